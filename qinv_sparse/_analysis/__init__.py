@@ -1,0 +1,1 @@
+"""The cycle-time law and the simulator."""

@@ -1,0 +1,1 @@
+"""The solution methods, their common protocol, and the choice between them."""

@@ -1,0 +1,148 @@
+"""The built-in backends: their settings and estimates. Each imports its algorithm only to solve.
+
+The constants in the estimates were fitted to the benchmark problems. Only their ratios matter to `auto`.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar
+
+from .._core.fields import choose, integer
+from .._core.machine import core_count
+from .protocol import Answer, Declined, Estimate
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+_DENSE_FLOPS = 6e10
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cycle:
+    """Sweeps through one inventory cycle, without forming the blocks. For the inventory model only.
+
+    `threads` is the most that a sweep may use; by default, every core.
+    """
+
+    name: ClassVar[str] = "cycle"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.threads is not None:
+            object.__setattr__(self, "threads", integer("threads", self.threads, 1, 1024))
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        from .._cycle.tables import MAX_WIDTH
+        from .cycle_iteration import typical_bytes
+
+        if problem.model is None:
+            return Declined("it solves the inventory model only, not a general QBD")
+        layout = problem.model._layout
+        if layout.width > MAX_WIDTH:
+            return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
+        seconds = 1e-3 + problem.phases * 3e-7 * (layout.width + len(layout.service_rates))
+        return Estimate(memory=typical_bytes(layout, problem.memory_limit), seconds=seconds)
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .cycle_iteration import CycleIteration
+
+        assert problem.model is not None
+        return CycleIteration(problem, problem.model._layout, self.threads or core_count()).run()
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogarithmicReduction:
+    """Latouche and Ramaswami's dense doubling iteration for G, with the shift technique."""
+
+    name: ClassVar[str] = "logarithmic-reduction"
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        m, size = float(problem.phases), problem._size
+        flops = m * m * (30 * m + 50 * size.down_columns)
+        memory = 8 * m * (8 * m + 4 * size.down_columns) + 400.0 * size.boundary_states
+        return Estimate(memory=memory + size.unbuilt_bytes, seconds=5e-3 + flops / _DENSE_FLOPS)
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .reduction import solve_by_reduction
+
+        return solve_by_reduction(problem)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Newton:
+    """Newton's iteration on G's nonzero columns, with the blocks kept sparse.
+
+    `warm_start` is the matrix G of a similar process, or its solution by this backend.
+    """
+
+    name: ClassVar[str] = "newton"
+    warm_start: Any = None
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        m, size = float(problem.phases), problem._size
+        r = size.down_columns
+        factors = size.nonzeros + m * min(problem._graph_width, 3 * problem._graph_width**0.75)
+        seconds = 1e-2 + 60 * r * (2e-9 * factors + 2e-8 * m + 4 * m * r / _DENSE_FLOPS)
+        memory = 8 * m * r * 32 + 40 * factors + 400.0 * size.boundary_states
+        return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .newton import solve_by_newton
+
+        return solve_by_newton(problem, self.warm_start)
+
+
+def _truncated_size(problem: "Problem") -> tuple[float, float]:
+    """The states and entries of the truncated chain, at a typical depth."""
+    from .depth import TYPICAL_LEVELS
+
+    levels = TYPICAL_LEVELS + problem._size.boundary_states / problem.phases
+    return levels * problem.phases, levels * problem._size.nonzeros
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruncatedDirect:
+    """A sparse factorisation of the chain, truncated at a depth that it chooses.
+
+    `ordering` is "nested-dissection" (needs scikit-sparse), "minimum-degree", or "auto" for the first available.
+    """
+
+    name: ClassVar[str] = "truncated-direct"
+    ordering: str = "auto"
+
+    def __post_init__(self) -> None:
+        known = ("auto", "nested-dissection", "minimum-degree")
+        object.__setattr__(self, "ordering", choose("ordering", self.ordering, known))
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        states, entries = _truncated_size(problem)
+        cut = min(problem.phases, states / problem.phases * problem._graph_width)
+        fill = 2 * entries + states * min(cut, 12 * math.sqrt(cut))
+        if fill > 7e7:
+            return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)
+        memory = 14 * fill + 100 * entries + problem._size.unbuilt_bytes
+        return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 3e-10 * fill / states))
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .direct import solve_directly
+
+        return solve_directly(problem, self.ordering)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TruncatedAMG:
+    """Aggregation multigrid inside GMRES, on the chain truncated at a depth that it chooses."""
+
+    name: ClassVar[str] = "truncated-amg"
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        states, entries = _truncated_size(problem)
+        if entries >= 2**31:
+            return Declined(f"its matrix would hold about {entries:.1e} entries, beyond 32-bit indices", True)
+        memory = 90 * entries + 300 * states + problem._size.unbuilt_bytes
+        return Estimate(memory=memory, seconds=0.1 + 2e-6 * entries)
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .multigrid import solve_by_multigrid
+
+        return solve_by_multigrid(problem)

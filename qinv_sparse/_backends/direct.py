@@ -1,0 +1,90 @@
+"""The truncated chain by sparse LU: order it, count the fill, and only then factor."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
+
+from .._core.errors import ResourceError
+from .._core.fields import optional_module
+from .._core.jit import kernel
+from .._core.machine import require_memory
+from .._core.typing import EPSILON, Integers, Sparse
+from .._qbd.blocks import diagonal_matrix, row_sums
+from .._qbd.distribution import Geometric
+from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
+from .depth import deepen
+from .problem import Problem
+from .protocol import Answer
+from .truncation import Truncation
+
+_FILL_SHARE = 1.2
+"""The entries of L and U together, over those of the symmetric pattern's Cholesky factor, at the least."""
+
+
+@kernel
+def _cholesky_entries(starts: Any, columns: Any, parent: Integers, seen: Integers, most: int) -> int:
+    """Count a symmetric pattern's fill, row by row up the elimination tree, but only as far as `most`."""
+    count = 0
+    for row in range(parent.size):
+        seen[row], parent[row] = row, -1
+        for entry in range(starts[row], starts[row + 1]):
+            node = columns[entry]
+            while node < row and seen[node] != row:
+                seen[node] = row
+                count += 1
+                if parent[node] < 0:
+                    parent[node] = row
+                node = parent[node]
+        if count > most:
+            break
+    return count + parent.size
+
+
+def _order(pattern: Sparse, ordering: str) -> Any:
+    definite = superlu_input(diagonal_matrix(row_sums(pattern) + 1) - pattern)
+    if ordering == "nested-dissection":
+        cholmod = optional_module("sksparse.cholmod", "suitesparse", "The nested-dissection ordering", "scikit-sparse")
+        return cholmod.analyze(sp.csc_matrix(definite), mode="simplicial", ordering_method="metis").P()
+    # SciPy gives SuperLU's ordering only with a factorisation, so ask for one that keeps next to nothing.
+    sketch = spilu(definite, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return sketch.perm_c.argsort()
+
+
+def _available_ordering() -> str:
+    try:
+        usable = hasattr(importlib.import_module("sksparse.cholmod"), "analyze")  # 0.5 has another interface
+    except ImportError:
+        usable = False
+    return "nested-dissection" if usable else "minimum-degree"
+
+
+def solve_directly(problem: Problem, ordering: str) -> Answer:
+    ordering = _available_ordering() if ordering == "auto" else ordering
+    depths = []
+
+    def solve_at(levels: int, _accuracy: float) -> tuple[Geometric, float]:
+        chain = Truncation(problem, levels)
+        what, remedy = f"Factoring {chain.levels:,} levels", "Try truncated-amg, or raise memory_limit."
+        problem.progress(f"truncated-direct: ordering {chain.states:,} states in {chain.levels} levels")
+        require_memory(what, 100 * chain.entries, problem.memory_limit, remedy)
+        moves = chain.moves()
+        pattern = sp.csr_array((moves + moves.T) > 0, dtype=np.float64)
+        order = _order(pattern, ordering)
+        pattern = pattern[order][:, order]
+        work = np.empty((2, chain.states), np.int64)
+        fill = _FILL_SHARE * _cholesky_entries(pattern.indptr, pattern.indices, *work, MAX_FACTOR_ENTRIES)
+        if fill > MAX_FACTOR_ENTRIES:
+            raise ResourceError(f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg.")
+        require_memory(what, 100 * chain.entries + 16 * fill, problem.memory_limit, remedy)
+        problem.progress(f"truncated-direct: factoring {chain.states:,} states in {chain.levels} levels")
+        vector = np.empty(chain.states)
+        vector[order] = stationary(moves[order][:, order], "NATURAL")
+        depths.append(levels)
+        return chain.distribution(vector), 200 * EPSILON
+
+    distribution, error = deepen(problem, solve_at)
+    details = {"factorisation": "SuperLU", "ordering": ordering}
+    return Answer(distribution=distribution, error_estimate=error, iterations=len(depths), details=details)

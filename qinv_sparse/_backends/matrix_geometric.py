@@ -1,0 +1,58 @@
+"""What the two matrix-geometric backends share: from G to the distribution, and its error."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.typing import EPSILON, Floats
+from .._qbd.distribution import Geometric
+from .._qbd.process import QBD, Level
+from .._qbd.stationary import stationary
+from .._qbd.tails import Tail
+from .problem import Problem
+
+
+class MatrixGeometric(Geometric):
+    g_columns: Floats
+    """G's nonzero columns, kept for warm starts."""
+
+
+def stochastic(columns: Floats) -> Floats:
+    """Remove, in place, the rounding that makes G's entries negative or its rows not sum to 1."""
+    np.maximum(columns, 0, out=columns)
+    columns /= columns.sum(axis=1, keepdims=True)
+    return columns
+
+
+def split_levels(qbd: QBD, vector: Floats, count: int) -> list[Floats]:
+    return np.split(vector, np.cumsum([qbd._level(number).local.shape[0] for number in range(count - 1)], dtype=int))
+
+
+def distribution_from(qbd: QBD, g_columns: Floats, tail: Tail) -> MatrixGeometric:
+    """Solve the boundary levels, with each excursion above them replaced by its outcome up·G."""
+    last, count = qbd._boundary[-1], len(qbd._boundary)
+    returns = sp.csr_array(qbd.up @ g_columns)
+    returns = sp.csr_array((returns.data, qbd._down_columns[returns.indices], returns.indptr), shape=qbd.up.shape)
+    vector = stationary(qbd._stacked(count, Level(down=last.down, local=last.local + returns)))
+    levels = Geometric.normalised(split_levels(qbd, vector, count), tail).levels
+    solution = MatrixGeometric(levels, tail)
+    solution.g_columns = g_columns
+    return solution
+
+
+def rounding_error(problem: Problem, amplification: float = 1.0) -> float:
+    """The effect on the measures of an error of `amplification` roundings in R's entries."""
+    return (16 + 2 * amplification) * EPSILON / (1 - problem.decay_rate)
+
+
+def propagated_error(
+    problem: Problem, solution: MatrixGeometric, g_error: float, tail_of: Callable[[Floats], Tail]
+) -> float:
+    """The effect on the measures of an absolute error in G's rows, found by committing one."""
+    noise = np.random.default_rng(0).random(solution.g_columns.shape)
+    noise *= solution.g_columns > 0
+    disturbed = stochastic(noise)
+    disturbed *= g_error
+    disturbed = stochastic(disturbed + solution.g_columns)
+    return 2 * problem._distance(distribution_from(problem.qbd, disturbed, tail_of(disturbed)), solution)

@@ -1,0 +1,1 @@
+"""Pieces that know nothing of queues: errors, input fields, memory, compilation, small numerics."""

@@ -1,0 +1,75 @@
+"""Dense M-matrix algebra with no subtraction, so that every entry of a result is accurate.
+
+An M-matrix is given by its `moves` (minus its off-diagonal entries; the diagonal is not read) and
+its row sums, the `exits`. Pivots are rebuilt from those, as in the Grassmann-Taksar-Heyman method.
+Large matrices are halved recursively, which leaves the work to matrix products.
+"""
+
+import numpy as np
+
+from .errors import ConvergenceError
+from .gth import gth_stationary
+from .jit import kernel
+from .typing import Floats
+
+_SMALL = 48
+
+
+@kernel
+def invert_many(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
+    """out[r, p] = M⁻¹, for M with moves[p] and row sums leaks[p] + exits[r, p]. False if some M is no M-matrix."""
+    width = moves.shape[1]
+    work, sums = np.empty((width, width)), np.empty(width)
+    for regime in range(exits.shape[0]):
+        for pattern in range(exits.shape[1]):
+            for row in range(width):
+                sums[row] = leaks[pattern, row] + exits[regime, pattern]
+                for column in range(width):
+                    work[row, column] = moves[pattern, row, column]
+                    out[regime, pattern, row, column] = 1.0 if row == column else 0.0
+            for step in range(width):
+                pivot = sums[step]
+                for column in range(step + 1, width):
+                    pivot += work[step, column]
+                if not pivot > 0:
+                    return False
+                sums[step] /= pivot
+                for column in range(width):
+                    work[step, column] /= pivot
+                    out[regime, pattern, step, column] /= pivot
+                for row in range(width):
+                    if row != step:
+                        weight = work[row, step]
+                        sums[row] += weight * sums[step]
+                        for column in range(width):
+                            work[row, column] += weight * work[step, column]
+                            out[regime, pattern, row, column] += weight * out[regime, pattern, step, column]
+    return True
+
+
+def m_inverse(moves: Floats, exits: Floats) -> Floats:
+    size = len(moves)
+    inverse = np.empty((size, size))
+    if size <= _SMALL:
+        if not invert_many(moves[None].copy(), exits[None].copy(), np.zeros((1, 1)), inverse[None, None]):
+            raise ConvergenceError("Some states are left too rarely for double precision; rescale the smallest rates.")
+        return inverse
+    a, b = slice(size // 2), slice(size // 2, None)
+    first = m_inverse(moves[a, a], exits[a] + moves[a, b].sum(axis=1))
+    entering, leaving = moves[b, a] @ first, first @ moves[a, b]
+    inverse[b, b] = m_inverse(moves[b, b] + entering @ moves[a, b], exits[b] + entering @ exits[a])
+    inverse[b, a] = inverse[b, b] @ entering
+    inverse[a, b] = leaving @ inverse[b, b]
+    inverse[a, a] = first + leaving @ inverse[b, a]
+    return inverse
+
+
+def dense_stationary(moves: Floats) -> Floats:
+    """The stationary vector of an irreducible chain."""
+    if len(moves) <= _SMALL:
+        return gth_stationary(moves)
+    a, b = slice(len(moves) // 2), slice(len(moves) // 2, None)
+    visits = moves[a, b] @ m_inverse(moves[b, b], moves[b, a].sum(axis=1))
+    kept = dense_stationary(moves[a, a] + visits @ moves[b, a])
+    vector = np.concatenate([kept, kept @ visits])
+    return vector / vector.sum()

@@ -1,0 +1,143 @@
+"""Arnoldi's process, and the two solvers built on it.
+
+SciPy's gmres and eigs spend longer per step in Python than a whole sweep of a small model takes,
+and do not report the conditioning that the error estimates need.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .jit import aligned_zeros, kernel, summing_kernel
+from .typing import Floats
+
+Operator = Callable[[Floats, Floats], object]
+"""Writes the image of its first argument into its second."""
+
+_TILE = 2048
+
+
+@summing_kernel
+def _orthonormalise(basis: Floats, step: int, column: Floats) -> None:
+    """Modified Gram-Schmidt on basis[step]; column[:step + 1] receives the coefficients and the norm."""
+    new = basis[step]
+    old, weight = basis[0], 0.0
+    for index in range(step + 1):
+        # One pass removes the last component and measures the next.
+        following = basis[index]
+        product = 0.0
+        if index < step:
+            for at in range(new.size):
+                value = new[at] - weight * old[at]
+                new[at] = value
+                product += value * following[at]
+        else:
+            for at in range(new.size):
+                value = new[at] - weight * old[at]
+                new[at] = value
+                product += value * value
+        column[index] = product
+        old, weight = following, product
+    column[step] = math.sqrt(weight)
+    scale = 1 / column[step] if weight > 0 else 0.0
+    for at in range(new.size):
+        new[at] *= scale
+
+
+@summing_kernel
+def _add_combination(basis: Floats, weights: Floats, target: Floats) -> None:
+    for start in range(0, target.size, _TILE):
+        tile = target[start : start + _TILE]
+        for index in range(weights.size):
+            part = basis[index, start : start + _TILE]
+            for at in range(tile.size):
+                tile[at] += weights[index] * part[at]
+
+
+@kernel
+def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float:
+    """Extend the Hessenberg matrix's QR factors by one column; return the least-squares residual."""
+    for row in range(step + 1):
+        upper, lower = column[row], column[row + 1]
+        if row == step:
+            length = math.sqrt(upper * upper + lower * lower)
+            rotations[row, 0] = upper / length if length > 0 else 0.0
+            rotations[row, 1] = lower / length if length > 0 else 1.0
+        cosine, sine = rotations[row, 0], rotations[row, 1]
+        column[row], column[row + 1] = cosine * upper + sine * lower, cosine * lower - sine * upper
+    goal[step + 1] = -rotations[step, 1] * goal[step]
+    goal[step] *= rotations[step, 0]
+    return float(abs(goal[step + 1]))
+
+
+class Krylov:
+    """A reusable basis for vectors of one size. Memory is touched only as far as the steps go."""
+
+    def __init__(self, size: int, max_steps: int) -> None:
+        self.max_steps = min(max_steps, size)
+        self.basis = aligned_zeros(self.max_steps + 1, size)
+        self._columns = np.zeros((self.max_steps + 1, self.max_steps + 1))
+        self.steps = 0
+        """Operator applications so far."""
+        self.amplification = 1.0
+        """The largest ratio of error to residual that `solve` has seen: a lower bound on ‖A⁻¹‖."""
+
+    def _begin(self) -> float:
+        _orthonormalise(self.basis, 0, self._columns[-1])
+        return float(self._columns[-1, 0])
+
+    def _extend(self, operator: Operator, step: int) -> Floats:
+        operator(self.basis[step], self.basis[step + 1])
+        column: Floats = self._columns[step]
+        _orthonormalise(self.basis, step + 1, column)
+        self.steps += 1
+        return column
+
+    def solve(self, operator: Operator, reduction: float, target: Floats) -> float:
+        """One GMRES cycle: add to `target` a d with A·d ≈ basis[0]. Returns the relative residual reached."""
+        norm = self._begin()
+        if not 0 < norm < math.inf:
+            return 1.0 if norm else 0.0
+        rotations = np.empty((self.max_steps, 2))
+        goal = np.zeros(self.max_steps + 1)
+        goal[0] = 1.0
+        count, left = 0, 1.0
+        while count < self.max_steps and left > reduction:
+            left = _rotate(self._extend(operator, count), count, rotations, goal)
+            count += 1
+        triangle = self._columns[:count, :count].T
+        if not (count and np.isfinite(left) and triangle.diagonal().all()):
+            return 1.0
+        inverse = np.linalg.inv(triangle)
+        self.amplification = max(self.amplification, math.sqrt((inverse * inverse).sum(axis=0).max()))
+        _add_combination(self.basis, norm * (inverse @ goal[:count]), target)
+        return left
+
+    def dominant_vector(self, operator: Operator, residual: float, vector: Floats) -> float:
+        """One Arnoldi cycle from `vector`, which becomes the rightmost Ritz vector.
+
+        Stops at a relative `residual`. Returns the relative gap to the next Ritz value.
+        """
+        self.basis[0] = vector
+        self._begin()
+        check_at = 3
+        for count in range(1, self.max_steps + 1):
+            column = self._extend(operator, count - 1)
+            if not math.isfinite(column[count]):
+                return 1.0
+            if count < min(check_at, self.max_steps) and column[count] > residual * self._columns[0, 0]:
+                continue
+            values, vectors = np.linalg.eig(self._columns[:count, :count].T)
+            best = values.real.argmax()
+            left = column[count] * abs(vectors[-1, best] / values[best])
+            if not residual < left:
+                break
+            # Predict from the mean rate so far, since each check costs several steps of a small model.
+            needed = count * math.log(residual) / math.log(min(left, 0.5))
+            check_at = max(count + 1, min(2 * count, int(0.8 * needed)))
+        vector[:] = 0
+        _add_combination(self.basis, np.ascontiguousarray(vectors[:, best].real), vector)
+        gaps = np.abs(values / values[best] - 1)
+        gaps[best] = 1.0
+        return float(gaps.min())

@@ -1,0 +1,16 @@
+"""Type aliases, importable without SciPy."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Integers: TypeAlias = NDArray[np.int64]
+Sparse: TypeAlias = Any  # scipy.sparse.csr_array; SciPy ships no annotations
+FilePath: TypeAlias = str | os.PathLike[str]
+Progress: TypeAlias = Callable[[str], object]
+
+EPSILON = 2.0**-52

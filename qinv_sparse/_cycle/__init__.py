@@ -1,0 +1,1 @@
+"""Sweeps over one inventory cycle, which never form the generator."""

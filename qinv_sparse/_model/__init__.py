@@ -1,0 +1,1 @@
+"""The queueing-inventory model: its parts, transitions and measures."""

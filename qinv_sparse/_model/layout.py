@@ -1,0 +1,65 @@
+"""A model as the plain numbers that the numerical code works from."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.typing import Floats
+from .arrivals import MMAP
+from .parts import CustomerClass, Inventory
+
+
+class Layout(NamedTuple):
+    matrices: Floats
+    service_rates: tuple[float, ...]
+    thresholds: tuple[int, ...]
+    capacities: tuple[int, ...]
+    """Of classes 2 to K."""
+    max_level: int
+    reorder_point: int
+    lead_time_rate: float
+
+    @classmethod
+    def of(cls, arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory) -> "Layout":
+        bounded = classes[1:]
+        return cls(
+            arrivals.matrices,
+            tuple(c.service_rate for c in classes),
+            (0, *(inventory.reorder_point if c.threshold is None else c.threshold for c in bounded)),
+            tuple(c.capacity or 0 for c in bounded),
+            inventory.max_level,
+            inventory.reorder_point,
+            inventory.lead_time_rate,
+        )
+
+    @property
+    def width(self) -> int:
+        """W, the number of arrival phases."""
+        return int(self.matrices.shape[1])
+
+    @property
+    def queue_shape(self) -> tuple[int, ...]:
+        return tuple(capacity + 1 for capacity in self.capacities)
+
+    @property
+    def slab(self) -> int:
+        """The number of states (n2, ..., nK, z): one stock level of one QBD level."""
+        return math.prod(self.queue_shape) * self.width
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The phases as an array indexed by (n2, ..., nK, stock, z)."""
+        return (*self.queue_shape, self.max_level + 1, self.width)
+
+    @property
+    def nonzeros(self) -> float:
+        """About how many entries down, local and up hold together."""
+        moves = np.count_nonzero(self.matrices) / self.width
+        return float(math.prod(self.shape)) * float(moves + len(self.service_rates))
+
+    @property
+    def block_bytes(self) -> float:
+        """About how much memory the CSR blocks take, with level 0's own copy of the local block."""
+        return self.nonzeros * (12 if self.nonzeros < 2**31 else 16) * 1.7

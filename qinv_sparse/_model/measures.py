@@ -1,0 +1,170 @@
+"""The model's steady-state measures, from the few marginal sums that they all need."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._core.typing import Floats
+from .._qbd.distribution import Distribution, LevelLaw
+from .layout import Layout
+from .model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClassMeasures:
+    """One class's steady state. The ratios are NaN for a class that never arrives."""
+
+    name: str
+    arrival_rate: float
+    throughput: float
+    loss_rate: float
+    loss_probability: float
+    mean_in_system: float
+    mean_in_queue: float
+    mean_sojourn_time: float
+    mean_waiting_time: float
+    empty_probability: float
+    full_probability: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class InventoryMeasures:
+    mean_level: float
+    stockout_probability: float
+    replenishment_rate: float
+    mean_order_size: float
+    mean_cycle_time: float
+
+
+class Tallies(NamedTuple):
+    queues: Floats
+    """The law of (n2, ..., nK, z)."""
+    stock: Floats
+    present: Floats
+    """P(class k is present, stock = i), indexed by [k, i]."""
+
+
+class Tallied(Distribution):
+    """A distribution that brings its own tallies and residual, as its levels are too large to form."""
+
+    tallies: Tallies
+    residual: float
+
+
+def _tally(distribution: Distribution, layout: Layout) -> Tallies:
+    if isinstance(distribution, Tallied):
+        return distribution.tallies
+    joint = distribution.phase_marginal.reshape(layout.shape)
+    by_stock = joint.sum(axis=-1)
+    stock = by_stock.reshape(-1, layout.max_level + 1).sum(axis=0)
+    present = [stock - distribution.level(0).reshape(-1, *layout.shape[-2:]).sum(axis=(0, 2))]
+    present += [np.moveaxis(by_stock, k, 0)[1:].reshape(-1, len(stock)).sum(axis=0) for k in range(by_stock.ndim - 1)]
+    return Tallies(joint.sum(axis=-2), stock, np.array(present))
+
+
+def _ratio(above: float, below: float) -> float:
+    return above / below if below > 0 else math.nan
+
+
+def _class_measures(name: str, rate: float, lost: float, served: float, queue: tuple[float, ...]) -> ClassMeasures:
+    in_system, in_queue, empty, full = queue
+    return ClassMeasures(
+        name=name,
+        arrival_rate=rate,
+        throughput=served,
+        loss_rate=lost,
+        loss_probability=_ratio(lost, rate),
+        mean_in_system=in_system,
+        mean_in_queue=in_queue,
+        mean_sojourn_time=_ratio(in_system, served),
+        mean_waiting_time=_ratio(in_queue, served),
+        empty_probability=empty,
+        full_probability=full,
+    )
+
+
+def cost_of(model: Model, classes: tuple[ClassMeasures, ...], inventory: InventoryMeasures) -> float:
+    return (
+        model.inventory.holding_cost * inventory.mean_level
+        + model.inventory.order_cost * inventory.replenishment_rate
+        + sum(
+            given.waiting_cost * found.mean_in_system + given.loss_cost * found.loss_rate
+            for given, found in zip(model.classes, classes, strict=True)
+        )
+    )
+
+
+class Measures:
+    def __init__(self, model: Model, layout: Layout, distribution: Distribution) -> None:
+        self._model, self._layout = model, layout
+        self._tallies = tallies = _tally(distribution, layout)
+        self.stock = tallies.stock
+        self.queue_pmfs: list[Floats] = []
+        """Of classes 2 to K."""
+        names, rates = model.class_names, model.arrivals.rates
+        classes = [_class_measures(names[0], rates[0], 0.0, rates[0], self._first_queue(distribution.law))]
+        rest = tallies.queues
+        for k, size in enumerate(layout.queue_shape, 1):
+            rest = rest.reshape(size, -1)
+            by_phase = np.ones(rest.shape[1] // layout.width) @ rest.reshape(size, -1, layout.width)
+            rest = rest.sum(axis=0)
+            pmf, offered = by_phase.sum(axis=1), by_phase @ layout.matrices[k + 1].sum(axis=1)
+            lost, served = float(offered[-1]), float(offered[:-1].sum())
+            scale = rates[k] / (lost + served) if lost + served else 0.0
+            lengths = np.arange(float(size))
+            queue = (float(pmf @ lengths), float(pmf[1:] @ lengths[:-1]), float(pmf[0]), float(pmf[-1]))
+            classes.append(_class_measures(names[k], rates[k], lost * scale, served * scale, queue))
+            self.queue_pmfs.append(pmf)
+        self._arrival_phase = rest
+        self.classes = tuple(classes)
+        levels, low = np.arange(float(len(self.stock))), self.stock[: layout.reorder_point + 1]
+        ordering = float(low.sum())
+        self.inventory = InventoryMeasures(
+            mean_level=float(self.stock @ levels),
+            stockout_probability=float(self.stock[0]),
+            replenishment_rate=layout.lead_time_rate * ordering,
+            mean_order_size=_ratio(float(low @ (layout.max_level - levels[: len(low)])), ordering),
+            mean_cycle_time=_ratio(1, layout.lead_time_rate * ordering),
+        )
+        self.cost = cost_of(model, self.classes, self.inventory)
+
+    @staticmethod
+    def _first_queue(law: LevelLaw) -> tuple[float, ...]:
+        # Summed over n ≥ 1 directly: mean − P(busy) would cancel in light traffic.
+        head, start = (law.head[1:], law.start) if len(law.head) else (law.head, law.tail.power(law.start, 1))
+        waiting = LevelLaw(head, start, law.tail)
+        in_queue = waiting.moment(1)
+        return in_queue + waiting.at_least(0), in_queue, law.mass(0), 0.0
+
+    def comparable(self) -> Floats:
+        """Every measure, with rates and times in units of the total arrival rate."""
+        pace, stock = sum(self._model.arrivals.rates), self.inventory
+        values = [self.cost, stock.mean_level, stock.mean_order_size]
+        values += [stock.replenishment_rate / pace, stock.mean_cycle_time * pace]
+        for c in self.classes:
+            values += [c.mean_in_system, c.mean_in_queue, c.throughput / pace, c.loss_rate / pace]
+            if c.arrival_rate:
+                values += [c.loss_probability, c.mean_sojourn_time * pace, c.mean_waiting_time * pace]
+        return np.concatenate([values, self.stock, *self.queue_pmfs])
+
+    def identity_defect(self) -> float:
+        """The worst relative miss among the flow identities that every steady state satisfies."""
+        layout, pace = self._layout, sum(self._model.arrivals.rates)
+        pairs = [
+            (found.throughput / pace, rate * present[threshold + 1 :].sum() / pace)
+            for found, rate, threshold, present in zip(
+                self.classes, layout.service_rates, layout.thresholds, self._tallies.present, strict=False
+            )
+        ]
+        delivered = self.inventory.replenishment_rate * self.inventory.mean_order_size
+        pairs.append((sum(found.throughput for found in self.classes) / pace, delivered / pace))
+        pairs += zip(self._model.arrivals.phase_distribution, self._arrival_phase, strict=True)
+        return distance(*np.array(pairs).T)
+
+
+def distance(first: Floats, second: Floats) -> float:
+    """The worst difference as the accuracy contract counts it: relative, but to no less than 1e-3."""
+    worst = float((np.abs(first - second) / np.maximum(np.abs(second), 1e-3)).max())
+    return math.inf if math.isnan(worst) else worst

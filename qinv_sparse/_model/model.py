@@ -1,0 +1,98 @@
+"""The whole model: arrivals, classes and inventory, valid together."""
+
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from .._core.errors import ModelError
+from .._core.fields import fold, show
+from .._core.machine import memory_budget
+from . import paths
+from .arrivals import MMAP
+from .layout import Layout
+from .parts import CustomerClass, Inventory
+
+if TYPE_CHECKING:
+    from .._qbd.process import QBD
+
+
+@dataclass(frozen=True)
+class Model:
+    """A multi-class queueing-inventory model. Immutable, hashable and picklable."""
+
+    arrivals: MMAP
+    classes: Sequence[CustomerClass]
+    inventory: Inventory
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.arrivals, MMAP):
+            raise ModelError(f"arrivals is {show(self.arrivals)}; give MMAP([D0, D1, ...]) or MMAP.poisson(rates).")
+        if not isinstance(self.inventory, Inventory):
+            raise ModelError(f"inventory is {show(self.inventory)}; give an Inventory.")
+        if not isinstance(self.classes, Sequence) or not all(isinstance(c, CustomerClass) for c in self.classes):
+            raise ModelError(f"classes is {show(self.classes)}; give a list of CustomerClass.")
+        object.__setattr__(self, "classes", tuple(self.classes))
+        marks = len(self.arrivals.matrices) - 1
+        if len(self.classes) != marks:
+            raise ModelError(
+                f"classes lists {len(self.classes)} but arrivals describes {marks}; "
+                "give each class one arrival matrix (or rate)."
+            )
+        self._check_limits()
+        self._check_names()
+
+    def _check_limits(self) -> None:
+        first, *others = self.classes
+        if first.capacity is not None:
+            raise ModelError(f"class1.capacity is {first.capacity}, but class 1's queue is unbounded; remove it.")
+        if first.threshold:
+            raise ModelError(f"class1.threshold is {first.threshold}, but class 1 may use all the stock; remove it.")
+        for number, customers in enumerate(others, 2):
+            if customers.capacity is None:
+                raise ModelError(f"class{number}.capacity is missing; only class 1 is unbounded, so give it one.")
+            if (customers.threshold or 0) >= self.inventory.max_level:
+                raise ModelError(
+                    f"class{number}.threshold is {customers.threshold}, so the class is never served; "
+                    f"keep it below inventory.max_level ({self.inventory.max_level})."
+                )
+
+    def _check_names(self) -> None:
+        taken = {"inventory", "arrivals"}
+        for number, name in enumerate(self.class_names, 1):
+            folded = fold(name)
+            if folded in taken or (re.fullmatch(r"class\d+", folded) and folded != f"class{number}"):
+                raise ModelError(f"class{number}.name is {show(name)}, which names something else; choose another.")
+            taken.add(folded)
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return tuple(customers.name or f"class{k}" for k, customers in enumerate(self.classes, 1))
+
+    @property
+    def phases(self) -> int:
+        """The number of states for each length of class 1's queue."""
+        return math.prod(self._layout.shape)
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout.of(self.arrivals, self.classes, self.inventory)
+
+    def replace(self, changes: Mapping[str, Any]) -> "Model":
+        """A copy with fields changed by dotted path: {"inventory.max_level": 200, "class2.capacity": 9}."""
+        targets = paths.resolve_all(changes, self.class_names, self.arrivals)
+        edits = {target: changes[path] for target, path in targets.items()}
+        return Model(*paths.apply_edits(self.arrivals, self.classes, self.inventory, edits))
+
+    def to_qbd(self, *, memory_limit: float | str | None = None) -> "QBD":
+        """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z)."""
+        from .transitions import build_qbd
+
+        return build_qbd(self._layout, memory_budget(memory_limit))
+
+
+def require_model(value: object, purpose: str) -> Model:
+    if not isinstance(value, Model):
+        raise ModelError(f"{purpose} takes a Model, not {show(value)}; build one, or read one with load_model.")
+    return value

@@ -1,0 +1,107 @@
+"""Dotted paths, such as "inventory.max_level" or "class2.service_rate", and the edits they make."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from .._core.errors import ModelError
+from .._core.fields import choose, fold, non_negative, show
+from .arrivals import MMAP, balanced, scale_class
+from .parts import CustomerClass, Inventory, build_class
+
+INVENTORY_FIELDS = tuple(field.name for field in dataclasses.fields(Inventory))
+CLASS_FIELDS = tuple(field.name for field in dataclasses.fields(CustomerClass))
+INTEGER_FIELDS = ("max_level", "reorder_point", "capacity", "threshold")
+ARRIVAL_FIELDS = ("arrival_scale", "arrival_rate")
+
+
+class Target(NamedTuple):
+    """What a path points at. `index` is a class's position, or the matrix, row and column of an entry."""
+
+    part: str
+    field: str
+    index: tuple[int, ...] = ()
+
+
+def class_index(names: Sequence[str], word: str, others: Sequence[str] = ()) -> int:
+    """The position of the class called `word`, by its name or as class1, class2, ..."""
+    known = {f"class{k + 1}": k for k in range(len(names))} | {name: k for k, name in enumerate(names)}
+    return known[choose("name", word, [*others, *known])]
+
+
+def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
+    if not isinstance(path, str) or "." not in path:
+        raise ModelError(f"The path {show(path)} has no dot; write it like inventory.max_level or class2.capacity.")
+    if entry := re.fullmatch(r"arrivals\.d(\d{1,9})\.(\d{1,9})\.(\d{1,9})", fold(path)):
+        mark, row, column = map(int, entry.groups())
+        marks, width, _ = arrivals.matrices.shape
+        if mark >= marks or not (1 <= row <= width and 1 <= column <= width) or (mark == 0 and row == column):
+            raise ModelError(
+                f"{path} is not a free entry; use D0 to D{marks - 1}, and rows and columns 1 to {width}. "
+                "D0's diagonal follows from the other entries."
+            )
+        return Target("arrivals", "entry", (mark, row - 1, column - 1))
+    head, _, field = path.rpartition(".")
+    if fold(head) == "inventory":
+        return Target("inventory", choose("inventory field", field, INVENTORY_FIELDS))
+    if fold(head) == "arrivals":
+        matrices = [f"D{mark}" for mark in range(len(names) + 1)]
+        return Target("arrivals", choose("arrivals field", field, ["rates", *matrices]))
+    index = class_index(names, head, ("inventory", "arrivals"))
+    return Target("class", choose("class field", field, CLASS_FIELDS + ARRIVAL_FIELDS), (index,))
+
+
+def resolve_all(paths: Mapping[str, Any], names: Sequence[str], arrivals: MMAP) -> dict[Target, str]:
+    if not isinstance(paths, Mapping):
+        raise ModelError(f'Expected a dict keyed by paths such as "inventory.max_level", not {show(paths)}.')
+    targets: dict[Target, str] = {}
+    for path in paths:
+        target = resolve(path, names, arrivals)
+        if target in targets:
+            raise ModelError(f"{show(path)} and {show(targets[target])} are the same field; give it once.")
+        targets[target] = path
+    return targets
+
+
+def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
+    whole = {target.field: value for target, value in edits.items() if target.part == "arrivals" and not target.index}
+    if "rates" in whole:
+        arrivals = MMAP.poisson(whole.pop("rates"))
+    if whole:
+        arrivals = MMAP([whole.get(f"D{mark}", matrix) for mark, matrix in enumerate(arrivals.matrices)])
+    entries = {target.index: value for target, value in edits.items() if target.field == "entry"}
+    if entries:
+        stack = arrivals.matrices.copy()
+        for (mark, row, column), value in entries.items():
+            stack[mark, row, column] = non_negative(f"arrivals.D{mark}.{row + 1}.{column + 1}", value)
+        arrivals = MMAP(balanced(stack))
+    for target, value in edits.items():
+        if target.field in ARRIVAL_FIELDS:
+            (index,) = target.index
+            factor = non_negative(f"class{index + 1}.{target.field}", value)
+            if target.field == "arrival_rate" and factor:
+                if not arrivals.rates[index]:
+                    raise ModelError(f"class{index + 1} never arrives, so has no rate to scale; edit arrivals instead.")
+                factor /= arrivals.rates[index]
+            arrivals = MMAP(scale_class(arrivals.matrices, index + 1, factor))
+    return arrivals
+
+
+def apply_edits(
+    arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory, edits: dict[Target, Any]
+) -> tuple[MMAP, list[CustomerClass], Inventory]:
+    """The edited parts. Each is validated once, with all its edits, so their order cannot matter."""
+
+    def own(part: str, index: tuple[int, ...]) -> dict[str, Any]:
+        return {
+            target.field: value
+            for target, value in edits.items()
+            if (target.part, target.index) == (part, index) and target.field not in ARRIVAL_FIELDS
+        }
+
+    edited = [
+        build_class(k + 1, vars(old) | changes) if (changes := own("class", (k,))) else old
+        for k, old in enumerate(classes)
+    ]
+    return _edit_arrivals(arrivals, edits), edited, dataclasses.replace(inventory, **own("inventory", ()))

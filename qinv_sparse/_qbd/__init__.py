@@ -1,0 +1,1 @@
+"""General quasi-birth-death processes. Nothing here knows of inventory."""

@@ -1,0 +1,106 @@
+"""A stationary distribution: some explicit levels, then a geometric tail."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._core.typing import Floats
+from .tails import Tail
+
+if TYPE_CHECKING:
+    from .process import QBD
+
+
+def _without_rounding_negatives(vector: Floats) -> Floats:
+    return np.where(vector < -1e-13 * np.abs(vector).sum(), vector, np.maximum(vector, 0))
+
+
+class LevelLaw:
+    """The law of the level alone: `head` holds the first masses, and the next level's vector is `start`."""
+
+    def __init__(self, head: Floats, start: Floats, tail: Tail) -> None:
+        self.head, self.start, self.tail = head, start, tail
+
+    @cached_property
+    def beyond(self) -> Floats:
+        """The sum of the tail's vectors."""
+        return _without_rounding_negatives(self.tail.summed(self.start))
+
+    def pmf(self, count: int) -> Floats:
+        rest = self.tail.masses(self.start, max(0, count - len(self.head)))
+        return np.concatenate([self.head[:count], rest])
+
+    def mass(self, level: int) -> float:
+        depth = len(self.head)
+        return float(self.head[level] if level < depth else self.tail.power(self.start, level - depth).sum())
+
+    def at_least(self, level: int) -> float:
+        return float(self.head[level:].sum() + self.tail.power(self.beyond, max(0, level - len(self.head))).sum())
+
+    def moment(self, order: int) -> float:
+        """E[levelᵏ]. The tail's share is Σ_r Δʳ(nᵏ)·q·Rʳ·(I − R)^−(r+1)·1, whose terms are all positive."""
+        depth = len(self.head)
+        total = float(self.head @ np.arange(depth, dtype=float) ** order)
+        vector = self.beyond
+        for r in range(order + 1):
+            if r:
+                vector = self.tail.summed(self.tail.power(vector, 1))
+            difference = sum((-1) ** (r - j) * math.comb(r, j) * (depth + j) ** order for j in range(r + 1))
+            total += difference * float(vector.sum())
+        return total
+
+
+class Distribution(ABC):
+    law: LevelLaw
+
+    @abstractmethod
+    def level(self, number: int) -> Floats: ...
+
+    @property
+    @abstractmethod
+    def phase_marginal(self) -> Floats:
+        """The sum of the levels that have the repeating number of phases."""
+
+
+class Geometric(Distribution):
+    """`levels` as given, and q(n + 1) = q(n)·R from the last of them on."""
+
+    def __init__(self, levels: Sequence[Floats], tail: Tail) -> None:
+        self.levels = list(levels)
+        self.law = LevelLaw(np.array([level.sum() for level in levels[:-1]]), levels[-1], tail)
+
+    @classmethod
+    def normalised(cls, levels: Sequence[Floats], tail: Tail) -> "Geometric":
+        total = cls(levels, tail).law.at_least(0)
+        return cls([level / total for level in levels], tail)
+
+    def level(self, number: int) -> Floats:
+        last = len(self.levels) - 1
+        return np.array(self.law.tail.power(self.levels[min(number, last)], max(0, number - last)))
+
+    @cached_property
+    def phase_marginal(self) -> Floats:
+        return sum((level for level in self.levels[:-1] if level.size == self.law.start.size), self.law.beyond)
+
+    def residual(self, qbd: "QBD") -> float:
+        """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""
+        depth = max(len(self.levels), len(qbd._boundary))
+        vectors = [self.level(number) for number in range(depth + 1)]
+        lumped = self.law.tail.summed(vectors[depth])
+        above = self.law.tail.power(lumped, 1)
+        shared = qbd._repeating
+        net = (vectors[depth - 1] + lumped) @ shared.up + lumped @ shared.local + above @ shared.down
+        imbalance = np.abs(net).sum() + abs((lumped @ shared.up).sum() - (above @ shared.down).sum())
+        flow = -lumped @ shared.local.diagonal()
+        for number in range(depth):
+            local = qbd._level(number).local
+            net = vectors[number] @ local + vectors[number + 1] @ qbd._level(number + 1).down
+            if number:
+                net += vectors[number - 1] @ qbd._level(number - 1).up
+            imbalance += np.abs(net).sum()
+            flow -= vectors[number] @ local.diagonal()
+        return float(imbalance / flow) if flow else float(imbalance)

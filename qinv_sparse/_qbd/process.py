@@ -1,0 +1,188 @@
+"""The quasi-birth-death process: its blocks, level by level."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Literal, Self
+
+import scipy.sparse as sp
+
+from .._core.errors import ModelError
+from .._core.fields import choose, show
+from .._core.typing import Sparse
+from .blocks import check_signs, diagonal_matrix, read_block, row_sums, unbalanced_row, with_outflow
+
+BLOCK_NAMES = ("down", "local", "up")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Level:
+    """One boundary level's blocks, to the level below, itself and the level above. Omit one to repeat it."""
+
+    down: Any = None
+    local: Any = None
+    up: Any = None
+
+
+def _blocks(level: Level) -> dict[str, Sparse]:
+    return {name: block for name in BLOCK_NAMES if (block := getattr(level, name)) is not None}
+
+
+def _check_shapes(repeating: Level, boundary: list[Level]) -> None:
+    phases = repeating.local.shape[0]
+    for name, block in _blocks(repeating).items():
+        if block.shape != (phases, phases):
+            raise ModelError(f"{name} has shape {block.shape}; down, local and up must be square and of one size.")
+    sizes = [level.local.shape[0] for level in boundary] + [phases]
+    for number, level in enumerate(boundary):
+        for name, block in _blocks(level).items():
+            wanted = (sizes[number], sizes[number + BLOCK_NAMES.index(name) - 1])
+            if block.shape != wanted:
+                found = "is omitted, and the repeating block has" if block is getattr(repeating, name) else "has"
+                raise ModelError(f"boundary[{number}].{name} {found} shape {block.shape}; give one of shape {wanted}.")
+    if sizes[-2] != phases:
+        raise ModelError(
+            f"boundary[{len(boundary) - 1}] has {sizes[-2]} phases and the level above it {phases}; "
+            f"add a Level whose down has shape {(phases, sizes[-2])}."
+        )
+
+
+def _check_level(prefix: str, level: Level, time: str, epsilon: float) -> None:
+    blocks, target = _blocks(level), float(time == "discrete")
+    for name, block in blocks.items():
+        check_signs(prefix + name, block, has_diagonal=name == "local" and time == "continuous")
+    if found := unbalanced_row(list(blocks.values()), target, epsilon):
+        remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
+        if not prefix and not unbalanced_row([block.T for block in blocks.values()], target, epsilon):
+            remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
+        elif not any(row_sums(abs(block))[found[0]] for block in blocks.values()):
+            remedy = "The row is all zero; give the state somewhere to go."
+        raise ModelError(
+            f"Row {found[0]} of {' + '.join(prefix + name for name in blocks)} sums to {found[1]:.15g}, "
+            f"but in {time} time rows sum to {target:g}. {remedy}"
+        )
+
+
+def _as_rates(level: Level) -> Level:
+    others = [block for block in (level.down, level.up) if block is not None]
+    return dataclasses.replace(level, local=with_outflow(level.local, *others))
+
+
+class QBD:
+    """A level-independent quasi-birth-death process, with any number of boundary levels.
+
+    `down`, `local` and `up` hold the rates (or probabilities) of the moves to the level below, within
+    the level and to the level above. `boundary[k]` holds level k's own blocks. Where level 0 has no
+    `local` of its own, a step down from it does not happen. `time` is "continuous" or "discrete", and
+    is inferred unless given. The blocks are copied into CSR arrays; treat those as read-only.
+    """
+
+    def __init__(
+        self,
+        *,
+        down: Any,
+        local: Any,
+        up: Any,
+        boundary: Sequence[Level] | None = None,
+        time: Literal["continuous", "discrete"] | None = None,
+    ) -> None:
+        if boundary is not None and not (
+            isinstance(boundary, Sequence) and all(isinstance(level, Level) for level in boundary)
+        ):
+            raise ModelError(f"boundary is {show(boundary)}; give a list of Level, starting with level 0.")
+        given = list(boundary or [Level()])
+        if given[0].down is not None:
+            raise ModelError("boundary[0].down is given, but there is no level below 0; remove it.")
+        precisions = []
+
+        def read(prefix: str, blocks: dict[str, Any]) -> dict[str, Sparse]:
+            pairs = {name: read_block(prefix + name, value) for name, value in blocks.items()}
+            precisions.extend(epsilon for _, epsilon in pairs.values())
+            return {name: block for name, (block, _) in pairs.items()}
+
+        shared = read("", {"down": down, "local": local, "up": up})
+        repeating = Level(**shared)
+        levels = [Level(**shared | read(f"boundary[{k}].", _blocks(level))) for k, level in enumerate(given)]
+        levels[0] = dataclasses.replace(levels[0], down=None)
+        _check_shapes(repeating, levels)
+        inferred = "continuous" if (repeating.local.diagonal() < 0).any() else "discrete"
+        kind = inferred if time is None else choose("time", time, ("continuous", "discrete"))
+        epsilon = max(precisions)
+        _check_level("", repeating, kind, epsilon)
+        if given[0].local is None and unbalanced_row([repeating.local, levels[0].up], kind == "discrete", epsilon):
+            stay = repeating.local + diagonal_matrix(row_sums(repeating.down))
+            own = with_outflow(stay, repeating.up) if kind == "continuous" else stay
+            levels[0] = dataclasses.replace(levels[0], local=own)
+        for number, level in enumerate(levels):
+            _check_level(f"boundary[{number}].", level, kind, epsilon)
+        self._given, self._time = (repeating, *levels), kind
+        self._repeating, *self._boundary = map(_as_rates, self._given)
+        if levels[-1].up is not repeating.up and (levels[-1].up != repeating.up).nnz:
+            self._boundary.append(self._repeating)
+
+    _repeating: Level
+    """In continuous time, with each diagonal rebuilt from the rates: what the solvers work on."""
+    _boundary: list[Level]
+    """Likewise. The last one's `up` is the repeating block, so q(n + 1) = q(n)·R holds from there on."""
+
+    @classmethod
+    def _trusted(cls, repeating: Level, boundary: list[Level]) -> Self:
+        """From blocks that are known to be valid, ergodic if stable, and in the solvers' form."""
+        process = cls.__new__(cls)
+        process._given, process._time = (repeating, *boundary), "continuous"
+        process._repeating, process._boundary = repeating, boundary
+        return process
+
+    @property
+    def down(self) -> Sparse:
+        return self._given[0].down
+
+    @property
+    def local(self) -> Sparse:
+        return self._given[0].local
+
+    @property
+    def up(self) -> Sparse:
+        return self._given[0].up
+
+    @property
+    def boundary(self) -> tuple[Level, ...]:
+        """At least level 0, with every omitted block filled in."""
+        return self._given[1:]
+
+    @property
+    def time(self) -> str:
+        return self._time
+
+    @property
+    def phases(self) -> int:
+        """The number of states in a repeating level."""
+        return int(self.local.shape[0])
+
+    def _level(self, number: int) -> Level:
+        return self._boundary[number] if number < len(self._boundary) else self._repeating
+
+    @cached_property
+    def _down_columns(self) -> Any:
+        """The phases in which a step down can end: G's nonzero columns."""
+        return (row_sums(self.down.T) > 0).nonzero()[0]
+
+    def _stacked(self, count: int, top: Level | None = None) -> Sparse:
+        """The generator's rows and columns for levels 0 to count − 1, with `top` in place of the last."""
+        levels = [self._level(number) for number in range(count)]
+        levels[-1] = top or levels[-1]
+        starts = [0]
+        for level in levels:
+            starts.append(starts[-1] + level.local.shape[0])
+        rows = []
+        for number, level in enumerate(levels):
+            parts = [level.down] * (number > 0) + [level.local] + [level.up] * (number < count - 1)
+            if not rows or level is not levels[number - 1] or not 1 < number < count - 1:
+                band = sp.hstack(parts, format="csr")
+            shifted = (band.data, band.indices + starts[max(number - 1, 0)], band.indptr)
+            rows.append(sp.csr_array(shifted, shape=(band.shape[0], starts[-1])))
+        return sp.csr_array(sp.vstack(rows, format="csr"))
+
+    def __repr__(self) -> str:
+        return f"<QBD: {self.phases:,} phases, {len(self.boundary)} boundary level(s), {self.time} time>"

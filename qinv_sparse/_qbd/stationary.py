@@ -1,0 +1,125 @@
+"""Sparse factors of M-matrices, and the stationary vector of a finite chain."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from .._core.elimination import dense_stationary
+from .._core.errors import ConvergenceError, ResourceError
+from .._core.jit import kernel
+from .._core.typing import EPSILON, Floats, Sparse
+from .blocks import diagonal_matrix, off_diagonal, row_sums
+from .structure import closed_classes
+
+MAX_FACTOR_ENTRIES = 70_000_000
+"""SuperLU counts its work space with 32 bits, and gives out near here."""
+_ALWAYS_DENSE, _DENSE_FALLBACK = 200, 4000
+_SHIFT = 2e-14
+_MAX_REFINEMENTS = 12
+
+
+class SingularError(ConvergenceError):
+    """A pivot vanished."""
+
+
+def superlu_input(matrix: Sparse) -> Any:
+    if max(matrix.nnz, matrix.shape[0]) > MAX_FACTOR_ENTRIES:
+        raise ResourceError(f"A matrix of {matrix.nnz:,} entries is beyond SuperLU's 32-bit indices.")
+    columns = sp.csc_array(matrix)
+    return sp.csc_array((columns.data, columns.indices.astype(np.intc), columns.indptr.astype(np.intc)), columns.shape)
+
+
+def factor(matrix: Sparse, ordering: str = "COLAMD") -> Any:
+    """SuperLU's factors of an M-matrix, which needs no pivoting."""
+    try:
+        return splu(superlu_input(matrix), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise SingularError("A matrix is singular in double precision; the rates are too far apart.") from None
+        raise ResourceError(
+            f"SuperLU ran out of memory, or of its 32-bit indices, on {matrix.shape[0]:,} states."
+        ) from error
+
+
+@kernel
+def _net_inflow(starts: Any, columns: Any, rates: Floats, vector: Floats, net: Floats, lost: Floats) -> None:
+    for row in range(vector.size):
+        for entry in range(starts[row], starts[row + 1]):
+            flow = vector[row] * rates[entry]
+            for state, term in ((np.int64(columns[entry]), flow), (np.int64(row), -flow)):
+                total = net[state] + term
+                kept = total - net[state]
+                lost[state] += (net[state] - (total - kept)) + (term - kept)
+                net[state] = total
+
+
+def net_inflow(moves: Sparse, vector: Floats) -> Floats:
+    """π·Q from the off-diagonal rates, in compensated sums: a slow flow is not lost beside a fast one."""
+    net, lost = np.zeros(vector.size), np.zeros(vector.size)
+    _net_inflow(moves.indptr, moves.indices, moves.data, vector, net, lost)
+    return net + lost
+
+
+def scattered_start(size: int) -> Floats:
+    """A fixed, uneven distribution: a second start, from which an iteration must reach the same answer."""
+    weights = np.random.default_rng(0).random(size) * np.linspace(0.1, 1, size) + 0.01
+    return weights / weights.sum()
+
+
+def _by_inverse_iteration(moves: Sparse, ordering: str) -> Floats | None:
+    """Factor Q, shifted just off its singularity, and refine two starts until they meet.
+
+    Unlike pinning one state, this cannot overflow when that state turns out to be very unlikely.
+    """
+    outflow = row_sums(moves)
+    factors = factor(diagonal_matrix(outflow * (1 + _SHIFT)) - moves, ordering)
+    starts = (np.ones(len(outflow)), scattered_start(len(outflow)))
+    vectors = [np.abs(factors.solve(start * _SHIFT, "T")) for start in starts]
+    for _ in range(_MAX_REFINEMENTS):
+        change = 0.0
+        for vector in vectors:
+            vector /= vector.sum()
+            refined = np.abs(vector + factors.solve(net_inflow(moves, vector), "T"))
+            refined /= refined.sum()
+            change = max(change, np.abs(refined - vector).sum())
+            vector[:] = refined
+        if change + np.abs(vectors[0] - vectors[1]).sum() <= 200 * EPSILON:
+            return vectors[0]
+    return None
+
+
+def _irreducible_stationary(moves: Sparse, ordering: str) -> Floats:
+    size = moves.shape[0]
+    if size > _ALWAYS_DENSE and moves.nnz < size**2 / 10:
+        try:
+            vector = _by_inverse_iteration(moves, ordering)
+        except SingularError:
+            vector = None
+        if vector is not None:
+            return vector
+        if size > _DENSE_FALLBACK:
+            raise ConvergenceError(
+                f"A chain of {size:,} states falls into parts that communicate too rarely for a sparse factorisation."
+            )
+    return dense_stationary(moves.toarray())
+
+
+def recurrent_states(moves: Sparse) -> Any:
+    states, *others = closed_classes(moves)
+    if others:
+        raise ConvergenceError("Parts of the chain communicate too rarely for double precision to weigh them.")
+    return states
+
+
+def stationary(rates: Sparse, ordering: str = "COLAMD") -> Floats:
+    """π with π·Q = 0 to rounding, for a chain with one closed class. Q's diagonal is not read."""
+    moves = off_diagonal(sp.csr_array(rates))
+    states = recurrent_states(moves)
+    vector = np.zeros(moves.shape[0])
+    with np.errstate(all="ignore"):
+        vector[states] = _irreducible_stationary(moves if len(states) == len(vector) else moves[states][:, states], ordering)
+    if not np.isfinite(vector).all():
+        raise ConvergenceError("The probabilities span more orders of magnitude than double precision holds.")
+    return vector

@@ -1,0 +1,77 @@
+"""Which states of a chain lead to which: closed classes, and how wide its graph is."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._core.errors import ModelError
+from .._core.typing import Sparse
+from .blocks import off_diagonal, row_of_entries
+from .process import QBD
+
+_MAX_GRAPH_ENTRIES = 10**7
+_MAX_GRAPH_LEVELS = 2048
+
+
+def _graph(rates: Sparse) -> Sparse:
+    moves = off_diagonal(sp.csr_array(rates))
+    small = np.int32 if moves.nnz < 2**31 else np.int64  # older SciPy takes only 32-bit graphs
+    return sp.csr_array((np.ones(moves.nnz), moves.indices.astype(small), moves.indptr.astype(small)), moves.shape)
+
+
+def closed_classes(rates: Sparse) -> list[Any]:
+    """The states of each closed communicating class."""
+    graph = _graph(rates)
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    sources = labels[row_of_entries(graph)]
+    closed = np.ones(count, bool)
+    closed[sources[sources != labels[graph.indices]]] = False
+    states = closed[labels].nonzero()[0]
+    states = states[labels[states].argsort(kind="stable")]
+    return np.split(states, np.diff(labels[states]).nonzero()[0] + 1)
+
+
+def phase_moves(qbd: QBD) -> Sparse:
+    """The rates between the phases of a high level, whatever happens to the level."""
+    return off_diagonal(qbd.down + off_diagonal(qbd.local) + qbd.up)
+
+
+def graph_width(qbd: QBD) -> int:
+    """About how many phases must go to cut the phase graph in two: a typical breadth-first layer."""
+    graph = _graph(phase_moves(qbd))
+    distances = csgraph.dijkstra(graph, indices=0, unweighted=True)
+    layers = np.bincount(distances[np.isfinite(distances)].astype(np.int64))
+    return int(layers @ layers / layers.sum())
+
+
+def require_one_closed_class(qbd: QBD) -> None:
+    """For a stable process, whose every closed class therefore has a boundary state.
+
+    Boundary states may communicate only by way of high levels, so more levels are added until they do.
+    """
+    base = len(qbd._boundary)
+    sizes = [level.local.shape[0] for level in qbd._boundary]
+    entries = qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
+    most = min(qbd.phases**2 + 1, _MAX_GRAPH_LEVELS, max(8, _MAX_GRAPH_ENTRIES // entries))
+    extra = 1
+    while True:
+        graph = _graph(qbd._stacked(base + extra))
+        distances = csgraph.dijkstra(graph.T, indices=np.arange(sum(sizes)), unweighted=True, min_only=True)
+        returning = np.isfinite(distances).nonzero()[0]  # the others only seem trapped, by the cut
+        classes = closed_classes(graph[returning][:, returning])
+        if len(classes) == 1:
+            return
+        if extra >= most:
+            break
+        extra = min(most, 4 * extra)
+    starts = np.cumsum([0, *sizes])
+    places = []
+    for state in sorted(returning[states[0]] for states in classes)[:2]:
+        level = int(np.searchsorted(starts, state, side="right")) - 1
+        places.append(f"level {level}, phase {state - starts[level]}")
+    raise ModelError(
+        f"The process has {len(classes)} closed classes, so no single steady state: ({places[0]}) and ({places[1]}) "
+        f"do not reach each other within {base + extra} levels. Add a rate between them, or solve each class alone."
+    )

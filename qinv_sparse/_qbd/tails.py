@@ -1,0 +1,96 @@
+"""The geometric tail q(n + 1) = q(n)·R, for R a number or a dense matrix."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from .._core.jit import summing_kernel
+from .._core.typing import EPSILON, Floats
+
+_STEPS_PER_CALL = 64  # keeps Ctrl-C responsive
+
+
+class Tail(ABC):
+    @abstractmethod
+    def summed(self, vector: Floats) -> Floats:
+        """vector·(I − R)⁻¹."""
+
+    @abstractmethod
+    def walk(self, vector: Floats, masses: Floats) -> Floats:
+        """vector·Rⁿ for n = len(masses); masses[j] receives the sum of vector·Rʲ."""
+
+    def power(self, vector: Floats, steps: int) -> Floats:
+        """vector·R^steps, extrapolated once the vector's direction has settled."""
+        while steps and vector.any():
+            count = min(steps, _STEPS_PER_CALL)
+            before, vector = vector, self.walk(vector, np.empty(count))
+            steps -= count
+            ratio = vector.sum() / before.sum()
+            if np.abs(vector - ratio * before).sum() <= 8 * EPSILON * vector.sum():
+                return vector * ratio ** (steps / count)
+        return vector
+
+    def masses(self, vector: Floats, count: int) -> Floats:
+        masses = np.zeros(count)
+        for start in range(0, count, _STEPS_PER_CALL):
+            vector = self.walk(vector, masses[start : start + _STEPS_PER_CALL])
+            if vector.sum() < 1e-300:
+                break
+        return masses
+
+
+class ScalarTail(Tail):
+    def __init__(self, rate: float) -> None:
+        self.rate = rate
+
+    def summed(self, vector: Floats) -> Floats:
+        return vector / (1 - self.rate)
+
+    def walk(self, vector: Floats, masses: Floats) -> Floats:
+        masses[:] = self.masses(vector, len(masses))
+        return self.power(vector, len(masses))
+
+    def power(self, vector: Floats, steps: int) -> Floats:
+        return vector * self.rate**steps
+
+    def masses(self, vector: Floats, count: int) -> Floats:
+        with np.errstate(under="ignore"):
+            return vector.sum() * self.rate ** np.arange(count)
+
+
+@summing_kernel
+def _walk(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> None:
+    for step in range(masses.size):
+        mass = 0.0
+        for row in range(vector.size):
+            weight, entries = vector[row], matrix[row]
+            mass += weight
+            for column in range(vector.size):
+                following[column] += weight * entries[column]
+        masses[step] = mass
+        for row in range(vector.size):
+            vector[row], following[row] = following[row], 0.0
+
+
+class DenseTail(Tail):
+    def __init__(self, matrix: Floats) -> None:
+        from scipy.linalg import lapack
+
+        self.matrix = np.ascontiguousarray(matrix)
+        complement = np.negative(self.matrix)
+        complement.flat[:: len(matrix) + 1] += 1
+        self._factors = lapack.dgetrf(complement.T, overwrite_a=True)[:2]
+
+    def summed(self, vector: Floats) -> Floats:
+        from scipy.linalg import lapack
+
+        total = np.zeros_like(vector)
+        for _ in range(2):  # one refinement makes the small entries accurate too
+            left = vector + total @ self.matrix - total
+            total += lapack.dgetrs(self._factors[0], self._factors[1].copy(), left)[0]
+        return total
+
+    def walk(self, vector: Floats, masses: Floats) -> Floats:
+        vector = vector.copy()
+        _walk(self.matrix, vector, np.zeros_like(vector), masses)
+        return vector

@@ -1,0 +1,1 @@
+"""The entry point, the checks that every answer passes, and the solution it returns."""

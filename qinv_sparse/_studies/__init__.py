@@ -1,0 +1,1 @@
+"""Many solves at once: sweeps, optimisation and backend comparison."""
