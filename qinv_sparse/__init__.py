@@ -1,1 +1,79 @@
+"""Exact steady states of a multi-class queueing-inventory model, and of any sparse QBD.
 
+The names in `__all__`, and the modules `backends`, `plots` and `compat`, are the public interface.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if _typing.TYPE_CHECKING:
+    from . import backends as backends
+    from . import plots as plots
+    from ._analysis.cycle_time import CycleTime as CycleTime
+    from ._analysis.cycle_time import cycle_time as cycle_time
+    from ._analysis.simulation import Simulation as Simulation
+    from ._analysis.simulation import simulate as simulate
+    from ._core.errors import AccuracyWarning as AccuracyWarning
+    from ._core.errors import ConvergenceError as ConvergenceError
+    from ._core.errors import InputWarning as InputWarning
+    from ._core.errors import ModelError as ModelError
+    from ._core.errors import QinvError as QinvError
+    from ._core.errors import ResourceError as ResourceError
+    from ._core.errors import UnstableError as UnstableError
+    from ._formats.model_file import load_model as load_model
+    from ._model.arrivals import MMAP as MMAP
+    from ._model.model import Model as Model
+    from ._model.parts import CustomerClass as CustomerClass
+    from ._model.parts import Inventory as Inventory
+    from ._qbd.process import QBD as QBD
+    from ._qbd.process import Level as Level
+    from ._solver.fundamental import fundamental_matrices as fundamental_matrices
+    from ._solver.solution import ModelSolution as ModelSolution
+    from ._solver.solution import Solution as Solution
+    from ._solver.solve import solve as solve
+    from ._solver.solve import traffic_load as traffic_load
+    from ._studies.optimize import Optimum as Optimum
+    from ._studies.optimize import optimize as optimize
+    from ._studies.space import Interval as Interval
+    from ._studies.sweep import sweep as sweep
+    from ._studies.table import SweepTable as SweepTable
+    from ._studies.table import load_sweep as load_sweep
+
+# Each name is imported on first use, so that `qinv --help` loads neither numba nor SciPy.
+_HOMES = {
+    name: module
+    for module, names in {
+        "_analysis.cycle_time": "CycleTime cycle_time",
+        "_analysis.simulation": "Simulation simulate",
+        "_core.errors": "AccuracyWarning ConvergenceError InputWarning ModelError QinvError ResourceError UnstableError",
+        "_formats.model_file": "load_model",
+        "_model.arrivals": "MMAP",
+        "_model.model": "Model",
+        "_model.parts": "CustomerClass Inventory",
+        "_qbd.process": "QBD Level",
+        "_solver.fundamental": "fundamental_matrices",
+        "_solver.solution": "ModelSolution Solution",
+        "_solver.solve": "solve traffic_load",
+        "_studies.optimize": "Optimum optimize",
+        "_studies.space": "Interval",
+        "_studies.sweep": "sweep",
+        "_studies.table": "SweepTable load_sweep",
+    }.items()
+    for name in names.split()
+}
+
+if not _typing.TYPE_CHECKING:
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name in ("backends", "plots"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+        return value
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__", "backends", "plots"]

@@ -56,7 +56,7 @@ class LogarithmicReduction:
 
     name: ClassVar[str] = "logarithmic-reduction"
 
-    def assess(self, problem: "Problem") -> Estimate | Declined:
+    def assess(self, problem: "Problem") -> Estimate:
         m, size = float(problem.phases), problem._size
         flops = m * m * (30 * m + 50 * size.down_columns)
         memory = 8 * m * (8 * m + 4 * size.down_columns) + 400.0 * size.boundary_states

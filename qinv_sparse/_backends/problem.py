@@ -2,7 +2,6 @@
 
 import logging
 import math
-import time
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,6 +33,18 @@ def checked_tolerance(tol: object) -> float:
     return value
 
 
+def _what_would_help(model: Model, load: float) -> str:
+    arrival_rate, service_rate = model.arrivals.rates[0], model.classes[0].service_rate
+    remedy = "Raise its service_rate"
+    if arrival_rate < service_rate:
+        remedy = "Raise inventory.lead_time_rate, max_level or reorder_point, or its service_rate"
+    return (
+        f"{model.class_names[0]} arrives at rate {arrival_rate:.6g} but can be served at only "
+        f"{arrival_rate / load:.6g}, with stock on hand {arrival_rate / load / service_rate:.1%} of the time. "
+        f"{remedy}, or lower its arrival rate."
+    )
+
+
 class Size(NamedTuple):
     """What the estimates go by; for a model, known without building its blocks."""
 
@@ -45,8 +56,8 @@ class Size(NamedTuple):
     """What building the blocks would take."""
 
 
-class Overtime(ConvergenceError):
-    """A backend ran far past its estimate, while another was waiting."""
+class TooDeep(ConvergenceError):
+    """A backend needs so many levels that the next one should be faster."""
 
 
 class Problem:
@@ -66,7 +77,8 @@ class Problem:
         self.memory_limit = memory_budget(memory_limit)
         self.phases = subject.phases
         self._subject, self._progress = subject, progress
-        self._deadline = math.inf
+        self._work_allowance = math.inf
+        """How many times its estimate a backend may cost, before `auto` would rather try the next."""
         self._measured: list[tuple[Distribution, Measures | None, Floats]] = []
 
     @cached_property
@@ -83,12 +95,10 @@ class Problem:
         return self._decay.rate
 
     def progress(self, message: str) -> None:
-        """Tell the caller where the solve stands. Call it often: `auto` may end a long attempt here."""
+        """Tell the caller where the solve stands."""
         _LOG.debug("%s", message)
         if self._progress is not None:
             self._progress(message)
-        if time.perf_counter() > self._deadline:
-            raise Overtime("it ran far past its estimate")
 
     @cached_property
     def _size(self) -> Size:
@@ -126,28 +136,16 @@ class Problem:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay
 
-    def _require_steady_state(self) -> None:
+    def _require_stable(self) -> None:
         load = self.load
         if load >= 1 - _CRITICAL:
             kind = "null-recurrent" if load <= 1 + _CRITICAL else "unstable"
-            if self.model is None:
-                advice = "Make the moves down outweigh the moves up."
-            else:
-                rate = self.model.arrivals.rates[0]
-                in_stock = rate / (load * self.model.classes[0].service_rate)
-                advice = (
-                    f"{self.model.class_names[0]} arrives at rate {rate:.6g} but can be served at only "
-                    f"{rate / load:.6g}, with stock on hand {in_stock:.1%} of the time. "
-                    + (
-                        "Raise inventory.lead_time_rate, max_level or reorder_point, or the other classes' thresholds"
-                        if in_stock < load * in_stock <= 1 or in_stock < 0.5
-                        else "Raise its service_rate"
-                    )
-                    + ", or lower its arrival rate."
-                )
-            raise UnstableError(
-                f"The process is {kind}: its load is {load:.10g}, and must be below 1 for a steady state. {advice}", load
-            )
+            advice = _what_would_help(self.model, load) if self.model else "Make the moves down outweigh the moves up."
+            message = f"The process is {kind}: its load is {load:.10g}, and must be below 1 for a steady state."
+            raise UnstableError(f"{message} {advice}", load)
+
+    def _require_steady_state(self) -> None:
+        self._require_stable()
         if self.model is None:
             from .._qbd.structure import require_one_closed_class
 

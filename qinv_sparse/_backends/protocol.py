@@ -56,11 +56,11 @@ def geometric(levels: Sequence[Any], ratio: Any) -> "Distribution":
 
     `ratio` is the matrix R, or a number in [0, 1).
     """
-    from .._qbd.distribution import Geometric
+    from .._qbd.distribution import Geometric, without_rounding_negatives
     from .._qbd.tails import DenseTail, ScalarTail
 
-    vectors = [np.array(level, dtype=np.float64).ravel() for level in levels]
-    matrix = np.array(ratio, dtype=np.float64)
+    vectors = [without_rounding_negatives(np.array(level, dtype=np.float64).ravel()) for level in levels]
+    matrix = without_rounding_negatives(np.array(ratio, dtype=np.float64))
     if not vectors or (matrix.shape != (vectors[-1].size,) * 2 if matrix.ndim else not 0 <= matrix < 1):
         raise ModelError("geometric needs at least one level, and a ratio in [0, 1) or a matrix of the last one's size.")
     with np.errstate(all="ignore"):  # what is not finite is refused when the answer is checked

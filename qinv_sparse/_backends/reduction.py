@@ -37,7 +37,7 @@ def _inverse(matrix: Floats) -> Floats:
     return _flushed(lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T)
 
 
-def _shifted(problem: Problem) -> tuple[Floats, int]:
+def shifted_g(problem: Problem) -> tuple[Floats, int]:
     """G's eigenvalue 1 is moved to 0 first, by G = X + 1·u, so that heavy traffic costs no more steps."""
     qbd = problem.qbd
     level, columns = qbd._repeating, qbd._down_columns
@@ -73,7 +73,7 @@ def _shifted(problem: Problem) -> tuple[Floats, int]:
     raise ConvergenceError("The shifted reduction did not converge.")
 
 
-def _subtraction_free(problem: Problem) -> tuple[Floats, int]:
+def careful_g(problem: Problem) -> tuple[Floats, int]:
     """The plain reduction, in which every quantity is a probability: slower, but accurate in each entry."""
     qbd = problem.qbd
     level, columns = qbd._repeating, qbd._down_columns
@@ -102,7 +102,7 @@ def u_matrix(qbd: QBD, g_columns: Floats) -> Floats:
     return matrix
 
 
-def _sojourns(qbd: QBD, g_columns: Floats) -> Floats:
+def sojourn_times(qbd: QBD, g_columns: Floats) -> Floats:
     """(−U)⁻¹: the mean time in each phase of a level before the chain first goes below it."""
     return m_inverse(u_matrix(qbd, g_columns), row_sums(qbd.down))
 
@@ -111,12 +111,12 @@ def solve_by_reduction(problem: Problem) -> Answer:
     qbd = problem.qbd
 
     def tail_of(g_columns: Floats) -> DenseTail:
-        return DenseTail(qbd.up @ _sojourns(qbd, g_columns))
+        return DenseTail(qbd.up @ sojourn_times(qbd, g_columns))
 
     with np.errstate(all="ignore"):
         try:
-            g_columns, steps = _shifted(problem)
-            sojourns = _sojourns(qbd, g_columns)
+            g_columns, steps = shifted_g(problem)
+            sojourns = sojourn_times(qbd, g_columns)
             moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
             solution = distribution_from(qbd, g_columns, DenseTail(qbd.up @ sojourns))
             del sojourns
@@ -126,7 +126,7 @@ def solve_by_reduction(problem: Problem) -> Answer:
                 return Answer(distribution=solution, error_estimate=error, iterations=steps, details={"form": "shifted"})
         except ConvergenceError:
             problem.progress("logarithmic-reduction: starting again without the shift")
-        g_columns, steps = _subtraction_free(problem)
+        g_columns, steps = careful_g(problem)
         solution = distribution_from(qbd, g_columns, tail_of(g_columns))
     error = rounding_error(problem, steps + qbd.phases**0.5)
     return Answer(distribution=solution, error_estimate=error, iterations=steps, details={"form": "subtraction-free"})

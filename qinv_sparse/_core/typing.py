@@ -1,4 +1,4 @@
-"""Type aliases, importable without SciPy."""
+"""Type aliases and the two precisions, importable without SciPy."""
 
 import os
 from collections.abc import Callable
@@ -14,3 +14,4 @@ FilePath: TypeAlias = str | os.PathLike[str]
 Progress: TypeAlias = Callable[[str], object]
 
 EPSILON = 2.0**-52
+DEFAULT_TOL = 1e-9

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from .process import QBD
 
 
-def _without_rounding_negatives(vector: Floats) -> Floats:
+def without_rounding_negatives(vector: Floats) -> Floats:
     return np.where(vector < -1e-13 * np.abs(vector).sum(), vector, np.maximum(vector, 0))
 
 
@@ -28,11 +28,16 @@ class LevelLaw:
     @cached_property
     def beyond(self) -> Floats:
         """The sum of the tail's vectors."""
-        return _without_rounding_negatives(self.tail.summed(self.start))
+        return without_rounding_negatives(self.tail.summed(self.start))
 
     def pmf(self, count: int) -> Floats:
         rest = self.tail.masses(self.start, max(0, count - len(self.head)))
         return np.concatenate([self.head[:count], rest])
+
+    def survival(self, count: int) -> Floats:
+        """P(level ≥ n) for n below `count`."""
+        head = self.head[::-1].cumsum()[::-1] + self.beyond.sum()
+        return np.concatenate([head[:count], self.tail.masses(self.beyond, max(0, count - len(head)))])
 
     def mass(self, level: int) -> float:
         depth = len(self.head)

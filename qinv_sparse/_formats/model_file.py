@@ -1,0 +1,84 @@
+"""Model files, in TOML or JSON."""
+
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from .._core.errors import InputWarning, ModelError
+from .._core.fields import choose, fold, integer, show
+from .._core.typing import FilePath
+from .._model.arrivals import MAX_CLASSES, MMAP
+from .._model.model import Model
+from .._model.parts import Inventory, build_class
+from .._model.paths import CLASS_FIELDS, INVENTORY_FIELDS
+from .matrix_text import read_matrix
+from .reading import Text, naming, path_text, read_text
+from .syntax import parse
+
+FORMAT_VERSION = 1
+MAX_MODEL_BYTES = 2 << 20
+_SECTIONS = ("inventory", "arrivals", "classes")
+
+
+def _fields(where: str, table: object, known: Sequence[str], required: Sequence[str]) -> dict[str, Any]:
+    """The table under its keys' proper spellings."""
+    if not isinstance(table, dict):
+        raise ModelError(f"{where} is {show(table)}; write it as one section of key = value lines.")
+    spelled: dict[str, str] = {}
+    for key in table:
+        name = choose(f"key in {where}:", key, known)
+        if name in spelled:
+            raise ModelError(f"{where} has both {show(spelled[name])} and {show(key)}; give the key once.")
+        spelled[name] = key
+    if missing := [name for name in required if name not in spelled]:
+        raise ModelError(f"{where} lacks {' and '.join(missing)}; add {'them' if missing[1:] else 'it'}.")
+    return {name: table[key] for name, key in spelled.items()}
+
+
+def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
+    matrices = [f"D{mark}" for mark in range(classes + 1)]
+    for key in table if isinstance(table, dict) else ():
+        if re.fullmatch(r"d[1-9]\d{0,3}", fold(key)) and int(fold(key)[1:]) > classes:
+            raise ModelError(f"arrivals has {key.strip()}, but classes lists only {classes}; add a class, or remove it.")
+    given = _fields("arrivals", table, ["rates", *matrices], ())
+    if "rates" in given:
+        if len(given) > 1:
+            raise ModelError("arrivals has both rates and matrices; give one or the other.")
+        return MMAP.poisson(given["rates"])
+    if missing := [name for name in matrices if name not in given]:
+        raise ModelError(f"arrivals lacks {', '.join(missing)}; give D0 and one matrix per class, or Poisson rates.")
+    values = [given[name] for name in matrices]
+    return MMAP([read_matrix(folder / v.strip().replace("\\", "/")) if isinstance(v, str) else v for v in values])
+
+
+def _model(document: dict[str, Any], folder: Path) -> Model:
+    for key, value in document.items():
+        if fold(key) == "format" and integer("format", value, 1) > FORMAT_VERSION:
+            raise ModelError(f"format is {value}, and this release reads up to {FORMAT_VERSION}; upgrade qinv_sparse.")
+    sections = _fields("the model", document, (*_SECTIONS, "format"), _SECTIONS)
+    listed = sections["classes"]
+    if not isinstance(listed, list) or not 0 < len(listed) <= MAX_CLASSES:
+        raise ModelError(f"classes must list 1 to {MAX_CLASSES} classes; start each with [[classes]].")
+    inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS, INVENTORY_FIELDS[:3]))
+    classes = [
+        build_class(number, _fields(f"class{number}", table, CLASS_FIELDS, ["service_rate"]))
+        for number, table in enumerate(listed, 1)
+    ]
+    return Model(_arrivals(sections["arrivals"], len(classes), folder), classes, inventory)
+
+
+def model_from_text(text: Text, folder: Path) -> Model:
+    model = _model(parse(text.content), folder)
+    if text.guessed and (names := [name for name in model.class_names if not name.isascii()]):
+        message = f"The file is not Unicode, so was read as Windows-1252; if {names[0]!r} looks wrong, save it as UTF-8."
+        warnings.warn(message, InputWarning, stacklevel=3)
+    return model
+
+
+def load_model(path: FilePath) -> Model:
+    """Read a model from a TOML or JSON file."""
+    name = path_text(path)
+    with naming(name):
+        return model_from_text(read_text(name, MAX_MODEL_BYTES), Path(name).parent)

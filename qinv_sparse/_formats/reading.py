@@ -1,0 +1,73 @@
+"""Read a file's text, whichever way an editor or a spreadsheet encoded it."""
+
+import codecs
+import contextlib
+import os
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from .._core.errors import ModelError, ResourceError
+from .._core.fields import show
+from .._core.machine import format_bytes
+from .._core.typing import FilePath
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_PIECE = 1 << 22
+
+
+class Text(NamedTuple):
+    content: str
+    """With plain line feeds."""
+    guessed: bool
+    """It was not Unicode, and was read as Windows-1252."""
+
+
+def path_text(path: object) -> str:
+    if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
+        raise ModelError(f"The path is {show(path)}; give the name of a file.")
+    return text
+
+
+@contextlib.contextmanager
+def naming(source: str) -> Iterator[None]:
+    """Put the file's name in front of whatever goes wrong with it."""
+    try:
+        yield
+    except (ModelError, ResourceError) as error:
+        raise type(error)(f"{source}: {error}") from None
+    except OSError as error:
+        raise ModelError(f"{source}: cannot be read ({error.strerror or error}); check the path.") from None
+
+
+def decode(data: bytes) -> Text:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:200]:
+        encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    guessed = False
+    try:
+        content = data.decode(encoding or "utf-8-sig")
+    except UnicodeDecodeError:
+        content, guessed = data.decode("cp1252", "replace"), True
+    if "\0" in content or data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b", b"MATLAB 5")):
+        raise ModelError("this is not a text file; save it as plain text, or a spreadsheet as CSV.")
+    return Text(content.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)
+
+
+def read_limited(stream: BinaryIO, limit: int) -> bytes:
+    """In pieces, since a pipe has no size to check beforehand."""
+    data = bytearray()
+    while piece := stream.read(_PIECE):
+        data += piece
+        if len(data) > limit:
+            raise ResourceError(f"the file is larger than {format_bytes(limit)}, the limit for its kind.")
+    return bytes(data)
+
+
+def read_text(path: FilePath, limit: int) -> Text:
+    with open(path, "rb") as stream:
+        return decode(read_limited(stream, limit))

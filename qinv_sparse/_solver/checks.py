@@ -1,0 +1,67 @@
+"""The checks that every backend's answer passes before a caller sees it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from .._backends.problem import Problem
+from .._backends.protocol import Answer
+from .._core.errors import ConvergenceError
+from .._core.typing import EPSILON
+from .._model.measures import Measures, Tallied
+from .._qbd.distribution import Distribution, Geometric
+from .._qbd.tails import DenseTail
+
+_ROUNDING = 1e-12
+"""Over 1 − η, the largest error that may be put down to rounding, and so be warned of instead of raised."""
+_USELESS = 1e-2
+
+
+class Checked(NamedTuple):
+    measures: Measures | None
+    residual: float
+    error: float
+
+
+def _require(condition: object, fault: str) -> None:
+    if not condition:
+        raise ConvergenceError(f"The answer failed its checks: {fault}.")
+
+
+def _check_probabilities(problem: Problem, distribution: Distribution) -> None:
+    law = distribution.law
+    if isinstance(distribution, Geometric):
+        qbd, levels = problem.qbd, distribution.levels
+        sizes = [qbd._level(n).local.shape[0] for n in range(max(len(levels), len(qbd._boundary)))]
+        given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
+        _require(given == sizes, "its levels have the wrong sizes")
+        vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
+    else:
+        assert isinstance(distribution, Tallied)
+        vectors = [law.head, law.beyond, *distribution.tallies]
+    _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
+    _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
+    _require(abs(law.at_least(0) - 1) <= max(problem.tol, 1e-9), "its probabilities do not sum to 1")
+
+
+def check(problem: Problem, answer: Answer) -> Checked:
+    _require(
+        isinstance(answer, Answer) and isinstance(answer.distribution, Geometric | Tallied),
+        "it is not an Answer that holds a distribution from backends.geometric",
+    )
+    distribution, error = answer.distribution, float(answer.error_estimate)
+    assert isinstance(distribution, Geometric | Tallied)
+    with np.errstate(all="ignore"):
+        _check_probabilities(problem, distribution)
+        measures, figures = problem._measure(distribution)
+        residual = distribution.residual if isinstance(distribution, Tallied) else distribution.residual(problem.qbd)
+    _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")
+    _require(residual <= 2 * max(problem.tol, error), f"the balance equations miss by {residual:.1e}")
+    error = max(error, 16 * EPSILON, measures.identity_defect() / 2 if measures else 0.0)
+    if error > problem.tol:
+        _require(
+            error <= min(_USELESS, _ROUNDING / (1 - problem.decay_rate)),
+            f"its error is about {error:.1e}, over the tolerance of {problem.tol:g}",
+        )
+    return Checked(measures, residual, error)

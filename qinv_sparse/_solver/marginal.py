@@ -1,0 +1,74 @@
+"""The distribution of one count: a queue's length, or the stock."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._core.arguments import numbers, probabilities, shaped_like
+from .._core.errors import ModelError
+from .._core.fields import integer
+from .._core.typing import Floats
+from .._qbd.distribution import LevelLaw
+from .._qbd.tails import ScalarTail
+
+MAX_MOMENT = 20
+_WALKED_LEVELS = 100_000
+_FARTHEST = 2.0**62
+
+
+class Marginal:
+    """A distribution on 0, 1, 2, ... Each method takes a number or an array."""
+
+    def __init__(self, law: LevelLaw) -> None:
+        self._law = law
+
+    @classmethod
+    def _finite(cls, masses: Floats) -> "Marginal":
+        return cls(LevelLaw(masses, np.zeros(1), ScalarTail(0.0)))
+
+    @property
+    def mean(self) -> float:
+        return self._law.moment(1)
+
+    def moment(self, k: int) -> float:
+        """E[Xᵏ]."""
+        return self._law.moment(integer("k", k, 0, MAX_MOMENT))
+
+    def _evaluate(self, n: Any, *, above: bool) -> Any:
+        counts = numbers("n", n)
+        if (counts < 0).any() or (counts != np.floor(counts)).any():
+            raise ModelError("n must be a whole number, 0 or more.")
+        levels, law = np.minimum(counts.ravel(), _FARTHEST).astype(np.int64) + above, self._law
+        if len(levels) > 1 and levels.max() < _WALKED_LEVELS:
+            values = (law.survival if above else law.pmf)(int(levels.max()) + 1)[levels]
+        else:
+            values = np.array([(law.at_least if above else law.mass)(int(level)) for level in levels])
+        return shaped_like(counts, np.clip(values, 0, 1))
+
+    def pmf(self, n: Any) -> Any:
+        """P(X = n)."""
+        return self._evaluate(n, above=False)
+
+    def tail(self, n: Any) -> Any:
+        """P(X > n), summed directly, so that it does not vanish in rounding."""
+        return self._evaluate(n, above=True)
+
+    def cdf(self, n: Any) -> Any:
+        """P(X ≤ n)."""
+        return 1 - self.tail(n)
+
+    def quantile(self, p: Any) -> Any:
+        """The least n with P(X ≤ n) ≥ p."""
+        wanted = probabilities("p", p)
+        return shaped_like(wanted, np.array([self._least_with_tail(1 - x) for x in wanted.ravel()], np.int64))
+
+    def _least_with_tail(self, tail: float) -> int:
+        low, high = -1, math.inf
+        while high - low > 1:
+            trial = 2 * low + 2 if high == math.inf else (low + int(high)) // 2
+            low, high = (low, trial) if self._law.at_least(trial + 1) <= tail else (trial, high)
+        return low + 1
+
+    def __repr__(self) -> str:
+        return f"<distribution with mean {self.mean:.6g}>"

@@ -1,0 +1,66 @@
+"""Which backends can take a problem, and in what order `auto` tries them."""
+
+from typing import NamedTuple
+
+from .._backends.problem import Problem
+from .._backends.protocol import Backend, Declined, Estimate
+from .._backends.registry import BUILT_IN
+from .._core.errors import ModelError, ResourceError
+from .._core.fields import show
+from .._core.machine import format_bytes
+
+
+class Candidate(NamedTuple):
+    backend: Backend
+    estimate: Estimate
+
+
+def verdict(backend: Backend, problem: Problem) -> Estimate | Declined:
+    """The backend's own assessment, held against the memory limit."""
+    found: object = backend.assess(problem)
+    if not isinstance(found, Estimate | Declined):
+        raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")
+    if isinstance(found, Estimate) and found.memory > problem.memory_limit:
+        needed, limit = format_bytes(found.memory), format_bytes(problem.memory_limit)
+        return Declined(f"it needs about {needed}, over the memory limit of {limit}", too_large=True)
+    return found
+
+
+def _fitting(problem: Problem) -> list[Candidate]:
+    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, problem), Estimate)]
+    return sorted(found, key=lambda candidate: candidate.estimate.seconds)
+
+
+def ranked(problem: Problem) -> list[Candidate]:
+    """The built-in backends that fit, least work first."""
+    if candidates := _fitting(problem):
+        return candidates
+    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, problem), Declined)]
+    raise ResourceError(
+        f"No backend can take this problem of {show(problem.phases)} phases; make it smaller, or raise the memory limit."
+        + "".join(f"\n  {reason}" for reason in reasons)
+    )
+
+
+def why_first(candidates: list[Candidate]) -> str:
+    first, *others = candidates
+    if not others:
+        return f"{first.backend.name} is the only backend that fits"
+    ratio = others[0].estimate.seconds / first.estimate.seconds
+    return (
+        f"{first.backend.name} has the least estimated work of the {len(candidates)} backends that fit; "
+        f"{others[0].backend.name} is next, at {ratio:,.{0 if ratio >= 10 else 1}f} times as much"
+    )
+
+
+def require_fit(backend: Backend, problem: Problem) -> None:
+    found = verdict(backend, problem)
+    if isinstance(found, Declined):
+        others = _fitting(problem)
+        remedy = (
+            f"Use {others[0].backend.name}, which needs about {format_bytes(others[0].estimate.memory)}."
+            if others
+            else "No built-in backend fits either; make the problem smaller, or raise the memory limit."
+        )
+        error = ResourceError if found.too_large else ModelError
+        raise error(f"The backend {backend.name} declines: {found.reason}. {remedy}")

@@ -1,0 +1,142 @@
+"""The one entry point: choose a backend, run it, check its answer and report."""
+
+import math
+import time
+import warnings
+from typing import TYPE_CHECKING, overload
+
+import numpy as np
+
+from .._backends.problem import Problem, TooDeep
+from .._backends.protocol import Answer, Backend
+from .._backends.registry import find_backend
+from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
+from .._core.typing import DEFAULT_TOL, Progress
+from .._model.model import Model
+from .checks import Checked, check
+from .selection import ranked, require_fit, why_first
+from .solution import ModelSolution, Report, Solution
+
+if TYPE_CHECKING:
+    from .._qbd.process import QBD
+
+
+def _attempt(backend: Backend, problem: Problem) -> tuple[Answer, Checked]:
+    try:
+        answer = backend.solve(problem)
+        return answer, check(problem, answer)
+    except np.linalg.LinAlgError as error:
+        raise ConvergenceError(f"A matrix could not be factored in double precision ({error}).") from error
+    except MemoryError:
+        raise ResourceError("The machine ran out of memory; free some, or make the problem smaller.") from None
+
+
+def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
+    waiting = ranked(problem)
+    reason = why_first(waiting)
+    problem._require_steady_state()
+    failures: list[str] = []
+    set_aside = []
+    all_too_large = True
+    while waiting:
+        backend, estimate = candidate = waiting.pop(0)
+        rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
+        problem._work_allowance = 3 * rival / estimate.seconds
+        try:
+            answer, checked = _attempt(backend, problem)
+        except (ConvergenceError, ResourceError) as error:
+            failures.append(f"{backend.name}: {error}")
+            all_too_large &= isinstance(error, ResourceError | TooDeep)
+            if isinstance(error, TooDeep):
+                set_aside.append(candidate)
+                waiting.append(candidate)
+        else:
+            if failures:
+                reason = f"{backend.name} is the next backend that fits, after {' '.join(failures)}"
+            return backend, reason, answer, checked
+    kind = ResourceError if all_too_large else ConvergenceError
+    raise kind("No backend reached a checked answer." + "".join(f"\n  {failure}" for failure in failures))
+
+
+def solve_problem(problem: Problem, wanted: object) -> Solution:
+    """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
+    started = time.perf_counter()
+    backend = find_backend(wanted)
+    if backend is None:
+        backend, reason, answer, checked = _automatically(problem)
+    else:
+        require_fit(backend, problem)
+        problem._require_steady_state()
+        try:
+            answer, checked = _attempt(backend, problem)
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{backend.name}: {error} Try the backend auto, or a looser tol.") from error
+        reason = "asked for by name"
+    report = Report(
+        backend=backend.name,
+        reason=reason,
+        phases=problem.phases,
+        levels=len(answer.distribution.law.head) + 1,
+        iterations=int(answer.iterations),
+        residual=float(checked.residual),
+        error_estimate=float(checked.error),
+        details=dict(answer.details),
+        seconds=time.perf_counter() - started,
+    )
+    solution = Solution(answer.distribution, problem.load, float(problem.decay_rate), report)
+    if problem.model is None or checked.measures is None:
+        return solution
+    return ModelSolution(solution, problem.model, checked.measures)
+
+
+def shortfall(solution: Solution, tol: float) -> str:
+    """What to tell the user of an answer that missed the tolerance; empty if it did not."""
+    if solution.report.error_estimate <= tol:
+        return ""
+    return (
+        f"Rounding limits this answer to a relative error of about {solution.report.error_estimate:.1e}, short of "
+        f"tol = {tol:g} (the load is {solution.load:.10g})."
+    )
+
+
+@overload
+def solve(
+    model: Model,
+    backend: str | Backend = ...,
+    tol: float = ...,
+    memory_limit: float | str | None = ...,
+    progress: Progress | None = ...,
+) -> ModelSolution: ...
+@overload
+def solve(
+    model: "QBD",
+    backend: str | Backend = ...,
+    tol: float = ...,
+    memory_limit: float | str | None = ...,
+    progress: Progress | None = ...,
+) -> Solution: ...
+def solve(
+    model: "Model | QBD",
+    backend: str | Backend = "auto",
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """The steady state of an inventory model or of any QBD.
+
+    Every measure x is within tol·max(|x|, 1e-3) of the truth. Where rounding prevents that, an
+    AccuracyWarning says what was reached; any other shortfall raises. `memory_limit` is in bytes, or
+    text such as "8G". `progress` is called with a line of text as the work goes on.
+
+    Raises ModelError, UnstableError, ConvergenceError or ResourceError.
+    """
+    problem = Problem(model, tol, memory_limit, progress)
+    solution = solve_problem(problem, backend)
+    if message := shortfall(solution, problem.tol):
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return solution
+
+
+def traffic_load(model: "Model | QBD", *, memory_limit: float | str | None = None) -> float:
+    """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1."""
+    return Problem(model, DEFAULT_TOL, memory_limit, None).load
