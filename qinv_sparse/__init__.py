@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from . import plots as plots
     from ._analysis.cycle_time import CycleTime as CycleTime
     from ._analysis.cycle_time import cycle_time as cycle_time
-    from ._analysis.simulation import Simulation as Simulation
+    from ._analysis.simulated import Simulation as Simulation
     from ._analysis.simulation import simulate as simulate
     from ._core.errors import AccuracyWarning as AccuracyWarning
     from ._core.errors import ConvergenceError as ConvergenceError
@@ -46,7 +46,8 @@ _HOMES = {
     name: module
     for module, names in {
         "_analysis.cycle_time": "CycleTime cycle_time",
-        "_analysis.simulation": "Simulation simulate",
+        "_analysis.simulated": "Simulation",
+        "_analysis.simulation": "simulate",
         "_core.errors": "AccuracyWarning ConvergenceError InputWarning ModelError QinvError ResourceError UnstableError",
         "_formats.model_file": "load_model",
         "_model.arrivals": "MMAP",

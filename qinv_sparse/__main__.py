@@ -1,8 +1,6 @@
 """`python -m qinv_sparse` is the `qinv` command."""
 
-import sys
-
-from ._cli.main import main
+from ._cli.main import run
 
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

@@ -47,7 +47,7 @@ class Cycle:
         from .cycle_iteration import CycleIteration
 
         assert problem.model is not None
-        return CycleIteration(problem, problem.model._layout, self.threads or core_count()).run()
+        return CycleIteration(problem, problem.model._layout, self.threads or problem._threads or core_count()).run()
 
 
 @dataclass(frozen=True, kw_only=True)

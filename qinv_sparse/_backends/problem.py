@@ -77,6 +77,8 @@ class Problem:
         self.memory_limit = memory_budget(memory_limit)
         self.phases = subject.phases
         self._subject, self._progress = subject, progress
+        self._threads: int | None = None
+        """The cores that a study leaves to this solve."""
         self._work_allowance = math.inf
         """How many times its estimate a backend may cost, before `auto` would rather try the next."""
         self._measured: list[tuple[Distribution, Measures | None, Floats]] = []

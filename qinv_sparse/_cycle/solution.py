@@ -11,7 +11,7 @@ from .._model.measures import Tallied, Tallies
 from .._qbd.distribution import LevelLaw
 from .._qbd.tails import ScalarTail
 from .lanes import LANES
-from .sweeper import Sweeper, level_inverses, one_level
+from .sweeper import Sweeper, by_level, level_inverses, one_level, with_geometric_tail
 from .tables import Tables
 
 
@@ -47,6 +47,14 @@ class CycleDistribution(Tallied):
                     vector[:, stock] += one_level(sweeper.p, self._levels, level).reshape(-1, layout.width)
         vector /= self.mass
         return vector.ravel()
+
+    def flow_by_level(self, levels: int) -> Floats:
+        """The flow as [n1, slab], with the tail spread out or more of it lumped, to give `levels` rows."""
+        flow, held = self.flow, max(levels, self._levels)
+        if held > self._levels:
+            tail = one_level(flow, self._levels, self._levels - 1)
+            flow = with_geometric_tail(flow, self._levels, tail, self._decay, held)
+        return np.add.reduceat(by_level(flow, held).reshape(held, -1), np.arange(levels))
 
     def level(self, number: int) -> Floats:
         held = min(number, self._levels - 1)

@@ -1,6 +1,7 @@
 """Write a file whole or not at all, and never over another unasked."""
 
 import contextlib
+import errno
 import os
 import secrets
 import shutil
@@ -14,8 +15,6 @@ from .reading import path_text
 
 
 def write_error(path: FilePath, error: OSError) -> QinvError:
-    import errno
-
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return ResourceError(f"{path} could not be written ({error.strerror}); free some space, or write elsewhere.")
     return ModelError(f"{path} could not be written ({error.strerror or error}); choose another path.")

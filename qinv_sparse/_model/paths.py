@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, non_negative, show
+from .._core.fields import choose, fold, integer, non_negative, show
 from .arrivals import MMAP, balanced, scale_class
 from .parts import CustomerClass, Inventory, build_class
 
@@ -28,6 +28,13 @@ def class_index(names: Sequence[str], word: str, others: Sequence[str] = ()) -> 
     """The position of the class called `word`, by its name or as class1, class2, ..."""
     known = {f"class{k + 1}": k for k in range(len(names))} | {name: k for k, name in enumerate(names)}
     return known[choose("name", word, [*others, *known])]
+
+
+def class_position(names: Sequence[str], customers: int | str) -> int:
+    """The position of a class that a caller gave by name, or by position."""
+    if isinstance(customers, str):
+        return class_index(names, customers)
+    return integer("The class's position (from 0)", customers, 0, len(names) - 1)
 
 
 def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:

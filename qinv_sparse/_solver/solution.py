@@ -11,7 +11,7 @@ from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import Floats
 from .._model.measures import Measures
 from .._model.model import Model
-from .._model.paths import class_index
+from .._model.paths import class_position
 from .._qbd.distribution import Distribution
 from .marginal import Marginal
 
@@ -101,10 +101,7 @@ class ModelSolution(Solution):
 
     def queue_length(self, customers: int | str = 0) -> Marginal:
         """The number in the system of one class, given by name or by its position in `classes`."""
-        if isinstance(customers, str):
-            index = class_index(self.model.class_names, customers)
-        else:
-            index = integer("The class's position (from 0)", customers, 0, len(self.classes) - 1)
+        index = class_position(self.model.class_names, customers)
         return Marginal._finite(self._queue_pmfs[index - 1]) if index else Marginal(self._distribution.law)
 
     def stock_level(self) -> Marginal:

@@ -1,0 +1,63 @@
+"""Confidence intervals from the batches of one long run."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.typing import Floats, Integers
+
+BATCHES = 32
+_STUDENT = 2.0395134464  # the 97.5% point, with BATCHES − 1 degrees of freedom
+
+
+@dataclass(frozen=True)
+class ConfidenceInterval:
+    """A simulated value and its 95% interval; `x in interval` tests one. Too rare an event has NaN bounds."""
+
+    value: float
+    low: float
+    high: float
+
+    def __contains__(self, exact: float) -> bool:
+        slack = 1e-9 * abs(self.value)  # a constant has an interval of no width
+        return self.low - slack <= exact <= self.high + slack
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __str__(self) -> str:
+        if math.isnan(self.low):
+            return "-" if math.isnan(self.value) else f"{self.value:.3g} (too rare)"
+        return f"{self.value:.6g} ± {self.high - self.value:.2g}"
+
+
+def _around(value: float, deviations: Floats) -> ConfidenceInterval:
+    half = _STUDENT * math.sqrt(float(deviations @ deviations) / (BATCHES * (BATCHES - 1)))
+    return ConfidenceInterval(value, max(0.0, value - half), value + half)
+
+
+def ratio_interval(above: Floats, below: Floats, *, possible: bool = True) -> ConfidenceInterval:
+    """For Σ above / Σ below. Where `above` is not `possible`, its zeros are exact and not merely rare."""
+    value = float(above.sum() / below.sum()) if below.any() else math.nan
+    if math.isnan(value) or (possible and np.count_nonzero(above) < BATCHES / 2):
+        return ConfidenceInterval(value, math.nan, math.nan)
+    return _around(value, (above - value * below) / below.mean())
+
+
+def quantile_interval(histograms: Integers, edges: Floats, share: float) -> ConfidenceInterval:
+    """From one histogram per batch: the pooled quantile, with the spread of the batches' own around it."""
+
+    def quantile(counts: Integers) -> float:
+        running = np.append(0, counts.cumsum())
+        return float(np.interp(share * running[-1], running, edges)) if running[-1] else math.nan
+
+    value = quantile(histograms.sum(axis=0))
+    if histograms.sum(axis=1).min() * min(share, 1 - share) < 5:
+        return ConfidenceInterval(value, math.nan, math.nan)
+    return _around(value, np.array([quantile(counts) for counts in histograms]) - value)
+
+
+def serial_correlation(series: Floats) -> float:
+    centred = series - series.mean()
+    return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0

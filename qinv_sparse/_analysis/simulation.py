@@ -1,0 +1,90 @@
+"""Run a simulation: its length, warm-up and batches, and the checks on whether it was long enough."""
+
+import secrets
+import warnings
+
+import numpy as np
+
+from .._backends.problem import Problem
+from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ModelError, ResourceError
+from .._core.fields import integer, non_negative, positive
+from .._core.machine import require_memory
+from .._core.typing import DEFAULT_TOL, Progress
+from .._model.model import Model, require_model
+from . import events as ev
+from .batch_means import BATCHES, serial_correlation
+from .simulated import Batches, Simulation
+
+MAX_EVENTS = 1e12
+_DEFAULT_ARRIVALS = 1e7
+_MAX_PHASES_FOR_LOAD = 2e7
+_PARTS = 4  # of each batch, to see whether neighbours are independent
+_MAX_CORRELATION = 0.4
+_FEWEST_DELIVERIES = 5 * BATCHES
+
+
+def _load(problem: Problem) -> float | None:
+    try:
+        return problem.load if problem.phases <= _MAX_PHASES_FOR_LOAD else None
+    except (ResourceError, ConvergenceError):
+        return None
+
+
+def _require_affordable(model: Model, length: float) -> None:
+    arrivals = model.arrivals
+    events = length * (float(-arrivals.matrices[0].diagonal() @ arrivals.phase_distribution) + sum(arrivals.rates))
+    if events > MAX_EVENTS:
+        raise ResourceError(f"horizon asks for about {events:.1e} events, and the limit is {MAX_EVENTS:g}; shorten it.")
+
+
+def simulate(
+    model: Model,
+    horizon: float | None = None,
+    seed: int | None = None,
+    *,
+    warmup: float | None = None,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Simulation:
+    """Simulate `horizon` units of time, after a discarded `warmup` (by default a tenth of it).
+
+    The default horizon brings ten million arrivals. Without a `seed` a fresh one is drawn and recorded.
+    An unstable model runs too, with an InputWarning; a run too short for its load gets an AccuracyWarning.
+    """
+    problem = Problem(require_model(model, "simulate"), DEFAULT_TOL, memory_limit, progress)
+    unit = 1 / sum(model.arrivals.rates)
+    horizon = _DEFAULT_ARRIVALS * unit if horizon is None else positive("horizon", horizon)
+    warmup = horizon / 10 if warmup is None else non_negative("warmup", warmup)
+    seed = secrets.randbits(32) if seed is None else integer("seed", seed)
+    _require_affordable(model, warmup + horizon)
+    load = _load(problem)
+    if load is not None and load > 1:
+        backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
+        require_memory("The unstable queue's backlog", 24 * backlog, problem.memory_limit, "Shorten the horizon.")
+
+    trajectory, classes, parts = ev.Trajectory(model, unit, seed, problem.memory_limit), len(model.classes), BATCHES * _PARTS
+    tallies, histograms = np.zeros((parts, classes + 1, ev.TALLIES)), np.zeros((BATCHES, classes, ev.BINS), np.int64)
+    problem.progress("simulating: warm-up")
+    trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
+    for part in range(parts):
+        problem.progress(f"simulating: {part / parts:.0%}")
+        trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // _PARTS])
+
+    deliveries = tallies[:, -1, ev.DELIVERIES].sum()
+    if deliveries < _FEWEST_DELIVERIES:
+        cycle = (model.inventory.max_level - model.inventory.reorder_point) * unit + 1 / model.inventory.lead_time_rate
+        enough = 2 * _FEWEST_DELIVERIES * (horizon / deliveries if deliveries > 3 else max(cycle, horizon / 3))
+        raise ModelError(
+            f"horizon is {horizon:g}, too short for a confidence interval: it held {deliveries:.0f} deliveries, and "
+            f"{_FEWEST_DELIVERIES} are needed. Use {enough:.1g} or more."
+        )
+    if load is not None and load >= 1:
+        message = f"The model is unstable (load {load:.6g}): {model.class_names[0]}'s queue grows with the horizon."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    elif max(map(serial_correlation, tallies[:, :-1, ev.CUSTOMER_TIME].T)) > _MAX_CORRELATION:
+        cause = "the model may be unstable, or " if load is None else ""
+        message = f"The batches are correlated, so the intervals are too narrow: {cause}the horizon is too short."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    merged = tallies.reshape(BATCHES, _PARTS, classes + 1, -1).sum(axis=1)
+    batches = Batches(tallies=merged, histograms=histograms, unit=unit, span=np.full(BATCHES, horizon / BATCHES))
+    return Simulation(model, batches, warmup=warmup, seed=seed, events=trajectory.events, load=load)
