@@ -34,8 +34,8 @@ if _typing.TYPE_CHECKING:
     from ._solver.solution import Solution as Solution
     from ._solver.solve import solve as solve
     from ._solver.solve import traffic_load as traffic_load
-    from ._studies.optimize import Optimum as Optimum
     from ._studies.optimize import optimize as optimize
+    from ._studies.optimum import Optimum as Optimum
     from ._studies.space import Interval as Interval
     from ._studies.sweep import sweep as sweep
     from ._studies.table import SweepTable as SweepTable
@@ -57,7 +57,8 @@ _HOMES = {
         "_solver.fundamental": "fundamental_matrices",
         "_solver.solution": "ModelSolution Solution",
         "_solver.solve": "solve traffic_load",
-        "_studies.optimize": "Optimum optimize",
+        "_studies.optimize": "optimize",
+        "_studies.optimum": "Optimum",
         "_studies.space": "Interval",
         "_studies.sweep": "sweep",
         "_studies.table": "SweepTable load_sweep",

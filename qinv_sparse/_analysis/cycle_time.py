@@ -1,18 +1,17 @@
 """The time from one delivery to the next."""
 
 import math
-import warnings
 from typing import Any
 
 import numpy as np
 
 from .._backends.problem import Problem
-from .._core.errors import AccuracyWarning, ConvergenceError
+from .._core.errors import ConvergenceError
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import DEFAULT_TOL, Floats, Progress, Sparse
 from .._model.model import Model, require_model
 from .._solver.solution import ModelSolution
-from .._solver.solve import shortfall, solve_problem
+from .._solver.solve import solve_and_warn
 from .depletion import Depletion
 from .duration import Duration, Exponential
 
@@ -60,13 +59,11 @@ def cycle_time(
 ) -> CycleTime:
     """The law of the time between deliveries, in the steady state. The arguments are those of `solve`."""
     problem = Problem(require_model(model, "cycle_time"), tol, memory_limit, progress)
-    solution = solve_problem(problem, "auto")
+    solution = solve_and_warn(problem, "auto")
     assert isinstance(solution, ModelSolution)
     # A new problem, so that the result does not keep the solve's arrays alive.
     cycle = CycleTime(Depletion(solution, Problem(model, tol, memory_limit, progress)), model.inventory.lead_time_rate)
     miss = abs(cycle.mean * solution.inventory.replenishment_rate - 1)
     if not miss <= 2 * max(problem.tol, solution.report.error_estimate, 1e-12):
         raise ConvergenceError(f"The mean cycle time misses 1 / replenishment rate by {miss:.1e}; try a tighter tol.")
-    if message := shortfall(solution, problem.tol):
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
     return cycle

@@ -62,7 +62,11 @@ def simulate(
         backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
         require_memory("The unstable queue's backlog", 24 * backlog, problem.memory_limit, "Shorten the horizon.")
 
-    trajectory, classes, parts = ev.Trajectory(model, unit, seed, problem.memory_limit), len(model.classes), BATCHES * _PARTS
+    trajectory, classes, parts = (
+        ev.Trajectory(model, unit, seed, problem.memory_limit),
+        len(model.classes),
+        BATCHES * _PARTS,
+    )
     tallies, histograms = np.zeros((parts, classes + 1, ev.TALLIES)), np.zeros((BATCHES, classes, ev.BINS), np.int64)
     problem.progress("simulating: warm-up")
     trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())

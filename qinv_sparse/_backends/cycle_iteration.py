@@ -137,7 +137,9 @@ class CycleIteration:
                 return solution, error
             if stalls > _MAX_STALLS:
                 break
-        raise ConvergenceError(f"The residual stalled at {best:.1e}, with {levels} levels, after {self._sweeps} sweeps.")
+        raise ConvergenceError(
+            f"The residual stalled at {best:.1e}, with {levels} levels, after {self._sweeps} sweeps."
+        )
 
     def _event_rate(self) -> float:
         """A lower bound on the chain's total flow: class 1's arrivals and services."""

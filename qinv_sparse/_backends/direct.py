@@ -77,7 +77,9 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
         work = np.empty((2, chain.states), np.int64)
         fill = _FILL_SHARE * _cholesky_entries(pattern.indptr, pattern.indices, *work, MAX_FACTOR_ENTRIES)
         if fill > MAX_FACTOR_ENTRIES:
-            raise ResourceError(f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg.")
+            raise ResourceError(
+                f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg."
+            )
         require_memory(what, 100 * chain.entries + 16 * fill, problem.memory_limit, remedy)
         problem.progress(f"truncated-direct: factoring {chain.states:,} states in {chain.levels} levels")
         vector = np.empty(chain.states)

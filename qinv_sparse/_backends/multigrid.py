@@ -74,7 +74,9 @@ class _Depth:
             if stalls > _MAX_STALLS:
                 break
             reduction = min(1e-2, max(1e-4, accuracy / (60 * change * max(reached, 1e-6))))
-        raise ConvergenceError(f"Multigrid stalled at {self.chain.levels} levels, with the measures moving by {best:.1e}.")
+        raise ConvergenceError(
+            f"Multigrid stalled at {self.chain.levels} levels, with the measures moving by {best:.1e}."
+        )
 
 
 def solve_by_multigrid(problem: Problem) -> Answer:

@@ -60,7 +60,9 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
             return x, count, residual * krylov.amplification
         last = residual
 
-        def operator(vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing) -> None:
+        def operator(
+            vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing
+        ) -> None:
             change = vector.reshape(-1, len(landing))
             np.subtract(change, staying.right(level.up @ (change @ landing)), out=image.reshape(change.shape))
 

@@ -138,9 +138,13 @@ class Problem:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay
 
+    @property
+    def _is_stable(self) -> bool:
+        return self.load < 1 - _CRITICAL
+
     def _require_stable(self) -> None:
         load = self.load
-        if load >= 1 - _CRITICAL:
+        if not self._is_stable:
             kind = "null-recurrent" if load <= 1 + _CRITICAL else "unstable"
             advice = _what_would_help(self.model, load) if self.model else "Make the moves down outweigh the moves up."
             message = f"The process is {kind}: its load is {load:.10g}, and must be below 1 for a steady state."

@@ -62,6 +62,8 @@ def geometric(levels: Sequence[Any], ratio: Any) -> "Distribution":
     vectors = [without_rounding_negatives(np.array(level, dtype=np.float64).ravel()) for level in levels]
     matrix = without_rounding_negatives(np.array(ratio, dtype=np.float64))
     if not vectors or (matrix.shape != (vectors[-1].size,) * 2 if matrix.ndim else not 0 <= matrix < 1):
-        raise ModelError("geometric needs at least one level, and a ratio in [0, 1) or a matrix of the last one's size.")
+        raise ModelError(
+            "geometric needs at least one level, and a ratio in [0, 1) or a matrix of the last one's size."
+        )
     with np.errstate(all="ignore"):  # what is not finite is refused when the answer is checked
         return Geometric.normalised(vectors, DenseTail(matrix) if matrix.ndim else ScalarTail(float(matrix)))

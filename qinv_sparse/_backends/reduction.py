@@ -123,7 +123,9 @@ def solve_by_reduction(problem: Problem) -> Answer:
             g_error = EPSILON * (4 * moves_per_descent + g_columns.shape[1])
             error = rounding_error(problem) + propagated_error(problem, solution, g_error, tail_of)
             if error <= problem.tol:
-                return Answer(distribution=solution, error_estimate=error, iterations=steps, details={"form": "shifted"})
+                return Answer(
+                    distribution=solution, error_estimate=error, iterations=steps, details={"form": "shifted"}
+                )
         except ConvergenceError:
             problem.progress("logarithmic-reduction: starting again without the shift")
         g_columns, steps = careful_g(problem)

@@ -39,7 +39,9 @@ class Tables:
         self.thresholds = np.array(layout.thresholds + (0,) * padding, np.int64)
         *outer, self.row_length = layout.queue_shape or (1,)
         self.row_count = math.prod(outer)
-        self.strides = np.array([0, *(math.prod(outer[k + 1 :]) * self.row_length for k in range(len(outer)))], np.int64)
+        self.strides = np.array(
+            [0, *(math.prod(outer[k + 1 :]) * self.row_length for k in range(len(outer)))], np.int64
+        )
         """In cells, by class; the last class's stride of 1 is left out."""
 
         # Per row: its first pattern, and bit k set where class k's queue is not empty, and not full.

@@ -90,7 +90,9 @@ def sweep_kernel(width: int) -> Any:
 
                 # Gather each lane's M⁻¹, unless the slot holds these regimes already.
                 inside = stock >= floor and stock + _LAST <= top
-                key = -1 - regime_of[stock] if inside and regime_of[stock] == regime_of[stock + _LAST] else stock + LANES
+                key = (
+                    -1 - regime_of[stock] if inside and regime_of[stock] == regime_of[stock + _LAST] else stock + LANES
+                )
                 if keys[slot] != key:
                     keys[slot] = key
                     for lane in range(LANES):
@@ -146,7 +148,9 @@ def sweep_kernel(width: int) -> Any:
                             inflow = add_scaled(inflow, load(zero, p, at + block), inner_feed)
                             pattern = 1
                         inflow = add_product(inflow, value, marks, inner * square)
-                        value = lane_product(inflow, lane_inverses, row_inverses + min(pattern, 2 * cell) * square * LANES)
+                        value = lane_product(
+                            inflow, lane_inverses, row_inverses + min(pattern, 2 * cell) * square * LANES
+                        )
                         store(value, p, at)
                         if delivers:
                             store(add_scaled(load(zero, delivered, at), value, delivery), delivered, at)

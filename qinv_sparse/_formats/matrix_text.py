@@ -65,7 +65,9 @@ def _numbers(rows: list[list[str]]) -> list[list[float]]:
 def read_matrix(path: Path) -> list[list[float]]:
     with naming(str(path)):
         if not path.is_file():
-            raise ModelError("there is no such file; give a matrix as a list of rows, or a path from the model's folder.")
+            raise ModelError(
+                "there is no such file; give a matrix as a list of rows, or a path from the model's folder."
+            )
         lines = _lines(read_text(path, MAX_MATRIX_BYTES).content)
         if max(map(len, lines)) > 100 * MAX_ARRIVAL_PHASES:
             raise ModelError(f"a row is too long; give a matrix of at most {MAX_ARRIVAL_PHASES} columns.")

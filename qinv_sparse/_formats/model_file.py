@@ -41,7 +41,9 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
     matrices = [f"D{mark}" for mark in range(classes + 1)]
     for key in table if isinstance(table, dict) else ():
         if re.fullmatch(r"d[1-9]\d{0,3}", fold(key)) and int(fold(key)[1:]) > classes:
-            raise ModelError(f"arrivals has {key.strip()}, but classes lists only {classes}; add a class, or remove it.")
+            raise ModelError(
+                f"arrivals has {key.strip()}, but classes lists only {classes}; add a class, or remove it."
+            )
     given = _fields("arrivals", table, ["rates", *matrices], ())
     if "rates" in given:
         if len(given) > 1:
@@ -72,7 +74,9 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
 def model_from_text(text: Text, folder: Path) -> Model:
     model = _model(parse(text.content), folder)
     if text.guessed and (names := [name for name in model.class_names if not name.isascii()]):
-        message = f"The file is not Unicode, so was read as Windows-1252; if {names[0]!r} looks wrong, save it as UTF-8."
+        message = (
+            f"The file is not Unicode, so was read as Windows-1252; if {names[0]!r} looks wrong, save it as UTF-8."
+        )
         warnings.warn(message, InputWarning, stacklevel=3)
     return model
 

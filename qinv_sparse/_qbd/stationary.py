@@ -119,7 +119,9 @@ def stationary(rates: Sparse, ordering: str = "COLAMD") -> Floats:
     states = recurrent_states(moves)
     vector = np.zeros(moves.shape[0])
     with np.errstate(all="ignore"):
-        vector[states] = _irreducible_stationary(moves if len(states) == len(vector) else moves[states][:, states], ordering)
+        vector[states] = _irreducible_stationary(
+            moves if len(states) == len(vector) else moves[states][:, states], ordering
+        )
     if not np.isfinite(vector).all():
         raise ConvergenceError("The probabilities span more orders of magnitude than double precision holds.")
     return vector

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from .._backends.problem import Problem
 from .._backends.protocol import Backend, Declined, Estimate
-from .._backends.registry import BUILT_IN
+from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import show
 from .._core.machine import format_bytes
@@ -24,6 +24,15 @@ def verdict(backend: Backend, problem: Problem) -> Estimate | Declined:
         needed, limit = format_bytes(found.memory), format_bytes(problem.memory_limit)
         return Declined(f"it needs about {needed}, over the memory limit of {limit}", too_large=True)
     return found
+
+
+def verdict_by_name(name: str, problem: Problem) -> Estimate | Declined:
+    """For a listing of all backends, which one broken plug-in must not end."""
+    try:
+        backend = find_backend(name)
+        return ranked(problem)[0].estimate if backend is None else verdict(backend, problem)
+    except Exception as error:
+        return Declined(str(error))
 
 
 def _fitting(problem: Problem) -> list[Candidate]:

@@ -99,6 +99,13 @@ def shortfall(solution: Solution, tol: float) -> str:
     )
 
 
+def solve_and_warn(problem: Problem, wanted: object) -> Solution:
+    solution = solve_problem(problem, wanted)
+    if message := shortfall(solution, problem.tol):
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return solution
+
+
 @overload
 def solve(
     model: Model,
@@ -130,11 +137,7 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    problem = Problem(model, tol, memory_limit, progress)
-    solution = solve_problem(problem, backend)
-    if message := shortfall(solution, problem.tol):
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return solution
+    return solve_and_warn(Problem(model, tol, memory_limit, progress), backend)
 
 
 def traffic_load(model: "Model | QBD", *, memory_limit: float | str | None = None) -> float:

@@ -1,0 +1,1 @@
+"""One module per command, with `add_arguments` and `run`. Each imports the library only inside `run`."""

@@ -1,0 +1,29 @@
+"""Print a model's steady-state measures."""
+
+from argparse import ArgumentParser, Namespace
+
+from .. import options
+from ..plot_file import PlotFile, add_plot
+from ..terminal import emit, working
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    options.add_model(parser)
+    options.add_limits(parser)
+    parser.add_argument("--threads", metavar="N", help="the most threads that the cycle backend may use (all cores)")
+    options.add_json(parser)
+    add_plot(parser, "the queue and stock distributions")
+
+
+def run(arguments: Namespace) -> None:
+    model, plot = options.read_model(arguments), PlotFile(arguments)
+    from ..._backends.problem import Problem
+    from ..._core.fields import integer
+    from ..._solver.solve import solve_and_warn
+
+    with working() as progress:
+        problem = Problem(model, arguments.tol, arguments.memory_limit, progress)
+        problem._threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
+        solution = solve_and_warn(problem, arguments.backend)
+    emit(arguments.json, solution.to_dict(), solution._tables())
+    plot.draw(lambda plots, ax: plots.queue_lengths(solution, ax), lambda plots, ax: plots.stock_level(solution, ax))

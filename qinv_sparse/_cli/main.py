@@ -1,0 +1,105 @@
+"""The `qinv` command: its parser, and the exit status for each kind of failure."""
+
+import argparse
+import contextlib
+import io
+import os
+import signal
+import socket
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+from .._core.errors import ConvergenceError, QinvError, ResourceError, UnstableError
+from .._core.text import plain
+from .commands import check, compare, cycle_time, example, export, optimize, qbd, simulate, solve, sweep
+from .terminal import say
+
+_COMMANDS = (example, solve, check, cycle_time, simulate, sweep, optimize, compare, export, qbd)
+_BAD_INPUT, _TOO_LARGE, _INTERRUPTED, _PIPE_CLOSED = 2, 5, 130, 141
+_STATUSES = ((UnstableError, 3), (ConvergenceError, 4), (ResourceError, _TOO_LARGE))
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(_BAD_INPUT, f"qinv: error: {plain(message)}. See `{self.prog} --help`.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="qinv",
+        description="Solve a multi-class queueing-inventory model, or any sparse QBD, exactly. "
+        "Try: qinv example paper-100 | qinv solve -",
+        epilog="Exit status: 0 done, 2 bad input, 3 unstable, 4 not converged, 5 too large, 130 interrupted.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"qinv {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        name, summary = module.__name__.rpartition(".")[2].replace("_", "-"), module.__doc__
+        # No abbreviations: a later flag would make one ambiguous, and break a script.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            try:
+                arguments = _parser().parse_args(argv)
+                arguments.run(arguments)
+            finally:
+                sys.stdout.flush()
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except QinvError as error:
+        say(f"error: {error}")
+        return next((status for kind, status in _STATUSES if isinstance(error, kind)), _BAD_INPUT)
+    except KeyboardInterrupt:
+        say("interrupted")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        return _PIPE_CLOSED
+    except MemoryError:
+        say("error: out of memory; make the problem smaller, or allow the process more.")
+        return _TOO_LARGE
+    except (OSError, ImportError) as error:  # a full disk, or too little address space to load a library
+        say(f"error: the system refused: {str(error).strip()}")
+        return _TOO_LARGE
+    return 0
+
+
+def _leave_if_stuck_after_interrupt() -> None:
+    """Python sees Ctrl-C only between calls, and one factorisation may take minutes."""
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.detach())
+
+    def watch() -> None:
+        while reader.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(1.5)
+        say("interrupted")
+        os._exit(_INTERRUPTED)
+
+    with contextlib.suppress(RuntimeError):  # no room for a thread
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def run() -> NoReturn:
+    """`main` as a process of its own."""
+    sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115  (it lasts as long as the process)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    _leave_if_stuck_after_interrupt()
+    status = main()
+    if status:  # what could not be written must not be tried again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(status)

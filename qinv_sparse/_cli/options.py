@@ -1,0 +1,77 @@
+"""The arguments that several commands share."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._core.errors import ModelError
+from .._core.fields import show
+
+if TYPE_CHECKING:
+    from .._model.model import Model
+
+BACKENDS = "auto (the default), cycle, logarithmic-reduction, newton, truncated-direct, truncated-amg, or a plug-in"
+
+
+def add_model(parser: ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL", help="a TOML or JSON model file, or - for standard input")
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="PATH=VALUE", help="change a field: inventory.max_level=200"
+    )
+
+
+def add_limits(parser: ArgumentParser, *, tol: bool = True, backend: bool = True) -> None:
+    if backend:
+        parser.add_argument("--backend", default="auto", metavar="B", help=BACKENDS)
+    if tol:
+        parser.add_argument("--tol", default="1e-9", metavar="T", help="the measures' relative accuracy (1e-9)")
+    parser.add_argument("--memory-limit", metavar="SIZE", help="such as 8G (three quarters of what is allowed)")
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
+
+
+def add_force(parser: ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="replace output files that exist")
+
+
+def assignments(flag: str, texts: list[str]) -> dict[str, str]:
+    found = {}
+    for text in texts:
+        path, sign, value = text.rpartition("=")
+        if ".name=" in text.lower():  # the value is text, and may hold the sign itself
+            at = text.lower().index(".name=") + len(".name")
+            path, value = text[:at], text[at + 1 :]
+        if not sign or not path.strip():
+            raise ModelError(f"{flag} {show(text)} is not PATH=VALUE; write it like inventory.max_level=200.")
+        if path.strip() in found:
+            raise ModelError(f"{flag} gives {show(path)} twice; give it once.")
+        found[path.strip()] = value
+    return found
+
+
+def _value(path: str, text: str) -> Any:
+    from .._formats.syntax import parse
+
+    if path.lower().endswith(".name"):
+        return text
+    if text.strip().startswith("["):
+        return parse(f"value = {text}")["value"]
+    return None if text.strip().lower() in ("none", "null") else text
+
+
+def read_model(arguments: Namespace) -> "Model":
+    from .._formats.model_file import MAX_MODEL_BYTES, load_model, model_from_text
+    from .._formats.reading import decode, naming, read_limited
+
+    if arguments.model != "-":
+        model = load_model(arguments.model)
+    elif sys.stdin is None:
+        raise ModelError("Standard input is closed; pipe a model in, or name a file.")
+    else:
+        with naming("standard input"):
+            model = model_from_text(decode(read_limited(sys.stdin.buffer, MAX_MODEL_BYTES)), Path())
+    changes = {path: _value(path, text) for path, text in assignments("--set", arguments.set).items()}
+    return model.replace(changes) if changes else model

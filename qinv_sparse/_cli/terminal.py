@@ -1,0 +1,66 @@
+"""Results to standard output; messages and progress to standard error."""
+
+import contextlib
+import json
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from .._core.text import Rows, for_json, plain, text_table
+
+_CLEAR_LINE = "\r\x1b[K"
+_QUIET_SECONDS, _REDRAW_SECONDS = 0.5, 0.1
+
+
+def _is_terminal() -> bool:
+    return sys.stderr is not None and sys.stderr.isatty()
+
+
+def _to_stderr(text: str) -> None:
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError):
+            sys.stderr.write(text)
+            sys.stderr.flush()
+
+
+def say(message: str) -> None:
+    _to_stderr(f"{_CLEAR_LINE if _is_terminal() else ''}qinv: {plain(message)}\n")
+
+
+def emit(as_json: bool, document: Any, tables: list[Rows]) -> None:
+    text = json.dumps(for_json(document), indent=2) if as_json else "\n\n".join(map(text_table, tables))
+    sys.stdout.write(text + "\n")
+
+
+@contextlib.contextmanager
+def working() -> Iterator[Callable[[str], None] | None]:
+    """Says when kernels are being compiled, and gives a progress display if there is a terminal to show it."""
+    from numba.core import event
+
+    class CompileNotice(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                say("compiling the kernels, which takes a few seconds; they are cached where a folder is writable")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    next_draw = time.monotonic() + _QUIET_SECONDS
+
+    def draw(message: str) -> None:
+        nonlocal next_draw
+        if time.monotonic() >= next_draw:
+            next_draw = time.monotonic() + _REDRAW_SECONDS
+            _to_stderr(_CLEAR_LINE + plain(message)[: shutil.get_terminal_size().columns - 1])
+
+    try:
+        with event.install_listener("numba:compile", CompileNotice()):
+            yield draw if _is_terminal() else None
+    finally:
+        if _is_terminal():
+            _to_stderr(_CLEAR_LINE)

@@ -1,0 +1,96 @@
+"""Every backend on one problem, each in a process of its own."""
+
+import contextlib
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+
+from .._backends.problem import Problem
+from .._backends.protocol import Declined
+from .._core.errors import QinvError
+from .._core.typing import Floats
+from .._model.measures import distance
+from .._solver.selection import verdict_by_name
+from .._solver.solve import solve_problem
+from .processes import process_pool
+
+_WARM_UP_SECONDS = 120
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # there, getrusage remembers the parent's peak
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    if sys.platform == "win32":
+        return psutil.Process().memory_info().peak_wset
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _warm_up(problem: Problem, backend: str) -> None:
+    """Load and compile on a small relative of the problem, so that neither is timed."""
+    small: Any
+    if problem.model is None:
+        from .._qbd.process import QBD
+
+        small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
+    else:
+        changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.reorder_point": 1}
+        for number in range(2, len(problem.model.classes) + 1):
+            changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
+        fast = 50 * sum(problem.model.arrivals.rates)
+        small = problem.model.replace(changes | {"inventory.lead_time_rate": fast, "class1.service_rate": fast})
+    with contextlib.suppress(QinvError):
+        solve_problem(Problem(small, problem.tol, None, None), backend)
+
+
+def _measured(problem: Problem, backend: str) -> tuple[dict[str, Any], Floats | None]:
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
+    before = psutil.Process().memory_info().rss
+    try:
+        solution = solve_problem(problem, backend)
+    except QinvError as error:
+        return {"status": "failed", "reason": str(error)}, None
+    figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
+    peak = max(0, _peak_bytes() - before)
+    return {"status": "ok", "peak_memory": peak, **figures}, problem._measure(solution._distribution)[1]
+
+
+def in_own_process(problem: Problem, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
+    fresh = Problem(problem._subject, problem.tol, problem.memory_limit, None)
+    pool = process_pool(1, None)
+    try:
+        pool.submit(_warm_up, fresh, backend).result(_WARM_UP_SECONDS)
+        return pool.submit(_measured, fresh, backend).result(time_limit)
+    except TimeoutError:
+        return {"status": "timed out", "reason": f"not finished in {time_limit:g} s"}, None
+    except Exception as error:
+        return {"status": "failed", "reason": f"its process ended with {type(error).__name__}: {error}"[:200]}, None
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def compare(problem: Problem, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
+    """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
+    problem._require_steady_state()
+    fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")
+    rows, answers = [], []
+    for name in names:
+        problem.progress(f"running {name}")
+        row = dict.fromkeys(fields) | {"backend": name}
+        rows.append(row)
+        if isinstance(found := verdict_by_name(name, problem), Declined):
+            row |= {"status": "declined", "reason": found.reason}
+            continue
+        cells, figures = in_own_process(problem, name, time_limit)
+        row |= cells
+        if figures is not None:
+            answers.append((row, figures))
+    for row, figures in answers:
+        row["distance"] = max((distance(figures, other) for _, other in answers if other is not figures), default=None)
+    return rows

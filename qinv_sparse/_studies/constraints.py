@@ -1,0 +1,66 @@
+"""Constraints such as "class2.loss_probability <= 0.01". They are parsed, and never run as code."""
+
+import math
+import operator
+import re
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from .._core.errors import ModelError
+from .._core.fields import choose, fold, parse_number, show
+from .._formats.sweep_file import Row
+from .._model.model import Model
+from .._model.paths import class_index
+
+_SIGNS = {"<=": operator.le, "≤": operator.le, "<": operator.lt, ">=": operator.ge, "≥": operator.ge, ">": operator.gt}
+_MIRRORED = str.maketrans("<>≤≥", "><≥≤")
+_SIGN = "(<=|>=|[<>≤≥])"
+
+
+class Constraint(NamedTuple):
+    column: str
+    sign: str
+    bound: float
+
+    def violation(self, row: Row) -> float:
+        """0 if the row meets it; otherwise how far off it is, relative to the bound."""
+        value = row[self.column]
+        if value is None:
+            return math.inf
+        if _SIGNS[self.sign](value, self.bound):
+            return 0.0
+        return 1e-15 + abs(value - self.bound) / (abs(self.bound) or 1)
+
+    def __str__(self) -> str:
+        return f"{self.column} {self.sign} {self.bound:g}"
+
+
+def _bound(text: str) -> float | None:
+    number = parse_number(text.strip().removesuffix("%"))
+    if number is None or not math.isfinite(number):
+        return None
+    return number / 100 if text.strip().endswith("%") else number
+
+
+def measure_column(word: str, model: Model, columns: Sequence[str]) -> str:
+    head, dot, field = word.strip().rpartition(".")
+    if dot and fold(head) != "inventory" and not fold(head).startswith("arrivals."):
+        head = model.class_names[class_index(model.class_names, head, ("inventory",))]
+    return choose("measure", head + dot + field, columns)
+
+
+def _parse(text: object, model: Model, columns: Sequence[str]) -> Constraint:
+    if isinstance(text, str) and len(text) < 500:
+        if (parts := re.fullmatch(f"(.+){_SIGN}([^<>≤≥=]+)", text)) and (bound := _bound(parts[3])) is not None:
+            return Constraint(measure_column(parts[1], model, columns), parts[2], bound)
+        if (parts := re.fullmatch(f"([^<>≤≥]+){_SIGN}(.+)", text)) and (bound := _bound(parts[1])) is not None:
+            return Constraint(measure_column(parts[3], model, columns), parts[2].translate(_MIRRORED), bound)
+    raise ModelError(
+        f"The constraint {show(text)} is not a measure, one of <= >= < >, and a number; "
+        'write it like "class2.loss_probability <= 0.01".'
+    )
+
+
+def parse_constraints(texts: Iterable[str] | str | None, model: Model, columns: Sequence[str]) -> list[Constraint]:
+    listed = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [] if texts is None else [texts]
+    return [_parse(text, model, columns) for text in listed]

@@ -1,0 +1,185 @@
+"""Find the cheapest policy that meets the constraints."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from .._backends.problem import Problem
+from .._backends.protocol import Backend
+from .._core.errors import ConvergenceError, InputWarning, ModelError, QinvError, ResourceError, UnstableError
+from .._core.fields import integer, real
+from .._core.typing import DEFAULT_TOL, Progress
+from .._formats.sweep_file import Row
+from .._model.model import Model, require_model
+from .._model.paths import resolve_all
+from .._solver.selection import ranked
+from .._solver.solve import solve
+from .constraints import Constraint, parse_constraints
+from .optimum import Optimum
+from .runner import Runner
+from .search import search
+from .space import MAX_POINTS, Axis, Interval, Point, current_value, grid, grid_size, read_axes, spelling
+from .study import FAILED, INVALID, OK, UNSTABLE, measure_columns, solve_points, was_too_large
+from .sweep import plan_study, point_of, reporting
+from .table import SweepTable
+
+_RUNNERS_UP = 5
+_AFFORDABLE_SECONDS = 300
+_INFEASIBLE = 1e100  # above every cost, with room to order the violations
+_LEAST_VALUES = {"max_level": 1, "capacity": 1}
+
+
+class _Objective:
+    def __init__(self, constraints: list[Constraint], prices: dict[str, float]) -> None:
+        self.constraints, self._prices = constraints, prices
+
+    def cost(self, row: Row) -> float:
+        return row["cost"] + sum(price * row[path] for path, price in self._prices.items())
+
+    def violation(self, row: Row) -> float:
+        return sum(constraint.violation(row) for constraint in self.constraints) if row["status"] == OK else math.inf
+
+    def rank(self, row: Row) -> float:
+        """Feasible points by cost, then infeasible ones by violation, then unstable ones by load."""
+        if row["status"] != OK:
+            return _INFEASIBLE * 1e20 * min(row["load"] if row["status"] == UNSTABLE else math.inf, 1e10)
+        violation = self.violation(row)
+        return _INFEASIBLE * (1 + min(violation, 1e15)) if violation else self.cost(row)
+
+
+def _read_prices(model: Model, prices: Mapping[str, float] | None, paths: Sequence[str]) -> dict[str, float]:
+    found = {}
+    for target, path in resolve_all({} if prices is None else prices, model.class_names, model.arrivals).items():
+        if prices is None or spelling(model, target) not in paths:
+            raise ModelError(f"{path} has a price but is not varied; vary it, or drop the price.")
+        found[spelling(model, target)] = real(f"The price of {path}", prices[path])
+    return found
+
+
+def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, float]) -> None:
+    costs = [model.inventory.holding_cost, model.inventory.order_cost, *prices.values()]
+    costs += [c.waiting_cost + c.loss_cost for c in model.classes]
+    if not any(costs) and not any(axis.path.endswith("_cost") for axis in axes):
+        raise ModelError("Every cost is 0, so all policies tie; set one, such as inventory.holding_cost, or a price.")
+
+
+def _nothing_feasible(rows: list[Row], objective: _Objective, exhaustive: bool) -> QinvError:
+    by_status = {status: [row for row in rows if row["status"] == status] for status in (OK, UNSTABLE, FAILED, INVALID)}
+    counts = ", ".join(f"{len(found):,} {status}" for status, found in by_status.items() if found and status != OK)
+    opening = f"None of the {len(rows):,} points {'of the grid' if exhaustive else 'searched'} is feasible"
+    opening += f" ({counts})." if counts else "."
+    if solved := by_status[OK]:
+        notes = []
+        for constraint in objective.constraints:
+            met = sum(not constraint.violation(row) for row in solved)
+            nearest = min(solved, key=constraint.violation)[constraint.column]
+            detail = f"holds at {met:,}" if met else f"never holds; the nearest value is {nearest or math.nan:.6g}"
+            notes.append(f"{constraint} {detail}.")
+        return ModelError(f"{opening} {' '.join(notes)} Relax a constraint, or widen the ranges.")
+    if failed := by_status[FAILED]:
+        return (ResourceError if was_too_large(failed[0]) else ConvergenceError)(f"{opening} {failed[0]['reason']}")
+    if by_status[UNSTABLE]:
+        least = min(by_status[UNSTABLE], key=lambda row: row["load"])
+        return UnstableError(f"{opening} At the least loaded: {least['reason']}", least["load"])
+    return ModelError(f"{opening} {rows[0]['reason']}")
+
+
+def _on_bound(axis: Axis, value: float) -> bool:
+    """At an end of its range, beyond which the field could have gone."""
+    ends = (axis.values.low, axis.values.high) if isinstance(axis.values, Interval) else axis.values
+    low, high = min(ends), max(ends)
+    near = 1e-5 * (high - low) if isinstance(axis.values, Interval) else 0
+    at_low = value <= low + near and low > _LEAST_VALUES.get(axis.target.field, 0)
+    return low < high and (at_low or value >= high - near)
+
+
+def _method(rows: list[Row], exhaustive: bool) -> tuple[bool, str]:
+    failed = sum(row["status"] == FAILED for row in rows)
+    if not exhaustive:
+        return False, f"a search of {len(rows):,} points by differential evolution; the optimum is not proven"
+    if failed:
+        return False, f"all {len(rows):,} points were tried, but {failed:,} failed, so the optimum is not proven"
+    return True, f"all {len(rows):,} points were tried: the optimum is proven on this grid"
+
+
+def optimize(
+    model: Model,
+    vary: Mapping[str, Any],
+    constraints: Iterable[str] | None = (),
+    *,
+    prices: Mapping[str, float] | None = None,
+    max_solves: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    backend: str | Backend = "auto",
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Optimum:
+    """Minimise the cost per unit time. `vary` maps dotted paths to lists of values, or to an Interval.
+
+    `prices` adds price × value to the cost, for varied fields. A grid of at most `max_solves` points (by
+    default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
+    """
+    problem = Problem(require_model(model, "optimize"), tol, memory_limit, progress)
+    axes = read_axes(model, vary)
+    study = plan_study(problem, axes, backend, memory_limit is not None)
+    priced = _read_prices(model, prices, study.paths)
+    objective = _Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
+    _require_costs(model, axes, priced)
+    if max_solves is None:
+        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / ranked(problem)[0].estimate.seconds)))
+    most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
+    exhaustive = grid_size(axes) <= most
+    done: dict[Point, Row] = {}
+
+    def rank(points: Sequence[Point]) -> list[float]:
+        new = [point for point in dict.fromkeys(points) if point not in done]
+        for row in reporting(runner.rows(new), len(new), problem.progress) if exhaustive else runner.rows(new):
+            done[point_of(study, row)] = row
+        problem.progress(f"{len(done):,} points tried")
+        return [objective.rank(done[point]) for point in points]
+
+    with Runner(study, executor, workers) as runner:
+        if exhaustive:
+            rank(grid(axes))
+        else:
+            runner.points_to_come = min(most, 100 * len(axes))
+            search(axes, rank, done.__len__, most, seed)
+    rows = [done[point] for point in sorted(done)]
+    feasible = sorted((row for row in rows if not objective.violation(row)), key=objective.cost)
+    if not feasible:
+        raise _nothing_feasible(rows, objective, exhaustive)
+
+    def values(row: Row) -> dict[str, float]:
+        return {path: row[path] for path in study.paths}
+
+    best = feasible[0]
+    start = solve_points(dataclasses.replace(study, paths=()), [()])[0]
+    start |= {axis.path: current_value(model, axis.target) for axis in axes}
+    start_cost = objective.cost(start) if start["status"] == OK else None
+    on_bound = tuple(axis.path for axis in axes if _on_bound(axis, best[axis.path]))
+    if on_bound:
+        message = f"The optimum lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy."
+        warnings.warn(message, InputWarning, stacklevel=2)
+    chosen = model.replace(values(best))
+    proven, method = _method(rows, exhaustive)
+    return Optimum(
+        values=values(best),
+        cost=objective.cost(best),
+        model=chosen,
+        solution=solve(chosen, backend, tol, memory_limit),
+        proven=proven,
+        method=method,
+        runners_up=[{"values": values(row), "cost": objective.cost(row)} for row in feasible[1 : _RUNNERS_UP + 1]],
+        start_cost=start_cost,
+        saving=None if start_cost is None else start_cost - objective.cost(best),
+        on_bound=on_bound,
+        table=SweepTable(study.columns, rows, study.fingerprint()),
+        _feasible_costs=[None if objective.violation(row) else objective.cost(row) for row in rows],
+        _start_is_feasible=not objective.violation(start),
+    )

@@ -1,0 +1,50 @@
+"""What `optimize` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .._core.text import Displayed, Rows, for_json
+from .._model.model import Model
+from .._solver.solution import ModelSolution
+from .table import SweepTable
+
+
+@dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Optimum(Displayed):
+    """The cheapest feasible point that was found. Every cost here includes the prices.
+
+    `proven` says that every point of the grid was solved or ruled out, and `method` says so in words.
+    `start_cost` and `saving` are None if the starting model has no steady state. `runners_up` holds the
+    next best as {"values": ..., "cost": ...}, and `table` every point that was tried.
+    """
+
+    values: dict[str, float]
+    cost: float
+    model: Model
+    solution: ModelSolution
+    proven: bool
+    method: str
+    runners_up: list[dict[str, Any]]
+    start_cost: float | None
+    saving: float | None
+    on_bound: tuple[str, ...]
+    table: SweepTable
+    _feasible_costs: list[float | None]
+    """For each row of `table`."""
+    _start_is_feasible: bool
+
+    def to_dict(self) -> dict[str, Any]:
+        fields = ("values", "cost", "proven", "method", "runners_up", "start_cost", "saving", "on_bound")
+        return for_json({field: getattr(self, field) for field in fields}) | {"solution": self.solution.to_dict()}
+
+    def _tables(self) -> list[Rows]:
+        others = [(place, *other["values"].values(), other["cost"]) for place, other in enumerate(self.runners_up, 2)]
+        saving = "unknown: the starting model has no solution"
+        if self.saving is not None and self.start_cost is not None:
+            share = f" ({self.saving / self.start_cost:.1%})" if self.start_cost else ""
+            saving = f"{self.saving:.6g}{share} on the starting model's {self.start_cost:.9g}"
+            saving += "" if self._start_is_feasible else ", which breaks a constraint"
+        return [
+            [("", *self.values, "cost"), ("best", *self.values.values(), self.cost), *others],
+            [("saving", saving), ("method", self.method)],
+        ]

@@ -1,0 +1,123 @@
+"""Spread a study's points over this process, worker processes or a caller's executor."""
+
+import dataclasses
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any, Self
+
+from .._core.errors import ModelError
+from .._core.fields import integer, show
+from .._core.machine import core_count, memory_budget
+from .._formats.sweep_file import Row
+from .processes import process_pool
+from .space import Point
+from .study import FAILED, Study, solve_points, was_too_large
+
+_PROCESS_BYTES = 200 << 20
+_WORTH_A_POOL = 3.0  # seconds of work; starting the workers takes about one
+_PHASES_PER_TASK, _MOST_PER_TASK = 30_000, 16
+_IN_FLIGHT = 512
+
+
+class Runner:
+    def __init__(self, study: Study, executor: Any, workers: int | None) -> None:
+        if executor is not None and not callable(getattr(executor, "submit", None)):
+            raise ModelError(f"executor is {show(executor)}; give a concurrent.futures.Executor, or None.")
+        if executor is not None and workers is not None:
+            raise ModelError("workers sets this machine's processes, so has no meaning with an executor; give one.")
+        # A Dask client's own futures are of another kind.
+        self._given = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        self._study, self._pool = study, None
+        self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
+        self._budget = memory_budget(study.memory_limit)
+        self._workers = max(1, min(self._cores, self._budget // (2 * _PROCESS_BYTES)))
+        self._seconds_per_point: list[float] = []
+        self.points_to_come = 0
+        """Beyond those of the present call, for a search that calls again and again."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._close_pool()
+
+    def _close_pool(self) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+            self._pool = None
+
+    def _wants_pool(self, points_left: int) -> bool:
+        if self._workers == 1 or points_left < 2:
+            return False
+        recent = self._seconds_per_point[1:][-3:]  # the first includes loading the kernels
+        return self._pool is not None or min(recent, default=0) * (points_left + self.points_to_come) > _WORTH_A_POOL
+
+    def _here(self, points: Sequence[Point]) -> list[Row]:
+        started = time.perf_counter()
+        rows = solve_points(dataclasses.replace(self._study, threads=self._cores), points)
+        self._seconds_per_point.append((time.perf_counter() - started) / len(points))
+        return rows
+
+    def _submit(self, points: Sequence[Point]) -> Future[list[Row]]:
+        try:
+            if self._given is not None:
+                return self._given.submit(solve_points, self._study, points)
+            self._pool = pool = self._pool or process_pool(self._workers, 1)
+            share = dataclasses.replace(self._study, memory_limit=self._budget // self._workers - _PROCESS_BYTES)
+            return pool.submit(solve_points, share, points)
+        except (RuntimeError, OSError) as error:  # broken or shut down
+            self._close_pool()
+            refused: Future[list[Row]] = Future()
+            refused.set_exception(error)
+            return refused
+
+    def _remotely(self, tasks: deque[Sequence[Point]], lost: list[Point]) -> Iterator[Row]:
+        running: dict[Future[list[Row]], Sequence[Point]] = {}
+        room = _IN_FLIGHT if self._given is not None else 3 * self._workers
+        try:
+            while tasks or running:
+                while tasks and len(running) < room:
+                    points = tasks.popleft()
+                    running[self._submit(points)] = points
+                wait(running, 1, FIRST_COMPLETED)
+                for future in [future for future in running if future.done()]:
+                    points = running.pop(future)
+                    if future.cancelled() or future.exception():
+                        lost += points
+                    else:
+                        yield from future.result()
+        finally:
+            if self._given is not None:
+                for future in running:
+                    future.cancel()
+
+    def _alone(self, point: Point) -> Row:
+        """A point whose worker died, with nothing beside it, so that a second death is its own doing."""
+        for _ in range(2):
+            try:
+                return self._submit([point]).result()[0]
+            except Exception as error:
+                reason = f"Its worker failed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
+                self._close_pool()
+        return self._study.row(point, status=FAILED, reason=reason)
+
+    def rows(self, points: Sequence[Point]) -> Iterator[Row]:
+        """One row for each point, as they finish."""
+        size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.model.phases, len(points) // 16))
+        tasks = deque(points[start : start + size] for start in range(0, len(points), size))
+        while tasks and self._given is None and not self._wants_pool(size * len(tasks)):
+            yield from self._here(tasks.popleft())
+        lost: list[Point] = []
+        large: list[Point] = []
+        for row in self._remotely(tasks, lost):
+            if self._given is None and was_too_large(row):
+                large.append(tuple(row[path] for path in self._study.paths))
+            else:
+                yield row
+        yield from map(self._alone, lost)
+        if large:  # for a worker's share of the memory, but perhaps not for all of it
+            self._close_pool()
+        for point in large:
+            yield from self._here([point])

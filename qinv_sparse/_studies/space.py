@@ -1,0 +1,102 @@
+"""The fields that a study varies, and the values that each may take."""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._core.errors import ModelError, ResourceError
+from .._core.fields import real, show
+from .._model.model import Model
+from .._model.paths import INTEGER_FIELDS, Target, resolve_all
+
+MAX_POINTS = 10**6
+Point = tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Interval:
+    """Every value from `low` to `high`, for `optimize`. For an integer field, the whole numbers among them."""
+
+    low: float
+    high: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "low", real("Interval's low", self.low))
+        object.__setattr__(self, "high", real("Interval's high", self.high))
+        if self.low >= self.high:
+            raise ModelError(f"Interval({self.low:g}, {self.high:g}) is empty; put the lower end first.")
+
+
+class Axis(NamedTuple):
+    path: str
+    """Spelled the same however the user wrote it."""
+    target: Target
+    values: Sequence[float] | Interval
+
+
+def spelling(model: Model, target: Target) -> str:
+    if target.field == "entry":
+        mark, row, column = target.index
+        return f"arrivals.D{mark}.{row + 1}.{column + 1}"
+    return f"{model.class_names[target.index[0]] if target.index else target.part}.{target.field}"
+
+
+def current_value(model: Model, target: Target) -> float:
+    if target.field == "entry":
+        return float(model.arrivals.matrices[target.index])
+    if target.part == "inventory":
+        return getattr(model.inventory, target.field)
+    (k,) = target.index
+    derived = {"arrival_scale": 1.0, "arrival_rate": model.arrivals.rates[k], "threshold": model._layout.thresholds[k]}
+    return derived[target.field] if target.field in derived else getattr(model.classes[k], target.field) or 0
+
+
+def _too_many(what: str) -> ResourceError:
+    return ResourceError(f"{what} over {MAX_POINTS:,} points, the limit of a sweep; use fewer values.")
+
+
+def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
+    if isinstance(given, Interval):
+        if not whole:
+            return given
+        given = range(math.ceil(given.low), math.floor(given.high) + 1)
+    if isinstance(given, str | bytes | Mapping) or not isinstance(given, Iterable) or getattr(given, "ndim", 1) != 1:
+        raise ModelError(f"The values of {path} are {show(given)}; give a list or a range of numbers.")
+    if isinstance(given, range) and given[MAX_POINTS:]:
+        raise _too_many(f"{path} has")
+    listed = list(itertools.islice(given, MAX_POINTS + 1))
+    if len(listed) > MAX_POINTS:
+        raise _too_many(f"{path} has")
+    numbers = [real(f"A value of {path}", value) for value in listed]
+    if not numbers or len(set(numbers)) < len(numbers):
+        raise ModelError(f"{path} has {'a repeated value' if numbers else 'no values'}; list each value once.")
+    return [int(number) if whole and number.is_integer() else number for number in numbers]
+
+
+def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
+    axes = []
+    for target, path in resolve_all(varied, model.class_names, model.arrivals).items():
+        if target.field == "name" or (target.part == "arrivals" and not target.index):
+            raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
+        axes.append(Axis(spelling(model, target), target, _values(path, varied[path], target.field in INTEGER_FIELDS)))
+    if not axes:
+        raise ModelError('Nothing is varied; give at least one field, such as {"inventory.max_level": [40, 50]}.')
+    return axes
+
+
+def grid_size(axes: Sequence[Axis]) -> float:
+    return math.prod(math.inf if isinstance(axis.values, Interval) else float(len(axis.values)) for axis in axes)
+
+
+def grid(axes: Sequence[Axis]) -> list[Point]:
+    """Every combination, with the last axis moving fastest."""
+    lists = []
+    for axis in axes:
+        if isinstance(axis.values, Interval):
+            raise ModelError(f"{axis.path} is an Interval, which only optimize takes; list the values to sweep.")
+        lists.append(axis.values)
+    if grid_size(axes) > MAX_POINTS:
+        raise _too_many("The grid has")
+    return list(itertools.product(*lists))

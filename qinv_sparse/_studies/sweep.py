@@ -1,0 +1,120 @@
+"""Solve a model over a grid of values."""
+
+import contextlib
+import os
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+from .._backends.problem import Problem
+from .._backends.protocol import Backend
+from .._backends.registry import find_backend
+from .._core.errors import ModelError
+from .._core.typing import DEFAULT_TOL, FilePath, Progress
+from .._formats.sweep_file import Row, SweepFormat, read_sweep
+from .._formats.writing import require_writable, write_error
+from .._model.model import Model, require_model
+from .runner import Runner
+from .space import Axis, Point, grid, read_axes
+from .study import FAILED, Study
+from .table import SweepTable
+
+
+def plan_study(
+    problem: Problem, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
+) -> Study:
+    """Without a `limited` memory of the caller's choosing, each machine applies its own default."""
+    assert problem.model is not None
+    return Study(
+        model=problem.model,
+        paths=tuple(axis.path for axis in axes),
+        backend=find_backend(backend),
+        tol=problem.tol,
+        memory_limit=problem.memory_limit if limited else None,
+        load_only=bool(load_only),
+    )
+
+
+def point_of(study: Study, row: Row) -> Point:
+    return tuple(row[path] for path in study.paths)
+
+
+def reporting(rows: Iterator[Row], count: int, progress: Progress) -> Iterator[Row]:
+    started = time.perf_counter()
+    for number, row in enumerate(rows, 1):
+        yield row
+        left = (time.perf_counter() - started) * (count / number - 1)
+        progress(f"{number:,} of {count:,} points, about {left:,.0f} s left")
+
+
+def _finished_rows(path: FilePath, study: Study, points: Sequence[Point]) -> dict[Point, Row]:
+    stored = read_sweep(path)
+    if (stored.rows and stored.fingerprint != study.fingerprint()) or stored.columns not in ((), study.columns):
+        raise ModelError(
+            f"{path} was made from another model, or with other varied fields, tol or mode; write to a new file."
+        )
+    rows = {point_of(study, row): row for row in stored.rows}
+    if rows.keys() - set(points):
+        raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
+    return {point: row for point, row in rows.items() if row["status"] != FAILED}
+
+
+@contextlib.contextmanager
+def _appending(path: FilePath, layout: SweepFormat) -> Iterator[Callable[[Row], None]]:
+    def append(row: Row) -> None:
+        try:
+            line = layout.line(row)
+            while line:  # a full disk takes part of a line before it refuses
+                line = line[stream.write(line) :]
+        except OSError as error:
+            raise write_error(path, error) from None
+
+    with open(path, "ab", buffering=0) as stream:
+        yield append
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Any],
+    executor: Executor | None = None,
+    *,
+    load_only: bool = False,
+    output: FilePath | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    backend: str | Backend = "auto",
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> SweepTable:
+    """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
+
+    An unstable, invalid or failed point is a row with that status and a reason. Rows go to `output`
+    (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
+    ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
+    """
+    problem = Problem(require_model(model, "sweep"), tol, memory_limit, progress)
+    axes = read_axes(model, vary)
+    study, points = plan_study(problem, axes, backend, memory_limit is not None, load_only), grid(axes)
+    if resume and (output is None or overwrite):
+        raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
+    done: dict[Point, Row] = {}
+    with contextlib.ExitStack() as stack:
+        runner = stack.enter_context(Runner(study, executor, workers))
+        if output is not None:
+            layout = SweepFormat(output, study.columns, study.fingerprint())
+            require_writable(output, overwrite or resume, "--resume (resume=True) or --force (overwrite=True)")
+            done = _finished_rows(output, study, points) if resume and os.path.exists(output) else {}
+            layout.write(done.values())
+            append = stack.enter_context(_appending(output, layout))
+        missing = [point for point in points if point not in done]
+        for row in reporting(runner.rows(missing), len(missing), problem.progress):
+            done[point_of(study, row)] = row
+            if output is not None:
+                append(row)
+    rows = [done[point] for point in points]
+    if output is not None:
+        layout.write(rows)
+    return SweepTable(study.columns, rows, study.fingerprint())

@@ -1,0 +1,76 @@
+"""A sweep's result: one row per point."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from .._core.errors import InputWarning, ModelError
+from .._core.fields import choose, optional_module
+from .._core.text import Displayed, Rows
+from .._core.typing import FilePath
+from .._formats.sweep_file import Row, SweepFormat, read_sweep
+from .._formats.writing import require_writable
+
+_SHOWN_ROWS = 20
+
+
+class SweepTable(Displayed):
+    """Rows are dicts, with None where there is no value. `table[3]` is a row, and `table["cost"]` a column."""
+
+    def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
+        self.columns, self.rows, self._fingerprint = tuple(columns), rows, fingerprint
+        self.varied = self.columns[: self.columns.index("status")]
+        """The paths of the fields that were varied."""
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __iter__(self) -> Iterator[Row]:
+        return iter(self.rows)
+
+    def __getitem__(self, key: int | slice | str) -> Any:
+        if not isinstance(key, str):
+            return self.rows[key]
+        name = self._column_name(key)
+        return [row[name] for row in self.rows]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SweepTable) and self.rows == other.rows
+
+    def _column_name(self, word: str) -> str:
+        """Takes class1, class2, ... for a named class, as every path does."""
+        names = [column.rpartition(".")[0] for column in self.columns if column.endswith(".throughput")]
+        numbered = {f"class{k}": name for k, name in enumerate(names, 1)}
+        head, dot, field = word.rpartition(".")
+        return choose("column", numbered.get(head.lower(), head) + dot + field, self.columns)
+
+    def to_pandas(self) -> Any:
+        pandas = optional_module("pandas", "pandas", "to_pandas")
+        return pandas.DataFrame(self.rows, columns=list(self.columns))
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write the table as .csv or .jsonl."""
+        layout = SweepFormat(path, self.columns, self._fingerprint)
+        require_writable(path, overwrite, "overwrite=True")
+        layout.write(self.rows)
+
+    def _summary(self) -> str:
+        counts = ", ".join(f"{count:,} {status}" for status, count in Counter(self["status"]).most_common())
+        return f"{len(self):,} points: {counts}"
+
+    def _tables(self) -> list[Rows]:
+        chief = ("load", "cost", "inventory.mean_level")
+        shown = [*self.varied, "status", *(c for c in self.columns if c in chief or c.endswith(".mean_in_system"))]
+        rows = [[row[name] for name in shown] for row in self.rows[:_SHOWN_ROWS]]
+        return [[shown, *rows, *([["..."]] if len(self) > _SHOWN_ROWS else [])], [[self._summary()]]]
+
+
+def load_sweep(path: FilePath) -> SweepTable:
+    """Read a table that a sweep wrote, as CSV or JSON Lines."""
+    stored = read_sweep(path)
+    if not stored.columns:
+        raise ModelError(f"{path} holds no rows; run its sweep again with resume.")
+    if stored.cut_short:
+        warnings.warn(f"{path} ends in an unfinished row, which was left out.", InputWarning, stacklevel=2)
+    return SweepTable(stored.columns, stored.rows, stored.fingerprint)
