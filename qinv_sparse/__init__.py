@@ -48,7 +48,8 @@ _HOMES = {
         "_analysis.cycle_time": "CycleTime cycle_time",
         "_analysis.simulated": "Simulation",
         "_analysis.simulation": "simulate",
-        "_core.errors": "AccuracyWarning ConvergenceError InputWarning ModelError QinvError ResourceError UnstableError",
+        "_core.errors": "QinvError ConvergenceError ModelError ResourceError UnstableError "
+        "AccuracyWarning InputWarning",
         "_formats.model_file": "load_model",
         "_model.arrivals": "MMAP",
         "_model.model": "Model",

@@ -82,9 +82,8 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
             tallies[k, SOJOURNS] += now - arrived
             tallies[k, WAITS] += max(last_departures[k] - arrived, 0.0)
             last_departures[k] = now
-            histogram[
-                k, min(max((np.float64(now - arrived).view(np.int64) >> _BIN_SHIFT) - _FIRST_BIN, 0), BINS - 1)
-            ] += 1
+            leading_bits = np.int64(np.float64(now - arrived).view(np.int64) >> _BIN_SHIFT)
+            histogram[k, min(max(int(leading_bits) - _FIRST_BIN, 0), BINS - 1)] += 1
         elif stock <= reorder_point:
             tallies[classes, DELIVERIES] += 1
             tallies[classes, DELIVERED] += top - stock

@@ -81,7 +81,7 @@ class Hierarchy:
             if len(self._groups) == len(self._grids):
                 self._groups.append(_aggregate(inflows.T))
             groups = self._groups[len(self._grids)]
-            coarse = np.bincount(groups, vector)
+            coarse: Any = np.bincount(groups, vector)
             shares = vector / coarse[groups]
             self._grids.append(_Grid(arrays, groups, shares))
             spread = sp.csr_array((shares, groups, np.arange(len(vector) + 1, dtype=np.int32)))

@@ -30,7 +30,7 @@ def prism_program(model: Model, levels: int) -> str:
     rewards = {f"class{k}_in_system": f"true : n{k}" for k in range(1, len(caps) + 1)}
     rewards |= {"stock": "true : stock", "stockout": "stock=0 : 1", "cut_off": f"n1={caps[0]} : 1"}
     lines = [
-        f"// A queueing-inventory model, truncated at {levels} levels. R=? [ S ] is class 1's mean number in the system.",
+        f"// A queueing-inventory model, truncated at {levels} levels. R=? [ S ] is the mean of n1.",
         "ctmc\n\nmodule system_state",
         *(f"  {line}" for line in (*variables, *_commands(model, caps))),
         "endmodule\n\nrewards\n  true : n1;\nendrewards",

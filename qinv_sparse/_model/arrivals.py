@@ -90,7 +90,7 @@ def _check_row_sums(stack: Floats, epsilon: float) -> None:
 
 
 def _check_irreducible(stack: Floats) -> None:
-    moves = (stack > 0).any(axis=0)
+    moves = stack.max(axis=0) > 0
     for graph, wording in ((moves, "phase 1 never leads to phase {}"), (moves.T, "phase {} never leads to phase 1")):
         seen = frontier = np.arange(len(moves)) == 0
         while frontier.any():

@@ -17,11 +17,11 @@ ARRIVAL_FIELDS = ("arrival_scale", "arrival_rate")
 
 
 class Target(NamedTuple):
-    """What a path points at. `index` is a class's position, or the matrix, row and column of an entry."""
+    """What a path points at. `place` is a class's position, or the matrix, row and column of an entry."""
 
     part: str
     field: str
-    index: tuple[int, ...] = ()
+    place: tuple[int, ...] = ()
 
 
 def class_index(names: Sequence[str], word: str, others: Sequence[str] = ()) -> int:
@@ -72,12 +72,12 @@ def resolve_all(paths: Mapping[str, Any], names: Sequence[str], arrivals: MMAP) 
 
 
 def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
-    whole = {target.field: value for target, value in edits.items() if target.part == "arrivals" and not target.index}
+    whole = {target.field: value for target, value in edits.items() if target.part == "arrivals" and not target.place}
     if "rates" in whole:
         arrivals = MMAP.poisson(whole.pop("rates"))
     if whole:
         arrivals = MMAP([whole.get(f"D{mark}", matrix) for mark, matrix in enumerate(arrivals.matrices)])
-    entries = {target.index: value for target, value in edits.items() if target.field == "entry"}
+    entries = {target.place: value for target, value in edits.items() if target.field == "entry"}
     if entries:
         stack = arrivals.matrices.copy()
         for (mark, row, column), value in entries.items():
@@ -85,7 +85,7 @@ def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
         arrivals = MMAP(balanced(stack))
     for target, value in edits.items():
         if target.field in ARRIVAL_FIELDS:
-            (index,) = target.index
+            (index,) = target.place
             factor = non_negative(f"class{index + 1}.{target.field}", value)
             if target.field == "arrival_rate" and factor:
                 if not arrivals.rates[index]:
@@ -104,7 +104,7 @@ def apply_edits(
         return {
             target.field: value
             for target, value in edits.items()
-            if (target.part, target.index) == (part, index) and target.field not in ARRIVAL_FIELDS
+            if (target.part, target.place) == (part, index) and target.field not in ARRIVAL_FIELDS
         }
 
     edited = [

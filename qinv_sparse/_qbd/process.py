@@ -94,7 +94,7 @@ class QBD:
         given = list(boundary or [Level()])
         if given[0].down is not None:
             raise ModelError("boundary[0].down is given, but there is no level below 0; remove it.")
-        precisions = []
+        precisions: list[float] = []
 
         def read(prefix: str, blocks: dict[str, Any]) -> dict[str, Sparse]:
             pairs = {name: read_block(prefix + name, value) for name, value in blocks.items()}
@@ -175,7 +175,7 @@ class QBD:
         starts = [0]
         for level in levels:
             starts.append(starts[-1] + level.local.shape[0])
-        rows = []
+        rows: list[Sparse] = []
         for number, level in enumerate(levels):
             parts = [level.down] * (number > 0) + [level.local] + [level.up] * (number < count - 1)
             if not rows or level is not levels[number - 1] or not 1 < number < count - 1:

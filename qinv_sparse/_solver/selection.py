@@ -46,7 +46,7 @@ def ranked(problem: Problem) -> list[Candidate]:
         return candidates
     reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, problem), Declined)]
     raise ResourceError(
-        f"No backend can take this problem of {show(problem.phases)} phases; make it smaller, or raise the memory limit."
+        "No backend can take this problem; make it smaller, or raise the memory limit."
         + "".join(f"\n  {reason}" for reason in reasons)
     )
 

@@ -38,17 +38,17 @@ class Axis(NamedTuple):
 
 def spelling(model: Model, target: Target) -> str:
     if target.field == "entry":
-        mark, row, column = target.index
+        mark, row, column = target.place
         return f"arrivals.D{mark}.{row + 1}.{column + 1}"
-    return f"{model.class_names[target.index[0]] if target.index else target.part}.{target.field}"
+    return f"{model.class_names[target.place[0]] if target.place else target.part}.{target.field}"
 
 
 def current_value(model: Model, target: Target) -> float:
     if target.field == "entry":
-        return float(model.arrivals.matrices[target.index])
+        return float(model.arrivals.matrices[target.place])
     if target.part == "inventory":
         return getattr(model.inventory, target.field)
-    (k,) = target.index
+    (k,) = target.place
     derived = {"arrival_scale": 1.0, "arrival_rate": model.arrivals.rates[k], "threshold": model._layout.thresholds[k]}
     return derived[target.field] if target.field in derived else getattr(model.classes[k], target.field) or 0
 
@@ -78,7 +78,7 @@ def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
 def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
     axes = []
     for target, path in resolve_all(varied, model.class_names, model.arrivals).items():
-        if target.field == "name" or (target.part == "arrivals" and not target.index):
+        if target.field == "name" or (target.part == "arrivals" and not target.place):
             raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
         axes.append(Axis(spelling(model, target), target, _values(path, varied[path], target.field in INTEGER_FIELDS)))
     if not axes:

@@ -1,0 +1,1 @@
+"""The tests. `reference` is a plain solver of their own, and `cases` makes their problems."""
