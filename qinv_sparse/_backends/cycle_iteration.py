@@ -19,6 +19,7 @@ from .protocol import Answer
 
 _FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 4, 10, 400
 _ROOMY_BASIS_BYTES = 700e6
+_TYPICAL_SWEEPS = 20
 _MAX_STALLS = 6
 _MAX_ROUNDS = 300
 
@@ -98,10 +99,11 @@ class CycleIteration:
         self._levels = levels
         sweeper = Sweeper(self._tables, self._inverses, levels, self._decay, threads=self._threads)
         krylov = Krylov(sweeper.size, steps)
-        image, total = krylov.basis[:2]
+        work = levels / TYPICAL_LEVELS / _TYPICAL_SWEEPS
 
         def sweep(source: Floats, delivered: Floats, tally: Floats = NOTHING) -> None:
             self._sweeps += 1
+            problem._spend(work * (1 + min(krylov.steps, steps) / layout.max_level / 4))
             problem.progress(f"cycle: {levels} levels, sweep {self._sweeps}")
             sweeper.run(source, delivered, tally)
 
@@ -111,14 +113,15 @@ class CycleIteration:
 
         def measure() -> tuple[CycleDistribution, float]:
             _make_distribution(flow)
+            image, total = krylov.basis[:2]
             sweep(flow, image, total)
             solution = CycleDistribution(layout, sweeper, total, self._decay, problem.memory_limit)
             residual = _subtract(image, flow)
             solution.residual = residual / (solution.mass * self._event_rate())
             return solution, residual
 
-        sweep(flow, image)
-        residual, best, stalls = _subtract(image, flow), math.inf, 0
+        sweep(flow, krylov.basis[0])
+        residual, best, stalls = _subtract(krylov.basis[0], flow), math.inf, 0
         for _ in range(_MAX_ROUNDS):
             goal = max(accuracy / self._sensitivity, 2 * EPSILON)
             if residual > goal:
@@ -126,7 +129,7 @@ class CycleIteration:
                 self._amplification = max(self._amplification, krylov.amplification)
             # One more cycle moves the measures by their error, but for the factor that GMRES has seen.
             earlier, earlier_residual = measure()
-            np.add(flow, image, out=flow)
+            np.add(flow, krylov.basis[0], out=flow)
             solution, residual = measure()
             error = problem._distance(earlier, solution) * self._amplification
             if earlier_residual > 0:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
 from .._qbd.distribution import Distribution
-from .problem import Problem, TooDeep
+from .problem import Problem
 
 STEP = 16
 TYPICAL_LEVELS = 48
@@ -38,8 +38,6 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
     levels, change = STEP, math.inf
     shallow, shallow_error = solve_at(levels, max(tol / 4, _FIRST_ACCURACY))
     while (deeper := _following(levels)) <= _MAX_LEVELS:
-        if deeper > TYPICAL_LEVELS * max(problem._work_allowance, 4):
-            raise TooDeep(f"It needs more than {levels:,} levels.")
         ratio = decay.rate ** (deeper - levels)
         deep, deep_error = solve_at(deeper, tol / 4 / min(max(1, _extrapolation(ratio)), 100))
         change, earlier_change = problem._distance(shallow, deep), change

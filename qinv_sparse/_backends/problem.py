@@ -56,8 +56,8 @@ class Size(NamedTuple):
     """What building the blocks would take."""
 
 
-class TooDeep(ConvergenceError):
-    """A backend needs so many levels that the next one should be faster."""
+class OverBudget(ConvergenceError):
+    """A backend has worked so far past its estimate that the next one should be faster."""
 
 
 class Problem:
@@ -101,6 +101,12 @@ class Problem:
         _LOG.debug("%s", message)
         if self._progress is not None:
             self._progress(message)
+
+    def _spend(self, work: float) -> None:
+        """Count work, in multiples of the estimate. It is not timed, so that the choice is repeatable."""
+        self._work_allowance -= work
+        if self._work_allowance < 0:
+            raise OverBudget("It was converging far more slowly than estimated.")
 
     @cached_property
     def _size(self) -> Size:

@@ -28,9 +28,15 @@ def summing_kernel(function: Callable[..., Any]) -> Any:
     return kernel(function, reorder=True)
 
 
-def aligned_zeros(*shape: int) -> Floats:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
+def aligned_empty(*shape: int) -> Floats:
+    """An array that starts on a cache line, so that no vector load straddles two."""
     size = math.prod(shape)
-    raw = np.zeros(size + 8)
-    start = -raw.__array_interface__["data"][0] % 64 // 8
+    raw = np.empty(size + 8)
+    start = -raw.ctypes.data % 64 // 8
     return raw[start : start + size].reshape(shape)
+
+
+def aligned_zeros(*shape: int) -> Floats:
+    array = aligned_empty(*shape)
+    array.fill(0)
+    return array

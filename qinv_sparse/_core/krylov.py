@@ -9,13 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .jit import aligned_zeros, kernel, summing_kernel
+from .jit import aligned_empty, kernel, summing_kernel
 from .typing import Floats
 
 Operator = Callable[[Floats, Floats], object]
 """Writes the image of its first argument into its second."""
 
 _TILE = 2048
+_FIRST_STEPS, _LARGE_VECTOR = 12, 1 << 17
 
 
 @summing_kernel
@@ -72,12 +73,15 @@ def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float
 
 
 class Krylov:
-    """A reusable basis for vectors of one size. Memory is touched only as far as the steps go."""
+    """A reusable basis for vectors of one size. Memory is touched only as far as the steps go.
+
+    Room for many small vectors is made only when it is needed, so do not keep a view of `basis`.
+    """
 
     def __init__(self, size: int, max_steps: int) -> None:
         self.max_steps = min(max_steps, size)
-        self.basis = aligned_zeros(self.max_steps + 1, size)
-        self._columns = np.zeros((self.max_steps + 1, self.max_steps + 1))
+        room = 1 + (min(self.max_steps, _FIRST_STEPS) if size < _LARGE_VECTOR else self.max_steps)
+        self.basis, self._columns = aligned_empty(room, size), np.zeros((room, room))
         self.steps = 0
         """Operator applications so far."""
         self.amplification = 1.0
@@ -88,6 +92,10 @@ class Krylov:
         return float(self._columns[-1, 0])
 
     def _extend(self, operator: Operator, step: int) -> Floats:
+        if step + 1 == len(self.basis):
+            basis, self.basis = self.basis, aligned_empty(self.max_steps + 1, self.basis.shape[1])
+            self.basis[: step + 1] = basis
+            self._columns = np.pad(self._columns, (0, self.max_steps - step))
         operator(self.basis[step], self.basis[step + 1])
         column: Floats = self._columns[step]
         _orthonormalise(self.basis, step + 1, column)

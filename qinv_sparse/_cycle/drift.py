@@ -20,7 +20,8 @@ from .lanes import add, add_product, add_scaled, lane_product, load, store, zero
 from .tables import Tables, table_bytes
 
 _STATES_PER_CALL = 1 << 24  # keeps Ctrl-C responsive
-_MAX_CYCLES = 60
+_MAX_CYCLES = 80
+_QUICK = 0.02
 _NEGLIGIBLE = 1e-280
 
 
@@ -93,7 +94,8 @@ class ModelDrift:
         self._by_stock = np.empty((layout.max_level + 1, layout.width))
         self._levels_per_call = max(1, _STATES_PER_CALL // layout.slab)
         self._rate, self._gap = 1.0, 1.0
-        self.sweeps = 0
+        self._forgets_quickly = True
+        """So far, plain repetition of the sweep has converged about as fast as Arnoldi's process would."""
         self.flow = self._first_guess(phase_distribution)
         """The flow into stock S, at the η that was tried last."""
         self._at_one = self._excess(1.0, Krylov(layout.slab, _basis_length(layout)), 0.0)
@@ -118,7 +120,6 @@ class ModelDrift:
         for high in range(self._layout.max_level, -1, -self._levels_per_call):
             low = max(0, high - self._levels_per_call + 1)
             self._descend(self._rules, self._rate, high, low, self._p, delivered, self._by_stock)
-        self.sweeps += 1
 
     def _excess(self, rate: float, krylov: Krylov, slack: float) -> float:
         """log(Perron root) / (1 − η), to a relative `slack` or to rounding. Updates `flow`.
@@ -129,7 +130,7 @@ class ModelDrift:
         self._rate = rate
         if not self.tables.invert(self._inverses, busy=True, kept=1 / rate):
             return math.inf
-        flow, best = self.flow, math.inf
+        flow, best, last = self.flow, math.inf, math.inf
         for _ in range(_MAX_CYCLES):
             self._sweep(flow, self._image)
             root = float(self._image.sum())
@@ -149,7 +150,10 @@ class ModelDrift:
             wanted = max(slack * size * self._gap, 16 * EPSILON)
             if residual <= wanted or best / 2 < residual < 1e-12:
                 return excess
-            best = min(best, residual)
+            best, shrinking, last = min(best, residual), residual / last, residual
+            if self._forgets_quickly and shrinking < _QUICK:
+                continue
+            self._forgets_quickly = False
             flow = flow.copy()
             self._gap = min(self._gap, krylov.dominant_vector(self._sweep, wanted / 4, flow))
             np.abs(flow, out=flow)

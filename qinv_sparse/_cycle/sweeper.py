@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._core.jit import aligned_zeros
+from .._core.jit import aligned_empty, aligned_zeros
 from .._core.typing import Floats, Integers
 from .lanes import LANES
 from .tables import Tables
@@ -15,7 +15,7 @@ from .wavefront import COUNTER_SPACING, sweep_kernel
 LEVELS_PER_CHUNK = 2 * LANES
 NOTHING = np.empty(0)
 _STATES_PER_CALL = 1 << 26  # keeps Ctrl-C responsive
-_MIN_STATES_PER_THREAD = 2048  # per step; below it, waiting for each other costs more than is shared
+_MIN_STATES_PER_THREAD = 4096  # per step; below it, waiting for each other costs more than is shared
 _FINISHED = 2**62
 
 
@@ -45,12 +45,13 @@ def with_geometric_tail(head: Floats, head_levels: int, tail: Floats, decay: flo
     weights = np.zeros(levels)
     weights[start:] = decay ** np.arange(levels - start)
     weights[:-1] *= 1 - decay
-    vector = aligned_zeros(levels * tail.size)
+    vector = aligned_empty(levels * tail.size)
     lanes = weights.reshape(-1, LANES, 2).transpose(2, 0, 1)
     shaped = vector.reshape(2, -1, tail.size, LANES)
-    np.multiply(lanes[:, :, None, :], tail[:, None], out=shaped)
+    kept = head_levels // LEVELS_PER_CHUNK
+    np.multiply(lanes[:, kept:, None, :], tail[:, None], out=shaped[:, kept:])
     if head_levels:
-        shaped[:, : head_levels // LEVELS_PER_CHUNK] = head.reshape(2, -1, tail.size, LANES)
+        shaped[:, :kept] = head.reshape(2, -1, tail.size, LANES)
         one_level(vector, levels, start)[:] = weights[start] * tail
     return vector
 

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from .arrivals import MMAP
 from .parts import CustomerClass, Inventory
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     matrices: Floats
     service_rates: tuple[float, ...]
     thresholds: tuple[int, ...]
@@ -34,32 +36,32 @@ class Layout(NamedTuple):
             inventory.lead_time_rate,
         )
 
-    @property
+    @cached_property
     def width(self) -> int:
         """W, the number of arrival phases."""
         return int(self.matrices.shape[1])
 
-    @property
+    @cached_property
     def queue_shape(self) -> tuple[int, ...]:
         return tuple(capacity + 1 for capacity in self.capacities)
 
-    @property
+    @cached_property
     def slab(self) -> int:
         """The number of states (n2, ..., nK, z): one stock level of one QBD level."""
         return math.prod(self.queue_shape) * self.width
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The phases as an array indexed by (n2, ..., nK, stock, z)."""
         return (*self.queue_shape, self.max_level + 1, self.width)
 
-    @property
+    @cached_property
     def nonzeros(self) -> float:
         """About how many entries down, local and up hold together."""
         moves = np.count_nonzero(self.matrices) / self.width
         return float(math.prod(self.shape)) * float(moves + len(self.service_rates))
 
-    @property
+    @cached_property
     def block_bytes(self) -> float:
         """About how much memory the CSR blocks take, with level 0's own copy of the local block."""
         return self.nonzeros * (12 if self.nonzeros < 2**31 else 16) * 1.7

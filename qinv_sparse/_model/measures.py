@@ -132,11 +132,8 @@ class Measures:
 
     @staticmethod
     def _first_queue(law: LevelLaw) -> tuple[float, ...]:
-        # Summed over n ≥ 1 directly: mean − P(busy) would cancel in light traffic.
-        head, start = (law.head[1:], law.start) if len(law.head) else (law.head, law.tail.power(law.start, 1))
-        waiting = LevelLaw(head, start, law.tail)
-        in_queue = waiting.moment(1)
-        return in_queue + waiting.at_least(0), in_queue, law.mass(0), 0.0
+        # The queue is summed directly: mean − P(busy) would cancel in light traffic.
+        return law.moment(1), law.moment(1, less=1), law.mass(0), 0.0
 
     def comparable(self) -> Floats:
         """Every measure, with rates and times in units of the total arrival rate."""

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from .._core.errors import ModelError
@@ -75,9 +76,12 @@ class Model:
         """The number of states for each length of class 1's queue."""
         return math.prod(self._layout.shape)
 
-    @property
+    @cached_property
     def _layout(self) -> Layout:
         return Layout.of(self.arrivals, self.classes, self.inventory)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.arrivals, self.classes, self.inventory)
 
     def replace(self, changes: Mapping[str, Any]) -> "Model":
         """A copy with fields changed by dotted path: {"inventory.max_level": 200, "class2.capacity": 9}."""

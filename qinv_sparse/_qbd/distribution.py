@@ -1,6 +1,6 @@
 """A stationary distribution: some explicit levels, then a geometric tail."""
 
-import math
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 def without_rounding_negatives(vector: Floats) -> Floats:
+    if vector.min(initial=0) >= 0:
+        return vector
     return np.where(vector < -1e-13 * np.abs(vector).sum(), vector, np.maximum(vector, 0))
 
 
@@ -46,16 +48,15 @@ class LevelLaw:
     def at_least(self, level: int) -> float:
         return float(self.head[level:].sum() + self.tail.power(self.beyond, max(0, level - len(self.head))).sum())
 
-    def moment(self, order: int) -> float:
-        """E[levelᵏ]. The tail's share is Σ_r Δʳ(nᵏ)·q·Rʳ·(I − R)^−(r+1)·1, whose terms are all positive."""
-        depth = len(self.head)
-        total = float(self.head @ np.arange(depth, dtype=float) ** order)
-        vector = self.beyond
-        for r in range(order + 1):
-            if r:
-                vector = self.tail.summed(self.tail.power(vector, 1))
-            difference = sum((-1) ** (r - j) * math.comb(r, j) * (depth + j) ** order for j in range(r + 1))
-            total += difference * float(vector.sum())
+    def moment(self, order: int, less: int = 0) -> float:
+        """E[max(level − less, 0)ᵏ]. The tail's share is Σ_r Δʳ(nᵏ)·Σ_j C(j, r)·q·Rʲ·1, all of it positive."""
+        head = self.head[less:]
+        total = float(head @ np.arange(len(head), dtype=float) ** order)
+        beyond = self.beyond if less <= len(self.head) else self.tail.power(self.beyond, less - len(self.head))
+        differences = [(len(head) + j) ** order for j in range(order + 1)]
+        for mass in self.tail.binomial_masses(beyond, order):
+            total += differences[0] * mass
+            differences = [b - a for a, b in itertools.pairwise(differences)]
         return total
 
 

@@ -30,6 +30,14 @@ class Tail(ABC):
                 return vector * ratio ** (steps / count)
         return vector
 
+    def binomial_masses(self, beyond: Floats, order: int) -> list[float]:
+        """Σ_j C(j, r)·q·Rʲ·1 = q·Rʳ·(I − R)^−(r+1)·1 for r up to `order`, from beyond = q·(I − R)⁻¹."""
+        masses = [float(beyond.sum())]
+        for _ in range(order):
+            beyond = self.summed(self.power(beyond, 1))
+            masses.append(float(beyond.sum()))
+        return masses
+
     def masses(self, vector: Floats, count: int) -> Floats:
         masses = np.zeros(count)
         for start in range(0, count, _STEPS_PER_CALL):
@@ -52,6 +60,10 @@ class ScalarTail(Tail):
 
     def power(self, vector: Floats, steps: int) -> Floats:
         return vector * self.rate**steps
+
+    def binomial_masses(self, beyond: Floats, order: int) -> list[float]:
+        mass, odds = float(beyond.sum()), self.rate / (1 - self.rate)
+        return [mass * odds**r for r in range(order + 1)]
 
     def masses(self, vector: Floats, count: int) -> Floats:
         with np.errstate(under="ignore"):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._backends.problem import Problem, TooDeep
+from .._backends.problem import Problem, OverBudget
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
@@ -19,6 +19,9 @@ from .solution import ModelSolution, Report, Solution
 
 if TYPE_CHECKING:
     from .._qbd.process import QBD
+
+
+_LEAST_ALLOWANCE = 5
 
 
 def _attempt(backend: Backend, problem: Problem) -> tuple[Answer, Checked]:
@@ -41,13 +44,13 @@ def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
     while waiting:
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
-        problem._work_allowance = 3 * rival / estimate.seconds
+        problem._work_allowance = max(_LEAST_ALLOWANCE, 1.5 * rival / estimate.seconds)
         try:
             answer, checked = _attempt(backend, problem)
         except (ConvergenceError, ResourceError) as error:
             failures.append(f"{backend.name}: {error}")
-            all_too_large &= isinstance(error, ResourceError | TooDeep)
-            if isinstance(error, TooDeep):
+            all_too_large &= isinstance(error, ResourceError | OverBudget)
+            if isinstance(error, OverBudget):
                 set_aside.append(candidate)
                 waiting.append(candidate)
         else:

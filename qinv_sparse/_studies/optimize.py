@@ -96,6 +96,18 @@ def _on_bound(axis: Axis, value: float) -> bool:
     return low < high and (at_low or value >= high - near)
 
 
+def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
+    """The next best, less those that all but repeat a better one along an Interval."""
+    near = {a.path: (a.values.high - a.values.low) / 100 if isinstance(a.values, Interval) else 0 for a in axes}
+    kept: list[Row] = []
+    for row in feasible:
+        if all(any(abs(row[path] - better[path]) > gap for path, gap in near.items()) for better in kept):
+            kept.append(row)
+        if len(kept) > _RUNNERS_UP:
+            break
+    return kept[1:]
+
+
 def _method(rows: list[Row], exhaustive: bool) -> tuple[bool, str]:
     failed = sum(row["status"] == FAILED for row in rows)
     if not exhaustive:
@@ -175,7 +187,7 @@ def optimize(
         solution=solve(chosen, backend, tol, memory_limit),
         proven=proven,
         method=method,
-        runners_up=[{"values": values(row), "cost": objective.cost(row)} for row in feasible[1 : _RUNNERS_UP + 1]],
+        runners_up=[{"values": values(row), "cost": objective.cost(row)} for row in _runners_up(feasible, axes)],
         start_cost=start_cost,
         saving=None if start_cost is None else start_cost - objective.cost(best),
         on_bound=on_bound,

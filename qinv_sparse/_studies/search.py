@@ -43,7 +43,7 @@ def search(axes: Sequence[Axis], rank: Ranking, solved: Callable[[], int], most:
         ends,
         init=low + (high - low) * strata / population,
         integrality=listed,
-        tol=1e-7,
+        tol=1e-5,
         maxiter=1000,
         callback=lambda *_, **__: solved() + population > _EVOLUTION_SHARE * most,
         seed=random,
