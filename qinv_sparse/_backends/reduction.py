@@ -1,10 +1,12 @@
 """Logarithmic reduction: G by repeatedly watching the chain on every second level only.
 
-Only the columns in which `down` is nonzero are carried, for G and for each step down.
+Only the columns in which `down` is nonzero are carried, for G and for each step down. All dense work
+goes through NumPy: SciPy ships a second BLAS, and alternating sets their threads against each other.
 """
 
+from typing import Any
+
 import numpy as np
-from scipy.linalg import lapack
 
 from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
@@ -17,11 +19,12 @@ from .problem import Problem
 from .protocol import Answer
 
 _MAX_DOUBLINGS = 70
+_PROBES = 4
 _NEGLIGIBLE = 1e-100
 
 
 def _norm(matrix: Floats) -> float:
-    return float(lapack.dlange("1", matrix.T))  # the largest row sum, without a copy
+    return float(np.abs(matrix).sum(axis=1).max())
 
 
 def _flushed(matrix: Floats) -> Floats:
@@ -30,45 +33,53 @@ def _flushed(matrix: Floats) -> Floats:
     return matrix
 
 
-def _inverse(matrix: Floats) -> Floats:
-    factors, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
-    if singular:
-        raise ConvergenceError("A step of the reduction is singular in double precision.")
-    return _flushed(lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0].T)
+def _solve(matrix: Floats, right: Floats) -> Floats:
+    try:
+        return _flushed(np.linalg.solve(matrix, right))
+    except np.linalg.LinAlgError:
+        raise ConvergenceError("A step of the reduction is singular in double precision.") from None
+
+
+def _add_to_columns(matrix: Floats, columns: Any, addend: Floats) -> None:
+    """Run by run, which is many times faster than NumPy's indexed update."""
+    starts = np.flatnonzero(np.diff(columns, prepend=-2) > 1)
+    for start, end in zip(starts, [*starts[1:], len(columns)], strict=True):
+        matrix[:, columns[start] : columns[start] + end - start] += addend[:, start:end]
+
+
+def _first_step(qbd: QBD, weights: Floats) -> tuple[Floats, Floats]:
+    level, columns = qbd._repeating, qbd._down_columns
+    matrix = -level.local.toarray()
+    _add_to_columns(matrix, columns, np.outer(row_sums(level.up), -weights))
+    inverse = _solve(matrix, np.eye(len(matrix)))
+    down = inverse @ level.down[:, columns] - np.outer(inverse @ row_sums(level.down), weights)
+    return down, np.ascontiguousarray(inverse @ level.up)
 
 
 def shifted_g(problem: Problem) -> tuple[Floats, int]:
     """G's eigenvalue 1 is moved to 0 first, by G = X + 1·u, so that heavy traffic costs no more steps."""
     qbd = problem.qbd
-    level, columns = qbd._repeating, qbd._down_columns
+    columns = qbd._down_columns
     weights = np.full(len(columns), 1 / len(columns))
-    matrix = -level.local.toarray()
-    matrix[:, columns] -= np.outer(row_sums(level.up), weights)
-    inverse = _inverse(matrix)
-    up = np.ascontiguousarray(inverse @ level.up)
-    down = inverse @ level.down[:, columns] - np.outer(inverse @ row_sums(level.down), weights)
-    del matrix, inverse
+    down, up = _first_step(qbd, weights)
     total, reach = down + weights, up
-    for doubling in range(_MAX_DOUBLINGS):
-        # The next term is reach·(...)⁻¹·down², so it need not be computed to be found negligible.
-        fall = _flushed(down @ down[columns])
-        remaining = _norm(reach) * _norm(fall)
-        problem.progress(f"logarithmic-reduction: step {doubling + 1}, remainder {remaining:.1e}")
-        if remaining <= EPSILON:
-            return stochastic(total), doubling
-        if not remaining < 1e30:
-            break
+    for doubling in range(1, _MAX_DOUBLINGS):
+        problem.progress(f"logarithmic-reduction: step {doubling}")
         matrix = down @ up[columns]
-        matrix[:, columns if len(columns) < len(matrix) else slice(None)] += up @ down
+        _add_to_columns(matrix, columns, up @ down)
         np.negative(matrix, out=matrix)
         matrix.flat[:: len(matrix) + 1] += 1
-        inverse = _inverse(matrix)
-        down = _flushed(inverse @ fall)
-        term = reach @ down
-        total += term
-        if _norm(term) * _norm(down) * _norm(up) ** 2 * _norm(inverse) <= EPSILON:
-            return stochastic(total), doubling + 1
-        up = _flushed(inverse @ _flushed(up @ up))
+        down = _solve(matrix, _flushed(down @ down[columns]))
+        total += reach @ down
+        # The next term is about reach·matrix⁻¹·up²·down². A few probes size it, at no matrix product's cost.
+        probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
+        fall = down @ (down[columns] @ probes)
+        rest = np.abs(reach @ (up @ (up @ fall))).max() if np.abs(fall).max() < 1e-3 else np.abs(fall).max()
+        if rest <= EPSILON / 100:
+            return stochastic(total), doubling
+        if not rest < 1e30:
+            break
+        up = _solve(matrix, _flushed(up @ up))
         reach = _flushed(reach @ up)
     raise ConvergenceError("The shifted reduction did not converge.")
 
@@ -82,7 +93,7 @@ def careful_g(problem: Problem) -> tuple[Floats, int]:
     total, reach = down.copy(), up
     for doubling in range(1, _MAX_DOUBLINGS):
         returning = down @ up[columns]
-        returning[:, columns] += up @ down
+        _add_to_columns(returning, columns, up @ down)
         up, down = up @ up, down @ down[columns]
         inverse = m_inverse(returning, up.sum(axis=1) + down.sum(axis=1))
         up, down = inverse @ up, inverse @ down
@@ -98,7 +109,7 @@ def careful_g(problem: Problem) -> tuple[Floats, int]:
 def u_matrix(qbd: QBD, g_columns: Floats) -> Floats:
     """U = local + up·G, in continuous time."""
     matrix = qbd._repeating.local.toarray()
-    matrix[:, qbd._down_columns] += qbd.up @ g_columns
+    _add_to_columns(matrix, qbd._down_columns, qbd.up @ g_columns)
     return matrix
 
 

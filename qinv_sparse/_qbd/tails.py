@@ -86,21 +86,12 @@ def _walk(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> 
 
 class DenseTail(Tail):
     def __init__(self, matrix: Floats) -> None:
-        from scipy.linalg import lapack
-
         self.matrix = np.ascontiguousarray(matrix)
-        complement = np.negative(self.matrix)
-        complement.flat[:: len(matrix) + 1] += 1
-        self._factors = lapack.dgetrf(complement.T, overwrite_a=True)[:2]
+        self._sum = np.linalg.inv(np.eye(len(matrix)) - self.matrix)
 
     def summed(self, vector: Floats) -> Floats:
-        from scipy.linalg import lapack
-
-        total = np.zeros_like(vector)
-        for _ in range(2):  # one refinement makes the small entries accurate too
-            left = vector + total @ self.matrix - total
-            total += lapack.dgetrs(self._factors[0], self._factors[1].copy(), left)[0]
-        return total
+        total = vector @ self._sum
+        return total + (vector + total @ self.matrix - total) @ self._sum  # makes the small entries accurate too
 
     def walk(self, vector: Floats, masses: Floats) -> Floats:
         vector = vector.copy()
