@@ -79,7 +79,9 @@ def random_blocks(seed, load=None, spread=0):
     local += np.roll(np.eye(size), 1, axis=1)
     down[0, 0] += 1
     up[-1, -1] += 1
-    down, local, up = (block * 10 ** random.uniform(-spread / 2, spread / 2, block.shape) for block in (down, local, up))
+    down, local, up = (
+        block * 10 ** random.uniform(-spread / 2, spread / 2, block.shape) for block in (down, local, up)
+    )
     wanted = load or random.choice([0.1, 0.5, 0.8, 0.95, 0.995])
     for _ in range(30):
         blocks = reference.in_sixty_digits(down, local, up) if spread > 6 else (down, local, up)
@@ -114,3 +116,24 @@ def map_erlang_queue(width, stages, load=0.8):
     d0, d1 = np.random.default_rng(width).random((2, width, width)) * np.linspace(0.5, 1.5, width)[:, None]
     d0 = reference.with_diagonal(d0, d1).astype(float)
     return erlang_queue(d0, d1, stages, load / float((reference.null_vector(d0 + d1) @ d1).sum()))
+
+
+def published_error(solution, name):
+    """The worst miss of the stored reference values, relative to max(|x|, 1e-3)."""
+    wanted = VALUES[name]
+    parts = zip([*solution.classes, solution.inventory], [*wanted["classes"], wanted["inventory"]], strict=True)
+    pairs = [(getattr(found, field), value) for found, values in parts for field, value in values.items()]
+    pairs += [(getattr(solution, field), wanted[field]) for field in ("load", "cost") if field in wanted]
+    pairs += zip(solution.level_pmf(3), wanted.get("class1_pmf", ()), strict=False)
+    return np.max([abs(found - value) / max(abs(value), 1e-3) for found, value in pairs])
+
+
+def in_time_unit(model, factor):
+    """Every rate multiplied by `factor`."""
+    changes = {f"class{k}.service_rate": c.service_rate * factor for k, c in enumerate(model.classes, 1)}
+    changes |= {f"arrivals.D{mark}": matrix * factor for mark, matrix in enumerate(model.arrivals.matrices)}
+    return model.replace(changes | {"inventory.lead_time_rate": model.inventory.lead_time_rate * factor})
+
+
+def single_server(arrival, service=1.0):
+    return qs.QBD(down=[[service]], local=[[-arrival - service]], up=[[arrival]])

@@ -138,7 +138,9 @@ def worst_error(solution, expected):
     """As the accuracy contract counts it, with the floor of rates and times scaled by the total arrival rate."""
     pace = sum(found.arrival_rate for found in solution.classes)
     errors = []
-    for found, wanted in zip([*solution.classes, solution.inventory], [*expected["classes"], expected["inventory"]], strict=True):
+    for found, wanted in zip(
+        [*solution.classes, solution.inventory], [*expected["classes"], expected["inventory"]], strict=True
+    ):
         for field, value in wanted.items():
             unit = 1 / pace if field.endswith("_time") else pace if field.endswith(("_rate", "throughput")) else 1
             errors.append(float(abs(getattr(found, field) - value) / max(abs(value), 1e-3 * unit)))

@@ -59,6 +59,8 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
         if residual <= 8 * EPSILON or last / 2 < residual < 1e-9:
             return x, count, residual * krylov.amplification
         last = residual
+        # The same on steps whose rows sum to 0, as all should; on rounding that does not, it is no longer singular.
+        landing = landing - landing.mean(axis=0)
 
         def operator(
             vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing

@@ -4,14 +4,14 @@ Only the columns in which `down` is nonzero are carried, for G and for each step
 goes through NumPy: SciPy ships a second BLAS, and alternating sets their threads against each other.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON, Floats
-from .._qbd.blocks import row_sums
+from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.process import QBD
 from .._qbd.tails import DenseTail
 from .matrix_geometric import distribution_from, propagated_error, rounding_error, stochastic
@@ -21,6 +21,13 @@ from .protocol import Answer
 _MAX_DOUBLINGS = 70
 _PROBES = 4
 _NEGLIGIBLE = 1e-100
+
+
+class Reduced(NamedTuple):
+    g_columns: Floats
+    sojourns: Floats
+    """(−U)⁻¹: the mean time in each phase of a level before the chain first goes below it."""
+    steps: int
 
 
 def _norm(matrix: Floats) -> float:
@@ -47,44 +54,55 @@ def _add_to_columns(matrix: Floats, columns: Any, addend: Floats) -> None:
         matrix[:, columns[start] : columns[start] + end - start] += addend[:, start:end]
 
 
-def _first_step(qbd: QBD, weights: Floats) -> tuple[Floats, Floats]:
-    level, columns = qbd._repeating, qbd._down_columns
-    matrix = -level.local.toarray()
-    _add_to_columns(matrix, columns, np.outer(row_sums(level.up), -weights))
+def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
+    """The nonzero columns of up·G, and the steps taken.
+
+    G's eigenvalue 1 is moved to 0 first, by G = X + 1·u, so that heavy traffic costs no more steps. The
+    blocks are carried unnormalised, as in cyclic reduction: four products a step instead of six, and
+    sparse ones in the first.
+    """
+    level, columns = problem.qbd._repeating, problem.qbd._down_columns
+    outflow, weights = -level.local.diagonal(), np.full(len(columns), 1 / len(columns))
+    scale = diagonal_matrix(1 / outflow)
+    up, down, matrix = scale @ level.up, scale @ level.down[:, columns], (scale @ -level.local).toarray()
+    returns, shift = np.outer(row_sums(up), weights), row_sums(down)
+    _add_to_columns(matrix, columns, -returns)
     inverse = _solve(matrix, np.eye(len(matrix)))
-    down = inverse @ level.down[:, columns] - np.outer(inverse @ row_sums(level.down), weights)
-    return down, np.ascontiguousarray(inverse @ level.up)
-
-
-def shifted_g(problem: Problem) -> tuple[Floats, int]:
-    """G's eigenvalue 1 is moved to 0 first, by G = X + 1·u, so that heavy traffic costs no more steps."""
-    qbd = problem.qbd
-    columns = qbd._down_columns
-    weights = np.full(len(columns), 1 / len(columns))
-    down, up = _first_step(qbd, weights)
-    total, reach = down + weights, up
+    fall, rise = inverse @ down - np.outer(inverse @ shift, weights), inverse @ up
+    del inverse
+    probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
     for doubling in range(1, _MAX_DOUBLINGS):
         problem.progress(f"logarithmic-reduction: step {doubling}")
-        matrix = down @ up[columns]
-        _add_to_columns(matrix, columns, up @ down)
-        np.negative(matrix, out=matrix)
-        matrix.flat[:: len(matrix) + 1] += 1
-        down = _solve(matrix, _flushed(down @ down[columns]))
-        total += reach @ down
-        # The next term is about reach·matrix⁻¹·up²·down². A few probes size it, at no matrix product's cost.
-        probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
-        fall = down @ (down[columns] @ probes)
-        rest = np.abs(reach @ (up @ (up @ fall))).max() if np.abs(fall).max() < 1e-3 else np.abs(fall).max()
+        term = up @ fall
+        returns += term
+        # The next term is about up·rise·fall². A few probes size it, at no matrix product's cost.
+        falls = fall @ (fall[columns] @ probes)
+        rest = np.abs(up @ (rise @ falls)).max() if np.abs(falls).max() < 1e-3 else np.abs(falls).max()
         if rest <= EPSILON / 100:
-            return stochastic(total), doubling
+            return np.maximum(returns, 0) * outflow[:, None], doubling
         if not rest < 1e30:
             break
-        up = _solve(matrix, _flushed(up @ up))
-        reach = _flushed(reach @ up)
+        _add_to_columns(matrix, columns, np.negative(term, out=term))
+        matrix -= down @ rise[columns]
+        down = down @ fall[columns]
+        if doubling == 1:  # down was still sparse, without its shift
+            matrix += np.outer(shift, weights @ rise[columns])
+            down -= np.outer(shift, weights @ fall[columns])
+        blocks = _flushed(np.hstack([down, up @ rise]))
+        del term, fall, rise
+        down, up = np.hsplit(blocks, [len(columns)])
+        fall, rise = np.hsplit(_solve(matrix, blocks), [len(columns)])
     raise ConvergenceError("The shifted reduction did not converge.")
 
 
-def careful_g(problem: Problem) -> tuple[Floats, int]:
+def shifted_g(problem: Problem) -> Reduced:
+    qbd = problem.qbd
+    returns, steps = _shifted_returns(problem)
+    sojourns = sojourn_times(qbd, returns)
+    return Reduced(stochastic(np.ascontiguousarray(sojourns @ qbd.down[:, qbd._down_columns])), sojourns, steps)
+
+
+def careful_g(problem: Problem) -> Reduced:
     """The plain reduction, in which every quantity is a probability: slower, but accurate in each entry."""
     qbd = problem.qbd
     level, columns = qbd._repeating, qbd._down_columns
@@ -102,44 +120,44 @@ def careful_g(problem: Problem) -> tuple[Floats, int]:
         reach = reach @ up
         problem.progress(f"logarithmic-reduction: careful step {doubling}")
         if not reach.any() or (_norm(reach) <= EPSILON and (term <= EPSILON * total).all()):
-            return stochastic(total), doubling
+            return Reduced(stochastic(total), sojourn_times(qbd, qbd.up @ total), doubling)
     raise ConvergenceError(f"The reduction did not converge in {_MAX_DOUBLINGS} steps.")
 
 
-def u_matrix(qbd: QBD, g_columns: Floats) -> Floats:
-    """U = local + up·G, in continuous time."""
+def u_matrix(qbd: QBD, returns: Floats) -> Floats:
+    """U = local + up·G in continuous time, from the nonzero columns of up·G."""
     matrix = qbd._repeating.local.toarray()
-    _add_to_columns(matrix, qbd._down_columns, qbd.up @ g_columns)
+    _add_to_columns(matrix, qbd._down_columns, returns)
     return matrix
 
 
-def sojourn_times(qbd: QBD, g_columns: Floats) -> Floats:
-    """(−U)⁻¹: the mean time in each phase of a level before the chain first goes below it."""
-    return m_inverse(u_matrix(qbd, g_columns), row_sums(qbd.down))
+def sojourn_times(qbd: QBD, returns: Floats) -> Floats:
+    return m_inverse(u_matrix(qbd, returns), row_sums(qbd.down))
+
+
+def _with_shift(problem: Problem) -> Answer:
+    qbd = problem.qbd
+    g_columns, sojourns, steps = shifted_g(problem)
+    moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
+    solution = distribution_from(qbd, g_columns, DenseTail(qbd.up @ sojourns))
+    del sojourns
+    g_error = EPSILON * (4 * moves_per_descent + g_columns.shape[1])
+    error = rounding_error(problem) + propagated_error(
+        problem, solution, g_error, lambda g: DenseTail(qbd.up @ sojourn_times(qbd, qbd.up @ g))
+    )
+    if not max(error, solution.residual(qbd)) <= problem.tol:
+        raise ConvergenceError("The shift's subtractions cost too many digits.")
+    return Answer(distribution=solution, error_estimate=error, iterations=steps, details={"form": "shifted"})
 
 
 def solve_by_reduction(problem: Problem) -> Answer:
     qbd = problem.qbd
-
-    def tail_of(g_columns: Floats) -> DenseTail:
-        return DenseTail(qbd.up @ sojourn_times(qbd, g_columns))
-
     with np.errstate(all="ignore"):
         try:
-            g_columns, steps = shifted_g(problem)
-            sojourns = sojourn_times(qbd, g_columns)
-            moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
-            solution = distribution_from(qbd, g_columns, DenseTail(qbd.up @ sojourns))
-            del sojourns
-            g_error = EPSILON * (4 * moves_per_descent + g_columns.shape[1])
-            error = rounding_error(problem) + propagated_error(problem, solution, g_error, tail_of)
-            if error <= problem.tol:
-                return Answer(
-                    distribution=solution, error_estimate=error, iterations=steps, details={"form": "shifted"}
-                )
+            return _with_shift(problem)
         except ConvergenceError:
             problem.progress("logarithmic-reduction: starting again without the shift")
-        g_columns, steps = careful_g(problem)
-        solution = distribution_from(qbd, g_columns, tail_of(g_columns))
+        g_columns, sojourns, steps = careful_g(problem)
+        solution = distribution_from(qbd, g_columns, DenseTail(qbd.up @ sojourns))
     error = rounding_error(problem, steps + qbd.phases**0.5)
     return Answer(distribution=solution, error_estimate=error, iterations=steps, details={"form": "subtraction-free"})

@@ -17,7 +17,7 @@ class Decay(NamedTuple):
 
 
 def find_decay(excess: Callable[[float], float], floor: float, guess: float, at_one: float, tol: float) -> Decay:
-    """The root in (floor, 1) of `excess`, with 1 − η to a relative `tol`.
+    """The root in (floor, 1) of `excess`, with η and 1 − η to a relative `tol`.
 
     `excess` is positive below the root and negative above it (`at_one` at 1), and may be infinite
     where only its sign is known. The secant steps are taken in log(η − floor), in which it is nearly
@@ -30,7 +30,7 @@ def find_decay(excess: Callable[[float], float], floor: float, guess: float, at_
     for _ in range(_MAX_TRIALS):
         value = excess(rate)
         low, high = (rate, high) if value > 0 else (low, rate)
-        wanted = max(tol * (1 - rate), 2 * EPSILON * rate)
+        wanted = max(tol * min(1 - rate, max(rate, 1e-3)), 2 * EPSILON * rate)
         if value == 0 or high - low <= wanted:
             return Decay(rate, high - low if value else EPSILON)
         trial = math.nan

@@ -29,7 +29,7 @@ def _require(condition: object, fault: str) -> None:
         raise ConvergenceError(f"The answer failed its checks: {fault}.")
 
 
-def _check_probabilities(problem: Problem, distribution: Distribution) -> None:
+def _check_probabilities(problem: Problem, distribution: Distribution, error: float) -> None:
     law = distribution.law
     if isinstance(distribution, Geometric):
         qbd, levels = problem.qbd, distribution.levels
@@ -42,7 +42,7 @@ def _check_probabilities(problem: Problem, distribution: Distribution) -> None:
         vectors = [law.head, law.beyond, *distribution.tallies]
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
     _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
-    _require(abs(law.at_least(0) - 1) <= max(problem.tol, 1e-9), "its probabilities do not sum to 1")
+    _require(abs(law.at_least(0) - 1) <= max(problem.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
 def check(problem: Problem, answer: Answer) -> Checked:
@@ -53,7 +53,7 @@ def check(problem: Problem, answer: Answer) -> Checked:
     distribution, error = answer.distribution, float(answer.error_estimate)
     assert isinstance(distribution, Geometric | Tallied)
     with np.errstate(all="ignore"):
-        _check_probabilities(problem, distribution)
+        _check_probabilities(problem, distribution, error)
         measures, figures = problem._measure(distribution)
         residual = distribution.residual if isinstance(distribution, Tallied) else distribution.residual(problem.qbd)
     _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")

@@ -22,8 +22,9 @@ class FundamentalMatrices(NamedTuple):
     U: Floats
 
 
-def _residual(qbd: QBD, g_columns: Floats, sojourns: Floats) -> float:
-    """How far G is from the fixed point G = (−U)⁻¹·down."""
+def _residual(qbd: QBD, g_columns: Floats) -> float:
+    """How far G is from the fixed point G = (−local − up·G)⁻¹·down."""
+    sojourns = sojourn_times(qbd, qbd.up @ g_columns)
     return float(np.abs(sojourns @ qbd.down[:, qbd._down_columns] - g_columns).sum(axis=1).max())
 
 
@@ -31,11 +32,10 @@ def _checked_g(problem: Problem) -> tuple[Floats, Floats]:
     qbd, residual = problem.qbd, np.inf
     for method in (shifted_g, careful_g):
         try:
-            g_columns, _ = method(problem)
-            sojourns = sojourn_times(qbd, g_columns)
+            g_columns, sojourns, _ = method(problem)
+            residual = _residual(qbd, g_columns)
         except ConvergenceError:
             continue
-        residual = _residual(qbd, g_columns, sojourns)
         if residual <= _RESIDUAL * qbd.phases**0.5:
             return g_columns, sojourns
     raise ConvergenceError(f"G could not be computed: its equation misses by {residual:.1e}.")
@@ -56,5 +56,5 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
         g_columns, sojourns = _checked_g(problem)
     g = np.zeros((process.phases, process.phases))
     g[:, process._down_columns] = g_columns
-    u = process.local + process.up @ g if process.time == "discrete" else u_matrix(process, g_columns)
+    u = process.local + process.up @ g if process.time == "discrete" else u_matrix(process, process.up @ g_columns)
     return FundamentalMatrices(g, process.up @ sojourns, np.asarray(u))

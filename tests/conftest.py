@@ -1,0 +1,37 @@
+import io
+import json
+import sys
+from types import SimpleNamespace
+
+import pytest
+
+from qinv_sparse._cli.main import main
+
+from .cases import example_path
+
+
+@pytest.fixture
+def qinv(capsys, monkeypatch, tmp_path):
+    """The command, run inside this process from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, stdin=b""):
+        monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(stdin)))
+        status = main([str(argument) for argument in arguments])
+        out, err = capsys.readouterr()
+        return SimpleNamespace(
+            status=status, out=out, err=err, json=lambda: json.loads(out, parse_constant=pytest.fail)
+        )
+
+    return run
+
+
+@pytest.fixture
+def small_file(tmp_path):
+    """cases.small_model, as a file."""
+    text = example_path("paper-50-costs").read_text()
+    for old, new in (("level = 50", "level = 8"), ("point = 5", "point = 2"), ("rate = 1\n", "rate = 9\n")):
+        text = text.replace(old, new)
+    path = tmp_path / "small.toml"
+    path.write_text(text.replace("capacity = 10", "capacity = 2"))
+    return path
