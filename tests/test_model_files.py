@@ -1,0 +1,145 @@
+"""Model files and their matrix files, as people really save them."""
+
+import json
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import qinv_sparse as qs
+
+from .cases import example, example_path
+
+CLEAN = example_path("paper-50-costs").read_text() + "# Größe\n"
+JSON = json.dumps(tomllib.loads(CLEAN), indent=1)
+D0 = "[[-13, 1], [2, -14]]"
+
+
+@pytest.fixture
+def load(tmp_path):
+    def read(content, matrix=b""):
+        for name, data in (("model.txt", content), ("d0.csv", matrix)):
+            (tmp_path / name).write_bytes(data if isinstance(data, bytes) else data.encode())
+        return qs.load_model(tmp_path / "model.txt")
+
+    return read
+
+
+@pytest.mark.parametrize("text", [CLEAN, JSON], ids=["toml", "json"])
+@pytest.mark.parametrize(
+    "saved",
+    [
+        *(
+            lambda text, e=e: text.encode(e)
+            for e in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        ),
+        lambda text: text.replace("\n", "\r\n"),
+        lambda text: text.replace("\n", "\r"),
+        lambda text: text.upper(),
+        lambda text: text.replace("_", "-"),
+        lambda text: text.replace("50", "50.0"),
+        lambda text: text.replace("50", "50."),
+        lambda text: text.replace("50", '"50"'),
+        lambda text: text.replace("50", "“50”"),
+        lambda text: text.replace("-1", "\u22121"),
+        lambda text: text.replace("-1", "\u20131"),
+        lambda text: text.replace(" ", "\u00a0"),
+    ],
+)
+def test_the_same_model_however_it_was_saved(load, text, saved):
+    assert load(saved(text)) == example("paper-50-costs")
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("max_level", "max_levle", "Unknown key in inventory: 'max_levle'. Did you mean 'max_level'"),
+        ("[inventory]", "[inventroy]", "Did you mean 'inventory'"),
+        ("capacity = 10", "capacity = 10\ncapacity = 9", "repeated"),
+        ("capacity = 10", "capacity = 10\nCapacity = 9", "both 'capacity' and 'Capacity'"),
+        ("capacity = 10", "capacity = true", "class2.capacity is True"),
+        ("service_rate = 7", "", "class1 lacks service_rate"),
+        ("service_rate = 7", "service_rate = 7,5", "decimals with a point"),
+        ("service_rate = 7", "service_rate = nan", "class1.service_rate is nan"),
+        ("service_rate = 7", "service_rate = " + "7" * 5000, "too long"),
+        (D0, "[-13 1; 2 -14]", "with commas"),
+        (D0, "[[13, 1], [2, 14]]", "minus sign"),
+        (D0, '"absent.csv"', "absent.csv: there is no such file"),
+        ("D2 =", "D3 =", "classes lists only 2"),
+        ("[arrivals]", "[arrivals]\nrates = [1, 2]", "both rates and matrices"),
+        ("[inventory]", "format = 2\n[inventory]", "upgrade qinv_sparse"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_fault_is_named_with_its_file(load, old, new, message):
+    with pytest.raises(qs.ModelError, match=f"model.txt: .*{re.escape(message)}"):
+        load(CLEAN.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("content", "error", "message"),
+    [
+        (b"", qs.ModelError, "empty"),
+        (b"PK\3\4" + bytes(50), qs.ModelError, "not a text file"),
+        (JSON[:-20], qs.ModelError, "not valid JSON"),
+        (JSON.replace('"capacity": 10', '"capacity": 10, "capacity": 9'), qs.ModelError, "'capacity' is repeated"),
+        ("a = " + "[" * 10**5, qs.ResourceError, "nested more than 32"),
+        ("a." * 10**5 + "a = 1", qs.ResourceError, "nested more than 32"),
+        (b"#" * (3 << 20), qs.ResourceError, "larger than 2 MB"),
+    ],
+    ids=range(7),
+)
+def test_what_is_no_model(load, content, error, message):
+    with pytest.raises(error, match=message):
+        load(content)
+
+
+def test_a_guessed_encoding_is_owned_up_to_where_it_matters(load):
+    with pytest.warns(qs.InputWarning, match="Windows-1252"):
+        assert load((CLEAN + 'name = "Café"').encode("cp1252")).class_names[1] == "Café"
+    assert load(CLEAN + 'name = "a–b .5"').class_names[1] == "a–b .5"
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        "-13,1\r\n2,-14\r\n".encode("utf-8-sig"),
+        "-13\t1\r\n2\t-14\r\n".encode("utf-16"),
+        "sep=;\n-13,0;1,0;;\n2,0;-14,0;;\n;;;\n",
+        '"-13,0","1,0"\n"2,0","-14,0"',
+        "  -1.3000000e+01   1.0000000e+00\n   2.0000000e+00  -1.4000000e+01\n",
+        "% from MATLAB\nD0 = [-13 1; 2 -14];\n",
+        '"","V1","V2"\n"1",-13,1\n"2",2,-14\n',
+        ",0,1\n0,-13,1\n1,2,-14\n",
+        "\u221213 1\n2 \u221214",
+    ],
+    ids=range(9),
+)
+def test_a_matrix_beside_the_model(load, matrix):
+    assert load(CLEAN.replace(D0, '"d0.csv"'), matrix) == example("paper-50-costs")
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"),
+    [
+        ("-13,1\n2", "row 2 has 1 entries"),
+        ("-13,1\n,-14", "row 2, column 1 is empty"),
+        ("-13,1\n2,#REF!", "row 2, column 2 is '#REF!'"),
+        ("-13,000;1,000\n2,000;-14,000", "decimal mark or a thousands separator"),
+    ],
+)
+def test_a_faulty_matrix_file(load, matrix, message):
+    with pytest.raises(qs.ModelError, match=f"d0.csv: .*{message}"):
+        load(CLEAN.replace(D0, '"d0.csv"'), matrix)
+
+
+def test_a_model_of_format_1_opens_whole():
+    assert qs.load_model(Path(__file__).parent / "data" / "format-1" / "model.toml") == qs.Model(
+        qs.MMAP.poisson([1, 2]),
+        [
+            qs.CustomerClass(service_rate=3, name="urgent", waiting_cost=4),
+            qs.CustomerClass(service_rate=5, capacity=6, threshold=7, loss_cost=8),
+        ],
+        qs.Inventory(max_level=10, reorder_point=9, lead_time_rate=11, holding_cost=12, order_cost=13),
+    )

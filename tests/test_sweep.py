@@ -1,0 +1,180 @@
+import csv
+import io
+import os
+import subprocess
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+
+import qinv_sparse as qs
+from qinv_sparse._studies import runner
+
+from .cases import example, example_path, small_model
+
+GRID = {"inventory.lead_time_rate": [0.1, 5, 9], "inventory.reorder_point": [2, 8]}
+DATA = Path(__file__).parent / "data"
+each_format = pytest.mark.parametrize("name", ["out.csv", "out.jsonl"])
+
+
+class Fussy:
+    """The cycle backend, but for a fault at one lead-time rate."""
+
+    name = "fussy"
+
+    def __init__(self, fault=None):
+        self.fault, self.solved = fault, []
+
+    def assess(self, problem):
+        return qs.backends.Cycle().assess(problem)
+
+    def solve(self, problem):
+        if problem.model.inventory.lead_time_rate == 5 and self.fault:
+            if self.fault == "die":
+                os._exit(1)
+            raise self.fault
+        self.solved.append(problem.model.inventory.lead_time_rate)
+        return qs.backends.Cycle().solve(problem)
+
+
+@pytest.fixture
+def eager_pool(monkeypatch):
+    monkeypatch.setattr(runner, "_WORTH_A_POOL", -1)
+
+
+def test_every_point_is_a_row_with_its_status():
+    table = qs.sweep(small_model(), GRID, backend=Fussy(ZeroDivisionError("oops")))
+    assert table["status"] == ["unstable", "invalid", "failed", "invalid", "ok", "invalid"]
+    assert table[0]["load"] > 1 > table[2]["load"]
+    assert "must be below inventory.max_level" in table[1]["reason"]
+    assert "oops" in table[2]["reason"]
+    assert table[4]["cost"] == qs.solve(small_model()).cost
+    assert table.to_pandas().shape == (6, len(table.columns))
+
+
+def test_the_load_only_mode_solves_nothing():
+    backend = Fussy()
+    table = qs.sweep(small_model(), {"class1.arrival_scale": [0.5, 1, 2]}, load_only=True, backend=backend)
+    assert table["load"] == pytest.approx([f * qs.traffic_load(small_model()) for f in (0.5, 1, 2)])
+    assert (table["status"], backend.solved) == (["ok", "ok", "unstable"], [])
+
+
+def test_executors_and_processes_give_the_serial_table(eager_pool):
+    serial = qs.sweep(small_model(), GRID, workers=1)
+    with ThreadPoolExecutor(3) as executor:
+        assert qs.sweep(small_model(), GRID, executor) == serial
+    assert qs.sweep(small_model(), GRID, workers=2) == serial
+
+
+def test_a_point_that_kills_its_worker_costs_only_its_row(eager_pool):
+    table = qs.sweep(small_model(), {"inventory.lead_time_rate": [4, 5, 6]}, backend=Fussy("die"), workers=2)
+    assert table["status"] == ["ok", "failed", "ok"]
+
+
+def test_newton_starts_from_its_neighbour():
+    grid = {"inventory.lead_time_rate": range(5, 40)}
+    assert qs.sweep(small_model(), grid, backend="newton", workers=1)["cost"] == pytest.approx(
+        qs.sweep(small_model(), grid)["cost"], rel=1e-9
+    )
+
+
+@each_format
+def test_resume_does_only_what_is_missing(tmp_path, name):
+    path, grid = tmp_path / name, {"inventory.lead_time_rate": [4, 5, 6, 7]}
+    qs.sweep(small_model(), grid, output=path, backend=Fussy(RuntimeError()))
+    path.write_bytes(path.read_bytes()[:-9])  # killed within the last row
+    with pytest.warns(qs.InputWarning, match="unfinished row"):
+        assert len(qs.load_sweep(path)) == 3
+    backend = Fussy()
+    table = qs.sweep(small_model(), grid, output=path, resume=True, backend=backend)
+    assert backend.solved == [5, 7]
+    assert table == qs.load_sweep(path) == qs.sweep(small_model(), grid, backend=Fussy())
+
+
+@each_format
+def test_no_file_is_lost(tmp_path, name):
+    path = tmp_path / name
+    qs.sweep(small_model(), GRID, output=path)
+    written = path.read_bytes()
+    for model, grid, resume, message in (
+        (small_model(), GRID, False, "exists"),
+        (small_model().replace({"class2.loss_cost": 1}), GRID, True, "another model"),
+        (small_model(), GRID | {"inventory.reorder_point": [2]}, True, "outside this grid"),
+    ):
+        with pytest.raises(qs.ModelError, match=message):
+            qs.sweep(model, grid, output=path, resume=resume)
+    assert path.read_bytes() == written
+
+
+def test_the_command_resumes_after_a_kill(tmp_path, qinv):
+    path = tmp_path / "out.csv"
+    arguments = [
+        "sweep",
+        example_path("paper-50"),
+        "--vary",
+        "inventory.max_level=30:329",
+        "--workers",
+        "1",
+        "-o",
+        path,
+    ]
+    with subprocess.Popen([sys.executable, "-m", "qinv_sparse", *arguments]) as child:
+        while child.poll() is None and not (path.exists() and path.read_bytes().count(b"\n") > 5):
+            time.sleep(0.005)
+        child.kill()
+    kept = path.read_bytes().rpartition(b"\n")[0]
+    assert 4 < kept.count(b"\n") < 300
+    assert qinv(*arguments, "--resume").status == 0
+    assert path.read_bytes().startswith(kept)
+    assert qs.load_sweep(path)["inventory.max_level"] == list(range(30, 330))
+
+
+@each_format
+def test_files_of_format_1_open_whole_and_resume(tmp_path, name):
+    path = tmp_path / name
+    path.write_bytes((DATA / "format-1" / name).read_bytes())
+    stored, backend = qs.load_sweep(path), Fussy()
+    for kept, fresh in zip(stored, qs.sweep(small_model(), GRID), strict=True):
+        assert kept.keys() == fresh.keys()
+        assert (kept["status"], kept["cost"]) == (fresh["status"], pytest.approx(fresh["cost"], rel=1e-8))
+    assert qs.sweep(small_model(), GRID, output=path, resume=True, backend=backend) == stored
+    assert not backend.solved
+
+
+@pytest.mark.parametrize("name", ["=HYPERLINK(1)", "+a;=b", '@x,"y"', "'quoted", "Größe"])
+def test_a_name_stays_text_in_csv(tmp_path, name):
+    table = qs.sweep(small_model().replace({"class1.name": name}), GRID, output=tmp_path / "out.csv")
+    cells = [cell for row in csv.reader(io.StringIO((tmp_path / "out.csv").read_text("utf-8"))) for cell in row]
+    assert not any(cell.startswith(tuple("=+@")) for cell in cells)
+    assert qs.load_sweep(tmp_path / "out.csv") == table
+
+
+def test_a_table_that_a_spreadsheet_saved_again(tmp_path):
+    table = qs.sweep(small_model(), {"inventory.lead_time_rate": [4.5, 9]}, output=tmp_path / "out.csv")
+    heading, _, body = (tmp_path / "out.csv").read_text().replace(",", ";").partition("\n")
+    (tmp_path / "out.csv").write_bytes(f"{heading}\n{body.replace('.', ',')}".replace("\n", "\r\n").encode("utf-16"))
+    assert qs.load_sweep(tmp_path / "out.csv") == table
+
+
+@pytest.mark.parametrize(
+    ("grid", "error", "message"),
+    [
+        ({}, qs.ModelError, "Nothing is varied"),
+        ({"class2.name": ["a"]}, qs.ModelError, "not a number"),
+        ({"class2.capacity": 3}, qs.ModelError, "list or a range"),
+        ({"class2.capacity": [3, 3]}, qs.ModelError, "repeated"),
+        ({"class2.capacity": range(10**12)}, qs.ResourceError, "1,000,000 points"),
+        ({"class2.capacity": range(2000), "inventory.max_level": range(2000)}, qs.ResourceError, "1,000,000 points"),
+    ],
+)
+def test_a_bad_grid(grid, error, message):
+    with pytest.raises(error, match=message):
+        qs.sweep(small_model(), grid)
+
+
+def test_a_point_too_large_for_memory_is_a_row():
+    table = qs.sweep(example("paper-50"), {"class2.capacity": [5, 10**8]}, memory_limit="1G")
+    assert table["status"] == ["ok", "failed"]
+    assert table[1]["reason"].startswith("too large")
