@@ -27,8 +27,11 @@ def test_the_intervals_cover_about_95_percent_of_the_time():
 def test_a_wrong_model_falls_outside():
     run = qs.simulate(small_model(), 2e5, 1)
     assert np.mean(covered(run, qs.solve(small_model()))) > 0.8
-    for change in ({"class2.threshold": 1}, {"class1.service_rate": 7.2}, {"inventory.max_level": 9}):
+    for change in ({"class2.threshold": 1}, {"inventory.max_level": 9}):
         assert np.mean(covered(run, qs.solve(small_model().replace(change)))) < 0.7, change
+    faster = qs.solve(small_model().replace({"class1.service_rate": 7.2})).classes[0]  # moves class 1 alone
+    for field in ("mean_in_system", "mean_in_queue", "mean_sojourn_time", "mean_waiting_time", "empty_probability"):
+        assert getattr(faster, field) not in getattr(run.classes[0], field), field
 
 
 def test_sojourn_quantiles_of_m_m_1():
@@ -82,5 +85,4 @@ def test_a_backlog_too_large_for_memory_is_refused():
 def test_five_classes_agrees_with_a_long_simulation():
     model = example("five-classes")
     inside = covered(qs.simulate(model, 5e7, 1), qs.solve(model))
-    print(f"{sum(inside)} of {len(inside)} intervals hold the exact value")
     assert np.mean(inside) > 0.8

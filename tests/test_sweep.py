@@ -138,7 +138,8 @@ def test_files_of_format_1_open_whole_and_resume(tmp_path, name):
     stored, backend = qs.load_sweep(path), Fussy()
     for kept, fresh in zip(stored, qs.sweep(small_model(), GRID), strict=True):
         assert kept.keys() == fresh.keys()
-        assert (kept["status"], kept["cost"]) == (fresh["status"], pytest.approx(fresh["cost"], rel=1e-8))
+        assert kept["status"] == fresh["status"]
+        assert kept["cost"] == (None if fresh["cost"] is None else pytest.approx(fresh["cost"], rel=1e-8))
     assert qs.sweep(small_model(), GRID, output=path, resume=True, backend=backend) == stored
     assert not backend.solved
 

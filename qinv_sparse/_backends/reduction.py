@@ -34,7 +34,7 @@ def _norm(matrix: Floats) -> float:
     return float(np.abs(matrix).sum(axis=1).max())
 
 
-def _flushed(matrix: Floats) -> Floats:
+def _flushed(matrix: Any) -> Floats:
     """Entries that no longer count are zeroed, before their products become slow denormals."""
     matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
     return matrix
@@ -89,8 +89,8 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
             matrix += np.outer(shift, weights @ rise[columns])
             down -= np.outer(shift, weights @ fall[columns])
         blocks = _flushed(np.hstack([down, up @ rise]))
-        del term, fall, rise
         down, up = np.hsplit(blocks, [len(columns)])
+        term = fall = rise = blocks  # frees the three before the solve
         fall, rise = np.hsplit(_solve(matrix, blocks), [len(columns)])
     raise ConvergenceError("The shifted reduction did not converge.")
 

@@ -36,10 +36,10 @@ def _cells(lines: list[str], separator: str) -> list[list[str]]:
     def is_label(cell: str) -> bool:
         return parse_number(cell) is None and not re.match(r"[-+.,=#\d]", cell)
 
+    if len(rows) > 1 and rows[0][:1] == [""] and all(len(row) == len(rows) and row[0] for row in rows[1:]):
+        return [row[1:] for row in rows[1:]]  # an empty corner, so both margins are labels
     if len(rows) > 1 and all(map(is_label, rows[0])):
         rows = rows[1:]
-    elif len(rows) > 1 and not rows[0][0] and all(row and row[0] for row in rows[1:]):  # an empty corner
-        return [row[1:] for row in rows[1:]]
     while all(len(row) > len(rows) and is_label(row[0]) for row in rows):
         rows = [row[1:] for row in rows]
     return rows
@@ -72,7 +72,7 @@ def read_matrix(path: Path) -> list[list[float]]:
         if max(map(len, lines)) > 100 * MAX_ARRIVAL_PHASES:
             raise ModelError(f"a row is too long; give a matrix of at most {MAX_ARRIVAL_PHASES} columns.")
         try:
-            readings = [_cells(lines, mark) for mark in ";\t, " if mark == " " or mark in lines[-1]]
+            readings = [_cells(lines, mark) for mark in ";\t, " if mark == " " or mark in "".join(lines[-2:])]
         except csv.Error as error:
             raise ModelError(f"it is not valid CSV ({error}); check its quotation marks.") from None
         for rows in readings:

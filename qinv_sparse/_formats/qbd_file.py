@@ -42,6 +42,8 @@ def _block_name(key: str) -> str:
         if int(level[1]) >= MAX_BOUNDARY_LEVELS:
             raise ResourceError(f"{key} is past the limit of {MAX_BOUNDARY_LEVELS:,} boundary levels in a file.")
         return f"boundary{int(level[1])}_{level[2]}"
+    if name in BLOCK_NAMES:
+        return name
     return choose("block", key, [*BLOCK_NAMES, "boundary0_local", "boundary0_up", "boundary1_down"])
 
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._backends.problem import Problem, OverBudget
+from .._backends.problem import OverBudget, Problem
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
