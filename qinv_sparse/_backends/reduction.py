@@ -90,8 +90,8 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
             down -= np.outer(shift, weights @ fall[columns])
         blocks = _flushed(np.hstack([down, up @ rise]))
         down, up = np.hsplit(blocks, [len(columns)])
-        term = fall = rise = blocks  # frees the three before the solve
-        fall, rise = np.hsplit(_solve(matrix, blocks), [len(columns)])
+        del term, fall, rise
+        fall, rise = np.hsplit(_solve(matrix, blocks), [len(columns)])  # noqa: RUF059  (the next step reads them)
     raise ConvergenceError("The shifted reduction did not converge.")
 
 
