@@ -217,3 +217,16 @@ def release(_: Any, counters: Any, index: Any, value: Any) -> Any:
         e.builder.store_atomic(count, e.builder.gep(data, [at]), "release", 8)
 
     return _emits(types.none, (counters, index, value), emit)
+
+
+@intrinsic
+def prefetch(_: Any, like: Any, array: Any, offset: Any) -> Any:
+    """Ask for a block ahead of its use. An offset outside the array is harmless."""
+
+    def emit(e: _Emitter, block: Any, data: Any, at: Any) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        fetch = e.builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        for z in range(len(block)):
+            e.builder.call(fetch, [e.pointer(data, at, z * like.lanes, cgutils.int8_t), *map(_INT32, (0, 3, 1))])
+
+    return _emits(types.none, (like, array, offset), emit)

@@ -1,5 +1,6 @@
 """Run the sweep kernel at one depth, on one thread or several."""
 
+import os
 import threading
 import time
 from collections.abc import Iterator
@@ -15,8 +16,9 @@ from .wavefront import COUNTER_SPACING, sweep_kernel
 LEVELS_PER_CHUNK = 2 * LANES
 NOTHING = np.empty(0)
 _STATES_PER_CALL = 1 << 26  # keeps Ctrl-C responsive
-_MIN_STATES_PER_THREAD = 4096  # per step; below it, waiting for each other costs more than is shared
+_MIN_STATES_PER_THREAD = 16_384  # per step; below it, waiting for each other costs more than is shared
 _FINISHED = 2**62
+_give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # on Linux, even a sleep of 0 takes 50 µs
 
 
 def level_inverses(tables: Tables) -> Floats:
@@ -103,7 +105,7 @@ class Sweeper:
             last = min(self.step_count, step + self._steps_per_call)
             step = self._advance(self._rules, self._scratch[part], counters, last, self._top, *arrays)
             if step < last:
-                time.sleep(0)  # the neighbour may be waiting for this core
+                _give_way()  # the neighbour may be waiting for this core
 
     def run(self, source: Floats, delivered: Floats, total: Floats = NOTHING) -> None:
         """delivered = C(source). With `total`, also sum p over the stock into it, and fill `by_stock`."""

@@ -29,6 +29,7 @@ from .lanes import (
     lane_product,
     load,
     phase_sum,
+    prefetch,
     release,
     store,
     straddle,
@@ -38,6 +39,7 @@ from .lanes import (
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines
 _LAST = LANES - 1
 _MAX_SPINS = 50_000
+_CACHED, _AHEAD = 1 << 21, 128  # in doubles: a longer p comes from main memory, and is fetched this far ahead
 _PLAIN, _FIRST, _TOP = 0, 1, 2
 
 
@@ -71,6 +73,7 @@ def sweep_kernel(width: int) -> Any:
         zero, no_lanes = zeros(width, LANES), zeros(1, LANES)
         patterns, void = inverses.shape[2], inverses.shape[1] - 1
         stock_stride = by_stock.shape[1]
+        farthest = strides.max() * block
         mine = (part + 1) * COUNTER_SPACING
 
         for step in range(counters[mine], last_step):
@@ -125,6 +128,9 @@ def sweep_kernel(width: int) -> Any:
                     value = zero
                     for cell in range(length):
                         at = start + cell * block
+                        if p.size > _CACHED:
+                            for stream in (0, farthest, across, across + (2 * odd - 1) * chunk_size):
+                                prefetch(zero, p, at + stream + _AHEAD)
                         other = load(zero, p, at + across)
                         if odd:
                             beyond = zero if is_last else load(zero, p, at + across + chunk_size)
