@@ -1,1 +1,1 @@
-"""Timings, as ratios within one run. Start them with scripts/benchmark."""
+"""Timings, as ratios within one run. Start them with scripts/benchmark.py."""

@@ -6,6 +6,8 @@ import scipy.sparse as sp
 import qinv_sparse as qs
 from tests.cases import example, map_erlang_queue
 
+PEER_LEVELS = 80
+
 
 def wide_arrivals(width):
     """paper-100 with a dense MMAP of `width` phases and the same rates."""
@@ -47,3 +49,14 @@ _MADE = {
 
 def problem(name):
     return _MADE[name]() if name in _MADE else example(name)
+
+
+def truncated_generator(qbd, levels=PEER_LEVELS):
+    """The generator of a model's first levels, in which an arrival at the top one is lost."""
+    grid = [[None] * levels for _ in range(levels)]
+    for level, row in enumerate(grid):
+        row[level] = qbd.local if level else qbd.boundary[0].local
+        if level:
+            row[level - 1], grid[level - 1][level] = qbd.down, qbd.up
+    grid[-1][-1] = qbd.local + qbd.up
+    return sp.bmat(grid, format="csr")

@@ -1,0 +1,48 @@
+"""Checks and measurements that several benchmarks share."""
+
+import math
+import tracemalloc
+
+import pytest
+
+import qinv_sparse as qs
+from qinv_sparse._studies.compare import in_own_process
+from tests.cases import VALUES, published_error
+
+
+def full(*values):
+    """A case for the full mode only."""
+    return pytest.param(*values, marks=pytest.mark.full)
+
+
+def rounds_for(seconds):
+    return max(1, min(300, int(4 / seconds)))
+
+
+def check(solution, name=None):
+    """Against the stored values where there are some, and always against the flow of items."""
+    assert solution.report.error_estimate <= 1e-9
+    if name in VALUES:
+        assert published_error(solution, name) <= 1e-8
+    if isinstance(solution, qs.ModelSolution):
+        delivered = solution.inventory.replenishment_rate * solution.inventory.mean_order_size
+        assert sum(found.throughput for found in solution.classes) == pytest.approx(delivered, rel=1e-9)
+
+
+def digits(found, exact):
+    return min(15.0, -math.log10(abs(found / exact - 1) + 1e-300))
+
+
+def alone(subject, backend, time_limit=3600):
+    """One warm solve in a new process: its status, seconds and peak memory."""
+    return in_own_process(qs.backends.Problem(subject, 1e-9, None, None), backend, time_limit)[0]
+
+
+def allocated(call):
+    """The most bytes that a call holds at once. Exact where the resident size is too coarse."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

@@ -1,0 +1,43 @@
+"""Every backend on a ladder of problems, beside its own estimates."""
+
+import functools
+
+import pytest
+
+import qinv_sparse as qs
+from qinv_sparse._solver.selection import verdict_by_name
+from tests.cases import BACKENDS
+
+from .measuring import alone, check, full, rounds_for
+from .problems import problem
+
+LADDER = [
+    "paper-12",
+    "paper-25",
+    *map(full, ["paper-50", "paper-100", "three-classes", "paper-50-as-qbd", "heavy-traffic-as-qbd"]),
+    *map(full, ["map-erlang-2000", "map-erlang-20000", "tandem-1000"]),
+    "dense-400",
+]
+MOST_SECONDS = 60
+
+
+@functools.cache
+def chosen(name):
+    return qs.solve(problem(name))
+
+
+@pytest.mark.parametrize("backend", ["auto", *BACKENDS])
+@pytest.mark.parametrize("name", LADDER)
+def test_ladder(timed, facts, name, backend):
+    subject = problem(name)
+    estimate = verdict_by_name(backend, qs.backends.Problem(subject, 1e-9, None, None))
+    if isinstance(estimate, qs.backends.Declined):
+        pytest.skip(estimate.reason)
+    if estimate.seconds > MOST_SECONDS:
+        pytest.skip(f"estimated at {estimate.seconds:.0f} s")
+    first = alone(subject, backend, 3 * MOST_SECONDS)
+    assert first["status"] == "ok", first
+    solution = timed(lambda: qs.solve(subject, backend), rounds_for(2 * first["seconds"]))
+    check(solution, name)
+    assert solution.mean_level == pytest.approx(chosen(name).mean_level, rel=2e-9)
+    facts.update(vars(solution.report), memory=first["peak_memory"], estimate=vars(estimate))

@@ -1,0 +1,74 @@
+"""The cycle backend: whole solves, their growth with size, and the kernel alone."""
+
+import numpy as np
+import pytest
+
+import qinv_sparse as qs
+from qinv_sparse._core.jit import aligned_zeros
+from qinv_sparse._cycle.sweeper import Sweeper, level_inverses
+from qinv_sparse._cycle.tables import Tables
+
+from .measuring import allocated, alone, check, full, rounds_for
+from .problems import problem, wide_arrivals
+
+QUICK = "paper-50 heavy-traffic paper-100 bursty short-cycle three-classes large-buffer large-stock four-classes"
+
+
+@pytest.mark.parametrize("name", [*QUICK.split(), full("five-classes")])
+def test_solve(timed, facts, name):
+    model = problem(name)
+    first = alone(model, "auto")
+    solution = timed(lambda: qs.solve(model), rounds_for(first["seconds"]))
+    check(solution, name)
+    facts.update(vars(solution.report), memory=first["peak_memory"])
+
+
+@pytest.mark.full
+def test_six_classes(timed, facts):
+    """Timed with its process's start, which is a thousandth of it, so as to be solved only once."""
+    model = problem("six-classes")
+    found = timed(lambda: alone(model, "auto"), 1)
+    assert found["status"] == "ok", found  # so every identity held
+    assert found["error_estimate"] <= 1e-9
+    facts.update(found, phases=model.phases, memory=found["peak_memory"])
+
+
+@pytest.mark.parametrize("factor", [1, 10, 100, 1000])
+@pytest.mark.parametrize("part", ["stock", "buffer"])
+def test_growth(timed, facts, part, factor):
+    changes = {"inventory.max_level": 100 * factor, "inventory.reorder_point": 7 * factor}
+    model = problem("paper-100").replace(changes if part == "stock" else {"class2.capacity": 15 * factor})
+    solution = timed(lambda: qs.solve(model), max(3, 200 // factor))
+    check(solution)
+    facts.update(phases=model.phases, memory=allocated(lambda: qs.solve(model)))
+
+
+@pytest.mark.parametrize(
+    ("name", "threads"),
+    [
+        *((f"W={width}", 1) for width in (1, 2, 4, 8)),
+        ("three-classes", 1),
+        *(("four-classes", threads) for threads in (1, 2)),
+        *(full("five-classes", threads) for threads in (1, 2)),
+    ],
+)
+def test_kernel(timed, facts, name, threads):
+    model, levels = wide_arrivals(int(name[2:])) if name.startswith("W=") else problem(name), 48
+    tables = Tables(model._layout)
+    sweeper = Sweeper(tables, level_inverses(tables), levels, 0.7, threads=threads)
+    source, delivered = aligned_zeros(2, sweeper.size)
+    source += 1 / sweeper.size
+    facts["states"] = levels * model.phases
+    timed(lambda: sweeper.run(source, delivered), max(3, min(2000, 10**9 // facts["states"])))
+    assert np.isclose(delivered.sum(), 1, rtol=1e-12)  # every cycle ends in a delivery
+
+
+@pytest.mark.parametrize("name", ["paper-100", "three-classes", "four-classes", full("five-classes")])
+def test_blocks(timed, facts, name):
+    model = problem(name)
+    problem("paper-50").to_qbd()
+    qbd = timed(model.to_qbd, max(1, min(100, 2_500_000 // model.phases)))
+    assert np.abs(sum(block @ np.ones(qbd.phases) for block in (qbd.down, qbd.local, qbd.up))).max() < 1e-12
+    facts["nonzeros"] = qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
+    del qbd
+    facts["memory"] = allocated(model.to_qbd)

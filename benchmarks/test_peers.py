@@ -1,0 +1,111 @@
+"""Other solvers on the same models. Each one's digits are those of E[n1], and building is timed apart."""
+
+import time
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+import qinv_sparse as qs
+from qinv_sparse._formats.prism import prism_program
+
+from .measuring import check, digits, full
+from .problems import PEER_LEVELS, problem, truncated_generator
+
+
+@pytest.fixture
+def race(timed, facts):
+    """Times `build(model)`, then `solve` on its result, which must give E[n1]."""
+
+    def run(name, build, solve, rounds, least_digits):
+        model = problem(name)
+        exact = qs.solve(model, tol=1e-12)
+        check(exact, name)
+        model.to_qbd()
+        started = time.perf_counter()
+        built = build(model)
+        facts["build"] = time.perf_counter() - started
+        facts["digits"] = digits(timed(lambda: solve(built), rounds), exact.mean_level)
+        assert facts["digits"] >= least_digits
+
+    return run
+
+
+@pytest.mark.parametrize("name", ["paper-50", full("paper-100")])
+def test_butools(race, name):
+    butools = pytest.importorskip("line_solver.lib.thirdparty.butools.mam.qbd")
+
+    def build(model):
+        qbd = model.to_qbd()
+        return [np.asmatrix(block.toarray()) for block in (qbd.down, qbd.local, qbd.up, qbd.boundary[0].local)]
+
+    def solve(blocks):
+        first, r = map(np.asarray, butools.QBDSolve(*blocks))
+        rest = np.eye(len(r)) - r
+        return float((first @ r @ np.linalg.solve(rest, np.linalg.solve(rest, np.ones(len(r))))).item())
+
+    race(name, build, solve, 3 if name == "paper-50" else 1, 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode"),
+    [
+        *(("paper-50", mode) for mode in ("default", "fast")),
+        *(full("paper-100", mode) for mode in ("default", "fast")),
+        full("three-classes", "fast"),
+    ],
+)
+def test_storm(race, tmp_path, name, mode):
+    stormpy = pytest.importorskip("stormpy")
+    environment = stormpy.Environment()
+    if mode == "fast":
+        environment.solver.force_soundness = False
+        environment.solver.set_linear_equation_solver_type(stormpy.EquationSolverType.GMMXX)
+
+    def build(model):
+        path = tmp_path / "model.prism"
+        path.write_text(prism_program(model, PEER_LEVELS))
+        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
+        properties = stormpy.parse_properties('R{"class1_in_system"}=?[LRA]', program)
+        return stormpy.build_model(program, properties), properties[0]
+
+    def solve(built):
+        chain, question = built
+        return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]]
+
+    race(name, build, solve, 5 if mode == "fast" and name != "three-classes" else 1, 3)
+
+
+@pytest.mark.parametrize("name", [full("paper-50")])
+def test_splu(race, name):
+    def build(model):
+        """With a likely state pinned: no customers, and a full stock."""
+        balance = -truncated_generator(model.to_qbd()).T.tocsr()
+        pinned = np.zeros(balance.shape[0])
+        pinned[2 * model.inventory.max_level] = 1
+        return sp.csc_array(sp.diags(1 - pinned) @ balance + sp.diags(pinned)), pinned
+
+    def solve(built):
+        matrix, pinned = built
+        factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        masses = factors.solve(pinned).reshape(PEER_LEVELS, -1).sum(axis=1)
+        return masses @ np.arange(PEER_LEVELS) / masses.sum()
+
+    race(name, build, solve, 1, 8)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend", "rounds"),
+    [
+        ("paper-50", "cycle", 300),
+        ("paper-50", "logarithmic-reduction", 3),
+        full("paper-100", "cycle", 300),
+        full("paper-100", "logarithmic-reduction", 1),
+        full("paper-100", "truncated-amg", 3),
+        full("three-classes", "cycle", 30),
+    ],
+)
+def test_ours(race, name, backend, rounds):
+    """Nothing is built beforehand: the time is that of the whole call."""
+    race(name, lambda model: model, lambda model: qs.solve(model, backend).mean_level, rounds, 9)
