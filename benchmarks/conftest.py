@@ -1,6 +1,7 @@
 """The quick and full modes, and the timer that every benchmark uses."""
 
 import statistics
+import time
 import timeit
 
 import numpy as np
@@ -25,13 +26,32 @@ def one_pass():
     return lambda: generator @ vector
 
 
+def _warm_seconds(call):
+    seconds = timeit.timeit(call, number=1)
+    return timeit.timeit(call, number=1) if seconds < 0.1 else seconds
+
+
 @pytest.fixture
 def timed(benchmark, one_pass):
-    """Times a call, and returns its result. The pass is sampled beside each, since a machine's speed drifts."""
+    """Times a call, and returns its result.
 
-    def run(call, rounds):
-        result = benchmark.pedantic(call, rounds=rounds, warmup_rounds=int(rounds > 1))
-        benchmark.extra_info["pass"] = statistics.median(timeit.repeat(one_pass, number=1, repeat=21))
+    A shared machine's speed drifts twofold within seconds, so what the call is measured `against` (by
+    default, a pass) is timed before each of its rounds.
+    """
+
+    def run(call, rounds, against=one_pass):
+        baseline = []
+
+        def before_round():
+            end = time.perf_counter() + 1 / rounds
+            baseline.append(_warm_seconds(against))
+            while time.perf_counter() < end:
+                baseline.append(_warm_seconds(against))
+            if rounds >= 20:
+                call()  # the baseline has emptied the caches
+
+        result = benchmark.pedantic(call, setup=before_round, rounds=rounds)
+        benchmark.extra_info["baseline"] = statistics.median(baseline)
         return result
 
     return run

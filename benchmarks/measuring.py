@@ -6,6 +6,7 @@ import tracemalloc
 import pytest
 
 import qinv_sparse as qs
+from qinv_sparse._solver.selection import verdict_by_name
 from qinv_sparse._studies.compare import in_own_process
 from tests.cases import VALUES, published_error
 
@@ -31,6 +32,10 @@ def check(solution, name=None):
 
 def digits(found, exact):
     return min(15.0, -math.log10(abs(found / exact - 1) + 1e-300))
+
+
+def verdict(subject, backend):
+    return verdict_by_name(backend, qs.backends.Problem(subject, 1e-9, None, None))
 
 
 def alone(subject, backend, time_limit=3600):

@@ -1,14 +1,11 @@
-"""Every backend on a ladder of problems, beside its own estimates."""
-
-import functools
+"""Every backend on a ladder of problems, beside its own estimates and against `auto`."""
 
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._solver.selection import verdict_by_name
 from tests.cases import BACKENDS
 
-from .measuring import alone, check, full, rounds_for
+from .measuring import alone, check, full, rounds_for, verdict
 from .problems import problem
 
 LADDER = [
@@ -21,23 +18,23 @@ LADDER = [
 MOST_SECONDS = 60
 
 
-@functools.cache
-def chosen(name):
-    return qs.solve(problem(name))
-
-
-@pytest.mark.parametrize("backend", ["auto", *BACKENDS])
+@pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", LADDER)
 def test_ladder(timed, facts, name, backend):
     subject = problem(name)
-    estimate = verdict_by_name(backend, qs.backends.Problem(subject, 1e-9, None, None))
+    estimate = verdict(subject, backend)
     if isinstance(estimate, qs.backends.Declined):
         pytest.skip(estimate.reason)
     if estimate.seconds > MOST_SECONDS:
         pytest.skip(f"estimated at {estimate.seconds:.0f} s")
     first = alone(subject, backend, 3 * MOST_SECONDS)
     assert first["status"] == "ok", first
-    solution = timed(lambda: qs.solve(subject, backend), rounds_for(2 * first["seconds"]))
+    chosen = qs.solve(subject)
+    qs.solve(problem("paper-12"), backend)  # loads its kernels
+    rounds = rounds_for(2 * max(first["seconds"], chosen.report.seconds))
+    solution = timed(lambda: qs.solve(subject, backend), rounds, against=lambda: qs.solve(subject))
     check(solution, name)
-    assert solution.mean_level == pytest.approx(chosen(name).mean_level, rel=2e-9)
-    facts.update(vars(solution.report), memory=first["peak_memory"], estimate=vars(estimate))
+    assert solution.mean_level == pytest.approx(chosen.mean_level, rel=2e-9)
+    facts.update(
+        vars(solution.report), memory=first["peak_memory"], estimate=vars(estimate), auto=chosen.report.backend
+    )

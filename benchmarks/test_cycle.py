@@ -8,9 +8,10 @@ from qinv_sparse._core.jit import aligned_zeros
 from qinv_sparse._cycle.sweeper import Sweeper, level_inverses
 from qinv_sparse._cycle.tables import Tables
 
-from .measuring import allocated, alone, check, full, rounds_for
+from .measuring import allocated, alone, check, full, rounds_for, verdict
 from .problems import problem, wide_arrivals
 
+LEVELS = 48
 QUICK = "paper-50 heavy-traffic paper-100 bursty short-cycle three-classes large-buffer large-stock four-classes"
 
 
@@ -18,9 +19,10 @@ QUICK = "paper-50 heavy-traffic paper-100 bursty short-cycle three-classes large
 def test_solve(timed, facts, name):
     model = problem(name)
     first = alone(model, "auto")
+    qs.solve(problem("paper-50"))
     solution = timed(lambda: qs.solve(model), rounds_for(first["seconds"]))
     check(solution, name)
-    facts.update(vars(solution.report), memory=first["peak_memory"])
+    facts.update(vars(solution.report), memory=first["peak_memory"], estimate=vars(verdict(model, "auto")))
 
 
 @pytest.mark.full
@@ -33,14 +35,37 @@ def test_six_classes(timed, facts):
     facts.update(found, phases=model.phases, memory=found["peak_memory"])
 
 
-@pytest.mark.parametrize("factor", [1, 10, 100, 1000])
+def test_heavy_traffic(timed):
+    heavy, light = problem("heavy-traffic"), problem("paper-50")
+    check(timed(lambda: qs.solve(heavy), 200, against=lambda: qs.solve(light)), "heavy-traffic")
+
+
+def grown(part, factor):
+    changes = {"inventory.max_level": 100 * factor, "inventory.reorder_point": 7 * factor}
+    return problem("paper-100").replace(changes if part == "stock" else {"class2.capacity": 15 * factor})
+
+
+@pytest.mark.parametrize("factor", [10, 100, 1000])
 @pytest.mark.parametrize("part", ["stock", "buffer"])
 def test_growth(timed, facts, part, factor):
-    changes = {"inventory.max_level": 100 * factor, "inventory.reorder_point": 7 * factor}
-    model = problem("paper-100").replace(changes if part == "stock" else {"class2.capacity": 15 * factor})
-    solution = timed(lambda: qs.solve(model), max(3, 200 // factor))
-    check(solution)
+    model, tenth = grown(part, factor), grown(part, factor // 10)
+    check(timed(lambda: qs.solve(model), max(7, 1000 // factor), against=lambda: qs.solve(tenth)))
     facts.update(phases=model.phases, memory=allocated(lambda: qs.solve(model)))
+    facts["baseline_memory"] = allocated(lambda: qs.solve(tenth))
+
+
+def one_sweep(model, threads):
+    tables = Tables(model._layout)
+    sweeper = Sweeper(tables, level_inverses(tables), LEVELS, 0.7, threads=threads)
+    source, delivered = aligned_zeros(2, sweeper.size)
+    source += 1 / sweeper.size
+
+    def sweep():
+        sweeper.run(source, delivered)
+        return delivered
+
+    sweep()
+    return sweep
 
 
 @pytest.mark.parametrize(
@@ -53,14 +78,11 @@ def test_growth(timed, facts, part, factor):
     ],
 )
 def test_kernel(timed, facts, name, threads):
-    model, levels = wide_arrivals(int(name[2:])) if name.startswith("W=") else problem(name), 48
-    tables = Tables(model._layout)
-    sweeper = Sweeper(tables, level_inverses(tables), levels, 0.7, threads=threads)
-    source, delivered = aligned_zeros(2, sweeper.size)
-    source += 1 / sweeper.size
-    facts["states"] = levels * model.phases
-    timed(lambda: sweeper.run(source, delivered), max(3, min(2000, 10**9 // facts["states"])))
-    assert np.isclose(delivered.sum(), 1, rtol=1e-12)  # every cycle ends in a delivery
+    model, usual = wide_arrivals(int(name[2:])) if name.startswith("W=") else problem(name), wide_arrivals(2)
+    facts.update(states=LEVELS * model.phases, baseline_states=LEVELS * usual.phases)
+    rounds = max(3, min(500, 10**9 // facts["states"]))
+    delivered = timed(one_sweep(model, threads), rounds, against=one_sweep(usual, 1))
+    assert delivered.sum() == pytest.approx(1, rel=1e-12)  # every cycle ends in a delivery
 
 
 @pytest.mark.parametrize("name", ["paper-100", "three-classes", "four-classes", full("five-classes")])

@@ -26,12 +26,13 @@ def race(timed, facts):
         started = time.perf_counter()
         built = build(model)
         facts["build"] = time.perf_counter() - started
-        facts["digits"] = digits(timed(lambda: solve(built), rounds), exact.mean_level)
+        facts["digits"] = digits(timed(lambda: solve(built), rounds, against=lambda: qs.solve(model)), exact.mean_level)
         assert facts["digits"] >= least_digits
 
     return run
 
 
+@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # it wants np.matrix
 @pytest.mark.parametrize("name", ["paper-50", full("paper-100")])
 def test_butools(race, name):
     butools = pytest.importorskip("line_solver.lib.thirdparty.butools.mam.qbd")
@@ -45,7 +46,7 @@ def test_butools(race, name):
         rest = np.eye(len(r)) - r
         return float((first @ r @ np.linalg.solve(rest, np.linalg.solve(rest, np.ones(len(r))))).item())
 
-    race(name, build, solve, 3 if name == "paper-50" else 1, 8)
+    race(name, build, solve, 5 if name == "paper-50" else 1, 8)
 
 
 @pytest.mark.parametrize(
@@ -58,10 +59,11 @@ def test_butools(race, name):
 )
 def test_storm(race, tmp_path, name, mode):
     stormpy = pytest.importorskip("stormpy")
-    environment = stormpy.Environment()
+    environment = None
     if mode == "fast":
-        environment.solver.force_soundness = False
-        environment.solver.set_linear_equation_solver_type(stormpy.EquationSolverType.GMMXX)
+        environment = stormpy.Environment()
+        environment.solver().force_soundness = False
+        environment.solver().set_linear_equation_solver_type(stormpy.environments.EquationSolverType.GMMXX)
 
     def build(model):
         path = tmp_path / "model.prism"
@@ -72,7 +74,7 @@ def test_storm(race, tmp_path, name, mode):
 
     def solve(built):
         chain, question = built
-        return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]]
+        return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]].value
 
     race(name, build, solve, 5 if mode == "fast" and name != "three-classes" else 1, 3)
 
@@ -96,16 +98,15 @@ def test_splu(race, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "backend", "rounds"),
+    ("name", "backend"),
     [
-        ("paper-50", "cycle", 300),
-        ("paper-50", "logarithmic-reduction", 3),
-        full("paper-100", "cycle", 300),
-        full("paper-100", "logarithmic-reduction", 1),
-        full("paper-100", "truncated-amg", 3),
-        full("three-classes", "cycle", 30),
+        *(("paper-50", backend) for backend in ("cycle", "logarithmic-reduction")),
+        *(full("paper-100", backend) for backend in ("cycle", "logarithmic-reduction", "truncated-amg")),
+        full("three-classes", "cycle"),
     ],
 )
-def test_ours(race, name, backend, rounds):
+def test_ours(race, name, backend):
     """Nothing is built beforehand: the time is that of the whole call."""
+    qs.solve(problem("paper-12"), backend)
+    rounds = 50 if backend == "cycle" else 1 if (name, backend) == ("paper-100", "logarithmic-reduction") else 5
     race(name, lambda model: model, lambda model: qs.solve(model, backend).mean_level, rounds, 9)

@@ -21,14 +21,14 @@ def test_cycle_moments(timed):
         cycle = qs.cycle_time(model)
         return cycle.mean, cycle.std
 
-    mean, deviation = timed(moments, 3)
+    mean, deviation = timed(moments, 5, against=lambda: qs.solve(model))
     assert mean == pytest.approx(qs.solve(model).inventory.mean_cycle_time, rel=1e-8)
     assert 0 < deviation < mean
 
 
 def test_cycle_cdf(timed):
     model, times = problem("paper-100"), np.linspace(0, 16, 200)
-    values = timed(lambda: qs.cycle_time(model).cdf(times), 3)
+    values = timed(lambda: qs.cycle_time(model).cdf(times), 5)
     area = (np.sum(1 - values) - 0.5) * times[1]
     assert area == pytest.approx(qs.solve(model).inventory.mean_cycle_time, rel=1e-6)
 
@@ -36,30 +36,33 @@ def test_cycle_cdf(timed):
 @pytest.mark.parametrize("name", ["paper-100", "five-classes"])
 def test_simulation(timed, facts, name):
     model = problem(name)
-    run = timed(lambda: qs.simulate(model, 1e6, 1), 3)
+    run = timed(lambda: qs.simulate(model, 1e6, 1), 5)
     assert run.classes[0].throughput.value == pytest.approx(model.arrivals.rates[0], rel=0.01)
     facts["events"] = run.events
 
 
-@pytest.mark.parametrize("workers", [1, 2])
-def test_sweep(timed, request, workers):
+@pytest.mark.full
+def test_sweep(timed):
     model = problem("paper-50-costs")
     grid = {"inventory.max_level": range(30, 81), "inventory.reorder_point": range(41)}
-    qs.solve(model)
-    table = timed(lambda: qs.sweep(model, grid, workers=workers), 5 if request.config.getoption("--full") else 1)
+    table = timed(lambda: qs.sweep(model, grid, workers=2), 5, against=lambda: qs.sweep(model, grid, workers=1))
     assert len(table) == 2091
     assert min(row["cost"] for row in table if row["status"] == "ok") == pytest.approx(70.4574464, abs=1e-7)
 
 
-@pytest.mark.parametrize("start", ["imports", "warm", "first"])
+def python(*arguments, **settings):
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
+
+
+@pytest.mark.parametrize("start", ["warm", "first"])
 def test_command(timed, tmp_path, start):
-    solve = ["-m", "qinv_sparse", "solve", example_path("paper-100"), "--json"]
-    command = [sys.executable, *(["-c", "import numba, scipy.sparse.linalg"] if start == "imports" else solve)]
-    settings = os.environ | ({"NUMBA_CACHE_DIR": str(tmp_path)} if start == "first" else {})
+    qs.solve(problem("paper-100"))
+    settings = {"NUMBA_CACHE_DIR": str(tmp_path)} if start == "first" else {}
     run = timed(
-        lambda: subprocess.run(command, env=settings, capture_output=True, text=True, check=True),
+        lambda: python("-m", "qinv_sparse", "solve", example_path("paper-100"), "--json", **settings),
         1 if start == "first" else 9,
+        against=lambda: python("-c", "import numba, scipy.sparse.linalg"),
     )
     assert ("compiling" in run.stderr) == (start == "first")
-    if start != "imports":
-        assert json.loads(run.stdout)["load"] == pytest.approx(VALUES["paper-100"]["load"], rel=1e-8)
+    assert json.loads(run.stdout)["load"] == pytest.approx(VALUES["paper-100"]["load"], rel=1e-8)

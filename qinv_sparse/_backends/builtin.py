@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._core.fields import choose, integer
 from .._core.machine import core_count
+from .footprint import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
     from .problem import Problem
 
 _DENSE_FLOPS = 6e10
+_TRUNCATED_LEVELS = 40  # most chains settle at 32 or 48
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +43,7 @@ class Cycle:
         if layout.width > MAX_WIDTH:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
         seconds = 1e-3 + problem.phases * 3e-7 * (layout.width + len(layout.service_rates))
-        return Estimate(memory=typical_bytes(layout, problem.memory_limit), seconds=seconds)
+        return Estimate(memory=typical_bytes(problem.model, problem.memory_limit), seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
         from .cycle_iteration import CycleIteration
@@ -58,9 +60,10 @@ class LogarithmicReduction:
 
     def assess(self, problem: "Problem") -> Estimate:
         m, size = float(problem.phases), problem._size
-        flops = m * m * (30 * m + 50 * size.down_columns)
-        memory = 8 * m * (8 * m + 4 * size.down_columns) + 400.0 * size.boundary_states
-        return Estimate(memory=memory + size.unbuilt_bytes, seconds=5e-3 + flops / _DENSE_FLOPS)
+        r = size.down_columns
+        seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 5e-7 * m * r + 2e-7 * size.nonzeros
+        memory = 8 * m * (8 * m + 9 * r) + 20 * size.nonzeros + 400.0 * size.boundary_states
+        return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
         from .reduction import solve_by_reduction
@@ -82,8 +85,8 @@ class Newton:
         m, size = float(problem.phases), problem._size
         r = size.down_columns
         factors = size.nonzeros + m * min(problem._graph_width, 3 * problem._graph_width**0.75)
-        seconds = 1e-2 + 60 * r * (2e-9 * factors + 2e-8 * m + 4 * m * r / _DENSE_FLOPS)
-        memory = 8 * m * r * 32 + 40 * factors + 400.0 * size.boundary_states
+        seconds = 1.5e-2 + r * (6e-9 * factors + 2.5e-6 * m + 180 * m * r / _DENSE_FLOPS)
+        memory = 8 * m * r * 32 + 20 * factors + 400.0 * size.boundary_states
         return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
@@ -94,9 +97,7 @@ class Newton:
 
 def _truncated_size(problem: "Problem") -> tuple[float, float]:
     """The states and entries of the truncated chain, at a typical depth."""
-    from .depth import TYPICAL_LEVELS
-
-    levels = TYPICAL_LEVELS + problem._size.boundary_states / problem.phases
+    levels = _TRUNCATED_LEVELS + problem._size.boundary_states / problem.phases
     return levels * problem.phases, levels * problem._size.nonzeros
 
 
@@ -117,11 +118,11 @@ class TruncatedDirect:
     def assess(self, problem: "Problem") -> Estimate | Declined:
         states, entries = _truncated_size(problem)
         cut = min(problem.phases, states / problem.phases * problem._graph_width)
-        fill = 2 * entries + states * min(cut, 12 * math.sqrt(cut))
+        fill = 2 * entries + states * min(cut, 6 * math.sqrt(cut))
         if fill > 7e7:
             return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)
-        memory = 14 * fill + 100 * entries + problem._size.unbuilt_bytes
-        return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 3e-10 * fill / states))
+        memory = direct_bytes(entries, fill) + problem._size.unbuilt_bytes
+        return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 8e-10 * fill / states))
 
     def solve(self, problem: "Problem") -> Answer:
         from .direct import solve_directly
@@ -139,8 +140,8 @@ class TruncatedAMG:
         states, entries = _truncated_size(problem)
         if entries >= 2**31:
             return Declined(f"its matrix would hold about {entries:.1e} entries, beyond 32-bit indices", True)
-        memory = 90 * entries + 300 * states + problem._size.unbuilt_bytes
-        return Estimate(memory=memory, seconds=0.1 + 2e-6 * entries)
+        memory = multigrid_bytes(states, entries) + problem._size.unbuilt_bytes
+        return Estimate(memory=memory, seconds=3e-2 + 3e-7 * entries + 4e-6 * states)
 
     def solve(self, problem: "Problem") -> Answer:
         from .multigrid import solve_by_multigrid

@@ -13,6 +13,7 @@ from .._cycle.drift import drift_bytes
 from .._cycle.solution import CycleDistribution
 from .._cycle.sweeper import NOTHING, Sweeper, level_inverses, one_level, with_geometric_tail
 from .._model.layout import Layout
+from .._model.model import Model
 from .depth import TYPICAL_LEVELS, deepen
 from .problem import Problem
 from .protocol import Answer
@@ -35,8 +36,13 @@ def basis_steps(layout: Layout, levels: int, budget: int) -> int:
     return max(_FEWEST_STEPS, int(min(wanted, (budget - _bytes(layout, levels, 0)) / vector)))
 
 
-def typical_bytes(layout: Layout, budget: int) -> float:
-    return _bytes(layout, TYPICAL_LEVELS, min(_USUAL_STEPS, basis_steps(layout, TYPICAL_LEVELS, budget)))
+def typical_bytes(model: Model, budget: int) -> float:
+    """Only the part of the basis that is used takes memory. A saturated buffer that outlasts a cycle needs more."""
+    layout = model._layout
+    queues = zip(layout.capacities, model.arrivals.rates[1:], layout.service_rates[1:], strict=True)
+    saturated = max((room for room, arriving, served in queues if arriving > 0.8 * served), default=0)
+    steps = _FEWEST_STEPS + 1 + 5 * saturated // (layout.max_level - layout.reorder_point)
+    return _bytes(layout, TYPICAL_LEVELS, min(steps, basis_steps(layout, TYPICAL_LEVELS, budget)))
 
 
 @summing_kernel

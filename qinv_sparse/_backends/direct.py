@@ -16,6 +16,7 @@ from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.distribution import Geometric
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
 from .depth import deepen
+from .footprint import direct_bytes
 from .problem import Problem
 from .protocol import Answer
 from .truncation import Truncation
@@ -69,7 +70,7 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
         chain = Truncation(problem, levels)
         what, remedy = f"Factoring {chain.levels:,} levels", "Try truncated-amg, or raise memory_limit."
         problem.progress(f"truncated-direct: ordering {chain.states:,} states in {chain.levels} levels")
-        require_memory(what, 100 * chain.entries, problem.memory_limit, remedy)
+        require_memory(what, direct_bytes(chain.entries, 0), problem.memory_limit, remedy)
         moves = chain.moves()
         pattern = sp.csr_array((moves + moves.T) > 0, dtype=np.float64)
         order = _order(pattern, ordering)
@@ -80,7 +81,7 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
             raise ResourceError(
                 f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg."
             )
-        require_memory(what, 100 * chain.entries + 16 * fill, problem.memory_limit, remedy)
+        require_memory(what, direct_bytes(chain.entries, fill), problem.memory_limit, remedy)
         problem.progress(f"truncated-direct: factoring {chain.states:,} states in {chain.levels} levels")
         vector = np.empty(chain.states)
         vector[order] = stationary(moves[order][:, order], "NATURAL")

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.typing import EPSILON, Floats
+from .._qbd.blocks import for_products
 from .._qbd.distribution import Geometric
 from .._qbd.process import QBD, Level
 from .._qbd.stationary import stationary
@@ -32,7 +33,7 @@ def split_levels(qbd: QBD, vector: Floats, count: int) -> list[Floats]:
 def distribution_from(qbd: QBD, g_columns: Floats, tail: Tail) -> MatrixGeometric:
     """Solve the boundary levels, with each excursion above them replaced by its outcome up·G."""
     last, count = qbd._boundary[-1], len(qbd._boundary)
-    returns = sp.csr_array(qbd.up @ g_columns)
+    returns = sp.csr_array(for_products(qbd.up) @ g_columns)
     returns = sp.csr_array((returns.data, qbd._down_columns[returns.indices], returns.indptr), shape=qbd.up.shape)
     vector = stationary(qbd._stacked(count, Level(down=last.down, local=last.local + returns)))
     levels = Geometric.normalised(split_levels(qbd, vector, count), tail).levels

@@ -12,6 +12,7 @@ from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.distribution import Geometric
 from .._qbd.stationary import net_inflow, recurrent_states, scattered_start
 from .depth import deepen
+from .footprint import multigrid_bytes
 from .hierarchy import Hierarchy
 from .problem import Problem
 from .protocol import Answer
@@ -30,7 +31,7 @@ class _Depth:
         what = f"Multigrid on {chain.levels:,} levels"
         if chain.entries >= 2**31:
             raise ResourceError(f"{what} needs {chain.entries:.1e} entries, beyond 32-bit indices.")
-        require_memory(what, 90 * chain.entries + 300 * chain.states, problem.memory_limit, "Raise memory_limit.")
+        require_memory(what, multigrid_bytes(chain.states, chain.entries), problem.memory_limit, "Raise memory_limit.")
         moves = chain.moves()
         self.states = states = recurrent_states(moves)
         self._moves = moves if len(states) == chain.states else moves[states][:, states]

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON, Floats
-from .._qbd.blocks import diagonal_matrix, row_sums
+from .._qbd.blocks import diagonal_matrix, for_products, row_sums
 from .._qbd.process import QBD
 from .._qbd.tails import DenseTail
 from .matrix_geometric import distribution_from, propagated_error, rounding_error, stochastic
@@ -66,6 +66,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     scale = diagonal_matrix(1 / outflow)
     up, down, matrix = scale @ level.up, scale @ level.down[:, columns], (scale @ -level.local).toarray()
     returns, shift = np.outer(row_sums(up), weights), row_sums(down)
+    up, down = for_products(up), for_products(down)
     _add_to_columns(matrix, columns, -returns)
     inverse = _solve(matrix, np.eye(len(matrix)))
     fall, rise = inverse @ down - np.outer(inverse @ shift, weights), inverse @ up
@@ -85,7 +86,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
         _add_to_columns(matrix, columns, np.negative(term, out=term))
         matrix -= down @ rise[columns]
         down = down @ fall[columns]
-        if doubling == 1:  # down was still sparse, without its shift
+        if doubling == 1:  # down was still without its shift, which would have filled it
             matrix += np.outer(shift, weights @ rise[columns])
             down -= np.outer(shift, weights @ fall[columns])
         blocks = _flushed(np.hstack([down, up @ rise]))
@@ -99,7 +100,8 @@ def shifted_g(problem: Problem) -> Reduced:
     qbd = problem.qbd
     returns, steps = _shifted_returns(problem)
     sojourns = sojourn_times(qbd, returns)
-    return Reduced(stochastic(np.ascontiguousarray(sojourns @ qbd.down[:, qbd._down_columns])), sojourns, steps)
+    g_columns = np.ascontiguousarray(sojourns @ for_products(qbd.down[:, qbd._down_columns]))
+    return Reduced(stochastic(g_columns), sojourns, steps)
 
 
 def careful_g(problem: Problem) -> Reduced:
@@ -136,14 +138,14 @@ def sojourn_times(qbd: QBD, returns: Floats) -> Floats:
 
 
 def _with_shift(problem: Problem) -> Answer:
-    qbd = problem.qbd
+    qbd, up = problem.qbd, for_products(problem.qbd.up)
     g_columns, sojourns, steps = shifted_g(problem)
     moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
-    solution = distribution_from(qbd, g_columns, DenseTail(qbd.up @ sojourns))
+    solution = distribution_from(qbd, g_columns, DenseTail(up @ sojourns))
     del sojourns
     g_error = EPSILON * (4 * moves_per_descent + g_columns.shape[1])
     error = rounding_error(problem) + propagated_error(
-        problem, solution, g_error, lambda g: DenseTail(qbd.up @ sojourn_times(qbd, qbd.up @ g))
+        problem, solution, g_error, lambda g: DenseTail(up @ sojourn_times(qbd, up @ g))
     )
     if not max(error, solution.residual(qbd)) <= problem.tol:
         raise ConvergenceError("The shift's subtractions cost too many digits.")

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import signal
@@ -99,7 +100,9 @@ def run() -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     _leave_if_stuck_after_interrupt()
+    gc.set_threshold(200_000)  # importing numba makes many objects, and collecting among them is slow
     status = main()
+    gc.freeze()  # at exit too
     if status:  # what could not be written must not be tried again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     sys.exit(status)

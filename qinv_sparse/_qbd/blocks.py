@@ -71,6 +71,11 @@ def unbalanced_row(blocks: list[Sparse], target: float, epsilon: float) -> tuple
     return (int(bad.argmax()), float(sums[bad.argmax()])) if bad.any() else None
 
 
+def for_products(block: Sparse) -> Any:
+    """The block, made dense if that multiplies a dense matrix faster."""
+    return block.toarray() if block.nnz > 0.1 * block.shape[0] * block.shape[1] else block
+
+
 def diagonal_matrix(values: Floats) -> Sparse:
     return sp.csr_array(sp.diags(values))
 

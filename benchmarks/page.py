@@ -1,0 +1,132 @@
+"""Write the performance page and its plot: python -m benchmarks.page RESULTS.json FOLDER."""
+
+import statistics
+import sys
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+
+import psutil
+from matplotlib.figure import Figure
+
+from tests.cases import BACKENDS
+
+from .results import Results, duration, number, passes, size, table
+from .targets import target_table
+
+PACKAGES = ("numpy", "scipy", "numba", "pyamg", "scikit-sparse", "line-solver", "stormpy")
+
+
+def _setting(results: Results) -> str:
+    machine, installed = results.run["machine_info"], []
+    for package in PACKAGES:
+        try:
+            installed.append(f"{package} {version(package)}")
+        except PackageNotFoundError:
+            continue
+    cpu = machine["cpu"]
+    return (
+        f"{cpu['count']} cores of {cpu['brand_raw']} (family {cpu.get('family')}, model {cpu.get('model')}), "
+        f"{size(psutil.virtual_memory().total)}, {machine['system']}, Python {machine['python_version']};\n"
+        + ", ".join(installed)
+    )
+
+
+def _solves(results: Results) -> str:
+    rows = []
+    for found in sorted(results.of("solve") + results.of("six_classes"), key=lambda found: found.phases):
+        cells = (f"{found.phases:,}", duration(found.seconds), number(passes(found)), size(found.memory))
+        rows.append((found.case.get("name", "six-classes"), *cells, found.iterations))
+    return table("model | phases | time | passes | peak memory | sweeps", rows)
+
+
+def _peers(results: Results) -> str:
+    labels = {
+        "ours": "qinv_sparse, `{backend}`",
+        "butools": "BuTools `QBDSolve`",
+        "storm": "Storm, {mode} mode",
+        "splu": "SciPy `splu`",
+    }
+    rows = []
+    for name in ("paper-50", "paper-100", "three-classes"):
+        for kind, label in labels.items():
+            for found in (found for found in results.of(kind) if found.case["name"] == name):
+                build = "included" if kind == "ours" else duration(found.build)
+                rows.append((name, label.format(**found.case), duration(found.seconds), build, f"{found.digits:.0f}"))
+    return table("model | solver | solve | build | digits", rows)
+
+
+def _ladder(results: Results) -> str:
+    by_problem: dict[str, dict] = {}
+    for found in results.of("ladder"):
+        by_problem.setdefault(found.case["name"], {})[found.case["backend"]] = found
+    rows = []
+    for name, runs in by_problem.items():
+        cells = dict.fromkeys(BACKENDS, "")
+        for backend, found in runs.items():
+            text = f"{duration(found.seconds)}, {size(found.memory)}"
+            cells[backend] = f"**{text}**" if backend == found.auto else text
+        rows.append((name, f"{found.phases:,}", *cells.values()))
+    return table("problem | phases | " + " | ".join(f"`{backend}`" for backend in BACKENDS), rows)
+
+
+def _estimates(results: Results) -> str:
+    runs = [found for found in results.of("ladder") + results.of("solve") if found.memory > 2e7]
+    ratios = [found.estimate["memory"] / found.memory for found in runs]
+    return f"{number(min(ratios))} to {number(max(ratios))}"
+
+
+def _kernel(results: Results) -> str:
+    rows = [(f.case["name"], f.case["threads"], number(1e9 * f.seconds / f.states)) for f in results.of("kernel")]
+    return table("model | threads | ns per state", rows)
+
+
+def _blocks(results: Results) -> str:
+    rows = [
+        (f.case["name"], f"{f.nonzeros:,}", duration(f.seconds), size(f.memory), number(f.memory / f.nonzeros))
+        for f in results.of("blocks")
+    ]
+    return table("model | nonzeros | time | allocated | bytes per nonzero", rows)
+
+
+def draw(results: Results, path: Path) -> None:
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    panels = dict(zip(("seconds", "memory"), figure.subplots(1, 2), strict=True))
+    family = ("paper-12", "paper-25", "paper-50", "paper-100", "three-classes", "four-classes", "five-classes")
+    ours = [found for found in results.of("ladder") + results.of("solve") if found.case["name"] in family]
+    for backend in BACKENDS:
+        runs = {found.phases: found for found in ours if found.backend == backend}
+        runs |= {found.phases: found for found in results.of("six_classes") if backend == "cycle"}
+        for field, ax in panels.items():
+            points = [(phases, getattr(runs[phases], field)) for phases in sorted(runs)]
+            points = [(x, y / 1e6) for x, y in points if y > 1e6] if field == "memory" else points
+            ax.loglog([x for x, _ in points], [y for _, y in points], marker="o", markersize=4, label=backend)
+    phases = {found.case["name"]: found.phases for found in ours}
+    peers = {"BuTools": results.of("butools")} | {
+        f"Storm, {mode}": [found for found in results.of("storm") if found.case["mode"] == mode]
+        for mode in ("default", "fast")
+    }
+    for (label, found), marker in zip(peers.items(), "x^v", strict=True):
+        points = [phases[run.case["name"]] for run in found], [run.seconds for run in found]
+        panels["seconds"].loglog(*points, ":", color="black", marker=marker, markersize=5, label=label)
+    for ax, label in zip(panels.values(), ("seconds for a solve", "peak memory, MB"), strict=True):
+        ax.set(xlabel="phases", ylabel=label)
+        ax.grid(alpha=0.3)
+    panels["seconds"].legend(fontsize="small", loc="lower right")
+    figure.savefig(path, dpi=100)
+
+
+def main(source: str, folder: str) -> None:
+    results = Results(Path(source))
+    page = (Path(__file__).parent / "page.md").read_text("utf-8")
+    parts = {
+        part.__name__[1:]: part(results) for part in (_setting, _solves, _peers, _ladder, _estimates, _kernel, _blocks)
+    }
+    one_pass = duration(statistics.median(found.baseline for found in results.of("solve")))
+    text = page.format(targets=target_table(results), one_pass=one_pass, **parts)
+    (Path(folder) / "performance.md").write_text(text, "utf-8")
+    draw(results, Path(folder) / "scaling.png")
+    print(f"Wrote {Path(folder) / 'performance.md'}")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,45 @@
+"""One run's results, and how its figures are written."""
+
+import json
+from pathlib import Path
+from types import SimpleNamespace
+
+
+class Results:
+    """Each benchmark's facts, with its median `seconds` and their `ratio` to its baseline."""
+
+    def __init__(self, path: Path) -> None:
+        self.run = json.loads(path.read_text())
+        self._found = {}
+        for entry in self.run["benchmarks"]:
+            facts = entry["extra_info"] | {"seconds": entry["stats"]["median"], "case": entry["params"] or {}}
+            name = entry["name"].removeprefix("test_")
+            self._found[name] = SimpleNamespace(**facts, ratio=facts["seconds"] / facts["baseline"])
+
+    def __getitem__(self, name: str) -> SimpleNamespace:
+        return self._found[name]
+
+    def of(self, kind: str) -> list[SimpleNamespace]:
+        return [found for name, found in self._found.items() if name.partition("[")[0] == kind]
+
+
+def passes(found: SimpleNamespace) -> float:
+    return found.ratio * 3232 / found.phases
+
+
+def number(value: float) -> str:
+    rounded = float(f"{value:.2g}")
+    return f"{rounded:,.0f}" if rounded >= 10 else f"{rounded:#.2g}"
+
+
+def duration(seconds: float) -> str:
+    return f"{number(seconds)} s" if seconds >= 0.1 else f"{number(1e3 * seconds)} ms"
+
+
+def size(count: float) -> str:
+    return f"{number(count / 1e9)} GB" if count >= 1e9 else f"{number(count / 1e6)} MB" if count >= 1e6 else "< 1 MB"
+
+
+def table(heading: str, rows: list[tuple[object, ...]]) -> str:
+    lines = [heading, " | ".join(["---"] * (heading.count("|") + 1)), *(" | ".join(map(str, row)) for row in rows)]
+    return "\n".join(f"| {line} |" for line in lines)

@@ -1,0 +1,99 @@
+"""The speed that the project holds itself to, beside what a run measured."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from .results import Results, number, passes, table
+
+
+class Target(NamedTuple):
+    what: str
+    sign: str
+    bound: float
+    unit: str
+    measure: Callable[[Results], float]
+
+
+def _solve(name: str) -> Target:
+    return Target(f"{name}, a whole solve", "≤", 4, " passes", lambda r: passes(r[f"solve[{name}]"]))
+
+
+def _faster(what: str, bound: float, ours: str, theirs: str) -> Target:
+    return Target(what, "≥", bound, "×", lambda r: r[theirs].seconds / r[ours].seconds)
+
+
+def _growth(part: str) -> list[Target]:
+    def steps(r: Results) -> list:
+        return [r[f"growth[{part}-{factor}]"] for factor in (10, 100, 1000)]
+
+    what = f"ten times the {part}, worst of three steps"
+    return [
+        Target(f"{what}: time", "≤", 12, "×", lambda r: max(s.ratio for s in steps(r))),
+        Target(f"{what}: memory", "≤", 12, "×", lambda r: max(s.memory / s.baseline_memory for s in steps(r))),
+    ]
+
+
+def per_state(found) -> float:
+    """A sweep's cost per state, over that at W = 2."""
+    return found.ratio * found.baseline_states / found.states
+
+
+def _start_up(r: Results) -> float:
+    return r["command[warm]"].seconds - 1.2 * r["command[warm]"].baseline
+
+
+TARGETS = [
+    *map(_solve, ("paper-100", "three-classes", "four-classes", "five-classes")),
+    Target(
+        "paper-100 against Storm's fast mode, solve alone", "≥", 70, "×", lambda r: r["storm[paper-100-fast]"].ratio
+    ),
+    Target("paper-100 against BuTools", "≥", 5000, "×", lambda r: r["butools[paper-100]"].ratio),
+    Target("heavy-traffic over paper-50", "≤", 2, "×", lambda r: r["heavy_traffic"].ratio),
+    Target("five-classes, peak memory", "≤", 1.5, " GB", lambda r: r["solve[five-classes]"].memory / 1e9),
+    Target("six-classes, peak memory", "≤", 16, " GB", lambda r: r["six_classes"].memory / 1e9),
+    *_growth("stock"),
+    *_growth("buffer"),
+    Target("W = 8 over W = 2, per state and sweep", "≤", 6, "×", lambda r: per_state(r["kernel[W=8-1]"])),
+    *(
+        _faster(
+            f"`logarithmic-reduction` against BuTools, {name}",
+            1.5,
+            f"ours[{name}-logarithmic-reduction]",
+            f"butools[{name}]",
+        )
+        for name in ("paper-50", "paper-100")
+    ),
+    _faster(
+        "`truncated-amg` against Storm's default mode, paper-100",
+        8,
+        "ours[paper-100-truncated-amg]",
+        "storm[paper-100-default]",
+    ),
+    Target(
+        "`auto` over the best backend, worst problem", "≤", 2, "×", lambda r: max(1 / s.ratio for s in r.of("ladder"))
+    ),
+    Target("`qinv solve` on paper-100, less 1.2 times importing numba and SciPy", "≤", 0.5, " s", _start_up),
+    Target("the same command's first run, which compiles", "≤", 15, " s", lambda r: r["command[first]"].seconds),
+    Target("four-classes, the cycle time's mean and deviation", "≤", 3, " solves", lambda r: r["cycle_moments"].ratio),
+    Target("paper-100, the cycle time's cdf at 200 points", "≤", 1, " s", lambda r: r["cycle_cdf"].seconds),
+    Target(
+        "simulating paper-100",
+        "≥",
+        20,
+        " million events a second",
+        lambda r: r["simulation[paper-100]"].events / r["simulation[paper-100]"].seconds / 1e6,
+    ),
+    Target("a sweep of 2,091 points, two cores against one", "≥", 1.6, "×", lambda r: 1 / r["sweep"].ratio),
+]
+
+
+def target_table(results: Results) -> str:
+    rows = []
+    for what, sign, bound, unit, measure in TARGETS:
+        try:
+            value = measure(results)
+        except KeyError:  # not in the quick mode
+            continue
+        met = value <= bound if sign == "≤" else value >= bound
+        rows.append((what, f"{sign} {bound:,g}{unit}", f"{number(value)}{unit}" + ("" if met else ", **missed**")))
+    return table("what | target | measured", rows)
