@@ -16,7 +16,7 @@ from .._core.typing import Floats
 from .._model.measures import distance
 from .._solver.selection import verdict_by_name
 from .._solver.solve import solve_problem
-from .processes import process_pool
+from .processes import close_pool, process_pool
 
 _WARM_UP_SECONDS = 120
 
@@ -72,7 +72,7 @@ def in_own_process(problem: Problem, backend: str, time_limit: float) -> tuple[d
     except Exception as error:
         return {"status": "failed", "reason": f"its process ended with {type(error).__name__}: {error}"[:200]}, None
     finally:
-        pool.shutdown(kill_workers=True)
+        close_pool(pool)
 
 
 def compare(problem: Problem, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:

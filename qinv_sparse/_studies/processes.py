@@ -30,3 +30,14 @@ def process_pool(workers: int, threads: int | None) -> Any:
 
     settings = {} if threads is None else dict.fromkeys(_THREAD_SETTINGS, str(threads))
     return loky.ProcessPoolExecutor(workers, initializer=_attach, initargs=(os.getpid(),), env=settings)
+
+
+def close_pool(pool: Any) -> None:
+    """Kill the workers, and wait for the thread that fed them.
+
+    It frees the pool's semaphores. If Python exits meanwhile, loky reports them on standard error as leaked.
+    """
+    feeder = getattr(getattr(pool, "_call_queue", None), "_thread", None)
+    pool.shutdown(kill_workers=True)
+    if feeder is not None:
+        feeder.join(0.5)

@@ -11,7 +11,7 @@ from .._core.errors import ModelError
 from .._core.fields import integer, show
 from .._core.machine import core_count, memory_budget
 from .._formats.sweep_file import Row
-from .processes import process_pool
+from .processes import close_pool, process_pool
 from .space import Point
 from .study import FAILED, Study, solve_points, was_too_large
 
@@ -45,7 +45,7 @@ class Runner:
 
     def _close_pool(self) -> None:
         if self._pool is not None:
-            self._pool.shutdown(kill_workers=True)
+            close_pool(self._pool)
             self._pool = None
 
     def _wants_pool(self, points_left: int) -> bool:
