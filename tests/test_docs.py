@@ -1,0 +1,65 @@
+"""The docs' examples run, and their links lead somewhere. The packages import in the documented order."""
+
+import ast
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def run_line(qinv, line):
+    words = shlex.split(line.replace("python3 scripts/qinv.py", "qinv"), comments=True)
+    if words == ["python3", "scripts/test.py"]:
+        return ""
+    pipeline, _, target = shlex.join(words).partition(" '>' ")
+    out = ""
+    for command in pipeline.split(" '|' "):
+        program, *arguments = (ROOT / w if w.startswith("qinv_sparse/") else w for w in shlex.split(command))
+        run = qinv(*arguments, stdin=out.encode())
+        assert (program, run.status) == ("qinv", 0), run.err
+        out = run.out
+    if target:
+        Path(target).write_text(out, "utf-8")
+    return out
+
+
+@each_page
+def test_the_examples_run(qinv, page):
+    names, out = {}, ""
+    for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        elif language == "sh":
+            out = "".join(run_line(qinv, line) for line in code.splitlines())
+        elif language == "text":
+            printed = [line.split() for line in out.splitlines()]
+            assert [line for line in code.splitlines() if line != "..." and line.split() not in printed] == []
+        else:
+            assert language == "toml"
+            if named := re.match(r"# (\S+\.toml)\n", code):
+                Path(named[1]).write_text(code, "utf-8")
+
+
+@each_page
+def test_the_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([\w/.-]+)(?:#([\w-]+))?\)", page.read_text("utf-8")):
+        target = page.parent / name
+        assert target.exists(), name
+        if anchor:
+            assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+
+
+def test_imports_run_one_way():
+    table = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("\n\n")[2]
+    rows = [re.findall(r"`(\w+)`", row.split("|")[1]) for row in table.splitlines()[2:]]
+    height = {name: -position for position, row in enumerate(rows) for name in row}
+    for file in (ROOT / "qinv_sparse").rglob("*.py"):
+        parts = file.relative_to(ROOT / "qinv_sparse").with_suffix("").parts
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if parts[0][:2] != "__" and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
+                assert height[node.module.split(".")[0]] < height[parts[0]], (file, node.module)
