@@ -98,7 +98,10 @@ def solve_blocks(down, local, up, first_local):
     marginal = first @ summed
     mean = (marginal @ r @ summed).sum()
     second = mean + 2 * (marginal @ r @ r @ summed @ summed).sum()
-    return SimpleNamespace(g=g, r=r, first=first, marginal=marginal, mean=float(mean), second=float(second))
+    waiting = (marginal @ r @ r @ summed).sum()
+    return SimpleNamespace(
+        g=g, r=r, first=first, marginal=marginal, mean=float(mean), second=float(second), waiting=waiting
+    )
 
 
 def model_measures(model):
@@ -111,16 +114,19 @@ def model_measures(model):
     for k, mark in enumerate(matrices[1:]):
         rate = (phase @ mark).sum()
         lost, full, empty, mean = 0, 0, solved.first.sum(), np.longdouble(solved.mean)
+        served, waiting = rate, solved.waiting
         if k:
             own = np.moveaxis(joint, k - 1, 0).reshape(joint.shape[k - 1], -1, len(phase)).sum(axis=1)
             lost, full, empty = (own[-1] @ mark).sum(), own[-1].sum(), own[0].sum()
             mean = np.arange(len(own)) @ own.sum(axis=1)
-        found = {"arrival_rate": rate, "throughput": rate - lost, "loss_rate": lost, "mean_in_system": mean}
-        found |= {"mean_in_queue": mean - 1 + empty, "empty_probability": empty, "full_probability": full}
+            # Summed directly, as differences would cancel for a class that is rare or nearly always lost.
+            served, waiting = (own[:-1] @ mark).sum(), np.arange(len(own) - 1) @ own[1:].sum(axis=1)
+        found = {"arrival_rate": rate, "throughput": served, "loss_rate": lost, "mean_in_system": mean}
+        found |= {"mean_in_queue": waiting, "empty_probability": empty, "full_probability": full}
         if rate:
             found["loss_probability"] = lost / rate
-            found["mean_sojourn_time"] = mean / (rate - lost)
-            found["mean_waiting_time"] = found["mean_in_queue"] / (rate - lost)
+            found["mean_sojourn_time"] = mean / served
+            found["mean_waiting_time"] = waiting / served
         classes.append(found)
     stock = joint.reshape(-1, policy.max_level + 1, len(phase)).sum(axis=(0, 2))
     levels, low = np.arange(len(stock)), stock[: policy.reorder_point + 1]

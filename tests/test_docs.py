@@ -29,11 +29,12 @@ def run_line(qinv, line):
 
 
 @each_page
-def test_the_examples_run(qinv, page):
+def test_the_examples_run(qinv, capsys, page):
     names, out = {}, ""
     for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
+            capsys.readouterr()
         elif language == "sh":
             out = "".join(run_line(qinv, line) for line in code.splitlines())
         elif language == "text":

@@ -98,6 +98,8 @@ def test_what_is_no_model(load, content, error, message):
 def test_a_guessed_encoding_is_owned_up_to_where_it_matters(load):
     with pytest.warns(qs.InputWarning, match="Windows-1252"):
         assert load((CLEAN + 'name = "Café"').encode("cp1252")).class_names[1] == "Café"
+    with pytest.raises(qs.ModelError, match="save it as UTF-8"):
+        load((CLEAN + 'name = "表ジ"').encode("cp932", "replace"))  # the name's second byte is a backslash
     assert load(CLEAN + 'name = "a–b .5"').class_names[1] == "a–b .5"
 
 
@@ -125,6 +127,8 @@ def test_a_matrix_beside_the_model(load, matrix):
     [
         ("-13,1\n2", "row 2 has 1 entries"),
         ("-13,1\n,-14", "row 2, column 1 is empty"),
+        (",1,0\n2,-13,1\n3,2,-14", "row 1, column 1 is empty"),
+        ("#DIV/0!,1\n2,-14", "row 1, column 1 is '#DIV/0!'"),
         ("-13,1\n2,#REF!", "row 2, column 2 is '#REF!'"),
         ("-13,000;1,000\n2,000;-14,000", "decimal mark or a thousands separator"),
     ],

@@ -95,6 +95,11 @@ def test_an_unstable_model_says_what_would_help(load, word):
     assert qs.traffic_load(at_load(load)) == caught.value.load
 
 
+def test_a_first_class_that_hardly_ever_arrives():
+    model = small_model().replace({"class1.arrival_scale": 1e-12})
+    assert reference.worst_error(qs.solve(model, "cycle"), reference.model_measures(model)) <= 1e-9
+
+
 def test_the_thread_count_does_not_change_the_answer(monkeypatch):
     monkeypatch.setattr("qinv_sparse._cycle.sweeper._MIN_STATES_PER_THREAD", 512)  # or this model gets one thread
     one, *more = (qs.solve(example("three-classes"), qs.backends.Cycle(threads=count)) for count in (1, 2, 5))

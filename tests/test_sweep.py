@@ -159,6 +159,18 @@ def test_a_table_that_a_spreadsheet_saved_again(tmp_path):
     assert qs.load_sweep(tmp_path / "out.csv") == table
 
 
+def test_a_table_that_a_user_edited(tmp_path):
+    path = tmp_path / "out.csv"
+    table = qs.sweep(small_model(), {"inventory.lead_time_rate": [9]}, output=path)
+    heading, row = path.read_text().splitlines()
+    path.write_bytes(f"{heading.upper()},remarks\n{row},déjà vu\n".encode("cp1252"))
+    with pytest.warns(qs.InputWarning, match="Windows-1252"):
+        assert qs.load_sweep(path).rows == [table[0] | {"remarks": "déjà vu"}]
+    path.write_text(f"{heading}\n,{row.partition(',')[2]}\n")
+    with pytest.raises(qs.ModelError, match="row 1: inventory.lead_time_rate is empty"):
+        qs.load_sweep(path)
+
+
 @pytest.mark.parametrize(
     ("grid", "error", "message"),
     [

@@ -123,7 +123,7 @@ class CycleIteration:
             sweep(flow, image, total)
             solution = CycleDistribution(layout, sweeper, total, self._decay, problem.memory_limit)
             residual = _subtract(image, flow)
-            solution.residual = residual / (solution.mass * self._event_rate())
+            solution.residual = residual / self._events_per_cycle(solution.mass)
             return solution, residual
 
         sweep(flow, krylov.basis[0])
@@ -150,7 +150,7 @@ class CycleIteration:
             f"The residual stalled at {best:.1e}, with {levels} levels, after {self._sweeps} sweeps."
         )
 
-    def _event_rate(self) -> float:
-        """A lower bound on the chain's total flow: class 1's arrivals and services."""
+    def _events_per_cycle(self, length: float) -> float:
+        """A lower bound on the chain's total flow: class 1's arrivals, and the services down to the reorder point."""
         assert self._problem.model is not None
-        return 2 * self._problem.model.arrivals.rates[0]
+        return self._problem.model.arrivals.rates[0] * length + self._layout.max_level - self._layout.reorder_point

@@ -97,6 +97,8 @@ def read_matrix_market(path: Path, budget: int) -> list[tuple[str, Any]]:
     with _damage_as_error("Matrix Market"):
         text = read_text(path, budget // _COPIES).content.translate(TYPOGRAPHY).strip()
         banner, _, body = text.partition("\n")
+        if not banner.lower().startswith("%%matrixmarket"):
+            raise ModelError("its first line does not start with %%MatrixMarket; save it in that format.")
         body = re.sub(r"(?m)^[ \t]*(?:%.*)?\n", "", body + "\n")
         # SciPy stops reading a number at the first stray character, and would take 1,5 for 1.
         if stray := re.search(r"[^\d\seE.+-]", body):

@@ -10,12 +10,13 @@ from .._model.arrivals import MAX_ARRIVAL_PHASES
 from .reading import naming, read_text
 
 MAX_MATRIX_BYTES = 8 << 20
+_COMMENT = re.compile(r'(?m)^[ \t]*(?!#N/A|#[A-Z/0]+[!?])(?:[#%].*|"?sep=."?)$')  # but not a spreadsheet's #REF!
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 def _lines(text: str) -> list[str]:
-    text = re.sub(r"(?m)^[ \t]*(?:[#%].*|\"?sep=.\"?)$", "", text.translate(TYPOGRAPHY).replace(" \n", "\n"))
+    text = _COMMENT.sub("", text.translate(TYPOGRAPHY).replace(" \n", "\n"))
     if literal := re.fullmatch(r"(?:\w+\s*=\s*)?\[([^\[\]]*)\];?", text.strip()):  # MATLAB's [1 2; 3 4]
         text = literal[1].replace(";", "\n")
     lines = [line for line in text.split("\n") if line.strip(' \t,;"')]
@@ -36,8 +37,14 @@ def _cells(lines: list[str], separator: str) -> list[list[str]]:
     def is_label(cell: str) -> bool:
         return parse_number(cell) is None and not re.match(r"[-+.,=#\d]", cell)
 
-    if len(rows) > 1 and rows[0][:1] == [""] and all(len(row) == len(rows) and row[0] for row in rows[1:]):
-        return [row[1:] for row in rows[1:]]  # an empty corner, so both margins are labels
+    def is_margin(cells: list[str]) -> bool:
+        counting = ([str(first + k) for k in range(len(cells))] for first in (0, 1))
+        return all(cells) and (all(map(is_label, cells)) or cells in counting)
+
+    if len(rows) > 1 and all(len(row) == len(rows) for row in rows) and not rows[0][0]:  # an empty corner
+        if is_margin(rows[0][1:]) and is_margin([row[0] for row in rows[1:]]):
+            return [row[1:] for row in rows[1:]]
+        return rows
     if len(rows) > 1 and all(map(is_label, rows[0])):
         rows = rows[1:]
     while all(len(row) > len(rows) and is_label(row[0]) for row in rows):

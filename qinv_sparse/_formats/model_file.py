@@ -1,12 +1,11 @@
 """Model files, in TOML or JSON."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._core.errors import InputWarning, ModelError
+from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, show
 from .._core.typing import FilePath
 from .._model.arrivals import MAX_CLASSES, MMAP
@@ -72,12 +71,14 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
 
 
 def model_from_text(text: Text, folder: Path) -> Model:
-    model = _model(parse(text.content), folder)
-    if text.guessed and (names := [name for name in model.class_names if not name.isascii()]):
-        message = (
-            f"The file is not Unicode, so was read as Windows-1252; if {names[0]!r} looks wrong, save it as UTF-8."
-        )
-        warnings.warn(message, InputWarning, stacklevel=3)
+    try:
+        document = parse(text.content)
+    except ModelError as error:
+        raise (
+            ModelError(f"{error} The file is not Unicode either; save it as UTF-8.") if text.guessed else error
+        ) from None
+    model = _model(document, folder)
+    text.warn_if_guessed(model.class_names)
     return model
 
 

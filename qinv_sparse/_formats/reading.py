@@ -3,10 +3,11 @@
 import codecs
 import contextlib
 import os
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import BinaryIO, NamedTuple
 
-from .._core.errors import ModelError, ResourceError
+from .._core.errors import InputWarning, ModelError, ResourceError
 from .._core.fields import show
 from .._core.machine import format_bytes
 from .._core.typing import FilePath
@@ -25,6 +26,14 @@ class Text(NamedTuple):
     """With plain line feeds."""
     guessed: bool
     """It was not Unicode, and was read as Windows-1252."""
+
+    def warn_if_guessed(self, words: Iterable[str]) -> None:
+        """Where the guess shows in any of the words that were taken from the text."""
+        if self.guessed and (word := next((word for word in words if not word.isascii()), None)):
+            message = (
+                f"The file is not Unicode, so was read as Windows-1252; if {show(word)} looks wrong, save it as UTF-8."
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
 
 
 def path_text(path: object) -> str:

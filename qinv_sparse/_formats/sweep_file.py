@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
-from .._core.fields import fold, integer, real, show
+from .._core.fields import choose, fold, integer, real
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._model.paths import INTEGER_FIELDS
@@ -22,7 +22,7 @@ from .writing import atomic_write
 
 Row = dict[str, Any]
 FORMAT_VERSION = 1
-_TEXT_COLUMNS = ("status", "reason", "backend", "study")
+_NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format")
 _STATUSES = ("ok", "unstable", "invalid", "failed")
 _FINGERPRINT = re.compile(r"m[0-9a-f]{16}")
 _FORMULA_STARTS = tuple("=+-@\t\r'＝＋－＠")
@@ -70,9 +70,14 @@ class SweepFormat:
             stream.writelines(map(self.line, rows))
 
 
+def _holds_text(column: str) -> bool:
+    """As does a column of remarks that a user has added."""
+    return "." not in column and column not in _NUMBER_COLUMNS
+
+
 def _column(name: str) -> str:
     head, dot, field = name.strip().rpartition(".")
-    return (head.lower() if fold(head) == "inventory" else head) + dot + fold(field)
+    return (head.lower() if re.fullmatch(r"inventory|class\d+", fold(head)) else head) + dot + fold(field)
 
 
 def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
@@ -90,7 +95,7 @@ def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
     names = [_column(name.removeprefix("'")) for name in lines[0]]
 
     def cell(name: str, text: str) -> str | None:
-        if name in _TEXT_COLUMNS:
+        if _holds_text(name):
             return text.strip().removeprefix("'") or None
         return (text if found[1] == "," else text.replace(",", ".")).strip() or None
 
@@ -113,10 +118,10 @@ def _is_whole(record: Row | None, names: list[str]) -> bool:
 
 
 def _typed(name: str, value: Any) -> Any:
-    if name == "status" and str(value).lower() not in _STATUSES:
-        raise ModelError(f"status is {show(value)}; write one of {', '.join(_STATUSES)}.")
-    if value is None or name in _TEXT_COLUMNS:
-        return value.lower() if name == "status" else value
+    if name == "status":
+        return choose("status", value, _STATUSES)
+    if value is None or _holds_text(name):
+        return value
     number = real(name, value)
     return int(number) if name.rpartition(".")[2] in INTEGER_FIELDS and number.is_integer() else number
 
@@ -140,6 +145,8 @@ def _stored(text: str) -> Stored:
                 raise ModelError("it is damaged, or lacks columns; mend or delete it.")
             if integer("format", record["format"], 1) > FORMAT_VERSION:
                 raise ModelError(f"format is {record['format']}, newer than this release reads; upgrade qinv_sparse.")
+            if empty := [name for name in names[: names.index("status")] if record[name] is None]:
+                raise ModelError(f"{empty[0]} is empty; mend or delete the row.")
             fingerprints.add(record["study"])
             rows.append({name: _typed(name, record[name]) for name in columns})
     if len(fingerprints) > 1:
@@ -149,4 +156,7 @@ def _stored(text: str) -> Stored:
 
 def read_sweep(path: FilePath) -> Stored:
     with naming(path_text(path)):
-        return _stored(read_text(path, memory_budget(None) // 8).content)
+        text = read_text(path, memory_budget(None) // 8)
+        stored = _stored(text.content)
+    text.warn_if_guessed(cell for row in stored.rows for pair in row.items() for cell in pair if isinstance(cell, str))
+    return stored
