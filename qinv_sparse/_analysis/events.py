@@ -21,6 +21,7 @@ BIN_EDGES: Floats = ((np.arange(BINS + 1) + _FIRST_BIN) << _BIN_SHIFT).view(np.f
 
 _PHASE, _STOCK, _EVENTS = range(3)
 _EVENTS_PER_CALL = 1 << 22  # keeps Ctrl-C responsive
+_DRAWS = 256
 _UNBOUNDED = 2**62
 
 
@@ -33,7 +34,13 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
     now, phase, stock = clock[0], counters[_PHASE], counters[_STOCK]
     item_time = stockout_time = 0.0
     events = 0
+    # Drawn ahead, the numbers are ready when a mispredicted branch restarts the loop.
+    delays, picks = np.empty(_DRAWS), np.empty(_DRAWS)
     while events < _EVENTS_PER_CALL:
+        draw = events % _DRAWS
+        if not draw:
+            for ahead in range(_DRAWS):
+                delays[ahead], picks[ahead] = random.standard_exponential(), random.random()
         arriving = cumulative[phase, last_outcome]
         total = arriving
         for k in range(classes):
@@ -41,7 +48,7 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
         serving = total
         total += lead_time_rate * (stock <= reorder_point)
         # No clock has a memory, so an event past `until` can be dropped and drawn again later.
-        elapsed = min(random.standard_exponential() / total, until - now)
+        elapsed = min(delays[draw] / total, until - now)
         item_time += elapsed * stock
         stockout_time += elapsed * (stock == 0)
         for k in range(classes):
@@ -53,7 +60,7 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
             break
         now += elapsed
         events += 1
-        pick = random.random() * total
+        pick = picks[draw] * total
         if pick < arriving:
             outcome = 0
             for entry in range(last_outcome):
