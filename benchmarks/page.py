@@ -89,7 +89,7 @@ def _blocks(results: Results) -> str:
 
 
 def draw(results: Results, path: Path) -> None:
-    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    figure = Figure(figsize=(10, 4.8), layout="constrained")
     panels = dict(zip(("seconds", "memory"), figure.subplots(1, 2), strict=True))
     family = ("paper-12", "paper-25", "paper-50", "paper-100", "three-classes", "four-classes", "five-classes")
     ours = [found for found in results.of("ladder") + results.of("solve") if found.case["name"] in family]
@@ -111,7 +111,7 @@ def draw(results: Results, path: Path) -> None:
     for ax, label in zip(panels.values(), ("seconds for a solve", "peak memory, MB"), strict=True):
         ax.set(xlabel="phases", ylabel=label)
         ax.grid(alpha=0.3)
-    panels["seconds"].legend(fontsize="small", loc="lower right")
+    figure.legend(*panels["seconds"].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=100)
 
 

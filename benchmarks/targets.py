@@ -18,8 +18,12 @@ def _solve(name: str) -> Target:
     return Target(f"{name}, a whole solve", "≤", 4, " passes", lambda r: passes(r[f"solve[{name}]"]))
 
 
-def _faster(what: str, bound: float, ours: str, theirs: str) -> Target:
-    return Target(what, "≥", bound, "×", lambda r: r[theirs].seconds / r[ours].seconds)
+def _faster(what: str, bound: float, peer: str) -> Target:
+    return Target(what, "≥", bound, "×", lambda r: r[peer].ratio)
+
+
+def _against_butools(r: Results) -> float:
+    return r["butools[paper-100]"].seconds / r["ours[paper-100-cycle]"].seconds
 
 
 def _growth(part: str) -> list[Target]:
@@ -33,7 +37,7 @@ def _growth(part: str) -> list[Target]:
     ]
 
 
-def per_state(found) -> float:
+def _per_state(found) -> float:
     """A sweep's cost per state, over that at W = 2."""
     return found.ratio * found.baseline_states / found.states
 
@@ -44,31 +48,19 @@ def _start_up(r: Results) -> float:
 
 TARGETS = [
     *map(_solve, ("paper-100", "three-classes", "four-classes", "five-classes")),
-    Target(
-        "paper-100 against Storm's fast mode, solve alone", "≥", 70, "×", lambda r: r["storm[paper-100-fast]"].ratio
-    ),
-    Target("paper-100 against BuTools", "≥", 5000, "×", lambda r: r["butools[paper-100]"].ratio),
+    _faster("paper-100 against Storm's fast mode, solve alone", 70, "storm[paper-100-fast]"),
+    Target("paper-100 against BuTools, timed apart", "≥", 5000, "×", _against_butools),
     Target("heavy-traffic over paper-50", "≤", 2, "×", lambda r: r["heavy_traffic"].ratio),
     Target("five-classes, peak memory", "≤", 1.5, " GB", lambda r: r["solve[five-classes]"].memory / 1e9),
     Target("six-classes, peak memory", "≤", 16, " GB", lambda r: r["six_classes"].memory / 1e9),
     *_growth("stock"),
     *_growth("buffer"),
-    Target("W = 8 over W = 2, per state and sweep", "≤", 6, "×", lambda r: per_state(r["kernel[W=8-1]"])),
+    Target("W = 8 over W = 2, per state and sweep", "≤", 6, "×", lambda r: _per_state(r["kernel[W=8-1]"])),
     *(
-        _faster(
-            f"`logarithmic-reduction` against BuTools, {name}",
-            1.5,
-            f"ours[{name}-logarithmic-reduction]",
-            f"butools[{name}]",
-        )
+        _faster(f"`logarithmic-reduction` against BuTools, {name}", 1.5, f"butools[{name}]")
         for name in ("paper-50", "paper-100")
     ),
-    _faster(
-        "`truncated-amg` against Storm's default mode, paper-100",
-        8,
-        "ours[paper-100-truncated-amg]",
-        "storm[paper-100-default]",
-    ),
+    _faster("`truncated-amg` against Storm's default mode, paper-100", 8, "storm[paper-100-default]"),
     Target(
         "`auto` over the best backend, worst problem", "≤", 2, "×", lambda r: max(1 / s.ratio for s in r.of("ladder"))
     ),
@@ -81,7 +73,7 @@ TARGETS = [
         "≥",
         20,
         " million events a second",
-        lambda r: r["simulation[paper-100]"].events / r["simulation[paper-100]"].seconds / 1e6,
+        lambda r: r["simulation"].events / r["simulation"].seconds / 1e6,
     ),
     Target("a sweep of 2,091 points, two cores against one", "≥", 1.6, "×", lambda r: 1 / r["sweep"].ratio),
 ]

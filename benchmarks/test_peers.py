@@ -16,17 +16,20 @@ from .problems import PEER_LEVELS, problem, truncated_generator
 
 @pytest.fixture
 def race(timed, facts):
-    """Times `build(model)`, then `solve` on its result, which must give E[n1]."""
+    """Times `build(model)`, then `solve` on its result, which must give E[n1], in turns with our backend `rival`."""
 
-    def run(name, build, solve, rounds, least_digits):
+    def run(name, build, solve, rounds, least_digits, rival="cycle"):
         model = problem(name)
         exact = qs.solve(model, tol=1e-12)
         check(exact, name)
+        qs.solve(problem("paper-25"), rival)
         model.to_qbd()
         started = time.perf_counter()
         built = build(model)
         facts["build"] = time.perf_counter() - started
-        facts["digits"] = digits(timed(lambda: solve(built), rounds, against=lambda: qs.solve(model)), exact.mean_level)
+        facts["digits"] = digits(
+            timed(lambda: solve(built), rounds, against=lambda: qs.solve(model, rival)), exact.mean_level
+        )
         assert facts["digits"] >= least_digits
 
     return run
@@ -46,7 +49,7 @@ def test_butools(race, name):
         rest = np.eye(len(r)) - r
         return float((first @ r @ np.linalg.solve(rest, np.linalg.solve(rest, np.ones(len(r))))).item())
 
-    race(name, build, solve, 5 if name == "paper-50" else 1, 8)
+    race(name, build, solve, 9 if name == "paper-50" else 1, 8, "logarithmic-reduction")
 
 
 @pytest.mark.parametrize(
@@ -76,7 +79,8 @@ def test_storm(race, tmp_path, name, mode):
         chain, question = built
         return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]].value
 
-    race(name, build, solve, 5 if mode == "fast" and name != "three-classes" else 1, 3)
+    rounds = 5 if mode == "fast" and name != "three-classes" else 1
+    race(name, build, solve, rounds, 3, "cycle" if mode == "fast" else "truncated-amg")
 
 
 @pytest.mark.parametrize("name", [full("paper-50")])
@@ -107,6 +111,6 @@ def test_splu(race, name):
 )
 def test_ours(race, name, backend):
     """Nothing is built beforehand: the time is that of the whole call."""
-    qs.solve(problem("paper-12"), backend)
+    qs.solve(problem("paper-25"), backend)
     rounds = 50 if backend == "cycle" else 1 if (name, backend) == ("paper-100", "logarithmic-reduction") else 5
     race(name, lambda model: model, lambda model: qs.solve(model, backend).mean_level, rounds, 9)

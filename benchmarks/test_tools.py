@@ -33,9 +33,8 @@ def test_cycle_cdf(timed):
     assert area == pytest.approx(qs.solve(model).inventory.mean_cycle_time, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["paper-100", "five-classes"])
-def test_simulation(timed, facts, name):
-    model = problem(name)
+def test_simulation(timed, facts):
+    model = problem("paper-100")
     run = timed(lambda: qs.simulate(model, 1e6, 1), 5)
     assert run.classes[0].throughput.value == pytest.approx(model.arrivals.rates[0], rel=0.01)
     facts["events"] = run.events

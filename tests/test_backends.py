@@ -11,7 +11,16 @@ import pytest
 import qinv_sparse as qs
 
 from . import reference
-from .cases import GENERAL_BACKENDS, as_qbd, erlang_queue, map_erlang_queue, random_blocks, single_server, small_model
+from .cases import (
+    GENERAL_BACKENDS,
+    as_qbd,
+    erlang_queue,
+    example,
+    map_erlang_queue,
+    random_blocks,
+    single_server,
+    small_model,
+)
 
 each_backend = pytest.mark.parametrize("backend", ["auto", *GENERAL_BACKENDS])
 
@@ -122,6 +131,15 @@ def test_fundamental_matrices(seed):
     ticked = qs.fundamental_matrices(qs.QBD(down=down / pace, local=np.eye(len(up)) + local / pace, up=up / pace))
     np.testing.assert_allclose(ticked.R, found.R, atol=1e-11)
     np.testing.assert_allclose(ticked.U, np.eye(len(up)) + found.U / pace, atol=1e-11)
+
+
+def test_the_reduction_ends_in_low_rank(monkeypatch):
+    qbd = example("paper-50").to_qbd()
+    short = qs.solve(qbd, "logarithmic-reduction")
+    monkeypatch.setattr("qinv_sparse._backends.reduction._LEAST_RANK", qbd.phases)
+    whole = qs.solve(qbd, "logarithmic-reduction")
+    assert (short.report.details, short.report.iterations) == (whole.report.details, whole.report.iterations - 1)
+    assert np.abs(short.level(0) - whole.level(0)).sum() < 1e-14
 
 
 def test_newton_starts_warm():

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
+from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats
 from .._qbd.blocks import diagonal_matrix, for_products, row_sums
 from .._qbd.process import QBD
@@ -21,6 +22,7 @@ from .protocol import Answer
 _MAX_DOUBLINGS = 70
 _PROBES = 4
 _NEGLIGIBLE = 1e-100
+_LEAST_RANK = 16
 
 
 class Reduced(NamedTuple):
@@ -34,9 +36,12 @@ def _norm(matrix: Floats) -> float:
     return float(np.abs(matrix).sum(axis=1).max())
 
 
-def _flushed(matrix: Any) -> Floats:
+@kernel
+def _flushed(matrix: Floats) -> Floats:
     """Entries that no longer count are zeroed, before their products become slow denormals."""
-    matrix[np.abs(matrix) < _NEGLIGIBLE] = 0
+    for row in matrix:
+        for at in range(row.size):
+            row[at] = 0.0 if abs(row[at]) < _NEGLIGIBLE else row[at]
     return matrix
 
 
@@ -52,6 +57,28 @@ def _add_to_columns(matrix: Floats, columns: Any, addend: Floats) -> None:
     starts = np.flatnonzero(np.diff(columns, prepend=-2) > 1)
     for start, end in zip(starts, [*starts[1:], len(columns)], strict=True):
         matrix[:, columns[start] : columns[start] + end - start] += addend[:, start:end]
+
+
+def _low_rank_rest(fall: Floats, rise: Floats, columns: Any) -> tuple[Floats, Floats] | None:
+    """Thin factors of rise·X², where X = fall + rise·X²; or None, if it is too early for that.
+
+    X² has the row space of fall², in which few directions are left after some doublings.
+    """
+    rank, rise_norm = len(columns) // 10, _norm(rise)
+    if rank < _LEAST_RANK or not rise_norm * _norm(fall) < 0.05:
+        return None
+    sketch = np.random.default_rng(0).standard_normal((_PROBES + rank, len(fall))) @ fall @ fall[columns]
+    probes, basis = sketch[:_PROBES], np.linalg.qr(sketch[_PROBES:].T)[0]
+    if not rise_norm * _norm(probes - probes @ basis @ basis.T) <= 10 * EPSILON:
+        return None
+    first = fall @ basis
+    rest = np.zeros_like(first)
+    for _ in range(16):
+        landing = (first + rest)[columns]
+        earlier, rest = rest, rise @ (fall @ landing + rest @ (basis.T @ landing))
+        if _norm(rest - earlier) <= EPSILON:
+            return rest, basis.T
+    return None
 
 
 def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
@@ -81,6 +108,8 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
         rest = np.abs(up @ (rise @ falls)).max() if np.abs(falls).max() < 1e-3 else np.abs(falls).max()
         if rest <= EPSILON / 100:
             return np.maximum(returns, 0) * outflow[:, None], doubling
+        if factors := _low_rank_rest(fall, rise, columns):
+            return np.maximum(returns + up @ factors[0] @ factors[1], 0) * outflow[:, None], doubling
         if not rest < 1e30:
             break
         _add_to_columns(matrix, columns, np.negative(term, out=term))
@@ -141,11 +170,12 @@ def _with_shift(problem: Problem) -> Answer:
     qbd, up = problem.qbd, for_products(problem.qbd.up)
     g_columns, sojourns, steps = shifted_g(problem)
     moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
-    solution = distribution_from(qbd, g_columns, DenseTail(up @ sojourns))
+    tail = DenseTail(up @ sojourns)
+    solution = distribution_from(qbd, g_columns, tail)
     del sojourns
     g_error = EPSILON * (4 * moves_per_descent + g_columns.shape[1])
     error = rounding_error(problem) + propagated_error(
-        problem, solution, g_error, lambda g: DenseTail(up @ sojourn_times(qbd, up @ g))
+        problem, solution, g_error, lambda g: DenseTail(up @ sojourn_times(qbd, up @ g), near=tail)
     )
     if not max(error, solution.residual(qbd)) <= problem.tol:
         raise ConvergenceError("The shift's subtractions cost too many digits.")

@@ -16,7 +16,7 @@ Operator = Callable[[Floats, Floats], object]
 """Writes the image of its first argument into its second."""
 
 _TILE = 2048
-_FIRST_STEPS, _LARGE_VECTOR = 12, 1 << 17
+_FIRST_STEPS = 12
 
 
 @summing_kernel
@@ -75,12 +75,12 @@ def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float
 class Krylov:
     """A reusable basis for vectors of one size. Memory is touched only as far as the steps go.
 
-    Room for many small vectors is made only when it is needed, so do not keep a view of `basis`.
+    Room for a long basis is made only when it is needed, so do not keep a view of `basis`.
     """
 
     def __init__(self, size: int, max_steps: int) -> None:
         self.max_steps = min(max_steps, size)
-        room = 1 + (min(self.max_steps, _FIRST_STEPS) if size < _LARGE_VECTOR else self.max_steps)
+        room = 1 + (_FIRST_STEPS if self.max_steps > 4 * _FIRST_STEPS else self.max_steps)
         self.basis, self._columns = aligned_empty(room, size), np.zeros((room, room))
         self.steps = 0
         """Operator applications so far."""

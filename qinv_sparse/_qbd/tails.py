@@ -1,6 +1,7 @@
 """The geometric tail q(n + 1) = q(n)·R, for R a number or a dense matrix."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -85,9 +86,10 @@ def _walk(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> 
 
 
 class DenseTail(Tail):
-    def __init__(self, matrix: Floats) -> None:
+    def __init__(self, matrix: Floats, near: "DenseTail | None" = None) -> None:
+        """A tail that is `near` to within rounding lends its inverse, which `summed` corrects."""
         self.matrix = np.ascontiguousarray(matrix)
-        self._sum = np.linalg.inv(np.eye(len(matrix)) - self.matrix)
+        self._sum: Any = near._sum if near else np.linalg.inv(np.eye(len(matrix)) - self.matrix)
 
     def summed(self, vector: Floats) -> Floats:
         total = vector @ self._sum
