@@ -166,6 +166,8 @@ def test_a_table_that_a_user_edited(tmp_path):
     path.write_bytes(f"{heading.upper()},remarks\n{row},déjà vu\n".encode("cp1252"))
     with pytest.warns(qs.InputWarning, match="Windows-1252"):
         assert qs.load_sweep(path).rows == [table[0] | {"remarks": "déjà vu"}]
+    path.write_text("".join(",".join(line.split(",")[::-1]) + "\n" for line in (heading, row)))
+    assert qs.load_sweep(path) == table
     path.write_text(f"{heading}\n,{row.partition(',')[2]}\n")
     with pytest.raises(qs.ModelError, match="row 1: inventory.lead_time_rate is empty"):
         qs.load_sweep(path)

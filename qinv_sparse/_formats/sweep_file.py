@@ -16,7 +16,7 @@ from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, real
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
-from .._model.paths import INTEGER_FIELDS
+from .._model.paths import CLASS_FIELDS, INTEGER_FIELDS, INVENTORY_FIELDS
 from .reading import naming, path_text, read_text
 from .writing import atomic_write
 
@@ -73,6 +73,12 @@ class SweepFormat:
 def _holds_text(column: str) -> bool:
     """As does a column of remarks that a user has added."""
     return "." not in column and column not in _NUMBER_COLUMNS
+
+
+def _is_model_field(column: str) -> bool:
+    return column.partition(".")[0] == "arrivals" or (
+        "." in column and column.rpartition(".")[2] in (*INVENTORY_FIELDS, *CLASS_FIELDS, "arrival_scale")
+    )
 
 
 def _column(name: str) -> str:
@@ -145,7 +151,7 @@ def _stored(text: str) -> Stored:
                 raise ModelError("it is damaged, or lacks columns; mend or delete it.")
             if integer("format", record["format"], 1) > FORMAT_VERSION:
                 raise ModelError(f"format is {record['format']}, newer than this release reads; upgrade qinv_sparse.")
-            if empty := [name for name in names[: names.index("status")] if record[name] is None]:
+            if empty := [name for name in names if record[name] is None and _is_model_field(name)]:
                 raise ModelError(f"{empty[0]} is empty; mend or delete the row.")
             fingerprints.add(record["study"])
             rows.append({name: _typed(name, record[name]) for name in columns})
