@@ -144,7 +144,7 @@ def test_files_of_format_1_open_whole_and_resume(tmp_path, name):
     assert not backend.solved
 
 
-@pytest.mark.parametrize("name", ["=HYPERLINK(1)", "+a;=b", '@x,"y"', "'quoted", "Größe"])
+@pytest.mark.parametrize("name", ["=HYPERLINK(1)", "+a;=b", '@x,"y"', "'quoted", "Größe", "Class1"])
 def test_a_name_stays_text_in_csv(tmp_path, name):
     table = qs.sweep(small_model().replace({"class1.name": name}), GRID, output=tmp_path / "out.csv")
     cells = [cell for row in csv.reader(io.StringIO((tmp_path / "out.csv").read_text("utf-8"))) for cell in row]

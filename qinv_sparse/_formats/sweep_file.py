@@ -83,7 +83,9 @@ def _is_model_field(column: str) -> bool:
 
 def _column(name: str) -> str:
     head, dot, field = name.strip().rpartition(".")
-    return (head.lower() if re.fullmatch(r"inventory|class\d+", fold(head)) else head) + dot + fold(field)
+    # Class1 may be a class's own name, unless the rest of the heading shows that its case was changed.
+    recased = fold(head) == "inventory" or (re.fullmatch(r"class\d+", fold(head)) and field != fold(field))
+    return (head.lower() if recased else head) + dot + fold(field)
 
 
 def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
