@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qinv_sparse as qs
+from qinv_sparse._model.arrivals import balanced
 from tests.cases import example, map_erlang_queue
 
 PEER_LEVELS = 80
@@ -13,9 +14,7 @@ def wide_arrivals(width):
     """paper-100 with a dense MMAP of `width` phases and the same rates."""
     stack = np.random.default_rng(width).random((3, width, width))
     stack *= np.array([1.5, 73 / 15, 107 / 15])[:, None, None] / stack.sum(axis=2, keepdims=True)
-    np.fill_diagonal(stack[0], 0)
-    np.fill_diagonal(stack[0], -stack.sum(axis=(0, 2)))
-    return example("paper-100").replace({f"arrivals.D{mark}": matrix for mark, matrix in enumerate(stack)})
+    return example("paper-100").replace({f"arrivals.D{mark}": matrix for mark, matrix in enumerate(balanced(stack))})
 
 
 def tandem(room):
@@ -51,9 +50,9 @@ def problem(name):
     return _MADE[name]() if name in _MADE else example(name)
 
 
-def truncated_generator(qbd, levels=PEER_LEVELS):
+def truncated_generator(qbd):
     """The generator of a model's first levels, in which an arrival at the top one is lost."""
-    grid = [[None] * levels for _ in range(levels)]
+    grid = [[None] * PEER_LEVELS for _ in range(PEER_LEVELS)]
     for level, row in enumerate(grid):
         row[level] = qbd.local if level else qbd.boundary[0].local
         if level:

@@ -146,6 +146,7 @@ def _stored(text: str) -> Stored:
         raise ModelError(f"it needs the columns status, format and study, and no column twice; {_NOT_A_SWEEP}.")
     cut_short = bool(records) and not text.endswith("\n") and not _is_whole(records[-1], names)
     columns = tuple(name for name in names if name not in ("format", "study"))
+    varied = list(filter(_is_model_field, columns))
     rows, fingerprints = [], set()
     for number, record in enumerate(records[:-1] if cut_short else records, 1):
         with naming(f"row {number}"):
@@ -153,7 +154,7 @@ def _stored(text: str) -> Stored:
                 raise ModelError("it is damaged, or lacks columns; mend or delete it.")
             if integer("format", record["format"], 1) > FORMAT_VERSION:
                 raise ModelError(f"format is {record['format']}, newer than this release reads; upgrade qinv_sparse.")
-            if empty := [name for name in names if record[name] is None and _is_model_field(name)]:
+            if empty := [name for name in varied if record[name] is None]:
                 raise ModelError(f"{empty[0]} is empty; mend or delete the row.")
             fingerprints.add(record["study"])
             rows.append({name: _typed(name, record[name]) for name in columns})
