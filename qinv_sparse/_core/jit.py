@@ -1,5 +1,7 @@
 """How every kernel is compiled: cached on disk where possible, and without the GIL."""
 
+import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import numba
 import numpy as np
 
+from .kernel_cache import KernelCache, source_key
 from .typing import Floats
 
 
@@ -18,10 +21,17 @@ def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = F
     """
     function.__qualname__ = function.__name__ + variant
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no cache folder is writable
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    if key := source_key(function.__code__.co_filename):
+        with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
+            compiled._cache = KernelCache(function, key)
+    return compiled
+
+
+def kernel_family(make: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function that makes a kernel for given constants. Each is made once."""
+    source_key(make.__code__.co_filename)  # read now: an upgrade may replace the files under a running program
+    return functools.cache(make)
 
 
 def summing_kernel(function: Callable[..., Any]) -> Any:

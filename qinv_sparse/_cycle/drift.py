@@ -4,7 +4,6 @@
 the single-level sweep, with D1/η inside M, has Perron root 1. At η = 1 the same v defines the load.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
-from .._core.jit import kernel
+from .._core.jit import kernel, kernel_family
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
 from .._model.layout import Layout
@@ -25,7 +24,7 @@ _QUICK = 0.02
 _NEGLIGIBLE = 1e-280
 
 
-@functools.cache
+@kernel_family
 def _level_kernel(width: int) -> Any:
     square = width * width
 

@@ -4,8 +4,6 @@ A *block* is W vectors of equal length, held in registers: one vector per arriva
 state. LLVM's own vectoriser cannot prove the sweeps' in-place updates safe, so they are spelled out;
 LLVM splits a vector that is wider than the processor's. Offsets count doubles into a C-contiguous
 array, and are not bounds-checked.
-
-numba does not notice edits here when it reuses its cache: touch the kernels' files too.
 """
 
 from collections.abc import Callable

@@ -14,10 +14,9 @@ Arrays are laid out as [parity, chunk of eight j, cell, z, lane] and updated in 
 stands for the whole geometric tail: a service there stays with probability η.
 """
 
-import functools
 from typing import Any
 
-from .._core.jit import kernel
+from .._core.jit import kernel, kernel_family
 from .._core.typing import Floats, Integers
 from .lanes import (
     LANES,
@@ -43,7 +42,7 @@ _CACHED, _AHEAD = 1 << 21, 128  # in doubles: a longer p comes from main memory,
 _PLAIN, _FIRST, _TOP = 0, 1, 2
 
 
-@functools.cache
+@kernel_family
 def sweep_kernel(width: int) -> Any:
     block = width * LANES
     square = width * width
