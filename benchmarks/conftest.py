@@ -36,14 +36,14 @@ def timed(benchmark, one_pass):
     """Times a call, and returns its result.
 
     A shared machine's speed drifts twofold within seconds, so what the call is measured `against` (by
-    default, a pass) is timed before each of its rounds.
+    default, a pass) is timed before each of its rounds, for `patience` seconds in all.
     """
 
-    def run(call, rounds, against=one_pass):
+    def run(call, rounds, against=one_pass, patience=1.0):
         baseline = []
 
         def before_round():
-            end = time.perf_counter() + 1 / rounds
+            end = time.perf_counter() + patience / rounds
             baseline.append(_warm_seconds(against))
             while time.perf_counter() < end:
                 baseline.append(_warm_seconds(against))

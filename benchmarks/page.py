@@ -39,6 +39,35 @@ def _solves(results: Results) -> str:
     return table("model | phases | time | passes | peak memory | sweeps", rows)
 
 
+def _practical(results: Results) -> str:
+    def peer_cell(name: str, peer: str) -> str:
+        try:
+            found = results[f"practical_peer[{name}-{peer}]"]
+        except KeyError:
+            return ""
+        if found.peer_seconds is None:
+            return "no answer" if found.tried else "too large"
+        return f"{duration(found.peer_seconds)}, {max(0, found.digits):.0f} digits"
+
+    rows = []
+    for found in results.of("practical"):
+        name = found.case["name"]
+        cells = (f"{found.phases:,}", duration(found.seconds), found.iterations, found.levels - 2)
+        rows.append((name, *cells, peer_cell(name, "butools"), peer_cell(name, "storm")))
+    return table("model | phases | time | sweeps | nodes | BuTools | Storm, fast mode", rows)
+
+
+def _practical_peers(results: Results) -> str:
+    rows = []
+    for peer, label in (("butools", "BuTools"), ("storm", "Storm, fast mode")):
+        runs = [found for found in results.of("practical_peer") if found.case["peer"] == peer]
+        if right := [found for found in runs if found.peer_seconds and found.digits >= 3]:
+            ratios = [found.peer_seconds / found.seconds for found in right]
+            times = (statistics.geometric_mean(ratios), min(ratios), max(ratios))
+            rows.append((label, f"{len(right)} of {len(runs)}", *(f"{number(ratio)}×" for ratio in times)))
+    return table("solver | answered to 3 digits | its time over ours: geometric mean | least | most", rows)
+
+
 def _peers(results: Results) -> str:
     labels = {
         "ours": "qinv_sparse, `{backend}`",
@@ -118,9 +147,8 @@ def draw(results: Results, path: Path) -> None:
 def main(source: str, folder: str) -> None:
     results = Results(Path(source))
     page = (Path(__file__).parent / "page.md").read_text("utf-8")
-    parts = {
-        part.__name__[1:]: part(results) for part in (_setting, _solves, _peers, _ladder, _estimates, _kernel, _blocks)
-    }
+    sections = (_setting, _solves, _practical, _practical_peers, _peers, _ladder, _estimates, _kernel, _blocks)
+    parts = {section.__name__[1:]: section(results) for section in sections}
     one_pass = duration(statistics.median(found.baseline for found in results.of("solve")))
     text = page.format(targets=target_table(results), one_pass=one_pass, **parts)
     (Path(folder) / "performance.md").write_text(text, "utf-8")

@@ -1,6 +1,7 @@
 """One run's results, and how its figures are written."""
 
 import json
+import statistics
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -25,6 +26,17 @@ class Results:
 
 def passes(found: SimpleNamespace) -> float:
     return found.ratio * 3232 / found.phases
+
+
+def practical_passes(results: Results, kind: str) -> list[float]:
+    """A model smaller than paper-100 counts as that size."""
+    if not results.of(kind):
+        raise KeyError(kind)
+    return sorted(found.ratio * 3232 / max(found.phases, 3232) for found in results.of(kind))
+
+
+def ninetieth(values: list[float]) -> float:
+    return statistics.quantiles(values, n=10, method="inclusive")[-1]
 
 
 def number(value: float) -> str:

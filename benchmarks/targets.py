@@ -1,9 +1,10 @@
 """The speed that the project holds itself to, beside what a run measured."""
 
+import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .results import Results, number, passes, table
+from .results import Results, ninetieth, number, passes, practical_passes, table
 
 
 class Target(NamedTuple):
@@ -14,8 +15,26 @@ class Target(NamedTuple):
     measure: Callable[[Results], float]
 
 
-def _solve(name: str) -> Target:
-    return Target(f"{name}, a whole solve", "≤", 4, " passes", lambda r: passes(r[f"solve[{name}]"]))
+def _solve(name: str, bound: float) -> Target:
+    return Target(f"{name}, a whole solve", "≤", bound, " passes", lambda r: passes(r[f"solve[{name}]"]))
+
+
+def _practical(kind: str, words: str) -> list[Target]:
+    figures = (
+        ("geometric mean", 6, statistics.geometric_mean),
+        ("90th percentile", 60, ninetieth),
+        ("worst", 1000, max),
+    )
+    return [
+        Target(f"{words} practical models, {what}", "≤", bound, " passes", lambda r, f=f: f(practical_passes(r, kind)))
+        for what, bound, f in figures
+    ]
+
+
+def _worst_choice(r: Results) -> float:
+    if not (slow := [found.ratio for found in r.of("choice") if found.seconds > 0.05]):
+        raise KeyError("choice")
+    return max(slow)
 
 
 def _faster(what: str, bound: float, peer: str) -> Target:
@@ -47,11 +66,15 @@ def _start_up(r: Results) -> float:
 
 
 TARGETS = [
-    *map(_solve, ("paper-100", "three-classes", "four-classes", "five-classes")),
+    *_practical("practical", "stored"),
+    *_practical("fresh", "freshly drawn"),
+    Target("`auto` over the best backend, worst practical model over 50 ms", "≤", 2, "×", _worst_choice),
+    *(_solve(name, 1) for name in ("paper-100", "three-classes", "four-classes")),
+    _solve("five-classes", 1.5),
     _faster("paper-100 against Storm's fast mode, solve alone", 70, "storm[paper-100-fast]"),
     Target("paper-100 against BuTools, timed apart", "≥", 5000, "×", _against_butools),
     Target("heavy-traffic over paper-50", "≤", 2, "×", lambda r: r["heavy_traffic"].ratio),
-    Target("five-classes, peak memory", "≤", 1.5, " GB", lambda r: r["solve[five-classes]"].memory / 1e9),
+    Target("five-classes, peak memory", "≤", 1, " GB", lambda r: r["solve[five-classes]"].memory / 1e9),
     Target("six-classes, peak memory", "≤", 16, " GB", lambda r: r["six_classes"].memory / 1e9),
     *_growth("stock"),
     *_growth("buffer"),
@@ -62,7 +85,11 @@ TARGETS = [
     ),
     _faster("`truncated-amg` against Storm's default mode, paper-100", 8, "storm[paper-100-default]"),
     Target(
-        "`auto` over the best backend, worst problem", "≤", 2, "×", lambda r: max(1 / s.ratio for s in r.of("ladder"))
+        "`auto` over the best backend, worst problem of the ladder",
+        "≤",
+        2,
+        "×",
+        lambda r: max(1 / s.ratio for s in r.of("ladder")),
     ),
     Target("`qinv solve` on paper-100, less 1.2 times importing numba and SciPy", "≤", 0.5, " s", _start_up),
     Target("the same command's first run, which compiles", "≤", 15, " s", lambda r: r["command[first]"].seconds),

@@ -5,13 +5,15 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._core.jit import aligned_zeros
-from qinv_sparse._cycle.sweeper import Sweeper, level_inverses
+from qinv_sparse._cycle.nodes import Nodes
+from qinv_sparse._cycle.records import Records
+from qinv_sparse._cycle.sweeper import Sweeper, whole_queue
 from qinv_sparse._cycle.tables import Tables
 
 from .measuring import allocated, alone, check, full, rounds_for, verdict
 from .problems import problem, wide_arrivals
 
-LEVELS = 48
+NODES = 24
 QUICK = "paper-50 heavy-traffic paper-100 bursty short-cycle three-classes large-buffer large-stock four-classes"
 
 
@@ -56,13 +58,16 @@ def test_growth(timed, facts, part, factor):
 
 def one_sweep(model, threads):
     tables = Tables(model._layout)
-    sweeper = Sweeper(tables, level_inverses(tables), LEVELS, 0.7, threads=threads)
-    source, delivered = aligned_zeros(2, sweeper.size)
-    source += 1 / sweeper.size
+    records = Records(tables.width, Nodes(0.7, 0.7, NODES))
+    sweeper = Sweeper(tables, whole_queue(tables, records.nodes), threads=threads)
+    source, delivered = (
+        records.geometric(np.full(model._layout.slab, 1 / model._layout.slab), 0.7),
+        aligned_zeros(sweeper.size),
+    )
 
     def sweep():
         sweeper.run(source, delivered)
-        return delivered
+        return delivered.reshape(-1, records.size)[:, : 2 * tables.width]
 
     sweep()
     return sweep
@@ -79,7 +84,7 @@ def one_sweep(model, threads):
 )
 def test_kernel(timed, facts, name, threads):
     model, usual = wide_arrivals(int(name[2:])) if name.startswith("W=") else problem(name), wide_arrivals(2)
-    facts.update(states=LEVELS * model.phases, baseline_states=LEVELS * usual.phases)
+    facts.update(states=NODES * model.phases, baseline_states=NODES * usual.phases)
     rounds = max(3, min(500, 10**9 // facts["states"]))
     delivered = timed(one_sweep(model, threads), rounds, against=one_sweep(usual, 1))
     assert delivered.sum() == pytest.approx(1, rel=1e-12)  # every cycle ends in a delivery

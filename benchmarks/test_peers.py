@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 import qinv_sparse as qs
-from qinv_sparse._formats.prism import prism_program
 
+from . import peers
 from .measuring import check, digits, full
 from .problems import PEER_LEVELS, problem, truncated_generator
 
@@ -38,18 +38,7 @@ def race(timed, facts):
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")  # it wants np.matrix
 @pytest.mark.parametrize("name", ["paper-50", full("paper-100")])
 def test_butools(race, name):
-    butools = pytest.importorskip("line_solver.lib.thirdparty.butools.mam.qbd")
-
-    def build(model):
-        qbd = model.to_qbd()
-        return [np.asmatrix(block.toarray()) for block in (qbd.down, qbd.local, qbd.up, qbd.boundary[0].local)]
-
-    def solve(blocks):
-        first, r = map(np.asarray, butools.QBDSolve(*blocks))
-        rest = np.eye(len(r)) - r
-        return float((first @ r @ np.linalg.solve(rest, np.linalg.solve(rest, np.ones(len(r))))).item())
-
-    race(name, build, solve, 9 if name == "paper-50" else 1, 8, "logarithmic-reduction")
+    race(name, *peers.butools(), 9 if name == "paper-50" else 1, 8, "logarithmic-reduction")
 
 
 @pytest.mark.parametrize(
@@ -61,26 +50,8 @@ def test_butools(race, name):
     ],
 )
 def test_storm(race, tmp_path, name, mode):
-    stormpy = pytest.importorskip("stormpy")
-    environment = None
-    if mode == "fast":
-        environment = stormpy.Environment()
-        environment.solver().force_soundness = False
-        environment.solver().set_linear_equation_solver_type(stormpy.environments.EquationSolverType.GMMXX)
-
-    def build(model):
-        path = tmp_path / "model.prism"
-        path.write_text(prism_program(model, PEER_LEVELS))
-        program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
-        properties = stormpy.parse_properties('R{"class1_in_system"}=?[LRA]', program)
-        return stormpy.build_model(program, properties), properties[0]
-
-    def solve(built):
-        chain, question = built
-        return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]].value
-
     rounds = 5 if mode == "fast" and name != "three-classes" else 1
-    race(name, build, solve, rounds, 3, "cycle" if mode == "fast" else "truncated-amg")
+    race(name, *peers.storm(mode, tmp_path, PEER_LEVELS), rounds, 3, "cycle" if mode == "fast" else "truncated-amg")
 
 
 @pytest.mark.parametrize("name", [full("paper-50")])

@@ -37,6 +37,9 @@ def null_vector(generator):
     system = wide(generator).copy()
     system[:, 0] = np.abs(generator).max() or 1
     vector = inverse(system)[0]
+    moves = wide(generator) * (1 - np.eye(len(vector)))
+    for _ in range(100 * (moves.sum(axis=1) > 0).all()):  # each small entry is made accurate by the flow into it
+        vector = (vector + vector @ moves / moves.sum(axis=1)) / 2
     return vector / vector.sum()
 
 

@@ -68,3 +68,15 @@ def test_bad_requests():
             call(value)
     with pytest.raises(qs.ResourceError, match="moments are available"):
         qs.cycle_time(example("three-classes"), memory_limit="20M").cdf(1)
+
+
+@pytest.mark.parametrize("width", [2, 65])
+def test_the_moments_do_not_need_the_sweep(monkeypatch, width):
+    """Poisson arrivals in disguise, whose cycle is that of the plain model."""
+    plain = qs.Model(qs.MMAP.poisson([1.0]), [qs.CustomerClass(service_rate=3)], small_model().inventory)
+    wanted = qs.cycle_time(plain)
+    monkeypatch.setattr(qs.backends.Cycle, "assess", lambda *_: qs.backends.Declined("it is switched off"))
+    turn = np.roll(np.eye(width), 1, axis=1)
+    cycle = qs.cycle_time(qs.Model(qs.MMAP([turn - 2 * np.eye(width), turn]), plain.classes, plain.inventory))
+    assert [cycle.moment(k) for k in (1, 2, 6)] == pytest.approx([wanted.moment(k) for k in (1, 2, 6)], rel=1e-9)
+    assert cycle.cdf(5) == pytest.approx(wanted.cdf(5), abs=1e-9)

@@ -61,7 +61,7 @@ def cycle_time(
     problem = Problem(require_model(model, "cycle_time"), tol, memory_limit, progress)
     solution = solve_and_warn(problem, "auto")
     assert isinstance(solution, ModelSolution)
-    # A new problem, so that the result does not keep the solve's arrays alive.
+    # A new problem, so that the result keeps only the solution, and not the solve's arrays, alive.
     cycle = CycleTime(Depletion(solution, Problem(model, tol, memory_limit, progress)), model.inventory.lead_time_rate)
     miss = abs(cycle.mean * solution.inventory.replenishment_rate - 1)
     if not miss <= 2 * max(problem.tol, solution.report.error_estimate, 1e-12):

@@ -1,33 +1,31 @@
 """The depletion time: from a delivery until the stock falls to the reorder point."""
 
-import math
 from functools import cached_property
 
 import numpy as np
 
 from .._backends.problem import Problem
-from .._core.errors import ResourceError
-from .._core.jit import aligned_zeros
 from .._core.machine import require_memory
 from .._core.typing import Floats, Sparse
+from .._cycle.moments import depletion_moments
 from .._cycle.solution import CycleDistribution
-from .._cycle.sweeper import LEVELS_PER_CHUNK, Sweeper, by_level, level_inverses
-from .._cycle.tables import MAX_WIDTH, Tables
+from .._cycle.tables import Tables
 from .._solver.solution import ModelSolution
 from .depletion_chain import DepletionChain
 from .duration import Duration
 from .uniformised import MAX_TICKS, TickedCycle, absorption_ticks, too_many_ticks
 
 _BYTES_PER_ENTRY = 64
+_LEVEL_STEP = 16
 
 
 def _depth(solution: ModelSolution, tol: float) -> int:
     """Enough levels that a cycle all but never reaches the last, or cannot empty the queue from there."""
     layout, law = solution.model._layout, solution._distribution.law
     entering = (layout.lead_time_rate + layout.matrices[1].sum(axis=1).max()) * solution.inventory.mean_cycle_time
-    levels = LEVELS_PER_CHUNK
+    levels = _LEVEL_STEP
     while levels <= layout.max_level - layout.reorder_point and entering * law.at_least(levels - 2) > tol / 10:
-        levels += LEVELS_PER_CHUNK
+        levels += _LEVEL_STEP
     return levels
 
 
@@ -47,50 +45,43 @@ def _delivery_flow(solution: ModelSolution, levels: int) -> Floats:
 
 class Depletion(Duration):
     def __init__(self, solution: ModelSolution, problem: Problem) -> None:
-        self._layout = layout = solution.model._layout
-        if layout.width > MAX_WIDTH:
-            raise ResourceError(f"The cycle time takes at most {MAX_WIDTH} arrival phases; use simulate for its mean.")
-        self._budget, self._progress = problem.memory_limit, problem.progress
+        self._solution, self._layout = solution, solution.model._layout
+        self._tol, self._budget, self._progress = problem.tol, problem.memory_limit, problem.progress
         self._levels = _depth(solution, problem.tol)
-        self._require_sweeps_fit(2)
-        self._flow = _delivery_flow(solution, self._levels)
-        self._moments = self._sweep_moments(2)
+        self._moments = self._find_moments(2)
 
-    def _require_sweeps_fit(self, order: int) -> None:
-        needed = 8.0 * self._levels * self._layout.slab * (2 * order + 2)
-        require_memory(f"The cycle's moment of order {order}", needed, self._budget, "Raise memory_limit.")
-
-    def _sweep_moments(self, order: int) -> list[float]:
-        """E[Tᵏ] = k!·β·(−T)⁻ᵏ·1. Sweep k runs in step with sweep k − 1, whose wavefront is its source."""
-        self._require_sweeps_fit(order)
+    def _find_moments(self, order: int) -> list[float]:
         self._progress(f"cycle time: moments to order {order}")
-        layout, floor = self._layout, self._layout.reorder_point + 1
-        tables = Tables(layout)
-        inverses = level_inverses(tables)
-        source, source_floor = aligned_zeros(self._flow.size), layout.max_level
-        view = by_level(source, self._levels)
-        view[:] = self._flow.reshape(view.shape)
-        totals, runs = aligned_zeros(order, source.size), []
-        for total in totals:
-            sweeper = Sweeper(tables, inverses, self._levels, 1.0, floor=floor)
-            runs.append(sweeper.steps(source, source_floor, total))
-            source, source_floor = sweeper.p, floor
-        for _ in zip(*runs, strict=True):
-            pass
-        return [1.0] + [math.factorial(k) * float(total.sum()) for k, total in enumerate(totals, 1)]
+        found = self._solution._distribution
+        if not isinstance(found, CycleDistribution):
+            return self._moments_of_chain(order)
+        needed = 2.0 * found.flow.nbytes * (order + 2)
+        require_memory(f"The cycle's moment of order {order}", needed, self._budget, "Raise memory_limit.")
+        return depletion_moments(Tables(self._layout), found.records, found.flow, order, self._tol)
+
+    def _moments_of_chain(self, order: int) -> list[float]:
+        """The chain is triangular but for the arrival phases, so its factors are about as sparse as it is."""
+        from .._qbd.stationary import factor
+
+        vector, generator = self.chain("Raise memory_limit.")
+        factors, moments = factor(-generator[:-1, :-1], "NATURAL"), [1.0]
+        for k in range(1, order + 1):
+            vector = k * factors.solve(vector, "T")
+            moments.append(float(vector.sum()))
+        return moments
 
     def _moment(self, order: int) -> float:
         moments = self._moments
         if order >= len(moments):
-            moments = self._moments = self._sweep_moments(order)
+            moments = self._moments = self._find_moments(order)
         return moments[order]
 
-    def chain(self) -> tuple[Floats, Sparse]:
+    def chain(self, remedy: str = "Its moments are available without it.") -> tuple[Floats, Sparse]:
         """The start vector, and the generator with one more state for the end."""
         chain = DepletionChain(self._layout, self._levels)
         what = f"The cycle's chain of {chain.states:,.0f} states"
-        require_memory(what, _BYTES_PER_ENTRY * chain.entries, self._budget, "Its moments are available without it.")
-        return chain.start(self._flow), chain.generator()
+        require_memory(what, _BYTES_PER_ENTRY * chain.entries, self._budget, remedy)
+        return chain.start(_delivery_flow(self._solution, self._levels)), chain.generator()
 
     @cached_property
     def ticked(self) -> TickedCycle:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._core.fields import choose, integer
 from .._core.machine import core_count
+from .budget import TYPICAL_LEVELS
 from .footprint import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
 
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from .problem import Problem
 
 _DENSE_FLOPS = 6e10
-_TRUNCATED_LEVELS = 40  # most chains settle at 32 or 48
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,21 +35,20 @@ class Cycle:
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
         from .._cycle.tables import MAX_WIDTH
-        from .cycle_iteration import typical_bytes
+        from .cycle_cost import cycle_estimate
 
         if problem.model is None:
             return Declined("it solves the inventory model only, not a general QBD")
         layout = problem.model._layout
         if layout.width > MAX_WIDTH:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
-        seconds = 1e-3 + problem.phases * 3e-7 * (layout.width + len(layout.service_rates))
-        return Estimate(memory=typical_bytes(problem.model, problem.memory_limit), seconds=seconds)
+        return cycle_estimate(layout, problem._pace, problem.tol, problem.memory_limit)
 
     def solve(self, problem: "Problem") -> Answer:
-        from .cycle_iteration import CycleIteration
+        from .cycle_iteration import solve_by_sweeps
 
         assert problem.model is not None
-        return CycleIteration(problem, problem.model._layout, self.threads or problem._threads or core_count()).run()
+        return solve_by_sweeps(problem, problem.model, self.threads or problem._threads or core_count())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,7 +60,7 @@ class LogarithmicReduction:
     def assess(self, problem: "Problem") -> Estimate:
         m, size = float(problem.phases), problem._size
         r = size.down_columns
-        seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 5e-7 * m * r + 2e-7 * size.nonzeros
+        seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 1e-6 * m * r + 2e-7 * size.nonzeros
         memory = 8 * m * (8 * m + 9 * r) + 20 * size.nonzeros + 400.0 * size.boundary_states
         return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
@@ -86,6 +85,7 @@ class Newton:
         r = size.down_columns
         factors = size.nonzeros + m * min(problem._graph_width, 3 * problem._graph_width**0.75)
         seconds = 1.5e-2 + r * (6e-9 * factors + 2.5e-6 * m + 180 * m * r / _DENSE_FLOPS)
+        seconds *= math.sqrt(problem._likely_levels / TYPICAL_LEVELS)  # slow modes slow its inner iteration
         memory = 8 * m * r * 32 + 20 * factors + 400.0 * size.boundary_states
         return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
@@ -96,8 +96,8 @@ class Newton:
 
 
 def _truncated_size(problem: "Problem") -> tuple[float, float]:
-    """The states and entries of the truncated chain, at a typical depth."""
-    levels = _TRUNCATED_LEVELS + problem._size.boundary_states / problem.phases
+    """The states and entries of the truncated chain, at its likely depth."""
+    levels = problem._likely_levels + problem._size.boundary_states / problem.phases
     return levels * problem.phases, levels * problem._size.nonzeros
 
 

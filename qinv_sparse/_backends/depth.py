@@ -13,7 +13,6 @@ from .._qbd.distribution import Distribution
 from .problem import Problem
 
 STEP = 16
-TYPICAL_LEVELS = 48
 _MAX_LEVELS = 2**17
 _FIRST_ACCURACY = 1e-6
 _SAFETY = 3
@@ -36,13 +35,15 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
     decay, tol = problem._decay, problem.tol
     rounding = 32 * EPSILON / (1 - decay.rate)
     levels, change = STEP, math.inf
+    seconds_per_level = problem._budget.estimate / problem._likely_levels / 2.4  # the estimate covers every depth tried
     shallow, shallow_error = solve_at(levels, max(tol / 4, _FIRST_ACCURACY))
     while (deeper := _following(levels)) <= _MAX_LEVELS:
         ratio = decay.rate ** (deeper - levels)
+        problem._budget.spend(deeper * seconds_per_level)
         deep, deep_error = solve_at(deeper, tol / 4 / min(max(1, _extrapolation(ratio)), 100))
         change, earlier_change = problem._distance(shallow, deep), change
         # The tail may thin out more slowly than ηⁿ at first: a burst must last long enough to get there.
-        masses = [deep.law.at_least(len(solution.law.head)) for solution in (shallow, deep)]
+        masses = [deep.law.at_least(solution.law.held - 1) for solution in (shallow, deep)]
         if masses[1] > EPSILON:
             ratio = max(ratio, masses[1] / masses[0])
         error = change * _extrapolation(ratio) if change else 0.0
@@ -54,5 +55,9 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
         error += deep_error + 2 * decay.error / (1 - decay.rate)
         if error <= tol or stuck:
             return deep, error
+        if noise < change and earlier_change < math.inf:
+            fall = min(ratio, change / earlier_change)
+            needed = (deeper - levels) * math.log(tol / change) / math.log(fall) if fall < 1 else _MAX_LEVELS
+            problem._budget.foresee((deeper + needed) * seconds_per_level)
         levels, shallow, shallow_error = deeper, deep, deep_error
     raise ConvergenceError(f"The measures still moved by {change:.1e} at {levels:,} levels.")

@@ -22,6 +22,7 @@ from .problem import Problem
 from .protocol import Answer
 
 _MAX_STEPS = 60
+_TYPICAL_PRODUCTS = 60
 _BASIS_BYTES = 3e8
 
 
@@ -65,6 +66,7 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
         def operator(
             vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing
         ) -> None:
+            problem._budget.spend(problem._budget.estimate / _TYPICAL_PRODUCTS)
             change = vector.reshape(-1, len(landing))
             np.subtract(change, staying.right(level.up @ (change @ landing)), out=image.reshape(change.shape))
 

@@ -1,7 +1,6 @@
 """One call's problem: the process, what is asked, and the facts that all backends share."""
 
 import logging
-import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,13 +9,15 @@ import numpy as np
 from .._core.decay import Decay
 from .._core.errors import ConvergenceError, ModelError, UnstableError
 from .._core.fields import real, show
-from .._core.machine import memory_budget, require_memory
+from .._core.machine import core_count, memory_budget, require_memory
 from .._core.typing import EPSILON, Floats, Progress
 from .._cycle.drift import ModelDrift, drift_bytes
+from .._cycle.pace import Pace
 from .._cycle.tables import MAX_WIDTH
 from .._model.measures import Measures, distance
 from .._model.model import Model
 from .._qbd.distribution import Distribution
+from .budget import TYPICAL_LEVELS, Budget
 
 if TYPE_CHECKING:
     from .._qbd.process import QBD
@@ -56,10 +57,6 @@ class Size(NamedTuple):
     """What building the blocks would take."""
 
 
-class OverBudget(ConvergenceError):
-    """A backend has worked so far past its estimate that the next one should be faster."""
-
-
 class Problem:
     """What a backend is given. Everything costly is computed when first read, and then kept."""
 
@@ -79,8 +76,9 @@ class Problem:
         self._subject, self._progress = subject, progress
         self._threads: int | None = None
         """The cores that a study leaves to this solve."""
-        self._work_allowance = math.inf
-        """How many times its estimate a backend may cost, before `auto` would rather try the next."""
+        self._budget = Budget()
+        self._likely_levels = float(TYPICAL_LEVELS)
+        """How deep a truncation will have to go."""
         self._measured: list[tuple[Distribution, Measures | None, Floats]] = []
 
     @cached_property
@@ -102,12 +100,6 @@ class Problem:
         if self._progress is not None:
             self._progress(message)
 
-    def _spend(self, work: float) -> None:
-        """Count work, in multiples of the estimate. It is not timed, so that the choice is repeatable."""
-        self._work_allowance -= work
-        if self._work_allowance < 0:
-            raise OverBudget("It was converging far more slowly than estimated.")
-
     @cached_property
     def _size(self) -> Size:
         if self.model is not None:
@@ -126,12 +118,17 @@ class Problem:
         return graph_width(self.qbd)
 
     @cached_property
+    def _pace(self) -> Pace:
+        assert self.model is not None
+        return Pace(self.model._layout, self.model.arrivals.rates)
+
+    @cached_property
     def _drift(self) -> Any:
         self.progress("finding the load")
         remedy = "Reduce the capacities, or raise memory_limit."
         if self.model is not None and (layout := self.model._layout).width <= MAX_WIDTH:
             require_memory(f"The load of {self.phases:,} phases", drift_bytes(layout), self.memory_limit, remedy)
-            return ModelDrift(layout, self.model.arrivals.rates[0], self.model.arrivals.phase_distribution)
+            return ModelDrift(layout, self._pace, self.model.arrivals.phase_distribution, self._threads or core_count())
         from .._qbd.drift import QBDDrift
 
         return QBDDrift(self.qbd)
@@ -143,6 +140,17 @@ class Problem:
         if not decay.rate < 1 - 4 * EPSILON:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay
+
+    def _forecast_depth(self) -> bool:
+        """A tail that is far longer than the load explains comes from slow phases, which leave several slow modes.
+
+        Returns whether a truncation will be deeper than usual.
+        """
+        memory = (1 - self.load) / (1 - self.decay_rate)
+        self._likely_levels = TYPICAL_LEVELS * min(
+            max(1.0, memory / 4), 8.0
+        )  # a lone slow mode needs no depth, so guess low
+        return self._likely_levels > TYPICAL_LEVELS
 
     @property
     def _is_stable(self) -> bool:
@@ -175,5 +183,5 @@ class Problem:
         return measures, figures
 
     def _distance(self, first: Distribution, second: Distribution) -> float:
-        count = max(len(first.law.head), len(second.law.head)) + 4
+        count = max(first.law.held, second.law.held) + 3
         return distance(*(np.concatenate([self._measure(d)[1], d.law.pmf(count)]) for d in (first, second)))

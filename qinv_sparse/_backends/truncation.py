@@ -7,7 +7,6 @@ from .._qbd.blocks import off_diagonal
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.process import Level
 from .._qbd.tails import ScalarTail
-from .depth import TYPICAL_LEVELS
 from .matrix_geometric import split_levels
 from .problem import Problem
 
@@ -15,7 +14,6 @@ from .problem import Problem
 class Truncation:
     def __init__(self, problem: Problem, repeating_levels: int) -> None:
         self._qbd, self._decay = problem.qbd, problem.decay_rate
-        problem._spend(repeating_levels / TYPICAL_LEVELS / 2)
         self.levels = len(self._qbd._boundary) - 1 + repeating_levels
         self.states = problem._size.boundary_states + (repeating_levels - 1) * problem.phases
         self.entries = self.states / problem.phases * problem._size.nonzeros

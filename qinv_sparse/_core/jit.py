@@ -13,15 +13,16 @@ from .kernel_cache import KernelCache, source_key
 from .typing import Floats
 
 
-def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = False) -> Any:
+def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = False, allocates: bool = True) -> Any:
     """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
 
+    A kernel that `allocates` no array is spared numba's reference counts, which are atomic, and so slow in a loop.
     Each `variant` of a closure gets cache files of its own: numba numbers the entries of a shared
     file without a lock, so two processes compiling different variants could swap them.
     """
     function.__qualname__ = function.__name__ + variant
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
-    compiled = numba.njit(**options)(function)
+    compiled = numba.njit(_nrt=allocates, **options)(function)
     if key := source_key(function.__code__.co_filename):
         with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
             compiled._cache = KernelCache(function, key)

@@ -20,7 +20,8 @@ _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.
 @functools.cache
 def _read(file: Path) -> tuple[bytes, frozenset[Path]]:
     """A module's digest, and the files of this package that it imports as it loads."""
-    source, imported = file.read_bytes(), set()
+    source = file.read_bytes()
+    imported: set[Path] = set()
     for dots, module, names in _RELATIVE_IMPORT.findall(source):
         base = file.parents[len(dots) - 1].joinpath(*module.decode().split("."))
         if base.is_dir():

@@ -82,6 +82,7 @@ class Krylov:
         self.max_steps = min(max_steps, size)
         room = 1 + (_FIRST_STEPS if self.max_steps > 4 * _FIRST_STEPS else self.max_steps)
         self.basis, self._columns = aligned_empty(room, size), np.zeros((room, room))
+        self._weights = np.empty(0)
         self.steps = 0
         """Operator applications so far."""
         self.amplification = 1.0
@@ -102,16 +103,19 @@ class Krylov:
         self.steps += 1
         return column
 
-    def solve(self, operator: Operator, reduction: float, target: Floats) -> float:
-        """One GMRES cycle: add to `target` a d with A·d ≈ basis[0]. Returns the relative residual reached."""
-        norm = self._begin()
+    def solve(self, operator: Operator, reduction: float, target: Floats | None, slowest: float = 1.0) -> float:
+        """One GMRES cycle: add to `target` a d with A·d ≈ basis[0]. Returns the relative residual reached.
+
+        It ends early if the residual falls by less than the factor `slowest` a step, the first step aside.
+        """
+        norm, self._weights = self._begin(), np.empty(0)
         if not 0 < norm < math.inf:
             return 1.0 if norm else 0.0
         rotations = np.empty((self.max_steps, 2))
         goal = np.zeros(self.max_steps + 1)
         goal[0] = 1.0
         count, left = 0, 1.0
-        while count < self.max_steps and left > reduction:
+        while count < self.max_steps and reduction < left <= slowest ** max(count - 1, 0):
             left = _rotate(self._extend(operator, count), count, rotations, goal)
             count += 1
         triangle = self._columns[:count, :count].T
@@ -119,8 +123,21 @@ class Krylov:
             return 1.0
         inverse = np.linalg.inv(triangle)
         self.amplification = max(self.amplification, math.sqrt((inverse * inverse).sum(axis=0).max()))
-        _add_combination(self.basis, norm * (inverse @ goal[:count]), target)
+        self._weights = norm * (inverse @ goal[:count])
+        if target is not None:
+            _add_combination(self.basis, self._weights, target)
         return left
+
+    @property
+    def taken(self) -> int:
+        """The steps that went into the last cycle's d."""
+        return len(self._weights)
+
+    def combination(self, out: Floats) -> Floats:
+        """The last cycle's d."""
+        out.fill(0)
+        _add_combination(self.basis, self._weights, out)
+        return out
 
     def dominant_vector(self, operator: Operator, residual: float, vector: Floats) -> float:
         """One Arnoldi cycle from `vector`, which becomes the rightmost Ritz vector.

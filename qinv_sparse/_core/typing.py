@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
 Integers: TypeAlias = NDArray[np.int64]
 Sparse: TypeAlias = Any  # scipy.sparse.csr_array; SciPy ships no annotations
 FilePath: TypeAlias = str | os.PathLike[str]

@@ -4,68 +4,29 @@
 the single-level sweep, with D1/η inside M, has Perron root 1. At η = 1 the same v defines the load.
 """
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
-from .._core.jit import kernel, kernel_family
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
 from .._model.layout import Layout
-from .lanes import add, add_product, add_scaled, lane_product, load, store, zeros
+from . import first_guess
+from .correction import CoarseSpace, LevelCorrection, affordable_hats
+from .fixed_point import FixedPoint
+from .hats import Hats, coarse_chain, floored, place_hats
+from .pace import Pace, queue_slowness
+from .sweeper import Sweeper, one_level
 from .tables import Tables, table_bytes
 
-_STATES_PER_CALL = 1 << 24  # keeps Ctrl-C responsive
-_MAX_CYCLES = 80
-_QUICK = 0.02
+_MAX_ROUNDS, _NEWTON_ROUNDS = 100, 20
+_QUICK = 0.1
 _NEGLIGIBLE = 1e-280
-
-
-@kernel_family
-def _level_kernel(width: int) -> Any:
-    square = width * width
-
-    def descend(rules: Any, decay: float, high: int, low: int, p: Floats, delivered: Floats, by_stock: Floats) -> None:
-        """Sweep stock levels `high` down to `low`. Before level S, p holds the flow into it."""
-        marks, service_rates, thresholds, strides, rows, regime_of, inverses, feeds = rules[:8]
-        length, top, reorder_point, lead_time_rate = rules[8:]
-        inner = strides.size
-        zero = zeros(width, 1)
-        for stock in range(high, low - 1, -1):
-            for k in range(inner + 1):
-                feeds[k] = service_rates[k] if thresholds[k] <= stock < top else 0.0
-            class1_feed, inner_feed = 1.0 if stock == top else decay * feeds[0], feeds[inner]
-            mass = zero
-            for row in range(rows.shape[0]):
-                not_empty, not_full = rows[row, 1], rows[row, 2]
-                row_inverses = (regime_of[stock] * inverses.shape[1] + rows[row, 0]) * square
-                value = row_mass = zero
-                for cell in range(length):
-                    at = (row * length + cell) * width
-                    inflow = add_scaled(zero, load(zero, p, at), class1_feed)
-                    for k in range(1, inner):
-                        if not_full >> k & 1:
-                            inflow = add_scaled(inflow, load(zero, p, at + strides[k] * width), feeds[k])
-                        if not_empty >> k & 1:
-                            inflow = add_product(inflow, load(zero, p, at - strides[k] * width), marks, k * square)
-                    pattern = 2
-                    if cell < length - 1:
-                        inflow = add_scaled(inflow, load(zero, p, at + width), inner_feed)
-                        pattern = 1
-                    inflow = add_product(inflow, value, marks, inner * square)
-                    value = lane_product(inflow, inverses, row_inverses + min(pattern, 2 * cell) * square)
-                    store(value, p, at)
-                    row_mass = add(row_mass, value)
-                mass = add(mass, row_mass)
-            store(mass, by_stock, stock * width)
-            if stock <= reorder_point:
-                for at in range(p.size):
-                    delivered[at] += lead_time_rate * p[at]
-
-    return kernel(descend, variant=f"_w{width}")
 
 
 def _basis_length(layout: Layout) -> int:
@@ -73,115 +34,216 @@ def _basis_length(layout: Layout) -> int:
 
 
 def drift_bytes(layout: Layout) -> float:
-    return table_bytes(layout) + 8.0 * layout.slab * (_basis_length(layout) + 10)
+    return 2 * table_bytes(layout, 0) + 8.0 * layout.slab * (_basis_length(layout) + 10)
+
+
+class _Swept(NamedTuple):
+    """A one-level sweep of `flow`, which sums to 1, at this η."""
+
+    rate: float
+    flow: Floats
+    image: Floats
+    """The deliveries, over their sum, `root`."""
+    root: float
+    residual: float
 
 
 class ModelDrift:
     """`load` is computed at once, and `decay` on request."""
 
-    def __init__(self, layout: Layout, class1_rate: float, phase_distribution: Floats) -> None:
-        self.tables = tables = Tables(layout)
-        self._layout, self._class1_rate = layout, class1_rate
-        self._descend = _level_kernel(layout.width)
-        self._inverses = np.empty(tables.inverse_shape)
-        self._rules = (
-            *(tables.marks, tables.service_rates, tables.thresholds, tables.strides, tables.rows, tables.regime_of),
-            *(self._inverses, np.empty(len(tables.service_rates)), tables.row_length),
-            *(layout.max_level, layout.reorder_point, layout.lead_time_rate),
-        )
-        self._p, self._image = np.empty(layout.slab), np.empty(layout.slab)
-        self._by_stock = np.empty((layout.max_level + 1, layout.width))
-        self._levels_per_call = max(1, _STATES_PER_CALL // layout.slab)
-        self._rate, self._gap = 1.0, 1.0
-        self._forgets_quickly = True
-        """So far, plain repetition of the sweep has converged about as fast as Arnoldi's process would."""
-        self.flow = self._first_guess(phase_distribution)
-        """The flow into stock S, at the η that was tried last."""
-        self._at_one = self._excess(1.0, Krylov(layout.slab, _basis_length(layout)), 0.0)
-        stock = self._by_stock.sum(axis=1)
-        self.in_stock = float(stock[1:].sum() / stock.sum())
-        """P(stock > 0) while class 1 never runs out of customers."""
-        self.load = class1_rate / (layout.service_rates[0] * self.in_stock)
+    def __init__(self, layout: Layout, pace: Pace, phase_distribution: Floats, threads: int) -> None:
+        self.tables, self.pace = Tables(layout), pace
+        self._layout, self._phases = layout, phase_distribution
+        levels = one_level(self.tables, 1.0)
+        assert levels is not None
+        self._sweeper = Sweeper(self.tables, levels, threads=threads)
+        self._newton: FixedPoint | None = None
+        """Made once plain repetition of the sweep proves slow."""
+        self._hats: Hats | None = None
+        self.unresolved_slowness = 0.0
+        """What the coarse space leaves, once there is one."""
+        self._correction: tuple[float, LevelCorrection] | None = None
+        self._found: list[tuple[float, Floats]] = []
+        self.sweeps = 0
+        self._at_one = self._excess(1.0, 0.0, 0.0)
+        self._correction = None
+        self.flow, self._by_regime = self._found[0][1], self._sweeper.by_regime.copy()
+        """The flow into stock S, while class 1 never runs out of customers."""
+        out, stocked = self._sweeper.sums[:, : layout.width]
+        self._in_stock = (stocked + 1e-300) / (stocked + out + 1e-300)
+        # The phase's law is known exactly, which a slow phase would keep the sweeps from finding to the last digit.
+        arrival_rate = float(phase_distribution @ self.tables.class1_rates)
+        self.arrivals_per_cycle = arrival_rate * float((stocked + out).sum())
+        self.load = arrival_rate / (layout.service_rates[0] * float(phase_distribution @ self._in_stock))
 
-    def _first_guess(self, phase_distribution: Floats) -> Floats:
-        layout, guess = self._layout, phase_distribution.copy()
-        arrival_rates = layout.matrices[2:].sum(axis=2) @ phase_distribution
-        for k in reversed(range(len(layout.capacities))):
-            ratio = arrival_rates[k] / layout.service_rates[k + 1]
-            queue = np.arange(layout.capacities[k] + 1)
-            weights = ratio**queue if ratio <= 1 else (1 / ratio) ** queue[::-1]
-            guess = np.outer(weights / weights.sum(), guess).ravel()
-        return guess
+    @property
+    def tail_flow(self) -> Floats:
+        """The flow into stock S at the η that was tried last."""
+        return self._found[-1][1]
 
-    def _sweep(self, flow: Floats, delivered: Floats) -> None:
-        self._p[:] = flow
-        delivered.fill(0)
-        for high in range(self._layout.max_level, -1, -self._levels_per_call):
-            low = max(0, high - self._levels_per_call + 1)
-            self._descend(self._rules, self._rate, high, low, self._p, delivered, self._by_stock)
+    def coarse_space(self) -> CoarseSpace:
+        """Weighted as under a long queue, where the slowest modes are."""
+        return self._space(self._by_regime, self.flow)
 
-    def _excess(self, rate: float, krylov: Krylov, slack: float) -> float:
-        """log(Perron root) / (1 − η), to a relative `slack` or to rounding. Updates `flow`.
+    def _space(self, by_regime: Floats, flow: Floats) -> CoarseSpace:
+        layout = self._layout
+        if self._hats is None:
+            most = affordable_hats(math.prod(layout.shape), layout.width)
+            slowness = self._queue_slowness(by_regime)
+            self._hats, self.unresolved_slowness = place_hats(layout, by_regime.sum(axis=0), slowness, most)
+        chain = coarse_chain(self.tables, self._hats, by_regime, floored(flow, layout.width))
+        return CoarseSpace(self._hats, chain, flow)
+
+    def _service_rates(self, by_regime: Floats) -> Floats:
+        """By class and arrival phase, with the stock averaged out."""
+        width = self._layout.width
+        masses = floored(by_regime.reshape(len(by_regime), -1, width).sum(axis=1), width).reshape(-1, width)
+        return self.tables.serving @ (masses / masses.sum(axis=0))
+
+    def _queue_slowness(self, by_regime: Floats) -> Callable[[int, float], float]:
+        """A phase that outlasts a cycle has its own balance of arrivals and services. The closest is the slowest."""
+        arriving, served = self.tables.marks[1:].sum(axis=2), self._service_rates(by_regime)[1:]
+        if self.pace.arrival_slowness < 0.3:
+            arriving, served = (rates @ self._phases[:, None] for rates in (arriving, served))
+        by_queue = [list(zip(*rates, strict=True)) for rates in zip(arriving.tolist(), served.tolist(), strict=True)]
+        return lambda k, extent: max(queue_slowness(*rates, extent, self.pace.cycle) for rates in by_queue[k])
+
+    def _run(self, flow: Floats, image: Floats, less: float = 0.0) -> None:
+        self.sweeps += 1
+        self._sweeper.run(flow, image, less=less)
+
+    def _start(self, rate: float) -> Floats:
+        """The last vector found, moved along the line from the one before."""
+        if not self._found:
+            return first_guess.by_mean_rates(self._layout, self._phases)
+        (earlier_rate, earlier), (last_rate, last) = self._found[0], self._found[-1]
+        if not abs(rate - last_rate) < abs(last_rate - earlier_rate):
+            return last
+        return _moved(last, (last - earlier) * ((rate - last_rate) / (last_rate - earlier_rate)))
+
+    def _balance(self, swept: _Swept) -> tuple[float, float]:
+        """The excess, and how far from 0 it is on the scale of the vector's error.
 
         Flow balance gives root − 1 = (1 − η)·(v·up·1/η − v·down·1), so the root at η = 1 divides out
         without cancellation.
         """
-        self._rate = rate
-        if not self.tables.invert(self._inverses, busy=True, kept=1 / rate):
+        if abs(swept.root - 1) > 0.1:
+            return math.log(swept.root) / (1 - swept.rate), min(1.0, abs(math.log(swept.root)))
+        out, stocked = self._sweeper.sums[:, : self._layout.width]
+        up = float((stocked + out) @ self.tables.class1_rates) / swept.rate
+        down = float(stocked.sum()) * self._layout.service_rates[0]
+        rise = (1 - swept.rate) * (up - down)
+        return (up - down) * (math.log1p(rise) / rise if rise else 1.0), abs(up / down - 1)
+
+    def _excess(self, rate: float, slack: float, enough: float) -> float:
+        """log(Perron root) / (1 − η), to a relative `slack`, or until the vector's error is down to `enough`."""
+        if (levels := one_level(self.tables, rate)) is None:
             return math.inf
-        flow, best, last = self.flow, math.inf, math.inf
-        for _ in range(_MAX_CYCLES):
-            self._sweep(flow, self._image)
-            root = float(self._image.sum())
+        self._sweeper.levels, flow, best = levels, self._start(rate), math.inf
+        for count in range(_MAX_ROUNDS):
+            image = np.empty(flow.size)
+            self.sweeps += 1
+            self._sweeper.run(flow, image, True)
+            root = float(image.sum())
             if not _NEGLIGIBLE < root < 1e140:
                 return -math.inf if root <= _NEGLIGIBLE else math.inf
-            image = self._image / root
-            residual = float(np.abs(image - flow).sum())
-            self.flow = flow = image
-            stocked = self._by_stock[1:].sum(axis=0)
-            up = float((stocked + self._by_stock[0]) @ self.tables.class1_rates) / rate
-            down = float(stocked.sum()) * self._layout.service_rates[0]
-            if abs(root - 1) > 0.1:
-                excess, size = math.log(root) / (1 - rate), min(1.0, abs(math.log(root)))
-            else:
-                rise = (1 - rate) * (up - down)
-                excess, size = (up - down) * (math.log1p(rise) / rise if rise else 1.0), abs(up / down - 1)
-            wanted = max(slack * size * self._gap, 16 * EPSILON)
-            if residual <= wanted or best / 2 < residual < 1e-12:
+            image /= root
+            swept = _Swept(rate, flow, image, root, float(np.abs(image - flow).sum()))
+            excess, size = self._balance(swept)
+            exhausted = swept.residual <= 16 * EPSILON or best / 2 < swept.residual < 1e-13
+            following = (
+                None
+                if exhausted
+                else self._improved(
+                    swept, max(slack * size * min(30, 1 + 100 * size), enough), swept.residual / best, count
+                )
+            )
+            if following is None:
+                self._found = [*self._found[-1:], (rate, image)]
                 return excess
-            best, shrinking, last = min(best, residual), residual / last, residual
-            if self._forgets_quickly and shrinking < _QUICK:
-                continue
-            self._forgets_quickly = False
-            flow = flow.copy()
-            self._gap = min(self._gap, krylov.dominant_vector(self._sweep, wanted / 4, flow))
-            np.abs(flow, out=flow)
-            flow /= flow.sum()
+            flow, best = following, min(best, swept.residual)
         raise ConvergenceError(f"The phases of a long queue did not settle: their residual stayed at {best:.1e}.")
 
-    def _rate_without_stock(self) -> float:
-        """η for class 1 alone, served at the mean rate that the stock allows."""
-        arriving, width = self.tables.marks[0], self._layout.width
-        rest, service_rate = self._layout.matrices.sum(axis=0) - arriving, self._class1_rate / self.load
-        companion = np.eye(2 * width, k=width)
-        companion[width:, :width] = -arriving / service_rate
-        companion[width:, width:] = np.eye(width) - rest / service_rate
-        return float(np.sort(np.abs(np.linalg.eigvals(companion)))[width - 1])
+    def _improved(self, swept: _Swept, wanted: float, shrinking: float, count: int) -> Floats | None:
+        """A better vector, or None if this one's error is within `wanted`."""
+        layout = self._layout
+        if self._newton is None:
+            slowness = self.pace.phase_slowness
+            if swept.residual * (1 + slowness) <= wanted:
+                return None
+            if shrinking < _QUICK and slowness < 3:
+                return swept.image
+            self._newton = FixedPoint(Krylov(layout.slab, _basis_length(layout)), layout.width, layout.width)
+            if not self._found and slowness > 3 and swept.residual > 1e-2:
+                return self._guess_by_phase(swept)
+        if count >= _NEWTON_ROUNDS:
+            return self._by_arnoldi(self._newton.krylov, swept, wanted)
+        if (
+            self._correction is None
+            or swept.residual > 1e-4
+            or abs(swept.rate - self._correction[0]) > 0.02 * (1 - swept.rate)
+        ):
+            if count < _NEWTON_ROUNDS // 2 and (shares := self._phase_shares(swept)) is not None:
+                flow = (swept.image.reshape(-1, layout.width) * shares).ravel()
+                return flow / flow.sum()
+            space = self._space(self._sweeper.by_regime, swept.flow)
+            self._correction = swept.rate, LevelCorrection(space, swept.rate, swept.root)
+        correct, step = self._correction[1], np.empty(layout.slab)
+        residual = np.subtract(swept.image, swept.flow, out=self._newton.krylov.basis[0])
+        correct(residual, step)
+        error = float(np.abs(step).sum())
+        if error * (1 + min(self.unresolved_slowness, 100)) <= wanted:
+            return None
+        # A step of Newton's method squares the error at best, unless the root is known to be 1.
+        reduction = max(wanted / error / 10, 4 * EPSILON / swept.residual, error / (30 if swept.rate < 1 else 1e4))
+        sweep = functools.partial(self._run, less=swept.root)
+        self._newton.corrected_step(sweep, correct, swept.flow, step, min(0.03, reduction), swept.root)
+        return _moved(swept.flow, step)
 
-    def _pole(self) -> float:
-        """A floor for η: the growth of the queue during one service, or during one lead time."""
-        layout, arriving = self._layout, self.tables.marks[0]
-        ending = min(layout.service_rates[0], layout.lead_time_rate) * np.eye(layout.width)
-        waiting = ending - (layout.matrices.sum(axis=0) - arriving)
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(waiting, arriving))).max())
+    def _guess_by_phase(self, swept: _Swept) -> Floats:
+        width = self._layout.width
+        mass, delivered = self._sweeper.sums[:, :width].sum(axis=0), swept.image.reshape(-1, width).sum(axis=0)
+        weights = self._phases * (delivered + 1e-200) / (mass + 1e-200 * mass.sum())
+        return first_guess.by_phase(self._layout, weights, self._service_rates(self._sweeper.by_regime))
+
+    def _phase_shares(self, swept: _Swept) -> Floats | None:
+        """Factors that balance the flows between the arrival phases, if they are far from it.
+
+        Newton's method finds the nearest eigenvector, and each slow phase has one of its own. This picks Perron's.
+        """
+        layout, width = self._layout, self._layout.width
+        if width == 1:
+            return None
+        out, stocked = self._sweeper.sums[:, :width]
+        rates = (layout.phase_generator + (1 / swept.rate - 1) * layout.matrices[1]) * (out + stocked)[:, None]
+        rates -= np.diag((1 - swept.rate) * layout.service_rates[0] * stocked)
+        ended = swept.image.reshape(-1, width).sum(axis=0)
+        values, vectors = np.linalg.eig((rates / (ended[:, None] + 1e-200)).T)
+        shares = np.abs(vectors[:, values.real.argmax()])
+        shares = (shares / shares.sum() + 1e-12) / (ended + 1e-12)
+        return shares if np.abs(np.log(shares)).max() > 0.3 else None
+
+    def _by_arnoldi(self, krylov: Krylov, swept: _Swept, wanted: float) -> Floats | None:
+        """Slower than Newton's method, but needs no good start."""
+        flow = swept.image.copy()
+        gap = krylov.dominant_vector(self._run, max(wanted * 1e-3, 4 * EPSILON), flow)
+        return None if swept.residual <= wanted * gap else np.abs(flow) / np.abs(flow).sum()
 
     def decay(self, tol: float) -> Decay:
         """η, with 1 − η to a relative `tol`. The model must be stable."""
-        floor, guess = self._pole(), self._rate_without_stock()
+        floor = self.pace.least_decay
         if not floor < 1 - 4 * EPSILON:
             raise ConvergenceError("The queue's tail decays too slowly for double precision to tell it from flat.")
+        guess = self.pace.decay_without_stock(self._layout.service_rates[0] * self._in_stock)
         if not floor < guess < 1:
             guess = (floor + 1) / 2 if self.load < 0.9 else max((floor + 1) / 2, self.load)
-        krylov = Krylov(self._layout.slab, _basis_length(self._layout))
-        found = find_decay(lambda rate: self._excess(rate, krylov, 1e-3), floor, guess, self._at_one, tol)
-        return Decay(found.rate, found.error + 4 * EPSILON)
+        enough = tol * (1 - self.load) / 10
+        found = find_decay(lambda rate: self._excess(rate, 1e-3, enough), floor, guess, self._at_one, tol)
+        self._newton = self._correction = None
+        return Decay(found.rate, found.error + tol * (1 - found.rate) / 5 + 4 * EPSILON)
+
+
+def _moved(flow: Floats, step: Floats) -> Floats:
+    """flow + step, kept positive and summing to 1."""
+    moved = np.maximum(flow + step, flow / 100)
+    return moved / moved.sum()

@@ -1,9 +1,9 @@
 """Explicit vector arithmetic for the sweep kernels.
 
-A *block* is W vectors of equal length, held in registers: one vector per arrival phase, one lane per
-state. LLVM's own vectoriser cannot prove the sweeps' in-place updates safe, so they are spelled out;
-LLVM splits a vector that is wider than the processor's. Offsets count doubles into a C-contiguous
-array, and are not bounds-checked.
+A *block* is W vectors, one per arrival phase, held in registers. A vector has one lane, or eight: the real
+parts of four complex numbers (one per node), then their imaginary parts. LLVM's own vectoriser cannot
+prove the sweeps' in-place updates safe, so they are spelled out; LLVM splits a vector that is wider than the
+processor's. Offsets count doubles into a C-contiguous array, and are not bounds-checked.
 """
 
 from collections.abc import Callable
@@ -14,7 +14,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-LANES = 8
+NODES = 4
+LANES = 2 * NODES
 _DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _FUSE = ("contract",)
 _MAX_UNROLLED_WIDTH = 8
@@ -63,27 +64,35 @@ class _Emitter:
 
     def multiply_add(self, total: Any, left: Any, right: Any) -> Any:
         product = self.builder.fmul(left, right, flags=_FUSE)
-        return product if total is None else self.builder.fadd(total, product, flags=_FUSE)
+        return self.builder.fadd(total, product, flags=_FUSE)
 
-    def product(self, total: list[Any], block: list[Any], data: Any, offset: Any, per_lane: bool) -> list[Any]:
-        """total + block·A, for a W×W matrix A in memory that is common to the lanes or given per lane."""
-        builder, width, vector = self.builder, len(block), block[0].type
-        spacing = vector.count if per_lane else 1
+    def magnitude(self, vector: Any) -> Any:
+        negative = self.builder.fcmp_ordered("<", vector, vector.type(None))
+        return self.builder.select(negative, self.builder.fneg(vector), vector)
 
-        def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
-            start = builder.add(offset, builder.mul(row, _INT64(width * spacing)))
-            entries = [self.read(data, start, z * spacing, vector if per_lane else _DOUBLE) for z in range(width)]
-            entries = entries if per_lane else [self.splat(entry, vector.count) for entry in entries]
-            return [self.multiply_add(part, value, entry) for part, entry in zip(sums, entries, strict=True)]
+    def halves(self, vector: Any) -> list[Any]:
+        """The real and the imaginary parts."""
+        return [self.shuffle(vector, vector, list(range(start, start + NODES))) for start in (0, NODES)]
 
-        if width <= _MAX_UNROLLED_WIDTH:
+    def joined(self, real: Any, imaginary: Any) -> Any:
+        return self.shuffle(real, imaginary, list(range(LANES)))
+
+    def complex_add(self, total: list[Any], left: list[Any], right: list[Any]) -> list[Any]:
+        """total + left × right, each as its halves."""
+        real = self.multiply_add(self.multiply_add(total[0], left[0], right[0]), self.builder.fneg(left[1]), right[1])
+        return [real, self.multiply_add(self.multiply_add(total[1], left[0], right[1]), left[1], right[0])]
+
+    def over_rows(self, total: list[Any], block: list[Any], add_row: Callable[..., list[Any]]) -> list[Any]:
+        """Apply total = add_row(total, block[z], z) for each z."""
+        builder = self.builder
+        if len(block) <= _MAX_UNROLLED_WIDTH:
             for z, value in enumerate(block):
                 total = add_row(total, value, _INT64(z))
             return total
-        # A loop over the rows keeps the code, and the time to compile it, linear in W.
+        # A loop keeps the code, and the time to compile it, linear in W.
         values = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, block))
-        slots = [cgutils.alloca_once_value(builder, vector(None) if part is None else part) for part in total]
-        with cgutils.for_range(builder, _INT64(width)) as loop:
+        slots = [cgutils.alloca_once_value(builder, part) for part in total]
+        with cgutils.for_range(builder, _INT64(len(block))) as loop:
             value = builder.load(builder.gep(values, [_INT64(0), loop.index]))
             for slot, part in zip(slots, add_row([builder.load(s) for s in slots], value, loop.index), strict=True):
                 builder.store(part, slot)
@@ -109,7 +118,8 @@ def zeros(_: Any, width: Any, lanes: Any) -> Any:
     if not (isinstance(width, types.IntegerLiteral) and isinstance(lanes, types.IntegerLiteral)):
         return None
     block = _Block(width.literal_value, lanes.literal_value)
-    return _emits(block, (width, lanes), lambda *_: [ir.VectorType(_DOUBLE, block.lanes)(None)] * block.width)
+    zero = ir.VectorType(_DOUBLE, block.lanes)([-0.0] * block.lanes)  # x + (−0) is x, so LLVM drops the addition
+    return _emits(block, (width, lanes), lambda *_: [zero] * block.width)
 
 
 @intrinsic
@@ -150,53 +160,101 @@ def add_scaled(_: Any, total: Any, block: Any, factor: Any) -> Any:
 @intrinsic
 def add_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> Any:
     """total + block·A, with the W×W matrix A at `offset`."""
-    return _emits(total, (total, block, matrices, offset), lambda e, *args: e.product(*args, per_lane=False))
+
+    def emit(e: _Emitter, sums: Any, parts: Any, data: Any, at: Any) -> Any:
+        def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
+            start = e.builder.add(at, e.builder.mul(row, _INT64(block.width)))
+            entries = [e.splat(e.read(data, start, z, _DOUBLE), block.lanes) for z in range(block.width)]
+            return [e.multiply_add(part, value, entry) for part, entry in zip(sums, entries, strict=True)]
+
+        return e.over_rows(sums, parts, add_row)
+
+    return _emits(total, (total, block, matrices, offset), emit)
 
 
 @intrinsic
-def lane_product(_: Any, block: Any, matrices: Any, offset: Any) -> Any:
-    """block·A, where each lane has its own A, stored at `offset` as [row, column, lane]."""
-    return _emits(
-        block, (block, matrices, offset), lambda e, *args: e.product([None] * block.width, *args, per_lane=True)
-    )
+def add_diagonal_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> Any:
+    """As `add_product`, for an A that is diagonal."""
+
+    def emit(e: _Emitter, sums: Any, parts: Any, data: Any, at: Any) -> Any:
+        entries = [e.splat(e.read(data, at, z * (block.width + 1), _DOUBLE), block.lanes) for z in range(block.width)]
+        return list(map(e.multiply_add, sums, parts, entries))
+
+    return _emits(total, (total, block, matrices, offset), emit)
 
 
 @intrinsic
-def phase_sum(_: Any, block: Any) -> Any:
-    """One vector: the sum over the arrival phases."""
+def add_outer(_: Any, total: Any, numbers: Any, vector: Any) -> Any:
+    """total + numbers ⊗ vector, for a block of one lane and a block of one vector."""
+
+    def emit(e: _Emitter, sums: Any, scalars: Any, by: Any) -> Any:
+        spread = [e.shuffle(scalar, scalar, [0] * total.lanes) for scalar in scalars]
+        return [e.multiply_add(a, b, by[0]) for a, b in zip(sums, spread, strict=True)]
+
+    return _emits(total, (total, numbers, vector), emit)
+
+
+@intrinsic
+def add_complex(_: Any, total: Any, block: Any, factor: Any) -> Any:
+    """total + block × factor, node by node, where `factor` is one vector."""
+
+    def emit(e: _Emitter, sums: Any, parts: Any, by: Any) -> Any:
+        factor = e.halves(by[0])
+        return [e.joined(*e.complex_add(e.halves(a), e.halves(b), factor)) for a, b in zip(sums, parts, strict=True)]
+
+    return _emits(total, (total, block, factor), emit)
+
+
+@intrinsic
+def complex_product(_: Any, block: Any, matrices: Any, offset: Any) -> Any:
+    """block·A, where each node has its own A, stored at `offset` as [row, column, lane]."""
+
+    def emit(e: _Emitter, parts: Any, data: Any, at: Any) -> Any:
+        half = ir.VectorType(_DOUBLE, NODES)
+
+        def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
+            start, value = e.builder.add(at, e.builder.mul(row, _INT64(block.width * LANES))), e.halves(value)
+            entries = [e.read(data, start, k * NODES, half) for k in range(2 * block.width)]
+            pairs = [e.complex_add(sums[k : k + 2], value, entries[k : k + 2]) for k in range(0, len(sums), 2)]
+            return [part for pair in pairs for part in pair]
+
+        sums = e.over_rows([half([-0.0] * NODES)] * (2 * block.width), parts, add_row)
+        return [e.joined(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
+
+    return _emits(block, (block, matrices, offset), emit)
+
+
+@intrinsic
+def reciprocal(_: Any, block: Any) -> Any:
+    """1 / block, node by node."""
 
     def emit(e: _Emitter, parts: Any) -> Any:
-        total = parts[0]
-        for part in parts[1:]:
-            total = e.builder.fadd(total, part)
-        return [total]
+        (real, imaginary), builder = e.halves(parts[0]), e.builder
+        size = builder.fadd(e.magnitude(real), e.magnitude(imaginary))  # squares alone could leave the range
+        real, imaginary = builder.fdiv(real, size), builder.fdiv(imaginary, size)
+        norm = builder.fmul(size, e.multiply_add(builder.fmul(real, real), imaginary, imaginary))
+        return [e.joined(builder.fdiv(real, norm), builder.fneg(builder.fdiv(imaginary, norm)))]
 
-    return _emits(_Block(1, block.lanes), (block,), emit)
-
-
-@intrinsic(prefer_literal=True)
-def straddle(_: Any, lower: Any, upper: Any, start: Any) -> Any:
-    """The lanes of `lower` from the constant `start` on, followed by the first lanes of `upper`."""
-    if not isinstance(start, types.IntegerLiteral):
-        return None
-    picks = list(range(start.literal_value, start.literal_value + lower.lanes))
-    return _emits(
-        lower, (lower, upper, start), lambda e, a, b, _: [e.shuffle(x, y, picks) for x, y in zip(a, b, strict=True)]
-    )
+    return _emits(block, (block,), emit)
 
 
 @intrinsic
-def between(_: Any, first: Any, last: Any, value: Any) -> Any:
-    """One vector that holds `value` in lanes `first` to `last`, and zero in the others."""
+def real_sum(_: Any, block: Any) -> Any:
+    """A block of one lane: the sum of the nodes' real parts."""
 
-    def emit(e: _Emitter, low: Any, high: Any, scalar: Any) -> Any:
-        lane = ir.VectorType(_INT64, LANES)(list(range(LANES)))
-        above = e.builder.icmp_signed(">=", lane, e.splat(low, LANES))
-        below = e.builder.icmp_signed("<=", lane, e.splat(high, LANES))
-        filled = e.splat(scalar, LANES)
-        return [e.builder.select(e.builder.and_(above, below), filled, filled.type(None))]
+    def emit(e: _Emitter, parts: Any) -> Any:
+        def summed(v: Any) -> Any:
+            pairs = e.builder.fadd(e.shuffle(v, v, [0, 1]), e.shuffle(v, v, [2, 3]))
+            return e.builder.fadd(e.shuffle(pairs, pairs, [0]), e.shuffle(pairs, pairs, [1]))
 
-    return _emits(_Block(1, LANES), (first, last, value), emit)
+        return list(map(summed, parts))
+
+    return _emits(_Block(block.width, 1), (block,), emit)
+
+
+@intrinsic
+def absolute(_: Any, block: Any) -> Any:
+    return _emits(block, (block,), lambda e, parts: list(map(e.magnitude, parts)))
 
 
 @intrinsic

@@ -13,6 +13,7 @@ import numpy as np
 from .._core.elimination import invert_many
 from .._core.typing import Floats
 from .._model.layout import Layout
+from .sweep import Rules
 
 MAX_WIDTH = 64
 
@@ -21,11 +22,11 @@ def pattern_count(layout: Layout) -> int:
     return 3 * math.prod(min(size, 3) for size in layout.queue_shape[:-1])
 
 
-def table_bytes(layout: Layout) -> float:
-    """The inverses, their copies by lane, and the arrays indexed by stock level."""
-    classes = len(layout.service_rates)
-    inverses = pattern_count(layout) * layout.width**2 * (4 * (classes + 3) + 50)
-    return 8.0 * (inverses + (layout.max_level + 1) * (3 * classes + layout.width + 6))
+def table_bytes(layout: Layout, lanes: int) -> float:
+    """The inverses, the tallies, and the arrays indexed by stock level."""
+    regimes = len({layout.reorder_point, *layout.thresholds}) + 1
+    inverses = pattern_count(layout) * layout.width**2 * (regimes * (lanes + 4) + 3)
+    return 8.0 * (inverses + regimes * layout.slab + 6 * (layout.max_level + 1))
 
 
 class Tables:
@@ -58,6 +59,8 @@ class Tables:
         lowest = np.array(edges) + 1
         self.regime_of = np.repeat(np.arange(len(edges)), np.diff([*lowest, layout.max_level + 1]))
         serving = self.service_rates * (lowest[:, None] > self.thresholds)
+        self.serving: Floats = serving.T
+        """The service rates by class and regime."""
         patterns = np.array(list(itertools.product(*kinds)))
         full = patterns == 2
         self._moves = layout.matrices[0] + (full @ self.marks[1:].reshape(-1, width**2)).reshape(-1, width, width)
@@ -67,6 +70,16 @@ class Tables:
         self._busy_exits = self._idle_exits + serving[:, :1]
         self.class1_rates: Floats = self.marks[0].sum(axis=1)
         self.inverse_shape = (len(edges), len(patterns), width, width)
+        self.diagonal = not self.marks[:, ~np.eye(width, dtype=bool)].any()
+        self.rules = Rules(
+            *(self.marks, self.service_rates, self.thresholds, self.strides, self.rows, self.regime_of),
+            *(self.row_length, layout.reorder_point, layout.lead_time_rate),
+        )
+
+    def busy_cases(self) -> tuple[Floats, Floats]:
+        """For each regime and pattern: M's moves and row sums while class 1 is present, its own arrivals aside."""
+        exits = self._leaks + self._busy_exits[:, :, None]
+        return np.tile(self._moves, (len(exits), 1, 1)), exits.reshape(-1, self.width)
 
     def invert(self, out: Floats, *, busy: bool, kept: float) -> bool:
         """Fill out[regime, pattern] with M⁻¹, where `kept`·D1 stays inside M and the rest leaves."""

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.typing import Floats
-from .arrivals import MMAP
+from .arrivals import MMAP, balanced
 from .parts import CustomerClass, Inventory
 
 
@@ -40,6 +40,11 @@ class Layout:
     def width(self) -> int:
         """W, the number of arrival phases."""
         return int(self.matrices.shape[1])
+
+    @cached_property
+    def phase_generator(self) -> Floats:
+        """D0 + ... + DK, with a diagonal that the arrivals have not cancelled in."""
+        return balanced(self.matrices.sum(axis=0)[None])[0]
 
     @cached_property
     def queue_shape(self) -> tuple[int, ...]:

@@ -42,8 +42,8 @@ class Tallies(NamedTuple):
     queues: Floats
     """The law of (n2, ..., nK, z)."""
     stock: Floats
-    present: Floats
-    """P(class k is present, stock = i), indexed by [k, i]."""
+    serving: Floats
+    """P(class k is being served), by class."""
 
 
 class Tallied(Distribution):
@@ -61,7 +61,8 @@ def _tally(distribution: Distribution, layout: Layout) -> Tallies:
     stock = by_stock.reshape(-1, layout.max_level + 1).sum(axis=0)
     present = [stock - distribution.level(0).reshape(-1, *layout.shape[-2:]).sum(axis=(0, 2))]
     present += [np.moveaxis(by_stock, k, 0)[1:].reshape(-1, len(stock)).sum(axis=0) for k in range(by_stock.ndim - 1)]
-    return Tallies(joint.sum(axis=-2), stock, np.array(present))
+    serving = [masses[threshold + 1 :].sum() for masses, threshold in zip(present, layout.thresholds, strict=True)]
+    return Tallies(joint.sum(axis=-2), stock, np.array(serving))
 
 
 def _ratio(above: float, below: float) -> float:
@@ -150,10 +151,8 @@ class Measures:
         """The worst relative miss among the flow identities that every steady state satisfies."""
         layout, pace = self._layout, sum(self._model.arrivals.rates)
         pairs = [
-            (found.throughput / pace, rate * present[threshold + 1 :].sum() / pace)
-            for found, rate, threshold, present in zip(
-                self.classes, layout.service_rates, layout.thresholds, self._tallies.present, strict=False
-            )
+            (found.throughput / pace, rate * serving / pace)
+            for found, rate, serving in zip(self.classes, layout.service_rates, self._tallies.serving, strict=True)
         ]
         delivered = self.inventory.replenishment_rate * self.inventory.mean_order_size
         pairs.append((sum(found.throughput for found in self.classes) / pace, delivered / pace))

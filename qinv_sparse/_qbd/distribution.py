@@ -21,11 +21,48 @@ def without_rounding_negatives(vector: Floats) -> Floats:
     return np.where(vector < -1e-13 * np.abs(vector).sum(), vector, np.maximum(vector, 0))
 
 
-class LevelLaw:
-    """The law of the level alone: `head` holds the first masses, and the next level's vector is `start`."""
+class LevelLaw(ABC):
+    """The law of the level alone."""
+
+    held: int
+    """How many numbers stand for the levels of one phase."""
+
+    @abstractmethod
+    def pmf(self, count: int) -> Floats: ...
+
+    @abstractmethod
+    def survival(self, count: int) -> Floats:
+        """P(level ≥ n) for n below `count`."""
+
+    @abstractmethod
+    def mass(self, level: int) -> float: ...
+
+    @abstractmethod
+    def at_least(self, level: int) -> float: ...
+
+    @abstractmethod
+    def moment(self, order: int, less: int = 0) -> float:
+        """E[max(level − less, 0)ᵏ], where `less` is 0 or 1."""
+
+    def moment_doubt(self, order: int) -> float:
+        """The error that a moment beyond the second, which the tolerance does not cover, may have."""
+        return 0.0
+
+
+def polynomial_sum(values: list[int], binomial_masses: Sequence[float]) -> float:
+    """Σ_j f(j)·m(j) = Σ_r Δʳf(0)·Σ_j C(j, r)·m(j), from a polynomial's values at 0, 1, ... No term is negative."""
+    total = 0.0
+    for mass in binomial_masses:
+        total += values[0] * mass
+        values = [b - a for a, b in itertools.pairwise(values)]
+    return total
+
+
+class GeometricLaw(LevelLaw):
+    """`head` holds the first masses, and the next level's vector is `start`."""
 
     def __init__(self, head: Floats, start: Floats, tail: Tail) -> None:
-        self.head, self.start, self.tail = head, start, tail
+        self.head, self.start, self.tail, self.held = head, start, tail, len(head) + 1
 
     @cached_property
     def beyond(self) -> Floats:
@@ -37,7 +74,6 @@ class LevelLaw:
         return np.concatenate([self.head[:count], rest])
 
     def survival(self, count: int) -> Floats:
-        """P(level ≥ n) for n below `count`."""
         head = self.head[::-1].cumsum()[::-1] + self.beyond.sum()
         return np.concatenate([head[:count], self.tail.masses(self.beyond, max(0, count - len(head)))])
 
@@ -49,15 +85,11 @@ class LevelLaw:
         return float(self.head[level:].sum() + self.tail.power(self.beyond, max(0, level - len(self.head))).sum())
 
     def moment(self, order: int, less: int = 0) -> float:
-        """E[max(level − less, 0)ᵏ]. The tail's share is Σ_r Δʳ(nᵏ)·Σ_j C(j, r)·q·Rʲ·1, all of it positive."""
         head = self.head[less:]
         total = float(head @ np.arange(len(head), dtype=float) ** order)
         beyond = self.beyond if less <= len(self.head) else self.tail.power(self.beyond, less - len(self.head))
-        differences = [(len(head) + j) ** order for j in range(order + 1)]
-        for mass in self.tail.binomial_masses(beyond, order):
-            total += differences[0] * mass
-            differences = [b - a for a, b in itertools.pairwise(differences)]
-        return total
+        powers = [(len(head) + j) ** order for j in range(order + 1)]
+        return total + polynomial_sum(powers, self.tail.binomial_masses(beyond, order))
 
 
 class Distribution(ABC):
@@ -75,9 +107,11 @@ class Distribution(ABC):
 class Geometric(Distribution):
     """`levels` as given, and q(n + 1) = q(n)·R from the last of them on."""
 
+    law: GeometricLaw
+
     def __init__(self, levels: Sequence[Floats], tail: Tail) -> None:
         self.levels = list(levels)
-        self.law = LevelLaw(np.array([level.sum() for level in levels[:-1]]), levels[-1], tail)
+        self.law = GeometricLaw(np.array([level.sum() for level in levels[:-1]]), levels[-1], tail)
 
     @classmethod
     def normalised(cls, levels: Sequence[Floats], tail: Tail) -> "Geometric":

@@ -30,19 +30,19 @@ def _require(condition: object, fault: str) -> None:
 
 
 def _check_probabilities(problem: Problem, distribution: Distribution, error: float) -> None:
-    law = distribution.law
     if isinstance(distribution, Geometric):
-        qbd, levels = problem.qbd, distribution.levels
+        qbd, levels, law = problem.qbd, distribution.levels, distribution.law
         sizes = [qbd._level(n).local.shape[0] for n in range(max(len(levels), len(qbd._boundary)))]
         given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
         _require(given == sizes, "its levels have the wrong sizes")
         vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
     else:
         assert isinstance(distribution, Tallied)
-        vectors = [law.head, law.beyond, *distribution.tallies]
+        vectors = [distribution.law.pmf(2), *distribution.tallies]
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
     _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
-    _require(abs(law.at_least(0) - 1) <= max(problem.tol, error, 1e-9), "its probabilities do not sum to 1")
+    total = distribution.law.at_least(0)
+    _require(abs(total - 1) <= max(problem.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
 def check(problem: Problem, answer: Answer) -> Checked:

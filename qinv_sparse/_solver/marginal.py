@@ -1,15 +1,16 @@
 """The distribution of one count: a queue's length, or the stock."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
 
 from .._core.arguments import numbers, probabilities, shaped_like
-from .._core.errors import ModelError
+from .._core.errors import AccuracyWarning, ModelError
 from .._core.fields import integer
 from .._core.typing import Floats
-from .._qbd.distribution import LevelLaw
+from .._qbd.distribution import GeometricLaw, LevelLaw
 from .._qbd.tails import ScalarTail
 
 MAX_MOMENT = 20
@@ -25,15 +26,20 @@ class Marginal:
 
     @classmethod
     def _finite(cls, masses: Floats) -> "Marginal":
-        return cls(LevelLaw(masses, np.zeros(1), ScalarTail(0.0)))
+        return cls(GeometricLaw(masses, np.zeros(1), ScalarTail(0.0)))
 
     @property
     def mean(self) -> float:
         return self._law.moment(1)
 
     def moment(self, k: int) -> float:
-        """E[Xᵏ]."""
-        return self._law.moment(integer("k", k, 0, MAX_MOMENT))
+        """E[Xᵏ]. Beyond the second, an AccuracyWarning says if fewer than five digits are sure."""
+        order = integer("k", k, 0, MAX_MOMENT)
+        value = self._law.moment(order)
+        if (doubt := self._law.moment_doubt(order)) > 1e-5 * max(value, 1e-3):
+            message = f"The moment of order {order} may be off by {doubt:.1e}, as it hinges on the far tail."
+            warnings.warn(f"{message} Tighten tol, or use another backend.", AccuracyWarning, stacklevel=2)
+        return value
 
     def _evaluate(self, n: Any, *, above: bool) -> Any:
         counts = numbers("n", n)

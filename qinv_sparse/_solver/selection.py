@@ -9,6 +9,8 @@ from .._core.errors import ModelError, ResourceError
 from .._core.fields import show
 from .._core.machine import format_bytes
 
+_DAY = 86_400.0
+
 
 class Candidate(NamedTuple):
     backend: Backend
@@ -49,6 +51,16 @@ def ranked(problem: Problem) -> list[Candidate]:
         "No backend can take this problem; make it smaller, or raise the memory limit."
         + "".join(f"\n  {reason}" for reason in reasons)
     )
+
+
+def reranked(problem: Problem, candidates: list[Candidate]) -> list[Candidate]:
+    """In the light of the load and the decay rate. A backend that no longer seems to fit goes last, not away."""
+    if not problem._forecast_depth():
+        return candidates
+    fitting = _fitting(problem)
+    names = {candidate.backend.name for candidate in fitting}
+    unlikely = [c.backend for c in candidates if c.backend.name not in names]
+    return fitting + [Candidate(backend, Estimate(memory=problem.memory_limit, seconds=_DAY)) for backend in unlikely]
 
 
 def why_first(candidates: list[Candidate]) -> str:

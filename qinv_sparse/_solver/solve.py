@@ -7,21 +7,19 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._backends.problem import OverBudget, Problem
+from .._backends.budget import Budget, OverBudget
+from .._backends.problem import Problem
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._model.model import Model
 from .checks import Checked, check
-from .selection import ranked, require_fit, why_first
+from .selection import ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
 
 if TYPE_CHECKING:
     from .._qbd.process import QBD
-
-
-_LEAST_ALLOWANCE = 5
 
 
 def _attempt(backend: Backend, problem: Problem) -> tuple[Answer, Checked]:
@@ -36,15 +34,16 @@ def _attempt(backend: Backend, problem: Problem) -> tuple[Answer, Checked]:
 
 def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
     waiting = ranked(problem)
-    reason = why_first(waiting)
     problem._require_steady_state()
+    waiting = reranked(problem, waiting)
+    reason = why_first(waiting)
     failures: list[str] = []
     set_aside = []
     all_too_large = True
     while waiting:
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
-        problem._work_allowance = max(_LEAST_ALLOWANCE, 1.5 * rival / estimate.seconds)
+        problem._budget = Budget(estimate.seconds, rival)
         try:
             answer, checked = _attempt(backend, problem)
         except (ConvergenceError, ResourceError) as error:
@@ -79,7 +78,7 @@ def solve_problem(problem: Problem, wanted: object) -> Solution:
         backend=backend.name,
         reason=reason,
         phases=problem.phases,
-        levels=len(answer.distribution.law.head) + 1,
+        levels=answer.distribution.law.held,
         iterations=int(answer.iterations),
         residual=float(checked.residual),
         error_estimate=float(checked.error),

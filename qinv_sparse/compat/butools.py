@@ -46,8 +46,8 @@ def QBDFundamentalMatrices(
 def QBDSolve(B: Any, L: Any, F: Any, L0: Any, prec: float = 1e-14) -> tuple[Any, Any]:
     """(pi0, R): level 0's vector as a 1×m np.matrix, and R. `L0` is level 0's local block."""
     solution = solve(QBD(down=B, local=L, up=F, boundary=[Level(local=L0)]), "logarithmic-reduction")
-    tail: Any = solution._distribution.law.tail
-    return _matrix(solution.level(0)), _matrix(tail.matrix)
+    law: Any = solution._distribution.law
+    return _matrix(solution.level(0)), _matrix(law.tail.matrix)
 
 
 def QBDStationaryDistr(pi0: Any, R: Any, K: int) -> Any:
