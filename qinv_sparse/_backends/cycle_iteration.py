@@ -134,7 +134,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
     nodes = Nodes(decay, next_decay, lanes_for(decay, next_decay, tol))
     stage = _Stage(problem, model, nodes, threads, None)
     rounding = tail_rounding(decay)
-    wanted = max(tol - rounding, rounding / 4) / 2  # of the iteration, and again of the nodes
+    wanted = max(tol - rounding, rounding / 4) / 2  # of the iteration; the nodes get the other half, or a bit more
     sensitivity = 30 + 3 / (1 - decay)  # the measures' error for each unit of residual: a guess, until it is seen
     best = least_error = last_overflow = math.inf
     stalls = 0
@@ -146,7 +146,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
         earlier, residual = stage.measure(), stage.residual
         overflow = overflow_error(model, earlier)
         at_rounding = last_overflow / 2 < overflow < 1e-6
-        if overflow > max(wanted, 4 * rounding) and not at_rounding and nodes.lanes < MAX_LANES:
+        if overflow > max(1.5 * wanted, 4 * rounding) and not at_rounding and nodes.lanes < MAX_LANES:
             # The digits grow in proportion to the nodes, at best. A second miss doubts the forecast of the poles.
             nodes = nodes.finer(min(2.5, math.log(wanted / 10) / math.log(min(overflow, 1e-3))), next_decay)
             next_decay, last_overflow, best = min(decay, (3 + next_decay) / 4), overflow, math.inf
@@ -157,7 +157,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
         error = problem._distance(earlier, solution) * stage.amplification
         # Once rounding hides the residual, the steps between the measurements still improve a rare class.
         stalls = 0 if residual < 0.7 * best or (residual < _NOISE and error < 0.8 * least_error) else stalls + 1
-        if error <= wanted or (stalls and residual < _NOISE):
+        if error <= max(wanted / 2, min(wanted, 2 * wanted - overflow)) or (stalls and residual < _NOISE):
             solution.flow = stage.flow
             error += overflow + rounding + moment_rounding(solution) + residual * stage.hidden
             return Answer(distribution=solution, error_estimate=error, iterations=stage.sweeps)

@@ -65,7 +65,7 @@ class ModelDrift:
         self._correction: tuple[float, LevelCorrection] | None = None
         self._found: list[tuple[float, Floats]] = []
         self.sweeps = 0
-        self._at_one = self._excess(1.0, 0.0, 0.0)
+        self._at_one = self._excess(1.0, 1e-14, 0.0)
         self._correction = None
         self.flow, self._by_regime = self._found[0][1], self._sweeper.by_regime.copy()
         """The flow into stock S, while class 1 never runs out of customers."""

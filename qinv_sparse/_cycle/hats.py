@@ -17,7 +17,7 @@ from .sweep import Rules
 from .tables import Tables
 
 _OUTLYING = 1e-3
-_SMOOTHED = 0.4
+_SMOOTHED = 0.8
 _FLOOR = 1e-12
 
 

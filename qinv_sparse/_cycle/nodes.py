@@ -78,7 +78,8 @@ def _sharpness(scaled_pole: float) -> float:
 def lanes_for(decay: float, next_decay: float, tol: float) -> int:
     """How many poles are usually enough for `tol`."""
     span = math.log(_sharpness(min(next_decay / math.sqrt(max(decay, _LEAST_DECAY)), math.sqrt(decay))))
-    return LANES * math.ceil((9 + 5.5 * span) * (3 - math.log10(tol)) / 12 / LANES)
+    spare = 9 if next_decay >= decay else 12  # a lone pole near 1 helps with no other mode
+    return LANES * math.ceil((spare + 5.5 * span) * (3 - math.log10(tol)) / 12 / LANES)
 
 
 class Nodes:
@@ -88,7 +89,7 @@ class Nodes:
         self.lanes, root = lanes, math.sqrt(decay)
         # Spread over the logarithm of 1 − pole, and closest near 0. The exponent did best on varied models.
         span = math.log(_sharpness(min(next_decay / root, root)))
-        places = ((np.arange(lanes - 1) + 0.5) / (lanes - 1)) ** 1.5
+        places = ((np.arange(lanes - 1) + 0.5) / (lanes - 1)) ** 1.3
         sharpness = np.append(np.exp(span * places), _sharpness(root))
         self._tangents, weights = np.empty((2, lanes // 2))
         _find_nodes(sharpness, self._tangents, weights)

@@ -29,6 +29,8 @@ class CycleDistribution(Tallied):
         by_regime /= self.mass
         busy, idle = sums[: 2 * width].reshape(2, width).sum(axis=1).tolist()
         self.overflow = sweeper.overflow / self.mass
+        self.net_overflow = float(np.abs((records.values(sums) @ records.nodes.overflow).real).sum())
+        """The same for the levels' own probabilities, in which the queues and the stock are summed out."""
         arrivals = float(sums[: 2 * width].reshape(2, width).sum(axis=0) @ tables.class1_rates) * self.mass
         self.piled_steps = 1 + min(arrivals, 1 / (1 - records.nodes.decay))
         """For how many steps of a sweep the rounding at a node near z = 1 piles up."""

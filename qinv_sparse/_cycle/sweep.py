@@ -32,6 +32,7 @@ from .lanes import (
     add_scaled,
     complex_product,
     load,
+    prefetch,
     real_sum,
     release,
     store,
@@ -41,6 +42,7 @@ from .lanes import (
 BUSY, IDLE, SECOND = range(3)
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines
 _MAX_SPINS = 50_000
+_CACHED = 1 << 16  # in doubles: a longer p has its next row fetched ahead
 _LOWER, _LOWERED_SCALE, _SCALE, _FIRST, _OVERFLOW, _NODE_TABLE = (k * LANES for k in range(6))
 
 
@@ -117,6 +119,7 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
         record = heads + chunks * block if chunks else width
         patterns, idle_inverses = head_inverses.shape[2], head_inverses[0].size
         zero, none, vector = zeros(width, LANES), zeros(width, 1), zeros(1, LANES)
+        far = p.size > _CACHED
         along, spacing = share.along, block + heads
         pieces, mine = share.bounds.size - 1, (share.number + 1) * COUNTER_SPACING
 
@@ -135,6 +138,15 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                     total = arrive(total, load(like, p, at - strides[k] * record), k)
             return add_scaled(total, load(like, p, at + record), feeds[inner]) if has_next else total
 
+        def fetch_next_row(like: Any, at: int) -> None:
+            """A row is read in strides, which the processor does not foresee."""
+            if far:
+                at += length * record
+                prefetch(like, p, at)
+                for k in range(1, inner - 1):
+                    prefetch(like, p, at + strides[k] * record)
+                    prefetch(like, p, at - strides[k] * record)
+
         def substitute(row: int, regime: int, has_source: bool) -> None:
             feed, first, last = feeds[0], row * length * record, length - 1
             pattern, not_empty, not_full = regime * patterns + rows[row, 0], rows[row, 1], rows[row, 2]
@@ -149,6 +161,7 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                 return
             for cell in range(length):
                 at, inverse = first + cell * record, (pattern + min(2 * cell, 1 + (cell == last))) * square
+                fetch_next_row(none, at)
                 served = add_scaled(none, load(none, p, at + SECOND * width), feed)
                 inflow = gather(none, at + IDLE * width, not_empty, not_full, cell < last, has_source)
                 inflow = add_scaled(add_scaled(inflow, load(none, p, at), feed), served, -1.0)
@@ -165,6 +178,7 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                 for cell in range(length):
                     at, kept = first + cell * record + heads + chunk * block, cell * spacing
                     inverse = ((pattern + min(2 * cell, 1 + (cell == last))) * chunks + chunk) * square * LANES
+                    fetch_next_row(zero, at)
                     flow = gather(zero, at, not_empty, not_full, cell < last, has_source)
                     flow = add_complex(flow, load(zero, p, at), lowering)
                     flow = add_outer(flow, load(none, along, kept + block), load(vector, nodes, node + _LOWERED_SCALE))

@@ -22,7 +22,7 @@ MAX_PMF_LEVELS = 10**8
 class Report:
     """How a solution was reached.
 
-    `levels` were held explicitly, and the rest is a geometric tail. `residual` is the imbalance of the
+    `levels` is how many numbers stand for the levels of one phase. `residual` is the imbalance of the
     flows over their total. `error_estimate` is the worst error of a measure x, over max(|x|, 1e-3).
     """
 
