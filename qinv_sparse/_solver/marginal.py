@@ -46,7 +46,7 @@ class Marginal:
         if (counts < 0).any() or (counts != np.floor(counts)).any():
             raise ModelError("n must be a whole number, 0 or more.")
         levels, law = np.minimum(counts.ravel(), _FARTHEST).astype(np.int64) + above, self._law
-        if len(levels) > 1 and levels.max() < _WALKED_LEVELS:
+        if len(levels) > 1 and levels.max() < max(_WALKED_LEVELS, 20 * len(levels)):
             values = (law.survival if above else law.pmf)(int(levels.max()) + 1)[levels]
         else:
             values = np.array([(law.at_least if above else law.mass)(int(level)) for level in levels])
