@@ -75,6 +75,8 @@ if not _typing.TYPE_CHECKING:
             return _importlib.import_module(f"{__name__}.{name}")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        if _HOMES[name] != "_core.errors":
+            _importlib.import_module(f"{__name__}._core.machine").require_room_to_load()
         value = globals()[name] = getattr(_importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
         return value
 

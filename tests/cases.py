@@ -25,6 +25,10 @@ def example(name):
     return qs.load_model(example_path(name))
 
 
+def stored_input(name):
+    return Path(__file__).parent / "data" / "inputs" / f"{name}.toml"
+
+
 def small_model():
     return example("paper-50-costs").replace(
         {"inventory.max_level": 8, "inventory.reorder_point": 2, "inventory.lead_time_rate": 9, "class2.capacity": 2}

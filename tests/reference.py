@@ -118,8 +118,12 @@ def model_measures(model):
         rate = (phase @ mark).sum()
         lost, full, empty, mean = 0, 0, solved.first.sum(), np.longdouble(solved.mean)
         served, waiting = rate, solved.waiting
+        present = (solved.marginal @ solved.r).reshape(-1, *joint.shape[-2:]).sum(axis=(0, 2))
+        given = model.classes[k].threshold
+        threshold = policy.reorder_point if k and given is None else given or 0
         if k:
             own = np.moveaxis(joint, k - 1, 0).reshape(joint.shape[k - 1], -1, len(phase)).sum(axis=1)
+            present = np.moveaxis(joint, k - 1, 0)[1:].reshape(-1, *joint.shape[-2:]).sum(axis=(0, 2))
             lost, full, empty = (own[-1] @ mark).sum(), own[-1].sum(), own[0].sum()
             mean = np.arange(len(own)) @ own.sum(axis=1)
             # Summed directly, as differences would cancel for a class that is rare or nearly always lost.
@@ -130,6 +134,8 @@ def model_measures(model):
             found["loss_probability"] = lost / rate
             found["mean_sojourn_time"] = mean / served
             found["mean_waiting_time"] = waiting / served
+            found["mean_stock_wait"] = present[: threshold + 1].sum() / served
+            found["mean_delay"] = found["mean_waiting_time"] + found["mean_stock_wait"]
         classes.append(found)
     stock = joint.reshape(-1, policy.max_level + 1, len(phase)).sum(axis=(0, 2))
     levels, low = np.arange(len(stock)), stock[: policy.reorder_point + 1]
@@ -151,6 +157,12 @@ def worst_error(solution, expected):
         [*solution.classes, solution.inventory], [*expected["classes"], expected["inventory"]], strict=True
     ):
         for field, value in wanted.items():
-            unit = 1 / pace if field.endswith("_time") else pace if field.endswith(("_rate", "throughput")) else 1
+            unit = (
+                1 / pace
+                if field.endswith(("_time", "_delay", "_wait"))
+                else pace
+                if field.endswith(("_rate", "throughput"))
+                else 1
+            )
             errors.append(float(abs(getattr(found, field) - value) / max(abs(value), 1e-3 * unit)))
     return np.max(errors)

@@ -55,12 +55,24 @@ def test_the_links_lead_somewhere(page):
             assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
 
 
+def imported_packages(node, parts):
+    """The parts of qinv_sparse that a statement in the module `parts` imports, however it spells them."""
+    if isinstance(node, ast.Import):
+        targets = [alias.name.split(".") for alias in node.names]
+    elif isinstance(node, ast.ImportFrom):
+        base = ["qinv_sparse", *parts][: -node.level] if node.level else []
+        targets = [[*base, *filter(None, (node.module or "").split(".")), alias.name] for alias in node.names]
+    else:
+        return set()
+    return {(*target, "__init__")[1] for target in targets if target[0] == "qinv_sparse"} - {parts[0], "__version__"}
+
+
 def test_imports_run_one_way():
     table = (ROOT / "docs" / "architecture.md").read_text("utf-8").split("\n\n")[2]
     rows = [re.findall(r"`(\w+)`", row.split("|")[1]) for row in table.splitlines()[2:]]
     height = {name: -position for position, row in enumerate(rows) for name in row}
     for file in (ROOT / "qinv_sparse").rglob("*.py"):
         parts = file.relative_to(ROOT / "qinv_sparse").with_suffix("").parts
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if parts[0][:2] != "__" and isinstance(node, ast.ImportFrom) and node.level == len(parts) and node.module:
-                assert height[node.module.split(".")[0]] < height[parts[0]], (file, node.module)
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))) if parts[0][:2] != "__" else ():
+            for package in imported_packages(node, parts):  # a public name stands with the public modules
+                assert height.get(package, height["backends"]) < height[parts[0]], (file, package)

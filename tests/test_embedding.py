@@ -1,11 +1,9 @@
-"""Choosing a backend, plug-ins, threads, and standing in for BuTools."""
+"""Choosing a backend, plug-ins, and living in a host program."""
 
 import dataclasses
-import logging
 import subprocess
 import sys
 import tomllib
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -14,10 +12,9 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse.backends import Answer, Estimate, geometric
-from qinv_sparse.compat import butools
 
 from . import reference
-from .cases import BACKENDS, example, random_blocks, single_server, small_model
+from .cases import BACKENDS, example, single_server, small_model
 
 PLUG_IN = Path(__file__).parent / "plug_in"
 
@@ -118,47 +115,40 @@ def test_eight_threads_get_the_serial_answers():
     assert together == list(map(answer, jobs))
 
 
-def test_the_library_is_silent_and_changes_no_global_state(capfd):
-    def use():
-        for backend in BACKENDS:
-            qs.solve(small_model(), backend)
-        qs.cycle_time(small_model()).quantile(0.5)
-        qs.simulate(small_model(), 3000, 1)
+UNCHANGED = """
+import gc, logging, os, random, signal, sys, threading, warnings
+import numba, numpy as np, psutil, pyamg, scipy.io, scipy.optimize, scipy.sparse.linalg
 
-    def state():
-        return np.geterr(), str(np.random.get_state()), list(warnings.filters), list(logging.root.handlers)
+numba.njit(lambda: np.ones(1) @ np.ones(1))()  # the dependencies set up much of their own on first use
 
-    use()  # importing SciPy adds warning filters of its own
-    before = state()
-    use()
-    assert state() == before
-    assert tuple(capfd.readouterr()) == ("", "")
+def state():
+    handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+    loggers = [(log.level, list(log.handlers)) for log in (logging.root, logging.getLogger("qinv_sparse"))]
+    return [
+        *(np.geterr(), np.get_printoptions(), str(np.random.get_state()), random.getstate(), list(warnings.filters)),
+        *(warnings.showwarning, handlers, loggers, dict(os.environ), gc.get_threshold(), sys.getrecursionlimit()),
+        *(threading.active_count(), os.getcwd(), numba.config.DISABLE_JIT, list(sys.path)),
+    ]
+
+before = state()
+import qinv_sparse as qs
+model = qs.load_model(sys.argv[1])
+for backend in qs.backends.backend_names():
+    qs.solve(model, backend)
+qs.cycle_time(model).quantile(0.5)
+qs.simulate(model, 3000, 1)
+qs.sweep(model, {"class2.capacity": [1, 2]})
+sys.exit(next((f"{was} became {now}" for was, now in zip(before, state()) if was != now), 0))
+"""
+
+
+def test_the_library_is_silent_and_changes_no_global_state(small_file):
+    """In a new process, so that a change made on import or on first use shows."""
+    run = subprocess.run([sys.executable, "-c", UNCHANGED, small_file], capture_output=True, text=True)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "", "")
 
 
 def test_the_public_names_all_load_and_the_import_is_light():
     assert all(getattr(qs, name).__name__ == name for name in qs.__all__)
     code = "import sys, qinv_sparse; sys.exit(bool({'numba', 'scipy', 'numpy'} & set(sys.modules)))"
     assert subprocess.call([sys.executable, "-c", code]) == 0
-
-
-@pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")
-def test_the_butools_functions_have_its_types_and_shapes():
-    blocks = random_blocks(4)
-    wanted, size = reference.solve_blocks(*blocks), len(blocks[0])
-    b, local, f, first = map(np.matrix, blocks)
-    pi0, r = butools.QBDSolve(b, local, f, first)
-    g, (r_again, u) = (butools.QBDFundamentalMatrices(b, local, f, *asked) for asked in ((), ("RU",)))
-    levels = butools.QBDStationaryDistr(pi0, r, 2)
-    assert {type(matrix) for matrix in (pi0, r, g, r_again, u, levels)} == {np.matrix}
-    assert (pi0.shape, levels.shape) == ((1, size), (1, 3 * size))
-    for found, exact in (
-        (g, wanted.g),
-        (r, wanted.r),
-        (r_again, wanted.r),
-        (levels[:, -size:], wanted.first @ wanted.r @ wanted.r),
-    ):
-        np.testing.assert_allclose(found, np.atleast_2d(exact).astype(float), atol=1e-11)
-    with pytest.raises(qs.ModelError, match="letters G, R and U"):
-        butools.QBDFundamentalMatrices(b, local, f, "X")
-    with pytest.raises(qs.UnstableError):
-        butools.QBDFundamentalMatrices(f, local, b)

@@ -55,7 +55,8 @@ def sparse_down(**parts):
         (M_M_1 | {"up": np.array([Trap()])}, 2, "never unpickled"),
         ({"A0": [[1]], "A1": [[-3]], "A2": [[2]]}, 2, "tools disagree"),
         (M_M_1 | {"locl": [[1]]}, 2, "Did you mean 'local'"),
-        (M_M_1 | {"B": [[2]]}, 2, "given twice"),
+        (M_M_1 | {"DOWN": [[2]]}, 2, "given twice"),
+        (sparse_down(data=[], indices=np.zeros(0, int), indptr=[0, 99999, 0], shape=[2, 2]), 2, "not a valid .npz"),
         ({"down": [[2]]}, 2, "no block named local or up"),
         (sparse_down(indices=[10**6]), 2, "not a valid .npz"),
         (sparse_down(shape=[1, 10**12]), 5, "memory limit"),
@@ -94,3 +95,18 @@ def test_the_prism_program_is_the_truncated_chain(qinv, small_file):
     down, local, up, first = (block.astype(float) for block in reference.model_blocks(small_model()))
     wanted = np.block([[first, up, 0 * up], [down, local, up], [0 * up, down, local + up]])
     np.testing.assert_allclose(reference.with_diagonal(rates.reshape(wanted.shape)).astype(float), wanted)
+    states = dict(zip(("n1", "n2", "stock", "z"), np.indices(shape), strict=True))
+    n1, n2, stock, _ = states.values()
+    wanted = {"": n1, "class1_in_system": n1, "class2_in_system": n2, "stock": stock}
+    wanted |= {"stockout": stock == 0, "cut_off": n1 == 2}
+    rewards = re.findall(r'(?m)^rewards ?"?(\w*)"?\n  (.*) : (.*);\nendrewards', text)
+    assert [name for name, _, _ in rewards] == list(wanted)  # the first is the one that R=? means
+    for name, guard, value in rewards:
+        found = eval(guard.replace("=", "==").replace("true", "1"), {}, states) * eval(value, {}, states)
+        np.testing.assert_array_equal(found, wanted[name], name)
+    assert re.findall(r"(\w+) : \[0\.\.(\d+)\] init (\d+)", text) == [
+        ("n1", "2", "0"),
+        ("n2", "2", "0"),
+        ("stock", "8", "8"),
+        ("z", "1", "0"),
+    ]

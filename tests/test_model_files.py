@@ -5,11 +5,14 @@ import re
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 
 import qinv_sparse as qs
 
-from .cases import example, example_path
+from .cases import example, example_path, random_model
 
 CLEAN = example_path("paper-50-costs").read_text() + "# Größe\n"
 JSON = json.dumps(tomllib.loads(CLEAN), indent=1)
@@ -98,7 +101,7 @@ def test_what_is_no_model(load, content, error, message):
 def test_a_guessed_encoding_is_owned_up_to_where_it_matters(load):
     with pytest.warns(qs.InputWarning, match="Windows-1252"):
         assert load((CLEAN + 'name = "Café"').encode("cp1252")).class_names[1] == "Café"
-    with pytest.raises(qs.ModelError, match="save it as UTF-8"):
+    with pytest.raises(qs.ModelError, match=r": line \d+ is not in a Unicode encoding.*save it as UTF-8"):
         load((CLEAN + 'name = "表ジ"').encode("cp932", "replace"))  # the name's second byte is a backslash
     assert load(CLEAN + 'name = "a–b .5"').class_names[1] == "a–b .5"
 
@@ -115,8 +118,17 @@ def test_a_guessed_encoding_is_owned_up_to_where_it_matters(load):
         '"","V1","V2"\n"1",-13,1\n"2",2,-14\n',
         ",0,1\n0,-13,1\n1,2,-14\n",
         "\u221213 1\n2 \u221214",
+        '"V1" "V2"\n"1" -13 1\n"2" 2 -14\n',
+        "     [,1] [,2]\n[1,]  -13    1\n[2,]    2  -14\n",
+        "0,1\n-13.0,1.0\n2.0,-14.0\n",
+        "[[-13.\n    1.]\n [  2. -14.]]\n",
+        "array([[-13.,   1.],\n       [  2., -14.]], dtype=float32)",
+        "phase,1,2\n1,-13,1\n2,2,-14\n",
+        "from/to;day;night\nday;-13;1\nnight;2;-14\n",
+        "phase,1,2\n-13,1\n2,-14\n",
+        "-26/2 1\n2 -14",
     ],
-    ids=range(9),
+    ids=range(18),
 )
 def test_a_matrix_beside_the_model(load, matrix):
     assert load(CLEAN.replace(D0, '"d0.csv"'), matrix) == example("paper-50-costs")
@@ -130,12 +142,66 @@ def test_a_matrix_beside_the_model(load, matrix):
         (",1,0\n2,-13,1\n3,2,-14", "row 1, column 1 is empty"),
         ("#DIV/0!,1\n2,-14", "row 1, column 1 is '#DIV/0!'"),
         ("-13,1\n2,#REF!", "row 2, column 2 is '#REF!'"),
+        ("-1.250,5;1\n2;-14", "'-1.250,5', which has a thousands separator"),
+        ("-1.250,5,1\n2,-14", "write decimals with a point"),
+        ("[[-13. ... 1.]\n ...\n [2. ... -14.]]", "numpy.savetxt"),
+        ("3,4\n-13,1\n2,-14", "make the matrix square"),
         ("-13,000;1,000\n2,000;-14,000", "decimal mark or a thousands separator"),
     ],
 )
 def test_a_faulty_matrix_file(load, matrix, message):
     with pytest.raises(qs.ModelError, match=f"d0.csv: .*{message}"):
         load(CLEAN.replace(D0, '"d0.csv"'), matrix)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ('{\n  // the stock\n  "inventory": {}}', "JSON has no comments"),
+        ('// my model\n{"inventory": {}}', "JSON has no comments"),
+        ('{"inventory": {"max_level": 5 /* items */}}', "JSON has no comments"),
+        ('{"inventory": {"holding_cost": -1.250,5}}', "decimals with a point"),
+        ('{"inventory": {"max_level": 5,}}', "Remove the comma"),
+        ("[inventory]\nholding_cost = -1.250,5", "decimals with a point"),
+        ("[inventory]\nmax_level = 5 // items", "Start a comment with #"),
+        (CLEAN.replace(D0, "[[-1.250,5, 1], [2, -14]]"), "a comma starts a new entry"),
+    ],
+)
+def test_a_message_names_the_cause(load, text, message):
+    with pytest.raises(qs.ModelError, match=message):
+        load(text)
+
+
+def test_a_fraction_is_a_number(load):
+    text = CLEAN.replace("lead_time_rate = 1", "lead_time_rate = 1/30").replace(D0, "[[-13, 2 / 2], [2, -14]]")
+    assert load(text) == example("paper-50-costs").replace({"inventory.lead_time_rate": "1/30"})
+    assert load(text + 'name = "a, 1/2"').class_names[1] == "a, 1/2"
+    assert load(text).inventory.lead_time_rate == 1 / 30
+    with pytest.raises(qs.ModelError, match="lead_time_rate is '1/0'"):
+        load(text.replace("1/30", "1/0"))
+
+
+@pytest.mark.parametrize("suffix", [".toml", ".json"])
+@pytest.mark.parametrize("seed", range(12))
+def test_a_saved_model_loads_equal(tmp_path, seed, suffix):
+    name = ['a "b" \\ # c', "顧客 “x” – 1/2 .5", "it's 😀", "'" * 3][seed % 4]
+    model = random_model(seed).replace({"class1.name": name, "inventory.order_cost": 1e-7, "class1.loss_cost": 1e22})
+    model.save(tmp_path / f"model{suffix}")
+    assert qs.load_model(tmp_path / f"model{suffix}") == model
+    with pytest.raises(qs.ModelError, match="exists.*overwrite=True"):
+        model.save(tmp_path / f"model{suffix}")
+
+
+@pytest.mark.parametrize("name", ["all.mat", "all.npz", "ascii.mat", "d0.mtx"])
+def test_arrival_matrices_from_other_files(load, tmp_path, name):
+    d0 = np.array([[-13.0, 1], [2, -14]])
+    scipy.io.savemat(tmp_path / "all.mat", {"note": "mine", "D1": d0.T, "D0": scipy.sparse.csc_array(d0)})
+    np.savez(tmp_path / "all.npz", d1=d0.T, d0=d0)
+    np.savetxt(tmp_path / "ascii.mat", d0)
+    scipy.io.mmwrite(tmp_path / "d0.mtx", d0)
+    assert load(CLEAN.replace(D0, f'"{name}"')) == example("paper-50-costs")
+    with pytest.raises(qs.ModelError, match="all.mat: it has no variable D2, but holds 'note', 'D1', 'D0'"):
+        load(CLEAN.replace("[[5, 4], [3, 2]]", '"all.mat"'))
 
 
 def test_a_model_of_format_1_opens_whole():

@@ -1,19 +1,24 @@
 """The command as a process: signals, pipes, disks and limits."""
 
+import errno
 import os
 import signal
 import subprocess
 import sys
+import time
 
+import psutil
 import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._core import machine
-from qinv_sparse._formats.writing import atomic_write
+from qinv_sparse._core.writing import atomic_write
 
-from .cases import example_path
+from .cases import example_path, small_model
 
 QINV = [sys.executable, "-m", "qinv_sparse"]
+ONE_CORE = {"cpu/box/cpu.cfs_quota_us": "3", "cpu/box/cpu.cfs_period_us": "2"}
+STATISTICS = "cache 12\nhierarchical_memory_limit 1000\nhierarchical_memsw_limit 7"
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="uses Linux's devices and limits")
 
 
@@ -93,15 +98,66 @@ def test_too_large_a_model_is_refused_under_an_address_space_limit(tmp_path, com
     ("groups", "files"),
     [
         ("0::/pod/box", {"pod/memory.max": "1000", "pod/box/memory.max": "max", "pod/box/cpu.max": "150000 100000"}),
+        ("0::/box", {"box/memory.max": "4000", "box/memory.high": "1000", "cpu.max": "100000 100000"}),
+        ("2:cpu,cpuacct:/box\n1:memory:/box", {"memory/memory.limit_in_bytes": "1000"} | ONE_CORE),
         (
-            "2:cpu,cpuacct:/box\n1:memory:/box",
-            {"memory/memory.limit_in_bytes": "1000", "cpu/box/cpu.cfs_quota_us": "3", "cpu/box/cpu.cfs_period_us": "2"},
+            "2:cpu,cpuacct:/box\n1:memory:/hidden/box",
+            {"memory/memory.limit_in_bytes": str(2**62), "memory/memory.stat": STATISTICS} | ONE_CORE,
         ),
     ],
 )
-def test_the_default_memory_limit_respects_a_container(tmp_path, monkeypatch, groups, files):
-    for name, text in files.items():
+def test_the_default_memory_limit_respects_a_container(tmp_path, monkeypatch, request, groups, files):
+    for name, text in (files | {"own": groups}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(machine, "_fixed_limits", lambda: machine.container_limits(tmp_path, groups))
-    assert (machine.memory_budget(None), machine.core_count()) == (750, 1)
+    assert (str(machine._CONTROL_GROUPS), str(machine._OWN_GROUPS)) == ("/sys/fs/cgroup", "/proc/self/cgroup")
+    monkeypatch.setattr(machine, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(machine, "_OWN_GROUPS", tmp_path / "own")
+    machine._fixed_limits.cache_clear()
+    request.addfinalizer(machine._fixed_limits.cache_clear)
+    assert machine.core_count() == 1
+    with pytest.raises(qs.ResourceError, match="memory limit of 750 B"):
+        qs.solve(small_model())
+
+
+def test_piped_csv_is_utf_8_whatever_the_locale(small_file, tmp_path):
+    command = [*QINV, "sweep", small_file, "--set", "class1.name=顧客é", "--vary", "class2.capacity=1"]
+    run = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}, check=True)
+    (tmp_path / "piped.csv").write_bytes(run.stdout)
+    assert "顧客é.throughput" in qs.load_sweep(tmp_path / "piped.csv").columns
+
+
+def test_a_pipe_closed_as_windows_reports_it(qinv, monkeypatch):
+    def closed(_):
+        raise OSError(errno.EINVAL, "Invalid argument")
+
+    monkeypatch.setattr("qinv_sparse._cli.commands.example.emit_file", closed)
+    monkeypatch.setattr(sys, "platform", "win32")
+    run = qinv("example", "paper-50")
+    assert (run.status, run.err) == (141, "")
+
+
+@linux_only
+@pytest.mark.parametrize("pause", [0, 0.05, 0.25])
+def test_ctrl_c_while_the_workers_start_is_clean(pause):
+    command = [*QINV, "sweep", example_path("three-classes"), "--vary", "inventory.max_level=100:999", "--workers", "2"]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, start_new_session=True) as child:
+        while len(psutil.Process(child.pid).children()) < 3:  # the first two keep track of its semaphores
+            time.sleep(0.002)
+        time.sleep(pause)
+        os.killpg(child.pid, signal.SIGINT)
+        said = child.stderr.read()
+    assert (child.returncode, "interrupted" in said, "Traceback" in said) == (130, True, False), said
+
+
+def test_a_host_that_has_switched_numba_off(small_file):
+    run = subprocess.run([*QINV, "solve", small_file], capture_output=True, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+    assert (run.returncode, f"{qs.solve(small_model()).cost:.7f}"[:-2].encode() in run.stdout) == (0, True), run.stderr
+
+
+@linux_only
+@pytest.mark.parametrize("megabytes", [300, 450, 500, 600])
+def test_too_little_address_space_gives_an_answer_or_a_refusal(small_file, megabytes):
+    settings = {name: value for name, value in os.environ.items() if name != "OPENBLAS_NUM_THREADS"}
+    run = limited(f"-v {megabytes * 1000}", "solve", small_file, env=settings)
+    assert (run.returncode, "ulimit -v" in run.stderr, "cost" in run.stdout) in [(0, False, True), (5, True, False)]

@@ -7,8 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import qinv_sparse as qs
-from qinv_sparse._backends import direct, multigrid, newton, reduction
-from qinv_sparse._qbd import stationary
+from qinv_sparse._backends import direct, multigrid, newton
+from qinv_sparse._qbd import first_passage, stationary
 
 from . import reference
 from .cases import GENERAL_BACKENDS, as_qbd, random_blocks, single_server, small_model
@@ -142,7 +142,7 @@ def test_a_tiny_rate_gives_no_negative_probability(backend, rate):
 @pytest.mark.parametrize(
     ("backend", "module", "limit"),
     [
-        ("logarithmic-reduction", reduction, "_MAX_DOUBLINGS"),
+        ("logarithmic-reduction", first_passage, "MAX_DOUBLINGS"),
         ("newton", newton, "_MAX_STEPS"),
         ("truncated-amg", multigrid, "_MAX_ROUNDS"),
     ],

@@ -19,7 +19,7 @@ def covered(run, exact):
 def test_the_intervals_cover_about_95_percent_of_the_time():
     exact = qs.solve(small_model())
     coverage = np.mean([covered(qs.simulate(small_model(), 8000, seed), exact) for seed in range(300)], axis=0)
-    assert len(coverage) == 23
+    assert len(coverage) == 27
     assert 0.935 < coverage.mean() < 0.965
     assert coverage.min() > 0.90  # four standard errors below
 

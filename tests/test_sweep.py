@@ -1,11 +1,13 @@
 import csv
 import io
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -74,10 +76,17 @@ def test_a_point_that_kills_its_worker_costs_only_its_row(eager_pool):
 
 
 def test_newton_starts_from_its_neighbour():
-    grid = {"inventory.lead_time_rate": range(5, 40)}
-    assert qs.sweep(small_model(), grid, backend="newton", workers=1)["cost"] == pytest.approx(
-        qs.sweep(small_model(), grid)["cost"], rel=1e-9
-    )
+    grid = {"inventory.lead_time_rate": [5 + k / 100 for k in range(64)]}
+    steps, solve = [], qs.backends.Newton.solve
+
+    def counted(backend, problem):
+        steps.append((answer := solve(backend, problem)).iterations)
+        return answer
+
+    with mock.patch.object(qs.backends.Newton, "solve", counted):
+        table = qs.sweep(small_model(), grid, backend="newton", workers=1)
+    assert table["cost"] == pytest.approx(qs.sweep(small_model(), grid)["cost"], rel=1e-9)
+    assert sorted(steps)[len(steps) // 2] <= steps[0] - 2  # each batch starts cold, as the first does
 
 
 @each_format
@@ -137,11 +146,61 @@ def test_files_of_format_1_open_whole_and_resume(tmp_path, name):
     path.write_bytes((DATA / "format-1" / name).read_bytes())
     stored, backend = qs.load_sweep(path), Fussy()
     for kept, fresh in zip(stored, qs.sweep(small_model(), GRID), strict=True):
-        assert kept.keys() == fresh.keys()
+        assert list(kept) == list(fresh)[: len(kept)]
         assert kept["status"] == fresh["status"]
         assert kept["cost"] == (None if fresh["cost"] is None else pytest.approx(fresh["cost"], rel=1e-8))
-    assert qs.sweep(small_model(), GRID, output=path, resume=True, backend=backend) == stored
-    assert not backend.solved
+    wider = GRID | {"inventory.lead_time_rate": [0.1, 5, 9, 12]}
+    resumed = qs.sweep(small_model(), wider, output=path, resume=True, backend=backend)
+    assert resumed.rows[:6] == [dict.fromkeys(resumed.columns) | row for row in stored]
+    assert (backend.solved, resumed[6]["class1.mean_delay"] > 0, qs.load_sweep(path)) == ([12], True, resumed)
+
+
+@pytest.mark.parametrize("reordered", [False, True])
+def test_a_table_resumes_with_the_columns_that_a_user_added_or_moved(tmp_path, reordered):
+    path, name = tmp_path / "out.csv", "inventory.lead_time_rate"
+    qs.sweep(small_model(), {name: [4, 5, 6]}, output=path, backend=Fussy(RuntimeError()))
+    remarks = [["My Notes", "Cost incl. VAT"], ["fine, really", "-1.5"], ["try again", "n.a."], ["", ""]]
+    lines = [line + more for line, more in zip(csv.reader(path.read_text().splitlines()), remarks, strict=True)]
+    with path.open("w", newline="") as stream:
+        csv.writer(stream).writerows(line[::-1] if reordered else line for line in lines)
+    assert qs.load_sweep(path).varied == (name,)
+    backend = Fussy()
+    table = qs.sweep(small_model(), {name: [4, 5, 6, 7]}, output=path, resume=True, backend=backend)
+    assert (backend.solved, table["status"], qs.load_sweep(path)) == ([5, 7], ["ok"] * 4, table)
+    written = list(csv.DictReader(path.read_text().splitlines()))
+    assert [row["My Notes"] for row in written] == ["fine, really", "try again", "", ""]
+    assert [row["Cost incl. VAT"] for row in written] == ["-1.5", "n.a.", "", ""]
+    assert next(iter(written[0])) == ("Cost incl. VAT" if reordered else name)
+
+
+def test_a_key_added_to_one_json_line_is_kept(tmp_path):
+    path, name = tmp_path / "out.jsonl", "inventory.lead_time_rate"
+    qs.sweep(small_model(), {name: [4, 5]}, output=path)
+    path.write_text(path.read_text().replace("5.0,", '5.0, "note": "this one",', 1))
+    assert qs.sweep(small_model(), {name: [4, 5, 6]}, output=path, resume=True)["note"] == [None, "this one", None]
+
+
+def statuses_with_an_eager_pool():
+    runner._WORTH_A_POOL = -1
+    return qs.sweep(small_model(), {"inventory.lead_time_rate": [4, 5, 6]}, workers=2)["status"]
+
+
+def test_a_sweep_inside_a_daemonic_process():
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        assert pool.apply(statuses_with_an_eager_pool) == ["ok"] * 3
+
+
+def test_a_table_that_another_program_holds_open_loses_no_row(tmp_path, monkeypatch):
+    def refuse_once_there_are_rows(draft, target, replace=os.replace):
+        if Path(target).exists():
+            raise PermissionError(13, "Access is denied")
+        replace(draft, target)
+
+    monkeypatch.setattr(os, "replace", refuse_once_there_are_rows)
+    monkeypatch.setattr("qinv_sparse._core.writing._PAUSES", [0])
+    with pytest.warns(qs.InputWarning, match="close any program that has it open"):
+        table = qs.sweep(small_model(), GRID, output=tmp_path / "out.csv")
+    assert [qs.load_sweep(file) for file in tmp_path.iterdir()] == [table, table]
 
 
 @pytest.mark.parametrize("name", ["=HYPERLINK(1)", "+a;=b", '@x,"y"', "'quoted", "Größe", "Class1"])

@@ -10,9 +10,9 @@ from .._core.typing import Floats, Integers
 from .._model.model import Model
 
 # Columns of the tallies: one row per class, then one for the inventory.
-ARRIVED, LOST, SERVED, CUSTOMER_TIME, EMPTY_TIME, FULL_TIME, SOJOURNS, WAITS = range(8)
+ARRIVED, LOST, SERVED, CUSTOMER_TIME, EMPTY_TIME, FULL_TIME, SOJOURNS, WAITS, STALLED_TIME = range(9)
 DELIVERIES, DELIVERED, ITEM_TIME, STOCKOUT_TIME = range(4)
-TALLIES = 8
+TALLIES = 9
 
 # Sojourn times are binned by their leading bits: 64 bins to each doubling, around the unit of time.
 _BIN_SHIFT, BINS = 46, 64 * 72
@@ -33,7 +33,7 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
     classes, last_outcome = service_rates.size, cumulative.shape[1] - 1
     now, phase, stock = clock[0], counters[_PHASE], counters[_STOCK]
     item_time = stockout_time = 0.0
-    events = 0
+    events, highest_threshold = 0, thresholds.max()
     # Drawn ahead, the numbers are ready when a mispredicted branch restarts the loop.
     delays, picks = np.empty(_DRAWS), np.empty(_DRAWS)
     while events < _EVENTS_PER_CALL:
@@ -55,6 +55,9 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
             tallies[k, CUSTOMER_TIME] += elapsed * lengths[k]
             tallies[k, EMPTY_TIME] += elapsed * (lengths[k] == 0)
             tallies[k, FULL_TIME] += elapsed * (lengths[k] == capacities[k])
+        if stock <= highest_threshold:
+            for k in range(classes):
+                tallies[k, STALLED_TIME] += elapsed * ((lengths[k] > 0) & (stock <= thresholds[k]))
         if elapsed == until - now:
             now = until
             break

@@ -8,6 +8,7 @@ import numpy as np
 from .._core.fields import probability
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import Floats, Integers
+from .._model.by_class import ByClass
 from .._model.model import Model
 from .._model.paths import class_position
 from . import events as ev
@@ -26,7 +27,9 @@ class SimulatedClass:
     mean_in_system: ConfidenceInterval
     mean_in_queue: ConfidenceInterval
     mean_sojourn_time: ConfidenceInterval
+    mean_delay: ConfidenceInterval
     mean_waiting_time: ConfidenceInterval
+    mean_stock_wait: ConfidenceInterval
     empty_probability: ConfidenceInterval
     full_probability: ConfidenceInterval
 
@@ -64,7 +67,9 @@ def _class_intervals(model: Model, k: int, batches: Batches) -> SimulatedClass:
         mean_in_system=ratio_interval(own[ev.CUSTOMER_TIME] * unit, span, possible=arrives),
         mean_in_queue=ratio_interval(queueing, span, possible=queues),
         mean_sojourn_time=ratio_interval(own[ev.SOJOURNS] * unit, own[ev.SERVED]),
+        mean_delay=ratio_interval((own[ev.WAITS] + own[ev.STALLED_TIME]) * unit, own[ev.SERVED]),
         mean_waiting_time=ratio_interval(own[ev.WAITS] * unit, own[ev.SERVED], possible=queues),
+        mean_stock_wait=ratio_interval(own[ev.STALLED_TIME] * unit, own[ev.SERVED]),
         empty_probability=ratio_interval(own[ev.EMPTY_TIME] * unit, span),
         full_probability=ratio_interval(own[ev.FULL_TIME] * unit, span, possible=fills),
     )
@@ -83,7 +88,7 @@ class Simulation(Displayed):
         self.horizon = float(batches.span[0] * len(batches.span))
         self.warmup, self.seed, self.events, self.load = warmup, seed, events, load
         self.stable = None if load is None else load < 1
-        self.classes = tuple(_class_intervals(model, k, batches) for k in range(len(model.classes)))
+        self.classes = ByClass(_class_intervals(model, k, batches) for k in range(len(model.classes)))
         stock, span, unit = batches.tallies[:, -1].T, batches.span, batches.unit
         self.inventory = SimulatedInventory(
             mean_level=ratio_interval(stock[ev.ITEM_TIME] * unit, span),

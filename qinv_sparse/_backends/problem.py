@@ -1,5 +1,6 @@
 """One call's problem: the process, what is asked, and the facts that all backends share."""
 
+import contextlib
 import logging
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -133,6 +134,18 @@ class Problem:
 
         return QBDDrift(self.qbd)
 
+    def _keep_to_reachable_levels(self) -> None:
+        """Repeating blocks that have no steady state do not count, if the process never gets to them."""
+        from .._qbd.structure import finite_part
+
+        with contextlib.suppress(ModelError):
+            if self._is_stable:
+                return
+        if finite := finite_part(self.qbd):
+            self.qbd = finite
+            for stale in ("_drift", "_size", "_graph_width"):
+                vars(self).pop(stale, None)
+
     @cached_property
     def _decay(self) -> Decay:
         self.progress("finding the tail's decay rate")
@@ -165,11 +178,13 @@ class Problem:
             raise UnstableError(f"{message} {advice}", load)
 
     def _require_steady_state(self) -> None:
-        self._require_stable()
-        if self.model is None:
-            from .._qbd.structure import require_one_closed_class
+        if self.model is not None:
+            return self._require_stable()
+        from .._qbd.structure import require_one_closed_class
 
-            require_one_closed_class(self.qbd)
+        self._keep_to_reachable_levels()
+        self._require_stable()
+        require_one_closed_class(self.qbd)
 
     def _measure(self, distribution: Distribution) -> tuple[Measures | None, Floats]:
         """The model's measures, and every figure that the accuracy contract covers but the level's pmf."""

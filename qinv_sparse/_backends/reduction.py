@@ -12,6 +12,7 @@ from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats
+from .._qbd import first_passage
 from .._qbd.blocks import diagonal_matrix, for_products, row_sums
 from .._qbd.process import QBD
 from .._qbd.tails import DenseTail
@@ -19,7 +20,6 @@ from .matrix_geometric import distribution_from, propagated_error, rounding_erro
 from .problem import Problem
 from .protocol import Answer
 
-_MAX_DOUBLINGS = 70
 _PROBES = 4
 _NEGLIGIBLE = 1e-100
 _LEAST_RANK = 16
@@ -99,7 +99,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     fall, rise = inverse @ down - np.outer(inverse @ shift, weights), inverse @ up
     del inverse
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
-    for doubling in range(1, _MAX_DOUBLINGS):
+    for doubling in range(1, first_passage.MAX_DOUBLINGS):
         problem.progress(f"logarithmic-reduction: step {doubling}")
         term = up @ fall
         returns += term
@@ -134,25 +134,13 @@ def shifted_g(problem: Problem) -> Reduced:
 
 
 def careful_g(problem: Problem) -> Reduced:
-    """The plain reduction, in which every quantity is a probability: slower, but accurate in each entry."""
     qbd = problem.qbd
-    level, columns = qbd._repeating, qbd._down_columns
-    inverse = m_inverse(level.local.toarray(), row_sums(level.up) + row_sums(level.down))
-    up, down = inverse @ level.up, inverse @ level.down[:, columns]
-    total, reach = down.copy(), up
-    for doubling in range(1, _MAX_DOUBLINGS):
-        returning = down @ up[columns]
-        _add_to_columns(returning, columns, up @ down)
-        up, down = up @ up, down @ down[columns]
-        inverse = m_inverse(returning, up.sum(axis=1) + down.sum(axis=1))
-        up, down = inverse @ up, inverse @ down
-        term = reach @ down
-        total += term
-        reach = reach @ up
-        problem.progress(f"logarithmic-reduction: careful step {doubling}")
-        if not reach.any() or (_norm(reach) <= EPSILON and (term <= EPSILON * total).all()):
-            return Reduced(stochastic(total), sojourn_times(qbd, qbd.up @ total), doubling)
-    raise ConvergenceError(f"The reduction did not converge in {_MAX_DOUBLINGS} steps.")
+
+    def report(step: int) -> None:
+        problem.progress(f"logarithmic-reduction: careful step {step}")
+
+    g_columns, steps = first_passage.minimal_g(qbd._repeating, qbd._down_columns, np.zeros(qbd.phases), report)
+    return Reduced(stochastic(g_columns), sojourn_times(qbd, qbd.up @ g_columns), steps)
 
 
 def u_matrix(qbd: QBD, returns: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import errno
 import gc
 import io
 import os
@@ -16,6 +17,7 @@ from typing import NoReturn
 
 from .. import __version__
 from .._core.errors import ConvergenceError, QinvError, ResourceError, UnstableError
+from .._core.machine import address_space_left, bytes_to_load, require_room_to_load
 from .._core.text import plain
 from .commands import check, compare, cycle_time, example, export, optimize, qbd, simulate, solve, sweep
 from .terminal import say
@@ -55,6 +57,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
                 arguments = _parser().parse_args(argv)
+                if arguments.run is not example.run:
+                    require_room_to_load()
                 arguments.run(arguments)
             finally:
                 sys.stdout.flush()
@@ -72,6 +76,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         say("error: out of memory; make the problem smaller, or allow the process more.")
         return _TOO_LARGE
     except (OSError, ImportError) as error:  # a full disk, or too little address space to load a library
+        if (
+            sys.platform == "win32"
+            and isinstance(error, OSError)
+            and error.errno == errno.EINVAL
+            and not error.filename
+        ):
+            return _PIPE_CLOSED  # as Windows reports it
         say(f"error: the system refused: {str(error).strip()}")
         return _TOO_LARGE
     return 0
@@ -99,6 +110,8 @@ def run() -> NoReturn:
     sys.stdout = sys.stdout or open(os.devnull, "w")  # noqa: SIM115  (it lasts as long as the process)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    if address_space_left() < 2 * bytes_to_load():
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each thread reserves a buffer
     _leave_if_stuck_after_interrupt()
     gc.set_threshold(200_000)  # importing numba makes many objects, and collecting among them is slow
     status = main()

@@ -63,8 +63,9 @@ def _value(path: str, text: str) -> Any:
 
 
 def read_model(arguments: Namespace) -> "Model":
-    from .._formats.model_file import MAX_MODEL_BYTES, load_model, model_from_text
+    from .._formats.model_file import load_model, model_from_text
     from .._formats.reading import decode, naming, read_limited
+    from .._model.document import MAX_MODEL_BYTES
 
     if arguments.model != "-":
         model = load_model(arguments.model)

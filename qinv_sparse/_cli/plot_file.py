@@ -18,7 +18,7 @@ class PlotFile:
     """Made before the work, so that a bad name or a missing matplotlib costs none of it."""
 
     def __init__(self, arguments: Namespace) -> None:
-        from .._formats.writing import require_writable
+        from .._core.writing import require_writable
 
         self._path = arguments.plot
         if self._path is not None:
@@ -31,7 +31,7 @@ class PlotFile:
         if self._path is None:
             return
         from .. import plots
-        from .._formats.writing import atomic_write
+        from .._core.writing import atomic_write
 
         figure = self._figures.Figure(figsize=(6 * len(panels), 4.2), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):

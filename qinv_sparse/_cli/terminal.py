@@ -5,7 +5,7 @@ import json
 import shutil
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from .._core.text import Rows, for_json, plain, text_table
@@ -27,6 +27,15 @@ def _to_stderr(text: str) -> None:
 
 def say(message: str) -> None:
     _to_stderr(f"{_CLEAR_LINE if _is_terminal() else ''}qinv: {plain(message)}\n")
+
+
+def emit_file(pieces: Iterable[bytes]) -> None:
+    """A file's bytes, which are UTF-8 whatever the locale. Only a terminal gets its own encoding."""
+    if sys.stdout.isatty() or not hasattr(sys.stdout, "buffer"):
+        sys.stdout.writelines(piece.decode() for piece in pieces)
+    else:
+        sys.stdout.flush()
+        sys.stdout.buffer.writelines(pieces)
 
 
 def emit(as_json: bool, document: Any, tables: list[Rows]) -> None:

@@ -1,11 +1,12 @@
 """Arguments that may be one number or an array of them."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from .errors import ModelError
-from .fields import show
+from .fields import real, show
 from .typing import Floats
 
 
@@ -14,6 +15,9 @@ def numbers(field: str, value: Any) -> Floats:
         array = np.asarray(value)
     except ValueError:
         array = np.asarray(None)
+    if array.dtype.kind in "OU" and value is not None:  # fractions, or a column of mixed types
+        with contextlib.suppress(ModelError):
+            array = np.reshape([real(field, item) for item in array.ravel().tolist()], array.shape)
     if array.dtype.kind not in "iuf" or np.isnan(array).any():
         raise ModelError(f"{field} is {show(value)}; give a number, or an array of numbers.")
     return array.astype(np.float64)

@@ -4,8 +4,9 @@ import difflib
 import importlib
 import math
 import numbers
+import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -35,10 +36,33 @@ def parse_number(text: str) -> float | None:
     return float(text) if len(text) < 400 and _NUMBER.fullmatch(text) else None
 
 
+def parse_typed_number(text: str) -> float | None:
+    """Likewise, where a person may also have written a fraction such as 1/30."""
+    above, slash, below = text.replace("\u2044", "/").partition("/")
+    number, divisor = parse_number(above), parse_number(below) if slash else 1.0
+    return None if number is None or not divisor or not math.isfinite(divisor) else number / divisor
+
+
+def as_list(value: Any) -> Any:
+    """The items of a list, an array, a pandas column or any other sequence; or None."""
+    if hasattr(value, "__array__"):
+        import numpy as np
+
+        array = np.asarray(value)
+        return array if array.ndim else None
+    return value if isinstance(value, Sequence) and not isinstance(value, str | bytes | bytearray) else None
+
+
+def path_text(path: object) -> str:
+    if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
+        raise ModelError(f"The path is {show(path)}; give the name of a file.")
+    return text
+
+
 def real(field: str, value: Any) -> float:
     """A finite number."""
     if isinstance(value, str):
-        number = parse_number(value)
+        number = parse_typed_number(value)
         if number is None:
             hint = " with a decimal point and no thousands separator" if "," in value else ""
             raise ModelError(f"{field} is {show(value)}; write a number{hint}, such as 2.5.")

@@ -8,9 +8,23 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
 
 from .kernel_cache import KernelCache, source_key
 from .typing import Floats
+
+
+class _Kernel(CPUDispatcher):
+    """Compiled even where NUMBA_DISABLE_JIT is set, as it is to debug a host's own code: a sweep has no Python form."""
+
+    def compile(self, sig: Any) -> Any:
+        with global_compiler_lock:
+            disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+            try:
+                return super().compile(sig)
+            finally:
+                numba.config.DISABLE_JIT = disabled
 
 
 def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = False, allocates: bool = True) -> Any:
@@ -21,8 +35,8 @@ def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = F
     file without a lock, so two processes compiling different variants could swap them.
     """
     function.__qualname__ = function.__name__ + variant
-    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"} if reorder else False}
-    compiled = numba.njit(_nrt=allocates, **options)(function)
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates}
+    compiled = _Kernel(function, targetoptions=options | {"fastmath": {"reassoc", "contract"} if reorder else False})
     if key := source_key(function.__code__.co_filename):
         with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
             compiled._cache = KernelCache(function, key)

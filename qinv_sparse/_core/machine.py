@@ -14,6 +14,9 @@ from .errors import ModelError, ResourceError
 from .fields import positive, show
 
 _SAFE_SHARE = 0.75
+_CONTROL_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# In the older layout, only the statistics show the limit of a parent that is mounted out of sight.
+_MEMORY_LIMIT = re.compile(r"(?m)^(?:hierarchical_memory_limit )?(\d+)$")
 _UNITS = "BKMGT"
 
 
@@ -37,9 +40,9 @@ def container_limits(root: Path, groups: str) -> tuple[float, float]:
     """The bytes and cores that the control groups under `root` allow; infinite where they set no limit."""
     sizes = [
         int(value)
-        for name in ("memory.max", "memory.limit_in_bytes")
-        for value in _control_group_values(root, groups, "memory", (name,))
-        if value.isdigit()
+        for name in ("memory.max", "memory.high", "memory.limit_in_bytes", "memory.stat")
+        for text in _control_group_values(root, groups, "memory", (name,))
+        for value in _MEMORY_LIMIT.findall(text)
     ]
     quotas = [
         value.split()
@@ -53,10 +56,10 @@ def container_limits(root: Path, groups: str) -> tuple[float, float]:
 @functools.cache
 def _fixed_limits() -> tuple[float, float]:
     try:
-        groups = Path("/proc/self/cgroup").read_text()
+        groups = _OWN_GROUPS.read_text()
     except OSError:
         groups = ""
-    memory, cores = container_limits(Path("/sys/fs/cgroup"), groups)
+    memory, cores = container_limits(_CONTROL_GROUPS, groups)
     return min(memory, psutil.virtual_memory().total), cores
 
 
@@ -65,7 +68,7 @@ def core_count() -> int:
     return max(1, int(min(allowed, _fixed_limits()[1])))
 
 
-def _address_space_left() -> float:
+def address_space_left() -> float:
     if sys.platform == "win32":
         return math.inf
     import resource
@@ -76,10 +79,37 @@ def _address_space_left() -> float:
     return max(0, limit - psutil.Process().memory_info().vms)
 
 
+def bytes_to_load(blas_threads: int | None = None) -> int:
+    """The address space that the libraries not yet loaded will take, with room for their buffers."""
+    setting = os.environ.get("OPENBLAS_NUM_THREADS") or os.environ.get("OMP_NUM_THREADS") or ""
+    threads = blas_threads or min(os.cpu_count() or 1, int(setting) if setting.isdigit() and int(setting) else 64)
+    megabytes = {"numpy": 45 + 40 * threads, "numba": 185, "scipy.linalg": 40 + 40 * threads}
+    needed = sum(size for module, size in megabytes.items() if module not in sys.modules)
+    return (needed + 150) << 20 if needed else 0
+
+
+def require_room_to_load() -> None:
+    """OpenBLAS waits for ever, or ends the process, if it cannot have its buffers."""
+    if (needed := bytes_to_load()) > (left := address_space_left()):
+        raise ResourceError(
+            f"Loading the numerical libraries needs about {format_bytes(needed)} of address space, and "
+            f"{format_bytes(left)} is left. Raise `ulimit -v`; OPENBLAS_NUM_THREADS=1 lowers the need."
+        )
+
+
+def _dask_share() -> float:
+    """Inside a Dask worker, its memory limit for each of its threads."""
+    if (distributed := sys.modules.get("distributed")) is not None:
+        with contextlib.suppress(ValueError, AttributeError):  # this is no worker, or Dask is still loading
+            worker = distributed.get_worker()
+            return (worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
+    return math.inf
+
+
 def memory_budget(limit: float | str | None) -> int:
     """Bytes that one call may allocate: `limit` (bytes, or text such as "8G"), or else a safe share."""
     if limit is None:
-        return int(_SAFE_SHARE * min(_fixed_limits()[0], _address_space_left()))
+        return int(_SAFE_SHARE * min(_fixed_limits()[0], address_space_left(), _dask_share()))
     if not isinstance(limit, str):
         return int(positive("memory_limit", limit))
     match = re.fullmatch(r"\s*([\d.e+]+)\s*(?:([KMGT])I?)?B?\s*", limit, re.IGNORECASE)

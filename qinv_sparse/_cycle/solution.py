@@ -36,12 +36,13 @@ class CycleDistribution(Tallied):
         """For how many steps of a sweep the rounding at a node near z = 1 piles up."""
         errors, values = (EPSILON * self.piled_steps, self.overflow), records.values(sums).sum(axis=0)
         self.law = NodeLaw(records.nodes, max(idle, 0.0), max(busy, 0.0), values, *errors)
-        serving, rest = [float(by_availability[1, :width].sum())], by_regime
+        by_class, rest = [np.maximum(by_availability[::-1, :width].sum(axis=1), 0).tolist()], by_regime
         for k, size in enumerate(layout.queue_shape, 1):
             rest = rest.reshape(len(rest), size, -1)
-            serving.append(float(rest[:, 1:].sum(axis=(1, 2)) @ (tables.serving[k] > 0)))
+            present, allowed = rest[:, 1:].sum(axis=(1, 2)), tables.serving[k] > 0
+            by_class.append([present @ allowed, present @ ~allowed])
             rest = rest.sum(axis=1)
-        self.tallies = Tallies(by_regime.sum(axis=0), by_stock / self.mass, np.array(serving))
+        self.tallies = Tallies(by_regime.sum(axis=0), by_stock / self.mass, *np.array(by_class).T)
 
     def _vector(self, weights: Floats) -> Floats:
         """A weighted sum of the records' entries, at every phase, from one more sweep."""

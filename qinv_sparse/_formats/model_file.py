@@ -6,18 +6,19 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, integer, show
+from .._core.fields import choose, fold, integer, path_text, show
+from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._model.arrivals import MAX_CLASSES, MMAP
+from .._model.document import FORMAT_VERSION, MAX_MODEL_BYTES
 from .._model.model import Model
 from .._model.parts import Inventory, build_class
 from .._model.paths import CLASS_FIELDS, INVENTORY_FIELDS
-from .matrix_text import read_matrix
-from .reading import Text, naming, path_text, read_text
+from .matrix_text import is_plain_matrix, read_matrix
+from .reading import Text, naming, read_text
 from .syntax import parse
 
-FORMAT_VERSION = 1
-MAX_MODEL_BYTES = 2 << 20
+_BINARY_SUFFIXES = (".mat", ".npz", ".mtx", ".gz")
 _SECTIONS = ("inventory", "arrivals", "classes")
 
 
@@ -36,6 +37,35 @@ def _fields(where: str, table: object, known: Sequence[str], required: Sequence[
     return {name: table[key] for name, key in spelled.items()}
 
 
+def _variable(name: str, path: Path) -> Any:
+    """The file's variable of this name, or else its only matrix."""
+    from .block_readers import read_variables, require_matrix
+
+    variables = read_variables(path, memory_budget(None))
+    for spelling in (str, fold):
+        for key, value in variables:
+            if spelling(key) == spelling(name):
+                return require_matrix(key, value)
+    if len(variables) == 1 and not re.fullmatch(r"d\d+", fold(variables[0][0])):
+        return require_matrix(*variables[0])
+    held = ", ".join(show(key) for key, _ in variables[:10]) or "nothing"
+    raise ModelError(f"it has no variable {name}, but holds {held}; save the matrix under that name.")
+
+
+def _matrix(name: str, value: Any, folder: Path) -> Any:
+    if not isinstance(value, str):
+        return value
+    path = folder / path_text(value.strip().replace("\\", "/"))
+    with naming(str(path)):
+        if not path.is_file():
+            raise ModelError(
+                "there is no such file; give a matrix as a list of rows, or a path from the model's folder."
+            )
+        if path.suffix.lower() in _BINARY_SUFFIXES and not is_plain_matrix(path):
+            return _variable(name, path)
+        return read_matrix(path)
+
+
 def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
     matrices = [f"D{mark}" for mark in range(classes + 1)]
     for key in table if isinstance(table, dict) else ():
@@ -50,8 +80,7 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
         return MMAP.poisson(given["rates"])
     if missing := [name for name in matrices if name not in given]:
         raise ModelError(f"arrivals lacks {', '.join(missing)}; give D0 and one matrix per class, or Poisson rates.")
-    values = [given[name] for name in matrices]
-    return MMAP([read_matrix(folder / v.strip().replace("\\", "/")) if isinstance(v, str) else v for v in values])
+    return MMAP([_matrix(name, given[name], folder) for name in matrices])
 
 
 def _model(document: dict[str, Any], folder: Path) -> Model:
@@ -71,13 +100,8 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
 
 
 def model_from_text(text: Text, folder: Path) -> Model:
-    try:
-        document = parse(text.content)
-    except ModelError as error:
-        raise (
-            ModelError(f"{error} The file is not Unicode either; save it as UTF-8.") if text.guessed else error
-        ) from None
-    model = _model(document, folder)
+    with text.blaming_the_encoding():
+        model = _model(parse(text.content), folder)
     text.warn_if_guessed(model.class_names)
     return model
 

@@ -31,6 +31,7 @@ def prism_program(model: Model, levels: int) -> str:
     rewards |= {"stock": "true : stock", "stockout": "stock=0 : 1", "cut_off": f"n1={caps[0]} : 1"}
     lines = [
         f"// A queueing-inventory model, truncated at {levels} levels. R=? [ S ] is the mean of n1.",
+        "// Storm reads it with the flag -pc, or prism_compatibility=True.",
         "ctmc\n\nmodule system_state",
         *(f"  {line}" for line in (*variables, *_commands(model, caps))),
         "endmodule\n\nrewards\n  true : n1;\nendrewards",

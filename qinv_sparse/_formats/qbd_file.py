@@ -1,7 +1,9 @@
 """A QBD's blocks in files: down, local, up, boundary0_local, boundary0_up, boundary1_down, ..."""
 
+import difflib
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,24 +11,25 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .._core.errors import ModelError, ResourceError
-from .._core.fields import choose, fold, show
+from .._core.errors import InputWarning, ModelError, ResourceError
+from .._core.fields import choose, fold, path_text, show
+from .._core.writing import atomic_write, require_writable
 from .._qbd.process import BLOCK_NAMES, QBD, Level
-from .block_readers import CSR_PARTS, read_mat, read_matrix_market, read_npz
-from .reading import naming, path_text
-from .writing import atomic_write, require_writable
+from .block_readers import CSR_PARTS, read_variables, require_matrix, unzipped
+from .reading import naming
 
 MAX_BOUNDARY_LEVELS = 10_000
-_READERS = {".npz": read_npz, ".mat": read_mat, ".mtx": read_matrix_market}
+_SPELLINGS = (*BLOCK_NAMES, "boundary0_local", "boundary0_up", "boundary1_down")
 _BUTOOLS_NAMES = {"b": "down", "l": "local", "f": "up", "l0": "boundary0_local"}
 
 
 def _files(path: Path) -> list[Path]:
     """A folder stands for the files in it, and an absent model.mtx for model.down.mtx and its fellows."""
     if path.is_dir():
-        found = [file for file in path.iterdir() if file.suffix.lower() in (".mtx", ".npz") and file.name[0] != "."]
+        found = [f for f in path.iterdir() if unzipped(f).suffix.lower() in (".mtx", ".npz") and f.name[0] != "."]
     elif not path.exists() and path.parent.is_dir():
-        found = [file for file in path.parent.iterdir() if file.with_suffix("").with_suffix(file.suffix) == path]
+        names = ((file, unzipped(file)) for file in path.parent.iterdir())
+        found = [file for file, name in names if name.with_suffix("").with_suffix(name.suffix) == unzipped(path)]
     else:
         found = [path] if path.is_file() else []
     if not found:
@@ -34,33 +37,57 @@ def _files(path: Path) -> list[Path]:
     return sorted(found)
 
 
-def _block_name(key: str) -> str:
-    name = _BUTOOLS_NAMES.get(fold(key), fold(key))
-    if re.fullmatch(r"a_?[012]|a_?m1", name):
-        raise ModelError(f"tools disagree on whether {show(key)} is up or down; name the blocks down, local and up.")
+def _block_name(key: str, keys: Collection[str]) -> str | None:
+    """None for a variable that is plainly no block. A name that is nearly one is refused, as a slip."""
+    name = fold(key)
+    if name in _BUTOOLS_NAMES:
+        # In a workspace, L may be a mean and f a function.
+        taken = _BUTOOLS_NAMES[name] in map(fold, keys) or (key != key.upper() and key.upper() in keys)
+        return None if taken else _BUTOOLS_NAMES[name]
     if level := re.fullmatch(r"boundary_?(\d{1,9})_(down|local|up)", name):
         if int(level[1]) >= MAX_BOUNDARY_LEVELS:
             raise ResourceError(f"{key} is past the limit of {MAX_BOUNDARY_LEVELS:,} boundary levels in a file.")
         return f"boundary{int(level[1])}_{level[2]}"
-    if name in BLOCK_NAMES:
-        return name
-    return choose("block", key, [*BLOCK_NAMES, "boundary0_local", "boundary0_up", "boundary1_down"])
+    if name in BLOCK_NAMES or name.startswith("boundary") or difflib.get_close_matches(name, _SPELLINGS, cutoff=0.85):
+        return choose("block", key, _SPELLINGS)
+    return None
+
+
+def _require_the_three(blocks: Collection[str], others: list[str]) -> None:
+    if missing := [name for name in BLOCK_NAMES if name not in blocks]:
+        for key in others:
+            if re.fullmatch(r"a_?[012]|a_?m1", fold(key)):
+                raise ModelError(
+                    f"tools disagree on whether {show(key)} is up or down; name the blocks down, local and up."
+                )
+        found = f" It holds {_listed(others)}." if others else ""
+        raise ModelError(f"there is no block named {' or '.join(missing)}; down, local and up are all needed.{found}")
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(map(show, names[:8])) + (", ..." if names[8:] else "")
 
 
 def read_qbd(paths: Sequence[str], time: Any, budget: int) -> QBD:
     blocks: dict[str, Any] = {}
+    others: list[str] = []
     for given in paths:
         with naming(path_text(given)):
             files = _files(Path(given))
         for file in files:
             with naming(str(file)):
-                for key, matrix in _READERS[choose("file type", file.suffix, _READERS)](file, budget):
-                    if (name := _block_name(key)) in blocks:
+                variables = read_variables(file, budget)
+                for key, value in variables:
+                    if (name := _block_name(key, [key for key, _ in variables])) is None:
+                        others.append(key)
+                    elif name in blocks:
                         raise ModelError(f"the block {name} is given twice; keep one.")
-                    blocks[name] = matrix
+                    else:
+                        blocks[name] = require_matrix(key, value)
     with naming(", ".join(paths)):
-        if missing := [name for name in BLOCK_NAMES if name not in blocks]:
-            raise ModelError(f"there is no block named {' or '.join(missing)}; down, local and up are all needed.")
+        _require_the_three(blocks, others)
+        if others:
+            warnings.warn(f"Left aside {_listed(others)}, as no block has such a name.", InputWarning, stacklevel=2)
         count = 1 + max((int(number) for name in blocks for number in re.findall(r"\d+", name)), default=0)
         boundary = [Level(**{name: blocks.get(f"boundary{k}_{name}") for name in BLOCK_NAMES}) for k in range(count)]
         return QBD(**{name: blocks[name] for name in BLOCK_NAMES}, boundary=boundary, time=time)

@@ -2,14 +2,13 @@
 
 import codecs
 import contextlib
-import os
 import warnings
 from collections.abc import Iterable, Iterator
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple, Protocol
 
 from .._core.errors import InputWarning, ModelError, ResourceError
 from .._core.fields import show
-from .._core.machine import format_bytes
+from .._core.machine import format_bytes, require_memory
 from .._core.typing import FilePath
 
 _MARKS = (
@@ -19,6 +18,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _PIECE = 1 << 22
+
+
+class _Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
 
 
 class Text(NamedTuple):
@@ -31,15 +34,24 @@ class Text(NamedTuple):
         """Where the guess shows in any of the words that were taken from the text."""
         if self.guessed and (word := next((word for word in words if not word.isascii()), None)):
             message = (
-                f"The file is not Unicode, so was read as Windows-1252; if {show(word)} looks wrong, save it as UTF-8."
+                f"The file is not Unicode, so was read as Windows-1252. If {show(word)} looks wrong, it is in another "
+                "encoding, such as Shift-JIS or GBK; save it as UTF-8."
             )
             warnings.warn(message, InputWarning, stacklevel=4)
 
-
-def path_text(path: object) -> str:
-    if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
-        raise ModelError(f"The path is {show(path)}; give the name of a file.")
-    return text
+    @contextlib.contextmanager
+    def blaming_the_encoding(self) -> Iterator[None]:
+        """A fault in text that was garbled by a wrong guess is no fault of the text's."""
+        try:
+            yield
+        except ModelError as error:
+            if not self.guessed or str(error).isascii():
+                raise
+            line = next(number for number, line in enumerate(self.content.split("\n"), 1) if not line.isascii())
+            raise ModelError(
+                f"line {line} is not in a Unicode encoding (it may be Shift-JIS, GBK or the like), and makes no sense "
+                "as Windows-1252; save it as UTF-8."
+            ) from None
 
 
 @contextlib.contextmanager
@@ -67,7 +79,7 @@ def decode(data: bytes) -> Text:
     return Text(content.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)
 
 
-def read_limited(stream: BinaryIO, limit: int) -> bytes:
+def read_limited(stream: _Readable, limit: int) -> bytes:
     """In pieces, since a pipe has no size to check beforehand."""
     data = bytearray()
     while piece := stream.read(_PIECE):
@@ -75,6 +87,11 @@ def read_limited(stream: BinaryIO, limit: int) -> bytes:
         if len(data) > limit:
             raise ResourceError(f"the file is larger than {format_bytes(limit)}, the limit for its kind.")
     return bytes(data)
+
+
+def require_room_for(rows: int, entries: int, budget: int) -> None:
+    """For a matrix as it is read, converted and validated."""
+    require_memory("Reading it", 200.0 * rows + 96.0 * entries, budget, "Raise the memory limit.")
 
 
 def read_text(path: FilePath, limit: int) -> Text:

@@ -8,21 +8,25 @@ import csv
 import io
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, integer, real
+from .._core.fields import choose, fold, integer, parse_number, path_text, real, show
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
+from .._core.writing import atomic_write
 from .._model.paths import CLASS_FIELDS, INTEGER_FIELDS, INVENTORY_FIELDS
-from .reading import naming, path_text, read_text
-from .writing import atomic_write
+from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES
+from .reading import naming, read_text
 
 Row = dict[str, Any]
 FORMAT_VERSION = 1
 _NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format")
+_TEXT_COLUMNS = ("status", "reason", "backend", "study")
+_MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES)
 _STATUSES = ("ok", "unstable", "invalid", "failed")
 _FINGERPRINT = re.compile(r"m[0-9a-f]{16}")
 _FORMULA_STARTS = tuple("=+-@\t\r'＝＋－＠")
@@ -35,11 +39,14 @@ class Stored(NamedTuple):
     fingerprint: str
     cut_short: bool = False
     """An unfinished last line was left out."""
+    added: Mapping[str, str] = MappingProxyType({})
+    """The columns that a user added, with their headings as they were written."""
 
 
 def _as_text(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
-    return "'" + value if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+    risky = isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[\d.]+", value)
+    return "'" + value if risky else value
 
 
 def _csv_line(cells: Iterable[Any]) -> bytes:
@@ -52,16 +59,19 @@ def _csv_line(cells: Iterable[Any]) -> bytes:
 class SweepFormat:
     """Turns rows into lines, in the format that the path's suffix names."""
 
-    def __init__(self, path: FilePath, columns: Sequence[str], fingerprint: str) -> None:
+    def __init__(
+        self, path: FilePath, columns: Sequence[str], fingerprint: str, headings: Mapping[str, str] | None = None
+    ) -> None:
         suffix = Path(path_text(path)).suffix.lower()
         if suffix not in (".csv", ".jsonl", ".ndjson"):
             raise ModelError(f"{path} names no table format; end it in .csv or .jsonl.")
         self._path, self._is_csv = path, suffix == ".csv"
         self._stamp = {"format": FORMAT_VERSION, "study": fingerprint}
-        self.heading = _csv_line([*columns, *self._stamp]) if self._is_csv else b""
+        self._headings = {name: (headings or {}).get(name, name) for name in columns}
+        self.heading = _csv_line([*self._headings.values(), *self._stamp]) if self._is_csv else b""
 
     def line(self, row: Row) -> bytes:
-        cells = row | self._stamp
+        cells = {heading: row.get(name) for name, heading in self._headings.items()} | self._stamp
         return _csv_line(cells.values()) if self._is_csv else (json.dumps(cells, allow_nan=False) + "\n").encode()
 
     def write(self, rows: Iterable[Row]) -> None:
@@ -70,14 +80,22 @@ class SweepFormat:
             stream.writelines(map(self.line, rows))
 
 
-def _holds_text(column: str) -> bool:
-    """As does a column of remarks that a user has added."""
-    return "." not in column and column not in _NUMBER_COLUMNS
+def _holds_number(column: str) -> bool:
+    return column in _NUMBER_COLUMNS or is_model_field(column) or ("." in column and _field_of(column) in _MEASURES)
 
 
-def _is_model_field(column: str) -> bool:
-    return column.partition(".")[0] == "arrivals" or (
-        "." in column and column.rpartition(".")[2] in (*INVENTORY_FIELDS, *CLASS_FIELDS, "arrival_scale")
+def _is_added(column: str) -> bool:
+    """By a user, as a column of remarks is."""
+    return not _holds_number(column) and column not in _TEXT_COLUMNS
+
+
+def _field_of(column: str) -> str:
+    return column.rpartition(".")[2]
+
+
+def is_model_field(column: str) -> bool:
+    return bool(re.fullmatch(r"arrivals\.D\d+\.\d+\.\d+", column, re.IGNORECASE)) or (
+        "." in column and _field_of(column) in (*INVENTORY_FIELDS, *CLASS_FIELDS, "arrival_scale")
     )
 
 
@@ -97,20 +115,23 @@ def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
         lines = [line for line in csv.reader(io.StringIO(text), delimiter=found[1], skipinitialspace=True) if any(line)]
     except csv.Error as error:
         raise ModelError(f"it is not valid CSV ({error}); {_NOT_A_SWEEP}.") from None
-    for line in lines:
-        while line and not line[-1].strip():
-            line.pop()
-    names = [_column(name.removeprefix("'")) for name in lines[0]]
+    while not lines[0][-1].strip():
+        lines[0].pop()
+    headings = [heading.removeprefix("'") for heading in lines[0]]
+    names = list(map(_column, headings))
+    needed = max(at for at, name in enumerate(names) if not _is_added(name)) + 1
 
     def cell(name: str, text: str) -> str | None:
-        if _holds_text(name):
+        if not _holds_number(name):
             return text.strip().removeprefix("'") or None
         return (text if found[1] == "," else text.replace(",", ".")).strip() or None
 
-    return names, [
-        {name: cell(name, text) for name, text in zip(names, line, strict=True)} if len(line) == len(names) else None
-        for line in lines[1:]
-    ]
+    def record(line: list[str]) -> Row | None:
+        if len(line) < needed or any(text.strip() for text in line[len(names) :]):
+            return None
+        return {name: cell(name, text) for name, text in zip(names, line + [""] * len(names), strict=False)}
+
+    return headings, list(map(record, lines[1:]))
 
 
 def _json_record(line: str) -> Row | None:
@@ -118,7 +139,15 @@ def _json_record(line: str) -> Row | None:
         record = json.loads(line)
     except (ValueError, RecursionError):
         return None
-    return {_column(name): value for name, value in record.items()} if isinstance(record, dict) else None
+    return record if isinstance(record, dict) else None
+
+
+def _json_records(text: str) -> tuple[list[str], list[Row | None]]:
+    """A user may have added a key to some lines only."""
+    records = [_json_record(line) for line in text.split("\n") if line.strip()]
+    headings = {_column(key): key for record in records for key in record or ()}
+    added = dict.fromkeys(filter(_is_added, headings))
+    return list(headings.values()), [r and added | {_column(key): value for key, value in r.items()} for r in records]
 
 
 def _is_whole(record: Row | None, names: list[str]) -> bool:
@@ -128,25 +157,26 @@ def _is_whole(record: Row | None, names: list[str]) -> bool:
 def _typed(name: str, value: Any) -> Any:
     if name == "status":
         return choose("status", value, _STATUSES)
-    if value is None or _holds_text(name):
-        return value
-    number = real(name, value)
-    return int(number) if name.rpartition(".")[2] in INTEGER_FIELDS and number.is_integer() else number
+    if not _holds_number(name):
+        number = parse_number(value) if "." in name and isinstance(value, str) else None
+        return value if number is None else number
+    if isinstance(value, str) and "/" in value:  # a spreadsheet has made a date of it
+        raise ModelError(f"{name} is {show(value)}; write a number, such as 2.5.")
+    number = None if value is None else real(name, value)
+    return int(number) if number is not None and _field_of(name) in INTEGER_FIELDS and number.is_integer() else number
 
 
 def _stored(text: str) -> Stored:
-    if text.lstrip().startswith("{"):
-        records = [_json_record(line) for line in text.split("\n") if line.strip()]
-        names = list(records[0] or ())
-    else:
-        names, records = _csv_records(text) if text.strip() else ([], [])
+    reader = _json_records if text.lstrip().startswith("{") else _csv_records
+    headings, records = reader(text) if text.strip() else ([], [])
+    names = list(map(_column, headings))
     if not names and not text.strip().count("\n"):
         return Stored((), [], "", bool(records))
     if not {"status", "format", "study"} <= set(names) or len(set(names)) < len(names):
         raise ModelError(f"it needs the columns status, format and study, and no column twice; {_NOT_A_SWEEP}.")
     cut_short = bool(records) and not text.endswith("\n") and not _is_whole(records[-1], names)
     columns = tuple(name for name in names if name not in ("format", "study"))
-    varied = list(filter(_is_model_field, columns))
+    varied = list(filter(is_model_field, columns))
     rows, fingerprints = [], set()
     for number, record in enumerate(records[:-1] if cut_short else records, 1):
         with naming(f"row {number}"):
@@ -160,12 +190,14 @@ def _stored(text: str) -> Stored:
             rows.append({name: _typed(name, record[name]) for name in columns})
     if len(fingerprints) > 1:
         raise ModelError("it mixes rows of different studies; split it by its study column.")
-    return Stored(columns, rows, "".join(fingerprints), cut_short)
+    added = {name: heading for name, heading in zip(names, headings, strict=True) if _is_added(name)}
+    return Stored(columns, rows, "".join(fingerprints), cut_short, added)
 
 
 def read_sweep(path: FilePath) -> Stored:
     with naming(path_text(path)):
         text = read_text(path, memory_budget(None) // 8)
-        stored = _stored(text.content)
+        with text.blaming_the_encoding():
+            stored = _stored(text.content)
     text.warn_if_guessed(cell for row in stored.rows for pair in row.items() for cell in pair if isinstance(cell, str))
     return stored

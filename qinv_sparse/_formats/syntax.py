@@ -13,8 +13,19 @@ _KEPT = re.compile(  # comments and strings; the last two kinds are in curly quo
     r"""(#.*|\"\"\"[\s\S]{0,999}?\"\"\"|"(?:[^"\\\n]|\\.){0,999}"|'[^'\n]{0,999}'"""
     r"""|[“”„][^“”\n]{0,999}[“”]|‘[^’\n]{0,999}’)"""
 )
+_MISWRITTEN_NUMBER = r"[=:]\s*[+-]?\d[\d.]*([,'’]| (?=\d{3}\b))\d|\d\.\d{3}\.\d"
+_NUMBER_HINT = "Write decimals with a point, and no thousands separator."
+_FRACTION = re.compile(r"(?<=[=:,\[])(\s*)([+-]?[\d.]+(?:[eE][+-]?\d+)?[ \t]*/[ \t]*[\d.]+(?:[eE][+-]?\d+)?)")
+_COMMENTS = re.compile(r"\A(?:\s*+(?://.*+|#.*+|/\*[\s\S]*?\*/))++")
+_JSON_HINTS = (
+    (r"(^|[\s,\d\"{}\[\]])(//|/\*|#)", "JSON has no comments; remove it, or write the model in TOML."),
+    (_MISWRITTEN_NUMBER, _NUMBER_HINT),
+    (r",\s*[\]}]", "Remove the comma before the closing bracket."),
+    (r"'[^']*'", "Put text in double quotes."),
+)
 _HINTS = (
-    (r"^\s*[\w-]+\s*=\s*[+-]?\d+,\d", "Write decimals with a point, and no thousands separator."),
+    (r"^\s*(//|%|/\*)|[\d\]\"]\s*(//|%)", "Start a comment with #."),
+    (_MISWRITTEN_NUMBER, _NUMBER_HINT),
     (r'"[^"]*\\', "Write a path with forward slashes."),
     (r"\[[^\]]*\d\s*;|\[[^\]]*\d\s+[-\d]", "Write a matrix as [[1, 2], [3, 4]], with commas."),
     (r"^\s*[\w-]+\s*:", "Write key = value."),
@@ -23,11 +34,11 @@ _HINTS = (
 
 
 def _repaired(text: str) -> str:
-    """Plain minus signs, spaces and quotes, and a digit on each side of a decimal point. Strings stay as written."""
+    """Plain minus signs, spaces and quotes, a digit on each side of a decimal point, and 1/30 in quotes."""
     pieces = _KEPT.split(text)
     for at in range(0, len(pieces), 2):
         piece = re.sub(r"(?<![\w.])\.(?=\d)", "0.", pieces[at].translate(TYPOGRAPHY))
-        pieces[at] = re.sub(r"(?<=\d)\.(?![\w.])", ".0", piece)
+        pieces[at] = _FRACTION.sub(r'\1"\2"', re.sub(r"(?<=\d)\.(?![\w.])", ".0", piece))
     for at in range(1, len(pieces), 2):
         if pieces[at][0] in "“”„‘":
             pieces[at] = json.dumps(pieces[at][1:-1], ensure_ascii=False)
@@ -63,17 +74,23 @@ def _toml_error(text: str, message: str) -> ModelError:
     return ModelError(f"not valid TOML: {message}, in {show(line.strip())}. {hint}")
 
 
+def _json_error(text: str, error: json.JSONDecodeError) -> ModelError:
+    line = text.split("\n")[error.lineno - 1][max(0, error.colno - 30) :].strip()
+    around = text[max(0, error.pos - 30) : error.pos + 2]
+    hint = next((hint for pattern, hint in _JSON_HINTS if re.search(pattern, around)), "Correct it.")
+    return ModelError(f"not valid JSON: {error.msg} at line {error.lineno}, in {show(line)}. {hint}")
+
+
 def parse(text: str) -> dict[str, Any]:
     if not text.strip():
         raise ModelError("it is empty; `qinv example paper-100` prints a model to start from.")
     text = _repaired(text)
     try:
-        if text.lstrip().startswith("{"):
+        if _COMMENTS.sub("", text).lstrip().startswith("{"):
             return json.loads(text, object_pairs_hook=_without_repeats)
         return tomllib.loads(text)
     except json.JSONDecodeError as error:
-        line = text.split("\n")[error.lineno - 1][max(0, error.colno - 30) :].strip()
-        raise ModelError(f"not valid JSON: {error.msg} at line {error.lineno}, in {show(line)}. Correct it.") from None
+        raise _json_error(text, error) from None
     except tomllib.TOMLDecodeError as error:
         raise _toml_error(text, str(error)[:200]) from None
     except ModelError:

@@ -3,42 +3,46 @@
 import math
 import warnings
 from collections.abc import Sequence
-from decimal import Decimal
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .._core.errors import InputWarning, ModelError
-from .._core.fields import non_negative, real, show
+from .._core.fields import as_list, non_negative, real, show
 from .._core.gth import gth_stationary
+from .._core.rounding import arithmetic_share, rounding_allowance
 from .._core.typing import EPSILON, Floats
 
 MAX_CLASSES = 50
 MAX_ARRIVAL_PHASES = 500
 MAX_RATE = 1e150
-_MAX_ROUNDING_SHARE = 0.01
 
 
-def _is_list(value: object) -> bool:
-    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
-
-
-def _square_matrix(field: str, value: Any) -> Floats:
-    rows = value.toarray() if hasattr(value, "toarray") and max(value.shape) <= MAX_ARRIVAL_PHASES else value
-    rows = np.asarray(rows) if isinstance(rows, np.matrix) else rows
-    if not _is_list(rows) or not len(rows) or not all(_is_list(row) for row in rows):
+def _matrix(field: str, value: Any, *, square: bool = True) -> Floats:
+    given = as_list(value.toarray() if hasattr(value, "toarray") and max(value.shape) <= MAX_ARRIVAL_PHASES else value)
+    if given is not None and len(given) > MAX_ARRIVAL_PHASES:
+        raise ModelError(f"{field} has {len(given):,} rows; use at most {MAX_ARRIVAL_PHASES} arrival phases.")
+    rows = [] if given is None else list(map(as_list, given))
+    if not rows or any(row is None for row in rows):
         raise ModelError(f"{field} is {show(value)}; write a matrix as a list of rows, such as [[1, 2], [3, 4]].")
-    if len(rows) > MAX_ARRIVAL_PHASES:
-        raise ModelError(f"{field} has {len(rows):,} rows; use at most {MAX_ARRIVAL_PHASES} arrival phases.")
     for number, row in enumerate(rows, 1):
-        if len(row) != len(rows):
+        if not square and len(row) != len(rows[0]):
             raise ModelError(
-                f"{field} has {len(rows)} rows, but row {number} has {len(row)} entries; make the matrix square."
+                f"{field} row {number} has {len(row)} entries and row 1 has {len(rows[0])}; make them equal."
+            )
+        if square and len(row) != len(rows):
+            hint = ", and write decimals with a point: a comma starts a new entry" if len(row) > len(rows) else ""
+            raise ModelError(
+                f"{field} has {len(rows)} rows, but row {number} has {len(row)} entries; make the matrix square{hint}."
             )
     return np.array(
         [[real(f"{field} row {r}, column {c}", x) for c, x in enumerate(row, 1)] for r, row in enumerate(rows, 1)]
     )
+
+
+def _precision(*matrices: Any) -> float:
+    return 2.0**-23 if any(getattr(matrix, "dtype", None) == np.float32 for matrix in matrices) else EPSILON
 
 
 def _check_entries(stack: Floats) -> None:
@@ -55,37 +59,29 @@ def _check_entries(stack: Floats) -> None:
         raise ModelError(f"arrivals.D{mark} row {row + 1}, column {column + 1} is {value:g}; {remedy}")
 
 
-def _rounding_allowance(row: Floats) -> float:
-    """How far from zero the row could sum, were it printed to its fixed decimals or significant digits."""
-    entries = [Decimal(repr(float(x))).normalize() for x in row if x]
-    last_place = min(int(entry.as_tuple().exponent) for entry in entries)
-    if last_place >= 0:
-        return 0.0  # whole numbers show no sign of rounding
-    digits = max(len(entry.as_tuple().digits) for entry in entries)
-    return sum(0.5 * 10.0 ** max(last_place, entry.adjusted() - digits + 1) for entry in entries)
-
-
-def _check_row_sums(stack: Floats, epsilon: float) -> None:
+def _check_row_sums(stack: Floats, epsilon: float, whole: str, first: str) -> None:
+    """`whole` names the matrices' sum, and `first` the one with the diagonal."""
     repaired = []
     for phase in range(stack.shape[1]):
         row = stack[:, phase].ravel()
         total, scale = math.fsum(row), float(np.abs(row).max())
-        if abs(total) <= max(1e-12, 8 * epsilon) * scale:
+        if abs(total) <= arithmetic_share(epsilon) * scale:
             continue
-        if abs(total) > min(1.001 * _rounding_allowance(row), _MAX_ROUNDING_SHARE * scale):
+        if abs(total) > rounding_allowance(row, np.zeros(row.size, np.int64), 1, epsilon, whole_numbers=True)[0]:
             transposed = np.abs(stack.sum(axis=(0, 1))).max() <= 1e-9 * scale
+            balancing = stack[0, phase, phase] - total
             remedy = (
                 "The columns do sum to zero: transpose the matrices."
                 if transposed
-                else f"Check the row's entries, or set D0's diagonal there to {stack[0, phase, phase] - total:.12g}."
+                else f"Check the row's entries, or set {first}'s diagonal there to {balancing:.12g}."
             )
             raise ModelError(
-                f"arrivals: row {phase + 1} of D0 + ... + D{len(stack) - 1} sums to {total:.6g}, not 0, "
+                f"arrivals: row {phase + 1} of {whole} sums to {total:.6g}, not 0, "
                 f"which is more than rounding explains. {remedy}"
             )
         repaired.append(f"row {phase + 1} sums to {total:.3g}")
     if repaired:
-        message = f"arrivals: {', '.join(repaired[:5])}. Rounding explains this, so D0's diagonal was rebalanced."
+        message = f"arrivals: {', '.join(repaired[:5])}. Rounding explains this, so {first}'s diagonal was rebalanced."
         warnings.warn(message, InputWarning, stacklevel=3)
 
 
@@ -121,20 +117,20 @@ class MMAP:
     _stack: Floats
 
     def __init__(self, matrices: Sequence[Any] | Floats) -> None:
-        if not _is_list(matrices) or len(matrices) < 2:
+        matrices = as_list(matrices)
+        if matrices is None or len(matrices) < 2:
             raise ModelError("arrivals needs the list [D0, D1, ...]: D0, then one matrix for each class.")
         if len(matrices) > MAX_CLASSES + 1:
             raise ModelError(f"arrivals describes {len(matrices) - 1:,} classes; use at most {MAX_CLASSES}.")
-        parsed = [_square_matrix(f"arrivals.D{mark}", matrix) for mark, matrix in enumerate(matrices)]
+        parsed = [_matrix(f"arrivals.D{mark}", matrix) for mark, matrix in enumerate(matrices)]
         for mark, matrix in enumerate(parsed):
             if len(matrix) != len(parsed[0]):
                 raise ModelError(
                     f"arrivals.D{mark} has {len(matrix)} rows and D0 has {len(parsed[0])}; give them the same size."
                 )
         stack = np.array(parsed)
-        single = any(getattr(matrix, "dtype", None) == np.float32 for matrix in matrices)
         _check_entries(stack)
-        _check_row_sums(stack, 2.0**-23 if single else EPSILON)
+        _check_row_sums(stack, _precision(*matrices), f"D0 + ... + D{len(stack) - 1}", "D0")
         _check_irreducible(stack)
         if not stack[1].any():
             raise ModelError("arrivals.D1 is all zero, so class 1 never arrives; give it a positive rate.")
@@ -145,10 +141,29 @@ class MMAP:
     @classmethod
     def poisson(cls, rates: Sequence[float] | Floats) -> Self:
         """Independent Poisson streams, one rate per class."""
-        if not _is_list(rates) or not len(rates):
+        if (listed := as_list(rates)) is None or not len(listed):
             raise ModelError(f"arrivals.rates is {show(rates)}; write one rate per class, such as [4.9, 7.1].")
-        values = [non_negative(f"arrivals.rates entry {k}", rate) for k, rate in enumerate(rates, 1)]
+        values = [non_negative(f"arrivals.rates entry {k}", rate) for k, rate in enumerate(listed, 1)]
         return cls([[[rate]] for rate in (-sum(values), *values)])
+
+    @classmethod
+    def modulated(cls, switching: Any, rates: Any) -> Self:
+        """Poisson streams whose rates follow a phase: rates[class][phase].
+
+        `switching` is the phase's generator, or its rates from row to column with zeros on the diagonal.
+        """
+        moves, by_class = _matrix("switching", switching), _matrix("rates", rates, square=False)
+        if by_class.shape[1] != len(moves):
+            raise ModelError(
+                f"rates has {by_class.shape[1]} entries in a row, and switching has {len(moves)} phases; "
+                "give a row for each class, with a rate for each phase."
+            )
+        for field, values in (("switching", moves - np.diag(moves.diagonal())), ("rates", by_class)):
+            for row, column in np.argwhere(values < 0):
+                non_negative(f"{field} row {row + 1}, column {column + 1}", values[row, column])
+        if moves.diagonal().any():
+            _check_row_sums(moves[None], _precision(switching), "switching", "switching")
+        return cls(balanced(np.array([moves, *map(np.diag, by_class)])))
 
     @property
     def matrices(self) -> Floats:

@@ -1,41 +1,16 @@
 """The model's steady-state measures, from the few marginal sums that they all need."""
 
 import math
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.typing import Floats
-from .._qbd.distribution import Distribution, LevelLaw
+from .._qbd.distribution import Distribution, Geometric, LevelLaw
+from .by_class import ByClass
 from .layout import Layout
 from .model import Model
-
-
-@dataclass(frozen=True, kw_only=True)
-class ClassMeasures:
-    """One class's steady state. The ratios are NaN for a class that never arrives."""
-
-    name: str
-    arrival_rate: float
-    throughput: float
-    loss_rate: float
-    loss_probability: float
-    mean_in_system: float
-    mean_in_queue: float
-    mean_sojourn_time: float
-    mean_waiting_time: float
-    empty_probability: float
-    full_probability: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class InventoryMeasures:
-    mean_level: float
-    stockout_probability: float
-    replenishment_rate: float
-    mean_order_size: float
-    mean_cycle_time: float
+from .reported import ClassMeasures, InventoryMeasures
 
 
 class Tallies(NamedTuple):
@@ -44,6 +19,8 @@ class Tallies(NamedTuple):
     stock: Floats
     serving: Floats
     """P(class k is being served), by class."""
+    stalled: Floats
+    """P(class k is present, but the stock does not allow its service), by class."""
 
 
 class Tallied(Distribution):
@@ -56,13 +33,15 @@ class Tallied(Distribution):
 def _tally(distribution: Distribution, layout: Layout) -> Tallies:
     if isinstance(distribution, Tallied):
         return distribution.tallies
+    assert isinstance(distribution, Geometric)
     joint = distribution.phase_marginal.reshape(layout.shape)
     by_stock = joint.sum(axis=-1)
     stock = by_stock.reshape(-1, layout.max_level + 1).sum(axis=0)
-    present = [stock - distribution.level(0).reshape(-1, *layout.shape[-2:]).sum(axis=(0, 2))]
+    present = [distribution.above_level_0().reshape(-1, *layout.shape[-2:]).sum(axis=(0, 2))]
     present += [np.moveaxis(by_stock, k, 0)[1:].reshape(-1, len(stock)).sum(axis=0) for k in range(by_stock.ndim - 1)]
-    serving = [masses[threshold + 1 :].sum() for masses, threshold in zip(present, layout.thresholds, strict=True)]
-    return Tallies(joint.sum(axis=-2), stock, np.array(serving))
+    allowed = np.arange(len(stock)) > np.array(layout.thresholds)[:, None]
+    masses = np.array(present)
+    return Tallies(joint.sum(axis=-2), stock, (masses * allowed).sum(axis=1), (masses * ~allowed).sum(axis=1))
 
 
 def _ratio(above: float, below: float) -> float:
@@ -70,7 +49,7 @@ def _ratio(above: float, below: float) -> float:
 
 
 def _class_measures(name: str, rate: float, lost: float, served: float, queue: tuple[float, ...]) -> ClassMeasures:
-    in_system, in_queue, empty, full = queue
+    in_system, in_queue, empty, full, stalled = queue
     return ClassMeasures(
         name=name,
         arrival_rate=rate,
@@ -80,7 +59,9 @@ def _class_measures(name: str, rate: float, lost: float, served: float, queue: t
         mean_in_system=in_system,
         mean_in_queue=in_queue,
         mean_sojourn_time=_ratio(in_system, served),
+        mean_delay=_ratio(in_queue + stalled, served),
         mean_waiting_time=_ratio(in_queue, served),
+        mean_stock_wait=_ratio(stalled, served),
         empty_probability=empty,
         full_probability=full,
     )
@@ -105,7 +86,10 @@ class Measures:
         self.queue_pmfs: list[Floats] = []
         """Of classes 2 to K."""
         names, rates = model.class_names, model.arrivals.rates
-        classes = [_class_measures(names[0], rates[0], 0.0, rates[0], self._first_queue(distribution.law))]
+        stalled = tallies.stalled.tolist()
+        classes = [
+            _class_measures(names[0], rates[0], 0.0, rates[0], (*self._first_queue(distribution.law), stalled[0]))
+        ]
         rest = tallies.queues
         for k, size in enumerate(layout.queue_shape, 1):
             rest = rest.reshape(size, -1)
@@ -116,10 +100,10 @@ class Measures:
             scale = rates[k] / (lost + served) if lost + served else 0.0
             lengths = np.arange(float(size))
             queue = (float(pmf @ lengths), float(pmf[1:] @ lengths[:-1]), float(pmf[0]), float(pmf[-1]))
-            classes.append(_class_measures(names[k], rates[k], lost * scale, served * scale, queue))
+            classes.append(_class_measures(names[k], rates[k], lost * scale, served * scale, (*queue, stalled[k])))
             self.queue_pmfs.append(pmf)
         self._arrival_phase = rest
-        self.classes = tuple(classes)
+        self.classes = ByClass(classes)
         levels, low = np.arange(float(len(self.stock))), self.stock[: layout.reorder_point + 1]
         ordering = float(low.sum())
         self.inventory = InventoryMeasures(
@@ -144,7 +128,8 @@ class Measures:
         for c in self.classes:
             values += [c.mean_in_system, c.mean_in_queue, c.throughput / pace, c.loss_rate / pace]
             if c.arrival_rate:
-                values += [c.loss_probability, c.mean_sojourn_time * pace, c.mean_waiting_time * pace]
+                times = (c.mean_sojourn_time, c.mean_delay, c.mean_waiting_time, c.mean_stock_wait)
+                values += [c.loss_probability, *(time * pace for time in times)]
         return np.concatenate([values, self.stock, *self.queue_pmfs])
 
     def identity_defect(self) -> float:

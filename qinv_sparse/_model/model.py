@@ -8,8 +8,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from .._core.errors import ModelError
-from .._core.fields import fold, show
+from .._core.fields import as_list, fold, show
 from .._core.machine import memory_budget
+from .._core.typing import FilePath
 from . import paths
 from .arrivals import MMAP
 from .layout import Layout
@@ -32,9 +33,9 @@ class Model:
             raise ModelError(f"arrivals is {show(self.arrivals)}; give MMAP([D0, D1, ...]) or MMAP.poisson(rates).")
         if not isinstance(self.inventory, Inventory):
             raise ModelError(f"inventory is {show(self.inventory)}; give an Inventory.")
-        if not isinstance(self.classes, Sequence) or not all(isinstance(c, CustomerClass) for c in self.classes):
+        if (listed := as_list(self.classes)) is None or not all(isinstance(c, CustomerClass) for c in listed):
             raise ModelError(f"classes is {show(self.classes)}; give a list of CustomerClass.")
-        object.__setattr__(self, "classes", tuple(self.classes))
+        object.__setattr__(self, "classes", tuple(listed))
         marks = len(self.arrivals.matrices) - 1
         if len(self.classes) != marks:
             raise ModelError(
@@ -88,6 +89,12 @@ class Model:
         targets = paths.resolve_all(changes, self.class_names, self.arrivals)
         edits = {target: changes[path] for target, path in targets.items()}
         return Model(*paths.apply_edits(self.arrivals, self.classes, self.inventory, edits))
+
+    def save(self, path: FilePath, *, overwrite: bool = False) -> None:
+        """Write a .toml or .json file, from which `load_model` gives an equal model."""
+        from .document import save_model
+
+        save_model(path, overwrite, self.arrivals, self.classes, self.inventory)
 
     def to_qbd(self, *, memory_limit: float | str | None = None) -> "QBD":
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z)."""

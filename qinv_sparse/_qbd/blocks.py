@@ -1,4 +1,4 @@
-"""Read a caller's matrix as a clean CSR block, and check a level's signs and row sums."""
+"""Read a caller's matrix as a clean CSR block, and check its signs."""
 
 from typing import Any
 
@@ -61,14 +61,6 @@ def check_signs(name: str, block: Sparse, *, has_diagonal: bool) -> None:
 
 def row_sums(block: Sparse) -> Floats:
     return block @ np.ones(block.shape[1])
-
-
-def unbalanced_row(blocks: list[Sparse], target: float, epsilon: float) -> tuple[int, float] | None:
-    """The first row whose sum over `blocks` misses `target` by more than rounding, and that sum."""
-    sums = np.sum([row_sums(block) for block in blocks], axis=0)
-    scales = np.sum([row_sums(abs(block)) for block in blocks], axis=0)
-    bad = np.abs(sums - target) > max(1e-12, min(8 * epsilon, 0.01)) * scales
-    return (int(bad.argmax()), float(sums[bad.argmax()])) if bad.any() else None
 
 
 def for_products(block: Sparse) -> Any:

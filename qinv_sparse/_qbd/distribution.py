@@ -126,6 +126,10 @@ class Geometric(Distribution):
     def phase_marginal(self) -> Floats:
         return sum((level for level in self.levels[:-1] if level.size == self.law.start.size), self.law.beyond)
 
+    def above_level_0(self) -> Floats:
+        """The phase marginal less level 0, for levels of one size. Summed directly, as the difference could cancel."""
+        return sum(self.levels[1:-1], self.law.tail.power(self.law.beyond, int(len(self.levels) == 1)))
+
     def residual(self, qbd: "QBD") -> float:
         """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""
         depth = max(len(self.levels), len(qbd._boundary))

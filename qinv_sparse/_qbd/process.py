@@ -1,6 +1,7 @@
 """The quasi-birth-death process: its blocks, level by level."""
 
 import dataclasses
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,10 +9,11 @@ from typing import Any, Literal, Self
 
 import scipy.sparse as sp
 
-from .._core.errors import ModelError
-from .._core.fields import choose, show
+from .._core.errors import InputWarning, ModelError
+from .._core.fields import as_list, choose, show
 from .._core.typing import Sparse
-from .blocks import check_signs, diagonal_matrix, read_block, row_sums, unbalanced_row, with_outflow
+from .balance import looks_continuous, misses, rebalanced, without_stray_negatives
+from .blocks import check_signs, diagonal_matrix, read_block, row_sums, with_outflow
 
 BLOCK_NAMES = ("down", "local", "up")
 
@@ -48,20 +50,24 @@ def _check_shapes(repeating: Level, boundary: list[Level]) -> None:
         )
 
 
-def _check_level(prefix: str, level: Level, time: str, epsilon: float) -> None:
-    blocks, target = _blocks(level), float(time == "discrete")
+def _checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
+    """With what rounding did to it undone, and noted in `repairs`."""
+    blocks, target = without_stray_negatives(_blocks(level), time, epsilon), float(time == "discrete")
     for name, block in blocks.items():
         check_signs(prefix + name, block, has_diagonal=name == "local" and time == "continuous")
-    if found := unbalanced_row(list(blocks.values()), target, epsilon):
-        remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
-        if not prefix and not unbalanced_row([block.T for block in blocks.values()], target, epsilon):
-            remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
-        elif not any(row_sums(abs(block))[found[0]] for block in blocks.values()):
-            remedy = "The row is all zero; give the state somewhere to go."
-        raise ModelError(
-            f"Row {found[0]} of {' + '.join(prefix + name for name in blocks)} sums to {found[1]:.15g}, "
-            f"but in {time} time rows sum to {target:g}. {remedy}"
-        )
+    found, whole = misses(blocks, target, epsilon), " + ".join(prefix + name for name in blocks)
+    if not found.rows.size:
+        return Level(**blocks)
+    row, total = found.rows[found.rounded.argmin()], found.sums[found.rounded.argmin()]
+    if found.rounded.all():
+        repairs.append(f"Row {row} of {whole} sums to {total:.{15 if target else 3}g}")
+        return Level(**rebalanced(blocks, time))
+    remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
+    if not prefix and misses({name: sp.csr_array(b.T) for name, b in blocks.items()}, target, epsilon).rounded.all():
+        remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
+    elif not any(row_sums(abs(block))[row] for block in blocks.values()):
+        remedy = "The row is all zero; give the state somewhere to go."
+    raise ModelError(f"Row {row} of {whole} sums to {total:.15g}, but in {time} time rows sum to {target:g}. {remedy}")
 
 
 def _as_rates(level: Level) -> Level:
@@ -75,7 +81,8 @@ class QBD:
     `down`, `local` and `up` hold the rates (or probabilities) of the moves to the level below, within
     the level and to the level above. `boundary[k]` holds level k's own blocks. Where level 0 has no
     `local` of its own, a step down from it does not happen. `time` is "continuous" or "discrete", and
-    is inferred unless given. The blocks are copied into CSR arrays; treat those as read-only.
+    is inferred unless given. Rows that miss their sum by rounding are rebalanced, with a warning.
+    The blocks are copied into CSR arrays; treat those as read-only.
     """
 
     def __init__(
@@ -87,11 +94,10 @@ class QBD:
         boundary: Sequence[Level] | None = None,
         time: Literal["continuous", "discrete"] | None = None,
     ) -> None:
-        if boundary is not None and not (
-            isinstance(boundary, Sequence) and all(isinstance(level, Level) for level in boundary)
-        ):
+        listed = [] if boundary is None else as_list(boundary)
+        if listed is None or not all(isinstance(level, Level) for level in listed):
             raise ModelError(f"boundary is {show(boundary)}; give a list of Level, starting with level 0.")
-        given = list(boundary or [Level()])
+        given = list(listed) or [Level()]
         if given[0].down is not None:
             raise ModelError("boundary[0].down is given, but there is no level below 0; remove it.")
         precisions: list[float] = []
@@ -106,16 +112,19 @@ class QBD:
         levels = [Level(**shared | read(f"boundary[{k}].", _blocks(level))) for k, level in enumerate(given)]
         levels[0] = dataclasses.replace(levels[0], down=None)
         _check_shapes(repeating, levels)
-        inferred = "continuous" if (repeating.local.diagonal() < 0).any() else "discrete"
+        inferred = "continuous" if looks_continuous(shared) else "discrete"
         kind = inferred if time is None else choose("time", time, ("continuous", "discrete"))
         epsilon = max(precisions)
-        _check_level("", repeating, kind, epsilon)
-        if given[0].local is None and unbalanced_row([repeating.local, levels[0].up], kind == "discrete", epsilon):
+        repairs: list[str] = []
+        repeating = _checked_level("", repeating, kind, epsilon, repairs)
+        if given[0].local is None and not misses(_blocks(levels[0]), kind == "discrete", epsilon).rounded.all():
             stay = repeating.local + diagonal_matrix(row_sums(repeating.down))
             own = with_outflow(stay, repeating.up) if kind == "continuous" else stay
-            levels[0] = dataclasses.replace(levels[0], local=own)
-        for number, level in enumerate(levels):
-            _check_level(f"boundary[{number}].", level, kind, epsilon)
+            levels[0] = Level(local=own, up=repeating.up if given[0].up is None else levels[0].up)
+        levels = [_checked_level(f"boundary[{k}].", level, kind, epsilon, repairs) for k, level in enumerate(levels)]
+        if repairs:
+            message = f"{repairs[0]}. Rounding explains this and any other miss, so the rows were rebalanced."
+            warnings.warn(message, InputWarning, stacklevel=2)
         self._given, self._time = (repeating, *levels), kind
         self._repeating, *self._boundary = map(_as_rates, self._given)
         if levels[-1].up is not repeating.up and (levels[-1].up != repeating.up).nnz:

@@ -8,8 +8,8 @@ from scipy.sparse import csgraph
 
 from .._core.errors import ModelError
 from .._core.typing import Sparse
-from .blocks import off_diagonal, row_of_entries
-from .process import QBD
+from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
+from .process import QBD, Level
 
 _MAX_GRAPH_ENTRIES = 10**7
 _MAX_GRAPH_LEVELS = 2048
@@ -44,6 +44,32 @@ def graph_width(qbd: QBD) -> int:
     distances = csgraph.dijkstra(graph, indices=0, unweighted=True)
     layers = np.bincount(distances[np.isfinite(distances)].astype(np.int64))
     return int(layers @ layers / layers.sum())
+
+
+def finite_part(qbd: QBD) -> QBD | None:
+    """If level 0 never leads to the repeating levels: the same process, with a way down from all that it misses."""
+    count = len(qbd._boundary)
+    starts = np.cumsum([0, *(level.local.shape[0] for level in qbd._boundary)])
+    graph = _graph(qbd._stacked(count + 1))
+    reached = np.isfinite(csgraph.dijkstra(graph, indices=np.arange(starts[1]), unweighted=True, min_only=True))
+    if reached[starts[-1] :].any():
+        return None
+
+    def drained(level: Level, live: Any, below: int) -> Level:
+        if level.down is None:
+            return level
+        kept, dead = diagonal_matrix(1.0 * live), (~live).nonzero()[0]
+        up, local = sp.csr_array(kept @ level.up), sp.csr_array(kept @ level.local)
+        down = sp.csr_array(kept @ level.down + sp.csr_array((pace + 0 * dead, (dead, 0 * dead)), (len(live), below)))
+        return Level(down=down, local=with_outflow(local, down, up), up=up)
+
+    pace = max(float(abs(level.local).max()) for level in qbd._boundary) or 1.0
+    levels = [
+        drained(level, reached[starts[k] : starts[k + 1]], starts[k] - starts[k - 1])
+        for k, level in enumerate(qbd._boundary)
+    ]
+    repeating = drained(qbd._repeating, np.zeros(qbd.phases, bool), qbd.phases)
+    return QBD._trusted(repeating, [*levels, repeating])
 
 
 def require_one_closed_class(qbd: QBD) -> None:

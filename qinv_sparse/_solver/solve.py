@@ -144,4 +144,7 @@ def solve(
 
 def traffic_load(model: "Model | QBD", *, memory_limit: float | str | None = None) -> float:
     """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1."""
-    return Problem(model, DEFAULT_TOL, memory_limit, None).load
+    problem = Problem(model, DEFAULT_TOL, memory_limit, None)
+    if problem.model is None:
+        problem._keep_to_reachable_levels()
+    return problem.load

@@ -37,7 +37,7 @@ def dask_executor(address: str, patience: float = _PATIENCE_SECONDS) -> Iterator
     finished = threading.Event()
     try:
         try:
-            client.wait_for_workers(1, timeout=min(patience, 10))
+            client.wait_for_workers(1, timeout=patience)
         except TimeoutError:
             raise ModelError(
                 f"The scheduler at {show(address)} has no workers; start some with `dask worker`."

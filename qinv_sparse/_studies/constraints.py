@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, parse_number, show
+from .._core.fields import choose, fold, parse_typed_number, show
 from .._formats.sweep_file import Row
 from .._model.model import Model
 from .._model.paths import class_index
@@ -36,7 +36,7 @@ class Constraint(NamedTuple):
 
 
 def _bound(text: str) -> float | None:
-    number = parse_number(text.strip().removesuffix("%"))
+    number = parse_typed_number(text.strip().removesuffix("%"))
     if number is None or not math.isfinite(number):
         return None
     return number / 100 if text.strip().endswith("%") else number

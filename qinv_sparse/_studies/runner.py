@@ -11,7 +11,7 @@ from .._core.errors import ModelError
 from .._core.fields import integer, show
 from .._core.machine import core_count, memory_budget
 from .._formats.sweep_file import Row
-from .processes import close_pool, process_pool
+from .processes import close_pool, may_start_processes, process_pool
 from .space import Point
 from .study import FAILED, Study, solve_points, was_too_large
 
@@ -19,6 +19,17 @@ _PROCESS_BYTES = 200 << 20
 _WORTH_A_POOL = 3.0  # seconds of work; starting the workers takes about one
 _PHASES_PER_TASK, _MOST_PER_TASK = 30_000, 16
 _IN_FLIGHT = 512
+
+
+def _fault(future: Future[list[Row]]) -> str:
+    """Why a finished future holds no rows, or nothing if it does.
+
+    When workers vanish, Dask may cancel it, fail it with an error that is no Exception, or give an error as its result.
+    """
+    if future.cancelled():
+        return "it was cancelled"
+    outcome = future.exception() or future.result()
+    return "" if isinstance(outcome, list) else f"{type(outcome).__name__}: {' '.join(str(outcome).split())[:200]}"
 
 
 class Runner:
@@ -32,7 +43,7 @@ class Runner:
         self._study, self._pool = study, None
         self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
         self._budget = memory_budget(study.memory_limit)
-        self._workers = max(1, min(self._cores, self._budget // (2 * _PROCESS_BYTES)))
+        self._workers = max(1, min(self._cores, self._budget // (2 * _PROCESS_BYTES))) if may_start_processes() else 1
         self._seconds_per_point: list[float] = []
         self.points_to_come = 0
         """Beyond those of the present call, for a search that calls again and again."""
@@ -67,7 +78,7 @@ class Runner:
             self._pool = pool = self._pool or process_pool(self._workers, 1)
             share = dataclasses.replace(self._study, memory_limit=self._budget // self._workers - _PROCESS_BYTES)
             return pool.submit(solve_points, share, points)
-        except (RuntimeError, OSError) as error:  # broken or shut down
+        except Exception as error:  # broken, shut down or cut off
             self._close_pool()
             refused: Future[list[Row]] = Future()
             refused.set_exception(error)
@@ -84,7 +95,7 @@ class Runner:
                 wait(running, 1, FIRST_COMPLETED)
                 for future in [future for future in running if future.done()]:
                     points = running.pop(future)
-                    if future.cancelled() or future.exception():
+                    if _fault(future):
                         lost += points
                     else:
                         yield from future.result()
@@ -96,12 +107,13 @@ class Runner:
     def _alone(self, point: Point) -> Row:
         """A point whose worker died, with nothing beside it, so that a second death is its own doing."""
         for _ in range(2):
-            try:
-                return self._submit([point]).result()[0]
-            except Exception as error:
-                reason = f"Its worker failed: {type(error).__name__}: {' '.join(str(error).split())[:200]}"
-                self._close_pool()
-        return self._study.row(point, status=FAILED, reason=reason)
+            future = self._submit([point])
+            while not future.done():  # a plain wait is never woken for a future that was merely cancelled
+                wait([future], 1)
+            if not (fault := _fault(future)):
+                return future.result()[0]
+            self._close_pool()
+        return self._study.row(point, status=FAILED, reason=f"Its worker failed: {fault}")
 
     def rows(self, points: Sequence[Point]) -> Iterator[Row]:
         """One row for each point, as they finish."""

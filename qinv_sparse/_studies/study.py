@@ -1,6 +1,5 @@
 """Solve a model at points of a study, and make a row of each. This is what runs on the workers."""
 
-import dataclasses
 import hashlib
 import json
 import logging
@@ -14,15 +13,15 @@ from .._backends.problem import Problem
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._formats.sweep_file import Row
-from .._model.measures import ClassMeasures, InventoryMeasures
 from .._model.model import Model
+from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES
 from .._solver.solution import ModelSolution
 from .._solver.solve import shortfall, solve_problem
 from .space import Point
 
 OK, UNSTABLE, INVALID, FAILED = "ok", "unstable", "invalid", "failed"
-CLASS_MEASURES = tuple(field.name for field in dataclasses.fields(ClassMeasures))[1:]
-INVENTORY_MEASURES = tuple(field.name for field in dataclasses.fields(InventoryMeasures))
+_LATER_MEASURES = ("mean_delay", "mean_stock_wait")
+"""Their columns come last, so that those of the first release keep their places."""
 
 
 def measure_columns(model: Model) -> list[str]:
@@ -49,6 +48,7 @@ class Study:
     @cached_property
     def columns(self) -> tuple[str, ...]:
         results = ["load"] if self.load_only else [*measure_columns(self.model), "backend", "error_estimate"]
+        results.sort(key=lambda column: column.rpartition(".")[2] in _LATER_MEASURES)
         return tuple(dict.fromkeys([*self.paths, "status", "reason", *results]))
 
     def fingerprint(self) -> str:

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -10,10 +11,10 @@ from typing import Any
 from .._backends.problem import Problem
 from .._backends.protocol import Backend
 from .._backends.registry import find_backend
-from .._core.errors import ModelError
+from .._core.errors import InputWarning, ModelError
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
-from .._formats.sweep_file import Row, SweepFormat, read_sweep
-from .._formats.writing import require_writable, write_error
+from .._core.writing import FileInUseError, require_writable, write_error
+from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
 from .._model.model import Model, require_model
 from .runner import Runner
 from .space import Axis, Point, grid, read_axes
@@ -48,16 +49,27 @@ def reporting(rows: Iterator[Row], count: int, progress: Progress) -> Iterator[R
         progress(f"{number:,} of {count:,} points, about {left:,.0f} s left")
 
 
-def _finished_rows(path: FilePath, study: Study, points: Sequence[Point]) -> dict[Point, Row]:
+def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple[Stored, dict[Point, Row]]:
+    """Columns may have been added, removed or reordered since. Those that are missing stay empty."""
     stored = read_sweep(path)
-    if (stored.rows and stored.fingerprint != study.fingerprint()) or stored.columns not in ((), study.columns):
+    if stored.rows and stored.fingerprint != study.fingerprint():
         raise ModelError(
             f"{path} was made from another model, or with other varied fields, tol or mode; write to a new file."
         )
-    rows = {point_of(study, row): row for row in stored.rows}
+    if stored.columns and (missing := [name for name in study.paths if name not in stored.columns]):
+        raise ModelError(f"{path} has no column {missing[0]}, so its rows cannot be placed; write to a new file.")
+    rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
     if rows.keys() - set(points):
         raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
-    return {point: row for point, row in rows.items() if row["status"] != FAILED}
+    return stored, rows
+
+
+def _rewrite(layout: SweepFormat, rows: list[Row]) -> None:
+    """Every row is in the file already, so a program that holds it open costs only their order."""
+    try:
+        layout.write(rows)
+    except FileInUseError as error:
+        warnings.warn(f"{error} The old one has every row too, as they finished.", InputWarning, stacklevel=3)
 
 
 @contextlib.contextmanager
@@ -100,21 +112,26 @@ def sweep(
     study, points = plan_study(problem, axes, backend, memory_limit is not None, load_only), grid(axes)
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
-    done: dict[Point, Row] = {}
+    stored, kept = Stored((), [], ""), dict[Point, Row]()
     with contextlib.ExitStack() as stack:
         runner = stack.enter_context(Runner(study, executor, workers))
         if output is not None:
-            layout = SweepFormat(output, study.columns, study.fingerprint())
             require_writable(output, overwrite or resume, "--resume (resume=True) or --force (overwrite=True)")
-            done = _finished_rows(output, study, points) if resume and os.path.exists(output) else {}
-            layout.write(done.values())
+            if resume and os.path.exists(output):
+                stored, kept = _stored_rows(output, study, points)
+            layout = SweepFormat(output, [*stored.columns, *study.columns], study.fingerprint(), stored.added)
+            # A failed row is solved again, but stays until then if it holds a user's remark.
+            layout.write(r for r in kept.values() if r["status"] != FAILED or any(map(r.get, stored.added)))
             append = stack.enter_context(_appending(output, layout))
+        extras = [name for name in stored.columns if name not in study.columns]
+        done = {point: row for point, row in kept.items() if row["status"] != FAILED}
         missing = [point for point in points if point not in done]
         for row in reporting(runner.rows(missing), len(missing), problem.progress):
-            done[point_of(study, row)] = row
+            point = point_of(study, row)
+            done[point] = row | {name: kept.get(point, {}).get(name) for name in extras}
             if output is not None:
-                append(row)
+                append(done[point])
     rows = [done[point] for point in points]
     if output is not None:
-        layout.write(rows)
-    return SweepTable(study.columns, rows, study.fingerprint())
+        _rewrite(layout, rows)
+    return SweepTable([*study.columns, *extras], rows, study.fingerprint())

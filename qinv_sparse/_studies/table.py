@@ -9,10 +9,21 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import choose, optional_module
 from .._core.text import Displayed, Rows
 from .._core.typing import FilePath
-from .._formats.sweep_file import Row, SweepFormat, read_sweep
-from .._formats.writing import require_writable
+from .._core.writing import require_writable
+from .._formats.sweep_file import Row, SweepFormat, is_model_field, read_sweep
 
 _SHOWN_ROWS = 20
+
+
+def _varied(columns: tuple[str, ...], rows: list[Row]) -> tuple[str, ...]:
+    """A class's arrival_rate is a measure too. It was varied if it precedes the status, or an unsolved row has it."""
+    fields = [name for name in columns if is_model_field(name) or name.endswith(".arrival_rate")]
+    leading = columns[: columns.index("status")]
+    if set(filter(is_model_field, columns)) <= set(leading) <= set(fields) and leading:
+        return leading
+    unsolved = [row for row in rows if row["status"] != "ok"]
+    evident = [name for name in fields if is_model_field(name) or any(row[name] is not None for row in unsolved)]
+    return tuple(evident or [name for name in fields if len({f"{row[name] or 0:.9g}" for row in rows}) > 1])
 
 
 class SweepTable(Displayed):
@@ -20,7 +31,7 @@ class SweepTable(Displayed):
 
     def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
         self.columns, self.rows, self._fingerprint = tuple(columns), rows, fingerprint
-        self.varied = self.columns[: self.columns.index("status")]
+        self.varied = _varied(self.columns, rows)
         """The paths of the fields that were varied."""
 
     def __len__(self) -> int:

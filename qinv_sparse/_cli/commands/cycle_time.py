@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from ..._core.fields import integer, non_negative, probability
 from .. import options
 from ..plot_file import PlotFile, add_plot
-from ..study_options import value_list
+from ..ranges import value_list
 from ..terminal import emit, working
 
 

@@ -1,11 +1,10 @@
 """List the example models, or print one."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 from importlib import resources
 
 from ..._core.fields import choose
-from ..terminal import emit
+from ..terminal import emit, emit_file
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -18,4 +17,4 @@ def run(arguments: Namespace) -> None:
     if arguments.name is None:
         emit(False, None, [[(name, text.partition("\n")[0].lstrip("# ")) for name, text in texts.items()]])
     else:
-        sys.stdout.write(texts[choose("example", arguments.name.removesuffix(".toml"), texts)])
+        emit_file([texts[choose("example", arguments.name.removesuffix(".toml"), texts)].encode()])

@@ -23,8 +23,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from ..._core.writing import atomic_write, require_writable
     from ..._formats.prism import prism_program
-    from ..._formats.writing import atomic_write, require_writable
 
     model, path = options.read_model(arguments), Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))

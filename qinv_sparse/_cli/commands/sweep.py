@@ -1,12 +1,11 @@
 """Solve a model over a grid of values, into a table with one row per point."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 
 from ..._core.fields import choose
 from .. import options, study_options
 from ..plot_file import PlotFile, add_plot
-from ..terminal import say
+from ..terminal import emit_file, say
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -36,6 +35,6 @@ def run(arguments: Namespace) -> None:
         table = sweep(model, vary, load_only=arguments.load_only, **files, **settings)
     if arguments.output is None or arguments.json:
         layout = SweepFormat("-.jsonl" if arguments.json else "-.csv", table.columns, table._fingerprint)
-        sys.stdout.writelines(line.decode() for line in (layout.heading, *map(layout.line, table)))
+        emit_file([layout.heading, *map(layout.line, table)])
     say(table._summary())
     plot.draw(lambda plots, ax: plots.sweep_curves(table, measure, ax))

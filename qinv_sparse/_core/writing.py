@@ -5,13 +5,20 @@ import errno
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
-from .._core.errors import ModelError, QinvError, ResourceError
-from .._core.typing import FilePath
-from .reading import path_text
+from .errors import ModelError, QinvError, ResourceError
+from .fields import path_text
+from .typing import FilePath
+
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+
+
+class FileInUseError(ModelError):
+    """Windows does not replace a file that some program has open."""
 
 
 def write_error(path: FilePath, error: OSError) -> QinvError:
@@ -31,6 +38,18 @@ def require_writable(path: FilePath, overwrite: bool, remedy: str = "--force to 
         raise ModelError(f"{name} exists; choose another name, or use {remedy}.")
 
 
+def _replace(draft: Path, target: Path) -> None:
+    """A virus scanner lets go of a file within moments. A spreadsheet does not, and then the new file is kept."""
+    for pause in _PAUSES:
+        try:
+            return os.replace(draft, target)
+        except PermissionError:
+            time.sleep(pause)
+    kept = target.with_name(f"{target.stem}.{secrets.token_hex(2)}{target.suffix}")
+    os.rename(draft, kept)
+    raise FileInUseError(f"{target} cannot be replaced; close any program that has it open. The new file is {kept}.")
+
+
 @contextlib.contextmanager
 def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
     target = Path(os.path.realpath(path))
@@ -46,7 +65,7 @@ def atomic_write(path: FilePath) -> Iterator[BinaryIO]:
             os.fsync(stream.fileno())
         if target.exists():
             shutil.copymode(target, draft)
-        os.replace(draft, target)
+        _replace(draft, target)
     except BrokenPipeError:
         raise
     except OSError as error:

@@ -1,0 +1,36 @@
+"""G by the plain logarithmic reduction, in which every quantity is a probability: slow, but accurate in each entry."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._core.elimination import m_inverse
+from .._core.errors import ConvergenceError
+from .._core.typing import EPSILON, Floats
+from .blocks import row_sums
+from .process import Level
+
+MAX_DOUBLINGS = 70
+
+
+def minimal_g(level: Level, columns: Any, killing: Floats, report: Callable[[int], object]) -> tuple[Floats, int]:
+    """G's nonzero `columns`, and the steps taken. The process need not be stable, and is killed at these rates."""
+    inverse = m_inverse(level.local.toarray(), row_sums(level.up) + row_sums(level.down) + killing)
+    up, down, killed = inverse @ level.up, inverse @ level.down[:, columns], inverse @ killing
+    total, reach = down.copy(), up
+    for doubling in range(1, MAX_DOUBLINGS):
+        returning = down @ up[columns]
+        returning[:, columns] += up @ down
+        up, down, killed = up @ up, down @ down[columns], killed + up @ killed + down @ killed[columns]
+        inverse = m_inverse(returning, up.sum(axis=1) + down.sum(axis=1) + killed)
+        up, down, killed = inverse @ up, inverse @ down, inverse @ killed
+        term = reach @ down
+        total += term
+        reach = reach @ up
+        report(doubling)
+        # What has not come down yet is either next to nothing, or on its way up for good.
+        settled = min(reach.sum(axis=1).max(), (reach @ down).sum(axis=1).max(initial=0) * 2.0**70) <= EPSILON
+        if not np.any(reach) or (settled and (term <= EPSILON * total).all()):
+            return total, doubling
+    raise ConvergenceError(f"The reduction did not converge in {MAX_DOUBLINGS} steps.")
