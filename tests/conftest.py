@@ -6,6 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from qinv_sparse._cli.main import main
+from qinv_sparse._cycle import sweeper
 
 from .cases import example_path
 
@@ -24,6 +25,21 @@ def qinv(capsys, monkeypatch, tmp_path):
         )
 
     return run
+
+
+@pytest.fixture
+def sweep_threads(monkeypatch):
+    """How many threads each sweep of a whole queue has used, with even a small model worth sharing out."""
+    counts, run = [], sweeper.Sweeper.run
+
+    def counted(self, *arguments, **settings):
+        if len(self.levels.node_table):
+            counts.append(len(self._shares))
+        run(self, *arguments, **settings)
+
+    monkeypatch.setattr(sweeper, "_MIN_STATES_PER_THREAD", 512)
+    monkeypatch.setattr(sweeper.Sweeper, "run", counted)
+    return counts
 
 
 @pytest.fixture

@@ -4,6 +4,7 @@ import math
 import sys
 import tracemalloc
 import warnings
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -170,8 +171,10 @@ def test_auto_gives_newton_20000_phases_with_few_down_columns():
 
 
 def test_direct_uses_nested_dissection_where_it_is_installed():
-    pytest.importorskip("sksparse.cholmod")
-    solution = qs.solve(small_model(), "truncated-direct")
+    cholmod = pytest.importorskip("sksparse.cholmod")
+    with mock.patch.object(cholmod, "analyze", wraps=cholmod.analyze) as analyze:
+        solution = qs.solve(small_model(), "truncated-direct")
+    assert analyze.call_count == solution.report.iterations
     assert solution.report.details == {"factorisation": "SuperLU", "ordering": "nested-dissection"}
     assert reference.worst_error(solution, reference.model_measures(small_model())) <= 1e-9
 

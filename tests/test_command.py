@@ -52,6 +52,11 @@ def test_check_explains_without_solving(qinv, monkeypatch):
     assert (run.status, "1.2" in run.out, "unstable" in run.err) == (3, True, True)
 
 
+def test_the_threads_flag_reaches_the_sweep(qinv, sweep_threads):
+    assert qinv("solve", example_path("three-classes"), "--threads", 3).status == 0
+    assert set(sweep_threads) == {3}
+
+
 def test_compare_runs_each_backend(qinv, small_file):
     rows = qinv("compare", small_file, "--json").json()["backends"]
     assert [(row["backend"], row["status"]) for row in rows] == [(name, "ok") for name in BACKENDS]

@@ -5,6 +5,7 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._backends import cycle_iteration
+from qinv_sparse._backends.budget import Budget, OverBudget
 from qinv_sparse._model.arrivals import balanced
 
 from . import reference
@@ -113,6 +114,13 @@ def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
     report = qs.solve(deep_qbd(480), progress=lines.append).report
     assert (report.backend, "after truncated-" in report.reason) == ("logarithmic-reduction", True)
     assert max(int(line.split()[1]) for line in lines if line.startswith("truncated-amg")) <= 128
+
+
+def test_a_truncation_foresees_that_it_will_not_settle_in_time():
+    problem = qs.backends.Problem(stored("daynight-92").replace({"class2.capacity": 1}), 1e-9, None, None)
+    problem._budget = Budget(estimate=1, rival=5)
+    with pytest.raises(OverBudget, match="At its rate of convergence"):
+        qs.backends.TruncatedDirect().solve(problem)
 
 
 def test_auto_leaves_the_sweep_once_its_rival_would_have_finished(monkeypatch):

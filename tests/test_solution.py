@@ -100,9 +100,9 @@ def test_a_first_class_that_hardly_ever_arrives():
     assert reference.worst_error(qs.solve(model, "cycle"), reference.model_measures(model)) <= 1e-9
 
 
-def test_the_thread_count_does_not_change_the_answer(monkeypatch):
-    monkeypatch.setattr("qinv_sparse._cycle.sweeper._MIN_STATES_PER_THREAD", 512)  # or this model gets one thread
+def test_the_thread_count_does_not_change_the_answer(sweep_threads):
     one, *more = (qs.solve(example("three-classes"), qs.backends.Cycle(threads=count)) for count in (1, 2, 5))
+    assert set(sweep_threads) == {1, 2, 5}
     for solution in more:
         assert (
             reference.worst_error(
@@ -111,6 +111,17 @@ def test_the_thread_count_does_not_change_the_answer(monkeypatch):
             )
             <= 1e-12
         )
+
+
+def test_an_answer_that_breaks_a_flow_identity_is_refused(monkeypatch):
+    def solve_and_spoil(backend, problem, solve=qs.backends.Cycle.solve):
+        answer = solve(backend, problem)
+        answer.distribution.tallies.serving[1] *= 1 + 1e-6
+        return answer
+
+    monkeypatch.setattr(qs.backends.Cycle, "solve", solve_and_spoil)
+    with pytest.raises(qs.ConvergenceError, match="failed its checks"):
+        qs.solve(small_model(), "cycle")
 
 
 def test_the_sweep_never_builds_the_blocks(monkeypatch):

@@ -66,8 +66,12 @@ def test_the_load_only_mode_solves_nothing():
 def test_executors_and_processes_give_the_serial_table(eager_pool):
     serial = qs.sweep(small_model(), GRID, workers=1)
     with ThreadPoolExecutor(3) as executor:
-        assert qs.sweep(small_model(), GRID, executor) == serial
-    assert qs.sweep(small_model(), GRID, workers=2) == serial
+        with mock.patch.object(executor, "submit", wraps=executor.submit) as submitted:
+            assert qs.sweep(small_model(), GRID, executor) == serial
+        assert submitted.call_count == len(serial)
+    with mock.patch.object(runner, "process_pool", wraps=runner.process_pool) as started:
+        assert qs.sweep(small_model(), GRID, workers=2) == serial
+    assert started.call_args_list == [mock.call(2, 1)]
 
 
 def test_a_point_that_kills_its_worker_costs_only_its_row(eager_pool):

@@ -40,8 +40,8 @@ def _is_label(cell: str) -> bool:
 
 def _is_margin(cells: list[str]) -> bool:
     """Names, or the phases counted from 0 or 1."""
-    counting = ([str(first + k) for k in range(len(cells))] for first in (0, 1))
-    return all(cells) and (all(map(_is_label, cells)) or cells in counting)
+    counting = (list(range(first, first + len(cells))) for first in (0, 1))
+    return all(cells) and (all(map(_is_label, cells)) or list(map(parse_number, cells)) in counting)
 
 
 def _without_margins(rows: list[list[str]]) -> list[list[str]]:
@@ -88,7 +88,9 @@ def _numbers(rows: list[list[str]]) -> list[list[float]]:
                 "save the file with decimal points and no separators."
             )
         if value is None:
-            raise ModelError(f"row {row}, column {column} is {show(cell) if cell else 'empty'}; write a number there.")
+            hint = " A heading must name the phases, or count them from 0 or 1." * (row == 1 and _is_label(cell))
+            found = show(cell) if cell else "empty"
+            raise ModelError(f"row {row}, column {column} is {found}; write a number there.{hint}")
         return value
 
     return [[number(cell, r, c) for c, cell in enumerate(row, 1)] for r, row in enumerate(rows, 1)]

@@ -40,12 +40,12 @@ class Text(NamedTuple):
             warnings.warn(message, InputWarning, stacklevel=4)
 
     @contextlib.contextmanager
-    def blaming_the_encoding(self) -> Iterator[None]:
+    def blaming_the_encoding(self, *, for_any_fault: bool = False) -> Iterator[None]:
         """A fault in text that was garbled by a wrong guess is no fault of the text's."""
         try:
             yield
         except ModelError as error:
-            if not self.guessed or str(error).isascii():
+            if not self.guessed or (str(error).isascii() and not for_any_fault):
                 raise
             line = next(number for number, line in enumerate(self.content.split("\n"), 1) if not line.isascii())
             raise ModelError(

@@ -197,7 +197,7 @@ def _stored(text: str) -> Stored:
 def read_sweep(path: FilePath) -> Stored:
     with naming(path_text(path)):
         text = read_text(path, memory_budget(None) // 8)
-        with text.blaming_the_encoding():
+        with text.blaming_the_encoding(for_any_fault=text.content.lstrip().startswith("{")):  # JSON is UTF-8
             stored = _stored(text.content)
     text.warn_if_guessed(cell for row in stored.rows for pair in row.items() for cell in pair if isinstance(cell, str))
     return stored
