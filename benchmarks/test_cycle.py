@@ -9,6 +9,7 @@ from qinv_sparse._cycle.nodes import Nodes
 from qinv_sparse._cycle.records import Records
 from qinv_sparse._cycle.sweeper import Sweeper, whole_queue
 from qinv_sparse._cycle.tables import Tables
+from qinv_sparse._model.model import layout_of
 
 from .measuring import allocated, alone, check, full, rounds_for, verdict
 from .problems import problem, wide_arrivals
@@ -57,11 +58,11 @@ def test_growth(timed, facts, part, factor):
 
 
 def one_sweep(model, threads):
-    tables = Tables(model._layout)
+    tables = Tables(layout_of(model))
     records = Records(tables.width, Nodes(0.7, 0.7, NODES))
     sweeper = Sweeper(tables, whole_queue(tables, records.nodes), threads=threads)
     source, delivered = (
-        records.geometric(np.full(model._layout.slab, 1 / model._layout.slab), 0.7),
+        records.geometric(np.full(layout_of(model).slab, 1 / layout_of(model).slab), 0.7),
         aligned_zeros(sweeper.size),
     )
 

@@ -27,8 +27,8 @@ if _typing.TYPE_CHECKING:
     from ._model.model import Model as Model
     from ._model.parts import CustomerClass as CustomerClass
     from ._model.parts import Inventory as Inventory
+    from ._qbd.generator import Level as Level
     from ._qbd.process import QBD as QBD
-    from ._qbd.process import Level as Level
     from ._solver.fundamental import fundamental_matrices as fundamental_matrices
     from ._solver.solution import ModelSolution as ModelSolution
     from ._solver.solution import Solution as Solution
@@ -54,7 +54,8 @@ _HOMES = {
         "_model.arrivals": "MMAP",
         "_model.model": "Model",
         "_model.parts": "CustomerClass Inventory",
-        "_qbd.process": "QBD Level",
+        "_qbd.generator": "Level",
+        "_qbd.process": "QBD",
         "_solver.fundamental": "fundamental_matrices",
         "_solver.solution": "ModelSolution Solution",
         "_solver.solve": "solve traffic_load",

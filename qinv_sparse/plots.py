@@ -12,8 +12,8 @@ from ._analysis.cycle_time import CycleTime
 from ._core.errors import ModelError
 from ._core.fields import optional_module, show
 from ._solver.solution import ModelSolution
-from ._studies.optimum import Optimum
-from ._studies.table import SweepTable
+from ._studies.optimum import Optimum, feasible_costs
+from ._studies.table import SweepTable, column_name
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,7 +99,7 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
     """`measure` against the first varied field, with a curve for each combination of the others."""
     _require(table, SweepTable, "sweep")
     across, *others = table.varied
-    ax = _axes(ax, across, table._column_name(measure))
+    ax = _axes(ax, across, column_name(table, measure))
     curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
     for row, value in zip(table, _numbers(table[measure]), strict=True):
         curves.setdefault(tuple(row[path] for path in others), []).append((row[across], value))
@@ -115,7 +115,7 @@ def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
     table = study if isinstance(study, SweepTable) else study.table
     if len(table.varied) != 2:
         raise ModelError(f"A cost map needs two varied fields, and this study has {len(table.varied)}.")
-    costs = _numbers(table["cost"] if isinstance(study, SweepTable) else study._feasible_costs)
+    costs = _numbers(table["cost"] if isinstance(study, SweepTable) else feasible_costs(study))
     if np.isnan(costs).all():
         raise ModelError("No point of this study has a cost; see its reason column.")
     ax = _axes(ax, *table.varied)

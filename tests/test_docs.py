@@ -3,6 +3,7 @@
 import ast
 import re
 import shlex
+from collections import defaultdict
 from pathlib import Path
 
 import pytest
@@ -76,3 +77,22 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(file.read_text("utf-8"))) if parts[0][:2] != "__" else ():
             for package in imported_packages(node, parts):  # a public name stands with the public modules
                 assert height.get(package, height["backends"]) < height[parts[0]], (file, package)
+
+
+def test_no_package_reads_the_underscored_attributes_of_another():
+    """An attribute that is read on anything but self must be one that only the reader's package declares."""
+    declared, read = defaultdict(set), set()
+    for file in (ROOT / "qinv_sparse").rglob("*.py"):
+        package = file.relative_to(ROOT / "qinv_sparse").parts[0]
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                for member in node.body:
+                    declared[getattr(member, "name", getattr(getattr(member, "target", None), "id", ""))].add(package)
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "cls"):
+                declared[node.attr].update([package] * isinstance(node.ctx, ast.Store))
+            elif isinstance(node, ast.Attribute):
+                read.add((package, node.attr))
+            elif isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "hasattr"):
+                read.add((package, str(getattr(node.args[1], "value", ""))))
+    shared = {(package, name) for package, name in read if re.match("_[a-z]", name) and declared[name] - {package}}
+    assert shared == {("_core", "_tables")}  # its own method, which the results override

@@ -109,7 +109,7 @@ def test_a_small_but_deep_process_goes_straight_to_a_matrix_geometric_backend():
 
 
 def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
-    monkeypatch.setattr(qs.backends.Problem, "_forecast_depth", lambda _: False)
+    monkeypatch.setattr("qinv_sparse._backends.facts._MOST_DEEPENING", 1)
     lines = []
     report = qs.solve(deep_qbd(480), progress=lines.append).report
     assert (report.backend, "after truncated-" in report.reason) == ("logarithmic-reduction", True)
@@ -118,7 +118,7 @@ def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
 
 def test_a_truncation_foresees_that_it_will_not_settle_in_time():
     problem = qs.backends.Problem(stored("daynight-92").replace({"class2.capacity": 1}), 1e-9, None, None)
-    problem._budget = Budget(estimate=1, rival=5)
+    problem._work_budget = Budget(estimate=1, rival=5)
     with pytest.raises(OverBudget, match="At its rate of convergence"):
         qs.backends.TruncatedDirect().solve(problem)
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.problem import Problem
+from .._backends.facts import Facts
+from .._backends.request import Request
 from .._core.errors import ConvergenceError
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import DEFAULT_TOL, Floats, Progress, Sparse
@@ -58,12 +59,11 @@ def cycle_time(
     model: Model, *, tol: float = DEFAULT_TOL, memory_limit: float | str | None = None, progress: Progress | None = None
 ) -> CycleTime:
     """The law of the time between deliveries, in the steady state. The arguments are those of `solve`."""
-    problem = Problem(require_model(model, "cycle_time"), tol, memory_limit, progress)
-    solution = solve_and_warn(problem, "auto")
+    model, request = require_model(model, "cycle_time"), Request(tol, memory_limit, progress)
+    solution = solve_and_warn(Facts(model, request), "auto")
     assert isinstance(solution, ModelSolution)
-    # A new problem, so that the result keeps only the solution, and not the solve's arrays, alive.
-    cycle = CycleTime(Depletion(solution, Problem(model, tol, memory_limit, progress)), model.inventory.lead_time_rate)
+    cycle = CycleTime(Depletion(solution, request), model.inventory.lead_time_rate)
     miss = abs(cycle.mean * solution.inventory.replenishment_rate - 1)
-    if not miss <= 2 * max(problem.tol, solution.report.error_estimate, 1e-12):
+    if not miss <= 2 * max(request.tol, solution.report.error_estimate, 1e-12):
         raise ConvergenceError(f"The mean cycle time misses 1 / replenishment rate by {miss:.1e}; try a tighter tol.")
     return cycle

@@ -4,12 +4,14 @@ from functools import cached_property
 
 import numpy as np
 
-from .._backends.problem import Problem
+from .._backends.request import Request
 from .._core.machine import require_memory
 from .._core.typing import Floats, Sparse
 from .._cycle.moments import depletion_moments
 from .._cycle.solution import CycleDistribution
 from .._cycle.tables import Tables
+from .._model.model import layout_of
+from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .depletion_chain import DepletionChain
 from .duration import Duration
@@ -21,7 +23,7 @@ _LEVEL_STEP = 16
 
 def _depth(solution: ModelSolution, tol: float) -> int:
     """Enough levels that a cycle all but never reaches the last, or cannot empty the queue from there."""
-    layout, law = solution.model._layout, solution._distribution.law
+    layout, law = layout_of(solution.model), distribution_of(solution).law
     entering = (layout.lead_time_rate + layout.matrices[1].sum(axis=1).max()) * solution.inventory.mean_cycle_time
     levels = _LEVEL_STEP
     while levels <= layout.max_level - layout.reorder_point and entering * law.at_least(levels - 2) > tol / 10:
@@ -31,7 +33,7 @@ def _depth(solution: ModelSolution, tol: float) -> int:
 
 def _delivery_flow(solution: ModelSolution, levels: int) -> Floats:
     """The law of (n1, the other queues and z) just after a delivery. The last row holds every longer queue."""
-    distribution, layout = solution._distribution, solution.model._layout
+    distribution, layout = distribution_of(solution), layout_of(solution.model)
     if isinstance(distribution, CycleDistribution):
         flow = distribution.flow_by_level(levels)
     else:
@@ -44,15 +46,15 @@ def _delivery_flow(solution: ModelSolution, levels: int) -> Floats:
 
 
 class Depletion(Duration):
-    def __init__(self, solution: ModelSolution, problem: Problem) -> None:
-        self._solution, self._layout = solution, solution.model._layout
-        self._tol, self._budget, self._progress = problem.tol, problem.memory_limit, problem.progress
-        self._levels = _depth(solution, problem.tol)
+    def __init__(self, solution: ModelSolution, request: Request) -> None:
+        self._solution, self._layout = solution, layout_of(solution.model)
+        self._tol, self._budget, self._progress = request.tol, request.memory_limit, request.progress
+        self._levels = _depth(solution, request.tol)
         self._moments = self._find_moments(2)
 
     def _find_moments(self, order: int) -> list[float]:
         self._progress(f"cycle time: moments to order {order}")
-        found = self._solution._distribution
+        found = distribution_of(self._solution)
         if not isinstance(found, CycleDistribution):
             return self._moments_of_chain(order)
         needed = 2.0 * found.flow.nbytes * (order + 2)

@@ -5,11 +5,12 @@ import warnings
 
 import numpy as np
 
-from .._backends.problem import Problem
+from .._backends.facts import Facts
+from .._backends.request import Request
 from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ModelError, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
-from .._core.typing import DEFAULT_TOL, Progress
+from .._core.typing import Progress
 from .._model.model import Model, require_model
 from . import events as ev
 from .batch_means import BATCHES, serial_correlation
@@ -23,9 +24,9 @@ _MAX_CORRELATION = 0.4
 _FEWEST_DELIVERIES = 5 * BATCHES
 
 
-def _load(problem: Problem) -> float | None:
+def _load(facts: Facts) -> float | None:
     try:
-        return problem.load if problem.phases <= _MAX_PHASES_FOR_LOAD else None
+        return facts.load if facts.phases <= _MAX_PHASES_FOR_LOAD else None
     except (ResourceError, ConvergenceError):
         return None
 
@@ -51,27 +52,27 @@ def simulate(
     The default horizon brings ten million arrivals. Without a `seed` a fresh one is drawn and recorded.
     An unstable model runs too, with an InputWarning; a run too short for its load gets an AccuracyWarning.
     """
-    problem = Problem(require_model(model, "simulate"), DEFAULT_TOL, memory_limit, progress)
+    model, request = require_model(model, "simulate"), Request(memory_limit=memory_limit, progress=progress)
     unit = 1 / sum(model.arrivals.rates)
     horizon = _DEFAULT_ARRIVALS * unit if horizon is None else positive("horizon", horizon)
     warmup = horizon / 10 if warmup is None else non_negative("warmup", warmup)
     seed = secrets.randbits(32) if seed is None else integer("seed", seed)
     _require_affordable(model, warmup + horizon)
-    load = _load(problem)
+    load = _load(Facts(model, request))
     if load is not None and load > 1:
         backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
-        require_memory("The unstable queue's backlog", 24 * backlog, problem.memory_limit, "Shorten the horizon.")
+        require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
     trajectory, classes, parts = (
-        ev.Trajectory(model, unit, seed, problem.memory_limit),
+        ev.Trajectory(model, unit, seed, request.memory_limit),
         len(model.classes),
         BATCHES * _PARTS,
     )
     tallies, histograms = np.zeros((parts, classes + 1, ev.TALLIES)), np.zeros((BATCHES, classes, ev.BINS), np.int64)
-    problem.progress("simulating: warm-up")
+    request.progress("simulating: warm-up")
     trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
     for part in range(parts):
-        problem.progress(f"simulating: {part / parts:.0%}")
+        request.progress(f"simulating: {part / parts:.0%}")
         trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // _PARTS])
 
     deliveries = tallies[:, -1, ev.DELIVERIES].sum()

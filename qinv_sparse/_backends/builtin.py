@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._core.fields import choose, integer
-from .._core.machine import core_count
 from .budget import TYPICAL_LEVELS
 from .footprint import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
@@ -39,16 +38,16 @@ class Cycle:
 
         if problem.model is None:
             return Declined("it solves the inventory model only, not a general QBD")
-        layout = problem.model._layout
+        layout = problem._facts.layout
         if layout.width > MAX_WIDTH:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
-        return cycle_estimate(layout, problem._pace, problem.tol, problem.memory_limit)
+        return cycle_estimate(layout, problem._facts.pace, problem.tol, problem.memory_limit)
 
     def solve(self, problem: "Problem") -> Answer:
         from .cycle_iteration import solve_by_sweeps
 
         assert problem.model is not None
-        return solve_by_sweeps(problem, problem.model, self.threads or problem._threads or core_count())
+        return solve_by_sweeps(problem, problem.model, self.threads or problem._facts.request.threads)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +57,7 @@ class LogarithmicReduction:
     name: ClassVar[str] = "logarithmic-reduction"
 
     def assess(self, problem: "Problem") -> Estimate:
-        m, size = float(problem.phases), problem._size
+        m, size = float(problem.phases), problem._facts.size
         r = size.down_columns
         seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 1e-6 * m * r + 2e-7 * size.nonzeros
         memory = 8 * m * (8 * m + 9 * r) + 20 * size.nonzeros + 400.0 * size.boundary_states
@@ -81,11 +80,11 @@ class Newton:
     warm_start: Any = None
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        m, size = float(problem.phases), problem._size
+        m, size = float(problem.phases), problem._facts.size
         r = size.down_columns
-        factors = size.nonzeros + m * min(problem._graph_width, 3 * problem._graph_width**0.75)
+        factors = size.nonzeros + m * min(problem._facts.graph_width, 3 * problem._facts.graph_width**0.75)
         seconds = 1.5e-2 + r * (6e-9 * factors + 2.5e-6 * m + 180 * m * r / _DENSE_FLOPS)
-        seconds *= math.sqrt(problem._likely_levels / TYPICAL_LEVELS)  # slow modes slow its inner iteration
+        seconds *= math.sqrt(problem._facts.likely_levels / TYPICAL_LEVELS)  # slow modes slow its inner iteration
         memory = 8 * m * r * 32 + 20 * factors + 400.0 * size.boundary_states
         return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
@@ -97,8 +96,8 @@ class Newton:
 
 def _truncated_size(problem: "Problem") -> tuple[float, float]:
     """The states and entries of the truncated chain, at its likely depth."""
-    levels = problem._likely_levels + problem._size.boundary_states / problem.phases
-    return levels * problem.phases, levels * problem._size.nonzeros
+    levels = problem._facts.likely_levels + problem._facts.size.boundary_states / problem.phases
+    return levels * problem.phases, levels * problem._facts.size.nonzeros
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,11 +116,11 @@ class TruncatedDirect:
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
         states, entries = _truncated_size(problem)
-        cut = min(problem.phases, states / problem.phases * problem._graph_width)
+        cut = min(problem.phases, states / problem.phases * problem._facts.graph_width)
         fill = 2 * entries + states * min(cut, 6 * math.sqrt(cut))
         if fill > 7e7:
             return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)
-        memory = direct_bytes(entries, fill) + problem._size.unbuilt_bytes
+        memory = direct_bytes(entries, fill) + problem._facts.size.unbuilt_bytes
         return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 8e-10 * fill / states))
 
     def solve(self, problem: "Problem") -> Answer:
@@ -140,7 +139,7 @@ class TruncatedAMG:
         states, entries = _truncated_size(problem)
         if entries >= 2**31:
             return Declined(f"its matrix would hold about {entries:.1e} entries, beyond 32-bit indices", True)
-        memory = multigrid_bytes(states, entries) + problem._size.unbuilt_bytes
+        memory = multigrid_bytes(states, entries) + problem._facts.size.unbuilt_bytes
         return Estimate(memory=memory, seconds=3e-2 + 3e-7 * entries + 4e-6 * states)
 
     def solve(self, problem: "Problem") -> Answer:

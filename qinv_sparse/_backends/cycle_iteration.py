@@ -14,6 +14,7 @@ from .._cycle.fixed_point import FixedPoint, total_mass
 from .._cycle.nodes import MAX_LANES, Nodes, lanes_for
 from .._cycle.queue_sweep import QueueSweep
 from .._cycle.solution import CycleDistribution
+from .._model.gauge import difference
 from .._model.model import Model
 from .cycle_accuracy import moment_rounding, overflow_error, tail_rounding
 from .cycle_cost import basis_steps, cycle_bytes, step_seconds
@@ -41,7 +42,7 @@ class _Stage:
     _solver: FixedPoint
 
     def __init__(self, problem: Problem, model: Model, nodes: Nodes, threads: int, earlier: "_Stage | None") -> None:
-        self._problem, self._model, self._drift, layout = problem, model, problem._drift, model._layout
+        self._problem, self._model, self._drift, layout = problem, model, problem._facts.drift, problem._facts.layout
         steps = basis_steps(layout, nodes.lanes, problem.memory_limit)
         needed, remedy = cycle_bytes(layout, nodes.lanes, steps), "Raise memory_limit, or loosen tol."
         require_memory(f"A queue held at {nodes.lanes} nodes", needed, problem.memory_limit, remedy)
@@ -50,10 +51,10 @@ class _Stage:
         self.hidden = 1 / (1 - problem.load) if self._queue.node_emphasis is None else 1.0
         """The error for each unit of a residual that shifts the queue's drift. A single step does not show it."""
         self.step_seconds = step_seconds(layout, nodes.lanes)
-        self._slowness = problem._pace.slowness(nodes.decay)
+        self._slowness = problem._facts.pace.slowness(nodes.decay)
         if earlier is None:
             self.flow = records.geometric(self._drift.tail_flow, problem.load)
-            self.sweeps, corrected = 0, not problem._pace.forgets_in_a_few_cycles(nodes.decay)
+            self.sweeps, corrected = 0, not problem._facts.pace.forgets_in_a_few_cycles(nodes.decay)
         else:
             self.sweeps, corrected = earlier.sweeps, earlier._correction is not None
             del earlier._solver, earlier._queue
@@ -66,7 +67,7 @@ class _Stage:
 
     def _sweep(self, source: Floats, change: Floats, tallying: bool = False) -> None:
         self.sweeps += 1
-        self._problem._budget.spend(self.step_seconds)
+        self._problem._work_budget.spend(self.step_seconds)
         self._problem.progress(f"cycle: {self._records.nodes.lanes} nodes, sweep {self.sweeps}")
         self._queue.run(source, change, tallying)
 
@@ -115,7 +116,7 @@ class _Stage:
         return 2 * max(self._solver.krylov.amplification, 2 + min(unseen, 100))
 
     def measure(self) -> CycleDistribution:
-        layout, records = self._model._layout, self._records
+        layout, records = self._problem._facts.layout, self._records
         self.flow /= total_mass(self.flow, records.size, 2 * layout.width)
         self._update_residual(tallying=True)
         solution = CycleDistribution(self._drift.tables, records, self._queue.sweeper, self._problem.memory_limit)
@@ -130,7 +131,7 @@ class _Stage:
 
 def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
     decay, tol = problem.decay_rate, problem.tol
-    next_decay = problem._pace.next_decay(decay)
+    next_decay = problem._facts.pace.next_decay(decay)
     nodes = Nodes(decay, next_decay, lanes_for(decay, next_decay, tol))
     stage = _Stage(problem, model, nodes, threads, None)
     rounding = tail_rounding(decay)
@@ -154,7 +155,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
             continue
         stage.polish()
         solution = stage.measure()
-        error = problem._distance(earlier, solution) * stage.amplification
+        error = difference(problem.model, earlier, solution) * stage.amplification
         # Once rounding hides the residual, the steps between the measurements still improve a rare class.
         stalls = 0 if residual < 0.7 * best or (residual < _NOISE and error < 0.8 * least_error) else stalls + 1
         if error <= max(wanted / 2, min(wanted, 2 * wanted - overflow)) or (stalls and residual < _NOISE):
@@ -167,7 +168,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
         sensitivity = max((4 if residual > _NOISE else 1e3) * error / residual, 3 * stage.hidden)
         if _NOISE < residual < before:
             rounds_left = math.log(error / wanted) / math.log(before / residual)
-            problem._budget.foresee(rounds_left * (stage.sweeps - sweeps) * stage.step_seconds)
+            problem._work_budget.foresee(rounds_left * (stage.sweeps - sweeps) * stage.step_seconds)
     raise ConvergenceError(
         f"The residual stalled at {best:.1e}, with {nodes.lanes} nodes, after {stage.sweeps} sweeps."
     )

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
+from .._model.gauge import difference
 from .._qbd.distribution import Distribution
 from .problem import Problem
 
@@ -32,16 +33,18 @@ def _extrapolation(ratio: float) -> float:
 
 def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
     """The solution at the first sufficient depth, and its error estimate."""
-    decay, tol = problem._decay, problem.tol
+    decay, tol = problem._facts.decay, problem.tol
     rounding = 32 * EPSILON / (1 - decay.rate)
     levels, change = STEP, math.inf
-    seconds_per_level = problem._budget.estimate / problem._likely_levels / 2.4  # the estimate covers every depth tried
+    seconds_per_level = (
+        problem._work_budget.estimate / problem._facts.likely_levels / 2.4
+    )  # the estimate covers every depth tried
     shallow, shallow_error = solve_at(levels, max(tol / 4, _FIRST_ACCURACY))
     while (deeper := _following(levels)) <= _MAX_LEVELS:
         ratio = decay.rate ** (deeper - levels)
-        problem._budget.spend(deeper * seconds_per_level)
+        problem._work_budget.spend(deeper * seconds_per_level)
         deep, deep_error = solve_at(deeper, tol / 4 / min(max(1, _extrapolation(ratio)), 100))
-        change, earlier_change = problem._distance(shallow, deep), change
+        change, earlier_change = difference(problem.model, shallow, deep), change
         # The tail may thin out more slowly than ηⁿ at first: a burst must last long enough to get there.
         masses = [deep.law.at_least(solution.law.held - 1) for solution in (shallow, deep)]
         if masses[1] > EPSILON:
@@ -58,6 +61,6 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
         if noise < change and earlier_change < math.inf:
             fall = min(ratio, change / earlier_change)
             needed = (deeper - levels) * math.log(tol / change) / math.log(fall) if fall < 1 else _MAX_LEVELS
-            problem._budget.foresee((deeper + needed) * seconds_per_level)
+            problem._work_budget.foresee((deeper + needed) * seconds_per_level)
         levels, shallow, shallow_error = deeper, deep, deep_error
     raise ConvergenceError(f"The measures still moved by {change:.1e} at {levels:,} levels.")

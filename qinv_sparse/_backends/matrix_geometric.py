@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.typing import EPSILON, Floats
+from .._model.gauge import difference
 from .._qbd.blocks import for_products
 from .._qbd.distribution import Geometric
-from .._qbd.process import QBD, Level
+from .._qbd.generator import Generator, Level
 from .._qbd.stationary import stationary
 from .._qbd.tails import Tail
 from .problem import Problem
@@ -26,16 +27,16 @@ def stochastic(columns: Floats) -> Floats:
     return columns
 
 
-def split_levels(qbd: QBD, vector: Floats, count: int) -> list[Floats]:
-    return np.split(vector, np.cumsum([qbd._level(number).local.shape[0] for number in range(count - 1)], dtype=int))
+def split_levels(qbd: Generator, vector: Floats, count: int) -> list[Floats]:
+    return np.split(vector, np.cumsum([qbd.level(number).local.shape[0] for number in range(count - 1)], dtype=int))
 
 
-def distribution_from(qbd: QBD, g_columns: Floats, tail: Tail) -> MatrixGeometric:
+def distribution_from(qbd: Generator, g_columns: Floats, tail: Tail) -> MatrixGeometric:
     """Solve the boundary levels, with each excursion above them replaced by its outcome up·G."""
-    last, count = qbd._boundary[-1], len(qbd._boundary)
+    last, count = qbd.boundary[-1], len(qbd.boundary)
     returns = sp.csr_array(for_products(qbd.up) @ g_columns)
-    returns = sp.csr_array((returns.data, qbd._down_columns[returns.indices], returns.indptr), shape=qbd.up.shape)
-    vector = stationary(qbd._stacked(count, Level(down=last.down, local=last.local + returns)))
+    returns = sp.csr_array((returns.data, qbd.down_columns[returns.indices], returns.indptr), shape=qbd.up.shape)
+    vector = stationary(qbd.stacked(count, Level(down=last.down, local=last.local + returns)))
     levels = Geometric.normalised(split_levels(qbd, vector, count), tail).levels
     solution = MatrixGeometric(levels, tail)
     solution.g_columns = g_columns
@@ -56,4 +57,6 @@ def propagated_error(
     disturbed = stochastic(noise)
     disturbed *= g_error
     disturbed = stochastic(disturbed + solution.g_columns)
-    return 2 * problem._distance(distribution_from(problem.qbd, disturbed, tail_of(disturbed)), solution)
+    return 2 * difference(
+        problem.model, distribution_from(problem._facts.generator, disturbed, tail_of(disturbed)), solution
+    )

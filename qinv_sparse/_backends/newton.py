@@ -15,8 +15,9 @@ from .._core.errors import ConvergenceError, ModelError
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
 from .._qbd.blocks import read_block
+from .._qbd.distribution import Solved, distribution_of
 from .._qbd.factored_tail import FactoredTail, LowRankUpdate, SparseSolver
-from .._qbd.process import QBD
+from .._qbd.generator import Generator
 from .matrix_geometric import MatrixGeometric, distribution_from, propagated_error, rounding_error, stochastic
 from .problem import Problem
 from .protocol import Answer
@@ -26,14 +27,14 @@ _TYPICAL_PRODUCTS = 60
 _BASIS_BYTES = 3e8
 
 
-def _start(qbd: QBD, warm_start: Any) -> Floats:
-    shape = (qbd.phases, len(qbd._down_columns))
+def _start(qbd: Generator, warm_start: Any) -> Floats:
+    shape = (qbd.phases, len(qbd.down_columns))
     if warm_start is None:
         return np.full(shape, 1 / shape[1])
-    solved = getattr(warm_start, "_distribution", None)
+    solved = distribution_of(warm_start) if isinstance(warm_start, Solved) else None
     if solved is None:
         matrix = read_block("warm_start", warm_start)[0]
-        guess = matrix[:, qbd._down_columns].toarray() if matrix.shape == qbd.up.shape else None
+        guess = matrix[:, qbd.down_columns].toarray() if matrix.shape == qbd.up.shape else None
     else:
         guess = solved.g_columns if isinstance(solved, MatrixGeometric) else None
     if guess is None or guess.shape != shape:
@@ -43,7 +44,7 @@ def _start(qbd: QBD, warm_start: Any) -> Floats:
 
 def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats, int, float]:
     """G's columns, the steps taken, and the size of the error that is left in a row."""
-    level, columns = problem.qbd._repeating, problem.qbd._down_columns
+    level, columns = problem._facts.generator.repeating, problem._facts.generator.down_columns
     down = sp.coo_array(level.down[:, columns])
     krylov = Krylov(x.size, int(min(200, max(20, _BASIS_BYTES / x.nbytes))))
     last = math.inf
@@ -66,7 +67,7 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
         def operator(
             vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing
         ) -> None:
-            problem._budget.spend(problem._budget.estimate / _TYPICAL_PRODUCTS)
+            problem._work_budget.spend(problem._work_budget.estimate / _TYPICAL_PRODUCTS)
             change = vector.reshape(-1, len(landing))
             np.subtract(change, staying.right(level.up @ (change @ landing)), out=image.reshape(change.shape))
 
@@ -78,8 +79,8 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
 
 
 def solve_by_newton(problem: Problem, warm_start: Any) -> Answer:
-    qbd = problem.qbd
-    level, columns = qbd._repeating, qbd._down_columns
+    qbd = problem._facts.generator
+    level, columns = qbd.repeating, qbd.down_columns
     start = _start(qbd, warm_start)
     within, upward = SparseSolver(-level.local), SparseSolver(-(level.local + level.up))
 

@@ -14,7 +14,7 @@ from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats
 from .._qbd import first_passage
 from .._qbd.blocks import diagonal_matrix, for_products, row_sums
-from .._qbd.process import QBD
+from .._qbd.generator import Generator
 from .._qbd.tails import DenseTail
 from .matrix_geometric import distribution_from, propagated_error, rounding_error, stochastic
 from .problem import Problem
@@ -88,7 +88,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     blocks are carried unnormalised, as in cyclic reduction: four products a step instead of six, and
     sparse ones in the first.
     """
-    level, columns = problem.qbd._repeating, problem.qbd._down_columns
+    level, columns = problem._facts.generator.repeating, problem._facts.generator.down_columns
     outflow, weights = -level.local.diagonal(), np.full(len(columns), 1 / len(columns))
     scale = diagonal_matrix(1 / outflow)
     up, down, matrix = scale @ level.up, scale @ level.down[:, columns], (scale @ -level.local).toarray()
@@ -126,38 +126,38 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
 
 
 def shifted_g(problem: Problem) -> Reduced:
-    qbd = problem.qbd
+    qbd = problem._facts.generator
     returns, steps = _shifted_returns(problem)
     sojourns = sojourn_times(qbd, returns)
-    g_columns = np.ascontiguousarray(sojourns @ for_products(qbd.down[:, qbd._down_columns]))
+    g_columns = np.ascontiguousarray(sojourns @ for_products(qbd.down[:, qbd.down_columns]))
     return Reduced(stochastic(g_columns), sojourns, steps)
 
 
 def careful_g(problem: Problem) -> Reduced:
-    qbd = problem.qbd
+    qbd = problem._facts.generator
 
     def report(step: int) -> None:
         problem.progress(f"logarithmic-reduction: careful step {step}")
 
-    g_columns, steps = first_passage.minimal_g(qbd._repeating, qbd._down_columns, np.zeros(qbd.phases), report)
+    g_columns, steps = first_passage.minimal_g(qbd.repeating, qbd.down_columns, np.zeros(qbd.phases), report)
     return Reduced(stochastic(g_columns), sojourn_times(qbd, qbd.up @ g_columns), steps)
 
 
-def u_matrix(qbd: QBD, returns: Floats) -> Floats:
+def u_matrix(qbd: Generator, returns: Floats) -> Floats:
     """U = local + up·G in continuous time, from the nonzero columns of up·G."""
-    matrix = qbd._repeating.local.toarray()
-    _add_to_columns(matrix, qbd._down_columns, returns)
+    matrix = qbd.repeating.local.toarray()
+    _add_to_columns(matrix, qbd.down_columns, returns)
     return matrix
 
 
-def sojourn_times(qbd: QBD, returns: Floats) -> Floats:
+def sojourn_times(qbd: Generator, returns: Floats) -> Floats:
     return m_inverse(u_matrix(qbd, returns), row_sums(qbd.down))
 
 
 def _with_shift(problem: Problem) -> Answer:
-    qbd, up = problem.qbd, for_products(problem.qbd.up)
+    qbd, up = problem._facts.generator, for_products(problem._facts.generator.up)
     g_columns, sojourns, steps = shifted_g(problem)
-    moves_per_descent = float((sojourns @ -qbd._repeating.local.diagonal()).max())
+    moves_per_descent = float((sojourns @ -qbd.repeating.local.diagonal()).max())
     tail = DenseTail(up @ sojourns)
     solution = distribution_from(qbd, g_columns, tail)
     del sojourns
@@ -171,7 +171,7 @@ def _with_shift(problem: Problem) -> Answer:
 
 
 def solve_by_reduction(problem: Problem) -> Answer:
-    qbd = problem.qbd
+    qbd = problem._facts.generator
     with np.errstate(all="ignore"):
         try:
             return _with_shift(problem)

@@ -5,7 +5,7 @@ import numpy as np
 from .._core.typing import Floats, Sparse
 from .._qbd.blocks import off_diagonal
 from .._qbd.distribution import Distribution, Geometric
-from .._qbd.process import Level
+from .._qbd.generator import Level
 from .._qbd.tails import ScalarTail
 from .matrix_geometric import split_levels
 from .problem import Problem
@@ -13,16 +13,16 @@ from .problem import Problem
 
 class Truncation:
     def __init__(self, problem: Problem, repeating_levels: int) -> None:
-        self._qbd, self._decay = problem.qbd, problem.decay_rate
-        self.levels = len(self._qbd._boundary) - 1 + repeating_levels
-        self.states = problem._size.boundary_states + (repeating_levels - 1) * problem.phases
-        self.entries = self.states / problem.phases * problem._size.nonzeros
+        self._qbd, self._decay = problem._facts.generator, problem.decay_rate
+        self.levels = len(self._qbd.boundary) - 1 + repeating_levels
+        self.states = problem._facts.size.boundary_states + (repeating_levels - 1) * problem.phases
+        self.entries = self.states / problem.phases * problem._facts.size.nonzeros
 
     def moves(self) -> Sparse:
         """The off-diagonal rates. In the tail, a step down leaves it with probability 1 − η."""
-        shared, decay = self._qbd._repeating, self._decay
+        shared, decay = self._qbd.repeating, self._decay
         top = Level(down=(1 - decay) * shared.down, local=shared.local + shared.up + decay * shared.down)
-        return off_diagonal(self._qbd._stacked(self.levels, top))
+        return off_diagonal(self._qbd.stacked(self.levels, top))
 
     def distribution(self, vector: Floats) -> Geometric:
         levels = split_levels(self._qbd, vector / vector.sum(), self.levels)

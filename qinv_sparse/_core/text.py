@@ -59,6 +59,10 @@ class Displayed:
         return "".join(map(html_table, self._tables()))
 
 
+def tables_of(result: Displayed) -> list[Rows]:
+    return result._tables()
+
+
 def label(field: str) -> str:
     return field.replace("_", " ")
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from pathlib import Path
+from typing import Any
 
 from .._core.errors import ModelError
 from .._core.fields import TYPOGRAPHY, parse_number, parse_typed_number, show
@@ -40,8 +41,9 @@ def _is_label(cell: str) -> bool:
 
 def _is_margin(cells: list[str]) -> bool:
     """Names, or the phases counted from 0 or 1."""
-    counting = (list(range(first, first + len(cells))) for first in (0, 1))
-    return all(cells) and (all(map(_is_label, cells)) or list(map(parse_number, cells)) in counting)
+    numbers: list[Any] = list(map(parse_number, cells))
+    counts = numbers in (list(range(len(cells))), list(range(1, len(cells) + 1)))
+    return all(cells) and (all(map(_is_label, cells)) or counts)
 
 
 def _without_margins(rows: list[list[str]]) -> list[list[str]]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.model import Model
+from .._model.model import Model, layout_of
 
 
 def _commands(model: Model, caps: list[int]) -> Iterator[str]:
-    layout = model._layout
+    layout = layout_of(model)
     for mark, phase, following in np.argwhere(layout.matrices > 0):
         joins = f" & (n{mark}'=min(n{mark}+1,{caps[mark - 1]}))" if mark else ""
         yield f"[] z={phase} -> {float(layout.matrices[mark, phase, following])!r} : (z'={following}){joins};"
@@ -20,7 +20,7 @@ def _commands(model: Model, caps: list[int]) -> Iterator[str]:
 
 def prism_program(model: Model, levels: int) -> str:
     """Class 1 arrivals that find `levels` − 1 present are lost. Class names appear in comments only."""
-    layout = model._layout
+    layout = layout_of(model)
     caps = [levels - 1, *layout.capacities]
     variables = [
         *(f"n{k + 1} : [0..{cap}] init 0; // {json.dumps(model.class_names[k])}" for k, cap in enumerate(caps)),

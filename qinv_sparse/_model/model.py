@@ -75,10 +75,10 @@ class Model:
     @property
     def phases(self) -> int:
         """The number of states for each length of class 1's queue."""
-        return math.prod(self._layout.shape)
+        return math.prod(self._numbers_for_solving.shape)
 
     @cached_property
-    def _layout(self) -> Layout:
+    def _numbers_for_solving(self) -> Layout:
         return Layout.of(self.arrivals, self.classes, self.inventory)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -100,7 +100,11 @@ class Model:
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z)."""
         from .transitions import build_qbd
 
-        return build_qbd(self._layout, memory_budget(memory_limit))
+        return build_qbd(self._numbers_for_solving, memory_budget(memory_limit))
+
+
+def layout_of(model: Model) -> Layout:
+    return model._numbers_for_solving
 
 
 def require_model(value: object, purpose: str) -> Model:

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers, Sparse
-from .._qbd.process import QBD, Level
+from .._qbd.generator import Generator, Level
+from .._qbd.process import QBD, qbd_of
 from .layout import Layout
 
 _ROWS_PER_CALL = 1 << 20  # keeps Ctrl-C responsive
@@ -120,4 +121,6 @@ def build_qbd(layout: Layout, budget: int) -> QBD:
     )
     phases = math.prod(shape)
     down, local, up = (_block(rules, phases, step, True) for step in (-1, 0, 1))
-    return QBD._trusted(Level(down=down, local=local, up=up), [Level(local=_block(rules, phases, 0, False), up=up)])
+    return qbd_of(
+        Generator(Level(down=down, local=local, up=up), [Level(local=_block(rules, phases, 0, False), up=up)])
+    )

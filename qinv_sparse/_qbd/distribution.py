@@ -12,7 +12,7 @@ from .._core.typing import Floats
 from .tails import Tail
 
 if TYPE_CHECKING:
-    from .process import QBD
+    from .generator import Generator
 
 
 def without_rounding_negatives(vector: Floats) -> Floats:
@@ -94,6 +94,8 @@ class GeometricLaw(LevelLaw):
 
 class Distribution(ABC):
     law: LevelLaw
+    gauged: object = None
+    """What has been measured on it so far."""
 
     @abstractmethod
     def level(self, number: int) -> Floats: ...
@@ -102,6 +104,17 @@ class Distribution(ABC):
     @abstractmethod
     def phase_marginal(self) -> Floats:
         """The sum of the levels that have the repeating number of phases."""
+
+
+class Solved:
+    """A result that stands on a distribution, which the library may read and its users may not."""
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._stationary = distribution
+
+
+def distribution_of(result: Solved) -> Distribution:
+    return result._stationary
 
 
 class Geometric(Distribution):
@@ -130,21 +143,21 @@ class Geometric(Distribution):
         """The phase marginal less level 0, for levels of one size. Summed directly, as the difference could cancel."""
         return sum(self.levels[1:-1], self.law.tail.power(self.law.beyond, int(len(self.levels) == 1)))
 
-    def residual(self, qbd: "QBD") -> float:
+    def residual(self, qbd: "Generator") -> float:
         """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""
-        depth = max(len(self.levels), len(qbd._boundary))
+        depth = max(len(self.levels), len(qbd.boundary))
         vectors = [self.level(number) for number in range(depth + 1)]
         lumped = self.law.tail.summed(vectors[depth])
         above = self.law.tail.power(lumped, 1)
-        shared = qbd._repeating
+        shared = qbd.repeating
         net = (vectors[depth - 1] + lumped) @ shared.up + lumped @ shared.local + above @ shared.down
         imbalance = np.abs(net).sum() + abs((lumped @ shared.up).sum() - (above @ shared.down).sum())
         flow = -lumped @ shared.local.diagonal()
         for number in range(depth):
-            local = qbd._level(number).local
-            net = vectors[number] @ local + vectors[number + 1] @ qbd._level(number + 1).down
+            local = qbd.level(number).local
+            net = vectors[number] @ local + vectors[number + 1] @ qbd.level(number + 1).down
             if number:
-                net += vectors[number - 1] @ qbd._level(number - 1).up
+                net += vectors[number - 1] @ qbd.level(number - 1).up
             imbalance += np.abs(net).sum()
             flow -= vectors[number] @ local.diagonal()
         return float(imbalance / flow) if flow else float(imbalance)

@@ -9,7 +9,7 @@ from .._core.decay import Decay, find_decay
 from .._core.errors import ModelError
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
-from .process import QBD
+from .generator import Generator
 from .stationary import SingularError, factor, net_inflow, stationary
 from .structure import closed_classes, phase_moves
 
@@ -23,7 +23,7 @@ def _among(block: Sparse, phases: Any) -> Sparse:
 class _PhaseClass:
     """A closed class of the phase process, and the level's drift within it."""
 
-    def __init__(self, qbd: QBD, moves: Sparse, phases: Any) -> None:
+    def __init__(self, qbd: Generator, moves: Sparse, phases: Any) -> None:
         self._down, self._up = _among(qbd.down, phases), _among(qbd.up, phases)
         self._local = off_diagonal(_among(qbd.local, phases))
         self._down_rates, self._up_rates = row_sums(self._down), row_sums(self._up)
@@ -69,7 +69,7 @@ class _PhaseClass:
 class QBDDrift:
     """`load` is that of the worst closed class of phases; `decay` is R's spectral radius."""
 
-    def __init__(self, qbd: QBD) -> None:
+    def __init__(self, qbd: Generator) -> None:
         moves = phase_moves(qbd)
         classes = closed_classes(moves)
         self._qbd = qbd
@@ -78,7 +78,7 @@ class QBDDrift:
         self.load = max(phases.load for phases in self._classes)
 
     def _transient_phases_decay_faster(self, rate: float) -> bool:
-        level = self._qbd._repeating
+        level = self._qbd.repeating
         try:
             factors = factor(-_among(level.up / rate + level.local + rate * level.down, self._transient))
         except SingularError:

@@ -9,7 +9,7 @@ from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON, Floats
 from .blocks import row_sums
-from .process import Level
+from .generator import Level
 
 MAX_DOUBLINGS = 70
 

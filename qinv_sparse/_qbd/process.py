@@ -3,9 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import scipy.sparse as sp
 
@@ -14,17 +12,9 @@ from .._core.fields import as_list, choose, show
 from .._core.typing import Sparse
 from .balance import looks_continuous, misses, rebalanced, without_stray_negatives
 from .blocks import check_signs, diagonal_matrix, read_block, row_sums, with_outflow
+from .generator import Generator, Level
 
 BLOCK_NAMES = ("down", "local", "up")
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Level:
-    """One boundary level's blocks, to the level below, itself and the level above. Omit one to repeat it."""
-
-    down: Any = None
-    local: Any = None
-    up: Any = None
 
 
 def _blocks(level: Level) -> dict[str, Sparse]:
@@ -126,22 +116,10 @@ class QBD:
             message = f"{repairs[0]}. Rounding explains this and any other miss, so the rows were rebalanced."
             warnings.warn(message, InputWarning, stacklevel=2)
         self._given, self._time = (repeating, *levels), kind
-        self._repeating, *self._boundary = map(_as_rates, self._given)
+        rates, *boundary_rates = map(_as_rates, self._given)
         if levels[-1].up is not repeating.up and (levels[-1].up != repeating.up).nnz:
-            self._boundary.append(self._repeating)
-
-    _repeating: Level
-    """In continuous time, with each diagonal rebuilt from the rates: what the solvers work on."""
-    _boundary: list[Level]
-    """Likewise. The last one's `up` is the repeating block, so q(n + 1) = q(n)·R holds from there on."""
-
-    @classmethod
-    def _trusted(cls, repeating: Level, boundary: list[Level]) -> Self:
-        """From blocks that are known to be valid, ergodic if stable, and in the solvers' form."""
-        process = cls.__new__(cls)
-        process._given, process._time = (repeating, *boundary), "continuous"
-        process._repeating, process._boundary = repeating, boundary
-        return process
+            boundary_rates.append(rates)
+        self._rate_form = Generator(rates, boundary_rates)
 
     @property
     def down(self) -> Sparse:
@@ -169,29 +147,16 @@ class QBD:
         """The number of states in a repeating level."""
         return int(self.local.shape[0])
 
-    def _level(self, number: int) -> Level:
-        return self._boundary[number] if number < len(self._boundary) else self._repeating
-
-    @cached_property
-    def _down_columns(self) -> Any:
-        """The phases in which a step down can end: G's nonzero columns."""
-        return (row_sums(self.down.T) > 0).nonzero()[0]
-
-    def _stacked(self, count: int, top: Level | None = None) -> Sparse:
-        """The generator's rows and columns for levels 0 to count − 1, with `top` in place of the last."""
-        levels = [self._level(number) for number in range(count)]
-        levels[-1] = top or levels[-1]
-        starts = [0]
-        for level in levels:
-            starts.append(starts[-1] + level.local.shape[0])
-        rows: list[Sparse] = []
-        for number, level in enumerate(levels):
-            parts = [level.down] * (number > 0) + [level.local] + [level.up] * (number < count - 1)
-            if not rows or level is not levels[number - 1] or not 1 < number < count - 1:
-                band = sp.hstack(parts, format="csr")
-            shifted = (band.data, band.indices + starts[max(number - 1, 0)], band.indptr)
-            rows.append(sp.csr_array(shifted, shape=(band.shape[0], starts[-1])))
-        return sp.csr_array(sp.vstack(rows, format="csr"))
-
     def __repr__(self) -> str:
         return f"<QBD: {self.phases:,} phases, {len(self.boundary)} boundary level(s), {self.time} time>"
+
+
+def generator_of(qbd: QBD) -> Generator:
+    return qbd._rate_form
+
+
+def qbd_of(generator: Generator) -> QBD:
+    """Without validation, for blocks that the library has built itself."""
+    qbd = QBD.__new__(QBD)
+    qbd._given, qbd._time, qbd._rate_form = (generator.repeating, *generator.boundary), "continuous", generator
+    return qbd

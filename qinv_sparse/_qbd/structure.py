@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from .._core.errors import ModelError
 from .._core.typing import Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
-from .process import QBD, Level
+from .generator import Generator, Level
 
 _MAX_GRAPH_ENTRIES = 10**7
 _MAX_GRAPH_LEVELS = 2048
@@ -33,12 +33,12 @@ def closed_classes(rates: Sparse) -> list[Any]:
     return np.split(states, np.diff(labels[states]).nonzero()[0] + 1)
 
 
-def phase_moves(qbd: QBD) -> Sparse:
+def phase_moves(qbd: Generator) -> Sparse:
     """The rates between the phases of a high level, whatever happens to the level."""
     return off_diagonal(qbd.down + off_diagonal(qbd.local) + qbd.up)
 
 
-def graph_width(qbd: QBD) -> int:
+def graph_width(qbd: Generator) -> int:
     """About how many phases must go to cut the phase graph in two: a typical breadth-first layer."""
     graph = _graph(phase_moves(qbd))
     distances = csgraph.dijkstra(graph, indices=0, unweighted=True)
@@ -46,11 +46,11 @@ def graph_width(qbd: QBD) -> int:
     return int(layers @ layers / layers.sum())
 
 
-def finite_part(qbd: QBD) -> QBD | None:
+def finite_part(qbd: Generator) -> Generator | None:
     """If level 0 never leads to the repeating levels: the same process, with a way down from all that it misses."""
-    count = len(qbd._boundary)
-    starts = np.cumsum([0, *(level.local.shape[0] for level in qbd._boundary)])
-    graph = _graph(qbd._stacked(count + 1))
+    count = len(qbd.boundary)
+    starts = np.cumsum([0, *(level.local.shape[0] for level in qbd.boundary)])
+    graph = _graph(qbd.stacked(count + 1))
     reached = np.isfinite(csgraph.dijkstra(graph, indices=np.arange(starts[1]), unweighted=True, min_only=True))
     if reached[starts[-1] :].any():
         return None
@@ -63,27 +63,27 @@ def finite_part(qbd: QBD) -> QBD | None:
         down = sp.csr_array(kept @ level.down + sp.csr_array((pace + 0 * dead, (dead, 0 * dead)), (len(live), below)))
         return Level(down=down, local=with_outflow(local, down, up), up=up)
 
-    pace = max(float(abs(level.local).max()) for level in qbd._boundary) or 1.0
+    pace = max(float(abs(level.local).max()) for level in qbd.boundary) or 1.0
     levels = [
         drained(level, reached[starts[k] : starts[k + 1]], starts[k] - starts[k - 1])
-        for k, level in enumerate(qbd._boundary)
+        for k, level in enumerate(qbd.boundary)
     ]
-    repeating = drained(qbd._repeating, np.zeros(qbd.phases, bool), qbd.phases)
-    return QBD._trusted(repeating, [*levels, repeating])
+    repeating = drained(qbd.repeating, np.zeros(qbd.phases, bool), qbd.phases)
+    return Generator(repeating, [*levels, repeating])
 
 
-def require_one_closed_class(qbd: QBD) -> None:
+def require_one_closed_class(qbd: Generator) -> None:
     """For a stable process, whose every closed class therefore has a boundary state.
 
     Boundary states may communicate only by way of high levels, so more levels are added until they do.
     """
-    base = len(qbd._boundary)
-    sizes = [level.local.shape[0] for level in qbd._boundary]
+    base = len(qbd.boundary)
+    sizes = [level.local.shape[0] for level in qbd.boundary]
     entries = qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
     most = min(qbd.phases**2 + 1, _MAX_GRAPH_LEVELS, max(8, _MAX_GRAPH_ENTRIES // entries))
     extra = 1
     while True:
-        graph = _graph(qbd._stacked(base + extra))
+        graph = _graph(qbd.stacked(base + extra))
         distances = csgraph.dijkstra(graph.T, indices=np.arange(sum(sizes)), unweighted=True, min_only=True)
         returning = np.isfinite(distances).nonzero()[0]  # the others only seem trapped, by the cut
         classes = closed_classes(graph[returning][:, returning])

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._backends.problem import Problem
+from .._backends.facts import Facts
 from .._backends.protocol import Answer
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
+from .._model.gauge import gauged
 from .._model.measures import Measures, Tallied
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import DenseTail
@@ -29,10 +30,10 @@ def _require(condition: object, fault: str) -> None:
         raise ConvergenceError(f"The answer failed its checks: {fault}.")
 
 
-def _check_probabilities(problem: Problem, distribution: Distribution, error: float) -> None:
+def _check_probabilities(facts: Facts, distribution: Distribution, error: float) -> None:
     if isinstance(distribution, Geometric):
-        qbd, levels, law = problem.qbd, distribution.levels, distribution.law
-        sizes = [qbd._level(n).local.shape[0] for n in range(max(len(levels), len(qbd._boundary)))]
+        qbd, levels, law = facts.generator, distribution.levels, distribution.law
+        sizes = [qbd.level(n).local.shape[0] for n in range(max(len(levels), len(qbd.boundary)))]
         given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
         _require(given == sizes, "its levels have the wrong sizes")
         vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
@@ -42,10 +43,10 @@ def _check_probabilities(problem: Problem, distribution: Distribution, error: fl
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
     _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
     total = distribution.law.at_least(0)
-    _require(abs(total - 1) <= max(problem.tol, error, 1e-9), "its probabilities do not sum to 1")
+    _require(abs(total - 1) <= max(facts.request.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
-def check(problem: Problem, answer: Answer) -> Checked:
+def check(facts: Facts, answer: Answer) -> Checked:
     _require(
         isinstance(answer, Answer) and isinstance(answer.distribution, Geometric | Tallied),
         "it is not an Answer that holds a distribution from backends.geometric",
@@ -53,15 +54,17 @@ def check(problem: Problem, answer: Answer) -> Checked:
     distribution, error = answer.distribution, float(answer.error_estimate)
     assert isinstance(distribution, Geometric | Tallied)
     with np.errstate(all="ignore"):
-        _check_probabilities(problem, distribution, error)
-        measures, figures = problem._measure(distribution)
-        residual = distribution.residual if isinstance(distribution, Tallied) else distribution.residual(problem.qbd)
+        _check_probabilities(facts, distribution, error)
+        _, measures, figures = gauged(facts.model, distribution)
+        residual = (
+            distribution.residual if isinstance(distribution, Tallied) else distribution.residual(facts.generator)
+        )
     _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")
-    _require(residual <= 2 * max(problem.tol, error), f"the balance equations miss by {residual:.1e}")
+    _require(residual <= 2 * max(facts.request.tol, error), f"the balance equations miss by {residual:.1e}")
     error = max(error, 16 * EPSILON, measures.identity_defect() / 2 if measures else 0.0)
-    if error > problem.tol:
+    if error > facts.request.tol:
         _require(
-            error <= min(_USELESS, _ROUNDING / (1 - problem.decay_rate)),
-            f"its error is about {error:.1e}, over the tolerance of {problem.tol:g}",
+            error <= min(_USELESS, _ROUNDING / (1 - facts.decay.rate)),
+            f"its error is about {error:.1e}, over the tolerance of {facts.request.tol:g}",
         )
     return Checked(measures, residual, error)

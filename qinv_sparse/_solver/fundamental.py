@@ -5,13 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.builtin import LogarithmicReduction
-from .._backends.problem import Problem
+from .._backends.facts import Facts
+from .._backends.problem import problem_of
 from .._backends.reduction import careful_g, shifted_g, sojourn_times, u_matrix
+from .._backends.request import Request
 from .._core.errors import ConvergenceError
 from .._core.machine import require_memory
-from .._core.typing import DEFAULT_TOL, Floats
+from .._core.typing import Floats
 from .._model.model import Model
+from .._qbd.generator import Generator
 from .._qbd.process import QBD
+from .stability import require_stable
 
 _RESIDUAL = 1e-13
 
@@ -22,17 +26,17 @@ class FundamentalMatrices(NamedTuple):
     U: Floats
 
 
-def _residual(qbd: QBD, g_columns: Floats) -> float:
+def _residual(qbd: Generator, g_columns: Floats) -> float:
     """How far G is from the fixed point G = (−local − up·G)⁻¹·down."""
     sojourns = sojourn_times(qbd, qbd.up @ g_columns)
-    return float(np.abs(sojourns @ qbd.down[:, qbd._down_columns] - g_columns).sum(axis=1).max())
+    return float(np.abs(sojourns @ qbd.down[:, qbd.down_columns] - g_columns).sum(axis=1).max())
 
 
-def _checked_g(problem: Problem) -> tuple[Floats, Floats]:
-    qbd, residual = problem.qbd, np.inf
+def _checked_g(facts: Facts) -> tuple[Floats, Floats]:
+    qbd, residual = facts.generator, np.inf
     for method in (shifted_g, careful_g):
         try:
-            g_columns, sojourns, _ = method(problem)
+            g_columns, sojourns, _ = method(problem_of(facts))
             residual = _residual(qbd, g_columns)
         except ConvergenceError:
             continue
@@ -47,14 +51,16 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     G is the law of the phase on first reaching the level below, U = local + up·G, and
     R = up·(−U)⁻¹, or up·(I − U)⁻¹ in discrete time.
     """
-    problem = Problem(qbd, DEFAULT_TOL, memory_limit, None)
-    needed = LogarithmicReduction().assess(problem).memory
-    require_memory("Forming G, R and U", needed, problem.memory_limit, "solve() finds the steady state without them.")
-    problem._require_stable()
-    process = problem.qbd
+    facts = Facts(qbd, Request(memory_limit=memory_limit))
+    needed = LogarithmicReduction().assess(problem_of(facts)).memory
+    require_memory(
+        "Forming G, R and U", needed, facts.request.memory_limit, "solve() finds the steady state without them."
+    )
+    require_stable(facts)
+    process = facts.generator
     with np.errstate(all="ignore"):
-        g_columns, sojourns = _checked_g(problem)
+        g_columns, sojourns = _checked_g(facts)
     g = np.zeros((process.phases, process.phases))
-    g[:, process._down_columns] = g_columns
-    u = process.local + process.up @ g if process.time == "discrete" else u_matrix(process, process.up @ g_columns)
+    g[:, process.down_columns] = g_columns
+    u = u_matrix(process, process.up @ g_columns) + (facts.qbd.time == "discrete") * np.eye(process.phases)
     return FundamentalMatrices(g, process.up @ sojourns, np.asarray(u))

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from .._backends.problem import Problem
+from .._backends.budget import TYPICAL_LEVELS
+from .._backends.facts import Facts
+from .._backends.problem import problem_of
 from .._backends.protocol import Backend, Declined, Estimate
 from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
@@ -17,50 +19,53 @@ class Candidate(NamedTuple):
     estimate: Estimate
 
 
-def verdict(backend: Backend, problem: Problem) -> Estimate | Declined:
+def verdict(backend: Backend, facts: Facts) -> Estimate | Declined:
     """The backend's own assessment, held against the memory limit."""
-    found: object = backend.assess(problem)
+    found: object = backend.assess(problem_of(facts))
     if not isinstance(found, Estimate | Declined):
         raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")
-    if isinstance(found, Estimate) and found.memory > problem.memory_limit:
-        needed, limit = format_bytes(found.memory), format_bytes(problem.memory_limit)
+    if isinstance(found, Estimate) and found.memory > facts.request.memory_limit:
+        needed, limit = format_bytes(found.memory), format_bytes(facts.request.memory_limit)
         return Declined(f"it needs about {needed}, over the memory limit of {limit}", too_large=True)
     return found
 
 
-def verdict_by_name(name: str, problem: Problem) -> Estimate | Declined:
+def verdict_by_name(name: str, facts: Facts) -> Estimate | Declined:
     """For a listing of all backends, which one broken plug-in must not end."""
     try:
         backend = find_backend(name)
-        return ranked(problem)[0].estimate if backend is None else verdict(backend, problem)
+        return ranked(facts)[0].estimate if backend is None else verdict(backend, facts)
     except Exception as error:
         return Declined(str(error))
 
 
-def _fitting(problem: Problem) -> list[Candidate]:
-    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, problem), Estimate)]
+def _fitting(facts: Facts) -> list[Candidate]:
+    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, facts), Estimate)]
     return sorted(found, key=lambda candidate: candidate.estimate.seconds)
 
 
-def ranked(problem: Problem) -> list[Candidate]:
+def ranked(facts: Facts) -> list[Candidate]:
     """The built-in backends that fit, least work first."""
-    if candidates := _fitting(problem):
+    if candidates := _fitting(facts):
         return candidates
-    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, problem), Declined)]
+    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, facts), Declined)]
     raise ResourceError(
         "No backend can take this problem; make it smaller, or raise the memory limit."
         + "".join(f"\n  {reason}" for reason in reasons)
     )
 
 
-def reranked(problem: Problem, candidates: list[Candidate]) -> list[Candidate]:
+def reranked(facts: Facts, candidates: list[Candidate]) -> list[Candidate]:
     """In the light of the load and the decay rate. A backend that no longer seems to fit goes last, not away."""
-    if not problem._forecast_depth():
+    _ = facts.decay  # the forecast of the depth goes by it
+    if facts.likely_levels == TYPICAL_LEVELS:
         return candidates
-    fitting = _fitting(problem)
+    fitting = _fitting(facts)
     names = {candidate.backend.name for candidate in fitting}
     unlikely = [c.backend for c in candidates if c.backend.name not in names]
-    return fitting + [Candidate(backend, Estimate(memory=problem.memory_limit, seconds=_DAY)) for backend in unlikely]
+    return fitting + [
+        Candidate(backend, Estimate(memory=facts.request.memory_limit, seconds=_DAY)) for backend in unlikely
+    ]
 
 
 def why_first(candidates: list[Candidate]) -> str:
@@ -74,10 +79,10 @@ def why_first(candidates: list[Candidate]) -> str:
     )
 
 
-def require_fit(backend: Backend, problem: Problem) -> None:
-    found = verdict(backend, problem)
+def require_fit(backend: Backend, facts: Facts) -> None:
+    found = verdict(backend, facts)
     if isinstance(found, Declined):
-        others = _fitting(problem)
+        others = _fitting(facts)
         remedy = (
             f"Use {others[0].backend.name}, which needs about {format_bytes(others[0].estimate.memory)}."
             if others

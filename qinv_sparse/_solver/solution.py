@@ -12,7 +12,7 @@ from .._core.typing import Floats
 from .._model.measures import Measures
 from .._model.model import Model
 from .._model.paths import class_position
-from .._qbd.distribution import Distribution
+from .._qbd.distribution import Distribution, Solved, distribution_of
 from .marginal import Marginal
 
 MAX_PMF_LEVELS = 10**8
@@ -37,11 +37,11 @@ class Report:
     details: Mapping[str, str]
 
 
-class Solution(Displayed):
+class Solution(Displayed, Solved):
     """The checked steady state of a QBD. What is large is computed when asked for."""
 
     def __init__(self, distribution: Distribution, load: float, decay_rate: float, report: Report) -> None:
-        self._distribution = distribution
+        super().__init__(distribution)
         self.load = load
         self.decay_rate = decay_rate
         """η: far out, each level is η times as likely as the one below."""
@@ -49,11 +49,11 @@ class Solution(Displayed):
 
     def level(self, n: int) -> Floats:
         """The probability of each phase of level n."""
-        return self._distribution.level(integer("n", n))
+        return distribution_of(self).level(integer("n", n))
 
     def level_pmf(self, count: int) -> Floats:
         """The probabilities of levels 0 to count − 1."""
-        return self._distribution.law.pmf(integer("count", count, 0, MAX_PMF_LEVELS))
+        return distribution_of(self).law.pmf(integer("count", count, 0, MAX_PMF_LEVELS))
 
     @property
     def mean_level(self) -> float:
@@ -61,12 +61,12 @@ class Solution(Displayed):
 
     def level_moment(self, k: int) -> float:
         """E[levelᵏ]."""
-        return Marginal(self._distribution.law).moment(k)
+        return Marginal(distribution_of(self).law).moment(k)
 
     @property
     def phase_marginal(self) -> Floats:
         """The sum of the level vectors. Boundary levels of another size than the repeating ones are left out."""
-        return np.array(self._distribution.phase_marginal)
+        return np.array(distribution_of(self).phase_marginal)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON: an undefined one is None."""
@@ -94,7 +94,7 @@ class ModelSolution(Solution):
     """The checked steady state of an inventory model. Its level is class 1's queue length."""
 
     def __init__(self, base: Solution, model: Model, measures: Measures) -> None:
-        super().__init__(base._distribution, base.load, base.decay_rate, base.report)
+        super().__init__(distribution_of(base), base.load, base.decay_rate, base.report)
         self.model = model
         self.classes, self.inventory, self.cost = measures.classes, measures.inventory, measures.cost
         self._queue_pmfs, self._stock_pmf = measures.queue_pmfs, measures.stock
@@ -102,7 +102,7 @@ class ModelSolution(Solution):
     def queue_length(self, customers: int | str = 0) -> Marginal:
         """The number in the system of one class, given by name or by its position in `classes`."""
         index = class_position(self.model.class_names, customers)
-        return Marginal._finite(self._queue_pmfs[index - 1]) if index else Marginal(self._distribution.law)
+        return Marginal._finite(self._queue_pmfs[index - 1]) if index else Marginal(distribution_of(self).law)
 
     def stock_level(self) -> Marginal:
         """The number of items in stock."""

@@ -8,34 +8,34 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 
 from .._backends.budget import Budget, OverBudget
-from .._backends.problem import Problem
+from .._backends.facts import Facts
+from .._backends.problem import problem_of
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
+from .._backends.request import Request
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._model.model import Model
 from .checks import Checked, check
-from .selection import ranked, require_fit, reranked, why_first
+from .selection import Candidate, ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
+from .stability import reachable_part, with_steady_state
 
 if TYPE_CHECKING:
     from .._qbd.process import QBD
 
 
-def _attempt(backend: Backend, problem: Problem) -> tuple[Answer, Checked]:
+def _attempt(backend: Backend, facts: Facts, budget: Budget | None = None) -> tuple[Answer, Checked]:
     try:
-        answer = backend.solve(problem)
-        return answer, check(problem, answer)
+        answer = backend.solve(problem_of(facts, budget))
+        return answer, check(facts, answer)
     except np.linalg.LinAlgError as error:
         raise ConvergenceError(f"A matrix could not be factored in double precision ({error}).") from error
     except MemoryError:
         raise ResourceError("The machine ran out of memory; free some, or make the problem smaller.") from None
 
 
-def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
-    waiting = ranked(problem)
-    problem._require_steady_state()
-    waiting = reranked(problem, waiting)
+def _automatically(facts: Facts, waiting: list[Candidate]) -> tuple[Backend, str, Answer, Checked]:
     reason = why_first(waiting)
     failures: list[str] = []
     set_aside = []
@@ -43,9 +43,8 @@ def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
     while waiting:
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
-        problem._budget = Budget(estimate.seconds, rival)
         try:
-            answer, checked = _attempt(backend, problem)
+            answer, checked = _attempt(backend, facts, Budget(estimate.seconds, rival))
         except (ConvergenceError, ResourceError) as error:
             failures.append(f"{backend.name}: {error}")
             all_too_large &= isinstance(error, ResourceError | OverBudget)
@@ -60,24 +59,26 @@ def _automatically(problem: Problem) -> tuple[Backend, str, Answer, Checked]:
     raise kind("No backend reached a checked answer." + "".join(f"\n  {failure}" for failure in failures))
 
 
-def solve_problem(problem: Problem, wanted: object) -> Solution:
+def solve_quietly(facts: Facts, wanted: object) -> Solution:
     """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
     started = time.perf_counter()
     backend = find_backend(wanted)
     if backend is None:
-        backend, reason, answer, checked = _automatically(problem)
+        candidates = ranked(facts)  # before the load, so that what cannot fit is refused at once
+        facts = with_steady_state(facts)
+        backend, reason, answer, checked = _automatically(facts, reranked(facts, candidates))
     else:
-        require_fit(backend, problem)
-        problem._require_steady_state()
+        require_fit(backend, facts)
+        facts = with_steady_state(facts)
         try:
-            answer, checked = _attempt(backend, problem)
+            answer, checked = _attempt(backend, facts)
         except ConvergenceError as error:
             raise ConvergenceError(f"{backend.name}: {error} Try the backend auto, or a looser tol.") from error
         reason = "asked for by name"
     report = Report(
         backend=backend.name,
         reason=reason,
-        phases=problem.phases,
+        phases=facts.phases,
         levels=answer.distribution.law.held,
         iterations=int(answer.iterations),
         residual=float(checked.residual),
@@ -85,10 +86,10 @@ def solve_problem(problem: Problem, wanted: object) -> Solution:
         details=dict(answer.details),
         seconds=time.perf_counter() - started,
     )
-    solution = Solution(answer.distribution, problem.load, float(problem.decay_rate), report)
-    if problem.model is None or checked.measures is None:
+    solution = Solution(answer.distribution, facts.load, float(facts.decay.rate), report)
+    if facts.model is None or checked.measures is None:
         return solution
-    return ModelSolution(solution, problem.model, checked.measures)
+    return ModelSolution(solution, facts.model, checked.measures)
 
 
 def shortfall(solution: Solution, tol: float) -> str:
@@ -101,9 +102,9 @@ def shortfall(solution: Solution, tol: float) -> str:
     )
 
 
-def solve_and_warn(problem: Problem, wanted: object) -> Solution:
-    solution = solve_problem(problem, wanted)
-    if message := shortfall(solution, problem.tol):
+def solve_and_warn(facts: Facts, wanted: object) -> Solution:
+    solution = solve_quietly(facts, wanted)
+    if message := shortfall(solution, facts.request.tol):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return solution
 
@@ -139,12 +140,9 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    return solve_and_warn(Problem(model, tol, memory_limit, progress), backend)
+    return solve_and_warn(Facts(model, Request(tol, memory_limit, progress)), backend)
 
 
 def traffic_load(model: "Model | QBD", *, memory_limit: float | str | None = None) -> float:
     """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1."""
-    problem = Problem(model, DEFAULT_TOL, memory_limit, None)
-    if problem.model is None:
-        problem._keep_to_reachable_levels()
-    return problem.load
+    return reachable_part(Facts(model, Request(memory_limit=memory_limit))).load

@@ -11,7 +11,7 @@ from .._core.rounding import arithmetic_share
 from .._qbd.balance import looks_continuous, without_stray_negatives
 from .._qbd.blocks import check_signs, read_block, row_sums
 from .._qbd.first_passage import minimal_g
-from .._qbd.process import Level
+from .._qbd.generator import Level
 from .fundamental import FundamentalMatrices
 
 _RESIDUAL = 1e-11

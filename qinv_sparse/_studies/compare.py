@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .._backends.problem import Problem
+from .._backends.facts import Facts
 from .._backends.protocol import Declined
+from .._backends.request import Request
 from .._core.errors import QinvError
 from .._core.typing import Floats
+from .._model.gauge import gauged
 from .._model.measures import distance
+from .._qbd.distribution import distribution_of
 from .._solver.selection import verdict_by_name
-from .._solver.solve import solve_problem
+from .._solver.solve import solve_quietly
+from .._solver.stability import with_steady_state
 from .processes import close_pool, process_pool
 
 _WARM_UP_SECONDS = 120
@@ -31,38 +35,38 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _warm_up(problem: Problem, backend: str) -> None:
+def _warm_up(facts: Facts, backend: str) -> None:
     """Load and compile on a small relative of the problem, so that neither is timed."""
     small: Any
-    if problem.model is None:
+    if facts.model is None:
         from .._qbd.process import QBD
 
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
     else:
         changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.reorder_point": 1}
-        for number in range(2, len(problem.model.classes) + 1):
+        for number in range(2, len(facts.model.classes) + 1):
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
-        fast = 50 * sum(problem.model.arrivals.rates)
-        small = problem.model.replace(changes | {"inventory.lead_time_rate": fast, "class1.service_rate": fast})
+        fast = 50 * sum(facts.model.arrivals.rates)
+        small = facts.model.replace(changes | {"inventory.lead_time_rate": fast, "class1.service_rate": fast})
     with contextlib.suppress(QinvError):
-        solve_problem(Problem(small, problem.tol, None, None), backend)
+        solve_quietly(Facts(small, Request(facts.request.tol)), backend)
 
 
-def _measured(problem: Problem, backend: str) -> tuple[dict[str, Any], Floats | None]:
+def _measured(facts: Facts, backend: str) -> tuple[dict[str, Any], Floats | None]:
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = psutil.Process().memory_info().rss
     try:
-        solution = solve_problem(problem, backend)
+        solution = solve_quietly(facts, backend)
     except QinvError as error:
         return {"status": "failed", "reason": str(error)}, None
     figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
     peak = max(0, _peak_bytes() - before)
-    return {"status": "ok", "peak_memory": peak, **figures}, problem._measure(solution._distribution)[1]
+    return {"status": "ok", "peak_memory": peak, **figures}, gauged(facts.model, distribution_of(solution)).figures
 
 
-def in_own_process(problem: Problem, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
-    fresh = Problem(problem._subject, problem.tol, problem.memory_limit, None)
+def in_own_process(facts: Facts, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
+    fresh = Facts(facts.subject, Request(facts.request.tol, facts.request.memory_limit))
     pool = process_pool(1, None)
     try:
         pool.submit(_warm_up, fresh, backend).result(_WARM_UP_SECONDS)
@@ -75,19 +79,19 @@ def in_own_process(problem: Problem, backend: str, time_limit: float) -> tuple[d
         close_pool(pool)
 
 
-def compare(problem: Problem, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
+def compare(facts: Facts, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
     """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
-    problem._require_steady_state()
+    with_steady_state(facts)
     fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")
     rows, answers = [], []
     for name in names:
-        problem.progress(f"running {name}")
+        facts.request.progress(f"running {name}")
         row = dict.fromkeys(fields) | {"backend": name}
         rows.append(row)
-        if isinstance(found := verdict_by_name(name, problem), Declined):
+        if isinstance(found := verdict_by_name(name, facts), Declined):
             row |= {"status": "declined", "reason": found.reason}
             continue
-        cells, figures = in_own_process(problem, name, time_limit)
+        cells, figures = in_own_process(facts, name, time_limit)
         row |= cells
         if figures is not None:
             answers.append((row, figures))

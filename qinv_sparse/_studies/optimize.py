@@ -7,8 +7,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from .._backends.problem import Problem
+from .._backends.facts import Facts
 from .._backends.protocol import Backend
+from .._backends.request import Request
 from .._core.errors import ConvergenceError, InputWarning, ModelError, QinvError, ResourceError, UnstableError
 from .._core.fields import integer, real
 from .._core.typing import DEFAULT_TOL, Progress
@@ -137,23 +138,23 @@ def optimize(
     `prices` adds price × value to the cost, for varied fields. A grid of at most `max_solves` points (by
     default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
     """
-    problem = Problem(require_model(model, "optimize"), tol, memory_limit, progress)
+    model, request = require_model(model, "optimize"), Request(tol, memory_limit, progress)
     axes = read_axes(model, vary)
-    study = plan_study(problem, axes, backend, memory_limit is not None)
+    study = plan_study(model, request, axes, backend, memory_limit is not None)
     priced = _read_prices(model, prices, study.paths)
     objective = _Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
     _require_costs(model, axes, priced)
     if max_solves is None:
-        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / ranked(problem)[0].estimate.seconds)))
+        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / ranked(Facts(model, request))[0].estimate.seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     exhaustive = grid_size(axes) <= most
     done: dict[Point, Row] = {}
 
     def rank(points: Sequence[Point]) -> list[float]:
         new = [point for point in dict.fromkeys(points) if point not in done]
-        for row in reporting(runner.rows(new), len(new), problem.progress) if exhaustive else runner.rows(new):
+        for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
             done[point_of(study, row)] = row
-        problem.progress(f"{len(done):,} points tried")
+        request.progress(f"{len(done):,} points tried")
         return [objective.rank(done[point]) for point in points]
 
     with Runner(study, executor, workers) as runner:

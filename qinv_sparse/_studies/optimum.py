@@ -48,3 +48,7 @@ class Optimum(Displayed):
             [("", *self.values, "cost"), ("best", *self.values.values(), self.cost), *others],
             [("saving", saving), ("method", self.method)],
         ]
+
+
+def feasible_costs(optimum: Optimum) -> list[float | None]:
+    return optimum._feasible_costs

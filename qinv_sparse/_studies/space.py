@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import real, show
-from .._model.model import Model
+from .._model.model import Model, layout_of
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
 
 MAX_POINTS = 10**6
@@ -49,7 +49,11 @@ def current_value(model: Model, target: Target) -> float:
     if target.part == "inventory":
         return getattr(model.inventory, target.field)
     (k,) = target.place
-    derived = {"arrival_scale": 1.0, "arrival_rate": model.arrivals.rates[k], "threshold": model._layout.thresholds[k]}
+    derived = {
+        "arrival_scale": 1.0,
+        "arrival_rate": model.arrivals.rates[k],
+        "threshold": layout_of(model).thresholds[k],
+    }
     return derived[target.field] if target.field in derived else getattr(model.classes[k], target.field) or 0
 
 

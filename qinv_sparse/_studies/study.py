@@ -9,14 +9,16 @@ from functools import cached_property
 from typing import Any
 
 from .._backends.builtin import Newton
-from .._backends.problem import Problem
+from .._backends.facts import Facts
+from .._backends.request import Request
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._formats.sweep_file import Row
-from .._model.model import Model
+from .._model.model import Model, layout_of
 from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES
 from .._solver.solution import ModelSolution
-from .._solver.solve import shortfall, solve_problem
+from .._solver.solve import shortfall, solve_quietly
+from .._solver.stability import require_stable
 from .space import Point
 
 OK, UNSTABLE, INVALID, FAILED = "ok", "unstable", "invalid", "failed"
@@ -68,34 +70,33 @@ class Study:
     def model_at(self, point: Point) -> Model:
         return self.model.replace(dict(zip(self.paths, point, strict=True)))
 
-    def _solve(self, problem: Problem, neighbour: ModelSolution | None) -> ModelSolution:
+    def _solve(self, facts: Facts, neighbour: ModelSolution | None) -> ModelSolution:
         backend = self.backend
         # Only Newton's iteration gains enough from a neighbour to be worth an answer that depends on the order.
-        if isinstance(backend, Newton) and neighbour and problem.model:
-            same_shape = neighbour.model._layout.shape == problem.model._layout.shape
+        if isinstance(backend, Newton) and neighbour and facts.model:
+            same_shape = layout_of(neighbour.model).shape == facts.layout.shape
             backend = Newton(warm_start=neighbour) if same_shape else backend
-        solution = solve_problem(problem, backend or "auto")
+        solution = solve_quietly(facts, backend or "auto")
         assert isinstance(solution, ModelSolution)
         return solution
 
     def _cells(self, point: Point, neighbours: list[ModelSolution]) -> Row:
         try:
-            problem = Problem(self.model_at(point), self.tol, self.memory_limit, None)
+            facts = Facts(self.model_at(point), Request(self.tol, self.memory_limit, threads=self.threads))
         except ModelError as error:
             return {"status": INVALID, "reason": str(error)}
-        problem._threads = self.threads
         try:
             if self.load_only:
-                problem._require_stable()
-                return {"status": OK, "load": problem.load}
-            solution = self._solve(problem, neighbours.pop() if neighbours else None)
+                require_stable(facts)
+                return {"status": OK, "load": facts.load}
+            solution = self._solve(facts, neighbours.pop() if neighbours else None)
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": error.load}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
             kind = "too large: " if isinstance(error, ResourceError) else ""
             reason = kind + " ".join((str(error) if isinstance(error, QinvError) else repr(error)).split())
-            return {"status": FAILED, "reason": reason, "load": problem.load if "_drift" in vars(problem) else None}
+            return {"status": FAILED, "reason": reason, "load": facts.load_if_known}
         if isinstance(self.backend, Newton):
             neighbours.append(solution)
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}

@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from .._backends.problem import Problem
 from .._backends.protocol import Backend
 from .._backends.registry import find_backend
+from .._backends.request import Request
 from .._core.errors import InputWarning, ModelError
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
@@ -23,16 +23,15 @@ from .table import SweepTable
 
 
 def plan_study(
-    problem: Problem, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
+    model: Model, request: Request, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
 ) -> Study:
     """Without a `limited` memory of the caller's choosing, each machine applies its own default."""
-    assert problem.model is not None
     return Study(
-        model=problem.model,
+        model=model,
         paths=tuple(axis.path for axis in axes),
         backend=find_backend(backend),
-        tol=problem.tol,
-        memory_limit=problem.memory_limit if limited else None,
+        tol=request.tol,
+        memory_limit=request.memory_limit if limited else None,
         load_only=bool(load_only),
     )
 
@@ -107,9 +106,9 @@ def sweep(
     (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
     ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
     """
-    problem = Problem(require_model(model, "sweep"), tol, memory_limit, progress)
+    model, request = require_model(model, "sweep"), Request(tol, memory_limit, progress)
     axes = read_axes(model, vary)
-    study, points = plan_study(problem, axes, backend, memory_limit is not None, load_only), grid(axes)
+    study, points = plan_study(model, request, axes, backend, memory_limit is not None, load_only), grid(axes)
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
     stored, kept = Stored((), [], ""), dict[Point, Row]()
@@ -126,7 +125,7 @@ def sweep(
         extras = [name for name in stored.columns if name not in study.columns]
         done = {point: row for point, row in kept.items() if row["status"] != FAILED}
         missing = [point for point in points if point not in done]
-        for row in reporting(runner.rows(missing), len(missing), problem.progress):
+        for row in reporting(runner.rows(missing), len(missing), request.progress):
             point = point_of(study, row)
             done[point] = row | {name: kept.get(point, {}).get(name) for name in extras}
             if output is not None:

@@ -30,7 +30,7 @@ class SweepTable(Displayed):
     """Rows are dicts, with None where there is no value. `table[3]` is a row, and `table["cost"]` a column."""
 
     def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
-        self.columns, self.rows, self._fingerprint = tuple(columns), rows, fingerprint
+        self.columns, self.rows, self._study_key = tuple(columns), rows, fingerprint
         self.varied = _varied(self.columns, rows)
         """The paths of the fields that were varied."""
 
@@ -43,18 +43,11 @@ class SweepTable(Displayed):
     def __getitem__(self, key: int | slice | str) -> Any:
         if not isinstance(key, str):
             return self.rows[key]
-        name = self._column_name(key)
+        name = column_name(self, key)
         return [row[name] for row in self.rows]
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SweepTable) and self.rows == other.rows
-
-    def _column_name(self, word: str) -> str:
-        """Takes class1, class2, ... for a named class, as every path does."""
-        names = [column.rpartition(".")[0] for column in self.columns if column.endswith(".throughput")]
-        numbered = {f"class{k}": name for k, name in enumerate(names, 1)}
-        head, dot, field = word.rpartition(".")
-        return choose("column", numbered.get(head.lower(), head) + dot + field, self.columns)
 
     def to_pandas(self) -> Any:
         pandas = optional_module("pandas", "pandas", "to_pandas")
@@ -62,19 +55,32 @@ class SweepTable(Displayed):
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
         """Write the table as .csv or .jsonl."""
-        layout = SweepFormat(path, self.columns, self._fingerprint)
+        layout = format_of(self, path)
         require_writable(path, overwrite, "overwrite=True")
         layout.write(self.rows)
-
-    def _summary(self) -> str:
-        counts = ", ".join(f"{count:,} {status}" for status, count in Counter(self["status"]).most_common())
-        return f"{len(self):,} points: {counts}"
 
     def _tables(self) -> list[Rows]:
         chief = ("load", "cost", "inventory.mean_level")
         shown = [*self.varied, "status", *(c for c in self.columns if c in chief or c.endswith(".mean_in_system"))]
         rows = [[row[name] for name in shown] for row in self.rows[:_SHOWN_ROWS]]
-        return [[shown, *rows, *([["..."]] if len(self) > _SHOWN_ROWS else [])], [[self._summary()]]]
+        return [[shown, *rows, *([["..."]] if len(self) > _SHOWN_ROWS else [])], [[summary(self)]]]
+
+
+def column_name(table: SweepTable, word: str) -> str:
+    """Takes class1, class2, ... for a named class, as every path does."""
+    names = [column.rpartition(".")[0] for column in table.columns if column.endswith(".throughput")]
+    numbered = {f"class{k}": name for k, name in enumerate(names, 1)}
+    head, dot, field = word.rpartition(".")
+    return choose("column", numbered.get(head.lower(), head) + dot + field, table.columns)
+
+
+def summary(table: SweepTable) -> str:
+    counts = ", ".join(f"{count:,} {status}" for status, count in Counter(table["status"]).most_common())
+    return f"{len(table):,} points: {counts}"
+
+
+def format_of(table: SweepTable, path: FilePath) -> SweepFormat:
+    return SweepFormat(path, table.columns, table._study_key)
 
 
 def load_sweep(path: FilePath) -> SweepTable:

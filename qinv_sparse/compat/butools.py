@@ -16,7 +16,9 @@ from .._core.errors import ModelError, UnstableError
 from .._core.fields import as_list, integer, show
 from .._core.machine import memory_budget, require_memory
 from .._qbd.blocks import read_block
-from .._qbd.process import QBD, Level
+from .._qbd.distribution import distribution_of
+from .._qbd.generator import Level
+from .._qbd.process import QBD
 from .._solver.fundamental import fundamental_matrices
 from .._solver.solve import solve
 from .._solver.unstable import RawBlocks, minimal_matrices
@@ -57,7 +59,7 @@ def QBDFundamentalMatrices(
 def QBDSolve(B: Any, L: Any, F: Any, L0: Any, prec: float = 1e-14) -> tuple[Any, Any]:
     """(pi0, R): level 0's vector as a 1×m np.matrix, and R. `L0` is level 0's local block."""
     solution = solve(QBD(down=B, local=L, up=F, boundary=[Level(local=L0)]), "logarithmic-reduction")
-    law: Any = solution._distribution.law
+    law: Any = distribution_of(solution).law
     return _matrix(solution.level(0)), _matrix(law.tail.matrix)
 
 

@@ -7,7 +7,7 @@ from .. import options
 from ..terminal import emit, working
 
 if TYPE_CHECKING:
-    from ..._backends.problem import Problem
+    from ..._backends.facts import Facts
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,11 +16,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_json(parser)
 
 
-def _fit(name: str, problem: "Problem") -> dict[str, Any]:
+def _fit(name: str, facts: "Facts") -> dict[str, Any]:
     from ..._backends.protocol import Declined
     from ..._solver.selection import verdict_by_name
 
-    found = verdict_by_name(name, problem)
+    found = verdict_by_name(name, facts)
     if isinstance(found, Declined):
         return {"backend": name, "fits": False, "memory": None, "seconds": None, "reason": found.reason}
     return {"backend": name, "fits": True, "memory": found.memory, "seconds": found.seconds, "reason": None}
@@ -28,23 +28,24 @@ def _fit(name: str, problem: "Problem") -> dict[str, Any]:
 
 def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
-    from ..._backends.problem import Problem
+    from ..._backends.facts import Facts
     from ..._backends.registry import backend_names
+    from ..._backends.request import Request
     from ..._core.machine import format_bytes
-    from ..._core.typing import DEFAULT_TOL
     from ..._solver.selection import ranked, why_first
+    from ..._solver.stability import is_stable, require_stable
 
     with working() as progress:
-        problem = Problem(model, DEFAULT_TOL, arguments.memory_limit, progress)
-        candidates = ranked(problem)
-        fits = [_fit(name, problem) for name in backend_names()]
-        facts = {
+        facts = Facts(model, Request(memory_limit=arguments.memory_limit, progress=progress))
+        candidates = ranked(facts)
+        fits = [_fit(name, facts) for name in backend_names()]
+        found = {
             "valid": True,
             "classes": len(model.classes),
-            "arrival_phases": model._layout.width,
+            "arrival_phases": facts.layout.width,
             "phases": model.phases,
-            "load": problem.load,
-            "stable": problem._is_stable,
+            "load": facts.load,
+            "stable": is_stable(facts),
             "auto": candidates[0].backend.name,
             "reason": why_first(candidates),
         }
@@ -59,6 +60,6 @@ def run(arguments: Namespace) -> None:
         )
         for fit in fits
     ]
-    shown = [(field.replace("_", " "), value) for field, value in facts.items()]
-    emit(arguments.json, facts | {"backends": fits}, [shown, [("backend", "memory", "seconds (rough)"), *rows]])
-    problem._require_stable()
+    shown = [(field.replace("_", " "), value) for field, value in found.items()]
+    emit(arguments.json, found | {"backends": fits}, [shown, [("backend", "memory", "seconds (rough)"), *rows]])
+    require_stable(facts)

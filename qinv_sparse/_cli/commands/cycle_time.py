@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 
 from ..._core.fields import integer, non_negative, probability
+from ..._core.text import tables_of
 from .. import options
 from ..plot_file import PlotFile, add_plot
 from ..ranges import value_list
@@ -34,6 +35,6 @@ def run(arguments: Namespace) -> None:
         at = [{"t": t, "cdf": cycle.cdf(t), "pdf": cycle.pdf(t)} for t in times]
         quantiles = [{"p": p, "quantile": cycle.quantile(p)} for p in shares]
         plot.draw(lambda plots, ax: plots.cycle_time_density(cycle, ax))
-    tables = [*cycle._tables(), [("order", "moment"), *enumerate(moments, 1)]]
+    tables = [*tables_of(cycle), [("order", "moment"), *enumerate(moments, 1)]]
     tables += [[tuple(rows[0]), *(tuple(row.values()) for row in rows)] for rows in (at, quantiles) if rows]
     emit(arguments.json, cycle.to_dict() | {"moments": moments, "at": at, "quantiles": quantiles}, tables)

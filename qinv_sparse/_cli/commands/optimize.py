@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 
 from ..._core.errors import ModelError
 from ..._core.fields import real, show
+from ..._core.text import tables_of
 from .. import options, study_options
 from ..plot_file import PlotFile, add_plot
 from ..terminal import emit
@@ -41,5 +42,5 @@ def run(arguments: Namespace) -> None:
     with study_options.running(arguments) as settings:
         settings |= {"prices": prices, "max_solves": arguments.max_solves, "seed": arguments.seed}
         best = optimize(model, vary, arguments.constraint, **settings)
-    emit(arguments.json, best.to_dict(), best._tables())
+    emit(arguments.json, best.to_dict(), tables_of(best))
     plot.draw(lambda plots, ax: plots.cost_map(best, ax))

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..._core.text import tables_of
 from .. import options
 from ..terminal import emit, working
 
@@ -31,6 +32,6 @@ def run(arguments: Namespace) -> None:
     with working() as progress:
         solution = solve(qbd, arguments.backend, arguments.tol, arguments.memory_limit, progress)
         pmf = solution.level_pmf(count).tolist()
-    figures, report = solution._tables()
+    figures, report = tables_of(solution)
     tables = [figures, [("level", "probability"), *enumerate(pmf)], report]
     emit(arguments.json, solution.to_dict() | {"level_pmf": pmf}, tables)

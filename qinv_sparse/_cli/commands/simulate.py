@@ -5,6 +5,7 @@ from argparse import ArgumentParser, Namespace
 from typing import TYPE_CHECKING, Any
 
 from ..._core.errors import UnstableError
+from ..._core.text import tables_of
 from .. import options
 from ..terminal import emit, say, working
 
@@ -51,7 +52,7 @@ def run(arguments: Namespace) -> None:
         except UnstableError:
             say("an unstable model has no exact values to check against")
         simulation = simulate(model, arguments.horizon, arguments.seed, warmup=arguments.warmup, **limits)
-    document, tables = simulation.to_dict(), simulation._tables()
+    document, tables = simulation.to_dict(), tables_of(simulation)
     if exact is not None:
         document["exact"] = exact.to_dict()
         heading = ("measure", "simulated (95% interval)", "exact", "inside")

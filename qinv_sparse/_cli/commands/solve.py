@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 
+from ..._core.text import tables_of
 from .. import options
 from ..plot_file import PlotFile, add_plot
 from ..terminal import emit, working
@@ -17,13 +18,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
-    from ..._backends.problem import Problem
+    from ..._backends.facts import Facts
+    from ..._backends.request import Request
     from ..._core.fields import integer
     from ..._solver.solve import solve_and_warn
 
     with working() as progress:
-        problem = Problem(model, arguments.tol, arguments.memory_limit, progress)
-        problem._threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
-        solution = solve_and_warn(problem, arguments.backend)
-    emit(arguments.json, solution.to_dict(), solution._tables())
+        threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
+        request = Request(arguments.tol, arguments.memory_limit, progress, threads)
+        solution = solve_and_warn(Facts(model, request), arguments.backend)
+    emit(arguments.json, solution.to_dict(), tables_of(solution))
     plot.draw(lambda plots, ax: plots.queue_lengths(solution, ax), lambda plots, ax: plots.stock_level(solution, ax))

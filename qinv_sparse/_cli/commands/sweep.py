@@ -20,10 +20,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
-    from ..._formats.sweep_file import SweepFormat
     from ..._studies.constraints import measure_column
     from ..._studies.study import measure_columns
     from ..._studies.sweep import sweep
+    from ..._studies.table import format_of, summary
 
     if arguments.load_only:
         measure = choose("measure of a load-only sweep", arguments.measure or "load", ["load"])
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> None:
     with study_options.running(arguments) as settings:
         table = sweep(model, vary, load_only=arguments.load_only, **files, **settings)
     if arguments.output is None or arguments.json:
-        layout = SweepFormat("-.jsonl" if arguments.json else "-.csv", table.columns, table._fingerprint)
+        layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
         emit_file([layout.heading, *map(layout.line, table)])
-    say(table._summary())
+    say(summary(table))
     plot.draw(lambda plots, ax: plots.sweep_curves(table, measure, ax))

@@ -1,0 +1,33 @@
+"""What a caller asks of one call: how exact, within how much memory and how many cores, and where to report."""
+
+import logging
+from typing import Any
+
+from .._core.errors import ModelError
+from .._core.fields import real, show
+from .._core.machine import core_count, memory_budget
+from .._core.typing import DEFAULT_TOL, Progress
+
+_LOG = logging.getLogger("qinv_sparse")
+MIN_TOL, MAX_TOL = 1e-13, 1e-2
+
+
+class Request:
+    def __init__(
+        self,
+        tol: Any = DEFAULT_TOL,
+        memory_limit: Any = None,
+        progress: Progress | None = None,
+        threads: int | None = None,
+    ) -> None:
+        if progress is not None and not callable(progress):
+            raise ModelError(f"progress is {show(progress)}; give a function that takes a line of text, or None.")
+        self.tol = real("tol", tol)
+        if not MIN_TOL <= self.tol <= MAX_TOL:
+            raise ModelError(f"tol is {show(tol)}; choose it between {MIN_TOL:g} and {MAX_TOL:g}.")
+        self.memory_limit, self.threads, self._progress = memory_budget(memory_limit), threads or core_count(), progress
+
+    def progress(self, message: str) -> None:
+        _LOG.debug("%s", message)
+        if self._progress is not None:
+            self._progress(message)

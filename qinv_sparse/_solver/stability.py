@@ -1,0 +1,60 @@
+"""Whether a process has a single steady state, and if not, what would help."""
+
+import contextlib
+
+from .._backends.facts import Facts
+from .._core.errors import ModelError, UnstableError
+from .._core.typing import EPSILON
+from .._model.model import Model
+
+_CRITICAL = 16 * EPSILON
+
+
+def is_stable(facts: Facts) -> bool:
+    return facts.load < 1 - _CRITICAL
+
+
+def _what_would_help(model: Model, load: float) -> str:
+    arrival_rate, service_rate = model.arrivals.rates[0], model.classes[0].service_rate
+    remedy = "Raise its service_rate"
+    if arrival_rate < service_rate:
+        remedy = "Raise inventory.lead_time_rate, max_level or reorder_point, or its service_rate"
+    return (
+        f"{model.class_names[0]} arrives at rate {arrival_rate:.6g} but can be served at only "
+        f"{arrival_rate / load:.6g}, with stock on hand {arrival_rate / load / service_rate:.1%} of the time. "
+        f"{remedy}, or lower its arrival rate."
+    )
+
+
+def require_stable(facts: Facts) -> None:
+    load = facts.load
+    if not is_stable(facts):
+        kind = "null-recurrent" if load <= 1 + _CRITICAL else "unstable"
+        advice = _what_would_help(facts.model, load) if facts.model else "Make the moves down outweigh the moves up."
+        message = f"The process is {kind}: its load is {load:.10g}, and must be below 1 for a steady state."
+        raise UnstableError(f"{message} {advice}", load)
+
+
+def reachable_part(facts: Facts) -> Facts:
+    """Repeating blocks that have no steady state do not count, if the process never gets to them."""
+    if facts.model is not None:
+        return facts
+    from .._qbd.process import qbd_of
+    from .._qbd.structure import finite_part
+
+    with contextlib.suppress(ModelError):
+        if is_stable(facts):
+            return facts
+    finite = finite_part(facts.generator)
+    return facts if finite is None else Facts(qbd_of(finite), facts.request)
+
+
+def with_steady_state(facts: Facts) -> Facts:
+    """The part of the process that is to be solved."""
+    facts = reachable_part(facts)
+    require_stable(facts)
+    if facts.model is None:
+        from .._qbd.structure import require_one_closed_class
+
+        require_one_closed_class(facts.generator)
+    return facts
