@@ -13,7 +13,7 @@ from . import peers
 from .measuring import check, digits, full, rounds_for, verdict
 
 QUICK = ("daynight-62", "erlang-77", "mmpp-12", "poisson-53")
-FRESH_SEEDS = range(1000, 1012)
+FRESH_SEEDS = range(2000, 2012)  # never used for tuning; move on once they have been
 PEER_SECONDS = 20
 STORED_CASES = [name if name in QUICK else full(name) for name in STORED]
 

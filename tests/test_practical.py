@@ -129,3 +129,7 @@ def test_auto_leaves_the_sweep_once_its_rival_would_have_finished(monkeypatch):
     report = qs.solve(stored("mmpp-12").replace({"class3.capacity": 1}), progress=lines.append).report
     assert (report.backend, "cycle: " in report.reason) == ("logarithmic-reduction", True)
     assert sum("sweep" in line for line in lines) <= 300
+
+
+def test_one_slow_round_does_not_send_auto_to_a_far_dearer_backend():
+    assert qs.solve(drawn("daynight", 1010)).report.backend == "cycle"

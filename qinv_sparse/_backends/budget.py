@@ -23,6 +23,11 @@ class Budget:
         if self._spent > max(_PATIENCE * self.estimate, self._rival):
             raise OverBudget("It was converging far more slowly than estimated.")
 
+    @property
+    def worth_guarding(self) -> bool:
+        """Until a fair part of the rival's price is spent, going on costs less than a wrong forecast."""
+        return self._spent > self._rival / 4
+
     def foresee(self, seconds: float) -> None:
         """`seconds` is what remains, at the rate of convergence seen so far."""
         if seconds > _PATIENCE * max(self.estimate, self._rival):

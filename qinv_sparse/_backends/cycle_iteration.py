@@ -56,11 +56,11 @@ class _Stage:
             self.flow = records.geometric(self._drift.tail_flow, problem.load)
             self.sweeps, corrected = 0, not problem._facts.pace.forgets_in_a_few_cycles(nodes.decay)
         else:
-            self.sweeps, corrected = earlier.sweeps, earlier._correction is not None
+            self.sweeps, corrected = earlier.sweeps, earlier._corrector is not None
             del earlier._solver, earlier._queue
             self.flow = earlier._records.converted(earlier.flow, records)
         self._solver = FixedPoint(Krylov(self.flow.size, steps), records.size, 2 * layout.width)
-        self._correction: QueueCorrection | None = None
+        self._corrector: QueueCorrection | None = None
         if corrected or self._queue.rare_emphasis is not None or self._queue.node_emphasis is not None:
             self._add_correction()
         self._update_residual()
@@ -72,8 +72,8 @@ class _Stage:
         self._queue.run(source, change, tallying)
 
     def _correct(self, residual: Floats, step: Floats) -> None:
-        assert self._correction is not None
-        self._correction(self._queue.without_emphasis(residual, step), step)
+        assert self._corrector is not None
+        self._corrector(self._queue.without_emphasis(residual, step), step)
 
     def _update_residual(self, tallying: bool = False) -> None:
         image = self._solver.krylov.basis[0]
@@ -83,7 +83,7 @@ class _Stage:
     def improve(self, goal: float) -> None:
         """One cycle of GMRES toward this residual; a second, with the coarse correction, if the first is slow."""
         krylov = self._solver.krylov
-        if self._correction is None:
+        if self._corrector is None:
             reduction = self._reduction(goal)
             reached = self._solver.add_step(self._sweep, self.flow, reduction, _SLOWEST_PLAIN_STEP)
             if reached <= max(reduction, _NOISE / self.residual) or krylov.taken == krylov.max_steps:
@@ -99,20 +99,20 @@ class _Stage:
         return max(1e-12, goal / max(self.residual, 3 * goal))
 
     def _add_correction(self) -> None:
-        self._correction = QueueCorrection(self._drift.coarse_space(), self._records, self._problem.load)
+        self._corrector = QueueCorrection(self._drift.coarse_space(), self._records, self._problem.load)
         self._solver.krylov.amplification = 1.0
 
     def polish(self) -> None:
         """One step of the plain iteration, which moves the flow by about its error."""
         residual = self._solver.krylov.basis[0]
-        if self._correction is not None:
+        if self._corrector is not None:
             self._correct(residual, residual)
         self.flow += residual
 
     @property
     def amplification(self) -> float:
         """The most by which the error exceeds that step: as GMRES has seen it, and as the model's pace suggests."""
-        unseen = self._slowness if self._correction is None else self._drift.unresolved_slowness
+        unseen = self._slowness if self._corrector is None else self._drift.unresolved_slowness
         return 2 * max(self._solver.krylov.amplification, 2 + min(unseen, 100))
 
     def measure(self) -> CycleDistribution:
@@ -166,7 +166,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
             break
         best, least_error = min(best, residual), min(least_error, error)
         sensitivity = max((4 if residual > _NOISE else 1e3) * error / residual, 3 * stage.hidden)
-        if _NOISE < residual < before:
+        if _NOISE < residual < before and problem._work_budget.worth_guarding:
             rounds_left = math.log(error / wanted) / math.log(before / residual)
             problem._work_budget.foresee(rounds_left * (stage.sweeps - sweeps) * stage.step_seconds)
     raise ConvergenceError(
