@@ -15,6 +15,8 @@ if _typing.TYPE_CHECKING:
     from ._analysis.cycle_time import cycle_time as cycle_time
     from ._analysis.simulated import Simulation as Simulation
     from ._analysis.simulation import simulate as simulate
+    from ._chain.chain import Chain as Chain
+    from ._chain.events import Event as Event
     from ._core.errors import AccuracyWarning as AccuracyWarning
     from ._core.errors import ConvergenceError as ConvergenceError
     from ._core.errors import InputWarning as InputWarning
@@ -29,6 +31,7 @@ if _typing.TYPE_CHECKING:
     from ._model.parts import Inventory as Inventory
     from ._qbd.generator import Level as Level
     from ._qbd.process import QBD as QBD
+    from ._solver.chain_solution import ChainSolution as ChainSolution
     from ._solver.fundamental import fundamental_matrices as fundamental_matrices
     from ._solver.solution import ModelSolution as ModelSolution
     from ._solver.solution import Solution as Solution
@@ -48,6 +51,8 @@ _HOMES = {
         "_analysis.cycle_time": "CycleTime cycle_time",
         "_analysis.simulated": "Simulation",
         "_analysis.simulation": "simulate",
+        "_chain.chain": "Chain",
+        "_chain.events": "Event",
         "_core.errors": "QinvError ConvergenceError ModelError ResourceError UnstableError "
         "AccuracyWarning InputWarning",
         "_formats.model_file": "load_model",
@@ -56,6 +61,7 @@ _HOMES = {
         "_model.parts": "CustomerClass Inventory",
         "_qbd.generator": "Level",
         "_qbd.process": "QBD",
+        "_solver.chain_solution": "ChainSolution",
         "_solver.fundamental": "fundamental_matrices",
         "_solver.solution": "ModelSolution Solution",
         "_solver.solve": "solve traffic_load",

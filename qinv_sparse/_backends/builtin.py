@@ -96,6 +96,10 @@ class Newton:
 
 def _truncated_size(problem: "Problem") -> tuple[float, float]:
     """The states and entries of the truncated chain, at its likely depth."""
+    if problem._facts.ladder:
+        cut = problem._facts.cut()
+        growth = 1 if cut.is_whole else 4
+        return growth * len(cut.states), growth * (cut.moves.nnz + len(cut.states))
     levels = problem._facts.likely_levels + problem._facts.size.boundary_states / problem.phases
     return levels * problem.phases, levels * problem._facts.size.nonzeros
 
@@ -117,6 +121,8 @@ class TruncatedDirect:
     def assess(self, problem: "Problem") -> Estimate | Declined:
         states, entries = _truncated_size(problem)
         cut = min(problem.phases, states / problem.phases * problem._facts.graph_width)
+        if problem._facts.ladder:  # the width is that of the whole cut, and the phases may mostly be out of reach
+            cut = problem._facts.graph_width
         fill = 2 * entries + states * min(cut, 6 * math.sqrt(cut))
         if fill > 7e7:
             return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)

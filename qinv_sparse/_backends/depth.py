@@ -14,7 +14,7 @@ from .._qbd.distribution import Distribution
 from .problem import Problem
 
 STEP = 16
-_MAX_LEVELS = 2**17
+MAX_LEVELS = 2**17
 _FIRST_ACCURACY = 1e-6
 _SAFETY = 3
 
@@ -40,7 +40,7 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
         problem._work_budget.estimate / problem._facts.likely_levels / 2.4
     )  # the estimate covers every depth tried
     shallow, shallow_error = solve_at(levels, max(tol / 4, _FIRST_ACCURACY))
-    while (deeper := _following(levels)) <= _MAX_LEVELS:
+    while (deeper := _following(levels)) <= MAX_LEVELS:
         ratio = decay.rate ** (deeper - levels)
         problem._work_budget.spend(deeper * seconds_per_level)
         deep, deep_error = solve_at(deeper, tol / 4 / min(max(1, _extrapolation(ratio)), 100))
@@ -60,7 +60,7 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
             return deep, error
         if noise < change and earlier_change < math.inf:
             fall = min(ratio, change / earlier_change)
-            needed = (deeper - levels) * math.log(tol / change) / math.log(fall) if fall < 1 else _MAX_LEVELS
+            needed = (deeper - levels) * math.log(tol / change) / math.log(fall) if fall < 1 else MAX_LEVELS
             problem._work_budget.foresee((deeper + needed) * seconds_per_level)
         levels, shallow, shallow_error = deeper, deep, deep_error
     raise ConvergenceError(f"The measures still moved by {change:.1e} at {levels:,} levels.")

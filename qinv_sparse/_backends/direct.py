@@ -13,13 +13,12 @@ from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import EPSILON, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, row_sums
-from .._qbd.distribution import Geometric
+from .._qbd.distribution import Distribution
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
-from .depth import deepen
 from .footprint import direct_bytes
+from .growth import finite_chain, settle
 from .problem import Problem
 from .protocol import Answer
-from .truncation import Truncation
 
 _FILL_SHARE = 1.2
 """The entries of L and U together, over those of the symmetric pattern's Cholesky factor, at the least."""
@@ -66,8 +65,8 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
     ordering = _available_ordering() if ordering == "auto" else ordering
     depths = []
 
-    def solve_at(levels: int, _accuracy: float) -> tuple[Geometric, float]:
-        chain = Truncation(problem, levels)
+    def solve_at(levels: int, _accuracy: float) -> tuple[Distribution, float]:
+        chain = finite_chain(problem, levels)
         what, remedy = f"Factoring {chain.levels:,} levels", "Try truncated-amg, or raise memory_limit."
         problem.progress(f"truncated-direct: ordering {chain.states:,} states in {chain.levels} levels")
         require_memory(what, direct_bytes(chain.entries, 0), problem.memory_limit, remedy)
@@ -88,6 +87,6 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
         depths.append(levels)
         return chain.distribution(vector), 200 * EPSILON
 
-    distribution, error = deepen(problem, solve_at)
+    distribution, error = settle(problem, solve_at)
     details = {"factorisation": "SuperLU", "ordering": ordering}
     return Answer(distribution=distribution, error_estimate=error, iterations=len(depths), details=details)

@@ -1,5 +1,6 @@
 """What all backends need to know of a process. Each fact is found when first read, so a fallback repeats none."""
 
+import math
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -17,7 +18,9 @@ from .budget import TYPICAL_LEVELS
 from .request import Request
 
 if TYPE_CHECKING:
+    from .._qbd.far_drift import FarDrift
     from .._qbd.generator import Generator
+    from .._qbd.ladder import Cut, Ladder
     from .._qbd.process import QBD
 
 _MOST_DEEPENING = 8  # a lone slow mode needs no depth at all, so the forecast stays low
@@ -41,8 +44,11 @@ class Facts:
             from .._qbd.process import QBD
 
             if not isinstance(subject, QBD):
-                raise ModelError(f"Expected a Model or a QBD, not {show(subject)}; read a file with load_model.")
+                raise ModelError(
+                    f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model."
+                )
         self.subject, self.request, self.phases = subject, request, subject.phases
+        self._cuts: dict[int, Cut] = {}
 
     @property
     def layout(self) -> Layout:
@@ -56,15 +62,49 @@ class Facts:
 
     @property
     def generator(self) -> "Generator":
-        from .._qbd.process import generator_of
+        from .._qbd.generator import Generator
+        from .._qbd.process import solver_form
 
-        return generator_of(self.qbd)
+        form = solver_form(self.qbd)
+        assert isinstance(form, Generator)
+        return form
+
+    @cached_property
+    def ladder(self) -> "Ladder | None":
+        """For a process whose levels are finitely many, or do not repeat. It has no load and no decay rate."""
+        if self.model is not None:
+            return None
+        from .._qbd.ladder import Ladder
+        from .._qbd.process import solver_form
+
+        return form if isinstance(form := solver_form(self.qbd), Ladder) else None
+
+    def cut(self, count: int | None = None) -> "Cut":
+        """The ladder's first levels: by default all, or as many as to begin with. The last cut is kept too."""
+        from .._qbd.ladder import Cut
+
+        assert self.ladder is not None
+        first = self.ladder.levels or self.ladder.first_count
+        count = count or first
+        if count not in self._cuts:
+            self.request.progress(f"building {count:,} levels")
+            self._cuts = {n: cut for n, cut in self._cuts.items() if n == first}
+            self._cuts[count] = Cut(self.ladder, count, self.request.memory_limit)
+        return self._cuts[count]
+
+    @cached_property
+    def far_drift(self) -> "FarDrift":
+        from .._qbd.far_drift import FarDrift
+
+        return FarDrift(self.cut())
 
     @cached_property
     def size(self) -> Size:
         if self.model is not None:
             layout = self.layout
             return Size(layout.nonzeros, layout.slab * layout.max_level, self.phases, layout.block_bytes)
+        if self.ladder:
+            return Size(0.0, 0, len(self.cut().states), 0.0)
         qbd = self.generator
         states = sum(level.local.shape[0] for level in qbd.boundary)
         return Size(qbd.down.nnz + qbd.local.nnz + qbd.up.nnz, len(qbd.down_columns), states, 0.0)
@@ -73,9 +113,9 @@ class Facts:
     def graph_width(self) -> float:
         if self.model is not None:
             return self.phases / max(self.layout.shape[:-1])
-        from .._qbd.structure import graph_width
+        from .._qbd.structure import graph_width, phase_moves
 
-        return graph_width(self.generator)
+        return graph_width(phase_moves(self.generator) if self.ladder is None else self.cut().moves)
 
     @cached_property
     def pace(self) -> Pace:
@@ -96,7 +136,7 @@ class Facts:
 
     @property
     def load(self) -> float:
-        return float(self.drift.load)
+        return math.nan if self.ladder else float(self.drift.load)
 
     @property
     def load_if_known(self) -> float | None:
@@ -104,6 +144,8 @@ class Facts:
 
     @cached_property
     def decay(self) -> Decay:
+        if self.ladder:
+            return Decay(math.nan, math.nan)
         self.request.progress("finding the tail's decay rate")
         decay: Decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)
         if not decay.rate < 1 - 4 * EPSILON:
@@ -111,11 +153,16 @@ class Facts:
         return decay
 
     @property
+    def rounding_limit(self) -> float:
+        """The largest error that may be put down to rounding."""
+        return 1e-12 if self.ladder else 1e-12 / (1 - self.decay.rate)
+
+    @property
     def likely_levels(self) -> float:
         """How deep a truncation will have to go: as usual, until the decay rate is known.
 
         A tail that is far longer than the load explains comes from slow phases, which leave several slow modes.
         """
-        if "decay" not in vars(self):
+        if self.ladder or "decay" not in vars(self):
             return TYPICAL_LEVELS
         return TYPICAL_LEVELS * min(max(1.0, (1 - self.load) / (1 - self.decay.rate) / 4), _MOST_DEEPENING)

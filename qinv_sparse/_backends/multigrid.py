@@ -10,14 +10,13 @@ from .._core.machine import require_memory
 from .._core.typing import EPSILON, Floats
 from .._model.gauge import difference
 from .._qbd.blocks import diagonal_matrix, row_sums
-from .._qbd.distribution import Geometric
+from .._qbd.distribution import Distribution
 from .._qbd.stationary import net_inflow, recurrent_states, scattered_start
-from .depth import deepen
 from .footprint import multigrid_bytes
+from .growth import finite_chain, settle
 from .hierarchy import Hierarchy
 from .problem import Problem
 from .protocol import Answer
-from .truncation import Truncation
 
 _STEPS = 30
 _MAX_ROUNDS, _MAX_STALLS = 60, 4
@@ -28,7 +27,7 @@ class _Depth:
 
     def __init__(self, problem: Problem, levels: int) -> None:
         self._problem = problem
-        self.chain = chain = Truncation(problem, levels)
+        self.chain = chain = finite_chain(problem, levels)
         what = f"Multigrid on {chain.levels:,} levels"
         if chain.entries >= 2**31:
             raise ResourceError(f"{what} needs {chain.entries:.1e} entries, beyond 32-bit indices.")
@@ -40,7 +39,7 @@ class _Depth:
         self._hierarchy = Hierarchy(self._moves)
         self.krylov = Krylov(len(states), _STEPS)
 
-    def _distribution(self, vector: Floats) -> Geometric:
+    def _distribution(self, vector: Floats) -> Distribution:
         whole = np.zeros(self.chain.states)
         whole[self.states] = vector
         return self.chain.distribution(whole)
@@ -49,7 +48,7 @@ class _Depth:
         self._problem.progress(f"truncated-amg: {self.chain.levels} levels, iteration {self.krylov.steps + 1}")
         image[:] = self._matrix @ self._hierarchy.cycle(vector)
 
-    def solve(self, vector: Floats, accuracy: float) -> tuple[Geometric, float]:
+    def solve(self, vector: Floats, accuracy: float) -> tuple[Distribution, float]:
         """Rounds of GMRES from `vector`. Each one's effect on the measures shows the error before it."""
         best, stalls, change, reduction = math.inf, 0, math.inf, 1e-2
         for _ in range(_MAX_ROUNDS):
@@ -71,7 +70,7 @@ class _Depth:
             best = min(best, change)
             if error <= accuracy and change < 1e-4:
                 return solution, error
-            if stalls and change < 1e-12 / (1 - self._problem.decay_rate):
+            if stalls and change < self._problem._facts.rounding_limit:
                 return solution, 3 * change
             if stalls > _MAX_STALLS:
                 break
@@ -82,10 +81,10 @@ class _Depth:
 
 
 def solve_by_multigrid(problem: Problem) -> Answer:
-    latest: list[Geometric] = []
+    latest: list[Distribution] = []
     iterations = 0
 
-    def solve_at(levels: int, accuracy: float) -> tuple[Geometric, float]:
+    def solve_at(levels: int, accuracy: float) -> tuple[Distribution, float]:
         nonlocal iterations
         depth = _Depth(problem, levels)
         if latest:
@@ -102,5 +101,5 @@ def solve_by_multigrid(problem: Problem) -> Answer:
         return solution, error
 
     with np.errstate(all="ignore"):
-        distribution, error = deepen(problem, solve_at)
+        distribution, error = settle(problem, solve_at)
     return Answer(distribution=distribution, error_estimate=error, iterations=iterations)

@@ -24,7 +24,7 @@ class PlotFile:
         if self._path is not None:
             self._suffix = choose("plot file type", Path(self._path).suffix, (".png", ".svg", ".pdf"))
             require_writable(self._path, arguments.force or getattr(arguments, "resume", False))
-            self._figures = optional_module("matplotlib.figure", "plot", "--plot")
+            self._figure_module = optional_module("matplotlib.figure", "plot", "--plot")
 
     def draw(self, *panels: Callable[[Any, Any], object]) -> None:
         """Each panel is given the module `plots` and its Axes."""
@@ -33,7 +33,7 @@ class PlotFile:
         from .. import plots
         from .._core.writing import atomic_write
 
-        figure = self._figures.Figure(figsize=(6 * len(panels), 4.2), layout="constrained")
+        figure = self._figure_module.Figure(figsize=(6 * len(panels), 4.2), layout="constrained")
         for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
             panel(plots, ax)
         with atomic_write(self._path) as stream:

@@ -15,7 +15,8 @@ from .._core.errors import InputWarning, ModelError, ResourceError
 from .._core.fields import choose, fold, path_text, show
 from .._core.writing import atomic_write, require_writable
 from .._qbd.generator import Level
-from .._qbd.process import BLOCK_NAMES, QBD
+from .._qbd.process import QBD
+from .._qbd.validation import BLOCK_NAMES
 from .block_readers import CSR_PARTS, read_variables, require_matrix, unzipped
 from .reading import naming
 

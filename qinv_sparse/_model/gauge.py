@@ -30,4 +30,7 @@ def gauged(model: Model | None, distribution: Distribution) -> Gauged:
 
 def difference(model: Model | None, first: Distribution, second: Distribution) -> float:
     count = max(first.law.held, second.law.held) + 3
-    return distance(*(np.concatenate([gauged(model, d).figures, d.law.pmf(count)]) for d in (first, second)))
+    shallow, deep = (np.concatenate([d.law.pmf(count), gauged(model, d).figures]) for d in (first, second))
+    if len(shallow) < len(deep):  # higher levels may have more phases
+        shallow = np.pad(shallow, (0, len(deep) - len(shallow)))
+    return distance(shallow, deep)

@@ -10,7 +10,11 @@ from .._core.fields import show
 from .._core.typing import EPSILON, Floats, Sparse
 
 MAX_PHASES = 2**31 - 1
-_MAX_ENTRY = 1e150
+MAX_ENTRY = 1e150
+
+
+class RatesOutOfRange(ModelError):
+    """A rate is too large to work with, or is no number."""
 
 
 def _as_array(name: str, value: Any) -> Any:
@@ -34,7 +38,8 @@ def read_block(name: str, value: Any) -> tuple[Sparse, float]:
     block = sp.csr_array((matrix.copy() if sp.issparse(matrix) else matrix).astype(np.float64, copy=False))
     block.sum_duplicates()
     block.eliminate_zeros()
-    _refuse_entry(name, block, ~(np.abs(block.data) <= _MAX_ENTRY), f"entries must be finite and below {_MAX_ENTRY:g}")
+    rule = f"entries must be finite and below {MAX_ENTRY:g}"
+    _refuse_entry(name, block, ~(np.abs(block.data) <= MAX_ENTRY), rule, RatesOutOfRange)
     return block, epsilon
 
 
@@ -42,10 +47,10 @@ def row_of_entries(block: Sparse) -> Any:
     return np.repeat(np.arange(block.shape[0], dtype=block.indices.dtype), np.diff(block.indptr))
 
 
-def _refuse_entry(name: str, block: Sparse, bad: Any, rule: str) -> None:
+def _refuse_entry(name: str, block: Sparse, bad: Any, rule: str, kind: type[ModelError] = ModelError) -> None:
     if bad.any():
         at = int(bad.argmax())
-        raise ModelError(f"{name}[{row_of_entries(block)[at]}, {block.indices[at]}] is {block.data[at]:g}; {rule}.")
+        raise kind(f"{name}[{row_of_entries(block)[at]}, {block.indices[at]}] is {block.data[at]:g}; {rule}.")
 
 
 def check_signs(name: str, block: Sparse, *, has_diagonal: bool) -> None:

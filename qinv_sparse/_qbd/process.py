@@ -2,62 +2,18 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
-import scipy.sparse as sp
-
 from .._core.errors import InputWarning, ModelError
-from .._core.fields import as_list, choose, show
+from .._core.fields import as_list, choose, integer, show
 from .._core.typing import Sparse
-from .balance import looks_continuous, misses, rebalanced, without_stray_negatives
-from .blocks import check_signs, diagonal_matrix, read_block, row_sums, with_outflow
+from .balance import looks_continuous, misses
+from .blocks import diagonal_matrix, read_block, row_sums, with_outflow
+from .by_level import FirstLevels, LevelRule
 from .generator import Generator, Level
-
-BLOCK_NAMES = ("down", "local", "up")
-
-
-def _blocks(level: Level) -> dict[str, Sparse]:
-    return {name: block for name in BLOCK_NAMES if (block := getattr(level, name)) is not None}
-
-
-def _check_shapes(repeating: Level, boundary: list[Level]) -> None:
-    phases = repeating.local.shape[0]
-    for name, block in _blocks(repeating).items():
-        if block.shape != (phases, phases):
-            raise ModelError(f"{name} has shape {block.shape}; down, local and up must be square and of one size.")
-    sizes = [level.local.shape[0] for level in boundary] + [phases]
-    for number, level in enumerate(boundary):
-        for name, block in _blocks(level).items():
-            wanted = (sizes[number], sizes[number + BLOCK_NAMES.index(name) - 1])
-            if block.shape != wanted:
-                found = "is omitted, and the repeating block has" if block is getattr(repeating, name) else "has"
-                raise ModelError(f"boundary[{number}].{name} {found} shape {block.shape}; give one of shape {wanted}.")
-    if sizes[-2] != phases:
-        raise ModelError(
-            f"boundary[{len(boundary) - 1}] has {sizes[-2]} phases and the level above it {phases}; "
-            f"add a Level whose down has shape {(phases, sizes[-2])}."
-        )
-
-
-def _checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
-    """With what rounding did to it undone, and noted in `repairs`."""
-    blocks, target = without_stray_negatives(_blocks(level), time, epsilon), float(time == "discrete")
-    for name, block in blocks.items():
-        check_signs(prefix + name, block, has_diagonal=name == "local" and time == "continuous")
-    found, whole = misses(blocks, target, epsilon), " + ".join(prefix + name for name in blocks)
-    if not found.rows.size:
-        return Level(**blocks)
-    row, total = found.rows[found.rounded.argmin()], found.sums[found.rounded.argmin()]
-    if found.rounded.all():
-        repairs.append(f"Row {row} of {whole} sums to {total:.{15 if target else 3}g}")
-        return Level(**rebalanced(blocks, time))
-    remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
-    if not prefix and misses({name: sp.csr_array(b.T) for name, b in blocks.items()}, target, epsilon).rounded.all():
-        remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
-    elif not any(row_sums(abs(block))[row] for block in blocks.values()):
-        remedy = "The row is all zero; give the state somewhere to go."
-    raise ModelError(f"Row {row} of {whole} sums to {total:.15g}, but in {time} time rows sum to {target:g}. {remedy}")
+from .ladder import Ladder
+from .validation import blocks_of, check_shapes, checked_level
 
 
 def _as_rates(level: Level) -> Level:
@@ -65,14 +21,20 @@ def _as_rates(level: Level) -> Level:
     return dataclasses.replace(level, local=with_outflow(level.local, *others))
 
 
+def _level_count(levels: object) -> int | None:
+    return None if levels is None else integer("levels", levels, 1)
+
+
 class QBD:
-    """A level-independent quasi-birth-death process, with any number of boundary levels.
+    """A quasi-birth-death process whose blocks repeat above any number of boundary levels. See also `by_level`.
 
     `down`, `local` and `up` hold the rates (or probabilities) of the moves to the level below, within
     the level and to the level above. `boundary[k]` holds level k's own blocks. Where level 0 has no
     `local` of its own, a step down from it does not happen. `time` is "continuous" or "discrete", and
     is inferred unless given. Rows that miss their sum by rounding are rebalanced, with a warning.
     The blocks are copied into CSR arrays; treat those as read-only.
+
+    With `levels`, only that many levels exist, and a step up from the last does not happen.
     """
 
     def __init__(
@@ -83,7 +45,9 @@ class QBD:
         up: Any,
         boundary: Sequence[Level] | None = None,
         time: Literal["continuous", "discrete"] | None = None,
+        levels: int | None = None,
     ) -> None:
+        count = _level_count(levels)
         listed = [] if boundary is None else as_list(boundary)
         if listed is None or not all(isinstance(level, Level) for level in listed):
             raise ModelError(f"boundary is {show(boundary)}; give a list of Level, starting with level 0.")
@@ -99,39 +63,70 @@ class QBD:
 
         shared = read("", {"down": down, "local": local, "up": up})
         repeating = Level(**shared)
-        levels = [Level(**shared | read(f"boundary[{k}].", _blocks(level))) for k, level in enumerate(given)]
-        levels[0] = dataclasses.replace(levels[0], down=None)
-        _check_shapes(repeating, levels)
+        edge = [Level(**shared | read(f"boundary[{k}].", blocks_of(level))) for k, level in enumerate(given)]
+        edge[0] = dataclasses.replace(edge[0], down=None)
+        check_shapes(repeating, edge)
         inferred = "continuous" if looks_continuous(shared) else "discrete"
         kind = inferred if time is None else choose("time", time, ("continuous", "discrete"))
         epsilon = max(precisions)
         repairs: list[str] = []
-        repeating = _checked_level("", repeating, kind, epsilon, repairs)
-        if given[0].local is None and not misses(_blocks(levels[0]), kind == "discrete", epsilon).rounded.all():
+        repeating = checked_level("", repeating, kind, epsilon, repairs)
+        if given[0].local is None and not misses(blocks_of(edge[0]), kind == "discrete", epsilon).rounded.all():
             stay = repeating.local + diagonal_matrix(row_sums(repeating.down))
             own = with_outflow(stay, repeating.up) if kind == "continuous" else stay
-            levels[0] = Level(local=own, up=repeating.up if given[0].up is None else levels[0].up)
-        levels = [_checked_level(f"boundary[{k}].", level, kind, epsilon, repairs) for k, level in enumerate(levels)]
+            edge[0] = Level(local=own, up=repeating.up if given[0].up is None else edge[0].up)
+        edge = [checked_level(f"boundary[{k}].", level, kind, epsilon, repairs) for k, level in enumerate(edge)]
         if repairs:
             message = f"{repairs[0]}. Rounding explains this and any other miss, so the rows were rebalanced."
             warnings.warn(message, InputWarning, stacklevel=2)
-        self._given, self._time = (repeating, *levels), kind
+        self._given, self._time = (repeating, *edge), kind
         rates, *boundary_rates = map(_as_rates, self._given)
-        if levels[-1].up is not repeating.up and (levels[-1].up != repeating.up).nnz:
+        if edge[-1].up is not repeating.up and (edge[-1].up != repeating.up).nnz:
             boundary_rates.append(rates)
-        self._rate_form = Generator(rates, boundary_rates)
+        generator = Generator(rates, boundary_rates)
+        self._rate_form: Generator | Ladder = generator if count is None else FirstLevels(generator, count)
+
+    @classmethod
+    def by_level(
+        cls,
+        blocks: Callable[[int], Level],
+        levels: int | None = None,
+        *,
+        time: Literal["continuous", "discrete"] | None = None,
+    ) -> "QBD":
+        """A process whose level n has the blocks `blocks(n)`; an omitted `down` or `up` is zero.
+
+        Without `levels` it has no end, and the solver chooses how many it needs.
+        """
+        if not callable(blocks):
+            raise ModelError(f"blocks is {show(blocks)}; give a function from a level's number to its Level.")
+        rule = LevelRule(blocks, _level_count(levels), time and choose("time", time, ("continuous", "discrete")))
+        qbd = qbd_of(rule)
+        qbd._time = rule.time
+        return qbd
+
+    @property
+    def levels(self) -> int | None:
+        """How many levels there are, or None if they have no end."""
+        return self._rate_form.levels if isinstance(self._rate_form, Ladder) else None
+
+    @property
+    def _repeated(self) -> Level:
+        if not self._given:
+            raise ModelError("This process is given level by level, so has no repeating blocks; call its function.")
+        return self._given[0]
 
     @property
     def down(self) -> Sparse:
-        return self._given[0].down
+        return self._repeated.down
 
     @property
     def local(self) -> Sparse:
-        return self._given[0].local
+        return self._repeated.local
 
     @property
     def up(self) -> Sparse:
-        return self._given[0].up
+        return self._repeated.up
 
     @property
     def boundary(self) -> tuple[Level, ...]:
@@ -144,19 +139,22 @@ class QBD:
 
     @property
     def phases(self) -> int:
-        """The number of states in a repeating level."""
-        return int(self.local.shape[0])
+        """The number of states in a repeating level; or, of a process given level by level, in level 1."""
+        return int(self.local.shape[0]) if self._given else self._rate_form.phases
 
     def __repr__(self) -> str:
+        if isinstance(self._rate_form, Ladder):
+            return f"<QBD: {self.phases:,} phases, {self.levels or 'endless'} levels, {self.time} time>"
         return f"<QBD: {self.phases:,} phases, {len(self.boundary)} boundary level(s), {self.time} time>"
 
 
-def generator_of(qbd: QBD) -> Generator:
+def solver_form(qbd: QBD) -> Generator | Ladder:
     return qbd._rate_form
 
 
-def qbd_of(generator: Generator) -> QBD:
-    """Without validation, for blocks that the library has built itself."""
+def qbd_of(form: Generator | Ladder) -> QBD:
+    """Without validation, for what the library has built itself."""
     qbd = QBD.__new__(QBD)
-    qbd._given, qbd._time, qbd._rate_form = (generator.repeating, *generator.boundary), "continuous", generator
+    qbd._given = (form.repeating, *form.boundary) if isinstance(form, Generator) else ()
+    qbd._time, qbd._rate_form = "continuous", form
     return qbd

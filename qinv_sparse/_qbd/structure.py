@@ -10,20 +10,15 @@ from .._core.errors import ModelError
 from .._core.typing import Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
 from .generator import Generator, Level
+from .ladder import as_graph, reached_from
 
 _MAX_GRAPH_ENTRIES = 10**7
 _MAX_GRAPH_LEVELS = 2048
 
 
-def _graph(rates: Sparse) -> Sparse:
-    moves = off_diagonal(sp.csr_array(rates))
-    small = np.int32 if moves.nnz < 2**31 else np.int64  # older SciPy takes only 32-bit graphs
-    return sp.csr_array((np.ones(moves.nnz), moves.indices.astype(small), moves.indptr.astype(small)), moves.shape)
-
-
 def closed_classes(rates: Sparse) -> list[Any]:
     """The states of each closed communicating class."""
-    graph = _graph(rates)
+    graph = as_graph(rates)
     count, labels = csgraph.connected_components(graph, connection="strong")
     sources = labels[row_of_entries(graph)]
     closed = np.ones(count, bool)
@@ -38,9 +33,9 @@ def phase_moves(qbd: Generator) -> Sparse:
     return off_diagonal(qbd.down + off_diagonal(qbd.local) + qbd.up)
 
 
-def graph_width(qbd: Generator) -> int:
-    """About how many phases must go to cut the phase graph in two: a typical breadth-first layer."""
-    graph = _graph(phase_moves(qbd))
+def graph_width(moves: Sparse) -> int:
+    """About how many states must go to cut a graph in two: a typical breadth-first layer."""
+    graph = as_graph(moves)
     distances = csgraph.dijkstra(graph, indices=0, unweighted=True)
     layers = np.bincount(distances[np.isfinite(distances)].astype(np.int64))
     return int(layers @ layers / layers.sum())
@@ -50,8 +45,7 @@ def finite_part(qbd: Generator) -> Generator | None:
     """If level 0 never leads to the repeating levels: the same process, with a way down from all that it misses."""
     count = len(qbd.boundary)
     starts = np.cumsum([0, *(level.local.shape[0] for level in qbd.boundary)])
-    graph = _graph(qbd.stacked(count + 1))
-    reached = np.isfinite(csgraph.dijkstra(graph, indices=np.arange(starts[1]), unweighted=True, min_only=True))
+    reached = reached_from(qbd.stacked(count + 1), np.arange(starts[1]))
     if reached[starts[-1] :].any():
         return None
 
@@ -83,9 +77,8 @@ def require_one_closed_class(qbd: Generator) -> None:
     most = min(qbd.phases**2 + 1, _MAX_GRAPH_LEVELS, max(8, _MAX_GRAPH_ENTRIES // entries))
     extra = 1
     while True:
-        graph = _graph(qbd.stacked(base + extra))
-        distances = csgraph.dijkstra(graph.T, indices=np.arange(sum(sizes)), unweighted=True, min_only=True)
-        returning = np.isfinite(distances).nonzero()[0]  # the others only seem trapped, by the cut
+        graph = as_graph(qbd.stacked(base + extra))
+        returning = reached_from(graph.T, np.arange(sum(sizes))).nonzero()[0]  # the others only seem trapped
         classes = closed_classes(graph[returning][:, returning])
         if len(classes) == 1:
             return

@@ -1,7 +1,7 @@
 """The checks that every backend's answer passes before a caller sees it."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
@@ -14,8 +14,9 @@ from .._model.measures import Measures, Tallied
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import DenseTail
 
-_ROUNDING = 1e-12
-"""Over 1 − η, the largest error that may be put down to rounding, and so be warned of instead of raised."""
+if TYPE_CHECKING:
+    from .._qbd.ladder import OnCut
+
 _USELESS = 1e-2
 
 
@@ -30,41 +31,47 @@ def _require(condition: object, fault: str) -> None:
         raise ConvergenceError(f"The answer failed its checks: {fault}.")
 
 
-def _check_probabilities(facts: Facts, distribution: Distribution, error: float) -> None:
+def _check_probabilities(facts: Facts, distribution: "Geometric | Tallied | OnCut", error: float) -> None:
     if isinstance(distribution, Geometric):
         qbd, levels, law = facts.generator, distribution.levels, distribution.law
         sizes = [qbd.level(n).local.shape[0] for n in range(max(len(levels), len(qbd.boundary)))]
         given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
         _require(given == sizes, "its levels have the wrong sizes")
         vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
-    else:
-        assert isinstance(distribution, Tallied)
+    elif isinstance(distribution, Tallied):
         vectors = [distribution.law.pmf(2), *distribution.tallies]
+    else:
+        vectors = [distribution.vector]
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
     _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
     total = distribution.law.at_least(0)
     _require(abs(total - 1) <= max(facts.request.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
+def _residual(facts: Facts, distribution: "Geometric | Tallied | OnCut") -> float:
+    if isinstance(distribution, Tallied):
+        return distribution.residual
+    if isinstance(distribution, Geometric):
+        return distribution.residual(facts.generator)
+    return distribution.residual(facts.cut(len(distribution.starts) - 1))
+
+
 def check(facts: Facts, answer: Answer) -> Checked:
     _require(
-        isinstance(answer, Answer) and isinstance(answer.distribution, Geometric | Tallied),
+        isinstance(answer, Answer) and isinstance(answer.distribution, Distribution),
         "it is not an Answer that holds a distribution from backends.geometric",
     )
-    distribution, error = answer.distribution, float(answer.error_estimate)
-    assert isinstance(distribution, Geometric | Tallied)
+    distribution, error = cast("Geometric | Tallied | OnCut", answer.distribution), float(answer.error_estimate)
     with np.errstate(all="ignore"):
         _check_probabilities(facts, distribution, error)
         _, measures, figures = gauged(facts.model, distribution)
-        residual = (
-            distribution.residual if isinstance(distribution, Tallied) else distribution.residual(facts.generator)
-        )
+        residual = _residual(facts, distribution)
     _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")
     _require(residual <= 2 * max(facts.request.tol, error), f"the balance equations miss by {residual:.1e}")
     error = max(error, 16 * EPSILON, measures.identity_defect() / 2 if measures else 0.0)
     if error > facts.request.tol:
         _require(
-            error <= min(_USELESS, _ROUNDING / (1 - facts.decay.rate)),
+            error <= min(_USELESS, facts.rounding_limit),
             f"its error is about {error:.1e}, over the tolerance of {facts.request.tol:g}",
         )
     return Checked(measures, residual, error)

@@ -9,7 +9,7 @@ from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.reduction import careful_g, shifted_g, sojourn_times, u_matrix
 from .._backends.request import Request
-from .._core.errors import ConvergenceError
+from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import require_memory
 from .._core.typing import Floats
 from .._model.model import Model
@@ -52,6 +52,8 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     R = up·(−U)⁻¹, or up·(I − U)⁻¹ in discrete time.
     """
     facts = Facts(qbd, Request(memory_limit=memory_limit))
+    if facts.ladder:
+        raise ModelError("G, R and U belong to levels that repeat without end; give the QBD without levels.")
     needed = LogarithmicReduction().assess(problem_of(facts)).memory
     require_memory(
         "Forming G, R and U", needed, facts.request.memory_limit, "solve() finds the steady state without them."

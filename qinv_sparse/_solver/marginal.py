@@ -9,7 +9,7 @@ import numpy as np
 from .._core.arguments import numbers, probabilities, shaped_like
 from .._core.errors import AccuracyWarning, ModelError
 from .._core.fields import integer
-from .._core.typing import Floats
+from .._core.typing import Floats, Integers
 from .._qbd.distribution import GeometricLaw, LevelLaw
 from .._qbd.tails import ScalarTail
 
@@ -75,6 +75,40 @@ class Marginal:
             trial = 2 * low + 2 if high == math.inf else (low + int(high)) // 2
             low, high = (low, trial) if self._law.at_least(trial + 1) <= tail else (trial, high)
         return low + 1
+
+    def __repr__(self) -> str:
+        return f"<distribution with mean {self.mean:.6g}>"
+
+
+class Listed:
+    """A distribution on some whole numbers, with the methods of a `Marginal`."""
+
+    def __init__(self, values: Integers, masses: Floats) -> None:
+        self._values, self._masses = values, masses
+        self._above = np.append(masses[::-1].cumsum()[::-1], 0.0)
+
+    @property
+    def mean(self) -> float:
+        return self.moment(1)
+
+    def moment(self, k: int) -> float:
+        return float(self._masses @ self._values.astype(float) ** integer("k", k, 0, MAX_MOMENT))
+
+    def pmf(self, n: Any) -> Any:
+        wanted = numbers("n", n)
+        places = np.minimum(np.searchsorted(self._values, wanted), len(self._values) - 1)
+        return shaped_like(wanted, self._masses[places] * (self._values[places] == wanted))
+
+    def tail(self, n: Any) -> Any:
+        wanted = numbers("n", n)
+        return shaped_like(wanted, np.minimum(self._above[np.searchsorted(self._values, wanted, side="right")], 1))
+
+    def cdf(self, n: Any) -> Any:
+        return 1 - self.tail(n)
+
+    def quantile(self, p: Any) -> Any:
+        wanted = probabilities("p", p)
+        return shaped_like(wanted, self._values[np.searchsorted(-self._above[1:], wanted - 1)])
 
     def __repr__(self) -> str:
         return f"<distribution with mean {self.mean:.6g}>"

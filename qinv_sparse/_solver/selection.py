@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from .._backends.budget import TYPICAL_LEVELS
+from .._backends.builtin import TruncatedAMG, TruncatedDirect
 from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.protocol import Backend, Declined, Estimate
@@ -21,6 +22,8 @@ class Candidate(NamedTuple):
 
 def verdict(backend: Backend, facts: Facts) -> Estimate | Declined:
     """The backend's own assessment, held against the memory limit."""
+    if facts.ladder and not isinstance(backend, TruncatedDirect | TruncatedAMG):
+        return Declined("it needs levels that repeat without end")
     found: object = backend.assess(problem_of(facts))
     if not isinstance(found, Estimate | Declined):
         raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")

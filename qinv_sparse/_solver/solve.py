@@ -22,7 +22,20 @@ from .solution import ModelSolution, Report, Solution
 from .stability import reachable_part, with_steady_state
 
 if TYPE_CHECKING:
+    from typing_extensions import TypeIs
+
+    from .._chain.chain import Chain
     from .._qbd.process import QBD
+    from .chain_solution import ChainSolution
+
+
+def _is_chain(subject: object) -> "TypeIs[Chain]":
+    """Without loading SciPy's sparse solvers for a model, which does not need them."""
+    if isinstance(subject, Model):
+        return False
+    from .._chain.chain import Chain
+
+    return isinstance(subject, Chain)
 
 
 def _attempt(backend: Backend, facts: Facts, budget: Budget | None = None) -> tuple[Answer, Checked]:
@@ -119,6 +132,14 @@ def solve(
 ) -> ModelSolution: ...
 @overload
 def solve(
+    model: "Chain",
+    backend: str | Backend = ...,
+    tol: float = ...,
+    memory_limit: float | str | None = ...,
+    progress: Progress | None = ...,
+) -> "ChainSolution": ...
+@overload
+def solve(
     model: "QBD",
     backend: str | Backend = ...,
     tol: float = ...,
@@ -126,13 +147,13 @@ def solve(
     progress: Progress | None = ...,
 ) -> Solution: ...
 def solve(
-    model: "Model | QBD",
+    model: "Model | Chain | QBD",
     backend: str | Backend = "auto",
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """The steady state of an inventory model or of any QBD.
+    """The steady state of an inventory model, a chain of events or any QBD.
 
     Every measure x is within tol·max(|x|, 1e-3) of the truth. Where rounding prevents that, an
     AccuracyWarning says what was reached; any other shortfall raises. `memory_limit` is in bytes, or
@@ -140,9 +161,22 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    return solve_and_warn(Facts(model, Request(tol, memory_limit, progress)), backend)
+    request = Request(tol, memory_limit, progress)
+    if not _is_chain(model):
+        return solve_and_warn(Facts(model, request), backend)
+    from .chains import solve_chain
+
+    return solve_chain(model, request, lambda facts: solve_and_warn(facts, backend))
 
 
-def traffic_load(model: "Model | QBD", *, memory_limit: float | str | None = None) -> float:
-    """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1."""
-    return reachable_part(Facts(model, Request(memory_limit=memory_limit))).load
+def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
+    """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1.
+
+    It is NaN for a process whose levels are finitely many, or do not repeat.
+    """
+    request = Request(memory_limit=memory_limit)
+    if not _is_chain(model):
+        return reachable_part(Facts(model, request)).load
+    from .chains import chain_facts
+
+    return chain_facts(model, request)[0].load

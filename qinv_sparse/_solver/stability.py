@@ -37,7 +37,7 @@ def require_stable(facts: Facts) -> None:
 
 def reachable_part(facts: Facts) -> Facts:
     """Repeating blocks that have no steady state do not count, if the process never gets to them."""
-    if facts.model is not None:
+    if facts.model is not None or facts.ladder:
         return facts
     from .._qbd.process import qbd_of
     from .._qbd.structure import finite_part
@@ -51,6 +51,10 @@ def reachable_part(facts: Facts) -> Facts:
 
 def with_steady_state(facts: Facts) -> Facts:
     """The part of the process that is to be solved."""
+    if facts.ladder:
+        if not facts.cut().is_whole:
+            facts.far_drift.require_stable()
+        return facts
     facts = reachable_part(facts)
     require_stable(facts)
     if facts.model is None:

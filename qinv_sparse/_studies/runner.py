@@ -39,7 +39,7 @@ class Runner:
         if executor is not None and workers is not None:
             raise ModelError("workers sets this machine's processes, so has no meaning with an executor; give one.")
         # A Dask client's own futures are of another kind.
-        self._given = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
+        self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
         self._study, self._pool = study, None
         self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
         self._budget = memory_budget(study.memory_limit)
@@ -73,8 +73,8 @@ class Runner:
 
     def _submit(self, points: Sequence[Point]) -> Future[list[Row]]:
         try:
-            if self._given is not None:
-                return self._given.submit(solve_points, self._study, points)
+            if self._executor is not None:
+                return self._executor.submit(solve_points, self._study, points)
             self._pool = pool = self._pool or process_pool(self._workers, 1)
             share = dataclasses.replace(self._study, memory_limit=self._budget // self._workers - _PROCESS_BYTES)
             return pool.submit(solve_points, share, points)
@@ -86,7 +86,7 @@ class Runner:
 
     def _remotely(self, tasks: deque[Sequence[Point]], lost: list[Point]) -> Iterator[Row]:
         running: dict[Future[list[Row]], Sequence[Point]] = {}
-        room = _IN_FLIGHT if self._given is not None else 3 * self._workers
+        room = _IN_FLIGHT if self._executor is not None else 3 * self._workers
         try:
             while tasks or running:
                 while tasks and len(running) < room:
@@ -100,7 +100,7 @@ class Runner:
                     else:
                         yield from future.result()
         finally:
-            if self._given is not None:
+            if self._executor is not None:
                 for future in running:
                     future.cancel()
 
@@ -119,12 +119,12 @@ class Runner:
         """One row for each point, as they finish."""
         size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.model.phases, len(points) // 16))
         tasks = deque(points[start : start + size] for start in range(0, len(points), size))
-        while tasks and self._given is None and not self._wants_pool(size * len(tasks)):
+        while tasks and self._executor is None and not self._wants_pool(size * len(tasks)):
             yield from self._here(tasks.popleft())
         lost: list[Point] = []
         large: list[Point] = []
         for row in self._remotely(tasks, lost):
-            if self._given is None and was_too_large(row):
+            if self._executor is None and was_too_large(row):
                 large.append(tuple(row[path] for path in self._study.paths))
             else:
                 yield row

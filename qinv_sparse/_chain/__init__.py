@@ -1,0 +1,1 @@
+"""A Markov chain that is stated as events over named variables."""

@@ -1,0 +1,96 @@
+"""A chain: its variables, where it starts, and its events."""
+
+import dataclasses
+import keyword
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from .._core.errors import ModelError
+from .._core.fields import as_list, choose, integer, show
+from .._core.machine import memory_budget
+from .._qbd.process import QBD, qbd_of
+from .events import MAX_VALUE, Event
+from .forms import Forms
+from .grid import Values
+
+
+def _allowed_values(name: object, given: Any) -> Values:
+    if not isinstance(name, str) or not name.isidentifier() or keyword.iskeyword(name) or name.startswith("__"):
+        raise ModelError(f"A variable is named {show(name)}; choose a name that can follow x. in Python.")
+    if given is None:
+        return None
+    if isinstance(given, range) and given and max(abs(given[0]), abs(given[-1])) <= MAX_VALUE:
+        return given if given.step > 0 else given[::-1]
+    if isinstance(given, range) or (listed := as_list(given)) is None or not len(listed):
+        raise ModelError(f"The values of {name} are {show(given)}; give range(11), a list, or None for no end.")
+    return tuple(sorted({integer(f"A value of {name}", value, -MAX_VALUE) for value in listed}))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Chain:
+    """A continuous-time Markov chain: all the states that its `events` can reach from `start`.
+
+    `variables` gives each one's values; None stands for 0, 1, 2, ... At most one is unbounded, and that is the level.
+    Otherwise the first is. `repeats_from` says that no rule depends on the level from there on.
+    """
+
+    variables: Mapping[str, Values]
+    start: Mapping[str, int]
+    events: Sequence[Event]
+    repeats_from: int | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.variables, Mapping) or not self.variables:
+            raise ModelError(f'variables is {show(self.variables)}; give a dict such as {{"n": None, "i": range(11)}}.')
+        variables = {name: _allowed_values(name, values) for name, values in self.variables.items()}
+        if len(unbounded := [name for name, values in variables.items() if values is None]) > 1:
+            raise ModelError(f"{' and '.join(unbounded)} are each unbounded; give all but one of them a range.")
+        if (events := as_list(self.events)) is None or not len(events) or not all(isinstance(e, Event) for e in events):
+            raise ModelError(f"events is {show(self.events)}; give a list of Event.")
+        for event in events:
+            _require_known((*event.change, *event.to), variables, f"variable in the event {show(event.name)}:")
+        repeats_from = None if self.repeats_from is None else integer("repeats_from", self.repeats_from)
+        if repeats_from is not None and not unbounded:
+            raise ModelError("repeats_from is given, but no variable is unbounded; remove it.")
+        checked = {"variables": variables, "start": _start(self.start, variables), "events": tuple(events)}
+        for field, value in (checked | {"repeats_from": repeats_from}).items():
+            object.__setattr__(self, field, value)
+
+    def replace(self, **changes: Any) -> "Chain":
+        """A copy with other `variables`, `start`, `events` or `repeats_from`."""
+        _require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
+        return dataclasses.replace(self, **changes)
+
+    def to_qbd(self, *, memory_limit: float | str | None = None) -> QBD:
+        """The blocks, over every combination of the other variables, the last running fastest.
+
+        Where the level jumps by up to J, a level of the QBD holds J of the chain's.
+        """
+        forms = Forms(self, memory_budget(memory_limit))
+        if forms.survey is not None and forms.survey.reset:
+            raise ModelError(
+                f"The event {show(forms.survey.reset.name)} moves {forms.grid.level_name} by no bounded amount, "
+                "so the chain is no QBD. solve takes it as it is."
+            )
+        repeating = forms.repeating()
+        return qbd_of(repeating.generator) if repeating else forms.by_level()
+
+
+def _require_known(names: Any, known: Any, what: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ModelError(f"Unknown {what} {show(name)}. Did you mean {choose(what, name, known)!r}?")
+
+
+def _start(given: object, variables: Mapping[str, Values]) -> dict[str, int]:
+    if not isinstance(given, Mapping):
+        raise ModelError(f"start is {show(given)}; give a dict with a value for each variable.")
+    _require_known(given, variables, "variable in start:")
+    if missing := [name for name in variables if name not in given]:
+        raise ModelError(f"start lacks {' and '.join(missing)}; give a value for each variable.")
+    start = {name: integer(f"start[{name!r}]", given[name], -MAX_VALUE) for name in variables}
+    for name, value in start.items():
+        if value < 0 if (allowed := variables[name]) is None else value not in allowed:
+            raise ModelError(f"start[{name!r}] is {value}, which is not among its values; choose one that is.")
+    return start

@@ -1,0 +1,52 @@
+"""An event: when it can happen, at what rate, and what it does."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from .._core.errors import ModelError
+from .._core.fields import integer, non_negative, show
+
+Rule = Any
+"""A number, or a function of the state."""
+MAX_VALUE = 2**53
+
+
+def _updates(what: str, given: object) -> dict[str, Rule]:
+    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+        raise ModelError(f'{what} is {show(given)}; give a dict by variable, such as {{"n": +1}}.')
+    return {
+        name: value if callable(value) else integer(f"{what}[{name!r}]", value, -MAX_VALUE)
+        for name, value in given.items()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class Event:
+    """Where `when` holds, it happens at `rate`: `change` adds to variables, and `to` sets them.
+
+    Each of these is a number or a function of the state x before the event, whose variables are its attributes.
+    A function is called with integer arrays for many states at once, or else for one state at a time.
+    """
+
+    name: str
+    rate: Rule
+    _: KW_ONLY
+    when: Callable[[Any], Any] | bool | None = None
+    change: Mapping[str, Rule] = field(default_factory=dict)
+    to: Mapping[str, Rule] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name:
+            raise ModelError(f'An event\'s name is {show(self.name)}; give it one, as in Event("arrival", rate=3).')
+        what = f"The event {show(self.name)}"
+        if not callable(self.rate):
+            object.__setattr__(self, "rate", non_negative(f"{what}'s rate", self.rate))
+        if not (self.when is None or callable(self.when) or isinstance(self.when, numbers.Integral)):
+            raise ModelError(f"{what}'s when is {show(self.when)}; give a function such as lambda x: x.stock > 0.")
+        for part in ("change", "to"):
+            given = getattr(self, part)
+            object.__setattr__(self, part, _updates(f"{what}'s {part}", {} if given is None else given))
+        if both := self.change.keys() & self.to.keys():
+            raise ModelError(f"{what} has {min(both)!r} in both change and to; keep one.")

@@ -1,0 +1,126 @@
+"""Call a user's function of the state on many states, and make sure that it means the same on arrays as on one."""
+
+import math
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import ModelError
+from .._core.fields import choose
+from .._core.typing import Floats, Integers
+
+States = Mapping[str, Integers]
+_ALL_CHECKED, _RANDOM_CHECKS, _MOST_VALUES = 3000, 300, 20_000
+
+
+class _State(SimpleNamespace):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        spelled = choose("variable", name, vars(self))
+        raise ModelError(f"Unknown variable {name!r}. Did you mean {spelled!r}?")
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+def describe(states: States, index: int) -> str:
+    return ", ".join(f"{name} = {values[index]}" for name, values in states.items())
+
+
+def chosen(states: States, indices: Any) -> dict[str, Integers]:
+    return {name: values[indices] for name, values in states.items()}
+
+
+def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> Any:
+    """None if it cannot take them."""
+    frozen = {name: values.view() for name, values in states.items()}
+    for values in frozen.values():
+        values.flags.writeable = False
+    try:
+        result = np.asarray(function(_State(**frozen)))
+    except ModelError:
+        raise
+    except Exception:
+        return None
+    return np.broadcast_to(result, count) if result.dtype.kind in "biuf" and result.shape in ((), (count,)) else None
+
+
+def _one_by_one(function: Callable[[Any], Any], states: States) -> tuple[Floats, dict[int, Exception]]:
+    results: list[float] = []
+    errors: dict[int, Exception] = {}
+    for values in zip(*(column.tolist() for column in states.values()), strict=True):
+        try:
+            result = function(_State(**dict(zip(states, values, strict=True))))
+            results.append(float(None if isinstance(result, str) else result))  # type: ignore[arg-type]
+        except ModelError:
+            raise
+        except Exception as error:
+            errors[len(results)] = error.with_traceback(None)
+            results.append(math.nan)
+    return np.array(results), errors
+
+
+def _sample(states: States, count: int) -> Any:
+    """Every state, or some with each value of each variable, and more at random."""
+    if count <= _ALL_CHECKED:
+        return np.arange(count)
+    random = np.random.default_rng(0)
+    order = random.permutation(count)
+    picks: list[Any] = [order[:_RANDOM_CHECKS], [0, count - 1]]
+    for values in states.values():
+        least = values.min()
+        if values.max() - least > 4 * count:
+            found = np.unique(values, return_index=True)[1]
+        else:
+            found = np.full(values.max() - least + 1, -1)
+            found[values[order] - least] = order
+            found = found[found >= 0]
+        picks += [found[:: 1 + len(found) // _MOST_VALUES], found[-1:]]
+    return np.unique(np.concatenate(picks))
+
+
+class Evaluated:
+    """A function's `values` at some states: NaN where it raised. `what` names it in messages."""
+
+    def __init__(self, function: Any, states: States, what: str, *, condition: bool = False) -> None:
+        self._states, self._what = states, what
+        self._errors: dict[int, Exception] = {}
+        count = len(next(iter(states.values())))
+        if not callable(function) or not count:
+            self.values: Floats = np.full(count, 0.0 if callable(function) else float(function))
+            return
+        with np.errstate(all="ignore"):
+            on_arrays = _on_arrays(function, states, count)
+            if on_arrays is None:
+                self.values, self._errors = _one_by_one(function, states)
+            else:
+                self.values = on_arrays.astype(np.float64)
+                self._compare(function, _sample(states, count), on_arrays.dtype == bool, condition)
+
+    def _compare(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> None:
+        singly, errors = _one_by_one(function, chosen(self._states, sample))
+        together = self.values[sample]
+        if logical:  # on Python's own truth values, ~ gives −1 and −2
+            singly = np.where((singly == -1) | (singly == -2), singly + 2, singly)
+        differs = (singly != 0) != (together != 0) if condition else ~np.isclose(together, singly, 1e-9, 1e-300, True)
+        for at, error in errors.items():
+            # A division by zero counts even where NumPy lets it pass. Other errors mean that only arrays will do.
+            differs[at] = False
+            if isinstance(error, ArithmeticError):
+                self.values[sample[at]], self._errors[int(sample[at])] = math.nan, error
+        if differs.any():
+            at = int(differs.argmax())
+            raise ModelError(
+                f"{self._what} is {singly[at]:g} at {describe(self._states, sample[at])}, but {together[at]:g} when "
+                "called with arrays of states. On arrays, + of two conditions is an or, np.min([a, b]) is one number, "
+                "and integers overflow; write 1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
+            )
+
+    def fault(self, index: int, rule: str) -> str:
+        """What is wrong at one of the states, for a value that breaks `rule`."""
+        error = self._errors.get(index)
+        found = f"raises {type(error).__name__} ({error})" if error else f"is {self.values[index]:g}"
+        return f"{self._what} {found} at {describe(self._states, index)}; {rule}."

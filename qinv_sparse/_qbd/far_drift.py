@@ -1,0 +1,73 @@
+"""What lies beyond a cut, from the drift at a few far levels: no steady state, or a second mode."""
+
+import math
+
+import numpy as np
+
+from .._core.errors import ConvergenceError, ModelError, UnstableError
+from .blocks import RatesOutOfRange
+from .ladder import Cut, Pull
+from .stationary import stationary
+from .structure import closed_classes
+
+FARTHEST_LEVEL = 2**20
+_SPACING = 1.25
+_MOST_STATES = 2e6
+
+
+def _ratio(pull: Pull) -> float:
+    """The rate of rise over the rate of fall, once the phases have settled; for the worst closed class of them."""
+    if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
+        flows = [(pull.up.sum(), pull.down.sum())]
+    else:
+        moves = pull.phase_moves
+        laws = ((states, stationary(moves[states][:, states])) for states in closed_classes(moves))
+        flows = [(law @ pull.up[states], law @ pull.down[states]) for states, law in laws]
+    return max(float(up / down) if down else math.inf if up else 0.0 for up, down in flows)
+
+
+class FarDrift:
+    def __init__(self, cut: Cut) -> None:
+        """Looks at ever farther levels, until their rates leave the range of numbers or their blocks grow large."""
+        self.levels: list[int] = []
+        self.ratios: list[float] = []
+        level, size = cut.count, cut.starts[-1] - cut.starts[-2]
+        spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, size / _MOST_STATES))
+        while level <= FARTHEST_LEVEL:
+            try:
+                if (pull := cut.ladder.pull(level, cut)) is None:
+                    break
+                self.ratios.append(_ratio(pull))
+            except (OverflowError, ConvergenceError, RatesOutOfRange):
+                break
+            self.levels.append(level)
+            level = math.ceil(level * spacing)
+
+    def require_stable(self) -> None:
+        """The masses fall as level^(−level·(1 − ratio)), whose sum must be finite."""
+        if self.levels and self.levels[-1] * (1 - self.ratios[-1]) <= 1 and 0.0 not in self.ratios:
+            level, ratio = self.levels[-1], self.ratios[-1]
+            raise UnstableError(
+                f"The process is unstable: at level {level:,}, the farthest looked at, it still rises {ratio:.10g} "
+                "times as fast as it falls. Make the moves down outweigh the moves up.",
+                ratio,
+            )
+
+    def regained(self, count: int) -> float:
+        """The logarithm of the most by which a level beyond `count` may be likelier than that one."""
+        far = [(level, ratio) for level, ratio in zip(self.levels, self.ratios, strict=True) if level >= count]
+        if len(far) < 2:
+            return 0.0
+        levels, logs = np.array([level for level, _ in far]), np.log(np.clip([r for _, r in far], 1e-300, 1e300))
+        return max(0.0, float((np.diff(levels) * np.maximum(logs[1:], logs[:-1])).cumsum().max()))
+
+
+def require_one_class(cut: Cut) -> None:
+    classes = closed_classes(cut.moves)
+    if len(classes) > 1:
+        first, second = (cut.name(state) for state in sorted(states[0] for states in classes)[:2])
+        within = "" if cut.is_whole else f" within {cut.count:,} levels"
+        raise ModelError(
+            f"The process has {len(classes)} closed classes, so no single steady state: ({first}) and ({second}) "
+            f"do not reach each other{within}. Add a rate between them, or solve each class alone."
+        )

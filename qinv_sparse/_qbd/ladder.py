@@ -1,0 +1,123 @@
+"""Chains whose levels are finitely many, or do not repeat. They are solved on their first levels: a *cut*."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._core.typing import Floats, Integers, Sparse
+from .blocks import off_diagonal, row_sums
+from .distribution import Distribution, GeometricLaw
+from .tails import ScalarTail
+
+FIRST_LEVELS = 32
+
+
+class Rungs(NamedTuple):
+    """The moves among a chain's first levels."""
+
+    rates: Sparse
+    starts: Integers
+    """Each level's first state, and then the number of states."""
+    escaping: Floats
+    """Each state's rate of moves beyond the last level."""
+    alive: Any = None
+    """Which states belong to the chain, if not all do."""
+
+
+class Pull(NamedTuple):
+    """One level's moves: between its phases wherever they lead, and each phase's mean rates of rise and fall."""
+
+    phase_moves: Sparse | None
+    up: Floats
+    down: Floats
+
+
+class Ladder(ABC):
+    levels: int | None
+    """None if they have no end."""
+    phases: int
+    """Of a typical level."""
+    first_count = FIRST_LEVELS
+    """How many of endless levels to begin with."""
+    marginal_size: int | None = None
+    """Only levels of this size count in the phase marginal, if it is given."""
+
+    @abstractmethod
+    def rungs(self, count: int, budget: int) -> Rungs: ...
+
+    @abstractmethod
+    def pull(self, level: int, cut: "Cut") -> Pull | None:
+        """For a level beyond the cut, or None if that is too large to look at."""
+
+    def state_name(self, level: int, phase: int) -> str:
+        return f"level {level}, phase {phase}"
+
+
+def as_graph(rates: Sparse) -> Sparse:
+    moves = off_diagonal(sp.csr_array(rates))
+    small = np.int32 if moves.nnz < 2**31 else np.int64  # older SciPy takes only 32-bit graphs
+    return sp.csr_array((np.ones(moves.nnz), moves.indices.astype(small), moves.indptr.astype(small)), moves.shape)
+
+
+def reached_from(rates: Sparse, sources: Any) -> Any:
+    """Whether each state can be reached from any of `sources`."""
+    graph = as_graph(rates)
+    return np.isfinite(csgraph.dijkstra(graph, indices=np.atleast_1d(sources), unweighted=True, min_only=True))
+
+
+class Cut:
+    """The first `count` levels as a finite chain, in which a move beyond them does not happen."""
+
+    def __init__(self, ladder: Ladder, count: int, budget: int) -> None:
+        self.ladder, self.count = ladder, count
+        rates, self.starts, escaping, alive = ladder.rungs(count, budget)
+        self.alive = kept = np.ones(len(escaping), bool) if alive is None else alive
+        self.is_whole = count == ladder.levels or not escaping[kept].any()
+        if self.is_whole:
+            escaping = np.zeros(len(escaping))
+        else:
+            # A state near the top may seem trapped only because its way down leads over the cut.
+            lowest = int(np.searchsorted(self.starts, kept.argmax(), side="right")) - 1
+            low = kept[: self.starts[(lowest + count + 1) // 2]].nonzero()[0]
+            kept = kept & reached_from(rates.T, low)
+            escaping = escaping + rates @ (1.0 * ~kept)
+        self.states = kept.nonzero()[0]
+        self.moves = off_diagonal(rates if kept.all() else rates[self.states][:, self.states])
+        self.escaping = escaping[self.states]
+
+    def name(self, state: int) -> str:
+        level = int(np.searchsorted(self.starts, self.states[state], side="right")) - 1
+        return self.ladder.state_name(level, int(self.states[state] - self.starts[level]))
+
+
+class OnCut(Distribution):
+    """A distribution on a cut's levels, with nothing beyond them."""
+
+    def __init__(self, cut: Cut, vector: Floats) -> None:
+        self.starts, self.is_whole, self._marginal_size = cut.starts, cut.is_whole, cut.ladder.marginal_size
+        self.vector = np.zeros(cut.starts[-1])
+        self.vector[cut.states] = vector / vector.sum()
+        masses = np.add.reduceat(self.vector, cut.starts[:-1])
+        self.law = GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0))
+
+    def level(self, number: int) -> Floats:
+        if number < len(self.starts) - 1:
+            return self.vector[self.starts[number] : self.starts[number + 1]].copy()
+        return np.zeros(self.starts[-1] - self.starts[-2])
+
+    @cached_property
+    def phase_marginal(self) -> Floats:
+        sizes = np.diff(self.starts)
+        phases = np.arange(len(self.vector)) - np.repeat(self.starts[:-1], sizes)
+        counted = np.repeat(sizes == (self._marginal_size or sizes), sizes)
+        return np.asarray(np.bincount(phases[counted], self.vector[counted], self._marginal_size or 0), np.float64)
+
+    def residual(self, cut: Cut) -> float:
+        """‖πQ‖₁ over the total flow, with what the cut holds back counted as imbalance."""
+        vector, outflow = self.vector[cut.states], row_sums(cut.moves)
+        imbalance = float(np.abs(vector @ cut.moves - vector * outflow).sum() + vector @ cut.escaping)
+        return imbalance / (float(vector @ outflow) or 1.0)

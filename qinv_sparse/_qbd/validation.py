@@ -1,0 +1,54 @@
+"""The checks on the blocks of a level."""
+
+import scipy.sparse as sp
+
+from .._core.errors import ModelError
+from .._core.typing import Sparse
+from .balance import misses, rebalanced, without_stray_negatives
+from .blocks import check_signs, row_sums
+from .generator import Level
+
+BLOCK_NAMES = ("down", "local", "up")
+
+
+def blocks_of(level: Level) -> dict[str, Sparse]:
+    return {name: block for name in BLOCK_NAMES if (block := getattr(level, name)) is not None}
+
+
+def check_shapes(repeating: Level, boundary: list[Level]) -> None:
+    phases = repeating.local.shape[0]
+    for name, block in blocks_of(repeating).items():
+        if block.shape != (phases, phases):
+            raise ModelError(f"{name} has shape {block.shape}; down, local and up must be square and of one size.")
+    sizes = [level.local.shape[0] for level in boundary] + [phases]
+    for number, level in enumerate(boundary):
+        for name, block in blocks_of(level).items():
+            wanted = (sizes[number], sizes[number + BLOCK_NAMES.index(name) - 1])
+            if block.shape != wanted:
+                found = "is omitted, and the repeating block has" if block is getattr(repeating, name) else "has"
+                raise ModelError(f"boundary[{number}].{name} {found} shape {block.shape}; give one of shape {wanted}.")
+    if sizes[-2] != phases:
+        raise ModelError(
+            f"boundary[{len(boundary) - 1}] has {sizes[-2]} phases and the level above it {phases}; "
+            f"add a Level whose down has shape {(phases, sizes[-2])}."
+        )
+
+
+def checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
+    """With what rounding did to it undone, and noted in `repairs`."""
+    blocks, target = without_stray_negatives(blocks_of(level), time, epsilon), float(time == "discrete")
+    for name, block in blocks.items():
+        check_signs(prefix + name, block, has_diagonal=name == "local" and time == "continuous")
+    found, whole = misses(blocks, target, epsilon), " + ".join(prefix + name for name in blocks)
+    if not found.rows.size:
+        return Level(**blocks)
+    row, total = found.rows[found.rounded.argmin()], found.sums[found.rounded.argmin()]
+    if found.rounded.all():
+        repairs.append(f"Row {row} of {whole} sums to {total:.{15 if target else 3}g}")
+        return Level(**rebalanced(blocks, time))
+    remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
+    if not prefix and misses({name: sp.csr_array(b.T) for name, b in blocks.items()}, target, epsilon).rounded.all():
+        remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
+    elif not any(row_sums(abs(block))[row] for block in blocks.values()):
+        remedy = "The row is all zero; give the state somewhere to go."
+    raise ModelError(f"Row {row} of {whole} sums to {total:.15g}, but in {time} time rows sum to {target:g}. {remedy}")
