@@ -6,9 +6,9 @@ from .._core.errors import ConvergenceError, ModelError
 from .._core.typing import EPSILON, Floats, Sparse
 from .._model.gauge import difference
 from .._qbd.distribution import Distribution
-from .._qbd.far_drift import require_one_class
 from .._qbd.ladder import OnCut
 from .._qbd.level_balance import level_imbalance
+from .._qbd.structure import require_one_class
 from .depth import MAX_LEVELS, SolveAt, deepen
 from .problem import Problem
 from .truncation import Truncation

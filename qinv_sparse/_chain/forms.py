@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.errors import ModelError
-from .._qbd.far_drift import require_one_class
 from .._qbd.generator import Generator, Level
 from .._qbd.ladder import FIRST_LEVELS, Cut
 from .._qbd.process import QBD
+from .._qbd.structure import require_one_class
 from .events import Event
 from .grid import Grid, Values
 from .grouped import Groups, Survey

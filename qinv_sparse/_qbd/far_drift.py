@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._core.errors import ConvergenceError, ModelError, UnstableError
+from .._core.errors import ConvergenceError, UnstableError
 from .blocks import RatesOutOfRange
 from .ladder import Cut, Pull
 from .stationary import stationary
@@ -60,14 +60,3 @@ class FarDrift:
             return 0.0
         levels, logs = np.array([level for level, _ in far]), np.log(np.clip([r for _, r in far], 1e-300, 1e300))
         return max(0.0, float((np.diff(levels) * np.maximum(logs[1:], logs[:-1])).cumsum().max()))
-
-
-def require_one_class(cut: Cut) -> None:
-    classes = closed_classes(cut.moves)
-    if len(classes) > 1:
-        first, second = (cut.name(state) for state in sorted(states[0] for states in classes)[:2])
-        within = "" if cut.is_whole else f" within {cut.count:,} levels"
-        raise ModelError(
-            f"The process has {len(classes)} closed classes, so no single steady state: ({first}) and ({second}) "
-            f"do not reach each other{within}. Add a rate between them, or solve each class alone."
-        )

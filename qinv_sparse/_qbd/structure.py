@@ -10,7 +10,7 @@ from .._core.errors import ModelError
 from .._core.typing import Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
 from .generator import Generator, Level
-from .ladder import as_graph, reached_from
+from .ladder import Cut, as_graph, reached_from
 
 _MAX_GRAPH_ENTRIES = 10**7
 _MAX_GRAPH_LEVELS = 2048
@@ -90,7 +90,18 @@ def require_one_closed_class(qbd: Generator) -> None:
     for state in sorted(returning[states[0]] for states in classes)[:2]:
         level = int(np.searchsorted(starts, state, side="right")) - 1
         places.append(f"level {level}, phase {state - starts[level]}")
-    raise ModelError(
-        f"The process has {len(classes)} closed classes, so no single steady state: ({places[0]}) and ({places[1]}) "
-        f"do not reach each other within {base + extra} levels. Add a rate between them, or solve each class alone."
+    raise _several_classes(len(classes), places, f" within {base + extra} levels")
+
+
+def require_one_class(cut: Cut) -> None:
+    classes = closed_classes(cut.moves)
+    if len(classes) > 1:
+        places = [cut.name(state) for state in sorted(states[0] for states in classes)[:2]]
+        raise _several_classes(len(classes), places, "" if cut.is_whole else f" within {cut.count:,} levels")
+
+
+def _several_classes(count: int, places: list[str], within: str) -> ModelError:
+    return ModelError(
+        f"The process has {count} closed classes, so no single steady state: ({places[0]}) and ({places[1]}) "
+        f"do not reach each other{within}. Add a rate between them, or solve each class alone."
     )

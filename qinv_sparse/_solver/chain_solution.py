@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._chain.chain import Chain
+from .._chain.events import MAX_VALUE
 from .._chain.functions import Evaluated, States, chosen
 from .._chain.grid import Grid
 from .._chain.moves import Fault, event_rates
@@ -36,12 +37,9 @@ class ChainSolution(Solution):
         self.chain, self._grid, self._tol = chain, Grid(chain.variables), tol
         self._grouped, self._jump = distribution_of(base), jump
 
-    def _level_values(self) -> Any:
-        return self.chain.variables[self._grid.level_name]
-
     def level(self, n: int) -> Floats:
         """The probability of each combination of the other variables, where the level's variable is n."""
-        value = integer("n", n, -(2**53) if self._grid.levels else 0)
+        value = integer("n", n, -MAX_VALUE if self._grid.levels else 0)
         position = int(self._grid.positions(self._grid.level_name, np.array([value]))[0])
         return super().level(position) if position >= 0 else np.zeros(self._grid.phases)
 
