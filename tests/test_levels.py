@@ -81,7 +81,7 @@ def test_a_second_mode_beyond_a_stretch_of_no_mass_is_found_or_refused(start, en
     try:
         mean = qs.solve(birth_death(birth, lambda _: 1)).mean_level
     except qs.ConvergenceError:
-        assert start > 10
+        assert start == 200
     else:
         assert mean == pytest.approx(product_form_mean(birth, lambda _: 1, 999), rel=1e-9)
 
