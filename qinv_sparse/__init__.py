@@ -26,6 +26,7 @@ if _typing.TYPE_CHECKING:
     from ._core.errors import UnstableError as UnstableError
     from ._formats.model_file import load_model as load_model
     from ._model.arrivals import MMAP as MMAP
+    from ._model.durations import PhaseType as PhaseType
     from ._model.model import Model as Model
     from ._model.parts import CustomerClass as CustomerClass
     from ._model.parts import Inventory as Inventory
@@ -57,6 +58,7 @@ _HOMES = {
         "AccuracyWarning InputWarning",
         "_formats.model_file": "load_model",
         "_model.arrivals": "MMAP",
+        "_model.durations": "PhaseType",
         "_model.model": "Model",
         "_model.parts": "CustomerClass Inventory",
         "_qbd.generator": "Level",

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._model.transitions import index_type
+from qinv_sparse._chain.stencil import index_type
 
 from .cases import example, small_model
 
@@ -49,7 +49,6 @@ def test_a_model_is_immutable_and_picklable():
         ("inventory.holding_cost", -1, "holding_cost is -1; it must be 0 or more"),
         ("class1.service_rate", math.inf, "class1.service_rate is inf"),
         ("class2.service_rate", -3, "class2.service_rate is -3; it must be greater than 0"),
-        ("class1.capacity", 4, "class 1's queue is unbounded"),
         ("class1.threshold", 1, "class 1 may use all the stock"),
         ("class2.capacity", None, "class2.capacity is missing"),
         ("class2.capacity", 0, "class2.capacity is 0; it must be at least 1"),

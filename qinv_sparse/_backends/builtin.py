@@ -20,7 +20,7 @@ _DENSE_FLOPS = 6e10
 
 @dataclass(frozen=True, kw_only=True)
 class Cycle:
-    """Sweeps through one inventory cycle, without forming the blocks. For the inventory model only.
+    """Sweeps through one cycle of the stock, or of another variable, without forming the blocks. For models and chains of events.
 
     `threads` is the most that a sweep may use; by default, every core.
     """
@@ -34,16 +34,23 @@ class Cycle:
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
         from .._cycle.tables import MAX_WIDTH
+        from .chain_cost import chain_estimate
         from .cycle_cost import cycle_estimate
 
-        if problem.model is None:
-            return Declined("it solves the inventory model only, not a general QBD")
+        if not problem._facts.by_events:
+            return Declined("it solves a model or a chain of events, not a general QBD")
+        if not problem._facts.is_plain:
+            return chain_estimate(problem._facts)
         layout = problem._facts.layout
         if layout.width > MAX_WIDTH:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
         return cycle_estimate(layout, problem._facts.pace, problem.tol, problem.memory_limit)
 
     def solve(self, problem: "Problem") -> Answer:
+        if not problem._facts.is_plain:
+            from .chain_iteration import solve_by_chain_sweeps
+
+            return solve_by_chain_sweeps(problem)
         from .cycle_iteration import solve_by_sweeps
 
         assert problem.model is not None
@@ -97,9 +104,8 @@ class Newton:
 def _truncated_size(problem: "Problem") -> tuple[float, float]:
     """The states and entries of the truncated chain, at its likely depth."""
     if problem._facts.ladder:
-        cut = problem._facts.cut()
-        growth = 1 if cut.is_whole else 4
-        return growth * len(cut.states), growth * (cut.moves.nnz + len(cut.states))
+        growth, size = 1 if problem._facts.is_finite else 4, problem._facts.size
+        return growth * size.boundary_states, growth * size.nonzeros
     levels = problem._facts.likely_levels + problem._facts.size.boundary_states / problem.phases
     return levels * problem.phases, levels * problem._facts.size.nonzeros
 

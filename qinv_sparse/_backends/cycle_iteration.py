@@ -10,7 +10,7 @@ from .._core.krylov import Krylov
 from .._core.machine import require_memory
 from .._core.typing import EPSILON, Floats
 from .._cycle.correction import QueueCorrection
-from .._cycle.fixed_point import FixedPoint, total_mass
+from .._core.fixed_point import FixedPoint, total_mass
 from .._cycle.nodes import MAX_LANES, Nodes, lanes_for
 from .._cycle.queue_sweep import QueueSweep
 from .._cycle.solution import CycleDistribution
@@ -125,7 +125,7 @@ class _Stage:
         imbalance = self._queue.without_emphasis(*self._solver.krylov.basis[:2]).reshape(-1, records.size)[
             :, : 2 * layout.width
         ]
-        solution.residual = float(np.abs(imbalance).sum()) / events
+        solution.known_residual = float(np.abs(imbalance).sum()) / events
         return solution
 
 

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from .._core.decay import Decay
 from .._core.errors import ConvergenceError, ModelError
@@ -14,10 +14,15 @@ from .._cycle.pace import Pace
 from .._cycle.tables import MAX_WIDTH
 from .._model.layout import Layout
 from .._model.model import Model, layout_of
+from .._model.outline import has_orbit
 from .budget import TYPICAL_LEVELS
 from .request import Request
+from .sizes import Size, size_of_blocks, size_of_events, size_of_layout
 
 if TYPE_CHECKING:
+    from .._chain.chain import Chain
+    from .._chain.forms import Forms
+    from .._oneway.plan import Plan
     from .._qbd.far_drift import FarDrift
     from .._qbd.generator import Generator
     from .._qbd.ladder import Cut, Ladder
@@ -26,39 +31,53 @@ if TYPE_CHECKING:
 _MOST_DEEPENING = 8  # a lone slow mode needs no depth at all, so the forecast stays low
 
 
-class Size(NamedTuple):
-    """What the estimates go by; for a model, known without building its blocks."""
-
-    nonzeros: float
-    """In the three repeating blocks."""
-    down_columns: int
-    boundary_states: int
-    unbuilt_bytes: float
-    """What building the blocks would take."""
-
-
 class Facts:
-    def __init__(self, subject: "Model | QBD", request: Request) -> None:
-        self.model = subject if isinstance(subject, Model) else None
+    def __init__(self, subject: "Model | Chain | QBD", request: Request) -> None:
+        self.subject: Any = subject
+        self.request, self.model = request, subject if isinstance(subject, Model) else None
+        self.is_plain = self.model is not None and layout_of(self.model) is not None
+        """It is the paper's model, which has a `layout` and a `pace`. SciPy's sparse code is then not even loaded."""
+        self.by_events = True
+        """It is a model or a chain, and so has `forms`."""
         if self.model is None:
+            from .._chain.chain import Chain
             from .._qbd.process import QBD
 
-            if not isinstance(subject, QBD):
+            if not isinstance(subject, Chain | QBD):
                 raise ModelError(
                     f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model."
                 )
-        self.subject, self.request, self.phases = subject, request, subject.phases
+            self.by_events = isinstance(subject, Chain)
         self._cuts: dict[int, Cut] = {}
 
     @property
     def layout(self) -> Layout:
-        assert self.model is not None
-        return layout_of(self.model)
+        layout = layout_of(self.subject)
+        assert layout is not None
+        return layout
+
+    @cached_property
+    def forms(self) -> "Forms":
+        from .._chain.forms import Forms
+        from .._model.rules import Rules
+
+        own = self.model is not None
+        return Forms(Rules(self.subject) if own else self.subject, self.request.memory_limit, own=own)
+
+    @cached_property
+    def plan(self) -> "Plan":
+        from .._oneway.plan import Plan
+
+        return Plan(self.forms)
+
+    @cached_property
+    def phases(self) -> int:
+        is_chain = self.by_events and self.model is None
+        return self.forms.grid.phases * self.forms.jump if is_chain else self.subject.phases
 
     @cached_property
     def qbd(self) -> "QBD":
-        subject = self.subject
-        return subject.to_qbd(memory_limit=self.request.memory_limit) if isinstance(subject, Model) else subject
+        return self.forms.to_qbd() if self.by_events else self.subject
 
     @property
     def generator(self) -> "Generator":
@@ -71,72 +90,108 @@ class Facts:
 
     @cached_property
     def ladder(self) -> "Ladder | None":
-        """For a process whose levels are finitely many, or do not repeat. It has no load and no decay rate."""
-        if self.model is not None:
-            return None
+        """For a process whose levels are finitely many, or do not repeat."""
+        if self.by_events:
+            return None if self.is_plain or self.forms.repeats else self.forms.ladder
         from .._qbd.ladder import Ladder
         from .._qbd.process import solver_form
 
         return form if isinstance(form := solver_form(self.qbd), Ladder) else None
 
+    @property
+    def first_count(self) -> int:
+        """How many levels to solve on first: all, if they end."""
+        if self.by_events:
+            return self.forms.first_count
+        assert self.ladder is not None
+        return self.ladder.levels or self.ladder.first_count
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Of a ladder: it never gets beyond its first count of levels."""
+        return self.forms.ladder.is_whole(self.first_count) if self.by_events else self.cut().is_whole
+
     def cut(self, count: int | None = None) -> "Cut":
-        """The ladder's first levels: by default all, or as many as to begin with. The last cut is kept too."""
+        """The ladder's first levels as a sparse matrix. The first cut and the last are kept."""
         from .._qbd.ladder import Cut
 
-        assert self.ladder is not None
-        first = self.ladder.levels or self.ladder.first_count
-        count = count or first
+        ladder, count = self.ladder or self.forms.ladder, count or self.first_count
         if count not in self._cuts:
             self.request.progress(f"building {count:,} levels")
-            self._cuts = {n: cut for n, cut in self._cuts.items() if n == first}
-            self._cuts[count] = Cut(self.ladder, count, self.request.memory_limit)
+            self._cuts = {n: cut for n, cut in self._cuts.items() if n == self.first_count}
+            self._cuts[count] = Cut(ladder, count, self.request.memory_limit)
         return self._cuts[count]
 
     @cached_property
     def far_drift(self) -> "FarDrift":
-        from .._qbd.far_drift import FarDrift
+        """It looks at nothing for a model, which has one mode, or where the levels repeat."""
+        from .._oneway.drift import FarRatios
+        from .._qbd.far_drift import FarDrift, rise_over_fall
 
-        return FarDrift(self.cut())
+        count = self.first_count
+        if self.model is not None or (ladder := self.ladder) is None:
+            return FarDrift(count, 1, lambda _: None)
+        if self.by_events:
+            alive = self.forms.ladder.reach(count).alive
+            return FarDrift(count, self.phases, FarRatios(self.forms, alive[alive.any(axis=1)][-count // 4 :].any(axis=0)))
+        cut = self.cut()
+        return FarDrift(count, cut.starts[-1] - cut.starts[-2], lambda level: rise_over_fall(ladder.pull(level, cut)))
 
     @cached_property
     def size(self) -> Size:
-        if self.model is not None:
-            layout = self.layout
-            return Size(layout.nonzeros, layout.slab * layout.max_level, self.phases, layout.block_bytes)
+        if self.by_events:
+            return size_of_layout(self.layout) if self.is_plain else size_of_events(self.forms)
         if self.ladder:
-            return Size(0.0, 0, len(self.cut().states), 0.0)
-        qbd = self.generator
-        states = sum(level.local.shape[0] for level in qbd.boundary)
-        return Size(qbd.down.nnz + qbd.local.nnz + qbd.up.nnz, len(qbd.down_columns), states, 0.0)
+            states = len(self.cut().states)
+            return Size(self.cut().moves.nnz + states, 0, states, 0.0)
+        return size_of_blocks(self.generator)
 
     @cached_property
     def graph_width(self) -> float:
-        if self.model is not None:
+        """Of a repeating level's phases; or of the whole of the first cut."""
+        if self.is_plain:
             return self.phases / max(self.layout.shape[:-1])
+        if self.by_events:
+            shape = self.forms.grid.shape
+            if self.ladder:
+                return max(1.0, self.size.boundary_states / max(self.first_count, *shape, 1))
+            return self.phases / max(shape, default=1)
         from .._qbd.structure import graph_width, phase_moves
 
         return graph_width(phase_moves(self.generator) if self.ladder is None else self.cut().moves)
 
     @cached_property
     def pace(self) -> Pace:
-        assert self.model is not None
-        return Pace(self.layout, self.model.arrivals.rates)
+        return Pace(self.layout, self.subject.arrivals.rates)
+
+    @property
+    def has_drift(self) -> bool:
+        """Otherwise there is no load and no decay rate."""
+        return has_orbit(self.model) if self.model and self.ladder else self.ladder is None
 
     @cached_property
     def drift(self) -> Any:
         request = self.request
         request.progress("finding the load")
-        if self.model is not None and self.layout.width <= MAX_WIDTH:
+        if self.is_plain and self.layout.width <= MAX_WIDTH:
             what, remedy = f"The load of {self.phases:,} phases", "Reduce the capacities, or raise memory_limit."
             require_memory(what, drift_bytes(self.layout), request.memory_limit, remedy)
-            return ModelDrift(self.layout, self.pace, self.model.arrivals.phase_distribution, request.threads)
+            return ModelDrift(self.layout, self.pace, self.subject.arrivals.phase_distribution, request.threads)
+        from .._chain.forms import Forms
+        from .._model.rules import Rules
+        from .._oneway.drift import ChainDrift
         from .._qbd.drift import QBDDrift
 
-        return QBDDrift(self.generator)
+        if self.is_plain or not self.by_events:
+            return QBDDrift(self.generator)
+        if self.ladder is None:
+            return ChainDrift(self.forms, lambda: self.generator)
+        far_out = Forms(Rules(self.subject, far_out=True), request.memory_limit, own=True)
+        return ChainDrift(far_out, far_out.generator)
 
     @property
     def load(self) -> float:
-        return math.nan if self.ladder else float(self.drift.load)
+        return float(self.drift.load) if self.has_drift else math.nan
 
     @property
     def load_if_known(self) -> float | None:
@@ -144,7 +199,7 @@ class Facts:
 
     @cached_property
     def decay(self) -> Decay:
-        if self.ladder:
+        if not self.has_drift:
             return Decay(math.nan, math.nan)
         self.request.progress("finding the tail's decay rate")
         decay: Decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)

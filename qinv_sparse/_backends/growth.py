@@ -1,11 +1,14 @@
 """Solve a chain whose levels do not repeat: whole if it is finite, and otherwise on ever longer cuts."""
 
 import math
+from collections.abc import Callable
+
+import numpy as np
 
 from .._core.errors import ConvergenceError, ModelError
 from .._core.typing import EPSILON, Floats, Sparse
 from .._model.gauge import difference
-from .._qbd.distribution import Distribution
+from .._qbd.distribution import Distribution, LevelLaw
 from .._qbd.ladder import OnCut
 from .._qbd.level_balance import level_imbalance
 from .._qbd.structure import require_one_class
@@ -13,7 +16,7 @@ from .depth import MAX_LEVELS, SolveAt, deepen
 from .problem import Problem
 from .truncation import Truncation
 
-_SAFETY = 3
+_SAFETY = 10
 _MEETING_DEPTH = 512
 
 
@@ -28,7 +31,7 @@ class CutChain:
         return self._cut.moves
 
     def distribution(self, vector: Floats) -> Distribution:
-        return OnCut(self._cut, vector)
+        return OnCut.of(self._cut, vector)
 
     def vector(self, shallower: Distribution) -> Floats:
         assert isinstance(shallower, OnCut)
@@ -42,7 +45,7 @@ def finite_chain(problem: Problem, levels: int) -> Truncation | CutChain:
     return Truncation(problem, levels) if problem._facts.ladder is None else CutChain(problem, levels)
 
 
-def _has_one_class(problem: Problem, count: int) -> bool:
+def has_one_class(problem: Problem, count: int) -> bool:
     """Parts that are apart in a short cut may meet higher up."""
     cut = problem._facts.cut(count)
     try:
@@ -62,36 +65,72 @@ def _second_mode(problem: Problem, solution: Distribution, count: int) -> float:
     return math.exp(min(0.0, math.log(top) + regained)) * problem._facts.far_drift.levels[-1] ** 2
 
 
-def _balanced(problem: Problem, solution: Distribution, count: int, error: float) -> float:
-    assert isinstance(solution, OnCut)
-    if not (imbalance := level_imbalance(problem._facts.cut(count), solution.vector)) <= max(problem.tol, error):
+def beyond_the_cut(law: LevelLaw) -> tuple[float, float]:
+    """The error that the levels left out may cause, and the factor by which each further level should lessen it.
+
+    It goes by the top three eighths of the levels. Mass that piles up in the last is a sign of a long way to go.
+    """
+    count = law.held
+    width = max(1, count // 8)
+    lower, middle, top = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
+    if middle + top < 1e-200:
+        return 0.0, 0.0
+    if not 0 < middle < lower:
+        return math.inf, 1.0
+    ratio = middle / lower
+    reach = max(1 / (1 - ratio), 1 + top / middle)
+    effect = max(1e3, (count + 2 * width * reach) ** 2 / max(law.moment(2), 1e-3))
+    return _SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width)
+
+
+def _next_count(count: int, error: float, ratio: float, tol: float) -> int:
+    wanted = count + 1.1 * math.log(tol / 4 / error) / math.log(ratio) if tol < error and 0 < ratio < 1 else 2 * count
+    return 8 * math.ceil(np.clip(wanted, 1.25 * count, 3 * count) / 8)
+
+
+def grow(problem: Problem, first: int, solve_at: Callable[[int], tuple[OnCut, float] | None]) -> tuple[OnCut, float]:
+    """`solve_at` gives a cut's solution and its error, or None while the cut has several closed classes."""
+    tol, count, shallow, foreseen, left = problem.tol, first, None, math.inf, math.inf
+    while True:
+        ratio = 1.0
+        if (found := solve_at(count)) is not None:
+            deep, error = found
+            if deep.is_whole:
+                return found
+            beyond, ratio = beyond_the_cut(deep.law)
+            left = beyond
+            if shallow is not None:
+                change, noise = difference(problem.model, shallow, deep), 100 * (min(error, tol) + count * EPSILON)
+                left = min(left, change) if change < noise else left * max(1.0, change / (foreseen + 1e-300))
+            if left + error + _second_mode(problem, deep, count) <= tol and (deep.known_residual or 0) <= tol:
+                return deep, left + error
+            # A rough answer would make the next change look like the cut's doing.
+            shallow, foreseen = deep, beyond + error
+        if count >= MAX_LEVELS:
+            raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {left:.1e}.")
+        count = min(MAX_LEVELS, _next_count(count, left, ratio, tol))
+
+
+def _on_cuts(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
+    facts = problem._facts
+
+    def solve_cut(count: int) -> tuple[OnCut, float] | None:
+        if not has_one_class(problem, count):
+            return None
+        solution, error = solve_at(count, problem.tol / 4)
+        assert isinstance(solution, OnCut)
+        solution.known_residual = solution.residual(facts.cut(count))
+        return solution, error
+
+    solution, error = grow(problem, facts.first_count, solve_cut)
+    if not (imbalance := level_imbalance(facts.cut(solution.law.held), solution.vector)) <= max(problem.tol, error):
         raise ConvergenceError(
             f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
             "rarely for this backend. Solve each side alone, or loosen tol."
         )
-    return max(error, imbalance)
-
-
-def _grow(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
-    facts, tol = problem._facts, problem.tol
-    count, shallow, change = facts.cut().count, None, math.inf
-    while count <= MAX_LEVELS or facts.cut().is_whole:
-        if _has_one_class(problem, count):
-            deep, error = solve_at(count, tol / 4)
-            if facts.cut(count).is_whole:
-                return deep, _balanced(problem, deep, count, error)
-            if shallow is not None:
-                change, earlier = difference(None, shallow, deep), change
-                fall = change / earlier if 0 < earlier < math.inf else 0.5
-                noise = 100 * (error + count * EPSILON)
-                left = change if change < noise else change * _SAFETY * fall / (1 - fall) if fall < 1 else math.inf
-                if left + error + _second_mode(problem, deep, count) <= tol:
-                    return deep, _balanced(problem, deep, count, left + error)
-            shallow = deep
-        count *= 2
-    raise ConvergenceError(f"The measures still moved by {change:.1e} at {count // 2:,} levels.")
+    return solution, max(error, imbalance)
 
 
 def settle(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
     """The solution on enough levels, and its error estimate."""
-    return deepen(problem, solve_at) if problem._facts.ladder is None else _grow(problem, solve_at)
+    return deepen(problem, solve_at) if problem._facts.ladder is None else _on_cuts(problem, solve_at)

@@ -9,14 +9,16 @@ from .._qbd.generator import Level
 from .._qbd.tails import ScalarTail
 from .matrix_geometric import split_levels
 from .problem import Problem
+from .sizes import size_of_blocks
 
 
 class Truncation:
     def __init__(self, problem: Problem, repeating_levels: int) -> None:
         self._qbd, self._decay = problem._facts.generator, problem.decay_rate
         self.levels = len(self._qbd.boundary) - 1 + repeating_levels
-        self.states = problem._facts.size.boundary_states + (repeating_levels - 1) * problem.phases
-        self.entries = self.states / problem.phases * problem._facts.size.nonzeros
+        size = size_of_blocks(self._qbd)
+        self.states = size.boundary_states + (repeating_levels - 1) * problem.phases
+        self.entries = self.states / problem.phases * size.nonzeros
 
     def moves(self) -> Sparse:
         """The off-diagonal rates. In the tail, a step down leaves it with probability 1 − η."""

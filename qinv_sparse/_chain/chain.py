@@ -9,7 +9,7 @@ from typing import Any
 from .._core.errors import ModelError
 from .._core.fields import as_list, choose, integer, show
 from .._core.machine import memory_budget
-from .._qbd.process import QBD, qbd_of
+from .._qbd.process import QBD
 from .events import MAX_VALUE, Event
 from .forms import Forms
 from .grid import Values
@@ -67,14 +67,7 @@ class Chain:
 
         Where the level jumps by up to J, a level of the QBD holds J of the chain's.
         """
-        forms = Forms(self, memory_budget(memory_limit))
-        if forms.survey is not None and forms.survey.reset:
-            raise ModelError(
-                f"The event {show(forms.survey.reset.name)} moves {forms.grid.level_name} by no bounded amount, "
-                "so the chain is no QBD. solve takes it as it is."
-            )
-        repeating = forms.repeating()
-        return qbd_of(repeating.generator) if repeating else forms.by_level()
+        return Forms(self, memory_budget(memory_limit)).to_qbd()
 
 
 def _require_known(names: Any, known: Any, what: str) -> None:

@@ -13,6 +13,10 @@ Rule = Any
 MAX_VALUE = 2**53
 
 
+def value_of(rule: Rule, x: Any) -> Any:
+    return rule(x) if callable(rule) else rule
+
+
 def _updates(what: str, given: object) -> dict[str, Rule]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise ModelError(f'{what} is {show(given)}; give a dict by variable, such as {{"n": +1}}.')

@@ -1,8 +1,7 @@
 """Call a user's function of the state on many states, and make sure that it means the same on arrays as on one."""
 
 import math
-from collections.abc import Callable, Mapping
-from types import SimpleNamespace
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,27 @@ States = Mapping[str, Integers]
 _ALL_CHECKED, _RANDOM_CHECKS, _MOST_VALUES = 3000, 300, 20_000
 
 
-class _State(SimpleNamespace):
+class Unread(BaseException):
+    """A function asked for a variable that it was not given. No `except Exception` of the user's may swallow that."""
+
+    def as_error(self, variables: Collection[str]) -> ModelError:
+        name = self.args[0]
+        return ModelError(f"Unknown variable {name!r}. Did you mean {choose('variable', name, variables)!r}?")
+
+
+class State:
+    """The x of a rule. It shows its variables one at a time, so that it is known which of them the rule depends on."""
+
+    __slots__ = ("__values",)
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        self.__values = values
+
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        spelled = choose("variable", name, vars(self))
-        raise ModelError(f"Unknown variable {name!r}. Did you mean {spelled!r}?")
+        try:
+            return self.__values[name]
+        except KeyError:
+            raise (AttributeError if name.startswith("__") else Unread)(name) from None
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
@@ -40,7 +54,7 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> An
     for values in frozen.values():
         values.flags.writeable = False
     try:
-        result = np.asarray(function(_State(**frozen)))
+        result = np.asarray(function(State(frozen)))
     except ModelError:
         raise
     except Exception:
@@ -53,7 +67,7 @@ def _one_by_one(function: Callable[[Any], Any], states: States) -> tuple[Floats,
     errors: dict[int, Exception] = {}
     for values in zip(*(column.tolist() for column in states.values()), strict=True):
         try:
-            result = function(_State(**dict(zip(states, values, strict=True))))
+            result = function(State(dict(zip(states, values, strict=True))))
             results.append(float(None if isinstance(result, str) else result))  # type: ignore[arg-type]
         except ModelError:
             raise
@@ -119,8 +133,8 @@ class Evaluated:
                 "and integers overflow; write 1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
             )
 
-    def fault(self, index: int, rule: str) -> str:
-        """What is wrong at one of the states, for a value that breaks `rule`."""
+    def fault(self, index: int, state: str, rule: str) -> str:
+        """What is wrong with one of the values, which breaks `rule` at the `state` so described."""
         error = self._errors.get(index)
         found = f"raises {type(error).__name__} ({error})" if error else f"is {self.values[index]:g}"
-        return f"{self._what} {found} at {describe(self._states, index)}; {rule}."
+        return f"{self._what} {found} at {state}; {rule}."

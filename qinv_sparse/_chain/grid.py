@@ -1,11 +1,16 @@
-"""Every combination of a chain's variables: levels, each with the same phases."""
+"""Every combination of a chain's variables: levels, each with the same phases.
+
+An array *over the grid* has an axis for the level and then one for each other variable. It has length 1 along those
+that it does not depend on.
+"""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from .._core.typing import Integers
+from .._core.typing import Floats, Integers
 
 Values = Sequence[int] | None
 
@@ -34,8 +39,9 @@ class Grid:
         self.variables = variables
         self.level_name = next((name for name, values in variables.items() if values is None), next(iter(variables)))
         sizes = {name: len(values or ()) for name, values in variables.items() if name != self.level_name}
-        self.strides = {name: math.prod(list(sizes.values())[k + 1 :]) for k, name in enumerate(sizes)}
-        self.phases = math.prod(sizes.values())
+        self.axes, self.shape = (self.level_name, *sizes), tuple(sizes.values())
+        self.strides = {name: math.prod(self.shape[k + 1 :]) for k, name in enumerate(sizes)}
+        self.phases = math.prod(self.shape)
         self.levels = len(variables[self.level_name] or ()) or None
 
     def states(self, levels: Integers, phases: Integers) -> dict[str, Integers]:
@@ -47,6 +53,19 @@ class Grid:
             for name, allowed in self.variables.items()
         }
 
+    def along_axes(self, levels: Integers, names: Collection[str] | None = None) -> dict[str, Integers]:
+        """The values of these variables, each as an array over the grid."""
+        found = {}
+        for axis, name in enumerate(self.axes):
+            if names is None or name in names:
+                values = _values(self.variables[name], np.arange(self.shape[axis - 1]) if axis else levels)
+                found[name] = values.reshape([1] * axis + [-1] + [1] * (len(self.shape) - axis))
+        return found
+
+    def over(self, values: Any) -> Any:
+        """A number as an array over the grid; such an array as it is."""
+        return values if np.ndim(values) else np.full((1,) * len(self.axes), values)
+
     def positions(self, name: str, values: Integers) -> Integers:
         return _positions(self.variables[name], values)
 
@@ -54,3 +73,27 @@ class Grid:
         """One state's level and phase."""
         found = {name: int(self.positions(name, np.array([value]))[0]) for name, value in state.items()}
         return found[self.level_name], sum(found[name] * stride for name, stride in self.strides.items())
+
+
+class Marginals:
+    """Sums of an array over the grid, kept because many weights depend on the same few variables."""
+
+    def __init__(self, masses: Floats) -> None:
+        self._whole, self._sums = masses.shape, {masses.shape: masses}
+
+    def onto(self, shape: tuple[int, ...]) -> Floats:
+        """Summed along each axis on which `shape` has length 1."""
+        if shape not in self._sums:
+            # The last such axis goes last: the sum along it is the slowest, so should meet the smallest array.
+            axis = max(k for k, size in enumerate(shape) if size != self._whole[k])
+            finer = self.onto((*shape[:axis], self._whole[axis], *shape[axis + 1 :]))
+            stacked = finer.reshape(math.prod(shape[:axis]), self._whole[axis], -1)
+            ones = np.ones(self._whole[axis])
+            self._sums[shape] = (ones @ stacked if stacked.shape[2] > 1 else stacked[:, :, 0] @ ones).reshape(shape)
+        return self._sums[shape]
+
+    def mean(self, weights: Floats) -> float:
+        return float(self.onto(weights.shape).ravel() @ weights.ravel())
+
+    def of(self, axis: int) -> Floats:
+        return self.onto(tuple(size if k == axis else 1 for k, size in enumerate(self._whole))).ravel()

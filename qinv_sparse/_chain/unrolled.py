@@ -1,51 +1,83 @@
-"""A chain of events as a ladder: its first levels, less the states that cannot be reached."""
+"""A chain of events on its first levels, less the states that cannot be reached."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._qbd.blocks import off_diagonal
-from .._qbd.ladder import FIRST_LEVELS, Cut, Ladder, Pull, Rungs, reached_from
+from .._core.typing import Integers
+from .._qbd.ladder import FIRST_LEVELS, Ladder, Rungs
+from .bands import Bands
 from .events import Event
 from .functions import describe
-from .grid import Grid
-from .moves import Moves, require_room
+from .grid import Grid, Values
+from .rows import entry_count, moves_between
+from .stencil import Stencil
+from .tables import Table, Tabulator, require_sound, require_states
+
+_BYTES_PER_PHASE, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 12, 70
+
+
+class Description(Protocol):
+    @property
+    def variables(self) -> Mapping[str, Values]: ...
+    @property
+    def start(self) -> Mapping[str, int]: ...
+    @property
+    def events(self) -> Sequence[Event]: ...
+    @property
+    def repeats_from(self) -> int | None: ...
+
+
+class Reach(NamedTuple):
+    stencil: Stencil
+    bands: Bands
+    alive: Any
+    """As [level, phase]."""
 
 
 class Unrolled(Ladder):
-    def __init__(self, grid: Grid, events: Sequence[Event], start: tuple[int, int]) -> None:
-        self._grid, self._events, self._start = grid, events, start
-        self.levels, self.phases, self.first_count = grid.levels, grid.phases, max(FIRST_LEVELS, 2 * start[0] + 2)
+    """`own` says that the rules are the library's: right at every state, and with one closed class."""
+
+    def __init__(self, chain: Description, budget: int, own: bool) -> None:
+        self.chain, self.budget, self.own = chain, budget, own
+        self.grid = grid = Grid(chain.variables)
+        require_states(float(grid.phases) * (grid.levels or 1), _BYTES_PER_STATE, budget)
+        self.start, self.tabulator = grid.place(chain.start), Tabulator(grid, chain.events, budget, own)
+        self.levels, self.phases = grid.levels, grid.phases
+        self.first_count = max(FIRST_LEVELS // 2 if own else FIRST_LEVELS, 2 * self.start[0] + 2)
+        self._reach: Reach | None = None
+
+    def stencil(self, levels: Integers, tables: Sequence[Table] | None = None) -> Stencil:
+        return Stencil(self.grid.shape, self.tabulator.at(levels) if tables is None else tables, len(levels))
+
+    def require_room(self, count: int, bytes_per_state: float = _BYTES_PER_STATE) -> None:
+        per_phase = _BYTES_PER_PHASE + 30 * len(self.chain.events)
+        require_states(float(count) * self.phases, bytes_per_state + per_phase / count, self.budget)
+
+    def reach(self, count: int) -> Reach:
+        """It raises if an event is wrong at a state that can be reached. The last result is kept."""
+        if self._reach is None or self._reach.bands.depth != count:
+            self.require_room(count)
+            self._reach, tables = None, self.tabulator.at(levels := np.arange(count))
+            bands = Bands.of(stencil := self.stencil(levels, tables))
+            alive = bands.reached(bands.only(*self.start))
+            require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))
+            self._reach = Reach(stencil, bands, alive)
+        return self._reach
+
+    def is_whole(self, count: int) -> bool:
+        """Whether the chain never gets beyond these levels."""
+        if self.levels:
+            return count == self.levels
+        _, bands, alive = self.reach(count)
+        return not bands.by_level(bands.outflow(beyond=True))[alive].any()
 
     def rungs(self, count: int, budget: int) -> Rungs:
-        grid, size = self._grid, count * self._grid.phases
-        require_room(grid, self._events, count, budget)
-        moves = Moves(grid, self._events, np.arange(count), np.arange(grid.phases))
-        sources, levels, phases, rates = moves.joined()
-        inside = levels < count
-        places = (sources[inside], levels[inside] * grid.phases + phases[inside])
-        matrix = sp.csr_array((rates[inside], places), shape=(size, size))
-        alive = reached_from(matrix, self._start[0] * grid.phases + self._start[1])
-        moves.require_sound(alive)
-        escaping = np.bincount(sources[~inside], rates[~inside], size)
-        return Rungs(matrix, np.arange(count + 1) * grid.phases, np.asarray(escaping, np.float64), alive)
-
-    def pull(self, level: int, cut: Cut) -> Pull | None:
-        """For the phases that the cut's upper levels have, and those that they lead to."""
-        size = self._grid.phases
-        moves = Moves(self._grid, self._events, np.array([level]), np.arange(size))
-        sources, levels, phases, rates = moves.joined()
-        between = off_diagonal(sp.csr_array((rates, (sources, phases)), shape=(size, size)))
-        by_level: Any = cut.alive.reshape(-1, size)
-        highest = by_level.any(axis=1).nonzero()[0][-1]
-        kept = reached_from(between, by_level[highest // 2 :].any(axis=0).nonzero()[0])
-        if any(kept[fault.states].any() for fault in moves.faults):
-            return None  # whether those states can be reached shows once a cut gets there
-        jumps = rates * (levels - level)
-        up, down = (np.bincount(sources, np.maximum(sign * jumps, 0), size)[kept] for sign in (1, -1))
-        return Pull(between[kept][:, kept], up.astype(np.float64), down.astype(np.float64))
+        stencil, bands, alive = self.reach(count)
+        require_states(alive.size, 100 + _BYTES_PER_ENTRY * entry_count(stencil) / alive.size, budget)
+        escaping = bands.by_level(bands.outflow(beyond=True)).ravel()
+        return Rungs(moves_between(stencil, 0, count), np.arange(count + 1) * self.phases, escaping, alive.ravel())
 
     def state_name(self, level: int, phase: int) -> str:
-        return describe(self._grid.states(np.array([level]), np.array([phase])), 0)
+        return describe(self.grid.states(np.array([level]), np.array([phase])), 0)

@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from types import ModuleType
 from typing import Any
@@ -127,6 +127,17 @@ def choose(what: str, word: object, known: Iterable[str]) -> str:
     listed = list(spellings.values())
     choices = ", ".join(listed[:20]) + (", ..." if len(listed) > 20 else "")
     raise ModelError(f"Unknown {what} {show(word)}.{hint} Choose from: {choices}.")
+
+
+def spelled_keys(where: str, table: Mapping[Any, Any], known: Sequence[str]) -> dict[str, Any]:
+    """The table under its keys' proper spellings."""
+    spelled: dict[str, Any] = {}
+    for key in table:
+        name = choose(f"key in {where}:", key, known)
+        if name in spelled:
+            raise ModelError(f"{where} has both {show(spelled[name])} and {show(key)}; give the key once.")
+        spelled[name] = key
+    return {name: table[key] for name, key in spelled.items()}
 
 
 class MissingExtraError(ModelError, ImportError):

@@ -27,7 +27,9 @@ class _Kernel(CPUDispatcher):
                 numba.config.DISABLE_JIT = disabled
 
 
-def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = False, allocates: bool = True) -> Any:
+def kernel(
+    function: Callable[..., Any], *, variant: str = "", reorder: bool = False, allocates: bool = True, inline: bool = False
+) -> Any:
     """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
 
     A kernel that `allocates` no array is spared numba's reference counts, which are atomic, and so slow in a loop.
@@ -35,7 +37,7 @@ def kernel(function: Callable[..., Any], *, variant: str = "", reorder: bool = F
     file without a lock, so two processes compiling different variants could swap them.
     """
     function.__qualname__ = function.__name__ + variant
-    options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates}
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates, "forceinline": inline}
     compiled = _Kernel(function, targetoptions=options | {"fastmath": {"reassoc", "contract"} if reorder else False})
     if key := source_key(function.__code__.co_filename):
         with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable

@@ -18,7 +18,7 @@ from .._core.typing import EPSILON, Floats
 from .._model.layout import Layout
 from . import first_guess
 from .correction import CoarseSpace, LevelCorrection, affordable_hats
-from .fixed_point import FixedPoint
+from .._core.fixed_point import FixedPoint
 from .hats import Hats, coarse_chain, floored, place_hats
 from .pace import Pace, queue_slowness
 from .sweeper import Sweeper, one_level

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._core.jit import kernel
 from .._core.typing import Floats
-from .lanes import LANES, NODES, add, add_complex, add_scaled, load, reciprocal, store, zeros
+from .._core.lanes import LANES, NODES, add, add_complex, add_scaled, load, reciprocal, store, zeros
 
 
 @kernel

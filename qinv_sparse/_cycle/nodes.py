@@ -17,7 +17,7 @@ import numpy as np
 
 from .._core.jit import kernel
 from .._core.typing import Complexes, Floats
-from .lanes import LANES, NODES
+from .._core.lanes import LANES, NODES
 
 MAX_LANES = 1024
 _LEAST_DECAY = 1e-60  # keeps the radius, and its square, in range

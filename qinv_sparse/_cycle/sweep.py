@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 from .._core.jit import kernel, kernel_family
 from .._core.typing import Floats, Integers
-from .lanes import (
+from .._core.lanes import (
     LANES,
     NODES,
     absolute,

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, integer, path_text, show
+from .._core.fields import fold, integer, path_text, show, spelled_keys
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._model.arrivals import MAX_CLASSES, MMAP
@@ -22,19 +22,13 @@ _BINARY_SUFFIXES = (".mat", ".npz", ".mtx", ".gz")
 _SECTIONS = ("inventory", "arrivals", "classes")
 
 
-def _fields(where: str, table: object, known: Sequence[str], required: Sequence[str]) -> dict[str, Any]:
-    """The table under its keys' proper spellings."""
+def _fields(where: str, table: object, known: Sequence[str], required: Sequence[str] = ()) -> dict[str, Any]:
     if not isinstance(table, dict):
         raise ModelError(f"{where} is {show(table)}; write it as one section of key = value lines.")
-    spelled: dict[str, str] = {}
-    for key in table:
-        name = choose(f"key in {where}:", key, known)
-        if name in spelled:
-            raise ModelError(f"{where} has both {show(spelled[name])} and {show(key)}; give the key once.")
-        spelled[name] = key
-    if missing := [name for name in required if name not in spelled]:
+    given = spelled_keys(where, table, known)
+    if missing := [name for name in required if name not in given]:
         raise ModelError(f"{where} lacks {' and '.join(missing)}; add {'them' if missing[1:] else 'it'}.")
-    return {name: table[key] for name, key in spelled.items()}
+    return given
 
 
 def _variable(name: str, path: Path) -> Any:
@@ -73,7 +67,7 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
             raise ModelError(
                 f"arrivals has {key.strip()}, but classes lists only {classes}; add a class, or remove it."
             )
-    given = _fields("arrivals", table, ["rates", *matrices], ())
+    given = _fields("arrivals", table, ["rates", *matrices])
     if "rates" in given:
         if len(given) > 1:
             raise ModelError("arrivals has both rates and matrices; give one or the other.")
@@ -91,9 +85,9 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
     listed = sections["classes"]
     if not isinstance(listed, list) or not 0 < len(listed) <= MAX_CLASSES:
         raise ModelError(f"classes must list 1 to {MAX_CLASSES} classes; start each with [[classes]].")
-    inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS, INVENTORY_FIELDS[:3]))
+    inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS, ["max_level"]))
     classes = [
-        build_class(number, _fields(f"class{number}", table, CLASS_FIELDS, ["service_rate"]))
+        build_class(number, _fields(f"class{number}", table, CLASS_FIELDS))
         for number, table in enumerate(listed, 1)
     ]
     return Model(_arrivals(sections["arrivals"], len(classes), folder), classes, inventory)

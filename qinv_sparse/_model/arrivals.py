@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from .._core.errors import InputWarning, ModelError
-from .._core.fields import as_list, non_negative, real, show
+from .._core.fields import as_list, non_negative, positive, real, show
 from .._core.gth import gth_stationary
 from .._core.rounding import arithmetic_share, rounding_allowance
 from .._core.typing import EPSILON, Floats
@@ -19,10 +19,19 @@ MAX_ARRIVAL_PHASES = 500
 MAX_RATE = 1e150
 
 
-def _matrix(field: str, value: Any, *, square: bool = True) -> Floats:
+def checked_rate(field: str, value: Any) -> float:
+    number = positive(field, value)
+    if not 1 / MAX_RATE <= number <= MAX_RATE:
+        raise ModelError(
+            f"{field} is {number:g}; choose a unit of time that keeps it within {1 / MAX_RATE:g} to {MAX_RATE:g}."
+        )
+    return number
+
+
+def number_matrix(field: str, value: Any, *, square: bool = True) -> Floats:
     given = as_list(value.toarray() if hasattr(value, "toarray") and max(value.shape) <= MAX_ARRIVAL_PHASES else value)
     if given is not None and len(given) > MAX_ARRIVAL_PHASES:
-        raise ModelError(f"{field} has {len(given):,} rows; use at most {MAX_ARRIVAL_PHASES} arrival phases.")
+        raise ModelError(f"{field} has {len(given):,} rows; use at most {MAX_ARRIVAL_PHASES} phases.")
     rows = [] if given is None else list(map(as_list, given))
     if not rows or any(row is None for row in rows):
         raise ModelError(f"{field} is {show(value)}; write a matrix as a list of rows, such as [[1, 2], [3, 4]].")
@@ -122,7 +131,7 @@ class MMAP:
             raise ModelError("arrivals needs the list [D0, D1, ...]: D0, then one matrix for each class.")
         if len(matrices) > MAX_CLASSES + 1:
             raise ModelError(f"arrivals describes {len(matrices) - 1:,} classes; use at most {MAX_CLASSES}.")
-        parsed = [_matrix(f"arrivals.D{mark}", matrix) for mark, matrix in enumerate(matrices)]
+        parsed = [number_matrix(f"arrivals.D{mark}", matrix) for mark, matrix in enumerate(matrices)]
         for mark, matrix in enumerate(parsed):
             if len(matrix) != len(parsed[0]):
                 raise ModelError(
@@ -152,7 +161,7 @@ class MMAP:
 
         `switching` is the phase's generator, or its rates from row to column with zeros on the diagonal.
         """
-        moves, by_class = _matrix("switching", switching), _matrix("rates", rates, square=False)
+        moves, by_class = number_matrix("switching", switching), number_matrix("rates", rates, square=False)
         if by_class.shape[1] != len(moves):
             raise ModelError(
                 f"rates has {by_class.shape[1]} entries in a row, and switching has {len(moves)} phases; "

@@ -1,6 +1,5 @@
 """A model as the text of a model file."""
 
-import dataclasses
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,45 +11,48 @@ from .._core.machine import format_bytes
 from .._core.typing import FilePath
 from .._core.writing import atomic_write, require_writable
 from .arrivals import MMAP
-from .parts import CustomerClass, Inventory
+from .durations import PhaseType, as_table
+from .parts import CustomerClass, Inventory, set_fields
 
 FORMAT_VERSION = 1
 MAX_MODEL_BYTES = 2 << 20
 
 
-def _set_fields(part: CustomerClass | Inventory) -> dict[str, Any]:
-    values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
-    return {field.name: value for field, value in values if value != field.default}
+def plain_fields(part: CustomerClass | Inventory) -> dict[str, Any]:
+    return {name: as_table(v) if isinstance(v, PhaseType) else v for name, v in set_fields(part).items()}
 
 
-def _arrivals(arrivals: MMAP) -> dict[str, Any]:
+def arrivals_table(arrivals: MMAP) -> dict[str, Any]:
     if len(arrivals.phase_distribution) == 1:
         return {"rates": arrivals.matrices[1:].ravel().tolist()}
     return {f"D{mark}": matrix.tolist() for mark, matrix in enumerate(arrivals.matrices)}
 
 
-def _toml(document: dict[str, Any]) -> str:
+def _toml_value(value: Any) -> str:
     """Numbers, lists and text are spelled in TOML as in JSON."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{key} = {_toml_value(item)}" for key, item in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False)
 
-    def section(heading: str, table: dict[str, Any]) -> str:
-        return "".join([f"\n{heading}\n", *(f"{k} = {json.dumps(v, ensure_ascii=False)}\n" for k, v in table.items())])
 
-    sections = [section(f"[{name}]", document[name]) for name in ("inventory", "arrivals")]
-    sections += [section("[[classes]]", customers) for customers in document["classes"]]
-    return "".join([f"format = {document['format']}\n", *sections])
+def toml_section(heading: str, table: dict[str, Any]) -> str:
+    return "".join([f"{heading}\n", *(f"{key} = {_toml_value(value)}\n" for key, value in table.items())])
+
+
+def model_text(arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory, suffix: str = ".toml") -> str:
+    tables = {"inventory": plain_fields(inventory), "arrivals": arrivals_table(arrivals)}
+    listed = list(map(plain_fields, classes))
+    if suffix == ".json":
+        return json.dumps({"format": FORMAT_VERSION, **tables, "classes": listed}, ensure_ascii=False) + "\n"
+    sections = [toml_section(f"[{name}]", table) for name, table in tables.items()]
+    return "\n".join([f"format = {FORMAT_VERSION}\n", *sections, *(toml_section("[[classes]]", c) for c in listed)])
 
 
 def save_model(
     path: FilePath, overwrite: bool, arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory
 ) -> None:
     suffix = choose("model file type", Path(path_text(path)).suffix, (".toml", ".json"))
-    document = {
-        "format": FORMAT_VERSION,
-        "inventory": _set_fields(inventory),
-        "arrivals": _arrivals(arrivals),
-        "classes": list(map(_set_fields, classes)),
-    }
-    data = (_toml(document) if suffix == ".toml" else json.dumps(document, ensure_ascii=False) + "\n").encode()
+    data = model_text(arrivals, classes, inventory, suffix).encode()
     if len(data) > MAX_MODEL_BYTES:
         raise ResourceError(
             f"The model would take {format_bytes(len(data))}, and a model file may hold "

@@ -6,8 +6,8 @@ import numpy as np
 
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution
-from .measures import Measures, distance
-from .model import Model, layout_of
+from .measures import Measures, Tallied, distance
+from .model import Model
 
 
 class Gauged(NamedTuple):
@@ -17,12 +17,20 @@ class Gauged(NamedTuple):
     """All that the contract covers but the level's pmf."""
 
 
+def _measures(model: Model, distribution: Distribution) -> Measures:
+    if isinstance(distribution, Tallied):
+        return Measures(model, distribution.tallies)
+    from .tally import tally
+
+    return Measures(model, tally(model, distribution))
+
+
 def gauged(model: Model | None, distribution: Distribution) -> Gauged:
     """Kept with the distribution, as a backend and then the checks each ask for it."""
     known = distribution.gauged
     if not isinstance(known, Gauged) or known.model is not model:
         moments = [distribution.law.moment(1), distribution.law.moment(2)]
-        measures = None if model is None else Measures(model, layout_of(model), distribution)
+        measures = None if model is None else _measures(model, distribution)
         figures = np.concatenate([moments, measures.comparable() if measures else distribution.phase_marginal])
         known = distribution.gauged = Gauged(model, measures, figures)
     return known

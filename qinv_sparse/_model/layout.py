@@ -1,15 +1,27 @@
-"""A model as the plain numbers that the numerical code works from."""
+"""The paper's model as the plain numbers that the wavefront kernel works from."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._core.typing import Floats
-from .arrivals import MMAP, balanced
-from .parts import CustomerClass, Inventory
+from .arrivals import balanced
+from .outline import thresholds_of
+from .parts import set_fields
+
+if TYPE_CHECKING:
+    from .model import Model
+
+_KERNEL_FIELDS = {"service_rate", "capacity", "threshold", "name", "max_level", "reorder_point", "lead_time_rate"}
+
+
+def kernel_takes(model: "Model") -> bool:
+    """Any field that is not listed is declined, a new one included. Costs change no rule."""
+    given = (name for part in (*model.classes, model.inventory) for name in set_fields(part))
+    return model.classes[0].capacity is None and all(n in _KERNEL_FIELDS or n.endswith("_cost") for n in given)
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,16 +36,16 @@ class Layout:
     lead_time_rate: float
 
     @classmethod
-    def of(cls, arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory) -> "Layout":
-        bounded = classes[1:]
+    def of(cls, model: "Model") -> "Layout":
+        classes, inventory = model.classes, model.inventory
         return cls(
-            arrivals.matrices,
-            tuple(c.service_rate for c in classes),
-            (0, *(inventory.reorder_point if c.threshold is None else c.threshold for c in bounded)),
-            tuple(c.capacity or 0 for c in bounded),
+            model.arrivals.matrices,
+            tuple(c.service_rate or 0.0 for c in classes),
+            thresholds_of(model),
+            tuple(c.capacity or 0 for c in classes[1:]),
             inventory.max_level,
-            inventory.reorder_point,
-            inventory.lead_time_rate,
+            inventory.reorder_point or 0,
+            inventory.lead_time_rate or 0.0,
         )
 
     @cached_property

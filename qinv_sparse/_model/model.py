@@ -13,10 +13,12 @@ from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from . import paths
 from .arrivals import MMAP
-from .layout import Layout
+from .layout import Layout, kernel_takes
+from .outline import variables_of
 from .parts import CustomerClass, Inventory
 
 if TYPE_CHECKING:
+    from .._chain.chain import Chain
     from .._qbd.process import QBD
 
 
@@ -47,13 +49,13 @@ class Model:
 
     def _check_limits(self) -> None:
         first, *others = self.classes
-        if first.capacity is not None:
-            raise ModelError(f"class1.capacity is {first.capacity}, but class 1's queue is unbounded; remove it.")
         if first.threshold:
             raise ModelError(f"class1.threshold is {first.threshold}, but class 1 may use all the stock; remove it.")
         for number, customers in enumerate(others, 2):
+            if customers.retrial_rate is not None:
+                raise ModelError(f"class{number}.retrial_rate is given, but only class1 may have an orbit; remove it.")
             if customers.capacity is None:
-                raise ModelError(f"class{number}.capacity is missing; only class 1 is unbounded, so give it one.")
+                raise ModelError(f"class{number}.capacity is missing; only class 1 may be unbounded, so give it one.")
             if (customers.threshold or 0) >= self.inventory.max_level:
                 raise ModelError(
                     f"class{number}.threshold is {customers.threshold}, so the class is never served; "
@@ -74,12 +76,12 @@ class Model:
 
     @property
     def phases(self) -> int:
-        """The number of states for each length of class 1's queue."""
-        return math.prod(self._numbers_for_solving.shape)
+        """The number of states for each length of class 1's queue, or of its orbit."""
+        return math.prod(len(values or ()) for values in list(variables_of(self).values())[1:])
 
     @cached_property
-    def _numbers_for_solving(self) -> Layout:
-        return Layout.of(self.arrivals, self.classes, self.inventory)
+    def _numbers_for_solving(self) -> Layout | None:
+        return Layout.of(self) if kernel_takes(self) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.arrivals, self.classes, self.inventory)
@@ -96,14 +98,27 @@ class Model:
 
         save_model(path, overwrite, self.arrivals, self.classes, self.inventory)
 
+    def to_chain(self) -> "Chain":
+        """The model's rules as events, over n1, n2, ..., stock, phase, and any orbit and stages of durations."""
+        from .._chain.chain import Chain
+        from .rules import Rules
+
+        rules = Rules(self)
+        return Chain(variables=rules.variables, start=rules.start, events=rules.events, repeats_from=rules.repeats_from)
+
     def to_qbd(self, *, memory_limit: float | str | None = None) -> "QBD":
-        """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z)."""
-        from .transitions import build_qbd
+        """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z).
 
-        return build_qbd(self._numbers_for_solving, memory_budget(memory_limit))
+        An orbit takes the level's place, and puts n1 first among the phases. Stages of durations come last.
+        """
+        from .._chain.forms import Forms
+        from .rules import Rules
+
+        return Forms(Rules(self), memory_budget(memory_limit), own=True).to_qbd()
 
 
-def layout_of(model: Model) -> Layout:
+def layout_of(model: Model) -> Layout | None:
+    """None for a model that the wavefront kernel does not take."""
     return model._numbers_for_solving
 
 

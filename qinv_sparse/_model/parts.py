@@ -1,25 +1,27 @@
-"""A customer class and the inventory policy, each valid on its own."""
+"""A customer class and the inventory policy, each valid on its own. Every field is declared here, and only here."""
 
+import dataclasses
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._core.errors import ModelError
-from .._core.fields import integer, non_negative, positive, show
-from .arrivals import MAX_RATE
+from .._core.fields import choose, fold, integer, non_negative, real, show
+from .arrivals import checked_rate
+from .durations import duration
 
 MAX_COUNT = 10**9
+ORDER_UP_TO, FIXED_QUANTITY, ONE_FOR_ONE = POLICIES = ("order-up-to", "fixed-quantity", "one-for-one")
+RATE_OF_DURATION = {"service_time": "service_rate", "lead_time": "lead_time_rate"}
+"""Each pair says one thing in two ways."""
 _MAX_NAME_LENGTH = 200
 
 
-def _rate(field: str, value: Any) -> float:
-    number = positive(field, value)
-    if not 1 / MAX_RATE <= number <= MAX_RATE:
-        raise ModelError(
-            f"{field} is {number:g}; choose a unit of time that keeps it within {1 / MAX_RATE:g} to {MAX_RATE:g}."
-        )
-    return number
+def _rate_or_zero(field: str, value: Any) -> float:
+    return checked_rate(field, value) if non_negative(field, value) else 0.0
 
 
 def _count(field: str, value: Any) -> int:
@@ -30,6 +32,23 @@ def _positive_count(field: str, value: Any) -> int:
     return integer(field, value, 1, MAX_COUNT)
 
 
+def _chance(field: str, value: Any) -> float:
+    if not 0 <= (number := real(field, value)) <= 1:
+        raise ModelError(f"{field} is {show(value)}; a probability must be from 0 to 1.")
+    return number + 0.0
+
+
+def _truth(field: str, value: Any) -> bool:
+    word = fold(value) if isinstance(value, str) else value
+    if not isinstance(word, str | int | float | np.generic) or word not in (0, 1, "false", "true"):
+        raise ModelError(f"{field} is {show(value)}; write true or false.")
+    return word in (1, "true")
+
+
+def _policy(field: str, value: Any) -> str:
+    return choose(field, value, POLICIES)
+
+
 def _name(field: str, value: Any) -> str:
     if not isinstance(value, str) or not 0 < len(value.strip()) <= _MAX_NAME_LENGTH:
         raise ModelError(f"{field} is {show(value)}; write it as quoted text of 1 to {_MAX_NAME_LENGTH} characters.")
@@ -38,72 +57,114 @@ def _name(field: str, value: Any) -> str:
     return unicodedata.normalize("NFC", value.strip())
 
 
-def _optional(convert: Callable[[str, Any], Any]) -> Callable[[str, Any], Any]:
-    return lambda field, value: None if value is None else convert(field, value)
+_KINDS = {_count: "count", _positive_count: "count", _truth: "count", _policy: "text", _name: "text", duration: "duration"}
 
 
-def _convert(part: object, prefix: str, **converters: Callable[[str, Any], Any]) -> None:
-    for field, convert in converters.items():
-        object.__setattr__(part, field, convert(prefix + field, getattr(part, field)))
+def _field(convert: Callable[[str, Any], Any], default: Any, meaning: str) -> Any:
+    """A default of None lets the field be left out."""
+    about = {"convert": convert, "meaning": meaning, "kind": _KINDS.get(convert, "number")}
+    return dataclasses.field(default=default, metadata=about)
 
 
-@dataclass(frozen=True, kw_only=True)
+def _convert(part: Any, prefix: str) -> None:
+    for field in dataclasses.fields(part):
+        if (value := getattr(part, field.name)) is not field.default:
+            object.__setattr__(part, field.name, field.metadata["convert"](prefix + field.name, value))
+
+
+def _require_one_of(part: Any, prefix: str, law: str) -> None:
+    rate = RATE_OF_DURATION[law]
+    if getattr(part, law) is None and getattr(part, rate) is None:
+        raise ModelError(f"{prefix}{rate} is missing; give it, or a {law}.")
+    if getattr(part, law) is not None and getattr(part, rate) is not None:
+        raise ModelError(f"{prefix}{rate} and {law} are both given; keep one.")
+
+
+def set_fields(part: Any) -> dict[str, Any]:
+    """Those that differ from their defaults."""
+    values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
+    return {field.name: value for field, value in values if value is not field.default and value != field.default}
+
+
+def _described(part: Any) -> str:
+    return f"{type(part).__name__}({', '.join(f'{name}={value!r}' for name, value in set_fields(part).items())})"
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class CustomerClass:
-    """One class of customers and its server.
+    """One class of customers and its servers. A duration is a PhaseType, or a dict as in a model file."""
 
-    `capacity` counts the customer in service; class 1 has none. The class is served only while the
-    stock exceeds `threshold`, which is 0 for class 1 and otherwise follows the reorder point unless
-    given. `waiting_cost` is per customer in the system per unit time, `loss_cost` per lost customer.
-    """
-
-    service_rate: float
-    capacity: int | None = None
-    threshold: int | None = None
-    name: str | None = None
-    waiting_cost: float = 0.0
-    loss_cost: float = 0.0
+    service_rate: float | None = _field(checked_rate, None, "the rate of each exponential server")
+    capacity: int | None = _field(
+        _positive_count, None, "the most present, those in service included; needed for every class but the first"
+    )
+    threshold: int | None = _field(
+        _count, None, "served only while the stock exceeds it; 0 for class 1, and the reorder point unless given"
+    )
+    name: str | None = _field(_name, None, "its name in results and paths; class1, class2, … unless given")
+    waiting_cost: float = _field(non_negative, 0.0, "per customer present or in the orbit, per unit time")
+    loss_cost: float = _field(non_negative, 0.0, "per customer who is lost or abandons")
+    servers: int = _field(_positive_count, 1, "how many can be served at once")
+    impatience_rate: float = _field(_rate_or_zero, 0.0, "each customer who is not in service leaves at this rate")
+    join_probability: float = _field(_chance, 1.0, "the chance of joining when every server is taken")
+    stockout_join_probability: float = _field(
+        _chance, 1.0, "the chance of joining when the stock is at or below the threshold; 0 is lost sales"
+    )
+    retrial_rate: float | None = _field(
+        checked_rate, None, "class 1 with a capacity only: those turned away join an orbit, and each retries at this rate"
+    )
+    service_time: Any = _field(duration, None, "a duration in place of `service_rate`, for one server")
 
     def __post_init__(self) -> None:
-        _convert(
-            self,
-            "",
-            service_rate=_rate,
-            capacity=_optional(_positive_count),
-            threshold=_optional(_count),
-            name=_optional(_name),
-            waiting_cost=non_negative,
-            loss_cost=non_negative,
-        )
+        _convert(self, "")
+        _require_one_of(self, "", "service_time")
+        if self.service_time is not None and self.servers > 1:
+            raise ModelError(f"servers is {self.servers}, but a service_time takes one server; give a service_rate.")
+        if self.retrial_rate is not None and self.capacity is None:
+            raise ModelError("retrial_rate is given without a capacity; give the most customers that may be present.")
+
+    __repr__ = _described
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Inventory:
-    """An (s, S) policy: at or below `reorder_point` an order is out, and it refills to `max_level`.
+    """The stock, and how it is ordered. A duration is a PhaseType, or a dict as in a model file."""
 
-    `holding_cost` is per item per unit time, `order_cost` per delivery.
-    """
-
-    max_level: int
-    reorder_point: int
-    lead_time_rate: float
-    holding_cost: float = 0.0
-    order_cost: float = 0.0
+    max_level: int = _field(_positive_count, dataclasses.MISSING, "S, the most items on hand")
+    reorder_point: int | None = _field(_count, None, "s: an order is out whenever the stock is s or less")
+    lead_time_rate: float | None = _field(checked_rate, None, "the rate at which an order arrives: 1 / mean lead time")
+    holding_cost: float = _field(non_negative, 0.0, "per item on hand, per unit time")
+    order_cost: float = _field(non_negative, 0.0, "per delivery")
+    policy: str = _field(_policy, ORDER_UP_TO, "what is ordered: " + ", ".join(f"`{name}`" for name in POLICIES))
+    lead_time: Any = _field(duration, None, "a duration in place of `lead_time_rate`")
+    perish_rate: float = _field(_rate_or_zero, 0.0, "each free item is scrapped at this rate")
+    common_life: Any = _field(duration, None, "a duration after which all free stock is scrapped")
+    booking: bool = _field(_truth, False, "a customer reserves an item on arrival, or is turned away")
+    waste_cost: float = _field(non_negative, 0.0, "per item scrapped")
+    unit_cost: float = _field(non_negative, 0.0, "per item delivered")
+    stockout_cost: float = _field(non_negative, 0.0, "per unit time with an empty shelf")
 
     def __post_init__(self) -> None:
-        _convert(
-            self,
-            "inventory.",
-            max_level=_positive_count,
-            reorder_point=_count,
-            lead_time_rate=_rate,
-            holding_cost=non_negative,
-            order_cost=non_negative,
-        )
-        if self.reorder_point >= self.max_level:
+        _convert(self, "inventory.")
+        _require_one_of(self, "inventory.", "lead_time")
+        if self.policy == ONE_FOR_ONE:
+            opening = f"inventory.policy is {ONE_FOR_ONE}, which"
+            if self.reorder_point is not None:
+                raise ModelError(f"{opening} reorders every item at once; remove inventory.reorder_point.")
+            if self.lead_time is not None and len(self.lead_time.start) > 1:
+                raise ModelError(f"{opening} takes no stages in inventory.lead_time; give a lead_time_rate.")
+        elif self.reorder_point is None:
+            raise ModelError(f"inventory.reorder_point is missing, and the policy {self.policy} needs it; add it.")
+        elif self.reorder_point >= self.max_level:
             raise ModelError(
                 f"inventory.reorder_point is {self.reorder_point}, but must be below inventory.max_level "
                 f"({self.max_level}); lower the one or raise the other."
             )
+
+    __repr__ = _described
+
+
+FIELD_KINDS = {f.name: f.metadata["kind"] for part in (Inventory, CustomerClass) for f in dataclasses.fields(part)}
 
 
 def build_class(number: int, values: dict[str, Any]) -> CustomerClass:
@@ -111,4 +172,6 @@ def build_class(number: int, values: dict[str, Any]) -> CustomerClass:
     try:
         return CustomerClass(**values)
     except ModelError as error:
-        raise ModelError(f"class{number}.{error}") from None
+        message = str(error)
+        unknown = message.startswith("Unknown")
+        raise ModelError(message.replace(" in ", f" in class{number}.", 1) if unknown else f"class{number}.{error}") from None

@@ -8,11 +8,14 @@ from typing import Any, NamedTuple
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, non_negative, show
 from .arrivals import MMAP, balanced, scale_class
-from .parts import CustomerClass, Inventory, build_class
+from .durations import DURATION_NUMBERS, duration, edited
+from .outline import law_of
+from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
 
 INVENTORY_FIELDS = tuple(field.name for field in dataclasses.fields(Inventory))
 CLASS_FIELDS = tuple(field.name for field in dataclasses.fields(CustomerClass))
-INTEGER_FIELDS = ("max_level", "reorder_point", "capacity", "threshold")
+INTEGER_FIELDS = (*(name for name, kind in FIELD_KINDS.items() if kind == "count"), "stages")
+DURATION_FIELDS = tuple(name for name, kind in FIELD_KINDS.items() if kind == "duration")
 ARRIVAL_FIELDS = ("arrival_scale", "arrival_rate")
 
 
@@ -22,6 +25,8 @@ class Target(NamedTuple):
     part: str
     field: str
     place: tuple[int, ...] = ()
+    number: str = ""
+    """Within a duration."""
 
 
 def class_index(names: Sequence[str], word: str, others: Sequence[str] = ()) -> int:
@@ -50,6 +55,9 @@ def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
             )
         return Target("arrivals", "entry", (mark, row - 1, column - 1))
     head, _, field = path.rpartition(".")
+    within = "." in head and fold(head.rpartition(".")[2]) in DURATION_FIELDS
+    if within and fold(head) not in map(fold, names) or within and fold(field) in DURATION_NUMBERS:
+        return resolve(head, names, arrivals)._replace(number=choose("duration field", field, DURATION_NUMBERS))
     if fold(head) == "inventory":
         return Target("inventory", choose("inventory field", field, INVENTORY_FIELDS))
     if fold(head) == "arrivals":
@@ -95,20 +103,31 @@ def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
     return arrivals
 
 
+def _edited_fields(part: Any, prefix: str, edits: dict[Target, Any]) -> dict[str, Any]:
+    """A new value puts aside an old one that it stands in for, as a service_time does a service_rate."""
+    changes = {target.field: value for target, value in edits.items() if not target.number}
+    for field in {target.field for target in edits if target.number}:
+        whole = changes.get(field)
+        law = law_of(part, field) if whole is None else duration(prefix + field, whole)
+        numbers = {target.number: value for target, value in edits.items() if target.number and target.field == field}
+        changes[field] = edited(prefix + field, law, numbers)
+    pairs = [*RATE_OF_DURATION.items(), *((rate, law) for law, rate in RATE_OF_DURATION.items())]
+    displaced = [old for new, old in pairs if changes.get(new) is not None]
+    displaced += ["reorder_point"] * (fold(str(changes.get("policy"))) == fold(ONE_FOR_ONE))
+    return vars(part) | dict.fromkeys(displaced) | changes
+
+
 def apply_edits(
     arrivals: MMAP, classes: Sequence[CustomerClass], inventory: Inventory, edits: dict[Target, Any]
 ) -> tuple[MMAP, list[CustomerClass], Inventory]:
     """The edited parts. Each is validated once, with all its edits, so their order cannot matter."""
 
-    def own(part: str, index: tuple[int, ...]) -> dict[str, Any]:
-        return {
-            target.field: value
-            for target, value in edits.items()
-            if (target.part, target.place) == (part, index) and target.field not in ARRIVAL_FIELDS
-        }
+    def own(part: str, index: tuple[int, ...]) -> dict[Target, Any]:
+        return {t: v for t, v in edits.items() if (t.part, t.place) == (part, index) and t.field not in ARRIVAL_FIELDS}
 
-    edited = [
-        build_class(k + 1, vars(old) | changes) if (changes := own("class", (k,))) else old
+    queues = [
+        build_class(k + 1, _edited_fields(old, f"class{k + 1}.", changes)) if (changes := own("class", (k,))) else old
         for k, old in enumerate(classes)
     ]
-    return _edit_arrivals(arrivals, edits), edited, dataclasses.replace(inventory, **own("inventory", ()))
+    stock = Inventory(**_edited_fields(inventory, "inventory.", own("inventory", ())))
+    return _edit_arrivals(arrivals, edits), queues, stock

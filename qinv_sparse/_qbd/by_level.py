@@ -47,9 +47,6 @@ class FirstLevels(Ladder):
         starts = np.cumsum([0, *(self._generator.level(number).local.shape[0] for number in range(count))])
         return Rungs(self._generator.stacked(count), starts, np.zeros(starts[-1]))
 
-    def pull(self, level: int, cut: Cut) -> None:
-        return None
-
 
 class LevelRule(Ladder):
     """Each level is checked when it is first needed, and then kept."""

@@ -42,7 +42,7 @@ class LevelLaw(ABC):
 
     @abstractmethod
     def moment(self, order: int, less: int = 0) -> float:
-        """E[max(level − less, 0)ᵏ], where `less` is 0 or 1."""
+        """E[max(level − less, 0)ᵏ], for a `less` of 0 or 1; of a geometric law, for any."""
 
     def moment_doubt(self, order: int) -> float:
         """The error that a moment beyond the second, which the tolerance does not cover, may have."""
@@ -96,6 +96,12 @@ class Distribution(ABC):
     law: LevelLaw
     gauged: object = None
     """What has been measured on it so far."""
+    known_residual: float | None = None
+    """From a backend that never forms the generator."""
+
+    def folded(self, count: int) -> Floats:
+        """As [level, phase], for levels of one size. The last row holds every higher level too."""
+        raise NotImplementedError
 
     @abstractmethod
     def level(self, number: int) -> Floats: ...
@@ -139,9 +145,14 @@ class Geometric(Distribution):
     def phase_marginal(self) -> Floats:
         return sum((level for level in self.levels[:-1] if level.size == self.law.start.size), self.law.beyond)
 
-    def above_level_0(self) -> Floats:
-        """The phase marginal less level 0, for levels of one size. Summed directly, as the difference could cancel."""
-        return sum(self.levels[1:-1], self.law.tail.power(self.law.beyond, int(len(self.levels) == 1)))
+    def folded(self, count: int) -> Floats:
+        tail, last = self.law.tail, len(self.levels) - 1
+        rows = self.levels[: count - 1]
+        while len(rows) < count - 1:
+            rows.append(tail.power(rows[-1], 1))
+        # Summed directly, as a difference could cancel.
+        rest = sum(self.levels[count - 1 : -1], tail.power(self.law.beyond, max(0, count - 1 - last)))
+        return np.array([*rows, rest])
 
     def residual(self, qbd: "Generator") -> float:
         """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""

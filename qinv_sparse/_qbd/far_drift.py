@@ -1,12 +1,13 @@
 """What lies beyond a cut, from the drift at a few far levels: no steady state, or a second mode."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from .._core.errors import ConvergenceError, UnstableError
 from .blocks import RatesOutOfRange
-from .ladder import Cut, Pull
+from .ladder import Pull
 from .stationary import stationary
 from .structure import closed_classes
 
@@ -15,8 +16,10 @@ _SPACING = 1.25
 _MOST_STATES = 2e6
 
 
-def _ratio(pull: Pull) -> float:
-    """The rate of rise over the rate of fall, once the phases have settled; for the worst closed class of them."""
+def rise_over_fall(pull: Pull | None) -> float | None:
+    """Once the phases have settled; for the worst closed class of them."""
+    if pull is None:
+        return None
     if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
         flows = [(pull.up.sum(), pull.down.sum())]
     else:
@@ -27,20 +30,19 @@ def _ratio(pull: Pull) -> float:
 
 
 class FarDrift:
-    def __init__(self, cut: Cut) -> None:
-        """Looks at ever farther levels, until their rates leave the range of numbers or their blocks grow large."""
+    def __init__(self, level: int, phases: int, ratio_at: Callable[[int], float | None]) -> None:
+        """Looks at ever farther levels, until their rates leave the range of numbers or they cannot be looked at."""
         self.levels: list[int] = []
         self.ratios: list[float] = []
-        level, size = cut.count, cut.starts[-1] - cut.starts[-2]
-        spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, size / _MOST_STATES))
+        spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES))
         while level <= FARTHEST_LEVEL:
             try:
-                if (pull := cut.ladder.pull(level, cut)) is None:
+                if (ratio := ratio_at(level)) is None:
                     break
-                self.ratios.append(_ratio(pull))
             except (OverflowError, ConvergenceError, RatesOutOfRange):
                 break
             self.levels.append(level)
+            self.ratios.append(ratio)
             level = math.ceil(level * spacing)
 
     def require_stable(self) -> None:

@@ -49,9 +49,9 @@ class Ladder(ABC):
     @abstractmethod
     def rungs(self, count: int, budget: int) -> Rungs: ...
 
-    @abstractmethod
     def pull(self, level: int, cut: "Cut") -> Pull | None:
-        """For a level beyond the cut, or None if that is too large to look at."""
+        """For a level beyond the cut, or None if that cannot be looked at."""
+        return None
 
     def state_name(self, level: int, phase: int) -> str:
         return f"level {level}, phase {phase}"
@@ -97,12 +97,23 @@ class Cut:
 class OnCut(Distribution):
     """A distribution on a cut's levels, with nothing beyond them."""
 
-    def __init__(self, cut: Cut, vector: Floats) -> None:
-        self.starts, self.is_whole, self._marginal_size = cut.starts, cut.is_whole, cut.ladder.marginal_size
-        self.vector = np.zeros(cut.starts[-1])
-        self.vector[cut.states] = vector / vector.sum()
-        masses = np.add.reduceat(self.vector, cut.starts[:-1])
+    def __init__(self, vector: Floats, starts: Integers, is_whole: bool, marginal_size: int | None = None) -> None:
+        self.vector, self.starts, self.is_whole, self._marginal_size = vector, starts, is_whole, marginal_size
+        masses = np.add.reduceat(vector, starts[:-1])
         self.law = GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0))
+
+    @classmethod
+    def of(cls, cut: Cut, masses: Floats) -> "OnCut":
+        """From those of the cut's own states."""
+        vector = np.zeros(cut.starts[-1])
+        vector[cut.states] = masses / masses.sum()
+        return cls(vector, cut.starts, cut.is_whole, cut.ladder.marginal_size)
+
+    def folded(self, count: int) -> Floats:
+        levels = self.vector.reshape(len(self.starts) - 1, -1)
+        if count >= len(levels):
+            return levels if count == len(levels) else np.pad(levels, ((0, count - len(levels)), (0, 0)))
+        return np.vstack([levels[: count - 1], levels[count - 1 :].sum(axis=0)])
 
     def level(self, number: int) -> Floats:
         if number < len(self.starts) - 1:
@@ -112,6 +123,8 @@ class OnCut(Distribution):
     @cached_property
     def phase_marginal(self) -> Floats:
         sizes = np.diff(self.starts)
+        if (sizes == (self._marginal_size or sizes[0])).all():
+            return self.folded(1)[0]
         phases = np.arange(len(self.vector)) - np.repeat(self.starts[:-1], sizes)
         counted = np.repeat(sizes == (self._marginal_size or sizes), sizes)
         return np.asarray(np.bincount(phases[counted], self.vector[counted], self._marginal_size or 0), np.float64)

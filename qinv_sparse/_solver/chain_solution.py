@@ -8,9 +8,9 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.events import MAX_VALUE
-from .._chain.functions import Evaluated, States, chosen
+from .._chain.functions import Evaluated, States, Unread, chosen, describe
 from .._chain.grid import Grid
-from .._chain.moves import Fault, event_rates
+from .._chain.tables import Fault, event_rates
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError
 from .._core.fields import choose, integer, show
 from .._core.text import Rows, label
@@ -30,8 +30,7 @@ class ChainSolution(Solution):
 
     def __init__(self, base: Solution, chain: Chain, jump: int, tol: float) -> None:
         found = distribution_of(base)
-        if jump > 1:
-            assert isinstance(found, Geometric)
+        if jump > 1 and isinstance(found, Geometric):
             found = Ungrouped(found, jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / jump), base.report)
         self.chain, self._grid, self._tol = chain, Grid(chain.variables), tol
@@ -103,9 +102,13 @@ class ChainSolution(Solution):
             raise ModelError(f"{what} is of {show(function)}; give a function of the state, such as lambda x: x.n > 0.")
 
         def values_at(states: States) -> Floats:
-            found = Evaluated(function, states, "The function", condition=condition)
+            try:
+                found = Evaluated(function, states, "The function", condition=condition)
+            except Unread as unread:
+                raise unread.as_error(states) from None
             if not (finite := np.isfinite(found.values)).all():
-                raise ModelError(found.fault(int(finite.argmin()), "it must be finite at every state of the chain"))
+                at = int(finite.argmin())
+                raise ModelError(found.fault(at, describe(states, at), "it must be finite at every state of the chain"))
             return 1.0 * (found.values != 0) if condition else found.values
 
         return values_at
@@ -133,7 +136,7 @@ class ChainSolution(Solution):
                     among, rates = event_rates(event, states, faults)
                     total[among] += rates
             if faults:
-                raise ModelError(faults[0].message(0))
+                raise ModelError(faults[0].message(0, describe(states, int(faults[0].among[0]))))
             return total
 
         return self._expectation(rates_at, f"The rate of {show(name)}")

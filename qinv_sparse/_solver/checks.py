@@ -33,13 +33,15 @@ def _require(condition: object, fault: str) -> None:
 
 def _check_probabilities(facts: Facts, distribution: "Geometric | Tallied | OnCut", error: float) -> None:
     if isinstance(distribution, Geometric):
-        qbd, levels, law = facts.generator, distribution.levels, distribution.law
-        sizes = [qbd.level(n).local.shape[0] for n in range(max(len(levels), len(qbd.boundary)))]
-        given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
-        _require(given == sizes, "its levels have the wrong sizes")
+        levels, law = distribution.levels, distribution.law
+        if distribution.known_residual is None:
+            qbd = facts.generator
+            sizes = [qbd.level(n).local.shape[0] for n in range(max(len(levels), len(qbd.boundary)))]
+            given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
+            _require(given == sizes, "its levels have the wrong sizes")
         vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
     elif isinstance(distribution, Tallied):
-        vectors = [distribution.law.pmf(2), *distribution.tallies]
+        vectors = [distribution.law.pmf(2), *distribution.tallies.pmfs.values()]
     else:
         vectors = [distribution.vector]
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
@@ -48,12 +50,10 @@ def _check_probabilities(facts: Facts, distribution: "Geometric | Tallied | OnCu
     _require(abs(total - 1) <= max(facts.request.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
-def _residual(facts: Facts, distribution: "Geometric | Tallied | OnCut") -> float:
-    if isinstance(distribution, Tallied):
-        return distribution.residual
-    if isinstance(distribution, Geometric):
-        return distribution.residual(facts.generator)
-    return distribution.residual(facts.cut(len(distribution.starts) - 1))
+def _residual(facts: Facts, distribution: Distribution) -> float:
+    if distribution.known_residual is not None:
+        return distribution.known_residual
+    return distribution.residual(facts.generator) if isinstance(distribution, Geometric) else math.inf
 
 
 def check(facts: Facts, answer: Answer) -> Checked:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backends.budget import TYPICAL_LEVELS
-from .._backends.builtin import TruncatedAMG, TruncatedDirect
+from .._backends.builtin import Cycle, TruncatedAMG, TruncatedDirect
 from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.protocol import Backend, Declined, Estimate
@@ -22,7 +22,7 @@ class Candidate(NamedTuple):
 
 def verdict(backend: Backend, facts: Facts) -> Estimate | Declined:
     """The backend's own assessment, held against the memory limit."""
-    if facts.ladder and not isinstance(backend, TruncatedDirect | TruncatedAMG):
+    if facts.ladder and not isinstance(backend, Cycle | TruncatedDirect | TruncatedAMG):
         return Declined("it needs levels that repeat without end")
     found: object = backend.assess(problem_of(facts))
     if not isinstance(found, Estimate | Declined):

@@ -9,9 +9,12 @@ import numpy as np
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import Floats
+from .._model.by_class import ByClass
 from .._model.measures import Measures
 from .._model.model import Model
+from .._model.outline import why_always_stable
 from .._model.paths import class_position
+from .._model.reported import ClassMeasures, Costs, InventoryMeasures, measure_tables
 from .._qbd.distribution import Distribution, Solved, distribution_of
 from .marginal import Marginal
 
@@ -91,32 +94,31 @@ class Solution(Displayed, Solved):
 
 
 class ModelSolution(Solution):
-    """The checked steady state of an inventory model. Its level is class 1's queue length."""
+    """The checked steady state of an inventory model. Its level is class 1's queue length, or else its orbit."""
 
     def __init__(self, base: Solution, model: Model, measures: Measures) -> None:
         super().__init__(distribution_of(base), base.load, base.decay_rate, base.report)
-        self.model = model
-        self.classes, self.inventory, self.cost = measures.classes, measures.inventory, measures.cost
-        self._queue_pmfs, self._stock_pmf = measures.queue_pmfs, measures.stock
+        self.model, self._pmfs = model, measures.pmfs
+        self.classes: ByClass[ClassMeasures[float]] = measures.classes
+        self.inventory: InventoryMeasures[float] = measures.inventory
+        self.costs: Costs[float] = measures.costs
+        self.cost: float = measures.cost
 
     def queue_length(self, customers: int | str = 0) -> Marginal:
-        """The number in the system of one class, given by name or by its position in `classes`."""
-        index = class_position(self.model.class_names, customers)
-        return Marginal._finite(self._queue_pmfs[index - 1]) if index else Marginal(distribution_of(self).law)
+        """The number present of one class, given by name or by its position in `classes`. An orbit is not in it."""
+        pmf = self._pmfs.get(f"n{class_position(self.model.class_names, customers) + 1}")
+        return Marginal(distribution_of(self).law) if pmf is None else Marginal._finite(pmf)
 
     def stock_level(self) -> Marginal:
         """The number of items in stock."""
-        return Marginal._finite(self._stock_pmf)
+        return Marginal._finite(self._pmfs["stock"])
 
     def _figures(self) -> dict[str, Any]:
         parts = {"classes": [vars(found) for found in self.classes], "inventory": vars(self.inventory)}
-        return super()._figures() | {"cost": self.cost} | parts
+        return super()._figures() | {"cost": self.cost} | parts | {"costs": vars(self.costs)}
 
     def _tables(self) -> list[Rows]:
-        by_class = [(label(field), *(vars(found)[field] for found in self.classes)) for field in vars(self.classes[0])]
-        return [
-            [("class", *by_class[0][1:]), *by_class[1:]],
-            [("inventory",), *((label(field), value) for field, value in vars(self.inventory).items())],
-            [("load", self.load), ("decay rate", self.decay_rate), ("cost per unit time", self.cost)],
-            self._report_rows(),
-        ]
+        load: Rows = [("load", self.load), ("decay rate", self.decay_rate)]
+        if reason := why_always_stable(self.model):
+            load = [("load", f"none: the model is always stable, as {reason}")]
+        return [*measure_tables(self.model, self), load, self._report_rows()]

@@ -22,20 +22,9 @@ from .solution import ModelSolution, Report, Solution
 from .stability import reachable_part, with_steady_state
 
 if TYPE_CHECKING:
-    from typing_extensions import TypeIs
-
     from .._chain.chain import Chain
     from .._qbd.process import QBD
     from .chain_solution import ChainSolution
-
-
-def _is_chain(subject: object) -> "TypeIs[Chain]":
-    """Without loading SciPy's sparse solvers for a model, which does not need them."""
-    if isinstance(subject, Model):
-        return False
-    from .._chain.chain import Chain
-
-    return isinstance(subject, Chain)
 
 
 def _attempt(backend: Backend, facts: Facts, budget: Budget | None = None) -> tuple[Answer, Checked]:
@@ -100,9 +89,13 @@ def solve_quietly(facts: Facts, wanted: object) -> Solution:
         seconds=time.perf_counter() - started,
     )
     solution = Solution(answer.distribution, facts.load, float(facts.decay.rate), report)
-    if facts.model is None or checked.measures is None:
-        return solution
-    return ModelSolution(solution, facts.model, checked.measures)
+    if facts.model is not None and checked.measures is not None:
+        return ModelSolution(solution, facts.model, checked.measures)
+    if facts.by_events:
+        from .chain_solution import ChainSolution
+
+        return ChainSolution(solution, facts.subject, facts.forms.jump, facts.request.tol)
+    return solution
 
 
 def shortfall(solution: Solution, tol: float) -> str:
@@ -161,22 +154,12 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    request = Request(tol, memory_limit, progress)
-    if not _is_chain(model):
-        return solve_and_warn(Facts(model, request), backend)
-    from .chains import solve_chain
-
-    return solve_chain(model, request, lambda facts: solve_and_warn(facts, backend))
+    return solve_and_warn(Facts(model, Request(tol, memory_limit, progress)), backend)
 
 
 def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
     """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1.
 
-    It is NaN for a process whose levels are finitely many, or do not repeat.
+    It is NaN for a model that is always stable, and for any other process whose levels end or do not repeat.
     """
-    request = Request(memory_limit=memory_limit)
-    if not _is_chain(model):
-        return reachable_part(Facts(model, request)).load
-    from .chains import chain_facts
-
-    return chain_facts(model, request)[0].load
+    return reachable_part(Facts(model, Request(memory_limit=memory_limit))).load

@@ -5,17 +5,22 @@ import contextlib
 from .._backends.facts import Facts
 from .._core.errors import ModelError, UnstableError
 from .._core.typing import EPSILON
-from .._model.model import Model
+from .._model.model import Model, layout_of
 
 _CRITICAL = 16 * EPSILON
 
 
 def is_stable(facts: Facts) -> bool:
-    return facts.load < 1 - _CRITICAL
+    return not facts.has_drift or facts.load < 1 - _CRITICAL
 
 
 def _what_would_help(model: Model, load: float) -> str:
-    arrival_rate, service_rate = model.arrivals.rates[0], model.classes[0].service_rate
+    if (layout := layout_of(model)) is None:
+        return (
+            f"Serve {model.class_names[0]} faster or with more servers, keep more stock on hand, "
+            "or lower its arrival rate."
+        )
+    arrival_rate, service_rate = model.arrivals.rates[0], layout.service_rates[0]
     remedy = "Raise its service_rate"
     if arrival_rate < service_rate:
         remedy = "Raise inventory.lead_time_rate, max_level or reorder_point, or its service_rate"
@@ -37,7 +42,7 @@ def require_stable(facts: Facts) -> None:
 
 def reachable_part(facts: Facts) -> Facts:
     """Repeating blocks that have no steady state do not count, if the process never gets to them."""
-    if facts.model is not None or facts.ladder:
+    if facts.by_events or facts.ladder:
         return facts
     from .._qbd.process import qbd_of
     from .._qbd.structure import finite_part
@@ -51,13 +56,13 @@ def reachable_part(facts: Facts) -> Facts:
 
 def with_steady_state(facts: Facts) -> Facts:
     """The part of the process that is to be solved."""
-    if facts.ladder:
-        if not facts.cut().is_whole:
+    if facts.ladder and facts.model is None:
+        if not facts.is_finite:
             facts.far_drift.require_stable()
         return facts
     facts = reachable_part(facts)
     require_stable(facts)
-    if facts.model is None:
+    if not facts.by_events:
         from .._qbd.structure import require_one_closed_class
 
         require_one_closed_class(facts.generator)

@@ -1,8 +1,8 @@
 """One GMRES cycle toward the fixed point of a sweep."""
 
-from .._core.jit import summing_kernel
-from .._core.krylov import Krylov, Operator
-from .._core.typing import Floats
+from .jit import summing_kernel
+from .krylov import Krylov, Operator
+from .typing import Floats
 
 
 @summing_kernel
@@ -48,7 +48,7 @@ class FixedPoint:
 
     def corrected_step(
         self, sweep: Operator, correct: Operator, guess: Floats, step: Floats, reduction: float, root: float = 1.0
-    ) -> None:
+    ) -> float:
         """Find the `step` from `guess` toward C(x) = root·x, with `correct` as the preconditioner."""
 
         def operator(vector: Floats, image: Floats) -> None:
@@ -56,5 +56,6 @@ class FixedPoint:
             sweep(step, image)
             _complete(step, guess, image, root, *self._layout)
 
-        self.krylov.solve(operator, reduction, None)
+        reached = self.krylov.solve(operator, reduction, None)
         correct(self.krylov.combination(step), step)
+        return reached
