@@ -11,10 +11,6 @@ __version__ = "0.1.0"
 if _typing.TYPE_CHECKING:
     from . import backends as backends
     from . import plots as plots
-    from ._analysis.cycle_time import CycleTime as CycleTime
-    from ._analysis.cycle_time import cycle_time as cycle_time
-    from ._analysis.simulated import Simulation as Simulation
-    from ._analysis.simulation import simulate as simulate
     from ._chain.chain import Chain as Chain
     from ._chain.events import Event as Event
     from ._core.errors import AccuracyWarning as AccuracyWarning
@@ -25,6 +21,14 @@ if _typing.TYPE_CHECKING:
     from ._core.errors import ResourceError as ResourceError
     from ._core.errors import UnstableError as UnstableError
     from ._formats.model_file import load_model as load_model
+    from ._laws.cycle_time import CycleTime as CycleTime
+    from ._laws.cycle_time import cycle_time as cycle_time
+    from ._laws.duration import Duration as Duration
+    from ._laws.passage import first_passage as first_passage
+    from ._laws.stay import sojourn_time as sojourn_time
+    from ._laws.stay import time_to_service as time_to_service
+    from ._laws.transient import Transient as Transient
+    from ._laws.transient import transient as transient
     from ._model.arrivals import MMAP as MMAP
     from ._model.durations import PhaseType as PhaseType
     from ._model.model import Model as Model
@@ -32,6 +36,8 @@ if _typing.TYPE_CHECKING:
     from ._model.parts import Inventory as Inventory
     from ._qbd.generator import Level as Level
     from ._qbd.process import QBD as QBD
+    from ._simulator.simulated import Simulation as Simulation
+    from ._simulator.simulation import simulate as simulate
     from ._solver.chain_solution import ChainSolution as ChainSolution
     from ._solver.fundamental import fundamental_matrices as fundamental_matrices
     from ._solver.solution import ModelSolution as ModelSolution
@@ -49,9 +55,13 @@ if _typing.TYPE_CHECKING:
 _HOMES = {
     name: module
     for module, names in {
-        "_analysis.cycle_time": "CycleTime cycle_time",
-        "_analysis.simulated": "Simulation",
-        "_analysis.simulation": "simulate",
+        "_laws.cycle_time": "CycleTime cycle_time",
+        "_laws.duration": "Duration",
+        "_laws.passage": "first_passage",
+        "_laws.stay": "sojourn_time time_to_service",
+        "_laws.transient": "Transient transient",
+        "_simulator.simulated": "Simulation",
+        "_simulator.simulation": "simulate",
         "_chain.chain": "Chain",
         "_chain.events": "Event",
         "_core.errors": "QinvError ConvergenceError ModelError ResourceError UnstableError "

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ._analysis.cycle_time import CycleTime
 from ._core.errors import ModelError
 from ._core.fields import optional_module, show
+from ._laws.cycle_time import CycleTime
 from ._solver.solution import ModelSolution
 from ._studies.optimum import Optimum, feasible_costs
 from ._studies.table import SweepTable, column_name

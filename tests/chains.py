@@ -30,3 +30,25 @@ def lost_sales():
         Event("delivery", 0.5, when=lambda x: x.stock <= 4, to={"stock": 10}),
     ]
     return Chain(variables={"n": None, "stock": range(11)}, start={"n": 0, "stock": 10}, events=events, repeats_from=2)
+
+
+def as_a_user_writes_it(model):
+    """The paper's model, with an event for each entry of its matrices."""
+    top, low = model.inventory.max_level, model.inventory.reorder_point
+    events = [Event("delivery", model.inventory.lead_time_rate, when=lambda x: x.stock <= low, to={"stock": top})]
+    for mark, phase, following in np.argwhere(model.arrivals.matrices > 0).tolist():
+        room = model.classes[mark - 1].capacity if mark else 0
+        joins = {f"n{mark}": (lambda x, n=f"n{mark}", room=room: 1 * (x[n] < room)) if room else 1} if mark else {}
+        rate, to = model.arrivals.matrices[mark, phase, following], {"phase": following}
+        events.append(Event("arrival", rate, when=lambda x, z=phase: x.phase == z, change=joins, to=to))
+    variables = {}
+    for k, customers in enumerate(model.classes):
+        n, held = f"n{k + 1}", low * (k > 0) if customers.threshold is None else customers.threshold
+        variables[n] = range(customers.capacity + 1) if k else None
+
+        def can_serve(x, n=n, held=held):
+            return (x[n] > 0) & (x.stock > held)
+
+        events.append(Event("service", customers.service_rate, when=can_serve, change={n: -1, "stock": -1}))
+    variables |= {"stock": range(top + 1), "phase": range(len(model.arrivals.phase_distribution))}
+    return Chain(variables=variables, start=dict.fromkeys(variables, 0) | {"stock": top}, events=events, repeats_from=1)

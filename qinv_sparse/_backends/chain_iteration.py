@@ -119,7 +119,9 @@ class _Iteration:
         first, self._latest = self._latest is None, (steady.sweeper.returns, steady.flow.copy())
         if first and problem.model is None:
             # No residual shows a wrong split between parts that seldom communicate, but two starts do.
-            tilt = np.random.default_rng(0).random((len(steady.flow), 1)) * np.linspace(0.2, 1, len(steady.flow))[:, None]
+            tilt = (
+                np.random.default_rng(0).random((len(steady.flow), 1)) * np.linspace(0.2, 1, len(steady.flow))[:, None]
+            )
             second, second_error = depth.solve(steady.flow * (0.1 + tilt), max(accuracy, 1e-6))
             if difference(None, second, solution) > 10 * (accuracy + error + second_error):
                 raise ConvergenceError("Two starts gave different answers: parts of the chain seldom communicate.")

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from .._core.errors import ConvergenceError
+from .._core.fixed_point import FixedPoint, total_mass
 from .._core.jit import aligned_empty, summing_kernel
 from .._core.krylov import Krylov
 from .._core.machine import require_memory
 from .._core.typing import EPSILON, Floats
 from .._cycle.correction import QueueCorrection
-from .._core.fixed_point import FixedPoint, total_mass
 from .._cycle.nodes import MAX_LANES, Nodes, lanes_for
 from .._cycle.queue_sweep import QueueSweep
 from .._cycle.solution import CycleDistribution

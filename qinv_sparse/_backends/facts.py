@@ -133,7 +133,9 @@ class Facts:
             return FarDrift(count, 1, lambda _: None)
         if self.by_events:
             alive = self.forms.ladder.reach(count).alive
-            return FarDrift(count, self.phases, FarRatios(self.forms, alive[alive.any(axis=1)][-count // 4 :].any(axis=0)))
+            return FarDrift(
+                count, self.phases, FarRatios(self.forms, alive[alive.any(axis=1)][-count // 4 :].any(axis=0))
+            )
         cut = self.cut()
         return FarDrift(count, cut.starts[-1] - cut.starts[-2], lambda level: rise_over_fall(ladder.pull(level, cut)))
 

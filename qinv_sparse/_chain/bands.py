@@ -64,6 +64,15 @@ def _add_outflow(links: Links, profiles: Profiles, depth: int, beyond: bool, rat
 
 
 @kernel
+def _add_rates_into(links: Links, profiles: Profiles, depth: int, marked: Any, rates: Floats) -> None:
+    for phase in range(len(rates)):
+        for link in range(links.starts[phase], links.starts[phase + 1]):
+            shift, low, high, base = profiles.spans[links.profiles[link], :FIRST]
+            for level in range(low, min(high, depth - shift)):
+                rates[phase, level] += profiles.values[base + level] * marked[links.targets[link], level + shift]
+
+
+@kernel
 def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: Any, reached: Any) -> None:
     """Mark what the marked states lead to; or with a `sign` of −1 and reversed links, what leads to them.
 
@@ -88,7 +97,10 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                     continue
                 step = sign * spans[profile, SHIFT]
                 lag = 0 if sign > 0 else step
-                first, end = max(spans[profile, LOW] - lag, -step, 0), min(spans[profile, HIGH] - lag, depth - step, depth)
+                first, end = (
+                    max(spans[profile, LOW] - lag, -step, 0),
+                    min(spans[profile, HIGH] - lag, depth - step, depth),
+                )
                 if turn:
                     first, end = max(first, low), min(end, high)
                 least, most = depth, 0
@@ -166,6 +178,15 @@ class Bands:
         rates = self.vector()
         _add_outflow(self.links, self.profiles, self.depth, beyond, rates.reshape(self.phases, self.pitch))
         return rates
+
+    def rates_into(self, marked: Any) -> Floats:
+        """Each state's rate of moves to those `marked`, as [level, phase]."""
+        rates, rows = self.vector(), np.ascontiguousarray(marked.T)
+        _add_rates_into(self.links, self.profiles, self.depth, rows, rates.reshape(self.phases, self.pitch))
+        return rates
+
+    def scaled(self, factor: float) -> "Bands":
+        return Bands(self.links, self.profiles._replace(values=self.profiles.values * factor), self.depth)
 
     def product(self, own: Floats, x: Floats, result: Floats) -> Floats:
         """result = x·(diag(own) + the moves)."""

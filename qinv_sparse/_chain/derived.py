@@ -27,6 +27,8 @@ def cut_off(chain: Any, levels: int) -> Derived:
         step = event.change.get(name, 0)
         if not callable(step) and step <= 0:
             return event
-        return replace(event, change={**event.change, name: lambda x: np.minimum(value_of(step, x), levels - 1 - x[name])})
+        return replace(
+            event, change={**event.change, name: lambda x: np.minimum(value_of(step, x), levels - 1 - x[name])}
+        )
 
     return Derived({**chain.variables, name: range(levels)}, chain.start, list(map(held, chain.events)))

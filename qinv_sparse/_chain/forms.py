@@ -105,7 +105,9 @@ class Forms:
     @cached_property
     def sample(self) -> Stencil:
         """A few levels to estimate from: the boundary and the first that repeats, if there is one."""
-        count = min(self.grid.levels or 2**62, max(1, 3 if self.chain.repeats_from is None else self.chain.repeats_from) + 1)
+        count = min(
+            self.grid.levels or 2**62, max(1, 3 if self.chain.repeats_from is None else self.chain.repeats_from) + 1
+        )
         require_states(float(count) * self.grid.phases, 1, self._budget)
         return self.ladder.stencil(np.arange(count))
 

@@ -91,9 +91,7 @@ def _same_block(stencil: Stencil, level: int, step: int) -> bool:
     """As at the level above. The local block's diagonal depends on all moves."""
     spans, values = stencil.profiles.spans, stencil.profiles.values
     spans = spans[spans[:, SHIFT] == step] if step else spans
-    here, above = (
-        values[spans[:, BASE] + np.clip(n, spans[:, LOW] - 1, spans[:, HIGH])] for n in (level, level + 1)
-    )
+    here, above = (values[spans[:, BASE] + np.clip(n, spans[:, LOW] - 1, spans[:, HIGH])] for n in (level, level + 1))
     return bool((here == above).all())
 
 
@@ -111,7 +109,7 @@ def blocks_by_level(stencil: Stencil) -> list[Level]:
         for (level, step), builder in builders.items():
             task = (level, level + 1, level + step, level + step + 1, phases, -1 if step else first)
             builder.fill(first, links, stencil.profiles, *task)
-    levels, blocks = [], {}
+    levels, blocks = [], dict[str, Any]()
     for level in range(top, -1, -1):
         blocks |= {name: builders.pop((level, s)).matrix() for name, s in steps.items() if (level, s) in builders}
         levels.append(Level(**blocks | ({} if level else {"down": None})))

@@ -123,10 +123,12 @@ class Stencil:
         widths, rows = shapes[:, 0], shapes[:, 1:].prod(axis=1)
         strides = rows[:, None] // shapes[:, 1:].cumprod(axis=1) * (shapes[:, 1:] > 1)
         self._strides, self._first_rows = np.ascontiguousarray(strides.T), rows.cumsum() - rows
-        rates, offsets, shifts = (
-            np.concatenate([table[part].reshape(len(table.rates), -1).T.ravel() for table in tables], dtype=kind)
-            for part, kind in enumerate((np.float64, np.int64, np.int64))
-        )
+
+        def joined(part: str, kind: Any) -> Any:
+            arrays = (getattr(table, part) for table in tables)
+            return np.concatenate([array.reshape(len(array), -1).T.ravel() for array in arrays], dtype=kind)
+
+        rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)
         given = (rates, rates.view(np.int64), offsets, shifts, np.append(0, np.repeat(widths, rows).cumsum()), depth)
         runs = np.empty((_find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64)
         _find_runs(*given, runs)

@@ -20,11 +20,16 @@ class Survey:
     """From the level `first` on, in the phases that are `seen`."""
 
     def __init__(self, grid: Grid, events: Sequence[Event], tabulator: Tabulator, first: int, seen: Any) -> None:
-        widest = max((t.rates[0].size for t in tabulator.at(np.array([first, first + 1])) if len(t.rates) > 1), default=1)
+        widest = max(
+            (t.rates[0].size for t in tabulator.at(np.array([first, first + 1])) if len(t.rates) > 1), default=1
+        )
         near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
         far = np.geomspace(near, FARTHEST_LEVEL, max(_FEWEST_NEAR, near // 4)).astype(np.int64)
         self._grid, self._levels = grid, first + np.union1d(np.arange(near), far)
-        self._seen, self._tables = seen.reshape(1, *grid.shape), list(zip(events, tabulator.at(self._levels), strict=True))
+        self._seen, self._tables = (
+            seen.reshape(1, *grid.shape),
+            list(zip(events, tabulator.at(self._levels), strict=True)),
+        )
         self.reset: Event | None = None
         """An event whose jump grows with the level."""
         self.jump = 1

@@ -45,6 +45,12 @@ def require_states(states: float, bytes_each: float, budget: int) -> None:
     require_memory(f"A chain of {states:,.0f} states", states * bytes_each, budget, remedy)
 
 
+def table_of(rates: Any, offsets: Any = 0, shifts: Any = 0) -> Table:
+    """From arrays over the grid."""
+    rates, offsets, shifts = np.broadcast_arrays(rates, offsets, shifts)
+    return Table(rates, offsets, shifts)
+
+
 def own_table(grid: Grid, event: Event, x: State) -> Table:
     """For the library's own rules, which broadcast, hold at every state, and have variables that count from 0."""
     rates = value_of(event.rate, x) * (1.0 if event.when is None else value_of(event.when, x))
@@ -52,7 +58,7 @@ def own_table(grid: Grid, event: Event, x: State) -> Table:
     steps |= {name: value_of(rule, x) - x[name] for name, rule in event.to.items()}
     shifts = steps.pop(grid.level_name, 0)
     offsets = sum(step * grid.strides[name] for name, step in steps.items())
-    return Table(*np.broadcast_arrays(grid.over(rates), offsets, shifts))
+    return table_of(grid.over(rates), offsets, shifts)
 
 
 def _note(faults: list[Fault], among: Integers, bad: Any, message: Any, kind: Any = ModelError) -> None:
@@ -65,12 +71,14 @@ def event_rates(event: Event, states: States, faults: list[Fault]) -> tuple[Inte
     what, among = f"the event {show(event.name)}", np.arange(len(next(iter(states.values()))))
     if event.when is not None:
         holds = Evaluated(event.when, states, f"The condition of {what}", condition=True)
-        _note(faults, among, np.isnan(holds.values), lambda *at: holds.fault(*at, "it must be true or false"))
+        _note(
+            faults, among, np.isnan(holds.values), lambda at, state: holds.fault(at, state, "it must be true or false")
+        )
         among = among[np.nan_to_num(holds.values) != 0]
     rate = Evaluated(event.rate, chosen(states, among) if callable(event.rate) else {"": among}, f"The rate of {what}")
     rule = "it must be a finite number, 0 or more. If the event cannot happen there, say so in its when"
-    _note(faults, among, ~(rate.values >= 0), lambda *at: rate.fault(*at, rule))
-    _note(faults, among, rate.values > MAX_ENTRY, lambda *at: rate.fault(*at, rule), RatesOutOfRange)
+    _note(faults, among, ~(rate.values >= 0), lambda at, state: rate.fault(at, state, rule))
+    _note(faults, among, rate.values > MAX_ENTRY, lambda at, state: rate.fault(at, state, rule), RatesOutOfRange)
     happens = (rate.values > 0) & (rate.values <= MAX_ENTRY)
     return among[happens], rate.values[happens]
 
@@ -80,7 +88,7 @@ def _landing(grid: Grid, event: Event, name: str, before: States, among: Integer
     what = f"the event {show(event.name)}"
     found = Evaluated({**event.change, **event.to}[name], before, f"The value for {name} in {what}")
     whole = (found.values == np.floor(found.values)) & (np.abs(found.values) <= MAX_VALUE)
-    _note(faults, among, ~whole, lambda *at: found.fault(*at, "it must be a whole number"))
+    _note(faults, among, ~whole, lambda at, state: found.fault(at, state, "it must be a whole number"))
     values = np.where(whole, found.values, 0).astype(np.int64) + (before[name] if name in event.change else 0)
     positions = grid.positions(name, values)
 
@@ -134,7 +142,7 @@ def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
         found, faults = Evaluated(function, states, "The function", condition=condition), list[Fault]()
         bad, rule = ~np.isfinite(found.values), "it must be finite at every state of the chain"
-        _note(faults, np.arange(len(bad)), bad, lambda *at: found.fault(*at, rule))
+        _note(faults, np.arange(len(bad)), bad, lambda at, state: found.fault(at, state, rule))
         values, still = np.where(bad, 0.0, found.values).reshape(shape), np.zeros(shape, np.int64)
         return Table(1.0 * (values != 0) if condition else values, still, still, faults)
 

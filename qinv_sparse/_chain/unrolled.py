@@ -15,7 +15,7 @@ from .rows import entry_count, moves_between
 from .stencil import Stencil
 from .tables import Table, Tabulator, require_sound, require_states
 
-_BYTES_PER_PHASE, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 12, 70
+_BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
 
 
 class Description(Protocol):
@@ -53,7 +53,11 @@ class Unrolled(Ladder):
 
     def require_room(self, count: int, bytes_per_state: float = _BYTES_PER_STATE) -> None:
         per_phase = _BYTES_PER_PHASE + 30 * len(self.chain.events)
-        require_states(float(count) * self.phases, bytes_per_state + per_phase / count, self.budget)
+        require_states(
+            float(count) * self.phases,
+            bytes_per_state + per_phase / count + _BYTES_PER_LEVEL / self.phases,
+            self.budget,
+        )
 
     def reach(self, count: int) -> Reach:
         """It raises if an event is wrong at a state that can be reached. The last result is kept."""

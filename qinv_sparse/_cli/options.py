@@ -1,5 +1,6 @@
 """The arguments that several commands share."""
 
+import re
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -41,6 +42,8 @@ def assignments(flag: str, texts: list[str]) -> dict[str, str]:
     found = {}
     for text in texts:
         path, sign, value = text.rpartition("=")
+        if table := re.fullmatch(r"([^{]*?)=(\s*\{.*)", text):
+            path, value = table.groups()
         if ".name=" in text.lower():  # the value is text, and may hold the sign itself
             at = text.lower().index(".name=") + len(".name")
             path, value = text[:at], text[at + 1 :]
@@ -57,7 +60,7 @@ def _value(path: str, text: str) -> Any:
 
     if path.lower().endswith(".name"):
         return text
-    if text.strip().startswith("["):
+    if text.strip().startswith(("[", "{")):
         return parse(f"value = {text}")["value"]
     return None if text.strip().lower() in ("none", "null") else text
 

@@ -55,10 +55,10 @@ def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats
             far, middle, near = middle, near, older + factors[at] * near
             x[place] = near
         return
-    for at in range(up):
-        x[at] = 0.0
-    for at in range(down):
-        x[up + size + at] = 0.0
+    for edge in range(up):
+        x[edge] = 0.0
+    for edge in range(down):
+        x[up + size + edge] = 0.0
     for row in range(size):
         total = 0.0
         for step in range(up):

@@ -28,7 +28,12 @@ class _Kernel(CPUDispatcher):
 
 
 def kernel(
-    function: Callable[..., Any], *, variant: str = "", reorder: bool = False, allocates: bool = True, inline: bool = False
+    function: Callable[..., Any],
+    *,
+    variant: str = "",
+    reorder: bool = False,
+    allocates: bool = True,
+    inline: bool = False,
 ) -> Any:
     """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
 

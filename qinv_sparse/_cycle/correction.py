@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.jit import aligned_empty, aligned_zeros, summing_kernel
+from .._core.lanes import LANES
 from .._core.typing import Floats, Integers
 from .hats import CoarseChain, Hats, prolong, restrict
-from .._core.lanes import LANES
 from .node_algebra import add_by_node
 from .nodes import packed
 from .records import Records

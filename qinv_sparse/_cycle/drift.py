@@ -13,12 +13,12 @@ import numpy as np
 
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
+from .._core.fixed_point import FixedPoint
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
 from .._model.layout import Layout
 from . import first_guess
 from .correction import CoarseSpace, LevelCorrection, affordable_hats
-from .._core.fixed_point import FixedPoint
 from .hats import Hats, coarse_chain, floored, place_hats
 from .pace import Pace, queue_slowness
 from .sweeper import Sweeper, one_level

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._core.jit import aligned_zeros
-from .._core.typing import Complexes, Floats
 from .._core.lanes import LANES
+from .._core.typing import Complexes, Floats
 from .nodes import Nodes, packed, unpacked
 from .sweep import BUSY, IDLE, SECOND, head_size
 

@@ -18,7 +18,6 @@ Without nodes a record is `busy` alone, and stands for one level of a geometric 
 from typing import Any, NamedTuple
 
 from .._core.jit import kernel, kernel_family
-from .._core.typing import Floats, Integers
 from .._core.lanes import (
     LANES,
     NODES,
@@ -38,6 +37,7 @@ from .._core.lanes import (
     store,
     zeros,
 )
+from .._core.typing import Floats, Integers
 
 BUSY, IDLE, SECOND = range(3)
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines

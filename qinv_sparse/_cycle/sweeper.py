@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._core.jit import aligned_empty, aligned_zeros
-from .._core.typing import Complexes, Floats, Integers
 from .._core.lanes import LANES
+from .._core.typing import Complexes, Floats, Integers
 from .node_algebra import invert_by_node
 from .nodes import Nodes, packed
 from .records import record_size

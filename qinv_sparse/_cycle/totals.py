@@ -32,7 +32,14 @@ def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], re
         masses, offered, allowed = own.sum(axis=2), own @ tables.marks[k].sum(axis=1), tables.serving[k] > 0
         pmf, lengths, present = masses.sum(axis=0), np.arange(float(size)), masses[:, 1:].sum(axis=1)
         queue = {"present": pmf @ lengths, "queued": pmf[1:] @ lengths[:-1], "empty": pmf[0], "full": pmf[-1]}
-        add(k, offered[:, :-1].sum(axis=1), present @ allowed, stalled=present @ ~allowed, lost=offered[:, -1].sum(), **queue)
+        add(
+            k,
+            offered[:, :-1].sum(axis=1),
+            present @ allowed,
+            stalled=present @ ~allowed,
+            lost=offered[:, -1].sum(),
+            **queue,
+        )
         pmfs[f"n{k + 1}"] = pmf
     by_phase = rest.reshape(len(rest), layout.width)
     # The queue is summed directly: mean − P(busy) would cancel in light traffic.

@@ -87,8 +87,7 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
         raise ModelError(f"classes must list 1 to {MAX_CLASSES} classes; start each with [[classes]].")
     inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS, ["max_level"]))
     classes = [
-        build_class(number, _fields(f"class{number}", table, CLASS_FIELDS))
-        for number, table in enumerate(listed, 1)
+        build_class(number, _fields(f"class{number}", table, CLASS_FIELDS)) for number, table in enumerate(listed, 1)
     ]
     return Model(_arrivals(sections["arrivals"], len(classes), folder), classes, inventory)
 

@@ -1,40 +1,62 @@
-"""The model as a PRISM program, with class 1's queue cut off."""
+"""The model's rules as a PRISM program, with an unbounded queue or orbit cut off."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-import numpy as np
+from .._chain.derived import Derived, cut_off
+from .._chain.events import Event, value_of
+from .._chain.functions import State, Unread
+from .._model.model import Model
+from .._model.outline import staged_durations
+from .._model.rules import Rules
+from .symbols import Term
 
-from .._model.model import Model, layout_of
+
+def _spelled(name: str) -> str:
+    return "z" if name == "phase" else name
 
 
-def _commands(model: Model, caps: list[int]) -> Iterator[str]:
-    layout = layout_of(model)
-    for mark, phase, following in np.argwhere(layout.matrices > 0):
-        joins = f" & (n{mark}'=min(n{mark}+1,{caps[mark - 1]}))" if mark else ""
-        yield f"[] z={phase} -> {float(layout.matrices[mark, phase, following])!r} : (z'={following}){joins};"
-    for k, (rate, threshold) in enumerate(zip(layout.service_rates, layout.thresholds, strict=True), 1):
-        yield f"[] n{k}>0 & stock>{threshold} -> {rate!r} : (n{k}'=n{k}-1) & (stock'=stock-1);"
-    yield f"[] stock<={layout.reorder_point} -> {layout.lead_time_rate!r} : (stock'={layout.max_level});"
+def _commands(chain: Derived, event: Event, symbols: Mapping[str, Term], fixed: dict[str, int]) -> Iterator[str]:
+    """One for each combination of those variables without a symbol that the event reads."""
+    x: Any = State({**symbols, **fixed})
+    try:
+        rate = Term.of(value_of(event.rate, x))
+        updates = {name: x[name] + value_of(step, x) for name, step in event.change.items()}
+        updates |= {name: value_of(value, x) for name, value in event.to.items()}
+    except Unread as unread:
+        for value in chain.variables[unread.args[0]] or ():
+            yield from _commands(chain, event, symbols, fixed | {unread.args[0]: value})
+        return
+    if rate.scale and updates:
+        guards = [*(f"{_spelled(name)}={value}" for name, value in fixed.items()), *rate.conditions]
+        guard = " & ".join([*guards, *(f"{factor}>0" for factor in rate.factors)]) or "true"
+        yield f"[] {guard} -> {rate.amount} : " + " & ".join(f"({_spelled(n)}'={v})" for n, v in updates.items()) + ";"
 
 
 def prism_program(model: Model, levels: int) -> str:
-    """Class 1 arrivals that find `levels` − 1 present are lost. Class names appear in comments only."""
-    layout = layout_of(model)
-    caps = [levels - 1, *layout.capacities]
+    """An arrival that would make an unbounded count reach `levels` is lost. Class names appear in comments only."""
+    rules = Rules(model)
+    chain, is_cut = cut_off(rules, levels), rules.variables[rules.level_name] is None
+    listed = {"phase", *staged_durations(model)}
+    symbols = {name: Term((name,)) for name in chain.variables if name not in listed}
+    remarks = {queue.variable: f" // {json.dumps(model.class_names[queue.k])}" for queue in rules.queues}
     variables = [
-        *(f"n{k + 1} : [0..{cap}] init 0; // {json.dumps(model.class_names[k])}" for k, cap in enumerate(caps)),
-        f"stock : [0..{layout.max_level}] init {layout.max_level};",
-        f"z : [0..{max(1, layout.width - 1)}] init 0;",
+        f"{_spelled(name)} : [0..{max(1, len(values or ()) - 1)}] init {chain.start[name]};{remarks.get(name, '')}"
+        for name, values in chain.variables.items()
     ]
-    rewards = {f"class{k}_in_system": f"true : n{k}" for k in range(1, len(caps) + 1)}
-    rewards |= {"stock": "true : stock", "stockout": "stock=0 : 1", "cut_off": f"n1={caps[0]} : 1"}
+    commands = [line for event in chain.events for line in _commands(chain, event, symbols, {})]
+    present = [queue.averages()["present"](State(symbols)) for queue in rules.queues]
+    rewards = {f"class{k}_in_system": f"true : {count}" for k, count in enumerate(present, 1)}
+    rewards |= {"stock": "true : stock", "stockout": "stock=0 : 1"}
+    rewards["cut_off"] = f"{rules.level_name}={levels - 1} : 1" if is_cut else "true : 0"
+    truncated = f", truncated at {levels} levels" * is_cut
     lines = [
-        f"// A queueing-inventory model, truncated at {levels} levels. R=? [ S ] is the mean of n1.",
+        f"// A queueing-inventory model{truncated}. R=? [ S ] is the mean of {present[0]}.",
         "// Storm reads it with the flag -pc, or prism_compatibility=True.",
         "ctmc\n\nmodule system_state",
-        *(f"  {line}" for line in (*variables, *_commands(model, caps))),
-        "endmodule\n\nrewards\n  true : n1;\nendrewards",
+        *(f"  {line}" for line in (*variables, *commands)),
+        f"endmodule\n\nrewards\n  true : {present[0]};\nendrewards",
         *(f'\nrewards "{name}"\n  {rule};\nendrewards' for name, rule in rewards.items()),
     ]
     return "\n".join(lines) + "\n"

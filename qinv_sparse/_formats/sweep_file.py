@@ -18,13 +18,15 @@ from .._core.fields import choose, fold, integer, parse_number, path_text, real,
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._core.writing import atomic_write
-from .._model.paths import CLASS_FIELDS, INTEGER_FIELDS, INVENTORY_FIELDS
-from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES
+from .._laws.columns import LAW_COLUMN
+from .._model.durations import DURATION_NUMBERS
+from .._model.paths import CLASS_FIELDS, DURATION_FIELDS, INTEGER_FIELDS, INVENTORY_FIELDS
+from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .reading import naming, read_text
 
 Row = dict[str, Any]
 FORMAT_VERSION = 1
-_NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format")
+_NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format", *(f"costs.{name}" for name in COST_PARTS))
 _TEXT_COLUMNS = ("status", "reason", "backend", "study")
 _MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES)
 _STATUSES = ("ok", "unstable", "invalid", "failed")
@@ -81,7 +83,8 @@ class SweepFormat:
 
 
 def _holds_number(column: str) -> bool:
-    return column in _NUMBER_COLUMNS or is_model_field(column) or ("." in column and _field_of(column) in _MEASURES)
+    is_measure = ("." in column and _field_of(column) in _MEASURES) or LAW_COLUMN.fullmatch(column)
+    return column in _NUMBER_COLUMNS or is_model_field(column) or bool(is_measure)
 
 
 def _is_added(column: str) -> bool:
@@ -94,6 +97,8 @@ def _field_of(column: str) -> str:
 
 
 def is_model_field(column: str) -> bool:
+    if _field_of(column) in DURATION_NUMBERS:
+        return _field_of(column.rpartition(".")[0]) in DURATION_FIELDS
     return bool(re.fullmatch(r"arrivals\.D\d+\.\d+\.\d+", column, re.IGNORECASE)) or (
         "." in column and _field_of(column) in (*INVENTORY_FIELDS, *CLASS_FIELDS, "arrival_scale")
     )
@@ -102,7 +107,11 @@ def is_model_field(column: str) -> bool:
 def _column(name: str) -> str:
     head, dot, field = name.strip().rpartition(".")
     # Class1 may be a class's own name, unless the rest of the heading shows that its case was changed.
-    recased = fold(head) == "inventory" or (re.fullmatch(r"class\d+", fold(head)) and field != fold(field))
+    recased = (
+        fold(head) == "inventory"
+        or (fold(head) == "costs" and fold(field) in COST_PARTS)
+        or (re.fullmatch(r"class\d+", fold(head)) and field != fold(field))
+    )
     return (head.lower() if recased else head) + dot + fold(field)
 
 

@@ -57,7 +57,14 @@ def _name(field: str, value: Any) -> str:
     return unicodedata.normalize("NFC", value.strip())
 
 
-_KINDS = {_count: "count", _positive_count: "count", _truth: "count", _policy: "text", _name: "text", duration: "duration"}
+_KINDS: dict[Any, str] = {
+    _count: "count",
+    _positive_count: "count",
+    _truth: "count",
+    _policy: "text",
+    _name: "text",
+    duration: "duration",
+}
 
 
 def _field(convert: Callable[[str, Any], Any], default: Any, meaning: str) -> Any:
@@ -111,7 +118,9 @@ class CustomerClass:
         _chance, 1.0, "the chance of joining when the stock is at or below the threshold; 0 is lost sales"
     )
     retrial_rate: float | None = _field(
-        checked_rate, None, "class 1 with a capacity only: those turned away join an orbit, and each retries at this rate"
+        checked_rate,
+        None,
+        "class 1 with a capacity only: those turned away join an orbit, and each retries at this rate",
     )
     service_time: Any = _field(duration, None, "a duration in place of `service_rate`, for one server")
 
@@ -174,4 +183,6 @@ def build_class(number: int, values: dict[str, Any]) -> CustomerClass:
     except ModelError as error:
         message = str(error)
         unknown = message.startswith("Unknown")
-        raise ModelError(message.replace(" in ", f" in class{number}.", 1) if unknown else f"class{number}.{error}") from None
+        raise ModelError(
+            message.replace(" in ", f" in class{number}.", 1) if unknown else f"class{number}.{error}"
+        ) from None

@@ -56,7 +56,7 @@ def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
         return Target("arrivals", "entry", (mark, row - 1, column - 1))
     head, _, field = path.rpartition(".")
     within = "." in head and fold(head.rpartition(".")[2]) in DURATION_FIELDS
-    if within and fold(head) not in map(fold, names) or within and fold(field) in DURATION_NUMBERS:
+    if (within and fold(head) not in map(fold, names)) or (within and fold(field) in DURATION_NUMBERS):
         return resolve(head, names, arrivals)._replace(number=choose("duration field", field, DURATION_NUMBERS))
     if fold(head) == "inventory":
         return Target("inventory", choose("inventory field", field, INVENTORY_FIELDS))

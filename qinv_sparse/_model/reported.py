@@ -93,7 +93,9 @@ def prices_of(model: "Model") -> dict[str, dict[Total, float]]:
     """For each part of the cost, the totals that have a price."""
     parts = [(None, vars(model.inventory)), *enumerate(map(vars, model.classes))]
     return {
-        name: {(total, k): price for k, given in parts if (price := given.get(about["price"])) for total in about["totals"]}
+        name: {
+            (total, k): price for k, given in parts if (price := given.get(about["price"])) for total in about["totals"]
+        }
         for name, about in COST_PARTS.items()
     }
 
@@ -108,7 +110,7 @@ class Reported:
             return sum([time if name == "time" else totals.get((name, k), nothing) for name in names])
 
         def measured(declared: Mapping[str, Any], k: int | None) -> dict[str, Any]:
-            sums = ((name, *about["sums"]) for name, about in declared.items())
+            sums = ((name, about["sums"][0], about["sums"][1]) for name, about in declared.items())
             return {name: ratio(summed(above, k), summed(below, k), above, k) for name, above, below in sums}
 
         self.classes = ByClass(

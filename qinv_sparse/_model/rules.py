@@ -34,7 +34,7 @@ class Leavers(NamedTuple):
     last: Function
 
     def rate(self, x: Any) -> Any:
-        return self.each(x) * np.maximum(self.last(x) + 1 - self.first(x), 0)
+        return self.each(x) * np.maximum(self.last(x) - (self.first(x) - 1), 0)
 
 
 class Rule(NamedTuple):
@@ -89,20 +89,22 @@ class Queue:
 
     def __init__(self, model: "Model", k: int, free: Function) -> None:
         self._model, self.k, self.variable, self._free = model, k, f"n{k + 1}", free
-        self._given, self._threshold, self._label = model.classes[k], thresholds_of(model)[k], model.class_names[k]
+        self._customers, self._threshold, self._label = model.classes[k], thresholds_of(model)[k], model.class_names[k]
 
     def present(self, x: Any) -> Any:
         return x[self.variable]
 
     def in_service(self, x: Any) -> Any:
-        usable = x.stock if self._model.inventory.booking else np.maximum(x.stock - self._threshold, 0)
-        return np.minimum(np.minimum(self.present(x), self._given.servers), usable)
+        held_back, servers = 0 if self._model.inventory.booking else self._threshold, self._customers.servers
+        if servers == 1:
+            return 1 * (self.present(x) > 0) * (x.stock > held_back)
+        return np.minimum(np.minimum(self.present(x), servers), np.maximum(x.stock - held_back, 0))
 
     def _has_stock(self, x: Any) -> Any:
         return self._free(x) > self._threshold
 
     def _admission(self, x: Any) -> Any:
-        given, n, chance = self._given, self.present(x), 1.0
+        given, n, chance = self._customers, self.present(x), 1.0
         if given.capacity is not None:
             chance = chance * (n < given.capacity)
         if given.join_probability < 1:
@@ -114,7 +116,7 @@ class Queue:
         return chance
 
     def arrivals(self) -> Iterator[Rule]:
-        k, orbits = self.k, self._given.retrial_rate is not None
+        k, orbits = self.k, self._customers.retrial_rate is not None
         for rate, to in _turns("phase", self._model.arrivals.matrices[k + 1]):
             joins = Event(f"{self._label} arrival", _product(rate, self._admission), change={self.variable: 1}, to=to)
             yield Rule(joins, {("admitted", k): 1, ("filled", k): self._has_stock})
@@ -125,7 +127,7 @@ class Queue:
                 yield Rule(Event(f"{self._label} loss", refused, to=to), {("lost", k): 1})
 
     def retrials(self, pace: Function) -> Iterator[Rule]:
-        if self._given.retrial_rate is not None:
+        if self._customers.retrial_rate is not None:
             yield Rule(Event("retrial", _product(pace, self._admission), change={"orbit": -1, self.variable: 1}), {})
 
     def _leaving(self, what: str, total: str, leavers: Leavers, to: dict[str, int], **change: int) -> Rule:
@@ -133,8 +135,8 @@ class Queue:
         return Rule(event, {(total, self.k): 1}, leavers)
 
     def departures(self) -> Iterator[Rule]:
-        k, impatience = self.k, self._given.impatience_rate
-        service = _Clock(f"stage{k + 1}", law_of(self._given, "service_time"))
+        k, impatience = self.k, self._customers.impatience_rate
+        service = _Clock(f"stage{k + 1}", law_of(self._customers, "service_time"))
         yield from service.steps(f"{self._label} service stage", self.in_service)
         for chance, to in service.restarts:
             served = Leavers(k, _product(service.ending, chance), lambda _: 1, self.in_service)
@@ -144,13 +146,15 @@ class Queue:
         waiting = Leavers(k, _product(impatience), lambda x: self.in_service(x) + 1, self.present)
         for chance, to in service.restarts:
             if to:  # only the head takes its stage away with it
-                head = waiting._replace(each=_product(impatience, chance), last=lambda x: np.minimum(self.present(x), 1))
+                head = waiting._replace(
+                    each=_product(impatience, chance), last=lambda x: np.minimum(self.present(x), 1)
+                )
                 yield self._leaving("abandonment", "abandoned", head, to)
         staged = service.restarts[0][1]
         yield self._leaving("abandonment", "abandoned", waiting._replace(first=lambda _: 2) if staged else waiting, {})
 
     def averages(self) -> dict[str, Function]:
-        given, n = self._given, self.present
+        given, n = self._customers, self.present
         orbit: Function = (lambda _: 0) if given.retrial_rate is None else (lambda x: x.orbit)
         return {
             "present": lambda x: n(x) + orbit(x),

@@ -91,7 +91,7 @@ class _Level:
             if not 1e-280 < (root := float(following.sum())) < 1e140:
                 return None if not root < 1 else (1e-280, sweeper.x[::pitch])
             residual = float(np.abs(following / root - flow).sum())
-            if residual <= accuracy * gap or (residual < 30 * EPSILON and 30 * EPSILON < 1e3 * accuracy * gap):
+            if residual <= accuracy * gap or (residual < 30 * EPSILON and 1e3 * accuracy * gap > 30 * EPSILON):
                 self._flow = flow
                 return root, sweeper.x[::pitch]
             flow = following / root

@@ -70,8 +70,11 @@ def _directions(shape: tuple[int, ...], sources: Any, targets: Any, rates: Any) 
     return sorted(found, key=lambda direction: direction.flow)
 
 
-def find_order(shape: tuple[int, ...], bands: Bands, alive: Any) -> Order | None:
-    """Of the `alive` phases. None if no variable but the level moves both ways."""
+def find_order(shape: tuple[int, ...], bands: Bands, alive: Any, *, may_end: bool = False) -> Order | None:
+    """Of the `alive` phases. None if no variable but the level moves both ways.
+
+    A chain that `may_end` needs no cycle: its phases may fall into small groups with nothing set aside.
+    """
     spans, size = bands.profiles.spans, bands.phases
     kept = alive[bands.sources] & alive[bands.links.targets] & (bands.sources != bands.links.targets)
     sources, targets = bands.sources[kept], bands.links.targets[kept]
@@ -84,6 +87,10 @@ def find_order(shape: tuple[int, ...], bands: Bands, alive: Any) -> Order | None
             # A rare way back is worth little unless it leaves small groups.
             score = direction.flow * (np.bincount(labels).max() / size) ** 2
             best = best if best and best[0] <= score else (score, direction, labels)
+    if may_end and (best is None or best[1].jump <= _LONG_JUMP):
+        labels = _components(size, sources, targets)
+        if np.bincount(labels).max() <= max(WIDEST_CELL, alive.sum() / 4):
+            best = 0.0, _Direction(0.0, -1, None, math.inf), labels
     if best is None:
         return None
     _, principal, groups = best

@@ -21,8 +21,14 @@ def _with_a_steady_level(forms: Forms) -> Forms:
     bands = ladder.reach(grid.levels).bands if grid.levels else None
     if bands is None or np.abs(bands.profiles.spans[:, SHIFT]).max(initial=0) <= LONGEST_SHIFT:
         return forms
-    longest = [np.abs(steps_along(grid.shape, a, bands.sources, bands.links.targets)).max() for a in range(len(grid.shape))]
-    steady = [(size, name) for size, name, step in zip(grid.shape, grid.axes[1:], longest, strict=True) if step <= LONGEST_SHIFT]
+    longest = [
+        np.abs(steps_along(grid.shape, a, bands.sources, bands.links.targets)).max() for a in range(len(grid.shape))
+    ]
+    steady = [
+        (size, name)
+        for size, name, step in zip(grid.shape, grid.axes[1:], longest, strict=True)
+        if step <= LONGEST_SHIFT
+    ]
     if not steady:
         return forms
     name, chain = max(steady)[1], forms.chain

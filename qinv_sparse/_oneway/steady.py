@@ -22,14 +22,26 @@ class Steady:
     """`report` is told of each sweep, with the most turns that a group took in the last."""
 
     def __init__(
-        self, shape: tuple[int, ...], bands: Bands, order: Order, recurrent: Any, budget: int, report: Callable[[int], None]
+        self,
+        shape: tuple[int, ...],
+        bands: Bands,
+        order: Order,
+        recurrent: Any,
+        budget: int,
+        report: Callable[[int], None],
     ) -> None:
-        self._shape, self._order, self._recurrent, self._budget, self._report = shape, order, recurrent.T, budget, report
+        self._shape, self._order, self._recurrent, self._budget, self._report = (
+            shape,
+            order,
+            recurrent.T,
+            budget,
+            report,
+        )
         self.bands, self.sweeper = bands, Sweeper(bands, order, budget)
         if not self.sweeper.size or not self.sweeper.factor():
             raise ConvergenceError("No variable of the chain comes round in a cycle.")
         steps = int(np.clip(min(_BASIS_BYTES, budget / 4) / 8 / self.sweeper.size, _FEWEST_STEPS, _MOST_STEPS))
-        self._solver = FixedPoint(Krylov(self.sweeper.size, steps), 1, 1)
+        self._gmres = FixedPoint(Krylov(self.sweeper.size, steps), 1, 1)
         self._flow, self._image = np.zeros((2, self.sweeper.size))
         self._returning = self._recurrent[self.sweeper.returns]
 
@@ -64,7 +76,7 @@ class Steady:
         self.coarse = Coarse(self.bands, lump_of, self._recurrent, self.sweeper.returns, self._budget)
 
     def start(self, flow: Floats | None, loss: float) -> float:
-        """From a flow that is nearly right; or from none, by turns of a sweep and the coarse chain's own steady state."""
+        """From any flow or none, by turns of a sweep and the coarse chain's steady state. Returns the residual."""
         if flow is None:
             self._new_coarse(1.0 * self._recurrent.sum(axis=1))
             self.coarse.rebuild(1.0 * self._recurrent, rough=True)
@@ -99,9 +111,9 @@ class Steady:
             self._sweep(flow, image, reduction / 10)
             image -= flow
 
-        np.subtract(self._image, self._flow, out=self._solver.krylov.basis[0])
+        np.subtract(self._image, self._flow, out=self._gmres.krylov.basis[0])
         step = np.empty(len(self._flow))
-        reached = self._solver.corrected_step(change, self._correct, self._flow, step, reduction)
+        reached = self._gmres.corrected_step(change, self._correct, self._flow, step, reduction)
         self._flow += step
         return max(reached, reduction / 10 * bool(self.sweeper.iterated_groups))
 

@@ -99,7 +99,7 @@ class Sweeper:
     """The *flow* is that along N, held for the phases that it enters: the `returns`."""
 
     def __init__(self, bands: Bands, order: Order, budget: int) -> None:
-        self._cells = cells = Cells(bands, order, budget)
+        self._cell_factors = cells = Cells(bands, order, budget)
         self.bands, self.sweeps, self.turns = bands, 0, 1
         firsts, targets, pitch = order.cell_starts[order.group_starts], bands.links.targets, bands.pitch
         group_of = np.full(bands.phases, -1)
@@ -126,7 +126,7 @@ class Sweeper:
     def factor(self, bands: Bands | None = None, killing: float = 0.0) -> bool:
         """For these bands, or others with the same links; every state is also left at the rate `killing`."""
         self.bands = bands or self.bands
-        return self._cells.factor(self.bands, killing)
+        return self._cell_factors.factor(self.bands, killing)
 
     def run(self, flow: Floats | None, image: Floats, tolerance: float, source: Floats | None = None) -> None:
         """x = (flow + source)·M⁻¹, and image = x·N. An iterated group loses a share `tolerance` of its inflow."""
@@ -136,7 +136,7 @@ class Sweeper:
             self.x.reshape(-1, bands.pitch)[self.returns] = flow.reshape(-1, bands.pitch)
         if source is not None:
             self.x += source
-        self.sweeps, self.turns, given = self.sweeps + 1, 1, (self._plan, bands.profiles, self._cells.factors)
+        self.sweeps, self.turns, given = self.sweeps + 1, 1, (self._plan, bands.profiles, self._cell_factors.factors)
         for first, last in zip(self._pieces, self._pieces[1:], strict=False):
             task = (first, last, bands.depth, bands.pitch)
             self.turns = max(self.turns, _advance_kernel(*given, task, tolerance, self._rows, self._work))

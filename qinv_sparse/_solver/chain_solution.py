@@ -1,5 +1,6 @@
 """The steady state of a chain of events, in terms of its own variables."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -66,8 +67,10 @@ class ChainSolution(Solution):
         """A first level, the probabilities of the states from there on, and the mass that is left beyond them."""
         found, phases = self._grouped, self._grid.phases
         if isinstance(found, OnCut):
-            half = (len(found.starts) - 1) * 3 // 4 * (not found.is_whole)
-            yield from ((0, found.vector[: half * phases], 1.0), (half, found.vector[half * phases :], 0.0))
+            count = len(found.starts) - 1
+            edges = [0, count] if found.is_whole else [0, count - 2 * (count // 8), count - count // 8, count]
+            for first, end in itertools.pairwise(edges):
+                yield first, found.vector[first * phases : end * phases], float(end < count)
             return
         assert isinstance(found, Geometric)
         yield 0, np.concatenate([np.empty(0), *found.levels[:-1]]), 1.0
@@ -81,17 +84,18 @@ class ChainSolution(Solution):
 
     def _expectation(self, values_at: _Values, what: str) -> float:
         """Summed level by level, until neither the last levels nor the mass beyond them can count."""
-        total = size = part = 0.0
+        total = size = part = before = 0.0
         for first, masses, left in self._batches():
             levels, phases = first + np.arange(len(masses) // self._grid.phases), np.arange(self._grid.phases)
             likely = (masses > 0).nonzero()[0]
             values = values_at(chosen(self._grid.states(levels, phases), likely))
-            part = float(np.abs(values) @ masses[likely])
+            before, part = part, float(np.abs(values) @ masses[likely])
             total, size = total + float(values @ masses[likely]), size + part
             if left < 1e-30 and part <= 1e-16 * size + 1e-100:
                 return total
         if not isinstance(self._grouped, OnCut):
             raise ConvergenceError(f"{what} did not settle; the tail is too long to be summed level by level.")
+        part *= min(1.0, part / (before - part)) if part < before else 1.0  # as the levels beyond would add
         if not self._grouped.is_whole and part > self._tol * max(size, 1e-3):
             message = f"{what} hinges on the last levels that were solved, so may be off by {part:.1e}; tighten tol."
             warnings.warn(message, AccuracyWarning, stacklevel=3)

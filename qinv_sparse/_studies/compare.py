@@ -38,16 +38,20 @@ def _peak_bytes() -> int:
 def _warm_up(facts: Facts, backend: str) -> None:
     """Load and compile on a small relative of the problem, so that neither is timed."""
     small: Any
-    if facts.model is None:
+    if facts.model is None and facts.by_events:
+        small = facts.subject
+    elif facts.model is None:
         from .._qbd.process import QBD
 
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
     else:
-        changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.reorder_point": 1}
-        for number in range(2, len(facts.model.classes) + 1):
+        model, fast = facts.model, 50 * sum(facts.model.arrivals.rates)
+        changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.lead_time_rate": fast, "class1.servers": 1}
+        changes |= {"class1.service_rate": fast, "class1.capacity": model.classes[0].capacity and 2}
+        changes["inventory.reorder_point"] = None if model.inventory.reorder_point is None else 1
+        for number in range(2, len(model.classes) + 1):
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
-        fast = 50 * sum(facts.model.arrivals.rates)
-        small = facts.model.replace(changes | {"inventory.lead_time_rate": fast, "class1.service_rate": fast})
+        small = model.replace(changes)
     with contextlib.suppress(QinvError):
         solve_quietly(Facts(small, Request(facts.request.tol)), backend)
 

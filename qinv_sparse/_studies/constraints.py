@@ -9,8 +9,11 @@ from typing import NamedTuple
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, parse_typed_number, show
 from .._formats.sweep_file import Row
+from .._laws.columns import LawColumn, law_column
+from .._model.durations import DURATION_NUMBERS
 from .._model.model import Model
 from .._model.paths import class_index
+from .._model.reported import COST_PARTS
 
 _SIGNS = {"<=": operator.le, "≤": operator.le, "<": operator.lt, ">=": operator.ge, "≥": operator.ge, ">": operator.gt}
 _MIRRORED = str.maketrans("<>≤≥", "><≥≤")
@@ -43,10 +46,30 @@ def _bound(text: str) -> float | None:
 
 
 def measure_column(word: str, model: Model, columns: Sequence[str]) -> str:
+    """One of `columns`, or a figure of a law over time."""
+    if not isinstance(word, str):
+        raise ModelError(f'A measure is {show(word)}; give its name, such as "class1.sojourn_time.p95".')
+    if law := law_column(word, model.class_names):
+        return law.name
     head, dot, field = word.strip().rpartition(".")
-    if dot and fold(head) != "inventory" and not fold(head).startswith("arrivals."):
+    is_cost = fold(head) == "costs" and (fold(field) in COST_PARTS or "costs" not in map(fold, model.class_names))
+    within_a_duration = fold(word.strip()) in map(fold, columns) and fold(field) in DURATION_NUMBERS
+    if (
+        dot
+        and not (is_cost or within_a_duration)
+        and fold(head) != "inventory"
+        and not fold(head).startswith("arrivals.")
+    ):
         head = model.class_names[class_index(model.class_names, head, ("inventory",))]
     return choose("measure", head + dot + field, columns)
+
+
+def laws_among(names: Iterable[str], model: Model) -> tuple[LawColumn, ...]:
+    return tuple(law for name in dict.fromkeys(names) if (law := law_column(name, model.class_names)))
+
+
+def as_listed(texts: Iterable[str] | str | None) -> Iterable[str]:
+    return texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [] if texts is None else [texts]
 
 
 def _parse(text: object, model: Model, columns: Sequence[str]) -> Constraint:
@@ -62,5 +85,4 @@ def _parse(text: object, model: Model, columns: Sequence[str]) -> Constraint:
 
 
 def parse_constraints(texts: Iterable[str] | str | None, model: Model, columns: Sequence[str]) -> list[Constraint]:
-    listed = texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [] if texts is None else [texts]
-    return [_parse(text, model, columns) for text in listed]
+    return [_parse(text, model, columns) for text in as_listed(texts)]

@@ -16,9 +16,10 @@ from .._core.typing import DEFAULT_TOL, Progress
 from .._formats.sweep_file import Row
 from .._model.model import Model, require_model
 from .._model.paths import resolve_all
+from .._model.reported import prices_of
 from .._solver.selection import ranked
 from .._solver.solve import solve
-from .constraints import Constraint, parse_constraints
+from .constraints import Constraint, laws_among, parse_constraints
 from .optimum import Optimum
 from .runner import Runner
 from .search import search
@@ -28,9 +29,10 @@ from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
 _RUNNERS_UP = 5
-_AFFORDABLE_SECONDS = 300
+_AFFORDABLE_SECONDS, _SOLVES_PER_LAW = 300, 10
 _INFEASIBLE = 1e100  # above every cost, with room to order the violations
-_LEAST_VALUES = {"max_level": 1, "capacity": 1}
+_LEAST_VALUES = {"max_level": 1, "capacity": 1, "servers": 1, "stages": 1}
+_MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
 
 
 class _Objective:
@@ -61,9 +63,8 @@ def _read_prices(model: Model, prices: Mapping[str, float] | None, paths: Sequen
 
 
 def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, float]) -> None:
-    costs = [model.inventory.holding_cost, model.inventory.order_cost, *prices.values()]
-    costs += [c.waiting_cost + c.loss_cost for c in model.classes]
-    if not any(costs) and not any(axis.path.endswith("_cost") for axis in axes):
+    priced = any(prices_of(model).values()) or any(prices.values())
+    if not priced and not any(axis.path.endswith("_cost") for axis in axes):
         raise ModelError("Every cost is 0, so all policies tie; set one, such as inventory.holding_cost, or a price.")
 
 
@@ -93,8 +94,9 @@ def _on_bound(axis: Axis, value: float) -> bool:
     ends = (axis.values.low, axis.values.high) if isinstance(axis.values, Interval) else axis.values
     low, high = min(ends), max(ends)
     near = 1e-5 * (high - low) if isinstance(axis.values, Interval) else 0
-    at_low = value <= low + near and low > _LEAST_VALUES.get(axis.target.field, 0)
-    return low < high and (at_low or value >= high - near)
+    field = axis.target.number or axis.target.field
+    at_low = value <= low + near and low > _LEAST_VALUES.get(field, 0)
+    return low < high and (at_low or (value >= high - near and high < _MOST_VALUES.get(field, math.inf)))
 
 
 def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
@@ -143,9 +145,11 @@ def optimize(
     study = plan_study(model, request, axes, backend, memory_limit is not None)
     priced = _read_prices(model, prices, study.paths)
     objective = _Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
+    study = dataclasses.replace(study, laws=laws_among((c.column for c in objective.constraints), model))
     _require_costs(model, axes, priced)
     if max_solves is None:
-        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / ranked(Facts(model, request))[0].estimate.seconds)))
+        seconds = ranked(Facts(model, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
+        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     exhaustive = grid_size(axes) <= most
     done: dict[Point, Row] = {}

@@ -7,8 +7,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from .._core.errors import ModelError, ResourceError
-from .._core.fields import real, show
-from .._model.model import Model, layout_of
+from .._core.fields import fold, real, show
+from .._model.durations import duration_number
+from .._model.model import Model
+from .._model.outline import law_of, thresholds_of
+from .._model.parts import FIELD_KINDS, RATE_OF_DURATION
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
 
 MAX_POINTS = 10**6
@@ -40,21 +43,20 @@ def spelling(model: Model, target: Target) -> str:
     if target.field == "entry":
         mark, row, column = target.place
         return f"arrivals.D{mark}.{row + 1}.{column + 1}"
-    return f"{model.class_names[target.place[0]] if target.place else target.part}.{target.field}"
+    owner = model.class_names[target.place[0]] if target.place else target.part
+    return ".".join(filter(None, (owner, target.field, target.number)))
 
 
 def current_value(model: Model, target: Target) -> float:
     if target.field == "entry":
         return float(model.arrivals.matrices[target.place])
-    if target.part == "inventory":
-        return getattr(model.inventory, target.field)
-    (k,) = target.place
-    derived = {
-        "arrival_scale": 1.0,
-        "arrival_rate": model.arrivals.rates[k],
-        "threshold": layout_of(model).thresholds[k],
-    }
-    return derived[target.field] if target.field in derived else getattr(model.classes[k], target.field) or 0
+    k = target.place[0] if target.place else 0
+    part = model.classes[k] if target.place else model.inventory
+    if target.number:
+        return duration_number(law, target.number) if (law := law_of(part, target.field)) else 0
+    derived = {"arrival_scale": 1.0, "arrival_rate": model.arrivals.rates[k], "threshold": thresholds_of(model)[k]}
+    derived |= {rate: 1 / law.mean for name, rate in RATE_OF_DURATION.items() if (law := getattr(part, name, None))}
+    return derived[target.field] if target.field in derived else getattr(part, target.field) or 0
 
 
 def _too_many(what: str) -> ResourceError:
@@ -73,7 +75,10 @@ def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
     listed = list(itertools.islice(given, MAX_POINTS + 1))
     if len(listed) > MAX_POINTS:
         raise _too_many(f"{path} has")
-    numbers = [real(f"A value of {path}", value) for value in listed]
+    truth = fold(path).endswith(".booking")
+    numbers = [
+        real(f"A value of {path}", int(value) if truth and isinstance(value, bool) else value) for value in listed
+    ]
     if not numbers or len(set(numbers)) < len(numbers):
         raise ModelError(f"{path} has {'a repeated value' if numbers else 'no values'}; list each value once.")
     return [int(number) if whole and number.is_integer() else number for number in numbers]
@@ -82,9 +87,13 @@ def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
 def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
     axes = []
     for target, path in resolve_all(varied, model.class_names, model.arrivals).items():
-        if target.field == "name" or (target.part == "arrivals" and not target.place):
+        kind = FIELD_KINDS.get(target.field)
+        if kind == "duration" and not target.number:
+            raise ModelError(f"{path} is not a number; vary {path}.mean, .stages or .scv.")
+        if kind == "text" or (target.part == "arrivals" and not target.place):
             raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
-        axes.append(Axis(spelling(model, target), target, _values(path, varied[path], target.field in INTEGER_FIELDS)))
+        whole = (target.number or target.field) in INTEGER_FIELDS
+        axes.append(Axis(spelling(model, target), target, _values(path, varied[path], whole)))
     if not axes:
         raise ModelError('Nothing is varied; give at least one field, such as {"inventory.max_level": [40, 50]}.')
     return axes

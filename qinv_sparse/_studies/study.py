@@ -14,26 +14,34 @@ from .._backends.request import Request
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._formats.sweep_file import Row
+from .._laws.columns import LawColumn, law_cells
+from .._model.document import plain_fields
 from .._model.model import Model, layout_of
-from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES
+from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .._solver.solution import ModelSolution
 from .._solver.solve import shortfall, solve_quietly
 from .._solver.stability import require_stable
 from .space import Point
 
 OK, UNSTABLE, INVALID, FAILED = "ok", "unstable", "invalid", "failed"
-_LATER_MEASURES = ("mean_delay", "mean_stock_wait")
-"""Their columns come last, so that those of the first release keep their places."""
+_FIRST_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
+_FIRST_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
+"""Those of the first release, which every fingerprint has."""
 
 
-def measure_columns(model: Model) -> list[str]:
-    by_class = [f"{name}.{field}" for name in model.class_names for field in CLASS_MEASURES]
-    return ["load", "decay_rate", "cost", *by_class, *(f"inventory.{field}" for field in INVENTORY_MEASURES)]
+def measure_columns(model: Model, later: bool | None = None) -> list[str]:
+    """All of them; or those that stand before the report's columns, or `later`."""
+    owners = [*((name, CLASS_MEASURES) for name in model.class_names), ("inventory", INVENTORY_MEASURES)]
+    columns = dict.fromkeys(("load", "decay_rate", "cost"), False)
+    columns |= {f"{owner}.{name}": about["later"] for owner, declared in owners for name, about in declared.items()}
+    columns |= {f"costs.{name}": True for name in COST_PARTS}
+    return [column for column, is_later in columns.items() if later in (None, is_later)]
 
 
 def measure_cells(solution: ModelSolution) -> Row:
-    by_class = [getattr(found, field) for found in solution.classes for field in CLASS_MEASURES]
-    values = [solution.load, solution.decay_rate, solution.cost, *by_class, *vars(solution.inventory).values()]
+    values = [solution.load, solution.decay_rate, solution.cost]
+    values += [getattr(found, field) for found in solution.classes for field in CLASS_MEASURES]
+    values += [*vars(solution.inventory).values(), *vars(solution.costs).values()]
     return dict(zip(measure_columns(solution.model), for_json(values), strict=True))
 
 
@@ -45,24 +53,29 @@ class Study:
     tol: float
     memory_limit: int | None
     load_only: bool = False
+    laws: tuple[LawColumn, ...] = ()
     threads: int | None = 1
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        results = ["load"] if self.load_only else [*measure_columns(self.model), "backend", "error_estimate"]
-        results.sort(key=lambda column: column.rpartition(".")[2] in _LATER_MEASURES)
+        results = [*measure_columns(self.model, False), "backend", "error_estimate", *measure_columns(self.model, True)]
+        results = ["load"] if self.load_only else [*results, *(law.name for law in self.laws)]
         return tuple(dict.fromkeys([*self.paths, "status", "reason", *results]))
 
     def fingerprint(self) -> str:
-        """Changes with whatever would change a row. Stored files depend on it: add fields only when they are set."""
-        model, policy = self.model, self.model.inventory
-        facts = [
+        """Changes with whatever would change a row. Stored files depend on it, so later fields enter only when set."""
+        model, first = self.model, ("name", *_FIRST_CLASS_FIELDS, *_FIRST_STOCK_FIELDS)
+        facts: list[Any] = [
             model.arrivals.matrices.tolist(),
-            [[c.service_rate, c.capacity, c.threshold, c.waiting_cost, c.loss_cost] for c in model.classes],
-            [policy.max_level, policy.reorder_point, policy.lead_time_rate, policy.holding_cost, policy.order_cost],
+            [[getattr(c, field) for field in _FIRST_CLASS_FIELDS] for c in model.classes],
+            [getattr(model.inventory, field) for field in _FIRST_STOCK_FIELDS],
             [model.class_names, self.paths, self.tol, self.load_only],
         ]
-        return "m" + hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
+        given = [*map(plain_fields, model.classes), plain_fields(model.inventory)]
+        later = [{field: value for field, value in fields.items() if field not in first} for fields in given]
+        if any(later) or self.laws:
+            facts += [later, sorted(law.name for law in self.laws)]
+        return "m" + hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
 
     def row(self, point: Point, **cells: Any) -> Row:
         return dict.fromkeys(self.columns) | cells | dict(zip(self.paths, point, strict=True))
@@ -73,8 +86,8 @@ class Study:
     def _solve(self, facts: Facts, neighbour: ModelSolution | None) -> ModelSolution:
         backend = self.backend
         # Only Newton's iteration gains enough from a neighbour to be worth an answer that depends on the order.
-        if isinstance(backend, Newton) and neighbour and facts.model:
-            same_shape = layout_of(neighbour.model).shape == facts.layout.shape
+        if isinstance(backend, Newton) and neighbour and facts.is_plain:
+            same_shape = (layout := layout_of(neighbour.model)) and layout.shape == facts.layout.shape
             backend = Newton(warm_start=neighbour) if same_shape else backend
         solution = solve_quietly(facts, backend or "auto")
         assert isinstance(solution, ModelSolution)
@@ -88,8 +101,9 @@ class Study:
         try:
             if self.load_only:
                 require_stable(facts)
-                return {"status": OK, "load": facts.load}
+                return {"status": OK, "load": for_json(facts.load)}
             solution = self._solve(facts, neighbours.pop() if neighbours else None)
+            laws = law_cells(solution, self.laws, facts.request) if self.laws else {}
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": error.load}
         except Exception as error:  # even a plug-in's bug costs only its own row
@@ -100,7 +114,7 @@ class Study:
         if isinstance(self.backend, Newton):
             neighbours.append(solution)
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
-        return {"status": OK, "reason": shortfall(solution, self.tol) or None} | measure_cells(solution) | report
+        return {"status": OK, "reason": shortfall(solution, self.tol) or None} | measure_cells(solution) | report | laws
 
 
 def solve_points(study: Study, points: Sequence[Point]) -> list[Row]:

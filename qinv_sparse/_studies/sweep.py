@@ -1,10 +1,11 @@
 """Solve a model over a grid of values."""
 
 import contextlib
+import dataclasses
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -16,9 +17,10 @@ from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
 from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
 from .._model.model import Model, require_model
+from .constraints import as_listed, laws_among, measure_column
 from .runner import Runner
 from .space import Axis, Point, grid, read_axes
-from .study import FAILED, Study
+from .study import FAILED, Study, measure_columns
 from .table import SweepTable
 
 
@@ -53,7 +55,7 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
     stored = read_sweep(path)
     if stored.rows and stored.fingerprint != study.fingerprint():
         raise ModelError(
-            f"{path} was made from another model, or with other varied fields, tol or mode; write to a new file."
+            f"{path} was made from another model, or other varied fields, measures, tol or mode; write to a new file."
         )
     if stored.columns and (missing := [name for name in study.paths if name not in stored.columns]):
         raise ModelError(f"{path} has no column {missing[0]}, so its rows cannot be placed; write to a new file.")
@@ -90,6 +92,7 @@ def sweep(
     vary: Mapping[str, Any],
     executor: Executor | None = None,
     *,
+    measures: Iterable[str] | None = (),
     load_only: bool = False,
     output: FilePath | None = None,
     resume: bool = False,
@@ -102,6 +105,9 @@ def sweep(
 ) -> SweepTable:
     """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
 
+    Every steady-state measure is a column. `measures` adds figures of the laws over time, such as
+    "class2.sojourn_time.p95" or "class1.time_to_service.tail(0.25)".
+
     An unstable, invalid or failed point is a row with that status and a reason. Rows go to `output`
     (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
     ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
@@ -109,6 +115,10 @@ def sweep(
     model, request = require_model(model, "sweep"), Request(tol, memory_limit, progress)
     axes = read_axes(model, vary)
     study, points = plan_study(model, request, axes, backend, memory_limit is not None, load_only), grid(axes)
+    named = [measure_column(word, model, measure_columns(model)) for word in as_listed(measures)]
+    if load_only and set(named) - {"load"}:
+        raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
+    study = dataclasses.replace(study, laws=laws_among(named, model))
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
     stored, kept = Stored((), [], ""), dict[Point, Row]()

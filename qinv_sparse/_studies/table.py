@@ -11,6 +11,7 @@ from .._core.text import Displayed, Rows
 from .._core.typing import FilePath
 from .._core.writing import require_writable
 from .._formats.sweep_file import Row, SweepFormat, is_model_field, read_sweep
+from .._laws.columns import law_column
 
 _SHOWN_ROWS = 20
 
@@ -70,8 +71,10 @@ def column_name(table: SweepTable, word: str) -> str:
     """Takes class1, class2, ... for a named class, as every path does."""
     names = [column.rpartition(".")[0] for column in table.columns if column.endswith(".throughput")]
     numbered = {f"class{k}": name for k, name in enumerate(names, 1)}
-    head, dot, field = word.rpartition(".")
-    return choose("column", numbered.get(head.lower(), head) + dot + field, table.columns)
+    head, dot, rest = word.partition(".")
+    word = word if word in table.columns else numbered.get(head.lower(), head) + dot + rest
+    law = law_column(word, names) if names and word not in table.columns else None
+    return choose("column", law.name if law else word, table.columns)
 
 
 def summary(table: SweepTable) -> str:

@@ -32,6 +32,7 @@ def run(arguments: Namespace) -> None:
     from ..._backends.registry import backend_names
     from ..._backends.request import Request
     from ..._core.machine import format_bytes
+    from ..._model.outline import why_always_stable
     from ..._solver.selection import ranked, why_first
     from ..._solver.stability import is_stable, require_stable
 
@@ -42,7 +43,7 @@ def run(arguments: Namespace) -> None:
         found = {
             "valid": True,
             "classes": len(model.classes),
-            "arrival_phases": facts.layout.width,
+            "arrival_phases": len(model.arrivals.phase_distribution),
             "phases": model.phases,
             "load": facts.load,
             "stable": is_stable(facts),
@@ -61,5 +62,7 @@ def run(arguments: Namespace) -> None:
         for fit in fits
     ]
     shown = [(field.replace("_", " "), value) for field, value in found.items()]
+    if reason := why_always_stable(model):
+        shown[list(found).index("load")] = ("load", f"none: the model is always stable, as {reason}")
     emit(arguments.json, found | {"backends": fits}, [shown, [("backend", "memory", "seconds (rough)"), *rows]])
     require_stable(facts)

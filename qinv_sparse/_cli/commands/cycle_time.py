@@ -22,7 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
-    from ..._analysis.cycle_time import cycle_time
+    from ..._laws.cycle_time import cycle_time
     from ..._solver.marginal import MAX_MOMENT
 
     order = integer("--moments", arguments.moments, 1, MAX_MOMENT)

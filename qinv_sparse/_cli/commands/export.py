@@ -17,7 +17,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "-o", "--output", required=True, metavar="FILE", help="ends in .npz, .mat, .mtx (one file per block) or .prism"
     )
-    parser.add_argument("--levels", metavar="N", help=f"for PRISM: the values of class 1's queue ({_DEFAULT_LEVELS})")
+    parser.add_argument(
+        "--levels", metavar="N", help=f"for PRISM: the values of an unbounded queue or orbit ({_DEFAULT_LEVELS})"
+    )
     options.add_limits(parser, tol=False, backend=False)
     options.add_force(parser)
 
@@ -25,6 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from ..._core.writing import atomic_write, require_writable
     from ..._formats.prism import prism_program
+    from ..._model.outline import variables_of
 
     model, path = options.read_model(arguments), Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))
@@ -33,7 +36,8 @@ def run(arguments: Namespace) -> None:
         levels = integer("--levels", arguments.levels or _DEFAULT_LEVELS, 2, 10**9)
         with atomic_write(path) as stream:
             stream.write(prism_program(model, levels).encode())
-        say(f"wrote {path}, truncated at {levels} levels; its reward cut_off is the probability of the last")
+        cut = f", truncated at {levels} levels; its reward cut_off is the probability of the last"
+        say(f"wrote {path}{cut if None in variables_of(model).values() else ''}")
         return
     if arguments.levels is not None:
         raise ModelError("--levels applies to PRISM only, as the blocks describe every level; leave it out.")

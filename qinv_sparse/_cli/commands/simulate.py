@@ -10,7 +10,7 @@ from .. import options
 from ..terminal import emit, say, working
 
 if TYPE_CHECKING:
-    from ..._analysis.simulated import Simulation
+    from ..._simulator.simulated import Simulation
     from ..._solver.solution import ModelSolution
 
 
@@ -31,7 +31,7 @@ def _beside(run: "Simulation", exact: "ModelSolution") -> list[tuple[Any, ...]]:
         (f"{owner}.{field}", interval, getattr(solved, field))
         for owner, simulated, solved in parts
         for field, interval in vars(simulated).items()
-        if field != "name"
+        if field != "name" and (value := getattr(solved, field)) and not math.isnan(value)
     ]
     return [
         (name, interval, value, "" if math.isnan(interval.low) else "yes" if value in interval else "no")
@@ -41,7 +41,7 @@ def _beside(run: "Simulation", exact: "ModelSolution") -> list[tuple[Any, ...]]:
 
 def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
-    from ..._analysis.simulation import simulate
+    from ..._simulator.simulation import simulate
     from ..._solver.solve import solve
 
     exact = None
@@ -56,5 +56,5 @@ def run(arguments: Namespace) -> None:
     if exact is not None:
         document["exact"] = exact.to_dict()
         heading = ("measure", "simulated (95% interval)", "exact", "inside")
-        tables = [[heading, *_beside(simulation, exact)], tables[-1][1:]]
+        tables = [[heading, *_beside(simulation, exact)], tables[-1]]
     emit(arguments.json, document, tables)

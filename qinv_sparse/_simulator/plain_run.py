@@ -1,4 +1,4 @@
-"""The event simulation, written from the model's rules. It shares no transition code with the solvers."""
+"""A run of the paper's model, in a loop that is kept short for speed."""
 
 from typing import Any
 
@@ -8,35 +8,24 @@ from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._model.model import Model
-
-# Columns of the tallies: one row per class, then one for the inventory.
-ARRIVED, LOST, SERVED, CUSTOMER_TIME, EMPTY_TIME, FULL_TIME, SOJOURNS, WAITS, STALLED_TIME = range(9)
-DELIVERIES, DELIVERED, ITEM_TIME, STOCKOUT_TIME = range(4)
-TALLIES = 9
-
-# Sojourn times are binned by their leading bits: 64 bins to each doubling, around the unit of time.
-_BIN_SHIFT, BINS = 46, 64 * 72
-_FIRST_BIN = (1023 - 30) << 6
-BIN_EDGES: Floats = ((np.arange(BINS + 1) + _FIRST_BIN) << _BIN_SHIFT).view(np.float64)
+from . import tallies as t
 
 _PHASE, _STOCK, _EVENTS = range(3)
-_EVENTS_PER_CALL = 1 << 22  # keeps Ctrl-C responsive
 _DRAWS = 256
-_UNBOUNDED = 2**62
 
 
 @kernel
 def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, histogram: Integers) -> None:
     """Go on until time `until`, or for a bounded number of events, or until a queue outgrows its ring."""
     cumulative, outcomes, service_rates, thresholds, capacities, top, reorder_point, lead_time_rate = rules
-    clock, counters, lengths, heads, ring_starts, rings, last_departures = state
+    clock, counters, lengths, heads, ring_starts, rings = state
     classes, last_outcome = service_rates.size, cumulative.shape[1] - 1
     now, phase, stock = clock[0], counters[_PHASE], counters[_STOCK]
     item_time = stockout_time = 0.0
     events, highest_threshold = 0, thresholds.max()
     # Drawn ahead, the numbers are ready when a mispredicted branch restarts the loop.
     delays, picks = np.empty(_DRAWS), np.empty(_DRAWS)
-    while events < _EVENTS_PER_CALL:
+    while events < t.EVENTS_PER_CALL:
         draw = events % _DRAWS
         if not draw:
             for ahead in range(_DRAWS):
@@ -52,12 +41,13 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
         item_time += elapsed * stock
         stockout_time += elapsed * (stock == 0)
         for k in range(classes):
-            tallies[k, CUSTOMER_TIME] += elapsed * lengths[k]
-            tallies[k, EMPTY_TIME] += elapsed * (lengths[k] == 0)
-            tallies[k, FULL_TIME] += elapsed * (lengths[k] == capacities[k])
+            tallies[k, t.PRESENT] += elapsed * lengths[k]
+            tallies[k, t.EMPTY] += elapsed * (lengths[k] == 0)
+            tallies[k, t.FULL] += elapsed * (lengths[k] == capacities[k])
         if stock <= highest_threshold:
             for k in range(classes):
-                tallies[k, STALLED_TIME] += elapsed * ((lengths[k] > 0) & (stock <= thresholds[k]))
+                tallies[k, t.STALLED] += elapsed * ((lengths[k] > 0) & (stock <= thresholds[k]))
+                tallies[k, t.BLOCKED] += elapsed * (stock <= thresholds[k])
         if elapsed == until - now:
             now = until
             break
@@ -70,10 +60,11 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
                 outcome += pick >= cumulative[phase, entry]
             k, phase = outcomes[phase, outcome, 0], outcomes[phase, outcome, 1]
             if k >= 0:
-                tallies[k, ARRIVED] += 1
+                tallies[k, t.ARRIVED] += 1
                 if lengths[k] == capacities[k]:
-                    tallies[k, LOST] += 1
+                    tallies[k, t.LOST] += 1
                 else:
+                    tallies[k, t.FILLED] += stock > thresholds[k]
                     room = ring_starts[k + 1] - ring_starts[k]
                     rings[ring_starts[k] + ((heads[k] + lengths[k]) & (room - 1))] = now
                     lengths[k] += 1
@@ -88,45 +79,30 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
             heads[k] = (heads[k] + 1) & (ring_starts[k + 1] - ring_starts[k] - 1)
             lengths[k] -= 1
             stock -= 1
-            tallies[k, SERVED] += 1
-            tallies[k, SOJOURNS] += now - arrived
-            tallies[k, WAITS] += max(last_departures[k] - arrived, 0.0)
-            last_departures[k] = now
-            leading_bits = np.int64(np.float64(now - arrived).view(np.int64) >> _BIN_SHIFT)
-            histogram[k, min(max(int(leading_bits) - _FIRST_BIN, 0), BINS - 1)] += 1
+            tallies[k, t.SERVED] += 1
+            histogram[k, t.bin_of(now - arrived)] += 1
         elif stock <= reorder_point:
-            tallies[classes, DELIVERIES] += 1
-            tallies[classes, DELIVERED] += top - stock
+            tallies[classes, t.DELIVERIES] += 1
+            tallies[classes, t.DELIVERED] += top - stock
             stock = top
-    tallies[classes, ITEM_TIME] += item_time
-    tallies[classes, STOCKOUT_TIME] += stockout_time
+    tallies[classes, t.ON_HAND] += item_time
+    tallies[classes, t.STOCKED_OUT] += stockout_time
     clock[0], counters[_PHASE], counters[_STOCK] = now, phase, stock
     counters[_EVENTS] += events
 
 
-def _arrival_tables(matrices: Floats) -> tuple[Floats, Integers]:
-    """By phase: the running sum of the rates of what can happen, and each one's (class or −1, next phase)."""
-    by_phase = matrices.transpose(1, 0, 2)
-    found = [np.argwhere(rates > 0) for rates in by_phase]
-    padded = np.array([np.pad(pairs, ((0, max(map(len, found)) - len(pairs)), (0, 0)), "edge") for pairs in found])
-    rates = np.zeros(padded.shape[:2])
-    for phase, pairs in enumerate(found):
-        rates[phase, : len(pairs)] = by_phase[phase][tuple(pairs.T)]
-    return rates.cumsum(axis=1), np.ascontiguousarray(padded - [1, 0])
-
-
-class Trajectory:
+class PlainRun:
     """One run from an empty system and a full stock. Its times are counted in multiples of `unit`."""
 
     def __init__(self, model: Model, unit: float, seed: int, budget: int) -> None:
         classes, policy = model.classes, model.inventory
         following = [policy.reorder_point if c.threshold is None else c.threshold for c in classes[1:]]
         self._rules = (
-            *_arrival_tables(model.arrivals.matrices * unit),
-            np.array([c.service_rate * unit for c in classes]),
+            *t.arrival_tables(model.arrivals.matrices * unit),
+            np.array([(c.service_rate or 0) * unit for c in classes]),
             np.array([0, *following], np.int64),
-            np.array([c.capacity or _UNBOUNDED for c in classes], np.int64),
-            *(policy.max_level, policy.reorder_point, policy.lead_time_rate * unit),
+            np.array([c.capacity or t.UNBOUNDED for c in classes], np.int64),
+            *(policy.max_level, policy.reorder_point, (policy.lead_time_rate or 0) * unit),
         )
         self._random, self._budget = np.random.default_rng(seed), budget
         self._clock, self._counters = np.zeros(1), np.array([0, policy.max_level, 0], np.int64)
@@ -134,7 +110,6 @@ class Trajectory:
         self._ring_starts = 256 * np.arange(len(classes) + 1, dtype=np.int64)
         self._rings = np.empty(self._ring_starts[-1])
         """The arrival times of those present: a ring per class, its size a power of two."""
-        self._last_departures = np.zeros(len(classes))
 
     @property
     def events(self) -> int:
@@ -150,7 +125,13 @@ class Trajectory:
             self._ring_starts[k + 1 :] += end - start
 
     def advance(self, until: float, tallies: Floats, histogram: Integers) -> None:
+        """The tallies must come as zeros."""
+        span = until - self._clock[0]
         while self._clock[0] < until:
-            queues = (self._lengths, self._heads, self._ring_starts, self._rings, self._last_departures)
+            queues = (self._lengths, self._heads, self._ring_starts, self._rings)
             _run(self._rules, (self._clock, self._counters, *queues), self._random, until, tallies, histogram)
             self._grow_full_rings()
+        own = tallies[:-1].T
+        occupied = np.where(own[t.PRESENT] > 0, span - own[t.EMPTY], 0)
+        own[t.BUSY], queued = np.maximum(occupied - own[t.STALLED], 0), own[t.PRESENT] - occupied
+        own[t.QUEUED] = np.where(queued > 1e-9 * span, queued, 0)

@@ -7,14 +7,16 @@ import numpy as np
 
 from .._backends.facts import Facts
 from .._backends.request import Request
-from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ModelError, ResourceError
+from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
 from .._core.typing import Progress
 from .._model.model import Model, require_model
-from . import events as ev
+from . import tallies as t
 from .batch_means import BATCHES, serial_correlation
+from .plain_run import PlainRun
 from .simulated import Batches, Simulation
+from .wide_run import WideRun
 
 MAX_EVENTS = 1e12
 _DEFAULT_ARRIVALS = 1e7
@@ -50,7 +52,7 @@ def simulate(
     """Simulate `horizon` units of time, after a discarded `warmup` (by default a tenth of it).
 
     The default horizon brings ten million arrivals. Without a `seed` a fresh one is drawn and recorded.
-    An unstable model runs too, with an InputWarning; a run too short for its load gets an AccuracyWarning.
+    An unstable model runs too, with an InputWarning; a run too short for its intervals gets an AccuracyWarning.
     """
     model, request = require_model(model, "simulate"), Request(memory_limit=memory_limit, progress=progress)
     unit = 1 / sum(model.arrivals.rates)
@@ -58,35 +60,32 @@ def simulate(
     warmup = horizon / 10 if warmup is None else non_negative("warmup", warmup)
     seed = secrets.randbits(32) if seed is None else integer("seed", seed)
     _require_affordable(model, warmup + horizon)
-    load = _load(Facts(model, request))
+    load = _load(facts := Facts(model, request))
     if load is not None and load > 1:
         backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-    trajectory, classes, parts = (
-        ev.Trajectory(model, unit, seed, request.memory_limit),
-        len(model.classes),
-        BATCHES * _PARTS,
-    )
-    tallies, histograms = np.zeros((parts, classes + 1, ev.TALLIES)), np.zeros((BATCHES, classes, ev.BINS), np.int64)
+    trajectory = (PlainRun if facts.is_plain else WideRun)(model, unit, seed, request.memory_limit)
+    classes, parts = len(model.classes), BATCHES * _PARTS
+    tallies, histograms = np.zeros((parts, classes + 1, t.COLUMNS)), np.zeros((BATCHES, classes, t.BINS), np.int64)
     request.progress("simulating: warm-up")
     trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
     for part in range(parts):
         request.progress(f"simulating: {part / parts:.0%}")
         trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // _PARTS])
 
-    deliveries = tallies[:, -1, ev.DELIVERIES].sum()
-    if deliveries < _FEWEST_DELIVERIES:
-        cycle = (model.inventory.max_level - model.inventory.reorder_point) * unit + 1 / model.inventory.lead_time_rate
-        enough = 2 * _FEWEST_DELIVERIES * (horizon / deliveries if deliveries > 3 else max(cycle, horizon / 3))
-        raise ModelError(
-            f"horizon is {horizon:g}, too short for a confidence interval: it held {deliveries:.0f} deliveries, and "
-            f"{_FEWEST_DELIVERIES} are needed. Use {enough:.1g} or more."
-        )
+    deliveries = tallies[:, -1, t.DELIVERIES].sum()
     if load is not None and load >= 1:
         message = f"The model is unstable (load {load:.6g}): {model.class_names[0]}'s queue grows with the horizon."
         warnings.warn(message, InputWarning, stacklevel=2)
-    elif max(map(serial_correlation, tallies[:, :-1, ev.CUSTOMER_TIME].T)) > _MAX_CORRELATION:
+    if deliveries < _FEWEST_DELIVERIES:
+        enough = 2 * _FEWEST_DELIVERIES * horizon / max(deliveries, 1)
+        message = (
+            f"The intervals are unreliable: the run held {deliveries:.0f} deliveries, and they need "
+            f"{_FEWEST_DELIVERIES}. Use a horizon of {enough:.1g} or more."
+        )
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    elif not (load or 0) >= 1 and max(map(serial_correlation, tallies[:, :-1, t.PRESENT].T)) > _MAX_CORRELATION:
         cause = "the model may be unstable, or " if load is None else ""
         message = f"The batches are correlated, so the intervals are too narrow: {cause}the horizon is too short."
         warnings.warn(message, AccuracyWarning, stacklevel=2)

@@ -1,1 +1,0 @@
-"""The cycle-time law and the simulator."""

@@ -1,0 +1,59 @@
+"""The time until a process ends."""
+
+import math
+import threading
+from collections.abc import Callable
+
+import numpy as np
+
+from .._backends.request import Request
+from .._core.errors import ConvergenceError
+from .duration import Duration
+from .evolution import Evolution
+from .process import Process
+
+
+class Absorption(Duration):
+    """Its moments take one linear solve each."""
+
+    def __init__(self, process: Process, request: Request) -> None:
+        self.process, self._lock = process, threading.RLock()
+        weights = np.array([process.mask, process.ending, process.losing])
+        self._evolution = Evolution(process, weights.__matmul__, request.tol, request.progress)
+        self._times, self._moments = process.start[process.places], [1.0]
+        self._moment(1)
+        ended, lost = (weights[1:, process.places] @ self._times).tolist()
+        self.lost = max(0.0, process.lost_at_once + lost)
+        """The probability of never ending within the process's levels."""
+        if not (miss := abs(process.ended_at_once + ended + self.lost - 1)) <= request.tol:
+            raise ConvergenceError(f"The probabilities of ending miss a sum of 1 by {miss:.1e}; loosen tol.")
+
+    def _moment(self, order: int) -> float:
+        with self._lock:
+            while order >= len(self._moments):
+                if len(self._times):
+                    self._times = len(self._moments) * self._evolution.resolvent.solve(0.0, self._times)
+                self._moments.append(float(self._times.sum()))
+        return math.inf if order and self.never else self._moments[order]
+
+    @property
+    def _scale(self) -> float:
+        return self._moments[1]
+
+    def _at(self, time: float) -> tuple[float, float, float]:
+        (left, density, _), (_, ended, lost) = self._evolution.at(time)
+        above = left + lost + self.process.lost_at_once
+        return (self.process.ended_at_once + ended if above > 0.5 else 1 - above), above, density
+
+
+def with_mean(
+    build: Callable[[int], Absorption], counts: tuple[int, int], mean: float, allowed: float, what: str
+) -> tuple[Absorption, int]:
+    """On the fewest levels, from the first of `counts` to the last, that give the mean which is already known."""
+    count, most = counts
+    while not (miss := abs((law := build(count)).mean - mean)) <= allowed:
+        if count >= most:
+            raise ConvergenceError(f"The mean {what} misses the steady state's by {miss / mean:.1e}; try another tol.")
+        count = min(most, 8 * math.ceil(1.5 * count / 8))
+        del law
+    return law, count

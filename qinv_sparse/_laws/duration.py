@@ -1,0 +1,112 @@
+"""The law of a length of time."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from .._core.arguments import numbers, probabilities, shaped_like
+from .._core.errors import ModelError
+from .._core.fields import integer
+from .._core.text import Displayed, Rows, for_json
+from .._model.durations import PhaseType, exit_rates
+from .._solver.marginal import MAX_MOMENT
+
+
+class Duration(Displayed, ABC):
+    """`cdf`, `tail`, `pdf` and `quantile` each take a number or an array."""
+
+    never = 0.0
+    """The probability that the time is infinite."""
+
+    @abstractmethod
+    def _moment(self, order: int) -> float: ...
+
+    @abstractmethod
+    def _at(self, time: float) -> tuple[float, float, float]:
+        """P(T ≤ time), P(T > time) and the density."""
+
+    def moment(self, k: int) -> float:
+        """E[Tᵏ]."""
+        return self._moment(integer("k", k, 0, MAX_MOMENT))
+
+    @property
+    def mean(self) -> float:
+        return self._moment(1)
+
+    @property
+    def std(self) -> float:
+        return math.sqrt(max(0.0, self._moment(2) - self.mean**2)) if self.mean < math.inf else math.inf
+
+    def _evaluate(self, t: Any, which: int, most: float) -> Any:
+        times = numbers("t", t)
+        if (times < 0).any():
+            raise ModelError(f"t is {times.min():g}; a time must be 0 or more.")
+        return shaped_like(times, np.clip([self._at(float(time))[which] for time in times.flat], 0, most))
+
+    def cdf(self, t: Any) -> Any:
+        """P(T ≤ t)."""
+        return self._evaluate(t, 0, 1.0)
+
+    def tail(self, t: Any) -> Any:
+        """P(T > t)."""
+        return self._evaluate(t, 1, 1.0)
+
+    def pdf(self, t: Any) -> Any:
+        return self._evaluate(t, 2, math.inf)
+
+    def quantile(self, p: Any) -> Any:
+        """The least t with P(T ≤ t) ≥ p."""
+        wanted = probabilities("p", p)
+        return shaped_like(wanted, [self._quantile(float(share)) for share in wanted.flat])
+
+    def _quantile(self, share: float) -> float:
+        from scipy.optimize import brentq
+
+        def excess(time: float) -> float:
+            below, above, _ = self._at(time)
+            return below - share if share < 0.5 else 1 - share - above
+
+        if share >= 1 - self.never:
+            return math.inf
+        if excess(0.0) >= 0:
+            return 0.0
+        low, high = 0.0, self._scale
+        while excess(high) < 0:
+            low, high = high, 1.25 * high
+        return float(brentq(excess, low, high, xtol=1e-15 * high, rtol=1e-13, maxiter=500))
+
+    @property
+    def _scale(self) -> float:
+        """A typical finite value."""
+        return self.mean
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, fit for JSON: an infinite one is None."""
+        return for_json({"mean": self.mean, "std": self.std})
+
+    def _tables(self) -> list[Rows]:
+        return [[("mean", self.mean), ("std", self.std), *[("never", self.never)] * bool(self.never)]]
+
+
+class Given(Duration):
+    """One of a model's own durations."""
+
+    def __init__(self, law: PhaseType) -> None:
+        self._law = law
+
+    def _moment(self, order: int) -> float:
+        vector = self._law.start
+        for k in range(1, order + 1):
+            vector = k * np.linalg.solve(-self._law.generator.T, vector)
+        return float(vector.sum())
+
+    def _at(self, time: float) -> tuple[float, float, float]:
+        from scipy.linalg import expm
+
+        law, exits = self._law, exit_rates(self._law)
+        whole = np.vstack([np.column_stack([law.generator, exits]), np.zeros(len(exits) + 1)])
+        longest = 2000 * np.linalg.solve(-law.generator, np.ones(len(exits))).max()  # nothing is left by then
+        masses = law.start @ expm(whole * min(time, longest))[:-1]
+        return float(masses[-1]), float(masses[:-1].sum()), float(masses[:-1] @ exits)

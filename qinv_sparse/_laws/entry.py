@@ -1,0 +1,84 @@
+"""What the laws that start from the steady state share: the solution, the levels, and the state after an event."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends.facts import Facts
+from .._backends.request import Request
+from .._chain.derived import Derived
+from .._chain.events import Event
+from .._chain.functions import State
+from .._chain.grid import Grid
+from .._chain.tables import own_table
+from .._chain.unrolled import Unrolled
+from .._core.typing import Floats
+from .._model.model import require_model
+from .._model.outline import variables_of
+from .._qbd.distribution import distribution_of
+from .._solver.solution import ModelSolution
+from .._solver.solve import solve_and_warn
+from .process import BYTES_PER_STATE
+
+
+def steady_state(subject: Any, request: Request, purpose: str) -> ModelSolution:
+    if isinstance(subject, ModelSolution):
+        return subject
+    solution = solve_and_warn(Facts(require_model(subject, purpose), request), "auto")
+    assert isinstance(solution, ModelSolution)
+    return solution
+
+
+def allowed_miss(solution: ModelSolution, request: Request, mean: float) -> float:
+    """Between two means of a time, each within the contract."""
+    floor = 1e-3 / sum(solution.model.arrivals.rates)
+    return 2 * max(request.tol, solution.report.error_estimate, 1e-12) * max(mean, floor)
+
+
+def levels_with_mass(solution: ModelSolution, tol: float, most: float = math.inf) -> int:
+    """So many that the others cannot count."""
+    if levels := next(iter(variables_of(solution.model).values())):
+        return len(levels)
+    law, count = distribution_of(solution).law, 8
+    while count < most and count * law.at_least(count - 2) > tol / 20:
+        count += 8 * (1 + count // 128)
+    return int(min(count, most))
+
+
+def flow_after(grid: Grid, masses: Floats, events: Iterable[Event]) -> Floats:
+    """The flow of `masses` along these events into each state, over the grid."""
+    x, flow = State(grid.along_axes(np.arange(len(masses)))), np.zeros(masses.size)
+    masses = masses.reshape(-1, *grid.shape)
+    for event in events:
+        rates, offsets, shifts, _ = own_table(grid, event, x)
+        moving = masses * rates
+        steps = np.broadcast_to((offsets + shifts * grid.phases) * (rates > 0), masses.shape)
+        flow += np.bincount(np.arange(masses.size) + steps.ravel(), moving.ravel(), masses.size)
+    return flow.reshape(masses.shape)
+
+
+class Exit:
+    """A chain with one more value of the stock, which stands for the end."""
+
+    def __init__(self, variables: Mapping[str, Any]) -> None:
+        self._value = len(variables["stock"])
+        self._variables = {**variables, "stock": range(self._value + 1)}
+
+    def by(self, event: Event) -> Event:
+        return replace(event, change={}, to={"stock": self._value})
+
+    def is_reached(self, x: Any) -> Any:
+        return x.stock == self._value
+
+    def ladder(self, events: list[Event], budget: int) -> Unrolled:
+        ladder = Unrolled(Derived(self._variables, dict.fromkeys(self._variables, 0), events), budget, own=True)
+        ladder.require_room(ladder.levels or 0, BYTES_PER_STATE)
+        return ladder
+
+    def start(self, flow: Floats) -> Floats:
+        """As [level, phase], from an array over the grid without the end."""
+        widths = [(0, int(name == "stock")) for name in self._variables]
+        return np.pad(flow / flow.sum(), widths).reshape(len(flow), -1)

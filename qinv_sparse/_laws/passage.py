@@ -1,0 +1,68 @@
+"""The time until a condition first holds."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._backends.depth import MAX_LEVELS
+from .._backends.request import Request
+from .._chain.chain import Chain
+from .._core.errors import ConvergenceError
+from .._core.typing import DEFAULT_TOL, Progress
+from .._model.model import Model
+from .absorption import Absorption
+from .duration import Duration
+from .origin import Origin
+from .process import Condition, Process, users_condition
+
+_FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
+
+
+def _last_news(until: Condition) -> int:
+    """The highest level at which the condition first holds for some phase, among as many as can be looked at."""
+    if len(glimpse := until(np.arange(2)).rates) == 1:
+        return 0
+    marks = until(np.arange(int(np.clip(_SEARCHED_ENTRIES // glimpse[0].size, 256, MAX_LEVELS)))).rates
+    return int(marks.argmax(axis=0).max())
+
+
+def first_passage(
+    model: Model | Chain,
+    until: Callable[[Any], Any],
+    *,
+    start: Mapping[str, int] | None = None,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Duration:
+    """The law of the time until `until(state)` first holds, from the start that `transient` has.
+
+    Its `never` is the chance that this never happens. Where that is positive, the moments are infinite.
+    """
+    request = Request(tol, memory_limit, progress)
+    origin = Origin(model, start, request, "first_passage")
+    condition, count = users_condition(origin.ladder, until), origin.count(2 * origin.ladder.start[0] + _FIRST_LEVELS)
+    lost, mean = math.inf, math.inf
+    while count <= MAX_LEVELS or origin.ladder.levels:
+        request.progress(f"first passage: {count:,} levels")
+        process = Process(origin.ladder, origin.masses(count), condition, may_never_end=True)
+        law, following = Absorption(process, request), 2 * count
+        if origin.ladder.levels or not (law.lost or process.losing.any()):
+            law.never = min(law.lost, 1.0)
+            return law
+        # What passes the top might have taken long to come back, so the mean must have settled too.
+        if law.lost <= request.tol / 10 and (
+            law.lost <= 1e-6 * request.tol or abs(law.mean / mean - 1) <= request.tol / 2
+        ):
+            return law
+        if law.lost > request.tol / 10 and abs(law.lost - lost) <= min(request.tol / 10, 1e-3 * lost):
+            if (following := _last_news(condition) + 1) <= count // 2:
+                law.never = min(law.lost, 1.0)
+                return law
+            following = max(following, 2 * count)
+        lost, mean, count = law.lost, law.mean or math.inf, origin.count(following)
+    raise ConvergenceError(
+        f"A probability of {lost:.1e} still passes {MAX_LEVELS:,} levels before the condition holds."
+    )

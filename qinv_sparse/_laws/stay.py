@@ -1,0 +1,67 @@
+"""How long an admitted customer stays, and how long until being served."""
+
+from typing import Any
+
+from .._backends.request import Request
+from .._core.errors import ModelError
+from .._core.typing import DEFAULT_TOL, Progress
+from .._model.model import Model
+from .._model.paths import class_position
+from .._solver.solution import ModelSolution
+from .absorption import Absorption, with_mean
+from .duration import Duration
+from .entry import allowed_miss, levels_with_mass, steady_state
+from .tagged import Tagged
+
+_FIRST_LEVELS = 24
+
+
+def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Absorption, Tagged]:
+    model, mean = solution.model, solution.classes[k].mean_sojourn_time
+    if not model.arrivals.rates[k]:
+        raise ModelError(f"{model.class_names[k]} never arrives, so has no sojourn time; choose another class.")
+    needed, latest = levels_with_mass(solution, request.tol), list[Tagged]()
+
+    def build(levels: int) -> Absorption:
+        request.progress(f"following a customer on {levels:,} levels")
+        latest[:] = [Tagged(solution, k, levels, request)]
+        return latest[0].until_leaving()
+
+    # To another class, class 1's long queues are all alike.
+    first = min(needed, _FIRST_LEVELS + model.classes[0].servers - 1) if k else needed
+    most = needed if model.classes[0].capacity and not model.classes[0].retrial_rate else 2 * needed
+    return with_mean(build, (first, most), mean, allowed_miss(solution, request, mean), "sojourn time")[0], latest[0]
+
+
+def _stay(subject: Any, customers: int | str, request: Request, purpose: str) -> tuple[Absorption, Tagged]:
+    if isinstance(subject, Model):
+        class_position(subject.class_names, customers)  # before any long solve
+    solution = steady_state(subject, request, purpose)
+    return checked_stay(solution, class_position(solution.model.class_names, customers), request)
+
+
+def sojourn_time(
+    model: Model | ModelSolution,
+    customers: int | str = 0,
+    *,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Duration:
+    """The law of an admitted customer's time from arrival until leaving, served or not, in the steady state.
+
+    `customers` is a class's name, or its position from 0. The other arguments are those of `solve`.
+    """
+    return _stay(model, customers, Request(tol, memory_limit, progress), "sojourn_time")[0]
+
+
+def time_to_service(
+    model: Model | ModelSolution,
+    customers: int | str = 0,
+    *,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Duration:
+    """As `sojourn_time`, but until service first begins, or the customer leaves. `cdf(0)` is the chance of no wait."""
+    return _stay(model, customers, Request(tol, memory_limit, progress), "time_to_service")[1].until_service()

@@ -1,0 +1,157 @@
+"""Three ways through a stretch of time. Each gives the readings at any time within it, and their integrals."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import expm
+
+from .._core.machine import require_memory
+from .._core.typing import Floats, Progress
+from .process import Process
+from .resolvent import Resolvent
+
+Reader = Callable[[Floats], Floats]
+"""From a vector to some linear functions of it. The first is its mass."""
+TICKS = 2500
+NEGLIGIBLE = 1e-25
+_MOST_STEPS, _CHECKED_EVERY, _CHECKED_TIMES, _STEPS_PER_SPAN = 72, 4, 64, 12
+
+
+def _poisson_window(mean: float) -> tuple[slice, Floats]:
+    """All but some 1e-13 of the probability."""
+    if mean < 1e-300:
+        return slice(0, 1), np.ones(1)
+    reach = 7.3 * math.sqrt(mean) + 15
+    first, last = max(0, int(mean - reach)), int(mean + reach)
+    logs = np.concatenate([[0.0], np.log(mean / np.arange(first + 1, last)).cumsum()])
+    with np.errstate(under="ignore"):
+        weights = np.exp(logs - logs.max())
+    return slice(first, last), weights / weights.sum()
+
+
+class Ticks:
+    """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
+
+    def __init__(self, process: Process, vector: Floats, read: Reader, progress: Progress) -> None:
+        self._pace = float(process.outflow.max()) or 1.0
+        self.span = TICKS / self._pace
+        self._bands, self._staying = process.bands.scaled(1 / self._pace), process.mask - process.outflow / self._pace
+        self._vector, self._spare, self._end = (process.bands.vector() for _ in range(3))
+        self._vector[:], self._mask, self._read, self._progress = vector, process.mask, read, progress
+        self._last = _poisson_window(TICKS)
+        first = read(vector)
+        self._readings, self._sums = np.zeros((2, self._last[0].stop + 1, len(first)))
+        self._readings[0], self._taken = first, 1
+
+    def _take(self, count: int) -> None:
+        (window, weights), readings, begun = self._last, self._readings, self._taken
+        while (tick := self._taken) < count:
+            if readings[tick - 1, 0] < NEGLIGIBLE:
+                self._taken = count = len(readings)
+                break
+            if not tick % 16:
+                self._progress(f"step {tick:,} of {count:,}")
+            following = self._bands.product(self._staying, self._vector, self._spare)
+            readings[tick] = self._read(following)
+            if window.start <= tick < window.stop:
+                self._end += weights[tick - window.start] * following
+            self._vector, self._spare, self._taken = following, self._vector, tick + 1
+        if count > begun:
+            self._sums[1:count] = readings[: count - 1].cumsum(axis=0) / self._pace
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        window, weights = _poisson_window(min(self._pace * time, TICKS))
+        self._take(window.stop)
+        return weights @ self._readings[window], weights @ self._sums[window]
+
+    def end(self) -> Floats:
+        self._take(self._last[0].stop)
+        return self._end * self._mask
+
+    def finished(self) -> "Ticks":
+        """Without its large vectors."""
+        del self._vector, self._spare, self._end, self._staying
+        return self
+
+
+class Projected:
+    """Shift-and-invert Krylov, whose cost does not depend on the fastest rate.
+
+    Its `span` is as much of the time wanted as successive bases agree on, which may be none.
+    """
+
+    def __init__(
+        self, process: Process, resolvent: Resolvent, vector: Floats, read: Reader, wanted: float, accuracy: float
+    ) -> None:
+        self._process, places, shift = process, process.places, _STEPS_PER_SPAN / wanted
+        most = min(_MOST_STEPS, len(places))
+        require_memory("A long stretch of time", 8.0 * most * len(places), process.ladder.budget, "Raise memory_limit.")
+        basis, hessenberg, sizes = np.empty((most + 1, len(places))), np.zeros((most + 1, most)), np.zeros(most + 1)
+        self._norm = float(np.linalg.norm(vector[places]))
+        basis[0], earlier, agreed = vector[places] / self._norm, np.full((_CHECKED_TIMES, most), np.inf), 0
+        for count in range(1, most + 1):
+            sizes[count - 1], new = np.abs(basis[count - 1]).sum(), shift * resolvent.solve(shift, basis[count - 1])
+            for _ in range(2):
+                parts = basis[:count] @ new
+                hessenberg[:count, count - 1] += parts
+                new -= parts @ basis[:count]
+            hessenberg[count, count - 1] = rest = np.linalg.norm(new)
+            complete = rest < 1e-14 or count == len(places)
+            basis[count] = new / (rest or 1.0)
+            if count % _CHECKED_EVERY and not complete and count < most:
+                continue
+            generator = shift * (np.eye(count) - np.linalg.inv(hessenberg[:count, :count]))
+            path, step = np.zeros((_CHECKED_TIMES, most)), expm(generator * wanted / _CHECKED_TIMES)
+            for row, before in zip(path, [np.eye(1, most)[0], *path], strict=False):
+                row[:count] = step @ before[:count]
+            close = (
+                np.isfinite(path).all(axis=1)
+                if complete
+                else np.abs(path - earlier) @ sizes[:most] <= accuracy * sizes[0]
+            )
+            if (reach := int(np.append(close, False).argmin())) > agreed:
+                agreed, self._generator, self._weights = reach, generator, path[reach - 1, :count]
+            earlier = path
+            if agreed == _CHECKED_TIMES or complete:
+                break
+        self.span = wanted * agreed / _CHECKED_TIMES
+        if agreed:
+            kept = basis[: len(self._weights)]
+            self._readings = self._norm * np.array([read(self._spread(row)) for row in kept])
+            self._end = self._spread(np.maximum(self._norm * self._weights @ kept, 0))
+
+    def _spread(self, values: Floats) -> Floats:
+        vector = self._process.bands.vector()
+        vector[self._process.places] = values
+        return vector
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        size = len(self._generator)
+        bordered = np.zeros((size + 1, size + 1))
+        bordered[:size, :size], bordered[0, size] = self._generator * time, 1
+        flow = expm(bordered)[:size]
+        return flow[:, 0] @ self._readings, time * flow[:, size] @ self._readings
+
+    def end(self) -> Floats:
+        return self._end
+
+    def finished(self) -> "Projected":
+        del self._end
+        return self
+
+
+class Settled:
+    """The vector keeps its shape for ever, and shrinks at a fixed rate."""
+
+    span = math.inf
+
+    def __init__(self, readings: Floats, rate: float) -> None:
+        self._readings, self._rate = readings, rate
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        if not self._rate:
+            return self._readings, self._readings * min(time, 1e300)
+        return self._readings * math.exp(-self._rate * time), self._readings * -math.expm1(
+            -self._rate * time
+        ) / self._rate

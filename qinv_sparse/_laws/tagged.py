@@ -1,0 +1,94 @@
+"""The model's chain as one customer sees it, derived from the rules."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._backends.request import Request
+from .._chain.derived import cut_off
+from .._chain.events import Event
+from .._chain.grid import Grid
+from .._core.typing import Floats
+from .._model.outline import has_orbit
+from .._model.rules import Leavers, Rules
+from .._qbd.distribution import distribution_of
+from .._solver.solution import ModelSolution
+from .absorption import Absorption
+from .entry import Exit, flow_after
+from .process import Process, own_condition
+
+
+class Tagged:
+    """Those who come later matter only if they can take stock or a place first. Otherwise they are not counted, and
+    the queue's length is the customer's *place*. If they are, the place is one more variable, and 0 in the orbit.
+    """
+
+    def __init__(self, solution: ModelSolution, k: int, levels: int, request: Request) -> None:
+        model, self._request, self._k = solution.model, request, k
+        rules = Rules(model)
+        chain, self._own = cut_off(rules, levels), rules.queues[k]
+        self._counts_all = (k == 0 and has_orbit(model)) or (
+            model.classes[k].servers > 1 and not model.inventory.booking
+        )
+        variables, grid = dict(chain.variables), Grid(chain.variables)
+        if self._counts_all:
+            variables["place"] = variables[self._own.variable]
+        self._leaving_state, pairs = Exit(variables), list(zip(rules.rules, chain.events, strict=True))
+        events = [new for rule, event in pairs for new in self._seen(event, rule.leavers)]
+        self._ladder = self._leaving_state.ladder(events, request.memory_limit)
+        masses = distribution_of(solution).folded(grid.levels or 0)
+        admitting = [event for rule, event in pairs if ("admitted", k) in rule.counts]
+        self._start = self._leaving_state.start(self._on_arrival(grid, masses, admitting))
+
+    def _place(self, x: Any) -> Any:
+        return x.place if self._counts_all else self._own.present(x)
+
+    def _seen(self, event: Event, leavers: Leavers | None) -> Iterator[Event]:
+        place, variable = self._place, self._own.variable
+        if leavers is not None and leavers.k == self._k:
+
+            def among(first: Any, last: Any) -> Event:
+                some = leavers._replace(
+                    first=lambda x: np.maximum(leavers.first(x), first(x)),
+                    last=lambda x: np.minimum(leavers.last(x), last(x)),
+                )
+                return replace(event, rate=some.rate)
+
+            ahead = among(lambda _: 1, lambda x: place(x) - 1)
+            yield self._leaving_state.by(among(place, place))
+            yield replace(ahead, change={**event.change, "place": -1}) if self._counts_all else ahead
+            if self._counts_all:
+                yield among(lambda x: place(x) + 1, leavers.last)
+        elif variable in event.change and not self._counts_all:
+            yield replace(event, change={})
+        elif variable in event.change and "orbit" in event.change:
+
+            def own_share(x: Any) -> Any:
+                return (x.place == 0) / np.maximum(x.orbit, 1)
+
+            yield replace(event, rate=lambda x: event.rate(x) * own_share(x), to={"place": lambda x: x[variable] + 1})
+            yield replace(event, rate=lambda x: event.rate(x) * (1 - own_share(x)))
+        else:
+            yield event
+
+    def _on_arrival(self, grid: Grid, masses: Floats, admitting: list[Event]) -> Floats:
+        variable = self._own.variable
+        joined = flow_after(grid, masses, (event for event in admitting if variable in event.change))
+        if not self._counts_all:
+            return joined
+        lengths = grid.along_axes(np.arange(len(masses)), [variable])[variable]
+        flow = joined[..., None] * (lengths[..., None] == lengths.ravel())
+        flow[..., 0] += flow_after(grid, masses, (event for event in admitting if variable not in event.change))
+        return flow
+
+    def _until(self, holds: Any) -> Absorption:
+        return Absorption(Process(self._ladder, self._start, own_condition(self._ladder, holds)), self._request)
+
+    def until_leaving(self) -> Absorption:
+        return self._until(self._leaving_state.is_reached)
+
+    def until_service(self) -> Absorption:
+        place, in_service = self._place, self._own.in_service
+        return self._until(lambda x: self._leaving_state.is_reached(x) | ((place(x) > 0) & (place(x) <= in_service(x))))

@@ -1,0 +1,139 @@
+"""The measures over time, from a given start."""
+
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from .._backends.request import Request
+from .._chain.chain import Chain
+from .._chain.functions import State
+from .._chain.tables import Table, function_table, table_of
+from .._core.arguments import numbers, shaped_like
+from .._core.errors import ModelError
+from .._core.fields import choose
+from .._core.text import Displayed, Rows, for_json
+from .._core.typing import DEFAULT_TOL, Floats, Integers, Progress
+from .._model.by_class import ByClass
+from .._model.model import Model
+from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, prices_of
+from .course import Course
+from .origin import Origin
+
+
+def _ratio(above: Floats, below: Floats, *_: object) -> Floats:
+    return np.where(below > 0, above / np.where(below > 0, below, 1), np.nan)
+
+
+class Transient(Displayed):
+    """Each figure is an array over `times`. A model's has `classes`, `inventory`, `cost` and `cumulative_cost` too.
+
+    `mean` of a function, `probability` and `rate` each follow the chain again.
+    """
+
+    classes: ByClass[Any]
+    inventory: Any
+    cost: Any
+    cumulative_cost: Any
+
+    def __init__(self, origin: Origin, times: Floats) -> None:
+        self.times, self.model = times, origin.facts.model
+        self._ladder, self._course, rules = origin.ladder, Course(origin, times.ravel()), origin.rules
+        grid, keys = origin.ladder.grid, list[Any]()
+
+        def tabulate(levels: Integers) -> list[Table]:
+            weights: dict[Any, Any] = grid.along_axes(levels)
+            weights |= rules.weights(State(dict(weights))) if rules else {}
+            keys[:] = weights
+            return [table_of(1.0 * grid.over(weight)) for weight in weights.values()]
+
+        means, integrals = self._course.follow(tabulate)
+        totals = dict(zip(keys, means, strict=True))
+        self._means = {name: shaped_like(times, totals.pop(name)) for name in grid.variables}
+        if self.model is not None:
+            self._measure(self.model, totals, dict(zip(keys, integrals, strict=True)))
+
+    def _measure(self, model: Model, totals: dict[Any, Floats], integrals: dict[Any, Floats]) -> None:
+        totals = {total: np.maximum(values, 0) for total, values in totals.items()}
+        nothing = np.zeros(self.times.size)
+        for k in range(len(model.classes)):
+            totals["arrived", k] = totals.get(("admitted", k), nothing) + totals.get(("lost", k), nothing)
+        found = Reported(model, totals, nothing + 1, _ratio)
+
+        def of_an_instant(measures: Any, declared: Mapping[str, Any]) -> dict[str, Any]:
+            names = [name for name, about in declared.items() if about["sums"][1] in (["time"], ["arrived"])]
+            return {name: shaped_like(self.times, getattr(measures, name)) for name in names}
+
+        self.classes = ByClass(SimpleNamespace(name=c.name, **of_an_instant(c, CLASS_MEASURES)) for c in found.classes)
+        self.inventory = SimpleNamespace(**of_an_instant(found.inventory, INVENTORY_MEASURES))
+        priced = [pair for prices in prices_of(model).values() for pair in prices.items()]
+        spent = sum((price * integrals.get(total, nothing) for total, price in priced), nothing)
+        self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
+
+    def _of_function(self, function: Any, condition: bool) -> Floats:
+        grid, budget = self._ladder.grid, self._ladder.budget
+        return self._course.follow(
+            lambda levels: [function_table(grid, levels, function, budget, condition=condition)]
+        )[0]
+
+    def mean(self, of: str | Callable[[Any], Any]) -> Any:
+        """The mean of a variable, or of a function of the state."""
+        if isinstance(of, str):
+            return self._means[of if of in self._means else choose("variable", of, self._means)]
+        return shaped_like(self.times, self._of_function(of, False))
+
+    def probability(self, where: Callable[[Any], Any]) -> Any:
+        """The chance that a condition holds."""
+        return shaped_like(self.times, np.clip(self._of_function(where, True), 0, 1))
+
+    def rate(self, name: str) -> Any:
+        """How often the events of this name happen, per unit time."""
+        names = [event.name for event in self._ladder.chain.events]
+        name = name if name in names else choose("event", name, names)
+
+        def tabulate(levels: Integers) -> list[Table]:
+            return [table for own, table in zip(names, self._ladder.tabulator.at(levels), strict=True) if own == name]
+
+        return shaped_like(self.times, self._course.follow(tabulate)[0].sum(axis=0))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, fit for JSON: a list over the times for each figure."""
+
+        def listed(figures: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: value if name == "name" else np.ravel(value).tolist() for name, value in figures.items()}
+
+        found = listed({"times": self.times}) | {"means": {n: np.ravel(v).tolist() for n, v in self._means.items()}}
+        if self.model is not None:
+            found |= listed({"cost": self.cost, "cumulative_cost": self.cumulative_cost})
+            found |= {"classes": [listed(vars(c)) for c in self.classes], "inventory": listed(vars(self.inventory))}
+        return for_json(found)
+
+    def _tables(self) -> list[Rows]:
+        columns = {f"mean {name}": values for name, values in self._means.items()}
+        if self.model is not None:
+            columns = {f"{c.name} in system": c.mean_in_system for c in self.classes}
+            columns |= {"stock": self.inventory.mean_level, "stockout probability": self.inventory.stockout_probability}
+            columns |= {"cumulative cost": self.cumulative_cost} if any(prices_of(self.model).values()) else {}
+        rows = np.column_stack([np.ravel(values) for values in (self.times, *columns.values())])
+        return [[("time", *columns), *rows.tolist()]]
+
+
+def transient(
+    model: Model | Chain,
+    times: Any,
+    *,
+    start: Mapping[str, int] | None = None,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Transient:
+    """The measures at these times. The model or chain need not be stable.
+
+    A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase, and a chain at
+    its own start. `start` gives other values to any variables, such as {"stock": 0, "n1": 5}.
+    """
+    moments = numbers("times", times)
+    if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():
+        raise ModelError("times must hold one or more finite times, each 0 or more.")
+    return Transient(Origin(model, start, Request(tol, memory_limit, progress), "transient"), moments)

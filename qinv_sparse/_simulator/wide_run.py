@@ -1,0 +1,226 @@
+"""A run of any model, customer by customer. A duration's stage is drawn when its clock starts."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.jit import kernel
+from .._core.machine import require_memory
+from .._core.typing import Floats, Integers
+from .._model.durations import PhaseType, exit_rates
+from .._model.model import Model
+from .._model.outline import law_of
+from .._model.parts import FIXED_QUANTITY, ONE_FOR_ONE
+from . import tallies as t
+
+_PHASE, _STOCK, _EVENTS = range(3)
+_ARRIVAL, _RETRY, _LEAD, _PERISH, _LIFE, _QUEUES = range(6)
+
+
+class _Given(NamedTuple):
+    cumulative: Floats
+    outcomes: Integers
+    servers: Integers
+    capacities: Integers
+    thresholds: Integers
+    impatience: Floats
+    joining: Floats
+    joining_in_stockout: Floats
+    paces: Floats
+    """As [duration, stage]: the services', then the lead time's, then the common life's."""
+    next_stages: Floats
+    """Cumulative chances, as [duration, stage, next stage]; the last row is for starting. The rest is for ending."""
+    retrial_rate: float
+    perish_rate: float
+    top: int
+    reorder_point: int
+    quantity: int
+    """0 for as many as are missing."""
+    one_for_one: bool
+    booking: bool
+
+
+@kernel
+def _next_stage(chances: Floats, draw: float) -> int:
+    """−1 if the duration ends."""
+    for stage in range(chances.size):
+        if draw < chances[stage]:
+            return stage
+    return -1
+
+
+@kernel
+def _remove(times: Floats, head: int, place: int) -> float:
+    """Those ahead of the one at `place` move back, so the queue then begins at head + 1."""
+    arrived = times[head + place]
+    for at in range(head + place, head, -1):
+        times[at] = times[at - 1]
+    return arrived
+
+
+@kernel
+def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, histogram: Integers) -> None:
+    """Go on until time `until`, or for a bounded number of events, or until a queue reaches the end of its row."""
+    clock, counters, lengths, heads, stages, times = state
+    classes, now, phase, stock = given.servers.size, clock[0], counters[_PHASE], counters[_STOCK]
+    lead, life, orbit, starting = classes, classes + 1, classes, given.paces.shape[1]
+    rates, serving, events, cramped = np.zeros(_QUEUES + 2 * classes), np.zeros(classes, np.int64), 0, False
+    while events < t.EVENTS_PER_CALL and not cramped:
+        free = stock
+        for k in range(classes):
+            free -= lengths[k] * given.booking
+        orders = given.top - stock if given.one_for_one else int(stock <= given.reorder_point)
+        for law in range(classes + 2):
+            if stages[law] < 0 and (lengths[law] if law < classes else law == life or orders):
+                stages[law] = _next_stage(given.next_stages[law, starting], random.random())
+        rates[_ARRIVAL], rates[_RETRY] = given.cumulative[phase, -1], given.retrial_rate * lengths[orbit]
+        rates[_LEAD], rates[_LIFE] = orders * given.paces[lead, stages[lead]], given.paces[life, stages[life]]
+        rates[_PERISH] = given.perish_rate * free
+        for k in range(classes):
+            serving[k] = min(lengths[k], given.servers[k])
+            if not given.booking:
+                serving[k] = min(serving[k], max(stock - given.thresholds[k], 0))
+            rates[_QUEUES + 2 * k] = serving[k] * given.paces[k, stages[k]]
+            rates[_QUEUES + 2 * k + 1] = (lengths[k] - serving[k]) * given.impatience[k]
+        total = rates.sum()
+        elapsed = min(random.standard_exponential() / total, until - now)
+        tallies[classes, t.ON_HAND] += elapsed * stock
+        tallies[classes, t.STOCKED_OUT] += elapsed * (stock == 0)
+        for column in (t.PRESENT, t.QUEUED, t.ORBITING):
+            tallies[0, column] += elapsed * lengths[orbit]
+        for k in range(classes):
+            at_servers = min(lengths[k], given.servers[k])
+            tallies[k, t.PRESENT] += elapsed * lengths[k]
+            tallies[k, t.QUEUED] += elapsed * (lengths[k] - at_servers)
+            tallies[k, t.STALLED] += elapsed * (at_servers - serving[k])
+            tallies[k, t.BUSY] += elapsed * serving[k] / given.servers[k]
+            tallies[k, t.EMPTY] += elapsed * (lengths[k] == 0)
+            tallies[k, t.FULL] += elapsed * (lengths[k] == given.capacities[k])
+            tallies[k, t.BLOCKED] += elapsed * (free <= given.thresholds[k])
+        if elapsed == until - now:
+            now = until
+            break
+        now, events, pick, kind = now + elapsed, events + 1, random.random() * total, 0
+        while kind < rates.size and pick >= rates[kind]:
+            pick, kind = pick - rates[kind], kind + 1
+        if kind <= _RETRY:
+            k = 0
+            if kind == _ARRIVAL:
+                outcome = 0
+                while pick >= given.cumulative[phase, outcome]:
+                    outcome += 1
+                k, phase = given.outcomes[phase, outcome, 0], given.outcomes[phase, outcome, 1]
+                if k < 0:
+                    continue
+                tallies[k, t.ARRIVED] += 1
+            chance = given.joining[k] if lengths[k] >= given.servers[k] else 1.0
+            chance *= given.joining_in_stockout[k] if stock <= given.thresholds[k] else 1.0
+            stocked = free > given.thresholds[k]
+            joins = lengths[k] < given.capacities[k] and (stocked or not given.booking) and random.random() < chance
+            row, arrived = k, now
+            if kind == _RETRY:
+                if not joins:
+                    continue
+                place = heads[orbit] + int(random.random() * lengths[orbit])
+                lengths[orbit] -= 1
+                arrived, times[orbit, place] = times[orbit, place], times[orbit, heads[orbit] + lengths[orbit]]
+            elif joins:
+                tallies[k, t.FILLED] += stocked
+            elif k == 0 and given.retrial_rate:
+                row = orbit
+            else:
+                tallies[k, t.LOST] += 1
+                continue
+            times[row, heads[row] + lengths[row]] = arrived
+            lengths[row] += 1
+            cramped = heads[row] + lengths[row] == times.shape[1]
+        elif kind == _PERISH:
+            stock -= 1
+            tallies[classes, t.WASTED] += 1
+        elif kind < rates.size:
+            law = lead if kind == _LEAD else life if kind == _LIFE else (kind - _QUEUES) // 2
+            impatient = kind >= _QUEUES and (kind - _QUEUES) % 2 == 1
+            if not impatient:
+                stages[law] = _next_stage(given.next_stages[law, stages[law]], random.random())
+                if stages[law] >= 0:
+                    continue
+            if law == lead:
+                items = given.quantity or given.top - stock
+                stock, stages[life] = stock + items, -1
+                tallies[classes, t.DELIVERIES] += 1
+                tallies[classes, t.DELIVERED] += items
+            elif law == life:
+                stock -= free
+                tallies[classes, t.WASTED] += free
+            else:
+                first, end = (serving[law], lengths[law]) if impatient else (0, serving[law])
+                place = first + int(random.random() * (end - first))
+                histogram[law, t.bin_of(now - _remove(times[law], heads[law], place))] += 1
+                heads[law], lengths[law], stock = heads[law] + 1, lengths[law] - 1, stock - (not impatient)
+                stages[law] = stages[law] if place else -1
+                tallies[law, t.ABANDONED if impatient else t.SERVED] += 1
+    clock[0], counters[_PHASE], counters[_STOCK] = now, phase, stock
+    counters[_EVENTS] += events
+
+
+def _stage_tables(laws: list[PhaseType | None], unit: float) -> tuple[Floats, Floats]:
+    most = max(len(law.start) for law in laws if law)
+    paces, chances = np.zeros((len(laws), most)), np.zeros((len(laws), most + 1, most))
+    chances[:, most] = 1
+    for law, pace, rows in zip(laws, paces, chances, strict=True):
+        if law is not None:
+            size, moves = len(law.start), np.maximum(law.generator, 0).cumsum(axis=1)
+            leaving = moves[:, -1] + exit_rates(law)
+            pace[:size], rows[:size, :size] = leaving * unit, moves / leaving[:, None]
+            rows[most, : size - 1] = law.start.cumsum()[:-1]
+    return paces, chances
+
+
+class WideRun:
+    """One run from an empty system and a full stock. Its times are counted in multiples of `unit`."""
+
+    def __init__(self, model: Model, unit: float, seed: int, budget: int) -> None:
+        classes, stock = model.classes, model.inventory
+        low = stock.reorder_point or 0
+        laws = [*(law_of(c, "service_time") for c in classes), law_of(stock, "lead_time"), stock.common_life]
+        self._constants = _Given(
+            *t.arrival_tables(model.arrivals.matrices * unit),
+            np.array([c.servers for c in classes]),
+            np.array([c.capacity or t.UNBOUNDED for c in classes]),
+            np.array([0, *(low if c.threshold is None else c.threshold for c in classes[1:])]),
+            np.array([c.impatience_rate * unit for c in classes]),
+            np.array([c.join_probability for c in classes]),
+            np.array([c.stockout_join_probability for c in classes]),
+            *_stage_tables(laws, unit),
+            (classes[0].retrial_rate or 0) * unit,
+            stock.perish_rate * unit,
+            stock.max_level,
+            low,
+            {FIXED_QUANTITY: stock.max_level - low, ONE_FOR_ONE: 1}.get(stock.policy, 0),
+            stock.policy == ONE_FOR_ONE,
+            stock.booking,
+        )
+        self._random, self._budget = np.random.default_rng(seed), budget
+        self._clock, self._counters = np.zeros(1), np.array([0, stock.max_level, 0], np.int64)
+        self._lengths, self._heads = np.zeros((2, len(classes) + 1), np.int64)
+        self._stages, self._times = np.full(len(laws), -1), np.empty((len(classes) + 1, 1 << 14))
+        """The arrival times of those present: a row for each class, and one for the orbit."""
+
+    @property
+    def events(self) -> int:
+        return int(self._counters[_EVENTS])
+
+    def _make_room(self) -> None:
+        for row, head, length in zip(self._times, self._heads, self._lengths, strict=True):
+            row[:length] = row[head : head + length]
+        self._heads[:] = 0
+        if 2 * (longest := self._lengths.max()) > self._times.shape[1]:
+            what = f"A queue of over {longest:,} customers"
+            require_memory(what, 3.0 * self._times.nbytes, self._budget, "Shorten the horizon.")
+            self._times = np.hstack([self._times, self._times])
+
+    def advance(self, until: float, tallies: Floats, histogram: Integers) -> None:
+        while self._clock[0] < until:
+            state = (self._clock, self._counters, self._lengths, self._heads, self._stages, self._times)
+            _run(self._constants, state, self._random, until, tallies, histogram)
+            self._make_room()
