@@ -20,6 +20,8 @@ if _typing.TYPE_CHECKING:
     from ._core.errors import QinvError as QinvError
     from ._core.errors import ResourceError as ResourceError
     from ._core.errors import UnstableError as UnstableError
+    from ._fitting.fit import Fit as Fit
+    from ._fitting.fit import fit_arrivals as fit_arrivals
     from ._formats.model_file import load_model as load_model
     from ._laws.cycle_time import CycleTime as CycleTime
     from ._laws.cycle_time import cycle_time as cycle_time
@@ -66,6 +68,7 @@ _HOMES = {
         "_chain.events": "Event",
         "_core.errors": "QinvError ConvergenceError ModelError ResourceError UnstableError "
         "AccuracyWarning InputWarning",
+        "_fitting.fit": "Fit fit_arrivals",
         "_formats.model_file": "load_model",
         "_model.arrivals": "MMAP",
         "_model.durations": "PhaseType",

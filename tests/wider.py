@@ -21,7 +21,8 @@ FEATURES = {
     "common-life": {"inventory.common_life": {"mean": 10, "stages": 3}},
     "erlang-lead-time": {"inventory.lead_time": {"mean": 0.1, "stages": 3}},
     "phase-type-service": {"class1.service_time": {"mean": 1 / 7, "stages": 2}},
-    "one-for-one": {"inventory.policy": "one-for-one", "inventory.lead_time_rate": 0.15, "class2.threshold": 7},
+    "one-for-one": {"inventory.policy": "one-for-one"},
+    "one-for-one-slow": {"inventory.policy": "one-for-one", "inventory.lead_time_rate": 0.15, "class2.threshold": 7},
     "retrial": {"class1.capacity": 3, "class1.retrial_rate": 1.5},
 }
 """Changes to paper-100."""

@@ -20,7 +20,7 @@ _DENSE_FLOPS = 6e10
 
 @dataclass(frozen=True, kw_only=True)
 class Cycle:
-    """Sweeps through one cycle of the stock, or of another variable, without forming the blocks. For models and chains of events.
+    """Sweeps through one cycle of the stock, or of any chain of events, without forming the blocks.
 
     `threads` is the most that a sweep may use; by default, every core.
     """

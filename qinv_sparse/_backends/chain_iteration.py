@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON, Floats
-from .._model.gauge import difference
 from .._oneway.steady import Steady
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.ladder import OnCut
@@ -67,21 +66,21 @@ class _Depth:
         problem, steady = self._problem, self.steady
         assert steady is not None
         reduction, best, stalls, change = 1e-3 if flow is None else 1e-4, math.inf, 0, math.inf
-        residual = steady.start(flow, 1e-7)
+        residual = steady.start(flow, 1e-5 if flow is None else 1e-9)
         solution = self._distribution(steady)
         for _ in range(_MAX_ROUNDS):
             reached = steady.improve(reduction)
             loss = max(residual * reduction * 1e-5, min(accuracy, 1e-7) * 1e-5, EPSILON / 8)
             before, residual = residual, steady.measure(loss)
             misplaced, earlier, solution = steady.reweigh(), solution, self._distribution(steady)
-            change = difference(problem.model, earlier, solution)
+            change = problem._facts.gauge.difference(earlier, solution)
             del earlier
             reached = max(reached, residual / before) if residual > 100 * EPSILON else reached
             # A residual can fall faster than the error does, so only part of its fall is credited.
             error = change * (min(1.0, 30 * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)) + misplaced
-            if isinstance(solution, OnCut) and not self._is_whole and error < _ROUGH:
-                if (beyond := beyond_the_cut(solution.law)[0]) > max(100 * problem.tol, 100 * error):
-                    return solution, error + min(beyond, _ROUGH)  # more levels are needed, so this will do
+            beyond = 0.0 if self._decay is not None or self._is_whole else beyond_the_cut(solution.law)[0]
+            if error < 1 and beyond > problem.tol and (error < _ROUGH or (reached < 0.01 and beyond < math.inf)):
+                return solution, error + _ROUGH  # more levels are needed, so this will do
             stalls, best = 0 if change < best / 2 else stalls + 1, min(best, change)
             if error <= accuracy and change < max(1e-4, 100 * accuracy):
                 return self._with_residual(steady, solution), error
@@ -123,7 +122,7 @@ class _Iteration:
                 np.random.default_rng(0).random((len(steady.flow), 1)) * np.linspace(0.2, 1, len(steady.flow))[:, None]
             )
             second, second_error = depth.solve(steady.flow * (0.1 + tilt), max(accuracy, 1e-6))
-            if difference(None, second, solution) > 10 * (accuracy + error + second_error):
+            if problem._facts.gauge.difference(second, solution) > 10 * (accuracy + error + second_error):
                 raise ConvergenceError("Two starts gave different answers: parts of the chain seldom communicate.")
         self.sweeps += steady.sweeper.sweeps
         return solution, error

@@ -14,7 +14,6 @@ from .._cycle.correction import QueueCorrection
 from .._cycle.nodes import MAX_LANES, Nodes, lanes_for
 from .._cycle.queue_sweep import QueueSweep
 from .._cycle.solution import CycleDistribution
-from .._model.gauge import difference
 from .._model.model import Model
 from .cycle_accuracy import moment_rounding, overflow_error, tail_rounding
 from .cycle_cost import basis_steps, cycle_bytes, step_seconds
@@ -155,7 +154,7 @@ def solve_by_sweeps(problem: Problem, model: Model, threads: int) -> Answer:
             continue
         stage.polish()
         solution = stage.measure()
-        error = difference(problem.model, earlier, solution) * stage.amplification
+        error = problem._facts.gauge.difference(earlier, solution) * stage.amplification
         # Once rounding hides the residual, the steps between the measurements still improve a rare class.
         stalls = 0 if residual < 0.7 * best or (residual < _NOISE and error < 0.8 * least_error) else stalls + 1
         if error <= max(wanted / 2, min(wanted, 2 * wanted - overflow)) or (stalls and residual < _NOISE):

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
-from .._model.gauge import difference
 from .._qbd.distribution import Distribution
 from .problem import Problem
 
@@ -44,7 +43,7 @@ def deepen(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:
         ratio = decay.rate ** (deeper - levels)
         problem._work_budget.spend(deeper * seconds_per_level)
         deep, deep_error = solve_at(deeper, tol / 4 / min(max(1, _extrapolation(ratio)), 100))
-        change, earlier_change = difference(problem.model, shallow, deep), change
+        change, earlier_change = problem._facts.gauge.difference(shallow, deep), change
         # The tail may thin out more slowly than ηⁿ at first: a burst must last long enough to get there.
         masses = [deep.law.at_least(solution.law.held - 1) for solution in (shallow, deep)]
         if masses[1] > EPSILON:

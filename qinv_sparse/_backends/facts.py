@@ -12,6 +12,7 @@ from .._core.typing import EPSILON
 from .._cycle.drift import ModelDrift, drift_bytes
 from .._cycle.pace import Pace
 from .._cycle.tables import MAX_WIDTH
+from .._model.gauge import Gauge
 from .._model.layout import Layout
 from .._model.model import Model, layout_of
 from .._model.outline import has_orbit
@@ -48,6 +49,7 @@ class Facts:
                     f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model."
                 )
             self.by_events = isinstance(subject, Chain)
+        self.gauge = Gauge(self.model)
         self._cuts: dict[int, Cut] = {}
 
     @property

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._core.errors import ConvergenceError, ModelError
 from .._core.typing import EPSILON, Floats, Sparse
-from .._model.gauge import difference
 from .._qbd.distribution import Distribution, LevelLaw
 from .._qbd.ladder import OnCut
 from .._qbd.level_balance import level_imbalance
@@ -83,14 +82,16 @@ def beyond_the_cut(law: LevelLaw) -> tuple[float, float]:
     return _SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width)
 
 
-def _next_count(count: int, error: float, ratio: float, tol: float) -> int:
+def _next_count(count: int, error: float, ratio: float, tol: float, most: int) -> int:
     wanted = count + 1.1 * math.log(tol / 4 / error) / math.log(ratio) if tol < error and 0 < ratio < 1 else 2 * count
-    return 8 * math.ceil(np.clip(wanted, 1.25 * count, 3 * count) / 8)
+    return 8 * math.ceil(np.clip(wanted, 1.25 * count, most) / 8)
 
 
 def grow(problem: Problem, first: int, solve_at: Callable[[int], tuple[OnCut, float] | None]) -> tuple[OnCut, float]:
     """`solve_at` gives a cut's solution and its error, or None while the cut has several closed classes."""
     tol, count, shallow, foreseen, left = problem.tol, first, None, math.inf, math.inf
+    facts = problem._facts
+    deepest = (facts.ladder.levels if facts.ladder else None) or MAX_LEVELS
     while True:
         ratio = 1.0
         if (found := solve_at(count)) is not None:
@@ -100,15 +101,19 @@ def grow(problem: Problem, first: int, solve_at: Callable[[int], tuple[OnCut, fl
             beyond, ratio = beyond_the_cut(deep.law)
             left = beyond
             if shallow is not None:
-                change, noise = difference(problem.model, shallow, deep), 100 * (min(error, tol) + count * EPSILON)
+                change, noise = (
+                    problem._facts.gauge.difference(shallow, deep),
+                    100 * (min(error, tol) + count * EPSILON),
+                )
                 left = min(left, change) if change < noise else left * max(1.0, change / (foreseen + 1e-300))
             if left + error + _second_mode(problem, deep, count) <= tol and (deep.known_residual or 0) <= tol:
                 return deep, left + error
             # A rough answer would make the next change look like the cut's doing.
             shallow, foreseen = deep, beyond + error
-        if count >= MAX_LEVELS:
+        if count >= deepest:
             raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {left:.1e}.")
-        count = min(MAX_LEVELS, _next_count(count, left, ratio, tol))
+        # Only a geometric tail can be foreseen far ahead.
+        count = min(deepest, _next_count(count, left, ratio, tol, count * (4 if facts.has_drift else 2)))
 
 
 def _on_cuts(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:

@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.typing import EPSILON, Floats
-from .._model.gauge import difference
 from .._qbd.blocks import for_products
 from .._qbd.distribution import Geometric
 from .._qbd.generator import Generator, Level
@@ -57,6 +56,6 @@ def propagated_error(
     disturbed = stochastic(noise)
     disturbed *= g_error
     disturbed = stochastic(disturbed + solution.g_columns)
-    return 2 * difference(
-        problem.model, distribution_from(problem._facts.generator, disturbed, tail_of(disturbed)), solution
+    return 2 * problem._facts.gauge.difference(
+        distribution_from(problem._facts.generator, disturbed, tail_of(disturbed)), solution
     )

@@ -8,7 +8,6 @@ from .._core.errors import ConvergenceError, ResourceError
 from .._core.krylov import Krylov
 from .._core.machine import require_memory
 from .._core.typing import EPSILON, Floats
-from .._model.gauge import difference
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.distribution import Distribution
 from .._qbd.stationary import net_inflow, recurrent_states, scattered_start
@@ -63,7 +62,7 @@ class _Depth:
             if not np.isfinite(vector).all():
                 break
             solution = self._distribution(vector)
-            change = difference(self._problem.model, before, solution)
+            change = self._problem._facts.gauge.difference(before, solution)
             # A residual can fall faster than the error does, so only part of its fall is credited.
             error = change * (min(1.0, 30 * reached) if reached < 0.1 else 10 / max(1 - reached, EPSILON))
             stalls = 0 if change < best / 2 else stalls + 1
@@ -94,7 +93,7 @@ def solve_by_multigrid(problem: Problem) -> Answer:
             accuracy = min(accuracy, 1e-7)
             solution, error = depth.solve(np.ones(len(depth.states)), accuracy)
             second, second_error = depth.solve(scattered_start(len(depth.states)), accuracy)
-            if difference(problem.model, second, solution) > 10 * (accuracy + error + second_error):
+            if problem._facts.gauge.difference(second, solution) > 10 * (accuracy + error + second_error):
                 raise ConvergenceError("Two starts gave different answers: parts of the chain seldom communicate.")
         latest[:] = [solution]
         iterations += depth.krylov.steps

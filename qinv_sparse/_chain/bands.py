@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._core.jit import aligned_zeros, kernel
-from .._core.lanes import LANES, add_scaled, load, store, zeros
+from .._core.lanes import LANES, add_scaled, flushed, load, store, zeros
 from .._core.typing import Floats, Integers
 from .stencil import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, Profiles, Stencil, ragged_range
 
@@ -39,12 +39,26 @@ def _push(links: Links, profiles: Profiles, phase: int, source: Floats, at: int,
 push = kernel(_push, allocates=False, inline=True)
 
 
-def _product(links: Links, profiles: Profiles, own: Floats, x: Floats, result: Floats, depth: int) -> None:
-    pitch = x.size // (links.starts.size - 1)
-    for at in range(x.size):
-        result[at] = own[at] * x[at] if abs(x[at]) > 1e-250 else 0.0  # denormals are slow
-    for phase in range(links.starts.size - 1):
-        push(links, profiles, phase, x, phase * pitch, result, depth)
+def _product(entering: Links, profiles: Profiles, own: Floats, x: Floats, result: Floats, depth: int) -> None:
+    """Row by row of the result, so that each is finished while it is in the cache."""
+    spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
+    for phase in range(entering.starts.size - 1):
+        row = phase * pitch
+        for lane in range(row, row + pitch, LANES):
+            store(add_scaled(like, load(like, x, lane), load(like, own, lane)), result, lane)
+        for link in range(np.uint64(entering.starts[phase]), np.uint64(entering.starts[phase + 1])):
+            profile, source = np.uint32(entering.profiles[link]), entering.targets[link] * pitch
+            masses, rates = source - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
+            lane, last = spans[profile, FIRST], spans[profile, LAST]
+            while lane < last:
+                total = load(like, result, row + lane)
+                total = add_scaled(total, load(like, x, masses + lane), load(like, values, rates + lane))
+                store(total, result, row + lane)
+                lane += LANES
+            if profiles.staying[profile]:
+                result[row + depth - 1] += profiles.staying[profile] * x[source + depth - 1]
+        for lane in range(row, row + pitch, LANES):
+            store(flushed(load(like, result, lane)), result, lane)
 
 
 _product_kernel = kernel(_product, allocates=False)
@@ -190,7 +204,7 @@ class Bands:
 
     def product(self, own: Floats, x: Floats, result: Floats) -> Floats:
         """result = x·(diag(own) + the moves)."""
-        _product_kernel(self.links, self.profiles, own, x, result, self.depth)
+        _product_kernel(self._reversed, self.profiles, own, x, result, self.depth)
         return result
 
     @cached_property

@@ -18,9 +18,9 @@ class Derived(NamedTuple):
 
 
 def cut_off(chain: Any, levels: int) -> Derived:
-    """With the first variable held below `levels`, if it has no end. An event that would pass that does all else."""
+    """With the first variable held below `levels`. An event that would pass that does all else."""
     name, values = next(iter(chain.variables.items()))
-    if values is not None:
+    if values is not None and len(values) <= levels:
         return Derived(chain.variables, chain.start, chain.events)
 
     def held(event: Event) -> Event:

@@ -1,4 +1,4 @@
-"""The forms in which a chain of events can be solved: as a ladder always, and as repeating blocks if its rules repeat."""
+"""The forms of a chain of events: a ladder always, and repeating blocks if its rules repeat."""
 
 from functools import cached_property
 from typing import Any
@@ -114,7 +114,7 @@ class Forms:
     @cached_property
     def first_count(self) -> int:
         """How many levels to solve on first, if they do not repeat."""
-        return self.grid.levels or max(self.ladder.first_count, 8 * self.survey.jump if self.survey else 0)
+        return max(self.ladder.first_count, 8 * self.survey.jump if self.survey else 0)
 
     @property
     def far_phases(self) -> Any:

@@ -45,7 +45,7 @@ def mixed(digest: Any, value: Any) -> Any:
 
 @kernel
 def _find_runs(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integers, depth: int, runs: Any) -> int:
-    """Split each row, which `edges` delimit, into runs of levels with one offset and shift. Counts if `runs` is empty."""
+    """Split the rows between `edges` into runs of levels with one offset and shift. Counts if `runs` is empty."""
     count = 0
     for row in range(edges.size - 1):
         start, end = edges[row], edges[row + 1]

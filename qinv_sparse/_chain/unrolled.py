@@ -16,6 +16,7 @@ from .stencil import Stencil
 from .tables import Table, Tabulator, require_sound, require_states
 
 _BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
+_MANY_PHASES = 20_000
 
 
 class Description(Protocol):
@@ -42,10 +43,13 @@ class Unrolled(Ladder):
     def __init__(self, chain: Description, budget: int, own: bool) -> None:
         self.chain, self.budget, self.own = chain, budget, own
         self.grid = grid = Grid(chain.variables)
-        require_states(float(grid.phases) * (grid.levels or 1), _BYTES_PER_STATE, budget)
+        require_states(float(grid.phases) * (1 if own else grid.levels or 1), _BYTES_PER_STATE, budget)
         self.start, self.tabulator = grid.place(chain.start), Tabulator(grid, chain.events, budget, own)
         self.levels, self.phases = grid.levels, grid.phases
-        self.first_count = max(FIRST_LEVELS // 2 if own else FIRST_LEVELS, 2 * self.start[0] + 2)
+        self.is_taken_whole = bool(self.levels and (not own or self.levels <= FIRST_LEVELS))
+        """Otherwise it is taken only as deep as its mass goes."""
+        first = max(FIRST_LEVELS // 2 if own and grid.phases > _MANY_PHASES else FIRST_LEVELS, 2 * self.start[0] + 2)
+        self.first_count = self.levels or 0 if self.is_taken_whole else first
         self._reach: Reach | None = None
 
     def stencil(self, levels: Integers, tables: Sequence[Table] | None = None) -> Stencil:
@@ -72,8 +76,8 @@ class Unrolled(Ladder):
 
     def is_whole(self, count: int) -> bool:
         """Whether the chain never gets beyond these levels."""
-        if self.levels:
-            return count == self.levels
+        if count == self.levels:
+            return True
         _, bands, alive = self.reach(count)
         return not bands.by_level(bands.outflow(beyond=True))[alive].any()
 

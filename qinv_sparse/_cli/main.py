@@ -19,10 +19,38 @@ from .. import __version__
 from .._core.errors import ConvergenceError, QinvError, ResourceError, UnstableError
 from .._core.machine import address_space_left, bytes_to_load, require_room_to_load
 from .._core.text import plain
-from .commands import check, compare, cycle_time, example, export, optimize, qbd, simulate, solve, sweep
+from .commands import (
+    check,
+    compare,
+    cycle_time,
+    example,
+    export,
+    fit,
+    optimize,
+    qbd,
+    simulate,
+    sojourn_time,
+    solve,
+    sweep,
+    transient,
+)
 from .terminal import say
 
-_COMMANDS = (example, solve, check, cycle_time, simulate, sweep, optimize, compare, export, qbd)
+_COMMANDS = (
+    example,
+    fit,
+    solve,
+    check,
+    sojourn_time,
+    cycle_time,
+    transient,
+    simulate,
+    sweep,
+    optimize,
+    compare,
+    export,
+    qbd,
+)
 _BAD_INPUT, _TOO_LARGE, _INTERRUPTED, _PIPE_CLOSED = 2, 5, 130, 141
 _STATUSES = ((UnstableError, 3), (ConvergenceError, 4), (ResourceError, _TOO_LARGE))
 

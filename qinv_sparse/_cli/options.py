@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .._core.errors import ModelError
-from .._core.fields import show
+from .._core.fields import path_text, show
 
 if TYPE_CHECKING:
     from .._model.model import Model
@@ -38,7 +38,7 @@ def add_force(parser: ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="replace output files that exist")
 
 
-def assignments(flag: str, texts: list[str]) -> dict[str, str]:
+def assignments(flag: str, texts: list[str], example: str = "inventory.max_level=200") -> dict[str, str]:
     found = {}
     for text in texts:
         path, sign, value = text.rpartition("=")
@@ -48,7 +48,7 @@ def assignments(flag: str, texts: list[str]) -> dict[str, str]:
             at = text.lower().index(".name=") + len(".name")
             path, value = text[:at], text[at + 1 :]
         if not sign or not path.strip():
-            raise ModelError(f"{flag} {show(text)} is not PATH=VALUE; write it like inventory.max_level=200.")
+            raise ModelError(f"{flag} {show(text)} is not PATH=VALUE; write it like {example}.")
         if path.strip() in found:
             raise ModelError(f"{flag} gives {show(path)} twice; give it once.")
         found[path.strip()] = value
@@ -65,17 +65,34 @@ def _value(path: str, text: str) -> Any:
     return None if text.strip().lower() in ("none", "null") else text
 
 
-def read_model(arguments: Namespace) -> "Model":
-    from .._formats.model_file import load_model, model_from_text
-    from .._formats.reading import decode, naming, read_limited
+def read_input(name: str, limit: int) -> bytes:
+    """A file, or standard input for -."""
+    from .._formats.reading import read_limited
+
+    if name != "-":
+        with open(path_text(name), "rb") as stream:
+            return read_limited(stream, limit)
+    if sys.stdin is None:
+        raise ModelError("it is closed; pipe something in, or name a file.")
+    return read_limited(sys.stdin.buffer, limit)
+
+
+def input_name(name: str) -> str:
+    return "standard input" if name == "-" else name
+
+
+def model_in(name: str, *, needs_arrivals: bool = True) -> "Model":
+    from .._formats.model_file import model_from_text
+    from .._formats.reading import decode, naming
     from .._model.document import MAX_MODEL_BYTES
 
-    if arguments.model != "-":
-        model = load_model(arguments.model)
-    elif sys.stdin is None:
-        raise ModelError("Standard input is closed; pipe a model in, or name a file.")
-    else:
-        with naming("standard input"):
-            model = model_from_text(decode(read_limited(sys.stdin.buffer, MAX_MODEL_BYTES)), Path())
+    with naming(input_name(name)):
+        return model_from_text(
+            decode(read_input(name, MAX_MODEL_BYTES)), Path(name).parent, needs_arrivals=needs_arrivals
+        )
+
+
+def read_model(arguments: Namespace) -> "Model":
+    model = model_in(arguments.model)
     changes = {path: _value(path, text) for path, text in assignments("--set", arguments.set).items()}
     return model.replace(changes) if changes else model

@@ -1,12 +1,15 @@
 """The --plot option."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from .._core.fields import choose, optional_module
+from .._core.fields import choose, optional_module, show
 from .options import add_force
+from .terminal import say
+
+_PANELS_IN_A_ROW = 3
 
 
 def add_plot(parser: ArgumentParser, what: str) -> None:
@@ -24,17 +27,33 @@ class PlotFile:
         if self._path is not None:
             self._suffix = choose("plot file type", Path(self._path).suffix, (".png", ".svg", ".pdf"))
             require_writable(self._path, arguments.force or getattr(arguments, "resume", False))
-            self._figure_module = optional_module("matplotlib.figure", "plot", "--plot")
+            optional_module("matplotlib.figure", "plot", "--plot")
 
-    def draw(self, *panels: Callable[[Any, Any], object]) -> None:
+    def names(self, names: Sequence[Any]) -> list[str]:
+        """As the plot will show them; it says which no font can draw."""
+        if self._path is None:
+            return list(names)
+        from .._plots.canvas import shown_names
+
+        for name, shown in zip(names, found := shown_names(names), strict=True):
+            if str(name) != shown:
+                say(
+                    f"no installed font has all of {show(name)}, so the plot calls it {shown}; Noto Sans has most scripts"
+                )
+        return found
+
+    def draw(self, *panels: Callable[..., object]) -> None:
         """Each panel is given the module `plots` and its Axes."""
         if self._path is None:
             return
         from .. import plots
         from .._core.writing import atomic_write
+        from .._plots.canvas import new_figure
 
-        figure = self._figure_module.Figure(figsize=(6 * len(panels), 4.2), layout="constrained")
-        for panel, ax in zip(panels, figure.subplots(1, len(panels), squeeze=False)[0], strict=True):
-            panel(plots, ax)
+        rows = -(-len(panels) // _PANELS_IN_A_ROW)
+        columns = -(-len(panels) // rows)
+        figure = new_figure(figsize=(1 + 5 * columns, 4.2 * rows))
+        for number, panel in enumerate(panels, 1):
+            panel(plots, figure.add_subplot(rows, columns, number))
         with atomic_write(self._path) as stream:
             figure.savefig(stream, format=self._suffix[1:], dpi=130)

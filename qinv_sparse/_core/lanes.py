@@ -258,6 +258,17 @@ def absolute(_: Any, block: Any) -> Any:
 
 
 @intrinsic
+def flushed(_: Any, block: Any) -> Any:
+    """With what is far too small to count rounded to 0, before it becomes a slow denormal."""
+
+    def emit(e: _Emitter, parts: Any) -> Any:
+        floor = parts[0].type([1e-200] * block.lanes)
+        return [e.builder.fsub(e.builder.fadd(part, floor), floor) for part in parts]
+
+    return _emits(block, (block,), emit)
+
+
+@intrinsic
 def acquire(_: Any, counters: Any, index: Any) -> Any:
     """Read a counter, and with it everything that its thread wrote before `release`."""
 

@@ -20,30 +20,29 @@ def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], re
         ("delivered", None): float(low @ (layout.max_level - levels[: len(low)])),
     }
 
-    def add(k: int, admitted: Floats, busy: float, **others: float) -> None:
-        """`admitted` is by regime."""
-        others |= {"admitted": admitted.sum(), "filled": admitted @ (tables.serving[k] > 0), "busy": busy}
-        others |= {"served": busy * layout.service_rates[k], "blocked": stock[: layout.thresholds[k] + 1].sum()}
-        totals.update({(name, k): float(value) for name, value in others.items()})
+    rates, below = layout.service_rates, stock.cumsum().tolist()
+
+    def add(k: int, names: str, values: list[float]) -> None:
+        own = dict(zip(names.split(), values, strict=True))
+        own |= {"served": own["busy"] * rates[k], "blocked": below[layout.thresholds[k]]}
+        totals.update({(name, k): value for name, value in own.items()})
 
     for k, size in enumerate(layout.queue_shape, 1):
         rest = rest.reshape(len(rest), size, -1, layout.width)
-        own, rest = np.ones(rest.shape[2]) @ rest, rest.sum(axis=1)
-        masses, offered, allowed = own.sum(axis=2), own @ tables.marks[k].sum(axis=1), tables.serving[k] > 0
-        pmf, lengths, present = masses.sum(axis=0), np.arange(float(size)), masses[:, 1:].sum(axis=1)
-        queue = {"present": pmf @ lengths, "queued": pmf[1:] @ lengths[:-1], "empty": pmf[0], "full": pmf[-1]}
-        add(
-            k,
-            offered[:, :-1].sum(axis=1),
-            present @ allowed,
-            stalled=present @ ~allowed,
-            lost=offered[:, -1].sum(),
-            **queue,
-        )
-        pmfs[f"n{k + 1}"] = pmf
+        by_length, rest = np.ones(rest.shape[2]) @ rest, rest.sum(axis=1)
+        allowed, lengths = tables.serving[k] > 0, np.arange(float(size))
+        # Rows: all regimes, those that allow service, and the others.
+        split = np.array([allowed | True, allowed, ~allowed]) @ by_length.reshape(len(rest), -1)
+        split = split.reshape(3, size, -1)
+        masses, offered = split.sum(axis=2), split @ tables.marks[k].sum(axis=1)
+        pmf = pmfs[f"n{k + 1}"] = masses[0]
+        flows = [*offered[:2, :-1].sum(axis=1).tolist(), float(offered[0, -1]), *masses[1:, 1:].sum(axis=1).tolist()]
+        queue = [float(pmf @ lengths), float(pmf[1:] @ lengths[:-1]), float(pmf[0]), float(pmf[-1])]
+        add(k, "admitted filled lost busy stalled present queued empty full", flows + queue)
     by_phase = rest.reshape(len(rest), layout.width)
+    arriving = (by_phase @ tables.class1_rates).tolist()
     # The queue is summed directly: mean − P(busy) would cancel in light traffic.
-    queue = {"present": law.moment(1), "queued": law.moment(1, less=1), "empty": law.mass(0)}
-    add(0, by_phase @ tables.class1_rates, first[0], stalled=first[1], **queue)
+    queue = [law.moment(1), law.moment(1, less=1), law.mass(0)]
+    add(0, "admitted filled busy stalled present queued empty", [sum(arriving), sum(arriving[1:]), *first, *queue])
     pmfs |= {"stock": pmfs.pop("stock"), "phase": by_phase.sum(axis=0)}
     return Tallies(totals, pmfs)

@@ -77,11 +77,11 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
     return MMAP([_matrix(name, given[name], folder) for name in matrices])
 
 
-def _model(document: dict[str, Any], folder: Path) -> Model:
+def _model(document: dict[str, Any], folder: Path, needs_arrivals: bool) -> Model:
     for key, value in document.items():
         if fold(key) == "format" and integer("format", value, 1) > FORMAT_VERSION:
             raise ModelError(f"format is {value}, and this release reads up to {FORMAT_VERSION}; upgrade qinv_sparse.")
-    sections = _fields("the model", document, (*_SECTIONS, "format"), _SECTIONS)
+    sections = _fields("the model", document, (*_SECTIONS, "format"), _SECTIONS if needs_arrivals else _SECTIONS[::2])
     listed = sections["classes"]
     if not isinstance(listed, list) or not 0 < len(listed) <= MAX_CLASSES:
         raise ModelError(f"classes must list 1 to {MAX_CLASSES} classes; start each with [[classes]].")
@@ -89,12 +89,14 @@ def _model(document: dict[str, Any], folder: Path) -> Model:
     classes = [
         build_class(number, _fields(f"class{number}", table, CLASS_FIELDS)) for number, table in enumerate(listed, 1)
     ]
-    return Model(_arrivals(sections["arrivals"], len(classes), folder), classes, inventory)
+    arrivals = sections["arrivals"] if needs_arrivals else {"rates": [1] * len(classes)}
+    return Model(_arrivals(arrivals, len(classes), folder), classes, inventory)
 
 
-def model_from_text(text: Text, folder: Path) -> Model:
+def model_from_text(text: Text, folder: Path, *, needs_arrivals: bool = True) -> Model:
+    """Unless it `needs_arrivals`, the file's are not read, and the caller must replace the model's."""
     with text.blaming_the_encoding():
-        model = _model(parse(text.content), folder)
+        model = _model(parse(text.content), folder, needs_arrivals)
     text.warn_if_guessed(model.class_names)
     return model
 

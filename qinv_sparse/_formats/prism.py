@@ -37,7 +37,8 @@ def _commands(chain: Derived, event: Event, symbols: Mapping[str, Term], fixed: 
 def prism_program(model: Model, levels: int) -> str:
     """An arrival that would make an unbounded count reach `levels` is lost. Class names appear in comments only."""
     rules = Rules(model)
-    chain, is_cut = cut_off(rules, levels), rules.variables[rules.level_name] is None
+    own_levels = len(rules.variables[rules.level_name] or ())
+    chain, is_cut = cut_off(rules, own_levels or levels), not own_levels
     listed = {"phase", *staged_durations(model)}
     symbols = {name: Term((name,)) for name in chain.variables if name not in listed}
     remarks = {queue.variable: f" // {json.dumps(model.class_names[queue.k])}" for queue in rules.queues}

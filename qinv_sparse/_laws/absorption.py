@@ -1,5 +1,6 @@
 """The time until a process ends."""
 
+import functools
 import math
 import threading
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from .._core.errors import ConvergenceError
 from .duration import Duration
 from .evolution import Evolution
 from .process import Process
+from .readings import weighted_sums
 
 
 class Absorption(Duration):
@@ -19,7 +21,12 @@ class Absorption(Duration):
     def __init__(self, process: Process, request: Request) -> None:
         self.process, self._lock = process, threading.RLock()
         weights = np.array([process.mask, process.ending, process.losing])
-        self._evolution = Evolution(process, weights.__matmul__, request.tol, request.progress)
+        self._evolution = Evolution(
+            process,
+            functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())),
+            request.tol,
+            request.progress,
+        )
         self._times, self._moments = process.start[process.places], [1.0]
         self._moment(1)
         ended, lost = (weights[1:, process.places] @ self._times).tolist()

@@ -26,7 +26,7 @@ class _TooShallow(Exception):
 def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
     """A model's queue grows by no more than its arrivals, and if it is stable, thins out at its decay rate."""
     facts, first = origin.facts, origin.ladder.start[0]
-    if facts.model is None or origin.ladder.levels:
+    if facts.model is None:
         return 2 * first + _FIRST_LEVELS
     arrivals = facts.model.arrivals
     most = float(arrivals.matrices[1].sum(axis=1).max()) * horizon

@@ -17,7 +17,6 @@ from .._chain.tables import own_table
 from .._chain.unrolled import Unrolled
 from .._core.typing import Floats
 from .._model.model import require_model
-from .._model.outline import variables_of
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .._solver.solve import solve_and_warn
@@ -40,8 +39,6 @@ def allowed_miss(solution: ModelSolution, request: Request, mean: float) -> floa
 
 def levels_with_mass(solution: ModelSolution, tol: float, most: float = math.inf) -> int:
     """So many that the others cannot count."""
-    if levels := next(iter(variables_of(solution.model).values())):
-        return len(levels)
     law, count = distribution_of(solution).law, 8
     while count < most and count * law.at_least(count - 2) > tol / 20:
         count += 8 * (1 + count // 128)

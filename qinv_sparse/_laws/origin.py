@@ -56,7 +56,9 @@ class Origin:
 
     def count(self, wanted: float) -> int:
         """A number of levels that a process can have."""
-        return self.ladder.levels or LANES * int(-(-max(wanted, self.ladder.start[0] + 1) // LANES))
+        ladder = self.ladder
+        count = LANES * int(-(-max(wanted, ladder.start[0] + 1) // LANES))
+        return ladder.first_count if ladder.is_taken_whole else min(count, ladder.levels or count)
 
     def masses(self, count: int) -> Floats:
         """As [level, phase]."""
@@ -68,5 +70,5 @@ class Origin:
             for name, size, place in zip(grid.axes[1:], grid.shape, places, strict=True)
         ]
         masses = np.zeros((count, grid.phases))
-        masses[ladder.start[0]] = functools.reduce(np.kron, laws, np.ones(1))
+        masses[ladder.start[0]] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
         return masses

@@ -20,11 +20,11 @@ from .process import Condition, Process, users_condition
 _FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
 
 
-def _last_news(until: Condition) -> int:
+def _last_news(until: Condition, most: int) -> int:
     """The highest level at which the condition first holds for some phase, among as many as can be looked at."""
     if len(glimpse := until(np.arange(2)).rates) == 1:
         return 0
-    marks = until(np.arange(int(np.clip(_SEARCHED_ENTRIES // glimpse[0].size, 256, MAX_LEVELS)))).rates
+    marks = until(np.arange(min(most, max(256, _SEARCHED_ENTRIES // glimpse[0].size)))).rates
     return int(marks.argmax(axis=0).max())
 
 
@@ -49,7 +49,7 @@ def first_passage(
         request.progress(f"first passage: {count:,} levels")
         process = Process(origin.ladder, origin.masses(count), condition, may_never_end=True)
         law, following = Absorption(process, request), 2 * count
-        if origin.ladder.levels or not (law.lost or process.losing.any()):
+        if count == origin.ladder.levels or not (law.lost or process.losing.any()):
             law.never = min(law.lost, 1.0)
             return law
         # What passes the top might have taken long to come back, so the mean must have settled too.
@@ -58,7 +58,7 @@ def first_passage(
         ):
             return law
         if law.lost > request.tol / 10 and abs(law.lost - lost) <= min(request.tol / 10, 1e-3 * lost):
-            if (following := _last_news(condition) + 1) <= count // 2:
+            if (following := _last_news(condition, origin.ladder.levels or MAX_LEVELS) + 1) <= count // 2:
                 law.never = min(law.lost, 1.0)
                 return law
             following = max(following, 2 * count)

@@ -30,6 +30,18 @@ def _add_terms(terms: Integers, weights: Floats, summary: Floats, readings: Floa
         readings[reading] += total
 
 
+@summing_kernel
+def weighted_sums(weights: Floats, used: int, vector: Floats) -> Floats:
+    """The rows past the first `used` are all zeros. BLAS would spend longer on waking its threads."""
+    sums = np.zeros(len(weights))
+    for number in range(used):
+        row, total = weights[number], 0.0
+        for at in range(vector.size):
+            total += row[at] * vector[at]
+        sums[number] = total
+    return sums
+
+
 class Readings:
     """Each weight is an array over the grid. Those that depend on the level do so with few other variables."""
 

@@ -62,7 +62,7 @@ class Transient(Displayed):
         found = Reported(model, totals, nothing + 1, _ratio)
 
         def of_an_instant(measures: Any, declared: Mapping[str, Any]) -> dict[str, Any]:
-            names = [name for name, about in declared.items() if about["sums"][1] in (["time"], ["arrived"])]
+            names = [name for name, about in declared.items() if about["below"] in ("time", "arrived")]
             return {name: shaped_like(self.times, getattr(measures, name)) for name in names}
 
         self.classes = ByClass(SimpleNamespace(name=c.name, **of_an_instant(c, CLASS_MEASURES)) for c in found.classes)

@@ -12,6 +12,7 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import as_list, non_negative, positive, real, show
 from .._core.gth import gth_stationary
 from .._core.rounding import arithmetic_share, rounding_allowance
+from .._core.stamps import DEFAULT_UNIT, as_times, unit_name
 from .._core.typing import EPSILON, Floats
 
 MAX_CLASSES = 50
@@ -190,6 +191,17 @@ class MMAP:
     def rates(self) -> tuple[float, ...]:
         """Each class's long-run arrival rate."""
         return tuple((self._stack[1:].sum(axis=2) @ self.phase_distribution).tolist())
+
+    def log_likelihood(self, times: Any, classes: Any = None, *, unit: str = DEFAULT_UNIT) -> float:
+        """Of a log's gaps and classes after its first arrival, from the stationary phase just after an arrival.
+
+        `classes` count from 0. Datetimes are measured in `unit`. Equal times are gaps of 0.
+        """
+        from .likelihood import class_positions, log_likelihood
+
+        moments = as_times(times, unit_name(unit))[0]
+        positions, order = class_positions(classes, len(moments), len(self._stack) - 1), moments.argsort(kind="stable")
+        return log_likelihood(self._stack, self.phase_distribution, np.diff(moments[order]), positions[order[1:]])
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("An MMAP is immutable; build a new one, or use Model.replace.")

@@ -144,7 +144,10 @@ def duration(field: str, value: Any) -> PhaseType:
 
 
 def exponential(rate: float) -> PhaseType:
-    return PhaseType([1.0], [[-rate]])
+    """Without validation, for a rate that has had its own."""
+    law = PhaseType.__new__(PhaseType)
+    law._arrays, law._short_form = (np.ones(1), np.array([[-rate]]), np.array([rate])), None
+    return law
 
 
 def duration_number(law: PhaseType, key: str) -> float:

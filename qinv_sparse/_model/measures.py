@@ -7,8 +7,12 @@ import numpy as np
 
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution
+from .arrivals import MAX_CLASSES
 from .model import Model
-from .reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, Total
+from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, Reported, Total
+
+_DECLARED = [*INVENTORY_MEASURES.values(), *[*CLASS_MEASURES.values()] * MAX_CLASSES]
+_POWERS = np.array([0] * (1 + len(COST_PARTS)) + [about["rate_power"] for about in _DECLARED])
 
 
 class Tallies(NamedTuple):
@@ -51,14 +55,14 @@ class Measures(Reported):
     def comparable(self) -> Floats:
         """Every measure, with rates and times in units of the total arrival rate."""
         pace = sum(self._model.arrivals.rates)
-        values = [self.cost, *vars(self.costs).values()]
-        parts = [(vars(found), CLASS_MEASURES) for found in self.classes if found.arrival_rate]
-        for found, declared in [*parts, (vars(self.inventory), INVENTORY_MEASURES)]:
-            values += [found[name] / pace ** about["rate_power"] for name, about in declared.items()]
-        return np.concatenate([values, *self.pmfs.values()])
+        values, rates = [self.cost, *self.cost_parts.values(), *self.figures[-1].values()], self._model.arrivals.rates
+        for own, rate in zip(self.figures, rates, strict=False):
+            values += own.values() if rate else ()
+        powers = _POWERS[: len(values)]
+        return np.concatenate([values / pace**powers, *self.pmfs.values()])
 
     def identity_defect(self) -> float:
-        """The worst relative miss: of each class's flow in and out, the items' likewise, and the arrival phase's law."""
+        """The worst relative miss: of each class's flows, the items' flows, and the arrival phase's law."""
         arrivals = self._model.arrivals
         flows = np.array(self._balances).T / sum(arrivals.rates)
         return max(distance(*flows), distance(arrivals.phase_distribution, self.pmfs["phase"]))

@@ -21,9 +21,10 @@ _Value = TypeVar("_Value")
 
 def _measure(above: str, below: str, meaning: str, *, later: bool = False) -> Any:
     """A `later` one's column follows those of the first release."""
-    sums = above.split(), below.split()
-    rate_power = (sums[0][0] in _FLOWS) - (sums[1][0] in _FLOWS)
-    return dataclasses.field(metadata={"sums": sums, "meaning": meaning, "later": later, "rate_power": rate_power})
+    rate_power = (above.split()[0] in _FLOWS) - (below.split()[0] in _FLOWS)
+    return dataclasses.field(
+        metadata={"above": above, "below": below, "meaning": meaning, "later": later, "rate_power": rate_power}
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,41 +90,60 @@ CLASS_MEASURES, INVENTORY_MEASURES, COST_PARTS = (
 )
 
 
+_CLASS_PLAN, _INVENTORY_PLAN = (
+    [(name, about["above"], about["below"]) for name, about in declared.items()]
+    for declared in (CLASS_MEASURES, INVENTORY_MEASURES)
+)
+_JOINT_TOTALS = {joint: joint.split() for _, *pair in _CLASS_PLAN for joint in pair if " " in joint}
+_TOTALS = {name for _, *pair in _CLASS_PLAN + _INVENTORY_PLAN for name in " ".join(pair).split()}
+_PRICED = {about["price"]: (name, about["totals"]) for name, about in COST_PARTS.items()}
+
+
 def prices_of(model: "Model") -> dict[str, dict[Total, float]]:
     """For each part of the cost, the totals that have a price."""
-    parts = [(None, vars(model.inventory)), *enumerate(map(vars, model.classes))]
-    return {
-        name: {
-            (total, k): price for k, given in parts if (price := given.get(about["price"])) for total in about["totals"]
-        }
-        for name, about in COST_PARTS.items()
-    }
+    found: dict[str, dict[Total, float]] = {name: {} for name in COST_PARTS}
+    for k, given in [(None, vars(model.inventory)), *enumerate(map(vars, model.classes))]:
+        for field in filter(given.get, _PRICED):
+            name, totals = _PRICED[field]
+            found[name] |= {(total, k): given[field] for total in totals}
+    return found
 
 
 class Reported:
-    """Every measure, from the totals. `ratio` is given two sums, and the totals that make up the upper one."""
+    """Every measure, from the totals. `ratio` is given two sums, and the names of the upper one's totals."""
 
     def __init__(self, model: "Model", totals: Mapping[Total, Any], time: Any, ratio: Callable[..., Any]) -> None:
-        nothing = 0 * time
+        self._names, nothing = model.class_names, 0 * time
+        owners: list[int | None] = [*range(len(self._names)), None]
+        sums: dict[int | None, dict[str, Any]] = {k: dict.fromkeys(_TOTALS, nothing) | {"time": time} for k in owners}
+        for (name, k), value in totals.items():
+            sums[k][name] = value
+        self.figures = []
+        """For each class, and then for the inventory, by the measure's name."""
+        for k, own in sums.items():
+            for joint, (first, second) in _JOINT_TOTALS.items():
+                own[joint] = own[first] + own[second]
+            plan = _INVENTORY_PLAN if k is None else _CLASS_PLAN
+            self.figures.append({name: ratio(own[above], own[below], above, k) for name, above, below in plan})
+        self.cost_parts, whole, is_priced = {}, nothing, False
+        for part, prices in prices_of(model).items():
+            spent = nothing
+            for (name, k), price in prices.items():
+                spent, is_priced = spent + price * sums[k][name], True
+            self.cost_parts[part], whole = ratio(spent, time, "time" * bool(prices), None), whole + spent
+        self.cost = ratio(whole, time, "time" * is_priced, None)
 
-        def summed(names: list[str], k: int | None) -> Any:
-            return sum([time if name == "time" else totals.get((name, k), nothing) for name in names])
+    @property
+    def classes(self) -> ByClass[ClassMeasures[Any]]:
+        return ByClass(ClassMeasures(name=name, **own) for name, own in zip(self._names, self.figures, strict=False))
 
-        def measured(declared: Mapping[str, Any], k: int | None) -> dict[str, Any]:
-            sums = ((name, about["sums"][0], about["sums"][1]) for name, about in declared.items())
-            return {name: ratio(summed(above, k), summed(below, k), above, k) for name, above, below in sums}
+    @property
+    def inventory(self) -> InventoryMeasures[Any]:
+        return InventoryMeasures(**self.figures[-1])
 
-        self.classes = ByClass(
-            ClassMeasures(name=name, **measured(CLASS_MEASURES, k)) for k, name in enumerate(model.class_names)
-        )
-        self.inventory = InventoryMeasures(**measured(INVENTORY_MEASURES, None))
-        priced = prices_of(model)
-        spent = {
-            name: sum([price * totals.get(total, nothing) for total, price in prices.items()], nothing)
-            for name, prices in priced.items()
-        }
-        self.costs = Costs(**{name: ratio(spent[name], time, ["time"] * bool(priced[name]), None) for name in spent})
-        self.cost = ratio(sum(spent.values()), time, ["time"] * any(priced.values()), None)
+    @property
+    def costs(self) -> Costs[Any]:
+        return Costs(**self.cost_parts)
 
 
 def measure_tables(model: "Model", found: Any, heading: str = "class") -> list[Rows]:
@@ -133,7 +153,7 @@ def measure_tables(model: "Model", found: Any, heading: str = "class") -> list[R
         return [
             name
             for name, about in declared.items()
-            if any(can_happen(model, k, total) for k in owners for total in about["sums"][0])
+            if any(can_happen(model, k, total) for k in owners for total in about["above"].split())
         ]
 
     by_class = applying(CLASS_MEASURES, range(len(model.classes)))

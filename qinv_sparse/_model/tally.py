@@ -10,15 +10,22 @@ from .model import Model
 from .rules import Rules
 
 
-def tally(model: Model, distribution: Distribution) -> Tallies:
-    rules, law = Rules(model), distribution.law
-    grid = Grid(rules.variables)
-    top = (rules.repeats_from or 0) if isinstance(distribution, Geometric) else law.held - 1
-    masses = Marginals(distribution.folded(top + 1).reshape(-1, *grid.shape))
-    weights = rules.weights(State(grid.along_axes(np.arange(top + 1))))
-    totals = {total: masses.mean(grid.over(weight)) for total, weight in weights.items()}
-    beyond = law.moment(1, less=top)  # higher levels differ from the top only in these two
-    for name in ("present", "queued"):
-        totals[name, 0] += beyond
-    pmfs = {name: masses.of(axis) for axis, name in enumerate(grid.axes) if axis}
-    return Tallies(totals, pmfs)
+class Tallier:
+    """It keeps the weights, as one solve measures several distributions on the same levels."""
+
+    def __init__(self, model: Model) -> None:
+        self._rules = Rules(model)
+        self._grid, self._top = Grid(self._rules.variables), -1
+
+    def __call__(self, distribution: Distribution) -> Tallies:
+        rules, grid, law = self._rules, self._grid, distribution.law
+        top = (rules.repeats_from or 0) if isinstance(distribution, Geometric) else law.held - 1
+        if top != self._top:
+            weights = rules.weights(State(grid.along_axes(np.arange(top + 1))))
+            self._top, self._weights = top, {total: 1.0 * grid.over(weight) for total, weight in weights.items()}
+        masses = Marginals(distribution.folded(top + 1).reshape(-1, *grid.shape))
+        totals = {total: masses.mean(weight) for total, weight in self._weights.items()}
+        beyond = law.moment(1, less=top)  # higher levels differ from the top only in these two
+        for name in ("present", "queued"):
+            totals[name, 0] += beyond
+        return Tallies(totals, {name: masses.of(axis) for axis, name in enumerate(grid.axes) if axis})

@@ -20,11 +20,11 @@ _FEWEST_LUMPS, _MOST_LUMPS = 24, 128
 _OUTLYING, _FLOOR = 1e-3, 1e-280
 
 
-def affordable_lumps(bands: Bands, order: Order) -> int:
-    """So many that factoring costs a few sweeps; more where sweeps achieve little."""
+def affordable_lumps(bands: Bands) -> int:
+    """So many that factoring costs a few sweeps."""
     shifts = bands.profiles.spans[:, SHIFT]
     spread = float(max(1, shifts.max(initial=0)) * max(1, -shifts.min(initial=0)))
-    most = np.clip((bands.phases * (8 if order.cyclic else 100)) ** (1 / 3), _FEWEST_LUMPS, _MOST_LUMPS)
+    most = np.clip((8 * bands.phases) ** (1 / 3), _FEWEST_LUMPS, _MOST_LUMPS)
     return max(1, int(most / spread ** (1 / 3)))
 
 

@@ -18,7 +18,7 @@ _FIRST_DEPTH = 16
 def _with_a_steady_level(forms: Forms) -> Forms:
     """A finite chain may have any variable as its level. One that moves in short steps suits best."""
     grid, ladder = forms.grid, forms.ladder
-    bands = ladder.reach(grid.levels).bands if grid.levels else None
+    bands = ladder.reach(ladder.first_count).bands if ladder.is_taken_whole else None
     if bands is None or np.abs(bands.profiles.spans[:, SHIFT]).max(initial=0) <= LONGEST_SHIFT:
         return forms
     longest = [

@@ -14,7 +14,8 @@ from .coarse import Coarse, affordable_lumps, lumps
 from .order import Order
 from .sweeper import Sweeper
 
-_MOST_STEPS, _FEWEST_STEPS, _BASIS_BYTES = 80, 12, 3e8
+_MOST_STEPS, _FEWEST_STEPS, _BASIS_BYTES = 160, 12, 3e8
+_FIRST_STEPS, _TOO_SLOW = 20, 0.1
 _SETTLED, _MAX_REWEIGHINGS = 0.05, 12
 
 
@@ -40,10 +41,16 @@ class Steady:
         self.bands, self.sweeper = bands, Sweeper(bands, order, budget)
         if not self.sweeper.size or not self.sweeper.factor():
             raise ConvergenceError("No variable of the chain comes round in a cycle.")
-        steps = int(np.clip(min(_BASIS_BYTES, budget / 4) / 8 / self.sweeper.size, _FEWEST_STEPS, _MOST_STEPS))
-        self._gmres = FixedPoint(Krylov(self.sweeper.size, steps), 1, 1)
+        self._most_steps = int(
+            np.clip(min(_BASIS_BYTES, budget / 4) / 8 / self.sweeper.size, _FEWEST_STEPS, _MOST_STEPS)
+        )
+        self._allow_steps(_FIRST_STEPS * (1 + order.cyclic))
         self._flow, self._image = np.zeros((2, self.sweeper.size))
         self._returning = self._recurrent[self.sweeper.returns]
+
+    def _allow_steps(self, steps: int) -> None:
+        """A short basis is cheap to keep orthogonal. It grows only if it proves too short."""
+        self._gmres = FixedPoint(Krylov(self.sweeper.size, min(steps, self._most_steps)), 1, 1)
 
     def _rows(self, vector: Floats) -> Floats:
         return vector.reshape(-1, self.bands.pitch)[:, : self.bands.depth]
@@ -72,7 +79,7 @@ class Steady:
         return float(np.abs(self._image - self._flow).sum())
 
     def _new_coarse(self, phase_masses: Floats) -> None:
-        lump_of = lumps(self._shape, self._order, phase_masses, affordable_lumps(self.bands, self._order))
+        lump_of = lumps(self._shape, self._order, phase_masses, affordable_lumps(self.bands))
         self.coarse = Coarse(self.bands, lump_of, self._recurrent, self.sweeper.returns, self._budget)
 
     def start(self, flow: Floats | None, loss: float) -> float:
@@ -115,6 +122,8 @@ class Steady:
         step = np.empty(len(self._flow))
         reached = self._gmres.corrected_step(change, self._correct, self._flow, step, reduction)
         self._flow += step
+        if reached > _TOO_SLOW and self._gmres.krylov.max_steps < self._most_steps:
+            self._allow_steps(2 * self._gmres.krylov.max_steps)
         return max(reached, reduction / 10 * bool(self.sweeper.iterated_groups))
 
     def residual(self, held_back: Floats | None) -> float:

@@ -14,6 +14,7 @@ from .cells import Cells, Factors
 from .order import Order
 
 _MAX_TURNS = 20_000
+_WORTH_A_TURN = 0.1  # of a cell's mean share of what is left
 _STATES_PER_CALL = 1 << 21  # keeps Ctrl-C responsive
 
 
@@ -64,6 +65,12 @@ def _advance(
                 for cell in range(first_cell, last_cell):
                     start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
                     begin, size = cell_starts[cell], cell_starts[cell + 1] - cell_starts[cell]
+                    if turns:
+                        due = 0.0
+                        for at in range((begin - first) * pitch, (begin - first + size) * pitch):
+                            due += abs(waiting[np.uint64(at)])
+                        if due * (last_cell - first_cell) <= left * _WORTH_A_TURN:
+                            continue
                     for member in range(size):
                         kept = (begin - first + member) * pitch
                         for level in range(depth):

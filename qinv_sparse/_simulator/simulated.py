@@ -33,8 +33,8 @@ def _intervals(model: Model, batches: Batches) -> Reported:
         for name, column in zip(counts + times, row, strict=False):
             totals[name, k] = column * batches.unit if name in times else column
 
-    def interval(above: Floats, below: Floats, names: list[str], k: int | None) -> ConfidenceInterval:
-        return ratio_interval(above, below, possible=any(can_happen(model, k, name) for name in names))
+    def interval(above: Floats, below: Floats, names: str, k: int | None) -> ConfidenceInterval:
+        return ratio_interval(above, below, possible=any(can_happen(model, k, name) for name in names.split()))
 
     return Reported(model, totals, batches.span, interval)
 

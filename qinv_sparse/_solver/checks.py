@@ -9,7 +9,6 @@ from .._backends.facts import Facts
 from .._backends.protocol import Answer
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
-from .._model.gauge import gauged
 from .._model.measures import Measures, Tallied
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import DenseTail
@@ -64,7 +63,7 @@ def check(facts: Facts, answer: Answer) -> Checked:
     distribution, error = cast("Geometric | Tallied | OnCut", answer.distribution), float(answer.error_estimate)
     with np.errstate(all="ignore"):
         _check_probabilities(facts, distribution, error)
-        _, measures, figures = gauged(facts.model, distribution)
+        _, measures, figures = facts.gauge(distribution)
         residual = _residual(facts, distribution)
     _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")
     _require(residual <= 2 * max(facts.request.tol, error), f"the balance equations miss by {residual:.1e}")

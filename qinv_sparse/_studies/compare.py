@@ -14,7 +14,6 @@ from .._backends.protocol import Declined
 from .._backends.request import Request
 from .._core.errors import QinvError
 from .._core.typing import Floats
-from .._model.gauge import gauged
 from .._model.measures import distance
 from .._qbd.distribution import distribution_of
 from .._solver.selection import verdict_by_name
@@ -66,7 +65,7 @@ def _measured(facts: Facts, backend: str) -> tuple[dict[str, Any], Floats | None
         return {"status": "failed", "reason": str(error)}, None
     figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
     peak = max(0, _peak_bytes() - before)
-    return {"status": "ok", "peak_memory": peak, **figures}, gauged(facts.model, distribution_of(solution)).figures
+    return {"status": "ok", "peak_memory": peak, **figures}, facts.gauge(distribution_of(solution)).figures
 
 
 def in_own_process(facts: Facts, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:

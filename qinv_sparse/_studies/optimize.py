@@ -10,47 +10,30 @@ from typing import Any
 from .._backends.facts import Facts
 from .._backends.protocol import Backend
 from .._backends.request import Request
-from .._core.errors import ConvergenceError, InputWarning, ModelError, QinvError, ResourceError, UnstableError
+from .._core.errors import InputWarning, ModelError
 from .._core.fields import integer, real
-from .._core.typing import DEFAULT_TOL, Progress
-from .._formats.sweep_file import Row
+from .._core.typing import DEFAULT_TOL, FilePath, Progress
+from .._core.writing import require_writable
+from .._formats.sweep_file import Row, SweepFormat
 from .._model.model import Model, require_model
 from .._model.paths import resolve_all
 from .._model.reported import prices_of
 from .._solver.selection import ranked
 from .._solver.solve import solve
-from .constraints import Constraint, laws_among, parse_constraints
+from .constraints import laws_among, parse_constraints
+from .objective import Objective
 from .optimum import Optimum
 from .runner import Runner
 from .search import search
 from .space import MAX_POINTS, Axis, Interval, Point, current_value, grid, grid_size, read_axes, spelling
-from .study import FAILED, INVALID, OK, UNSTABLE, measure_columns, solve_points, was_too_large
+from .study import FAILED, OK, measure_columns, solve_points
 from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
 _RUNNERS_UP = 5
 _AFFORDABLE_SECONDS, _SOLVES_PER_LAW = 300, 10
-_INFEASIBLE = 1e100  # above every cost, with room to order the violations
 _LEAST_VALUES = {"max_level": 1, "capacity": 1, "servers": 1, "stages": 1}
 _MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
-
-
-class _Objective:
-    def __init__(self, constraints: list[Constraint], prices: dict[str, float]) -> None:
-        self.constraints, self._prices = constraints, prices
-
-    def cost(self, row: Row) -> float:
-        return row["cost"] + sum(price * row[path] for path, price in self._prices.items())
-
-    def violation(self, row: Row) -> float:
-        return sum(constraint.violation(row) for constraint in self.constraints) if row["status"] == OK else math.inf
-
-    def rank(self, row: Row) -> float:
-        """Feasible points by cost, then infeasible ones by violation, then unstable ones by load."""
-        if row["status"] != OK:
-            return _INFEASIBLE * 1e20 * min(row["load"] if row["status"] == UNSTABLE else math.inf, 1e10)
-        violation = self.violation(row)
-        return _INFEASIBLE * (1 + min(violation, 1e15)) if violation else self.cost(row)
 
 
 def _read_prices(model: Model, prices: Mapping[str, float] | None, paths: Sequence[str]) -> dict[str, float]:
@@ -66,27 +49,6 @@ def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, floa
     priced = any(prices_of(model).values()) or any(prices.values())
     if not priced and not any(axis.path.endswith("_cost") for axis in axes):
         raise ModelError("Every cost is 0, so all policies tie; set one, such as inventory.holding_cost, or a price.")
-
-
-def _nothing_feasible(rows: list[Row], objective: _Objective, exhaustive: bool) -> QinvError:
-    by_status = {status: [row for row in rows if row["status"] == status] for status in (OK, UNSTABLE, FAILED, INVALID)}
-    counts = ", ".join(f"{len(found):,} {status}" for status, found in by_status.items() if found and status != OK)
-    opening = f"None of the {len(rows):,} points {'of the grid' if exhaustive else 'searched'} is feasible"
-    opening += f" ({counts})." if counts else "."
-    if solved := by_status[OK]:
-        notes = []
-        for constraint in objective.constraints:
-            met = sum(not constraint.violation(row) for row in solved)
-            nearest = min(solved, key=constraint.violation)[constraint.column]
-            detail = f"holds at {met:,}" if met else f"never holds; the nearest value is {nearest or math.nan:.6g}"
-            notes.append(f"{constraint} {detail}.")
-        return ModelError(f"{opening} {' '.join(notes)} Relax a constraint, or widen the ranges.")
-    if failed := by_status[FAILED]:
-        return (ResourceError if was_too_large(failed[0]) else ConvergenceError)(f"{opening} {failed[0]['reason']}")
-    if by_status[UNSTABLE]:
-        least = min(by_status[UNSTABLE], key=lambda row: row["load"])
-        return UnstableError(f"{opening} At the least loaded: {least['reason']}", least["load"])
-    return ModelError(f"{opening} {rows[0]['reason']}")
 
 
 def _on_bound(axis: Axis, value: float) -> bool:
@@ -128,6 +90,8 @@ def optimize(
     prices: Mapping[str, float] | None = None,
     max_solves: int | None = None,
     seed: int = 0,
+    output: FilePath | None = None,
+    overwrite: bool = False,
     executor: Executor | None = None,
     workers: int | None = None,
     backend: str | Backend = "auto",
@@ -139,12 +103,13 @@ def optimize(
 
     `prices` adds price × value to the cost, for varied fields. A grid of at most `max_solves` points (by
     default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
+    The table of the points tried goes to `output` (.csv or .jsonl), even if none is feasible.
     """
     model, request = require_model(model, "optimize"), Request(tol, memory_limit, progress)
     axes = read_axes(model, vary)
     study = plan_study(model, request, axes, backend, memory_limit is not None)
     priced = _read_prices(model, prices, study.paths)
-    objective = _Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
+    objective = Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
     study = dataclasses.replace(study, laws=laws_among((c.column for c in objective.constraints), model))
     _require_costs(model, axes, priced)
     if max_solves is None:
@@ -153,6 +118,9 @@ def optimize(
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     exhaustive = grid_size(axes) <= most
     done: dict[Point, Row] = {}
+    saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())
+    if output is not None:
+        require_writable(output, overwrite, "--force (overwrite=True)")
 
     def rank(points: Sequence[Point]) -> list[float]:
         new = [point for point in dict.fromkeys(points) if point not in done]
@@ -168,9 +136,11 @@ def optimize(
             runner.points_to_come = min(most, 100 * len(axes))
             search(axes, rank, done.__len__, most, seed)
     rows = [done[point] for point in sorted(done)]
+    if saved is not None:
+        saved.write(rows)
     feasible = sorted((row for row in rows if not objective.violation(row)), key=objective.cost)
     if not feasible:
-        raise _nothing_feasible(rows, objective, exhaustive)
+        raise objective.nothing_feasible(rows, study.paths, exhaustive)
 
     def values(row: Row) -> dict[str, float]:
         return {path: row[path] for path in study.paths}
@@ -196,6 +166,7 @@ def optimize(
         start_cost=start_cost,
         saving=None if start_cost is None else start_cost - objective.cost(best),
         on_bound=on_bound,
+        constraints=objective.at_the_optimum(best, rows),
         table=SweepTable(study.columns, rows, study.fingerprint()),
         _feasible_costs=[None if objective.violation(row) else objective.cost(row) for row in rows],
         _start_is_feasible=not objective.violation(start),

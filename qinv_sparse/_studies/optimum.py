@@ -15,7 +15,8 @@ class Optimum(Displayed):
 
     `proven` says that every point of the grid was solved or ruled out, and `method` says so in words.
     `start_cost` and `saving` are None if the starting model has no steady state. `runners_up` holds the
-    next best as {"values": ..., "cost": ...}, and `table` every point that was tried.
+    next best as {"values": ..., "cost": ...}, and `table` every point that was tried. `constraints` holds
+    {"constraint": ..., "value": ..., "binds": ...} for each; one binds if it keeps a cheaper point out.
     """
 
     values: dict[str, float]
@@ -28,13 +29,14 @@ class Optimum(Displayed):
     start_cost: float | None
     saving: float | None
     on_bound: tuple[str, ...]
+    constraints: list[dict[str, Any]]
     table: SweepTable
     _feasible_costs: list[float | None]
     """For each row of `table`."""
     _start_is_feasible: bool
 
     def to_dict(self) -> dict[str, Any]:
-        fields = ("values", "cost", "proven", "method", "runners_up", "start_cost", "saving", "on_bound")
+        fields = ("values", "cost", "proven", "method", "runners_up", "start_cost", "saving", "on_bound", "constraints")
         return for_json({field: getattr(self, field) for field in fields}) | {"solution": self.solution.to_dict()}
 
     def _tables(self) -> list[Rows]:
@@ -44,8 +46,10 @@ class Optimum(Displayed):
             share = f" ({self.saving / self.start_cost:.1%})" if self.start_cost else ""
             saving = f"{self.saving:.6g}{share} on the starting model's {self.start_cost:.9g}"
             saving += "" if self._start_is_feasible else ", which breaks a constraint"
+        limits = [(c["constraint"], c["value"], "yes" if c["binds"] else "no") for c in self.constraints]
         return [
             [("", *self.values, "cost"), ("best", *self.values.values(), self.cost), *others],
+            *[[("constraint", "value", "binds"), *limits]] * bool(limits),
             [("saving", saving), ("method", self.method)],
         ]
 

@@ -1,5 +1,6 @@
 """A sweep's result: one row per point."""
 
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,9 +12,9 @@ from .._core.text import Displayed, Rows
 from .._core.typing import FilePath
 from .._core.writing import require_writable
 from .._formats.sweep_file import Row, SweepFormat, is_model_field, read_sweep
-from .._laws.columns import law_column
+from .._laws.columns import LAW_COLUMN, law_column
 
-_SHOWN_ROWS = 20
+_SHOWN_ROWS, _CHIEF = 20, ("load", "cost", "inventory.mean_level")
 
 
 def _varied(columns: tuple[str, ...], rows: list[Row]) -> tuple[str, ...]:
@@ -61,10 +62,21 @@ class SweepTable(Displayed):
         layout.write(self.rows)
 
     def _tables(self) -> list[Rows]:
-        chief = ("load", "cost", "inventory.mean_level")
-        shown = [*self.varied, "status", *(c for c in self.columns if c in chief or c.endswith(".mean_in_system"))]
-        rows = [[row[name] for name in shown] for row in self.rows[:_SHOWN_ROWS]]
-        return [[shown, *rows, *([["..."]] if len(self) > _SHOWN_ROWS else [])], [[summary(self)]]]
+        return [*shown_rows(self, (), _SHOWN_ROWS), [[summary(self)]]]
+
+
+def class_names_in(table: SweepTable) -> list[str]:
+    names = [column.rpartition(".")[0] for column in table.columns if column.endswith(".throughput")]
+    varied = (re.sub(r"(\.service_time)?\.\w+$", "", path) for path in table.varied)
+    return names or [name for name in dict.fromkeys(varied) if not name.startswith(("inventory", "arrivals."))]
+
+
+def shown_rows(table: SweepTable, measures: Sequence[str], most: int) -> list[Rows]:
+    """The varied fields and these measures, or the chief ones that have values."""
+    chief = [c for c in table.columns if c in _CHIEF or c.endswith(".mean_in_system") or LAW_COLUMN.fullmatch(c)]
+    shown = [*table.varied, "status", *(measures or [c for c in chief if any(table[c])])]
+    rows = [[f"{v:.6g}" if isinstance(v := row[name], float) else v for name in shown] for row in table.rows[:most]]
+    return [[shown, *rows, *[["..."]] * (len(table) > most)]]
 
 
 def column_name(table: SweepTable, word: str) -> str:

@@ -21,7 +21,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--max-solves", metavar="N", help="search, if the grid is larger (a few minutes' worth)")
     parser.add_argument("--seed", default="0", metavar="N", help="of the search (0)")
     options.add_json(parser)
-    add_plot(parser, "the cost over two varied fields")
+    parser.add_argument("-o", "--output", metavar="FILE", help="save every point tried, as a .csv or .jsonl table")
+    add_plot(parser, "the cost over the varied fields")
 
 
 def run(arguments: Namespace) -> None:
@@ -34,13 +35,17 @@ def run(arguments: Namespace) -> None:
         if text.count(":") != 1 or path in vary:
             raise ModelError(f"--between {path}={show(text)} must be LOW:HIGH, for a field that --vary does not have.")
         vary[path] = Interval(*(real(f"An end of {path}", end) for end in text.split(":")))
-    if arguments.plot is not None and len(vary) != 2:
-        raise ModelError(f"--plot maps the cost over two fields, and {len(vary)} are varied; use `qinv sweep --plot`.")
     prices = {
         path: real(f"The price of {path}", p) for path, p in options.assignments("--price", arguments.price).items()
     }
     with study_options.running(arguments) as settings:
         settings |= {"prices": prices, "max_solves": arguments.max_solves, "seed": arguments.seed}
-        best = optimize(model, vary, arguments.constraint, **settings)
+        best = optimize(
+            model, vary, arguments.constraint, output=arguments.output, overwrite=arguments.force, **settings
+        )
     emit(arguments.json, best.to_dict(), tables_of(best))
-    plot.draw(lambda plots, ax: plots.cost_map(best, ax))
+    plot.names(model.class_names)
+    if len(vary) == 2:
+        plot.draw(lambda plots, ax: plots.cost_map(best, ax))
+    else:
+        plot.draw(*(lambda plots, ax, path=path: plots.cost_curve(best, ax, field=path) for path in best.values))

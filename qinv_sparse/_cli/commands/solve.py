@@ -28,4 +28,5 @@ def run(arguments: Namespace) -> None:
         request = Request(arguments.tol, arguments.memory_limit, progress, threads)
         solution = solve_and_warn(Facts(model, request), arguments.backend)
     emit(arguments.json, solution.to_dict(), tables_of(solution))
+    plot.names(model.class_names)
     plot.draw(lambda plots, ax: plots.queue_lengths(solution, ax), lambda plots, ax: plots.stock_level(solution, ax))

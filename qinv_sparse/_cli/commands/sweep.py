@@ -1,21 +1,32 @@
 """Solve a model over a grid of values, into a table with one row per point."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 
 from ..._core.fields import choose
 from .. import options, study_options
 from ..plot_file import PlotFile, add_plot
-from ..terminal import emit_file, say
+from ..terminal import emit, emit_file, say
+
+_MOST_SHOWN = 200
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     study_options.add_study(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="a .csv or .jsonl file (CSV on standard output)")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="a .csv or .jsonl file with every measure (as CSV, into a pipe)"
+    )
     parser.add_argument("--json", action="store_true", help="JSON Lines on standard output")
     parser.add_argument("--resume", action="store_true", help="keep the rows in FILE, and solve only what is missing")
     parser.add_argument("--load-only", action="store_true", help="compute the load, and skip the solve")
-    parser.add_argument("--measure", metavar="COLUMN", help="what --plot draws (class1.mean_in_system, or load)")
-    add_plot(parser, "a curve against the first varied field")
+    parser.add_argument(
+        "--measure",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="to show on a terminal and to plot; one such as class2.sojourn_time.p95 is added; may be repeated",
+    )
+    add_plot(parser, "each measure against the first varied field")
 
 
 def run(arguments: Namespace) -> None:
@@ -23,18 +34,23 @@ def run(arguments: Namespace) -> None:
     from ..._studies.constraints import measure_column
     from ..._studies.study import measure_columns
     from ..._studies.sweep import sweep
-    from ..._studies.table import format_of, summary
+    from ..._studies.table import format_of, shown_rows, summary
 
     if arguments.load_only:
-        measure = choose("measure of a load-only sweep", arguments.measure or "load", ["load"])
+        measures = [choose("measure of a load-only sweep", word, ["load"]) for word in arguments.measure]
     else:
-        measure = measure_column(arguments.measure or "class1.mean_in_system", model, measure_columns(model))
+        measures = [measure_column(word, model, measure_columns(model)) for word in arguments.measure]
     vary = study_options.varied(arguments)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:
-        table = sweep(model, vary, load_only=arguments.load_only, **files, **settings)
-    if arguments.output is None or arguments.json:
+        table = sweep(model, vary, measures=measures, load_only=arguments.load_only, **files, **settings)
+    is_shown = sys.stdout.isatty() and not arguments.json
+    if is_shown:
+        emit(False, None, shown_rows(table, measures, _MOST_SHOWN))
+    elif arguments.output is None or arguments.json:
         layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
         emit_file([layout.heading, *map(layout.line, table)])
-    say(summary(table))
-    plot.draw(lambda plots, ax: plots.sweep_curves(table, measure, ax))
+    say(summary(table) + "; add -o FILE, or a pipe, for every row and measure" * (is_shown and not arguments.output))
+    plot.names(model.class_names)
+    drawn = measures or ["load" if arguments.load_only else "class1.mean_in_system"]
+    plot.draw(*(lambda plots, ax, measure=measure: plots.sweep_curves(table, measure, ax) for measure in drawn))

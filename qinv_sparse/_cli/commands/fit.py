@@ -1,0 +1,104 @@
+"""Fit an arrival process to a log of time stamps, and print it, or a model with it."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from ..._core.errors import ModelError
+from ..._core.fields import fold, integer, show
+from ..._core.text import plain
+from .. import options
+from ..plot_file import PlotFile, add_plot
+from ..terminal import emit, emit_file, say, working
+
+if TYPE_CHECKING:
+    from ..._fitting.fit import Fit
+    from ..._model.model import Model
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("log", metavar="LOG", help="a CSV, text or .xlsx file with a row for each arrival, or - for standard input")
+    add("--time", metavar="COLUMN", help="its heading or number; DATE+CLOCK for two (found, if there is no doubt)")
+    add("--class", dest="classes", metavar="COLUMN", help="likewise; none for a single class")
+    add("--gaps", action="store_true", help="the column holds the times between arrivals")
+    add("--unit", default="hour", help="the model's: second, minute, hour, day, week or year (hour)")
+    add("--closed-after", metavar="TIME", help="leave out longer gaps, such as nights: 2h")
+    add("--resolution", metavar="TIME", help="to which the stamps were rounded: 1min (the shortest gap, if any tie)")
+    order = parser.add_mutually_exclusive_group()
+    order.add_argument("--day-first", action="store_const", const=True, help="read 03/04/2025 as 3 April")
+    order.add_argument("--month-first", dest="day_first", action="store_const", const=False, help="read it as 4 March")
+    add("--timezone", metavar="ZONE", help="of stamps that name none, so that clock changes count: Europe/Berlin")
+    add("--sheet", metavar="NAME", help="of a workbook (its only long one)")
+    add("--phases", default="auto", metavar="N", help="of the fitted process (auto)")
+    add("--seed", default="0", metavar="N", help="of the starting points (0)")
+    add("--into", metavar="MODEL", help="print this model with the fitted arrivals; it need have none of its own")
+    options.add_limits(parser, tol=False, backend=False)
+    options.add_json(parser)
+    add_plot(parser, "the gaps and the swings in demand, of the log and the fit")
+
+
+def _order(labels: Sequence[Any], is_labelled: bool, model: "Model") -> list[int]:
+    """For each of the model's classes, its position among the labels. Those may also number the classes from 1."""
+    names, folded = model.class_names, [fold(str(label)) for label in labels]
+    if not is_labelled and len(names) > 1:
+        raise ModelError(f"The model has {len(names)} classes, and no column of the log names them; give --class.")
+    numbers = [str(k) for k in range(1, len(names) + 1)]
+    for spelled in (list(map(fold, names)), [f"class{k}" for k in numbers], numbers):
+        if sorted(spelled) == sorted(folded):
+            return [folded.index(name) for name in spelled]
+    strange = [show(label) for label, word in zip(labels, folded, strict=True) if word not in map(fold, names)]
+    unseen = [show(name) for name in names if fold(name) not in folded]
+    faults = [f"the log has {', '.join(strange)}, which the model lacks"] * bool(strange)
+    faults += [f"the model has {', '.join(unseen)}, which the log lacks"] * bool(unseen)
+    raise ModelError(f"The classes do not match: {', and '.join(faults)}. Give the model's classes the log's names.")
+
+
+def _text(fit: "Fit", model: "Model | None") -> str:
+    from ..._model.document import arrivals_table, model_text, toml_section
+
+    names = plain(json.dumps(list(map(str, fit.names)), ensure_ascii=False))
+    remark = (
+        f"# The arrivals were fitted to a log of the classes {names}.{f' Rates are per {fit.unit}.' * bool(fit.unit)}\n"
+    )
+    if model is None:
+        return remark + toml_section("[arrivals]", arrivals_table(fit.arrivals))
+    return remark + model_text(fit.arrivals, model.classes, model.inventory)
+
+
+def run(arguments: Namespace) -> None:
+    from ..._backends.request import Request
+    from ..._core.stamps import length_of_time, unit_name
+    from ..._fitting.fit import fit_log, reordered
+    from ..._fitting.log import read_log
+    from ..._formats.dates import zone_named
+    from ..._formats.log_file import Settings, read_entries
+    from ..._formats.reading import naming
+
+    plot, unit, seed = PlotFile(arguments), unit_name(arguments.unit), integer("--seed", arguments.seed)
+    lengths = {"--closed-after": arguments.closed_after, "--resolution": arguments.resolution}
+    closed_after, resolution = (None if text is None else length_of_time(f, text, unit) for f, text in lengths.items())
+    model = None if arguments.into is None else options.model_in(arguments.into, needs_arrivals=False)
+    zone, names = arguments.timezone and zone_named(arguments.timezone), model.class_names if model else ()
+    settings = Settings(
+        arguments.time, arguments.classes, arguments.gaps, unit, arguments.day_first, zone, arguments.sheet, names
+    )
+    with working() as progress:
+        request = Request(memory_limit=arguments.memory_limit, progress=progress)
+        request.progress("reading the log")
+        with naming(options.input_name(arguments.log)):
+            data = options.read_input(arguments.log, request.memory_limit // 16)
+            times, labels, dated, source = read_entries(data, settings, request.memory_limit)
+        del data
+        say(f"read {len(times) - arguments.gaps:,} rows: {source}")
+        log = read_log(times, labels, closed_after, resolution, seed, unit if dated else None)
+        order = model and _order(log.names, labels is not None, model)
+        fit = fit_log(log, arguments.phases, seed, unit if dated else None, request)
+    fit = reordered(fit, order, names) if order else fit
+    if arguments.json:
+        emit(True, fit.to_dict(), [])
+    else:
+        say(f"the fit beside the log\n{fit}")
+        emit_file([_text(fit, model).encode()])
+    plot.draw(lambda plots, ax: plots.fitted_gaps(fit, ax), lambda plots, ax: plots.fitted_counts(fit, ax))

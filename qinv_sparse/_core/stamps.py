@@ -1,0 +1,65 @@
+"""Time stamps and lengths of time, as numbers in a chosen unit."""
+
+import datetime as dt
+import re
+from typing import Any
+
+import numpy as np
+
+from .arguments import numbers
+from .errors import ModelError
+from .fields import as_list, choose, fold, positive, show
+from .typing import Floats
+
+UNIT_SECONDS = {"second": 1.0, "minute": 60.0, "hour": 3600.0, "day": 86_400.0, "week": 604_800.0, "year": 31_557_600.0}
+DEFAULT_UNIT = "hour"
+_SHORT = {"s": "second", "sec": "second", "m": "minute", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
+_SHORT |= {"w": "week", "y": "year"}
+EPOCH = dt.datetime(1970, 1, 1)
+
+
+def unit_name(word: object) -> str:
+    folded = fold(word) if isinstance(word, str) else ""
+    singular = folded if folded in ("s", "ms") else folded.removesuffix("s")
+    return _SHORT.get(singular) or choose("unit", singular if singular in UNIT_SECONDS else word, UNIT_SECONDS)
+
+
+def length_of_time(field: str, value: Any, unit: str) -> float:
+    """A number in the unit already, a timedelta, or text such as 2h."""
+    if isinstance(value, dt.timedelta | np.timedelta64):
+        return positive(field, float(np.timedelta64(value) / np.timedelta64(1, "s")) / UNIT_SECONDS[unit])
+    if isinstance(value, str) and (parts := re.fullmatch(r"\s*([\d./]+)\s*([a-zA-Z]+)\s*", value)):
+        return positive(field, parts[1]) * UNIT_SECONDS[unit_name(parts[2])] / UNIT_SECONDS[unit]
+    return positive(field, value)
+
+
+def _seconds(stamps: Any) -> Floats:
+    """From the first one. Aware stamps go by UTC, since Python subtracts two of one zone as the wall clock does."""
+    found, aware = [], set()
+    for number, stamp in enumerate(stamps):
+        if isinstance(stamp, dt.date) and not isinstance(stamp, dt.datetime):
+            stamp = dt.datetime.combine(stamp, dt.time())
+        if not isinstance(stamp, dt.datetime) or stamp != stamp:
+            raise ModelError(f"times[{number}] is {show(stamp)}; give a datetime for every arrival, or a number.")
+        aware.add((offset := stamp.utcoffset()) is not None)
+        found.append(stamp.replace(tzinfo=None) - (offset or dt.timedelta()))
+    if len(aware) > 1:
+        raise ModelError("times mixes datetimes with and without a time zone; give all or none of them one.")
+    return np.array([(stamp - found[0]).total_seconds() for stamp in found])
+
+
+def as_times(times: Any, unit: str) -> tuple[Floats, bool]:
+    """Numbers as they are, or dates in the unit; and whether they were dates."""
+    if (listed := as_list(times)) is None or (array := np.asarray(listed)).ndim != 1:
+        raise ModelError(f"times is {show(times)}; give a list or a column, with a number or a datetime per arrival.")
+    if array.dtype == object and array.size and isinstance(array[0], dt.timedelta):
+        array = array.astype("m8[us]")
+    if array.dtype.kind in "mM":
+        if (missing := np.isnat(array)).any():
+            raise ModelError(f"times[{missing.argmax()}] is missing; give a time for every arrival.")
+        return (array - array[:1]).astype("m8[ns]").astype(np.float64) / (1e9 * UNIT_SECONDS[unit]), True
+    if array.dtype == object and any(isinstance(stamp, dt.date) for stamp in array[:10]):
+        return _seconds(array) / UNIT_SECONDS[unit], True
+    if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
+        raise ModelError(f"times[{finite.argmin()}] is {array[finite.argmin()]}; give a time for every arrival.")
+    return numbers("times", array), False

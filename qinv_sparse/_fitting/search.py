@@ -1,0 +1,107 @@
+"""The likeliest process of a given size: many starts, of which ever fewer go on."""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import ConvergenceError, ModelError
+from .._core.machine import core_count
+from .._core.typing import Floats, Progress
+from .._model.arrivals import MMAP, balanced, scale_class
+from .log import CLOSED, Log
+from .objective import Objective, Point
+from .starts import starting_rates
+
+_SAMPLE, _PIECES = 24_000, 8
+_COARSE, _FINE = 12, 96  # these move a gap by 3% and 0.4% at most
+_RATE_MISS = 0.008
+
+
+class _Stopped(Exception):
+    pass
+
+
+def _sample(count: int) -> Any:
+    """Runs of neighbouring gaps from all over a long log, as rows."""
+    firsts = np.linspace(0, count - _SAMPLE // _PIECES, _PIECES).astype(np.int64)
+    return firsts[:, None] + np.arange(_SAMPLE // _PIECES)
+
+
+def _tidy(rates: Floats, log: Log) -> MMAP:
+    """With the busiest phase last, no rate that is all but 0, six digits, and the log's class rates."""
+    order = rates[1:].sum(axis=(0, 2)).argsort(kind="stable")
+    process = MMAP(balanced(rates := rates[:, order][:, :, order]))
+    uses = rates * process.phase_distribution[:, None] * log.open_gaps.sum()
+    with contextlib.suppress(ModelError):  # they may be all that joins two phases
+        process = MMAP(balanced(np.where(uses < 1e-4, 0, rates)))
+    matrices = process.matrices
+    for mark, factor in enumerate(log.rates / process.rates, 1):
+        matrices = scale_class(matrices, mark, factor) if abs(factor - 1) > _RATE_MISS else matrices
+    return MMAP(balanced(np.reshape([float(f"{rate:.6g}") for rate in matrices.flat], matrices.shape)))
+
+
+class Search:
+    """The result does not depend on how many threads there are."""
+
+    def __init__(self, log: Log, seed: int, progress: Progress) -> None:
+        self._log, self._seed, self._progress = log, seed, progress
+        self._stop, self._passes, self._unit = threading.Event(), 0, float(log.open_gaps.mean())
+        gaps, classes = log.gaps / self._unit, log.classes
+        self._whole, self._part = (
+            Objective(gaps, classes, n, log.rates * self._unit, self._tick) for n in (_FINE, _COARSE)
+        )
+        if len(gaps) > 2 * _SAMPLE:
+            gaps, classes = gaps[rows := _sample(len(gaps))], classes[rows]
+            classes[:, 0] = CLOSED
+            self._part = Objective(gaps.ravel(), classes.ravel(), _COARSE, None, self._tick)
+        self._gaps = np.maximum(gaps[classes != CLOSED], 1e-10)
+
+    def _tick(self) -> None:
+        self._passes += 1
+        if self._stop.is_set():
+            raise _Stopped
+
+    def _each(self, what: str, climb: Callable[[Any], Point], starts: Iterable[Any]) -> list[Point]:
+        """Best first."""
+
+        def quietly(start: Any) -> Point | None:
+            with np.errstate(all="ignore"), contextlib.suppress(np.linalg.LinAlgError):
+                return climb(start)
+            return None
+
+        with ThreadPoolExecutor(core_count()) as pool:
+            running = [pool.submit(quietly, start) for start in starts]
+            try:
+                self._progress(what)
+                while wait(running, 0.2).not_done:
+                    self._progress(f"{what}, pass {self._passes:,}")
+            except BaseException:
+                self._stop.set()
+                raise
+        points = [point for future in running if (point := future.result()) and point.value > -np.inf]
+        if not points:
+            raise ConvergenceError("No start led to a fit; try fewer phases, or leave out long gaps with closed_after.")
+        return sorted(points, key=lambda point: -point.value)
+
+    def best(self, width: int) -> MMAP:
+        log, part, what = self._log, self._part, f"fitting {width} phases"
+        if width == 1:
+            return MMAP.poisson(log.rates)
+
+        def begin(number: int) -> Point:
+            return part.by_expectation(
+                starting_rates(self._seed, number, self._gaps, log.rates * self._unit, width), 15
+            )
+
+        points = self._each(f"{what}: starts", begin, range(4 * min(width * (width - 1), 24)))
+        for share, steps in ((2, 20), (3, 60), (8, 200)):
+            kept = points[: max(2, len(points) // share)]
+            points = self._each(
+                f"{what}: {len(kept)} best", lambda p, n=steps: part.by_gradient(p.rates, n, 1e-4), kept
+            )  # type: ignore[misc]
+        last = self._each(f"{what}: the whole log", lambda p: self._whole.by_gradient(p.rates, 300, 1e-5), points[:2])
+        return _tidy(last[0].rates / self._unit, log)

@@ -1,0 +1,66 @@
+"""The laws over time."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from .._core.fields import choose
+from .._laws.cycle_time import CycleTime
+from .._laws.duration import Duration
+from .._laws.transient import Transient
+from .canvas import explain, in_words, labelled, legend, require, shown_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS, _LEAST_TAIL = 300, 1e-3
+
+
+def cycle_time_density(cycle: CycleTime, ax: "Axes | None" = None) -> "Axes":
+    """The density of the time between deliveries, and of its depletion part."""
+    require(cycle, CycleTime, "cycle_time")
+    ax, times = labelled(ax, "time", "density"), np.linspace(0, cycle.quantile(1 - _LEAST_TAIL), 400)
+    entries = [(ax.plot(times, cycle.pdf(times))[0], "from delivery to delivery")]
+    if cycle.depletion is not None:
+        entries.append((ax.plot(times, cycle.depletion.pdf(times), linestyle="--")[0], "from delivery to order"))
+    ax.set_ylim(bottom=0)
+    legend(ax, [*entries, (ax.axvline(cycle.mean, color="black", linestyle=":"), f"mean cycle: {cycle.mean:.3g}")])
+    return ax
+
+
+def duration_tail(law: Duration, ax: "Axes | None" = None, *, label: str = "time") -> "Axes":
+    """The chance of exceeding each time, on a logarithmic scale, with the 95% point marked."""
+    require(law, Duration, "sojourn_time, time_to_service, first_passage or cycle_time")
+    ax = labelled(ax, label, "chance of a longer time")
+    if (finite := law.tail(0) - law.never) < 1e-9:
+        explain(ax, "The time is all but always " + ("infinite." if law.never > 0.5 else "0."))
+        return ax
+    times = np.linspace(0, law.quantile(1 - law.never - _LEAST_TAIL * finite), _POINTS)
+    ax.semilogy(times, law.tail(times))
+    ax.set_xlim(left=0)
+    if 0 < (point := law.quantile(0.95)) < times[-1]:
+        legend(ax, [(ax.plot(point, 0.05, "o", color="black")[0], f"95% within {point:.3g}")])
+    return ax
+
+
+def transient_curves(path: Transient, measure: str = "mean_in_system", ax: "Axes | None" = None) -> "Axes":
+    """A measure of every class, one such as "inventory.mean_level", a cost, or a variable's mean, against time."""
+    require(path, Transient, "transient")
+    found = path.to_dict()
+    curves = {name: {"": values} for name, values in found["means"].items()}
+    if path.model is not None:
+        classes = dict(zip(shown_names(path.model.class_names), found["classes"], strict=True))
+        curves |= {
+            field: {name: own[field] for name, own in classes.items()} for field in list(found["classes"][0])[1:]
+        }
+        curves |= {f"inventory.{field}": {"": values} for field, values in found["inventory"].items()}
+        curves |= {field: {"": found[field]} for field in ("cost", "cumulative_cost")}
+    measure, order = choose("measure", measure, curves), np.argsort(found["times"])
+    ax = labelled(ax, "time", f"mean {measure}" if measure in found["means"] else in_words(measure))
+    times = np.array(found["times"])[order]
+    entries = [(ax.plot(times, np.array(values, float)[order])[0], name) for name, values in curves[measure].items()]
+    if measure == "inventory.mean_level" and path.model and (low := path.model.inventory.reorder_point) is not None:
+        entries.append((ax.axhline(low, color="black", linestyle="--"), f"reorder point: {low}"))
+    ax.set_ylim(bottom=min(0.0, ax.dataLim.y0))
+    legend(ax, [entry for entry in entries if entry[1]])
+    return ax

@@ -1,0 +1,165 @@
+"""Sweeps and searches."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.errors import ModelError
+from .._studies.optimum import Optimum, feasible_costs
+from .._studies.table import SweepTable, class_names_in, column_name
+from .canvas import as_written, explain, in_words, labelled, legend, require, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_IN_A_LEGEND, _STYLES = 6, ("-", "--", ":", "-.")
+_SOARING = 300
+
+
+def _numbers(values: list[Any]) -> Any:
+    try:
+        return np.array([math.nan if value is None else value for value in values], dtype=float)
+    except ValueError:
+        raise ModelError("That column holds text; plot a measure, such as cost or class1.mean_in_system.") from None
+
+
+def _words(table: SweepTable, column: str) -> str:
+    return in_words(column, class_names_in(table))
+
+
+def _tick(axis: Any, table: SweepTable, path: str) -> None:
+    if all(isinstance(value, int) for value in table[path]):
+        whole_ticks(axis)
+
+
+def _mark_along_the_top(ax: "Axes", places: Any, label: str) -> list[tuple[Any, str]]:
+    """They are no line of the Axes, as they have no value."""
+    if not len(places):
+        return []
+    marks = ax.scatter(places, np.full(len(places), 0.98), 25, "grey", "x", transform=ax.get_xaxis_transform())
+    low, high = ax.get_xlim()
+    span = (max(high, *places) - min(low, *places)) / 30
+    ax.set_xlim(min(low, min(places) - span), max(high, max(places) + span))
+    return [(marks, label)]
+
+
+def _colour_by_value(ax: "Axes", table: SweepTable, lines: dict[tuple[float, ...], Any]) -> list[tuple[Any, str]]:
+    """The field with the most values gets a colour bar, and the others get styles of line."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+    from matplotlib.lines import Line2D
+
+    others = table.varied[1:]
+    at = max(range(len(others)), key=lambda k: len({key[k] for key in lines}))
+    colours = ScalarMappable(Normalize(min(table[others[at]]), max(table[others[at]])), "viridis")
+    rests = list(dict.fromkeys(key[:at] + key[at + 1 :] for key in lines))
+    for key, line in lines.items():
+        style = _STYLES[rests.index(key[:at] + key[at + 1 :]) % len(_STYLES)]
+        line.set(color=colours.cmap(colours.norm(key[at])), linestyle=style)
+    bar = ax.figure.colorbar(colours, ax=ax)
+    bar.set_label(words := _words(table, others[at]), **as_written(words))
+    _tick(bar.ax.yaxis, table, others[at])
+    names = [_words(table, path) for path in others[:at] + others[at + 1 :]]
+    labels = [", ".join(f"{name} = {value:g}" for name, value in zip(names, rest, strict=True)) for rest in rests]
+    styles = [" or ".join(labels[k :: len(_STYLES)][:2]) + " …" * (len(labels) > k + 8) for k in range(len(_STYLES))]
+    return [
+        (Line2D([], [], color="black", ls=style), text) for style, text in zip(_STYLES, styles, strict=True) if text
+    ]
+
+
+def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "Axes":
+    """`measure` against the first varied field, with a curve for each combination of the others."""
+    require(table, SweepTable, "sweep")
+    (across, *others), values = table.varied, _numbers(table[measure])
+    ax = labelled(ax, _words(table, across), _words(table, measure := column_name(table, measure)))
+    curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
+    for row, value in zip(table, values, strict=True):
+        curves.setdefault(tuple(row[path] for path in others), []).append((row[across], value))
+    lines = {
+        key: ax.plot(*zip(*sorted(points), strict=True), marker="o", markersize=3)[0] for key, points in curves.items()
+    }
+    entries, title = [], ""
+    if len(lines) > _MOST_IN_A_LEGEND:
+        entries = _colour_by_value(ax, table, lines)
+    elif others:
+        entries = [(line, ", ".join(f"{value:g}" for value in key)) for key, line in lines.items()]
+        title = ", ".join(_words(table, path) for path in others)
+    if np.isnan(values).all():
+        statuses = " or ".join(sorted(set(table["status"]) - {"ok"}))
+        explain(ax, f"No point has a value: they are {statuses}." if statuses else "This model has no such figure.")
+        ax.set_xlim(min(table[across]) - 0.5, max(table[across]) + 0.5)
+    elif np.nanmax(values) > _SOARING * np.nanmin(values) > 0:
+        ax.set_yscale("log")
+    if measure == "load":
+        entries += [(ax.axhline(1, color="black", linestyle="--"), "load 1: unstable above")] * (
+            not np.isnan(values).all()
+        )
+    else:
+        unstable = sorted({row[across] for row in table if row["status"] == "unstable"})
+        entries += _mark_along_the_top(ax, unstable, f"load ≥ 1{' on some curve' * bool(others)}: unstable")
+    _tick(ax.xaxis, table, across)
+    legend(ax, entries, title)
+    return ax
+
+
+def _costs(study: SweepTable | Optimum) -> tuple[SweepTable, Any]:
+    require(study, SweepTable | Optimum, "sweep or optimize")
+    table = study if isinstance(study, SweepTable) else study.table
+    costs = _numbers(table["cost"] if isinstance(study, SweepTable) else feasible_costs(study))
+    if np.isnan(costs).all():
+        raise ModelError("No point of this study has a cost; see its reason column.")
+    return table, costs
+
+
+def _star(ax: "Axes", x: float, y: float) -> Any:
+    return ax.plot(x, y, "*", color="red", markeredgecolor="white", markersize=15, clip_on=False, zorder=5)[0]
+
+
+def cost_curve(study: SweepTable | Optimum, ax: "Axes | None" = None, *, field: str | None = None) -> "Axes":
+    """The least feasible cost at each value of one varied field, by default the first, with the optimum marked."""
+    table, costs = _costs(study)
+    path = table.varied[0] if field is None else column_name(table, field)
+    ax = labelled(ax, _words(table, path), "least " * (len(table.varied) > 1) + "cost per unit time")
+    (values, place), best = np.unique(_numbers(table[path]), return_inverse=True), np.nanargmin(costs)
+    least = np.full(len(values), np.nan)
+    np.fmin.at(least, place, costs)
+    ax.plot(values, least, "o-" if len(table.varied) == 1 or len(values) < len(costs) / 2 else "o", markersize=3)
+    if (top := 3 * np.nanmedian(least) - 2 * costs[best]) < np.nanmax(least) / 2 and top > costs[best]:
+        ax.set_ylim(costs[best] - (top - costs[best]) / 20, top)
+    entries = [(_star(ax, values[place[best]], costs[best]), f"{costs[best]:.6g} at {values[place[best]]:.4g}")]
+    entries += _mark_along_the_top(ax, values[np.isnan(least)], "not feasible")
+    _tick(ax.xaxis, table, path)
+    legend(ax, entries)
+    return ax
+
+
+def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
+    """The cost over two varied fields, with the optimum marked. Points that are not feasible are grey."""
+    from matplotlib.patches import Patch
+
+    table, costs = _costs(study)
+    if len(table.varied) != 2:
+        raise ModelError(f"A cost map needs two varied fields, and this study has {len(table.varied)}; use cost_curve.")
+    ax = labelled(ax, *(_words(table, path) for path in table.varied))
+    ax.grid(False)
+    x, y = (_numbers(table[path]) for path in table.varied)
+    (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    # Costs soar towards instability, which would leave one colour for all that matters.
+    scale: dict[str, Any] = {"vmin": np.nanmin(costs), "vmax": np.nanpercentile(costs, 90)}
+    drawn: Any
+    if len(xs) * len(ys) == len(costs) and min(len(xs), len(ys)) > 1:
+        mesh = np.empty((len(ys), len(xs)))
+        mesh[row, column] = costs
+        drawn = ax.pcolormesh(xs, ys, mesh, shading="nearest", **scale)
+        ax.set_facecolor("lightgrey")
+    else:
+        ax.scatter(x[np.isnan(costs)], y[np.isnan(costs)], 14, "lightgrey")
+        drawn = ax.scatter(x, y, c=costs, s=14, **scale)
+    ax.figure.colorbar(drawn, ax=ax, label="cost per unit time", extend="max")
+    for axis, path in zip((ax.xaxis, ax.yaxis), table.varied, strict=True):
+        _tick(axis, table, path)
+    best = np.nanargmin(costs)
+    entries = [(_star(ax, x[best], y[best]), f"{costs[best]:.6g} at ({x[best]:.4g}, {y[best]:.4g})")]
+    legend(ax, entries + [(Patch(color="lightgrey"), "not feasible")] * bool(np.isnan(costs).any()))
+    return ax
