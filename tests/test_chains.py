@@ -13,9 +13,10 @@ import qinv_sparse as qs
 from qinv_sparse import Chain, Event
 
 from . import reference
-from .chains import lost_sales, tandem
+from .cases import small_model
+from .chains import as_a_user_writes_it, lost_sales, tandem
 
-each_backend = pytest.mark.parametrize("backend", ["auto", "truncated-direct", "truncated-amg"])
+each_backend = pytest.mark.parametrize("backend", ["cycle", "truncated-direct", "truncated-amg"])
 
 
 def exactly(value):
@@ -243,3 +244,27 @@ def test_a_mean_that_hinges_on_the_far_levels():
     assert qs.solve(queue(repeats_from=1)).mean(lambda x: 1.8**x.n) == exactly(5)
     with pytest.warns(qs.AccuracyWarning, match="hinges on the last levels"):
         qs.solve(queue()).mean(lambda x: 1.9**x.n)
+
+
+@pytest.mark.parametrize("form", ["repeats", "does not repeat", "finite, with the stock first", "in batches"])
+def test_the_sweep_finds_its_own_order(form):
+    model = small_model().replace({"inventory.max_level": 40, "class1.service_rate": 14})
+    chain = as_a_user_writes_it(model)
+    if form == "in batches":
+        chain = chain.replace(events=[*chain.events, Event("three", 0.3, change={"n1": 3})])
+    elif form == "does not repeat":
+        chain = chain.replace(repeats_from=None)
+    elif form != "repeats":
+        chain = model.replace({"class1.capacity": 12}).to_chain()
+        chain = chain.replace(variables={"stock": range(41), **chain.variables})
+    swept, factored = qs.solve(chain, "cycle"), qs.solve(chain, "truncated-direct")
+    assert [swept.mean(name) for name in chain.variables] == exactly([factored.mean(name) for name in chain.variables])
+    assert swept.level(1) == pytest.approx(factored.level(1), abs=1e-10)
+    assert swept.report.iterations < 60
+
+
+def test_groups_too_wide_to_factor_are_iterated():
+    classes = [qs.CustomerClass(service_rate=2, capacity=room, impatience_rate=0.4) for room in (3, 9, 9)]
+    model = qs.Model(qs.MMAP.poisson([1, 2, 3]), classes, qs.Inventory(max_level=9, reorder_point=2, lead_time_rate=2))
+    swept, factored = (qs.solve(model.to_chain(), backend) for backend in ("cycle", "truncated-direct"))
+    assert swept.phase_marginal == pytest.approx(factored.phase_marginal, abs=1e-11)

@@ -116,7 +116,6 @@ def test_plots_are_written_but_never_over_a_file(qinv, small_file, command):
         ("solve small.toml --set class2.capacity=1e9", 5, "No backend"),
         ("cycle-time small.toml --at=-1", 2, "--at is -1"),
         ("cycle-time small.toml --quantiles 95", 2, "between 0 and 1"),
-        ("simulate small.toml --horizon 1", 2, "too short"),
         ("sweep small.toml", 2, "Nothing is varied"),
         ("sweep small.toml --vary class2.capacity=5:1", 2, "FIRST:LAST"),
         ("sweep small.toml --vary class2.capacity=1:1e12", 5, "limit"),

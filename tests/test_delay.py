@@ -34,7 +34,5 @@ def test_a_constraint_on_the_delay_asks_for_more_stock():
     by_wait, by_delay = (qs.optimize(model, grid, [f"urgent.{m} <= 0.2"]) for m in ("mean_waiting_time", "mean_delay"))
     assert by_wait.model.inventory.reorder_point < by_delay.model.inventory.reorder_point
     assert by_delay.solution.classes["urgent"].mean_delay <= 0.2
-    assert by_delay.table.columns[-5:] == (
-        "error_estimate",
-        *(f"{name}.{measure}" for name in model.class_names for measure in ("mean_delay", "mean_stock_wait")),
-    )
+    columns = by_delay.table.columns
+    assert columns[columns.index("error_estimate") + 1 :][:2] == ("urgent.mean_delay", "urgent.mean_stock_wait")

@@ -97,7 +97,7 @@ def test_a_named_backend_refuses_at_once_with_an_alternative(backend):
 
 
 def test_the_sweep_declines_a_general_qbd():
-    with pytest.raises(qs.ModelError, match="inventory model only"):
+    with pytest.raises(qs.ModelError, match="not a general QBD"):
         qs.solve(single_server(0.5), "cycle")
 
 

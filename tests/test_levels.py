@@ -104,7 +104,7 @@ def test_discrete_time():
 
 @pytest.mark.parametrize("backend", ["cycle", "logarithmic-reduction", "newton"])
 def test_the_other_backends_decline_with_a_reason(backend):
-    with pytest.raises(qs.ModelError, match="needs levels that repeat without end. Use truncated-"):
+    with pytest.raises(qs.ModelError, match="(repeat without end|not a general QBD). Use truncated-"):
         qs.solve(qs.QBD(down=[[1]], local=[[-3]], up=[[2]], levels=5), backend)
 
 

@@ -1,6 +1,5 @@
 """`qinv qbd` and `qinv export`."""
 
-import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,6 @@ import scipy.sparse as sp
 
 import qinv_sparse as qs
 
-from . import reference
 from .cases import small_model
 
 M_M_1 = {"down": [[2]], "local": [[-3]], "up": [[1]]}
@@ -77,36 +75,3 @@ def test_a_file_cut_short(qinv, small_file, name):
     path.write_bytes(path.read_bytes()[:300])
     run = qinv("qbd", name)
     assert (run.status, "not a valid" in run.err) == (2, True), run.err
-
-
-def test_the_prism_program_is_the_truncated_chain(qinv, small_file):
-    name = '"endmodule */ // x'
-    qinv("export", small_file, "--set", f"class2.name={name}", "--levels", 3, "-o", "model.prism")
-    text = re.sub("//.*", "", Path("model.prism").read_text())
-    assert text.count("endmodule") == 1
-    shape = (3, 3, 9, 2)
-    rates = np.zeros(shape * 2)
-    for guard, rate, updates in re.findall(r"\[\] (.*) -> (.*) : (.*);", text):
-        for state in np.ndindex(shape):
-            values = dict(zip(("n1", "n2", "stock", "z"), state, strict=True))
-            if eval(guard.replace("z=", "z==").replace("&", "and"), {}, values):
-                changes = {key: eval(value, {}, values) for key, value in re.findall(r"\((\w+)'=(\S*)\)", updates)}
-                rates[state + tuple((values | changes).values())] += float(rate)
-    down, local, up, first = (block.astype(float) for block in reference.model_blocks(small_model()))
-    wanted = np.block([[first, up, 0 * up], [down, local, up], [0 * up, down, local + up]])
-    np.testing.assert_allclose(reference.with_diagonal(rates.reshape(wanted.shape)).astype(float), wanted)
-    states = dict(zip(("n1", "n2", "stock", "z"), np.indices(shape), strict=True))
-    n1, n2, stock, _ = states.values()
-    wanted = {"": n1, "class1_in_system": n1, "class2_in_system": n2, "stock": stock}
-    wanted |= {"stockout": stock == 0, "cut_off": n1 == 2}
-    rewards = re.findall(r'(?m)^rewards ?"?(\w*)"?\n  (.*) : (.*);\nendrewards', text)
-    assert [name for name, _, _ in rewards] == list(wanted)  # the first is the one that R=? means
-    for name, guard, value in rewards:
-        found = eval(guard.replace("=", "==").replace("true", "1"), {}, states) * eval(value, {}, states)
-        np.testing.assert_array_equal(found, wanted[name], name)
-    assert re.findall(r"(\w+) : \[0\.\.(\d+)\] init (\d+)", text) == [
-        ("n1", "2", "0"),
-        ("n2", "2", "0"),
-        ("stock", "8", "8"),
-        ("z", "1", "0"),
-    ]

@@ -62,7 +62,7 @@ def test_the_same_model_however_it_was_saved(load, text, saved):
         ("capacity = 10", "capacity = 10\ncapacity = 9", "repeated"),
         ("capacity = 10", "capacity = 10\nCapacity = 9", "both 'capacity' and 'Capacity'"),
         ("capacity = 10", "capacity = true", "class2.capacity is True"),
-        ("service_rate = 7", "", "class1 lacks service_rate"),
+        ("service_rate = 7", "", "class1.service_rate is missing"),
         ("service_rate = 7", "service_rate = 7,5", "decimals with a point"),
         ("service_rate = 7", "service_rate = nan", "class1.service_rate is nan"),
         ("service_rate = 7", "service_rate = " + "7" * 5000, "too long"),

@@ -75,3 +75,11 @@ def test_a_constraint_is_never_run_as_code(text, tmp_path, monkeypatch):
     with pytest.raises(qs.ModelError, match="constraint|Unknown measure"):
         qs.optimize(small_model(), {TOP: [8, 9]}, [text])
     assert not list(tmp_path.iterdir())
+
+
+def test_the_nearest_miss_is_shown_and_the_table_saved(qinv, small_file):
+    run = qinv("optimize", small_file, "--vary", f"{TOP}=8:11", "--constraint", "load <= 0.1", "-o", "tried.csv")
+    load = qs.traffic_load(small_model().replace({TOP: 11}))
+    assert f"nearest miss is {TOP} = 11, where load = {load:.9g}" in run.err
+    assert qs.load_sweep("tried.csv")[TOP] == [8, 9, 10, 11]
+    assert "--force" in qinv("optimize", small_file, "--vary", f"{TOP}=8:11", "-o", "tried.csv").err

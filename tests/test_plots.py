@@ -1,6 +1,7 @@
 import io
 import sys
 
+import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -8,7 +9,7 @@ from matplotlib.figure import Figure
 import qinv_sparse as qs
 from qinv_sparse import plots
 
-from .cases import small_model
+from .cases import example, small_model
 
 
 def test_the_distributions_are_drawn_on_the_given_axes():
@@ -51,3 +52,47 @@ def test_a_missing_extra_says_how_to_add_it(monkeypatch, module, extra, call):
     monkeypatch.setitem(sys.modules, module, None)
     with pytest.raises(ImportError, match=rf'pip install "\.\[{extra}\]"'):
         call()
+
+
+def words_of(ax):
+    return [ax.get_xlabel(), ax.get_ylabel(), *(text.get_text() for text in ax.get_legend().get_texts())]
+
+
+def test_many_curves_get_a_colour_bar_whole_ticks_and_words():
+    grid = {"class2.capacity": [1, 2, 3], "inventory.lead_time_rate": np.linspace(0.5, 9, 14)}
+    ax = plots.sweep_curves(qs.sweep(small_model(), grid, load_only=True), "load")
+    assert words_of(ax) == ["class2: capacity", "load", "load 1: unstable above"]
+    assert (ax.figure.axes[1].get_ylabel(), set(ax.get_xticks() % 1)) == ("lead time rate", {0})
+
+
+def test_a_panel_without_values_says_why():
+    table = qs.sweep(small_model(), {"class1.arrival_scale": [3, 4]})
+    assert "they are unstable" in plots.sweep_curves(table, "cost").texts[0].get_text()
+
+
+def test_the_reorder_point_and_thresholds_are_marked():
+    ax = plots.stock_level(qs.solve(small_model().replace({"class2.threshold": 4})))
+    assert (words_of(ax)[2:], [line.get_xdata()[0] for line in ax.lines]) == (
+        ["reorder point: 2", "threshold of class2: 4"],
+        [2, 4],
+    )
+
+
+def test_queues_of_very_different_lengths_both_show():
+    assert plots.queue_lengths(qs.solve(example("heavy-traffic"))).get_yscale() == "log"
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ["срочно", "緊急", "ฉุกเฉิน"])
+def test_no_boxes_and_no_type_3_fonts(name):
+    ax = plots.queue_lengths(qs.solve(small_model().replace({"class2.name": name})))
+    ax.figure.savefig(pdf := io.BytesIO(), format="pdf")  # a missing glyph would warn
+    assert (b"/Type3" in pdf.getvalue(), matplotlib.rcParams["pdf.fonttype"]) == (False, 3)
+    assert words_of(ax)[3] in ([name] if name == "срочно" else [name, "class2"])
+
+
+def test_a_search_over_one_field():
+    best = qs.optimize(small_model(), {"class2.capacity": range(1, 9)}, ["class2.mean_in_system <= 1"])
+    ax = plots.cost_curve(best)
+    assert ax.lines[1].get_xydata().tolist() == [[best.values["class2.capacity"], best.cost]]
+    assert "not feasible" in words_of(ax)

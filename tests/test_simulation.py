@@ -5,7 +5,7 @@ import pytest
 
 import qinv_sparse as qs
 
-from .cases import example, small_model
+from .cases import example, small_model, stored_input
 
 
 def covered(run, exact):
@@ -19,7 +19,7 @@ def covered(run, exact):
 def test_the_intervals_cover_about_95_percent_of_the_time():
     exact = qs.solve(small_model())
     coverage = np.mean([covered(qs.simulate(small_model(), 8000, seed), exact) for seed in range(300)], axis=0)
-    assert len(coverage) == 27
+    assert len(coverage) == 33
     assert 0.935 < coverage.mean() < 0.965
     assert coverage.min() > 0.90  # four standard errors below
 
@@ -56,6 +56,12 @@ def test_an_unstable_model_runs_and_says_so():
     assert run.classes[0].throughput.value == pytest.approx(model.arrivals.rates[0] / run.load, rel=0.02)
 
 
+def test_a_run_with_few_deliveries_gives_its_estimates_and_warns():
+    with pytest.warns(qs.AccuracyWarning, match="intervals are unreliable: the run held \\d+ deliveries"):
+        run = qs.simulate(qs.load_model(stored_input("spares")), 3650, 1)
+    assert run.classes["routine"].throughput.value == pytest.approx(0.05, rel=0.3)
+
+
 def test_a_run_too_short_for_its_load_warns():
     with pytest.warns(qs.AccuracyWarning, match="correlated"):
         qs.simulate(example("heavy-traffic"), 2e4, 1)
@@ -65,7 +71,6 @@ def test_a_run_too_short_for_its_load_warns():
     ("settings", "error", "message"),
     [
         ({"horizon": -1}, qs.ModelError, "horizon is -1"),
-        ({"horizon": 5}, qs.ModelError, "too short for a confidence interval"),
         ({"horizon": 1e13}, qs.ResourceError, "events"),
         ({"warmup": -1}, qs.ModelError, "warmup is -1"),
         ({"seed": 0.5}, qs.ModelError, "seed is 0.5"),

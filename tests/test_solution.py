@@ -116,7 +116,7 @@ def test_the_thread_count_does_not_change_the_answer(sweep_threads):
 def test_an_answer_that_breaks_a_flow_identity_is_refused(monkeypatch):
     def solve_and_spoil(backend, problem, solve=qs.backends.Cycle.solve):
         answer = solve(backend, problem)
-        answer.distribution.tallies.serving[1] *= 1 + 1e-6
+        answer.distribution.tallies.totals["served", 1] *= 1 + 1e-6
         return answer
 
     monkeypatch.setattr(qs.backends.Cycle, "solve", solve_and_spoil)

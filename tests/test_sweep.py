@@ -256,3 +256,21 @@ def test_a_point_too_large_for_memory_is_a_row():
     table = qs.sweep(example("paper-50"), {"class2.capacity": [5, 10**8]}, memory_limit="1G")
     assert table["status"] == ["ok", "failed"]
     assert table[1]["reason"].startswith("too large")
+
+
+def test_a_terminal_gets_a_readable_table_and_a_pipe_everything(qinv, small_file, monkeypatch):
+    command = (
+        "sweep",
+        small_file,
+        "--vary",
+        "class2.capacity=1,2",
+        "--measure",
+        "cost",
+        "--measure",
+        "class2.fill_rate",
+    )
+    assert qinv(*command).out.split("\n")[0].count(",") > 50
+    monkeypatch.setattr("sys.stdout.isatty", lambda: True)
+    heading, _, second = map(str.split, qinv(*command).out.splitlines())
+    assert heading == ["class2.capacity", "status", "cost", "class2.fill_rate"]
+    assert second[:3] == ["2", "ok", f"{qs.solve(small_model()).cost:.6g}"]

@@ -37,9 +37,7 @@ class PlotFile:
 
         for name, shown in zip(names, found := shown_names(names), strict=True):
             if str(name) != shown:
-                say(
-                    f"no installed font has all of {show(name)}, so the plot calls it {shown}; Noto Sans has most scripts"
-                )
+                say(f"no installed font has all of {show(name)}, so the plot calls it {shown}; try Noto Sans")
         return found
 
     def draw(self, *panels: Callable[..., object]) -> None:

@@ -28,9 +28,18 @@ def length_of_time(field: str, value: Any, unit: str) -> float:
     """A number in the unit already, a timedelta, or text such as 2h."""
     if isinstance(value, dt.timedelta | np.timedelta64):
         return positive(field, float(np.timedelta64(value) / np.timedelta64(1, "s")) / UNIT_SECONDS[unit])
-    if isinstance(value, str) and (parts := re.fullmatch(r"\s*([\d./]+)\s*([a-zA-Z]+)\s*", value)):
+    if isinstance(value, str) and (parts := re.fullmatch(r"\s*([\d./]+(?:e-?\d+)?)\s*([a-zA-Z]+)\s*", value)):
         return positive(field, parts[1]) * UNIT_SECONDS[unit_name(parts[2])] / UNIT_SECONDS[unit]
     return positive(field, value)
+
+
+def spoken(length: float, unit: str | None) -> str:
+    """In the largest unit of which it has a whole one, as `length_of_time` reads it."""
+    if unit is None:
+        return f"{length:.3g}"
+    seconds = length * UNIT_SECONDS[unit]
+    short = next((short for short in ("d", "h", "min") if seconds > 0.999 * UNIT_SECONDS[_SHORT[short]]), "s")
+    return f"{seconds / UNIT_SECONDS[_SHORT[short]]:.2g}{short}"
 
 
 def _seconds(stamps: Any) -> Floats:

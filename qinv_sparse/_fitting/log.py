@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import as_list, show
+from .._core.stamps import spoken
 from .._core.typing import EPSILON, Floats, Integers
 from .._model.arrivals import MAX_CLASSES
 
@@ -74,7 +75,7 @@ def read_log(
     names, classes = _positions(labels, len(times))
     order = np.lexsort((classes, times))
     times, classes = times[order], classes[order]
-    gaps, units = np.diff(times), f" {unit}s" if unit else ""
+    gaps = np.diff(times)
     tied = gaps <= 8 * EPSILON * np.abs(times).max()
     if tied.all():
         raise ModelError("Every arrival has the same time; give the time of day too, or choose another column.")
@@ -82,14 +83,14 @@ def read_log(
     if closed_after is None and (length := _closed_spells(gaps)):
         message = (
             f"The log has {np.count_nonzero(gaps > length):,} long gaps that look like nights or weekends. To leave "
-            f"them out, add --closed-after {length:.2g}{(unit or ' ')[0].strip()} (closed_after in Python)."
+            f"them out, add --closed-after {spoken(length, unit)} (closed_after in Python)."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     if resolution is None and tied.any():
         resolution = float(f"{gaps[~tied].min():.6g}")
         message = (
             f"{np.count_nonzero(tied):,} arrivals share a time with another, so the stamps are taken as rounded to "
-            f"{resolution:.3g}{units}, and each arrival is placed at random within its interval."
+            f"{spoken(resolution, unit)}, and each arrival is placed at random within its interval."
         )
         warnings.warn(message, InputWarning, stacklevel=3)
     if resolution:

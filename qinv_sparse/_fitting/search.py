@@ -1,6 +1,7 @@
 """The likeliest process of a given size: many starts, of which ever fewer go on."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
@@ -100,8 +101,7 @@ class Search:
         points = self._each(f"{what}: starts", begin, range(4 * min(width * (width - 1), 24)))
         for share, steps in ((2, 20), (3, 60), (8, 200)):
             kept = points[: max(2, len(points) // share)]
-            points = self._each(
-                f"{what}: {len(kept)} best", lambda p, n=steps: part.by_gradient(p.rates, n, 1e-4), kept
-            )  # type: ignore[misc]
+            climb = functools.partial(part.by_gradient, steps=steps, gain=1e-4)
+            points = self._each(f"{what}: the {len(kept)} best", climb, [point.rates for point in kept])
         last = self._each(f"{what}: the whole log", lambda p: self._whole.by_gradient(p.rates, 300, 1e-5), points[:2])
         return _tidy(last[0].rates / self._unit, log)

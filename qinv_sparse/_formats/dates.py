@@ -21,7 +21,8 @@ from .._core.typing import Floats
 
 _CLOCK = re.compile(
     r"(?:(?<=\d)T|(?<![\d:.+-])|(?<=\d{4}:))(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
-    r" ?(?:([ap])\.?m\b\.?)? ?((?:Z|UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?\b(?![-/.])|(?-i:Z|[A-Z]{2,4}T|UTC)\b|\[?[a-z]+/[a-z_/]+\]?)?",
+    r" ?(?:([ap])\.?m\b\.?)? ?"
+    r"((?:Z|UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?\b(?![-/.])|(?-i:Z|[A-Z]{2,4}T|UTC)\b|\[?[a-z]+/[a-z_/]+\]?)?",
     re.IGNORECASE,
 )
 _COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T _]?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)(Z|[+-]\d{4})?")
@@ -30,6 +31,8 @@ _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET":
 _ZONE_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
 _ZONE_HOURS |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 _DAY = 86_400
+SERIAL_DAYS = (25_569, 62_000)
+"""A spreadsheet's numbers for the days from 1970 to 2069."""
 
 
 def split_stamp(text: str) -> tuple[str, float | None, str]:
@@ -49,6 +52,8 @@ def split_stamp(text: str) -> tuple[str, float | None, str]:
 @functools.lru_cache(4096)
 def day_of(text: str, day_first: bool) -> int | None:
     """Since 1970. None if it is no whole date, or cannot be read in this order."""
+    if re.fullmatch(r"\d{5}", text):
+        return int(text) - SERIAL_DAYS[0] if SERIAL_DAYS[0] < int(text) < SERIAL_DAYS[1] else None
     text = re.sub(r" ?[年月년월] ?", "-", text).rstrip("日일")
     numbers = _IN_NUMBERS.fullmatch(text)
     if len(text) > 60 or ":" in text or not (numbers or re.search(r"\d{4}|[a-zA-Z]{3}", text)):
@@ -56,7 +61,9 @@ def day_of(text: str, day_first: bool) -> int | None:
     try:
         # What the text leaves out comes from the default, so two defaults show whether it is whole.
         first, second = (
-            parser.parse(text, dt.datetime(year, month, month), dayfirst=day_first and bool(numbers), ignoretz=True)
+            parser.parse(
+                text, default=dt.datetime(year, month, month), dayfirst=day_first and bool(numbers), ignoretz=True
+            )
             for year, month in ((2000, 1), (2004, 3))
         )
     except (ValueError, OverflowError):
@@ -141,7 +148,7 @@ def _hint_at_a_clock_change(local: Floats, lines: Sequence[int]) -> None:
         (local[back] // _DAY % 7 == 3) & (local[back - 1] % _DAY < 4 * 3600) & (local[back - 1] - local[back] < 3600)
     )
     if back.size and sunday_night.all():
-        message = f"The clock goes back at line {lines[back[0]]}. If summer time ended, add --timezone Europe/Berlin, or yours."
+        message = f"The clock goes back at line {lines[back[0]]}. If summer time ended there, give --timezone."
         warnings.warn(message, InputWarning, stacklevel=2)
 
 

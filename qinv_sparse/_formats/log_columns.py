@@ -56,6 +56,18 @@ class Columns:
         ]
         heading = max(fresh, key=lambda at: (sum(map(bool, rows[at])), at), default=None)
         self.first = is_data.index(True) if heading is None else heading + 1
+        while (
+            self.first < body
+            and not is_data[self.first]
+            and not any(  # a row of units
+                cell and cell in (row[k] for row in rows[body:]) for k, cell in enumerate(rows[self.first])
+            )
+        ):
+            self.first += 1
+        if CLOCK in self.kinds and DATE not in self.kinds:  # it may be written as one number
+            for k in self.of_kind(NUMBER):
+                days = {row[k] for row in rows[body:]}
+                self.kinds[k] = DATE if 2 * len(days) < len(rows) and all(map(is_a_moment, days)) else NUMBER
         self.heading = [] if heading is None else sample[heading][1]
         given = [""] * width if heading is None else rows[heading]
         self.names = [name or f"column {number}" for number, name in enumerate(given, 1)]

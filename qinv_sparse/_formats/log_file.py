@@ -15,7 +15,7 @@ from .._core.fields import fold, parse_number, show
 from .._core.stamps import UNIT_SECONDS
 from .._core.typing import Floats
 from .._model.arrivals import MAX_CLASSES
-from .dates import seconds_of, split_stamp
+from .dates import SERIAL_DAYS, seconds_of, split_stamp
 from .log_columns import CLOCK, DATE, NUMBER, STAMP, TEXT, Columns, kind_of
 from .log_rows import SAMPLE_ROWS, table_rows
 
@@ -34,6 +34,7 @@ class Settings(NamedTuple):
     day_first: bool | None
     zone: dt.tzinfo | None
     sheet: str | None
+    encoding: str | None
     known_names: Sequence[str]
 
 
@@ -66,7 +67,7 @@ def _numbers(cells: list[str], lines: list[int]) -> Floats:
     return values
 
 
-def _times(cells: list[str], lines: list[int], kind: str, settings: Settings) -> tuple[Floats, bool, str]:
+def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings: Settings) -> tuple[Floats, bool, str]:
     per_unit = UNIT_SECONDS[settings.unit]
     if settings.gaps:
         if kind not in (NUMBER, CLOCK):
@@ -88,6 +89,13 @@ def _times(cells: list[str], lines: list[int], kind: str, settings: Settings) ->
                     f"line {lines[stray.argmax()]}: {cells[stray.argmax()]} is not in {name} since 1970; mend it."
                 )
             return (values - values[0]) / scale / per_unit, True, f"{name} since 1970"
+    names_a_unit = re.search(r"second|minute|hour", fold(heading))
+    if SERIAL_DAYS[0] < values.min() <= values.max() < min(SERIAL_DAYS[1], 1.2 * values.min()) and not names_a_unit:
+        message = (
+            "The times look like a spreadsheet's dates, so are read as days. If not, name their unit in the heading."
+        )
+        warnings.warn(message, InputWarning, stacklevel=2)
+        return np.round((values - values[0]) * UNIT_SECONDS["day"], 2) / per_unit, True, "a spreadsheet's dates"
     if (np.diff(values) < 0).mean() > 0.3 and values.min() >= 0 and np.median(values) < values.max() / 6:
         warnings.warn(
             "The times are in no order, and mostly small. If they are gaps, add --gaps.", InputWarning, stacklevel=2
@@ -120,7 +128,7 @@ def _labels(cells: list[str], lines: list[int]) -> list[str]:
 
 
 def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
-    rows, text = table_rows(data, settings.sheet, budget)
+    rows, text = table_rows(data, settings.sheet, settings.encoding, budget)
     if len(sample := list(itertools.islice(rows, SAMPLE_ROWS))) < 3:
         raise ModelError(f"it has {len(sample)} rows, too few arrivals to fit; give a row for each arrival.")
     columns = Columns(sample)
@@ -145,11 +153,14 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
         lines and lines[-1] in first_cells and _FOOTER.match(first_cells[lines[-1]][0]) and kind_of(stamps[-1]) != STAMP
     ):
         warnings.warn(f"Line {lines[-1]} is no arrival, and was left out.", InputWarning, stacklevel=2)
-        for column in (lines, stamps, *cells.values()):
+        lines.pop()
+        for column in (stamps, *cells.values()):
             column.pop()
     if untimed := [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]:
         raise ModelError(f"line {untimed[0]} has no time; give it one, or delete the row.")
-    times, dated, what = _times(stamps, lines, DATE if len(timed) > 1 else columns.kinds[timed[0]], settings)
+    times, dated, what = _times(
+        stamps, lines, DATE if len(timed) > 1 else columns.kinds[timed[0]], columns.names[timed[0]], settings
+    )
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
     if (chosen := _class_column(columns, cells, settings.known_names) if chosen is None else chosen) is None:
         return Entries(times, None, dated, f"{source}, as one class")

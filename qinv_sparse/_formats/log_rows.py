@@ -101,15 +101,15 @@ def _workbook_rows(data: bytes, sheet: str | None, budget: int) -> list[Numbered
         raise ModelError(f"it is no .xlsx workbook that can be read ({error}); save the log as CSV.") from None
 
 
-def table_rows(data: bytes, sheet: str | None, budget: int) -> tuple[Iterator[Numbered], Text]:
+def table_rows(data: bytes, sheet: str | None, encoding: str | None, budget: int) -> tuple[Iterator[Numbered], Text]:
     """Without empty rows and comments. The text tells whether its encoding was guessed."""
-    text = Text("", False) if data.startswith(b"PK\3\4") else decode(data)
+    text = Text("", False) if data.startswith(b"PK\3\4") else decode(data, encoding)
     rows = _workbook_rows(data, sheet, budget) if data.startswith(b"PK\3\4") else _text_rows(text.content)
 
     def cleaned() -> Iterator[Numbered]:
         for line, row in rows:
             cells = [(cell if cell.isascii() else cell.translate(TYPOGRAPHY)).strip() for cell in row]
-            if any(cells) and not re.match(r"#[ #]|sep=|[-=+]{3}", cells[0]):
+            if any(cells) and not re.match(r"#[ #]|sep=|```|[-=+]{3}", cells[0]):
                 yield line, cells
 
     return cleaned(), text

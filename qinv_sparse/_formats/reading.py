@@ -65,9 +65,14 @@ def naming(source: str) -> Iterator[None]:
         raise ModelError(f"{source}: cannot be read ({error.strerror or error}); check the path.") from None
 
 
-def decode(data: bytes) -> Text:
+def decode(data: bytes, encoding: str | None = None) -> Text:
+    if encoding is not None:
+        try:
+            data = data.decode(encoding).encode(errors="replace")
+        except (LookupError, ValueError) as error:
+            raise ModelError(f"it cannot be read as {show(encoding)} ({error}); name one such as cp1250.") from None
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and b"\0" in data[:200]:
+    if encoding is None and data[:200].count(0) > 1:
         encoding = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
     guessed = False
     try:

@@ -45,4 +45,6 @@ class Term(np.lib.mixins.NDArrayOperatorsMixin):
             and not (left.factors + left.conditions + right.factors)
         ):
             return Term(conditions=(f"!({' & '.join(right.conditions)})",))
+        if name == "add" and right.scale < 0:
+            name, right = "subtract", Term(right.factors, right.conditions, -right.scale)
         return Term((_OPERATIONS[name].format(left, right),))

@@ -15,7 +15,7 @@ _TERMS = 16
 
 @kernel
 def _advance(vector: Floats, rows: Floats, scales: Floats, result: Floats) -> float:
-    """result·exp(the value returned) = vector·diag(exp(scales))·rows. Each row has its own scale, so none underflows."""
+    """result·exp(the value returned) = vector·diag(exp(scales))·rows. Each row has its own scale."""
     largest = -math.inf
     for row in range(vector.size):
         if vector[row] > 0:

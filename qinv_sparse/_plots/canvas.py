@@ -61,7 +61,7 @@ def fonts_for(text: str) -> tuple[str, ...] | None:
             return {character for character in characters if not font.get_char_index(ord(character))}
         return characters
 
-    missing, families = set() if text.isascii() else set(text), []
+    missing, families = set() if text.isascii() else set(text), list[str]()
     missing = missing and lacking(font_manager.findfont(font_manager.FontProperties()), missing)
     for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
         if missing and "Last" not in entry.name and (left := lacking(entry.fname, missing)) != missing:
@@ -105,10 +105,13 @@ def labelled(ax: "Axes | None", x: str, y: str) -> "Axes":
     return found
 
 
-def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str = "") -> None:
+def legend(ax: "Axes", entries: Sequence[tuple[Any, str]], title: str = "", *, above: bool = False) -> None:
     if entries:
         # The labels are set afterwards, since matplotlib drops one that starts with an underscore.
-        box = ax.legend([line for line, _ in entries], ["-"] * len(entries), title=title or None, fontsize="small")
+        place: dict[str, Any] = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 2} if above else {}
+        box = ax.legend(
+            [line for line, _ in entries], ["-"] * len(entries), title=title or None, fontsize="small", **place
+        )
         for text, (_, label) in zip(box.get_texts(), entries, strict=True):
             text.set(text=label, **as_written(label))
         box.get_title().set(fontsize="small", **as_written(title))

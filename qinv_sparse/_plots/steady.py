@@ -27,7 +27,8 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
     ax, names = labelled(ax, "customers present", "probability"), shown_names(solution.model.class_names)
     laws = [(solution.queue_length(k), name) for k, name in enumerate(names)]
     laws += [(Marginal(distribution_of(solution).law), f"{names[0]}, in the orbit")] * has_orbit(solution.model)
-    ends, entries = [max(1, law.quantile(0.999)) for law, _ in laws], []
+    seldom = min(law.pmf(0) for law, _ in laws) > 0.9
+    ends, entries = [max(1, law.quantile(1 - 1e-6 if seldom else 0.999)) for law, _ in laws], []
     for (law, name), counts in zip(laws, map(_counts, ends), strict=True):
         line = ax.plot(counts, law.pmf(counts), marker="o" if len(counts) < _MOST_MARKERS else "", markersize=3)[0]
         entries.append((line, name))
@@ -37,7 +38,7 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set(xlim=(0, 1.2 * max(ends)), ylim=(1e-4 / max(ends), 1.5))
     else:
-        ax.set_ylim(bottom=0)
+        ax.set(**({"yscale": "log"} if seldom else {"ylim": (0, None)}))
         whole_ticks(ax.xaxis)
     legend(ax, entries)
     return ax

@@ -37,7 +37,9 @@ def _mark_along_the_top(ax: "Axes", places: Any, label: str) -> list[tuple[Any, 
     """They are no line of the Axes, as they have no value."""
     if not len(places):
         return []
-    marks = ax.scatter(places, np.full(len(places), 0.98), 25, "grey", "x", transform=ax.get_xaxis_transform())
+    marks = ax.scatter(
+        places, np.full(len(places), 0.98), s=25, c="grey", marker="x", transform=ax.get_xaxis_transform()
+    )
     low, high = ax.get_xlim()
     span = (max(high, *places) - min(low, *places)) / 30
     ax.set_xlim(min(low, min(places) - span), max(high, max(places) + span))
@@ -56,9 +58,10 @@ def _colour_by_value(ax: "Axes", table: SweepTable, lines: dict[tuple[float, ...
     rests = list(dict.fromkeys(key[:at] + key[at + 1 :] for key in lines))
     for key, line in lines.items():
         style = _STYLES[rests.index(key[:at] + key[at + 1 :]) % len(_STYLES)]
-        line.set(color=colours.cmap(colours.norm(key[at])), linestyle=style)
+        line.set(color=colours.to_rgba(np.array([key[at]]))[0], linestyle=style)
     bar = ax.figure.colorbar(colours, ax=ax)
-    bar.set_label(words := _words(table, others[at]), **as_written(words))
+    words = _words(table, others[at])
+    bar.set_label(words, **as_written(words))
     _tick(bar.ax.yaxis, table, others[at])
     names = [_words(table, path) for path in others[:at] + others[at + 1 :]]
     labels = [", ".join(f"{name} = {value:g}" for name, value in zip(names, rest, strict=True)) for rest in rests]
@@ -99,7 +102,7 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
         unstable = sorted({row[across] for row in table if row["status"] == "unstable"})
         entries += _mark_along_the_top(ax, unstable, f"load ≥ 1{' on some curve' * bool(others)}: unstable")
     _tick(ax.xaxis, table, across)
-    legend(ax, entries, title)
+    legend(ax, entries, title, above=len(lines) > _MOST_IN_A_LEGEND)
     return ax
 
 
@@ -161,5 +164,5 @@ def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
         _tick(axis, table, path)
     best = np.nanargmin(costs)
     entries = [(_star(ax, x[best], y[best]), f"{costs[best]:.6g} at ({x[best]:.4g}, {y[best]:.4g})")]
-    legend(ax, entries + [(Patch(color="lightgrey"), "not feasible")] * bool(np.isnan(costs).any()))
+    legend(ax, entries + [(Patch(color="lightgrey"), "not feasible")] * bool(np.isnan(costs).any()), above=True)
     return ax

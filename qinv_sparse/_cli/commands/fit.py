@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     order.add_argument("--month-first", dest="day_first", action="store_const", const=False, help="read it as 4 March")
     add("--timezone", metavar="ZONE", help="of stamps that name none, so that clock changes count: Europe/Berlin")
     add("--sheet", metavar="NAME", help="of a workbook (its only long one)")
+    add("--encoding", metavar="NAME", help="of a text file that is neither Unicode nor Windows-1252: shift_jis")
     add("--phases", default="auto", metavar="N", help="of the fitted process (auto)")
     add("--seed", default="0", metavar="N", help="of the starting points (0)")
     add("--into", metavar="MODEL", help="print this model with the fitted arrivals; it need have none of its own")
@@ -82,7 +83,15 @@ def run(arguments: Namespace) -> None:
     model = None if arguments.into is None else options.model_in(arguments.into, needs_arrivals=False)
     zone, names = arguments.timezone and zone_named(arguments.timezone), model.class_names if model else ()
     settings = Settings(
-        arguments.time, arguments.classes, arguments.gaps, unit, arguments.day_first, zone, arguments.sheet, names
+        arguments.time,
+        arguments.classes,
+        arguments.gaps,
+        unit,
+        arguments.day_first,
+        zone,
+        arguments.sheet,
+        arguments.encoding,
+        names,
     )
     with working() as progress:
         request = Request(memory_limit=arguments.memory_limit, progress=progress)
