@@ -47,7 +47,7 @@ def test_retrials(backend):
     chain = Chain(variables={"busy": [0, 1], "orbit": None}, start={"busy": 0, "orbit": 0}, events=events)
     solution = qs.solve(chain, backend)
     assert (solution.mean("orbit"), solution.mean_level, solution.rate("arrival")) == exactly((0.8, 0.8, 0.4))
-    assert qs.solve(chain.to_qbd(), backend).mean_level == exactly(0.8)
+    assert qs.solve(chain.to_qbd(), backend.replace("cycle", "auto")).mean_level == exactly(0.8)
     with pytest.raises(qs.UnstableError):
         qs.solve(chain.replace(events=[*events[:3], Event("service", 0.39, when=lambda x: x.busy, to={"busy": 0})]))
 

@@ -9,12 +9,21 @@ import qinv_sparse as qs
 
 from .cases import BACKENDS, VALUES, example_path, small_model
 
-COMMANDS = "example solve check cycle-time simulate sweep optimize compare export qbd".split()  # noqa: SIM905
+COMMANDS = (
+    "example fit solve check sojourn-time cycle-time transient simulate sweep optimize compare export qbd".split()
+)  # noqa: SIM905
 JSON_KEYS = Path(__file__).parent / "data" / "json_keys.json"
 
 
 def test_an_example_pipes_into_solve(qinv):
-    assert {line.split()[0] for line in qinv("example").out.splitlines()} == {*VALUES, "six-classes"}
+    assert {line.split()[0] for line in qinv("example").out.splitlines()} == {
+        *VALUES,
+        "six-classes",
+        "shop",
+        "shop-log",
+        "blood-bank",
+        "spare-parts",
+    }
     run = qinv("solve", "-", stdin=qinv("example", "paper-100").out.encode("utf-16"))
     assert run.status == 0
     assert "2.35388855" in run.out

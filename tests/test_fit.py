@@ -45,7 +45,7 @@ def test_a_likelihood_beyond_the_range_of_numbers():
 @pytest.mark.parametrize("name", PROCESSES)
 def test_a_known_process_is_recovered(name):
     truth = PROCESSES[name]
-    times, classes = simulated_log(truth, 6000 if name == "four-speeds" else 60_000, 1)
+    times, classes = simulated_log(truth, 60_000, 1)
     fit = qs.fit_arrivals(times, classes, len(truth.phase_distribution))
     assert fit.log_likelihood == pytest.approx(fit.arrivals.log_likelihood(times, classes), rel=1e-12)
     assert fit.log_likelihood >= truth.log_likelihood(times, classes)

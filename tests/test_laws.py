@@ -193,6 +193,7 @@ def test_one_law_from_many_threads():
         (lambda m: qs.transient(m.replace({"class1.arrival_scale": 3}), 1e9), qs.ResourceError, "earlier one"),
         (lambda m: qs.transient(example("six-classes"), 1), qs.ResourceError, "memory limit"),
         (lambda m: qs.first_passage(m, lambda x: x.stok == 0), qs.ModelError, "Did you mean 'stock'"),
+        (lambda m: qs.sojourn_time(example("six-classes")), qs.ResourceError, "memory limit"),
         (lambda m: qs.first_passage(m, "stock"), qs.ModelError, "function of the state"),
         (
             lambda m: qs.sweep(m, {"class2.capacity": [1]}, measures=["class1.sojourn_time.p100"]),
@@ -225,7 +226,7 @@ def test_laws_in_a_sweep_and_a_constraint(tmp_path):
     with pytest.raises(qs.ModelError, match="measures"):
         qs.sweep(model, grid, output=path, resume=True)
     best = qs.optimize(model, grid, [f"walk.in.sojourn_time.p95 <= {table[measures[0]][2] + 1e-6}", "load < 1"])
-    assert (best.values, [c["binds"] for c in best.constraints]) == ({"class2.capacity": 3}, [True, False])
+    assert (best.values, [c["binds"] for c in best.constraints]) == ({"walk.in.capacity": 3}, [True, False])
 
 
 def test_the_commands(qinv):

@@ -11,6 +11,7 @@ import pytest
 
 from .cases import example_path
 
+warnings_shown = pytest.mark.filterwarnings("always::qinv_sparse.InputWarning")
 SECONDS = np.random.default_rng(0).integers(60, 9000, 300).cumsum()
 FIRST, BERLIN = dt.datetime(2025, 10, 5, tzinfo=dt.UTC), zoneinfo.ZoneInfo("Europe/Berlin")
 STAMPS = [FIRST + dt.timedelta(seconds=int(seconds)) for seconds in SECONDS]
@@ -58,6 +59,7 @@ def test_each_form_gives_the_same_rates(qinv, form):
     assert (run.json()["names"], run.json()["rates"]) == (["contract", "walk-in"], pytest.approx(RATES, rel=1e-9))
 
 
+@warnings_shown
 def test_a_clock_change_in_local_time(qinv):
     text = "time,class\n" + rows(ISO, LOCAL)
     assert fitted(qinv, text, "--timezone", "Europe/Berlin").json()["rates"] == pytest.approx(RATES, rel=1e-9)
@@ -67,8 +69,7 @@ def test_a_clock_change_in_local_time(qinv):
     ]
     found = fitted(qinv, rows(ISO, night), "--timezone", "Europe/Berlin").json()
     assert found["observed"]["scv"] == pytest.approx(0, abs=1e-12)
-    with pytest.warns(UserWarning, match="clock goes back"):
-        fitted(qinv, rows(ISO, night))
+    assert "clock goes back at line 177" in fitted(qinv, rows(ISO, night)).err
 
 
 def test_a_date_with_two_readings_needs_a_flag(qinv):
@@ -77,6 +78,7 @@ def test_a_date_with_two_readings_needs_a_flag(qinv):
     assert fitted(qinv, text, "--day-first").json()["rates"] == pytest.approx(3 * RATES, rel=1e-5)
 
 
+@warnings_shown
 def test_numbers_gaps_and_other_encodings(qinv):
     text = "gap;class\n" + "".join(
         f"{gap / 60:.6f};{c}\n".replace(".", ",") for gap, c in zip(np.diff(SECONDS), LABELS[1:], strict=True)
@@ -86,9 +88,8 @@ def test_numbers_gaps_and_other_encodings(qinv):
         qinv, FORMS["iso"].replace("contract", "契約"), "--encoding", "shift_jis", "--unit", "day", encoding="shift_jis"
     )
     assert (found.json()["names"], found.json()["rates"]) == (["walk-in", "契約"], pytest.approx(24 * RATES[::-1]))
-    with pytest.warns(UserWarning, match="spreadsheet's dates"):
-        serial = "".join(f"{45_000 + seconds / 86_400:.9f},{c}\n" for seconds, c in zip(SECONDS, LABELS, strict=True))
-        assert fitted(qinv, serial).json()["rates"] == pytest.approx(RATES, rel=1e-9)
+    run = fitted(qinv, "".join(f"{45_000 + s / 86_400:.9f},{c}\n" for s, c in zip(SECONDS, LABELS, strict=True)))
+    assert ("spreadsheet's dates" in run.err, run.json()["rates"]) == (True, pytest.approx(RATES, rel=1e-9))
 
 
 def test_a_workbook(qinv):

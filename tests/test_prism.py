@@ -16,7 +16,7 @@ from .wider import random_wider_model
 
 
 def as_python(text):
-    text = re.sub(r" \? ([^:]*) : 0\)", r" and \1 or 0)", re.sub(r"(?<![<>])=", "==", text))
+    text = re.sub(r"(?<![<>])=", "==", text).replace(" ? ", " and ").replace(" : ", " or ")
     return compile(text.replace("&", "and").replace("!", "not ").replace("true", "True"), "prism", "eval")
 
 

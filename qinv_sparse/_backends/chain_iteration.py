@@ -39,7 +39,9 @@ class _Depth:
             recurrent[trusted:] |= recurrent[trusted - 1]
         if (order := plan.order(bands, alive.any(axis=0))) is None:
             raise ConvergenceError("No variable of the chain comes round in a cycle.")
-        self._seconds = sweep_seconds(count * len(order.phases), order)
+        # On a ladder every other backend must go as deep, so depth alone is no reason to give way.
+        levels = count if problem._facts.ladder is None else min(count, 2 * plan.first_count)
+        self._seconds = sweep_seconds(levels * len(order.phases), order)
         self.steady = Steady(ladder.grid.shape, bands, order, recurrent, problem.memory_limit, self._report)
 
     def _report(self, turns: int) -> None:
@@ -61,6 +63,9 @@ class _Depth:
         solution.known_residual = steady.residual(held_back)
         return solution
 
+    def _beyond(self, solution: Distribution) -> float:
+        return 0.0 if self._decay is not None or self._is_whole else beyond_the_cut(solution.law)[0]
+
     def solve(self, flow: Floats | None, accuracy: float) -> tuple[Distribution, float]:
         """Rounds of GMRES. Each one's effect on the measures shows the error before it."""
         problem, steady = self._problem, self.steady
@@ -68,6 +73,7 @@ class _Depth:
         reduction, best, stalls, change = 1e-3 if flow is None else 1e-4, math.inf, 0, math.inf
         residual = steady.start(flow, 1e-5 if flow is None else 1e-9)
         solution = self._distribution(steady)
+        beyond = self._beyond(solution)
         for _ in range(_MAX_ROUNDS):
             reached = steady.improve(reduction)
             loss = max(residual * reduction * 1e-5, min(accuracy, 1e-7) * 1e-5, EPSILON / 8)
@@ -78,8 +84,10 @@ class _Depth:
             reached = max(reached, residual / before) if residual > 100 * EPSILON else reached
             # A residual can fall faster than the error does, so only part of its fall is credited.
             error = change * (min(1.0, 30 * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)) + misplaced
-            beyond = 0.0 if self._decay is not None or self._is_whole else beyond_the_cut(solution.law)[0]
-            if error < 1 and beyond > problem.tol and (error < _ROUGH or (reached < 0.01 and beyond < math.inf)):
+            foreseen, beyond = beyond, self._beyond(solution)
+            # A tail that is far too heavy, or that a round has hardly changed, is no noise.
+            is_telling = beyond > _ROUGH or foreseen / 2 < beyond < 2 * foreseen
+            if beyond > problem.tol and is_telling and (error < _ROUGH or (reached < 0.01 and beyond < math.inf)):
                 return solution, error + _ROUGH  # more levels are needed, so this will do
             stalls, best = 0 if change < best / 2 else stalls + 1, min(best, change)
             if error <= accuracy and change < max(1e-4, 100 * accuracy):

@@ -146,4 +146,6 @@ class Stencil:
         starts = np.zeros((count or self.phases) + 1, np.int64)
         links = Links(starts, np.empty(room, index_type(self.phases)), np.empty(room, np.int32))
         _list_links(self._sizes, self._strides, self._first_rows.copy(), self._runs, first, links)
+        used = links.targets[: starts[-1]]
+        assert used.min(initial=0) >= 0 and used.max(initial=0) < self.phases  # the kernels do not check bounds
         return links

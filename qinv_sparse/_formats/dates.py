@@ -45,7 +45,7 @@ def split_stamp(text: str) -> tuple[str, float | None, str]:
     if hours > (12 if clock[4] else 24) or minutes > 59 or seconds >= 61:
         return text, None, ""
     hours = hours % 12 + 12 * (clock[4].lower() == "p") if clock[4] else hours
-    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,:T").removesuffix(" at")
+    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,:").removesuffix(" at")
     return date, 3600 * hours + 60 * minutes + seconds, clock[5] or ""
 
 

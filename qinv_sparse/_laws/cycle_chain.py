@@ -38,7 +38,7 @@ class CycleChain:
         ladder = end.ladder(events, self._request.memory_limit)
         masses = distribution_of(self._solution).folded(grid.levels or 0)
         start = end.start(flow_after(grid, masses, (e for e, ends in zip(chain.events, delivers, strict=True) if ends)))
-        until = own_condition(ladder, rules.orders_out if to_the_order else end.is_reached)
+        until = own_condition(ladder, lambda x: end.is_reached(x) | (to_the_order and rules.orders_out(x)))
         return Absorption(Process(ladder, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> Absorption:

@@ -53,6 +53,7 @@ class Origin:
             laws["phase"] = subject.arrivals.phase_distribution
             self._laws = {name: law for name, law in laws.items() if name not in given}
         self.ladder = Unrolled(chain, request.memory_limit, own=self.rules is not None)
+        self.ladder.require_room(self.count(1), BYTES_PER_STATE)
 
     def count(self, wanted: float) -> int:
         """A number of levels that a process can have."""

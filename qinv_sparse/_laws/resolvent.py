@@ -1,4 +1,4 @@
-"""x·(σ − Q) = b on a process's live states: by sweeps, or else by sparse factors."""
+"""x·(σ − Q) = b on a process's live states: by sweeps; or else by sparse factors; or else with no subtraction."""
 
 import contextlib
 import math
@@ -14,6 +14,7 @@ from .._oneway.order import find_order
 from .._oneway.sweeper import Sweeper
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import factor, net_inflow
+from .exact_band import ExactBand
 from .process import Process
 
 _ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 20_000, 2_000_000, 2e7
@@ -31,6 +32,7 @@ class Resolvent:
         self._can_factor = states <= _MOST_FACTORED and states * min(width, 6 * math.sqrt(width)) <= _MOST_FILL
         order = find_order(grid.shape, bands, process.live.any(axis=0), may_end=True)
         self._sweeper: Sweeper | None = None
+        self._banded: ExactBand | None = None
         if order is not None and (order.cyclic or states > _ALWAYS_FACTORED):
             self._sweeper = Sweeper(bands, order, process.ladder.budget)
             size = max(1, self._sweeper.size)
@@ -78,7 +80,7 @@ class Resolvent:
             x += step
             if np.abs(step).sum() <= self._accuracy * np.abs(x).sum():
                 return x
-        raise ConvergenceError("The chain ends too rarely, beside its fastest rates, for double precision.")
+        raise ConvergenceError("The chain ends too rarely, beside its fastest rates, for its size.")
 
     def solve(self, shift: float, right: Floats) -> Floats:
         if self._sweeper is not None:
@@ -87,4 +89,8 @@ class Resolvent:
             self._sweeper = None
         if not self._can_factor:
             raise ConvergenceError("The chain has no order to sweep in, and is too large to factor.")
-        return self._factored(shift, right)
+        if self._banded is None:
+            with contextlib.suppress(ConvergenceError):
+                return self._factored(shift, right)
+            self._banded = ExactBand(*self._matrix, self._process.ladder.budget)
+        return self._banded.solve(shift, right)

@@ -3,17 +3,20 @@
 from typing import Any
 
 from .._backends.request import Request
+from .._chain.tables import require_states
 from .._core.errors import ModelError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._model.model import Model
+from .._model.outline import level_name, variables_of
 from .._model.paths import class_position
 from .._solver.solution import ModelSolution
 from .absorption import Absorption, with_mean
 from .duration import Duration
 from .entry import allowed_miss, levels_with_mass, steady_state
+from .process import BYTES_PER_STATE
 from .tagged import Tagged
 
-_FIRST_LEVELS = 24
+_FIRST_LEVELS, _FEWEST_LEVELS = 24, 16
 
 
 def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Absorption, Tagged]:
@@ -36,7 +39,9 @@ def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Abs
 
 def _stay(subject: Any, customers: int | str, request: Request, purpose: str) -> tuple[Absorption, Tagged]:
     if isinstance(subject, Model):
-        class_position(subject.class_names, customers)  # before any long solve
+        class_position(subject.class_names, customers)  # these two before any long solve
+        levels = len(variables_of(subject)[level_name(subject)] or range(_FEWEST_LEVELS))
+        require_states(float(subject.phases) * min(levels, _FEWEST_LEVELS), BYTES_PER_STATE, request.memory_limit)
     solution = steady_state(subject, request, purpose)
     return checked_stay(solution, class_position(solution.model.class_names, customers), request)
 
