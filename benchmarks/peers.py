@@ -21,7 +21,8 @@ def butools():
     return build, solve
 
 
-def storm(mode, folder, levels):
+def storm_on(question, mode, folder):
+    """Its `build` takes a PRISM program."""
     stormpy = pytest.importorskip("stormpy")
     environment = None
     if mode == "fast":
@@ -29,15 +30,20 @@ def storm(mode, folder, levels):
         environment.solver().force_soundness = False
         environment.solver().set_linear_equation_solver_type(stormpy.environments.EquationSolverType.GMMXX)
 
-    def build(model):
+    def build(text):
         path = folder / "model.prism"
-        path.write_text(prism_program(model, levels))
+        path.write_text(text)
         program = stormpy.parse_prism_program(str(path), prism_compatibility=True)
-        properties = stormpy.parse_properties('R{"class1_in_system"}=?[LRA]', program)
+        properties = stormpy.parse_properties(question, program)
         return stormpy.build_model(program, properties), properties[0]
 
     def solve(built):
-        chain, question = built
-        return stormpy.model_checking(chain, question, environment=environment)[chain.initial_states[0]].value
+        chain, parsed = built
+        return stormpy.model_checking(chain, parsed, environment=environment)[chain.initial_states[0]].value
 
     return build, solve
+
+
+def storm(mode, folder, levels):
+    build, solve = storm_on('R{"class1_in_system"}=?[LRA]', mode, folder)
+    return lambda model: build(prism_program(model, levels)), solve

@@ -28,16 +28,6 @@ def test_solve(timed, facts, name):
     facts.update(vars(solution.report), memory=first["peak_memory"], estimate=vars(verdict(model, "auto")))
 
 
-@pytest.mark.full
-def test_six_classes(timed, facts):
-    """Timed with its process's start, which is a thousandth of it, so as to be solved only once."""
-    model = problem("six-classes")
-    found = timed(lambda: alone(model, "auto"), 1)
-    assert found["status"] == "ok", found  # so every identity held
-    assert found["error_estimate"] <= 1e-9
-    facts.update(found, phases=model.phases, memory=found["peak_memory"])
-
-
 def test_heavy_traffic(timed):
     heavy, light = problem("heavy-traffic"), problem("paper-50")
     check(timed(lambda: qs.solve(heavy), 200, against=lambda: qs.solve(light)), "heavy-traffic")

@@ -1,4 +1,4 @@
-"""Models of the kinds that users bring: the stored set, fresh draws, the choice of backend, and other solvers."""
+"""Models of the kinds that users bring: the stored set, fresh draws, and peers. And six-classes."""
 
 import multiprocessing
 import time
@@ -10,7 +10,8 @@ from tests.cases import BACKENDS
 from tests.practical import KINDS, STORED, drawn, stored, stored_error
 
 from . import peers
-from .measuring import check, digits, full, rounds_for, verdict
+from .measuring import alone, check, digits, full, rounds_for, verdict
+from .problems import problem
 
 QUICK = ("daynight-62", "erlang-77", "mmpp-12", "poisson-53")
 FRESH_SEEDS = range(2000, 2012)  # never used for tuning; move on once they have been
@@ -102,3 +103,13 @@ def test_practical_peer(timed, facts, tmp_path, name, peer):
     facts.update(
         tried=not too_large, peer_seconds=found and found[1], digits=found and digits(found[0], exact.mean_level)
     )
+
+
+@pytest.mark.full
+def test_six_classes(timed, facts):
+    """Timed with its process's start, which is a thousandth of it, so as to be solved only once."""
+    model = problem("six-classes")
+    found = timed(lambda: alone(model, "auto"), 1)
+    assert found["status"] == "ok", found  # so every identity held
+    assert found["error_estimate"] <= 1e-9
+    facts.update(found, phases=model.phases, memory=found["peak_memory"])

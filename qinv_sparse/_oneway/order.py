@@ -17,7 +17,7 @@ from .._core.typing import Integers
 
 WIDEST_CELL = 72
 _SMALL_CELL = 8  # in a group that is iterated anyway, wider cells cost more than they save
-_LONG_JUMP = 1.5
+_LONG_JUMP, _LEAST_SHARE = 1.5, 0.02
 
 
 class Order(NamedTuple):
@@ -82,10 +82,11 @@ def find_order(shape: tuple[int, ...], bands: Bands, alive: Any, *, may_end: boo
     rates = typical[bands.links.profiles[kept]]
     best: tuple[float, _Direction, Any] | None = None
     for direction in _directions(shape, sources, targets, rates):
-        if best is None or direction.flow / size**2 < best[0]:
+        flow = direction.flow + _LEAST_SHARE * rates.sum()
+        if best is None or flow / size**2 < best[0]:
             labels = _components(size, sources[~direction.against], targets[~direction.against])
             # A rare way back is worth little unless it leaves small groups.
-            score = direction.flow * (np.bincount(labels).max() / size) ** 2
+            score = flow * (np.bincount(labels).max() / size) ** 2
             best = best if best and best[0] <= score else (score, direction, labels)
     if may_end and (best is None or best[1].jump <= _LONG_JUMP):
         labels = _components(size, sources, targets)
