@@ -20,6 +20,13 @@ SPARES_LAWS = {
 }
 
 
+class _Points(np.ndarray):
+    """BuTools compares each of its arguments with a word."""
+
+    def __eq__(self, other):
+        return not isinstance(other, str) and super().__eq__(other)
+
+
 def sojourn_cdf(model, k):
     law = qs.sojourn_time(model, k)
     return law.cdf(np.linspace(0, law.quantile(0.999), 200))
@@ -79,6 +86,8 @@ def test_qbd_queue(timed):
     blocks = [np.asmatrix(block.toarray()) for block in (qbd.down, qbd.local, qbd.up, qbd.boundary[0].local)]
     ours = qs.sojourn_time(model).cdf(times)
     theirs = timed(
-        lambda: queues.QBDQueue(*blocks, "stDistr", times), 1, against=lambda: qs.sojourn_time(model).cdf(times)
+        lambda: queues.QBDQueue(*blocks, "stDistr", times.view(_Points)),
+        1,
+        against=lambda: qs.sojourn_time(model).cdf(times),
     )
     assert (model.phases, np.ravel(theirs)) == (40, pytest.approx(ours, abs=1e-8))

@@ -56,6 +56,7 @@ def level_dependent_model():
     return qs.Model(arrivals, [customers], qs.Inventory(max_level=399, reorder_point=20, lead_time_rate=0.5))
 
 
+@pytest.mark.filterwarnings("ignore:overflow encountered in det")  # in LINE
 @pytest.mark.parametrize("form", [full("events"), full("blocks")])
 def test_ldqbd(timed, form):
     ldqbd, model = pytest.importorskip("line_solver.api.mam.ldqbd").ldqbd, level_dependent_model()

@@ -40,25 +40,48 @@ push = kernel(_push, allocates=False, inline=True)
 
 
 def _product(entering: Links, profiles: Profiles, own: Floats, x: Floats, result: Floats, depth: int) -> None:
-    """Row by row of the result, so that each is finished while it is in the cache."""
+    """Row by row of the result, and three links at a time where they span all levels: storing is what costs."""
     spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
     for phase in range(entering.starts.size - 1):
-        row = phase * pitch
+        row, held = phase * pitch, 0
+        first_masses = first_rates = second_masses = second_rates = 0
         for lane in range(row, row + pitch, LANES):
-            store(add_scaled(like, load(like, x, lane), load(like, own, lane)), result, lane)
-        for link in range(np.uint64(entering.starts[phase]), np.uint64(entering.starts[phase + 1])):
+            store(flushed(add_scaled(like, load(like, x, lane), load(like, own, lane))), result, lane)
+        end = np.uint64(entering.starts[phase + 1])
+        for link in range(np.uint64(entering.starts[phase]), end):
             profile, source = np.uint32(entering.profiles[link]), entering.targets[link] * pitch
             masses, rates = source - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
             lane, last = spans[profile, FIRST], spans[profile, LAST]
-            while lane < last:
-                total = load(like, result, row + lane)
-                total = add_scaled(total, load(like, x, masses + lane), load(like, values, rates + lane))
-                store(total, result, row + lane)
-                lane += LANES
             if profiles.staying[profile]:
                 result[row + depth - 1] += profiles.staying[profile] * x[source + depth - 1]
-        for lane in range(row, row + pitch, LANES):
-            store(flushed(load(like, result, lane)), result, lane)
+            if last - lane < pitch:
+                while lane < last:
+                    total = load(like, result, row + lane)
+                    total = add_scaled(total, load(like, x, masses + lane), load(like, values, rates + lane))
+                    store(total, result, row + lane)
+                    lane += LANES
+            elif held == 2:
+                for lane in range(0, pitch, LANES):
+                    total = add_scaled(
+                        load(like, result, row + lane), load(like, x, masses + lane), load(like, values, rates + lane)
+                    )
+                    total = add_scaled(
+                        total, load(like, x, first_masses + lane), load(like, values, first_rates + lane)
+                    )
+                    total = add_scaled(
+                        total, load(like, x, second_masses + lane), load(like, values, second_rates + lane)
+                    )
+                    store(total, result, row + lane)
+                held = 0
+            else:
+                first_masses, first_rates, second_masses, second_rates = masses, rates, first_masses, first_rates
+                held += 1
+        for _ in range(held):
+            for lane in range(0, pitch, LANES):
+                total = load(like, result, row + lane)
+                total = add_scaled(total, load(like, x, first_masses + lane), load(like, values, first_rates + lane))
+                store(total, result, row + lane)
+            first_masses, first_rates = second_masses, second_rates
 
 
 _product_kernel = kernel(_product, allocates=False)

@@ -85,6 +85,8 @@ class Krylov:
         self._weights = np.empty(0)
         self.steps = 0
         """Operator applications so far."""
+        self.left = 1.0
+        """The relative residual before the present step. The smaller it is, the less exact the operator need be."""
         self.amplification = 1.0
         """The largest ratio of error to residual that `solve` has seen: a lower bound on ‖A⁻¹‖."""
 
@@ -116,6 +118,7 @@ class Krylov:
         goal[0] = 1.0
         count, left = 0, 1.0
         while count < self.max_steps and reduction < left <= slowest ** max(count - 1, 0):
+            self.left = left
             left = _rotate(self._extend(operator, count), count, rotations, goal)
             count += 1
         triangle = self._columns[:count, :count].T

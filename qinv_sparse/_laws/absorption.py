@@ -22,10 +22,7 @@ class Absorption(Duration):
         self.process, self._lock = process, threading.RLock()
         weights = np.array([process.mask, process.ending, process.losing])
         self._evolution = Evolution(
-            process,
-            functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())),
-            request.tol,
-            request.progress,
+            process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
         )
         self._times, self._moments = process.start[process.places], [1.0]
         self._moment(1)

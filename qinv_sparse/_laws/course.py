@@ -57,16 +57,9 @@ class Course:
         process, levels = Process(origin.ladder, origin.masses(count)), np.arange(count)
         tables = tabulate(levels)
         require_sound(grid, levels, tables, process.live.reshape(count, *grid.shape))
-        sums = Readings(process.bands, grid.shape, [grid.over(1.0), *(table.rates for table in tables)])
-        top = process.losing.nonzero()[0]
-        leaking = process.losing[top]
-        evolution = Evolution(
-            process,
-            lambda x: np.append(sums(x), x[top] @ leaking),
-            self._request.tol,
-            self._request.progress,
-            self._watch,
-        )
+        leaking = process.bands.by_level(process.losing).max(axis=1).reshape(count, *[1] * len(grid.shape))  # at most
+        sums = Readings(process.bands, grid.shape, [grid.over(1.0), *(table.rates for table in tables), leaking])
+        evolution = Evolution(process, sums, self._request, self._watch)
         for time in np.linspace(0, self._times.max(), _LOOKS):  # so that too few levels show early
             evolution.at(time)
         readings, integrals = map(np.array, zip(*map(evolution.at, self._times.tolist()), strict=True))

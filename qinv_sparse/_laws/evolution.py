@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from .._backends.request import Request
 from .._core.errors import ConvergenceError
-from .._core.typing import Floats, Progress
+from .._core.typing import Floats
 from .process import Process
 from .resolvent import Resolvent
 from .stretches import NEGLIGIBLE, Projected, Reader, Settled, Ticks
@@ -22,14 +23,10 @@ class Evolution:
     """`watch` is told of the integrals at the end of each stretch, and may raise."""
 
     def __init__(
-        self,
-        process: Process,
-        read: Reader,
-        tol: float,
-        progress: Progress,
-        watch: Callable[[Floats], None] | None = None,
+        self, process: Process, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
     ) -> None:
-        self._process, self._read, self._accuracy, self._progress = process, read, max(tol / 100, 1e-13), progress
+        self._process, self._read = process, read
+        self._accuracy, self._progress = max(request.tol / 100, 1e-13), request.progress
         self._watch, self._lock, self._vector = watch, threading.RLock(), process.start
         self._starts, self._before = [0.0], [0 * read(process.start)]
         self._stretches: list[Any] = [self._ticks(process.start, 0.0)]

@@ -115,7 +115,7 @@ class Steady:
         """One cycle of GMRES from the last measurement. Returns the reduction of the residual that it reached."""
 
         def change(flow: Floats, image: Floats) -> None:
-            self._sweep(flow, image, reduction / 10)
+            self._sweep(flow, image, min(0.01, reduction / 5 / self._gmres.krylov.left))
             image -= flow
 
         np.subtract(self._image, self._flow, out=self._gmres.krylov.basis[0])
@@ -124,7 +124,7 @@ class Steady:
         self._flow += step
         if reached > _TOO_SLOW and self._gmres.krylov.max_steps < self._most_steps:
             self._allow_steps(2 * self._gmres.krylov.max_steps)
-        return max(reached, reduction / 10 * bool(self.sweeper.iterated_groups))
+        return max(reached, reduction / 2 * bool(self.sweeper.iterated_groups))
 
     def residual(self, held_back: Floats | None) -> float:
         """‖xQ‖₁ over the total flow, by a product that shares nothing with the sweep's factors.
