@@ -1,4 +1,4 @@
-"""Write the performance page and its plot: python -m benchmarks.page RESULTS.json FOLDER."""
+"""Write a performance page: python -m benchmarks.page PART RESULTS.json FOLDER."""
 
 import statistics
 import sys
@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from tests.cases import BACKENDS
 
 from .results import Results, duration, number, passes, size, table
-from .targets import target_table
+from .targets import PAPER, PRACTICAL, WIDER, target_table
 
 PACKAGES = ("numpy", "scipy", "numba", "pyamg", "scikit-sparse", "line-solver", "stormpy")
 
@@ -33,9 +33,9 @@ def _setting(results: Results) -> str:
 
 def _solves(results: Results) -> str:
     rows = []
-    for found in sorted(results.of("solve") + results.of("six_classes"), key=lambda found: found.phases):
+    for found in sorted(results.of("solve"), key=lambda found: found.phases):
         cells = (f"{found.phases:,}", duration(found.seconds), number(passes(found)), size(found.memory))
-        rows.append((found.case.get("name", "six-classes"), *cells, found.iterations))
+        rows.append((found.case["name"], *cells, found.iterations))
     return table("model | phases | time | passes | peak memory | sweeps", rows)
 
 
@@ -78,7 +78,7 @@ def _peers(results: Results) -> str:
     rows = []
     for name in ("paper-50", "paper-100", "three-classes"):
         for kind, label in labels.items():
-            for found in (found for found in results.of(kind) if found.case["name"] == name):
+            for found in (f for f in results.of(kind) if f.case["name"] == name and f.case.get("backend") != "cycle"):
                 build = "included" if kind == "ours" else duration(found.build)
                 rows.append((name, label.format(**found.case), duration(found.seconds), build, f"{found.digits:.0f}"))
     return table("model | solver | solve | build | digits", rows)
@@ -88,14 +88,17 @@ def _ladder(results: Results) -> str:
     by_problem: dict[str, dict] = {}
     for found in results.of("ladder"):
         by_problem.setdefault(found.case["name"], {})[found.case["backend"]] = found
-    rows = []
+    rows, solved = [], {found.case["name"] for found in results.of("solve")}
     for name, runs in by_problem.items():
         cells = dict.fromkeys(BACKENDS, "")
         for backend, found in runs.items():
-            text = f"{duration(found.seconds)}, {size(found.memory)}"
+            text = f"{number(found.ratio)}×, {size(found.memory)}"
             cells[backend] = f"**{text}**" if backend == found.auto else text
-        rows.append((name, f"{found.phases:,}", *cells.values()))
-    return table("problem | phases | " + " | ".join(f"`{backend}`" for backend in BACKENDS), rows)
+        own_time = "" if name in solved else duration(found.baseline)
+        rows.append((name, f"{found.phases:,}", own_time, *cells.values()))
+    return table(
+        "problem | phases | `auto`, if not given above | " + " | ".join(f"`{backend}`" for backend in BACKENDS), rows
+    )
 
 
 def _estimates(results: Results) -> str:
@@ -117,6 +120,29 @@ def _blocks(results: Results) -> str:
     return table("model | nonzeros | time | allocated | bytes per nonzero", rows)
 
 
+def _largest(results: Results) -> str:
+    return "".join(
+        f"six-classes has {f.phases:,} phases, and takes {duration(f.seconds)}: {number(passes(f))} passes, "
+        f"and {f.iterations} sweeps."
+        for f in results.of("six_classes")
+    )
+
+
+def _features(results: Results) -> str:
+    storm, rows = {found.case["name"]: found for found in results.of("feature_storm")}, []
+    for found in results.of("feature"):
+        name, peer = found.case["name"], storm.get(found.case["name"])
+        slow = passes(found) > (500 if name.startswith(("one-for-one", "retrial")) else 50)
+        ratio = "" if peer is None else f"{number(peer.ratio)}×" + ", **missed**" * (peer.ratio < 10)
+        cells = (duration(found.seconds), number(passes(found)) + ", **missed**" * slow, found.levels, found.iterations)
+        rows.append((name, f"{found.phases:,}", *cells, ratio))
+    return table("feature | phases | time | passes | levels | sweeps | Storm's time over ours", rows)
+
+
+def _one_pass(results: Results) -> str:
+    return duration(statistics.median(found.baseline for found in results.of("solve")))
+
+
 def draw(results: Results, path: Path) -> None:
     figure = Figure(figsize=(10, 4.8), layout="constrained")
     panels = dict(zip(("seconds", "memory"), figure.subplots(1, 2), strict=True))
@@ -124,7 +150,6 @@ def draw(results: Results, path: Path) -> None:
     ours = [found for found in results.of("ladder") + results.of("solve") if found.case["name"] in family]
     for backend in BACKENDS:
         runs = {found.phases: found for found in ours if found.backend == backend}
-        runs |= {found.phases: found for found in results.of("six_classes") if backend == "cycle"}
         for field, ax in panels.items():
             points = [(phases, getattr(runs[phases], field)) for phases in sorted(runs)]
             points = [(x, y / 1e6) for x, y in points if y > 1e6] if field == "memory" else points
@@ -144,16 +169,21 @@ def draw(results: Results, path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def main(source: str, folder: str) -> None:
-    results = Results(Path(source))
-    page = (Path(__file__).parent / "page.md").read_text("utf-8")
-    sections = (_setting, _solves, _practical, _practical_peers, _peers, _ladder, _estimates, _kernel, _blocks)
-    parts = {section.__name__[1:]: section(results) for section in sections}
-    one_pass = duration(statistics.median(found.baseline for found in results.of("solve")))
-    text = page.format(targets=target_table(results), one_pass=one_pass, **parts)
-    (Path(folder) / "performance.md").write_text(text, "utf-8")
-    draw(results, Path(folder) / "scaling.png")
-    print(f"Wrote {Path(folder) / 'performance.md'}")
+PARTS = {
+    "paper": ("performance.md", PAPER, (_one_pass, _solves, _peers, _ladder, _estimates, _kernel, _blocks)),
+    "practical": ("performance-practical.md", PRACTICAL, (_largest, _practical, _practical_peers)),
+    "wider": ("performance-wider.md", WIDER, (_features,)),
+}
+
+
+def main(part: str, source: str, folder: str) -> None:
+    results, (name, targets, sections) = Results(Path(source)), PARTS[part]
+    template = (Path(__file__).parent / "pages" / name).read_text("utf-8")
+    filled = {section.__name__[1:]: section(results) for section in (_setting, *sections)}
+    (Path(folder) / name).write_text(template.format(targets=target_table(results, targets), **filled), "utf-8")
+    if part == "paper":
+        draw(results, Path(folder) / "scaling.png")
+    print(f"Wrote {Path(folder) / name}")
 
 
 if __name__ == "__main__":

@@ -65,17 +65,19 @@ def _start_up(r: Results) -> float:
     return r["command[warm]"].seconds - 1.2 * r["command[warm]"].baseline
 
 
-TARGETS = [
+PRACTICAL = [
     *_practical("practical", "stored"),
     *_practical("fresh", "freshly drawn"),
     Target("`auto` over the best backend, worst practical model over 50 ms", "≤", 2, "×", _worst_choice),
+    Target("six-classes, peak memory", "≤", 16, " GB", lambda r: r["six_classes"].memory / 1e9),
+]
+PAPER = [
     *(_solve(name, 1) for name in ("paper-100", "three-classes", "four-classes")),
     _solve("five-classes", 1.5),
     _faster("paper-100 against Storm's fast mode, solve alone", 70, "storm[paper-100-fast]"),
     Target("paper-100 against BuTools, timed apart", "≥", 5000, "×", _against_butools),
     Target("heavy-traffic over paper-50", "≤", 2, "×", lambda r: r["heavy_traffic"].ratio),
     Target("five-classes, peak memory", "≤", 1, " GB", lambda r: r["solve[five-classes]"].memory / 1e9),
-    Target("six-classes, peak memory", "≤", 16, " GB", lambda r: r["six_classes"].memory / 1e9),
     *_growth("stock"),
     *_growth("buffer"),
     Target("W = 8 over W = 2, per state and sweep", "≤", 6, "×", lambda r: _per_state(r["kernel[W=8-1]"])),
@@ -106,9 +108,61 @@ TARGETS = [
 ]
 
 
-def target_table(results: Results) -> str:
+def _passes(what: str, bound: float, name: str) -> Target:
+    return Target(what, "≤", bound, " passes", lambda r: passes(r[name]))
+
+
+def _chain_growth(r: Results) -> list:
+    return [r[f"chain_growth[{factor}]"] for factor in (10, 100)]
+
+
+def _worst_spares(r: Results) -> float:
+    return max(
+        r[f"spares[{law}]"].ratio for law in ("cycle", "sojourn-urgent", "sojourn-routine", "to-service", "stockout")
+    )
+
+
+_SOJOURNS = [("paper-100", 0), ("paper-100", 1), *(("three-classes", k) for k in range(3))]
+WIDER = [
+    *(_passes(f"{name} as a user's chain", 100, f"users_chain[{name}]") for name in ("paper-100", "three-classes")),
+    Target(
+        "ten times the stock in a user's chain: time", "≤", 15, "×", lambda r: max(s.ratio for s in _chain_growth(r))
+    ),
+    Target(
+        "ten times the stock in a user's chain: memory",
+        "≤",
+        12,
+        "×",
+        lambda r: max(s.memory / s.baseline_memory for s in _chain_growth(r)),
+    ),
+    Target("refusing a variable with 1e9 values", "≤", 2, " s", lambda r: r["refusal"].seconds),
+    *(
+        _faster(f"50 levels of 800 phases against LINE, as {form}", 50, f"ldqbd[{form}]")
+        for form in ("events", "blocks")
+    ),
+    _faster("the tandem queue against Storm's fast mode, building included", 1, "tandem"),
+    _passes("three-classes with impatience", 100, "three_impatient_classes"),
+    Target("four-classes with impatience: time", "≤", 600, " s", lambda r: r["four_impatient_classes"].seconds),
+    Target(
+        "four-classes with impatience: peak memory", "≤", 4, " GB", lambda r: r["four_impatient_classes"].memory / 1e9
+    ),
+    *(_passes(f"a sojourn cdf, {name}, class {k + 1}", 500, f"sojourn[{name}-{k}]") for name, k in _SOJOURNS),
+    _faster("a sojourn cdf at 40 phases against BuTools' `QBDQueue`", 100, "qbd_queue"),
+    _passes("paper-100's transient measures", 500, "transient"),
+    _faster("the same against Storm, building included", 5, "transient_storm"),
+    Target("spare parts, the slowest law's quantiles", "≤", 100, " solves", _worst_spares),
+    *(_faster(f"{count:,} gaps against `MAPFromTrace`", 20, f"map_from_trace[{count}]") for count in (1000, 10_000)),
+    Target("a million arrivals: time", "≤", 60, " s", lambda r: r["long_log[1000000]"].seconds),
+    Target("a million arrivals: memory", "≤", 1, " GB", lambda r: r["long_log[1000000]"].memory / 1e9),
+    Target(
+        "the same over 100,000", "≤", 10, "×", lambda r: r["long_log[1000000]"].seconds / r["long_log[100000]"].seconds
+    ),
+]
+
+
+def target_table(results: Results, targets: list[Target]) -> str:
     rows = []
-    for what, sign, bound, unit, measure in TARGETS:
+    for what, sign, bound, unit, measure in targets:
         try:
             value = measure(results)
         except KeyError:  # not in the quick mode

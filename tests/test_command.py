@@ -9,9 +9,21 @@ import qinv_sparse as qs
 
 from .cases import BACKENDS, VALUES, example_path, small_model
 
-COMMANDS = (
-    "example fit solve check sojourn-time cycle-time transient simulate sweep optimize compare export qbd".split()
-)  # noqa: SIM905
+COMMANDS = [
+    "example",
+    "fit",
+    "solve",
+    "check",
+    "sojourn-time",
+    "cycle-time",
+    "transient",
+    "simulate",
+    "sweep",
+    "optimize",
+    "compare",
+    "export",
+    "qbd",
+]
 JSON_KEYS = Path(__file__).parent / "data" / "json_keys.json"
 
 

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -52,6 +53,7 @@ def test_scalars_arrays_and_quantiles():
     cycle, shares = qs.cycle_time(small_model()), np.array([[1e-6, 0.5], [0.9, 1 - 1e-9]])
     assert cycle.cdf(cycle.quantile(shares)) == pytest.approx(shares, rel=1e-9)
     assert isinstance(cycle.cdf(1), float)
+    assert pickle.loads(pickle.dumps(cycle)).cdf(1) == cycle.cdf(1)
     assert (cycle.cdf(math.inf), cycle.pdf(1e300)) == pytest.approx((1, 0))
 
 

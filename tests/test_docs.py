@@ -8,6 +8,10 @@ from pathlib import Path
 
 import pytest
 
+from scripts import reference
+
+from .cases import example_path
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -18,29 +22,39 @@ def run_line(qinv, line):
     if words == ["python3", "scripts/test.py"]:
         return ""
     pipeline, _, target = shlex.join(words).partition(" '>' ")
-    out = ""
+    out = said = ""
     for command in pipeline.split(" '|' "):
         program, *arguments = (ROOT / w if w.startswith("qinv_sparse/") else w for w in shlex.split(command))
         run = qinv(*arguments, stdin=out.encode())
         assert (program, run.status) == ("qinv", 0), run.err
-        out = run.out
+        out, said = run.out, said + run.err
     if target:
         Path(target).write_text(out, "utf-8")
-    return out
+    return said + out
+
+
+def as_shown(line, rel):
+    """Its words, with each number good to `rel`."""
+    return [
+        pytest.approx(float(w), rel) if re.fullmatch(r"-?\d+\.\d+", w) else w
+        for w in re.split(r"[\s,()%]+", line.strip())
+    ]
 
 
 @each_page
+@pytest.mark.filterwarnings("always::qinv_sparse.InputWarning")
 def test_the_examples_run(qinv, capsys, page):
     names, out = {}, ""
+    rel = 5e-3 if "qinv fit" in page.read_text("utf-8") else 2e-8  # a fit's last digits depend on the processor
     for language, code in re.findall(r"(?ms)^```(\w*)\n(.*?)^```$", page.read_text("utf-8")):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-            capsys.readouterr()
+            out = capsys.readouterr().out
         elif language == "sh":
             out = "".join(run_line(qinv, line) for line in code.splitlines())
         elif language == "text":
-            printed = [line.split() for line in out.splitlines()]
-            assert [line for line in code.splitlines() if line != "..." and line.split() not in printed] == []
+            printed = [[getattr(word, "expected", word) for word in as_shown(line, 0)] for line in out.splitlines()]
+            assert [line for line in code.splitlines() if line != "..." and as_shown(line, rel) not in printed] == []
         else:
             assert language == "toml"
             if named := re.match(r"# (\S+\.toml)\n", code):
@@ -54,6 +68,14 @@ def test_the_links_lead_somewhere(page):
         assert target.exists(), name
         if anchor:
             assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+
+
+def test_the_reference_is_current():
+    assert (ROOT / "docs" / "reference.md").read_text("utf-8") == reference.page(), "run python scripts/reference.py"
+
+
+def test_the_readme_shows_the_example_shop():
+    assert example_path("shop").read_text("utf-8") in (ROOT / "README.md").read_text("utf-8")
 
 
 def imported_packages(node, parts):

@@ -223,6 +223,15 @@ def test_paths_into_a_duration():
     assert (staged.service_rate, staged.service_time.mean) == (None, pytest.approx(1 / 7))
 
 
+@pytest.mark.parametrize("name", ["servers", "impatience", "booking", "erlang-lead-time"])
+def test_the_blocks(qinv, name):
+    wanted = pytest.approx(WIDER_VALUES[name]["classes"][0]["mean_in_system"], rel=1e-9)
+    cut = ["--levels", 40] * (name == "impatience")
+    assert qinv("export", FOLDER / f"{name}.toml", "-o", "blocks.npz", *cut).status == 0
+    assert qinv("qbd", "blocks.npz", "--json").json()["mean_level"] == wanted
+    assert qs.solve(wider(name).to_qbd()).mean_level == wanted
+
+
 def test_the_command(qinv):
     settings = ["--set", "inventory.lead_time={ mean = 0.3, stages = 2 }", "--set", "inventory.booking=true"]
     changed = wider("plain").replace({"inventory.lead_time": {"mean": 0.3, "stages": 2}, "inventory.booking": True})
@@ -233,9 +242,6 @@ def test_the_command(qinv):
         assert (words in plain, words in many) == (False, True)
     checked = qinv("check", FOLDER / "finite.toml", "--json").json()
     assert (checked["load"], checked["stable"]) == (None, True)
-    assert qinv("export", FOLDER / "servers.toml", "-o", "blocks.npz").status == 0
-    from_blocks = qinv("qbd", "blocks.npz", "--json").json()["mean_level"]
-    assert from_blocks == pytest.approx(WIDER_VALUES["servers"]["classes"][0]["mean_in_system"], rel=1e-9)
     rows = qinv("compare", FOLDER / "finite.toml", "--backend", "cycle", "--backend", "newton", "--json").json()
     assert [row["status"] for row in rows["backends"]] == ["ok", "declined"]
 

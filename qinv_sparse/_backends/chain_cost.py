@@ -9,7 +9,7 @@ from .protocol import Declined, Estimate
 if TYPE_CHECKING:
     from .._oneway.order import Order
 
-BYTES_PER_STATE, _BYTES_PER_PHASE = 56, 600
+BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
 
 
 def sweep_seconds(states: float, order: "Order") -> float:

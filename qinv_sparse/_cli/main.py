@@ -13,7 +13,7 @@ import threading
 import time
 import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from .. import __version__
 from .._core.errors import ConvergenceError, QinvError, ResourceError, UnstableError
@@ -60,11 +60,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(_BAD_INPUT, f"qinv: error: {plain(message)}. See `{self.prog} --help`.\n")
 
 
-def _parser() -> argparse.ArgumentParser:
+def commands_and_parsers() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
     parser = _Parser(
         prog="qinv",
         description="Solve a multi-class queueing-inventory model, or any sparse QBD, exactly. "
-        "Try: qinv example paper-100 | qinv solve -",
+        "Try: qinv example shop | qinv solve -",
         epilog="Exit status: 0 done, 2 bad input, 3 unstable, 4 not converged, 5 too large, 130 interrupted.",
         allow_abbrev=False,
     )
@@ -76,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
-    return parser
+    return parser, commands.choices
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -84,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             try:
-                arguments = _parser().parse_args(argv)
+                arguments = commands_and_parsers()[0].parse_args(argv)
                 if arguments.run is not example.run:
                     require_room_to_load()
                 arguments.run(arguments)

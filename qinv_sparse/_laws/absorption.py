@@ -2,7 +2,6 @@
 
 import functools
 import math
-import threading
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +18,7 @@ class Absorption(Duration):
     """Its moments take one linear solve each."""
 
     def __init__(self, process: Process, request: Request) -> None:
-        self.process, self._lock = process, threading.RLock()
+        self.process = process
         weights = np.array([process.mask, process.ending, process.losing])
         self._evolution = Evolution(
             process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
@@ -33,7 +32,7 @@ class Absorption(Duration):
             raise ConvergenceError(f"The probabilities of ending miss a sum of 1 by {miss:.1e}; loosen tol.")
 
     def _moment(self, order: int) -> float:
-        with self._lock:
+        with self._evolution.lock:
             while order >= len(self._moments):
                 if len(self._times):
                     self._times = len(self._moments) * self._evolution.resolvent.solve(0.0, self._times)

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -28,6 +29,14 @@ class CycleChain:
         self._solution, self._request, stock = solution, request, solution.model.inventory
         self.lead_time = None if stock.policy == ONE_FOR_ONE else law_of(stock, "lead_time")
         """None where orders overlap, so that a cycle has no two parts."""
+
+    @property
+    def given(self) -> tuple[ModelSolution, Request]:
+        return self._solution, self._request
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the laws, which hold locks and can be found again."""
+        return type(self), self.given
 
     def _law(self, levels: int, to_the_order: bool) -> Absorption:
         rules = Rules(self._solution.model)

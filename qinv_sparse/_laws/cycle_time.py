@@ -60,6 +60,9 @@ class CycleTime(Duration):
             else:
                 self.depletion = self._chain.depletion
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._chain.given
+
     def _moment(self, order: int) -> float:
         if self.depletion is None or self.lead_time is None:
             return self._chain.whole._moment(order)

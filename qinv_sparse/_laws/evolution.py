@@ -27,7 +27,7 @@ class Evolution:
     ) -> None:
         self._process, self._read = process, read
         self._accuracy, self._progress = max(request.tol / 100, 1e-13), request.progress
-        self._watch, self._lock, self._vector = watch, threading.RLock(), process.start
+        self._watch, self.lock, self._vector = watch, threading.RLock(), process.start
         self._starts, self._before = [0.0], [0 * read(process.start)]
         self._stretches: list[Any] = [self._ticks(process.start, 0.0)]
         self._wanted, self._implicit_from, self._calm = math.inf, 0.0, 0
@@ -74,7 +74,7 @@ class Evolution:
 
     def at(self, time: float) -> tuple[Floats, Floats]:
         """The readings at this time, and their integrals from time 0."""
-        with self._lock:
+        with self.lock:
             while time > (end := self._starts[-1] + self._stretches[-1].span):
                 if len(self._stretches) > _MOST_STRETCHES:
                     raise ConvergenceError(

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..._core.errors import ModelError
+from ..._core.errors import ModelError, ResourceError
 from ..._core.fields import choose, integer
 from .. import options
 from ..terminal import say, working
@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "-o", "--output", required=True, metavar="FILE", help="ends in .npz, .mat, .mtx (one file per block) or .prism"
     )
     parser.add_argument(
-        "--levels", metavar="N", help=f"for PRISM: the values of an unbounded queue or orbit ({_DEFAULT_LEVELS})"
+        "--levels", metavar="N", help=f"where to cut off an unbounded queue or orbit, if it must be ({_DEFAULT_LEVELS})"
     )
     options.add_limits(parser, tol=False, backend=False)
     options.add_force(parser)
@@ -27,22 +27,32 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from ..._core.writing import atomic_write, require_writable
     from ..._formats.prism import prism_program
-    from ..._model.outline import variables_of
+    from ..._model.outline import level_name, variables_of
+    from ..._model.rules import Rules
 
     model, path = options.read_model(arguments), Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))
     require_writable(path, arguments.force)
+    own_levels = len(variables_of(model)[level_name(model)] or ())
+    levels = own_levels or integer("--levels", arguments.levels or _DEFAULT_LEVELS, 2, 10**9)
+    cut = "" if own_levels else f", truncated at {levels} levels"
     if suffix in _PRISM:
-        levels = integer("--levels", arguments.levels or _DEFAULT_LEVELS, 2, 10**9)
         with atomic_write(path) as stream:
             stream.write(prism_program(model, levels).encode())
-        cut = f", truncated at {levels} levels; its reward cut_off is the probability of the last"
-        say(f"wrote {path}{cut if None in variables_of(model).values() else ''}")
+        say(f"wrote {path}{cut and f'{cut}; its reward cut_off is the probability of the last'}")
         return
-    if arguments.levels is not None:
-        raise ModelError("--levels applies to PRISM only, as the blocks describe every level; leave it out.")
-    from ..._formats.qbd_file import write_qbd
+    from ..._core.machine import memory_budget
+    from ..._formats.qbd_file import MAX_BOUNDARY_LEVELS, write_qbd
+    from ..._model.cut_blocks import as_boundary_levels
 
+    if (repeats := Rules(model).repeats_from) and arguments.levels is not None:
+        raise ModelError("--levels does not apply, as this model's blocks describe every level; leave it out.")
+    if (repeats or levels) >= MAX_BOUNDARY_LEVELS:
+        raise ResourceError(
+            f"A file of blocks holds under {MAX_BOUNDARY_LEVELS:,} levels that differ; export to PRISM."
+        )
     with working():
-        files = write_qbd(model.to_qbd(memory_limit=arguments.memory_limit), path, arguments.force)
-    say(f"wrote {', '.join(map(str, files))}")
+        budget = memory_budget(arguments.memory_limit)
+        qbd = model.to_qbd(memory_limit=budget) if repeats else as_boundary_levels(model, levels, budget)
+        files = write_qbd(qbd, path, arguments.force)
+    say(f"wrote {', '.join(map(str, files))}{'' if repeats else cut}")
