@@ -54,7 +54,7 @@ def working() -> Iterator[Callable[[str], None] | None]:
         def on_start(self, _: object) -> None:
             if not self.said:
                 self.said = True
-                say("compiling the kernels, which takes a few seconds; they are cached where a folder is writable")
+                say("compiling the kernels, which takes up to a minute; they are cached where a folder is writable")
 
         def on_end(self, _: object) -> None:
             pass

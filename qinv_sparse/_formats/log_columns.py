@@ -22,52 +22,49 @@ def kind_of(cell: str) -> str:
     return TEXT if not is_a_moment(cell) else DATE if clock is None else STAMP if date else CLOCK
 
 
+def _usual_kind(cells: Sequence[str]) -> str:
+    kinds = Counter(map(kind_of, cells))
+    kind = kinds.most_common(1)[0][0]
+    if kind in (STAMP, DATE):  # a workbook gives a date the time 00:00, and an export may drop that time
+        return STAMP if any(split_stamp(cell)[1] for cell in cells) else DATE
+    return kind
+
+
+def _opening(rows: list[list[str]], usual: list[str], telling: list[int]) -> tuple[int | None, int]:
+    """The positions of the heading, and of the first row of data. The `telling` columns show which rows are data."""
+    kinds, filled = [list(map(kind_of, row)) for row in rows], [k for k, kind in enumerate(usual) if kind != EMPTY]
+    is_full = [sum(own[k] != EMPTY for k in filled) >= max(min(2, len(filled)), len(filled) - 1) for own in kinds]
+    is_data = [any(own[k] not in (TEXT, EMPTY) for k in telling) for own in kinds]
+    is_usual = [sum(own[k] == usual[k] for k in telling) > len(telling) / 2 for own in kinds]
+    body = next((at for at in range(len(rows)) if all(is_usual[at : at + 5]) and is_full[at]), len(rows) // 3)
+
+    def is_words(at: int) -> bool:
+        """A heading or a row of units has words of its own, where a damaged row shares some with those below."""
+        below = (row for row in rows[body:] if row != rows[at])
+        return not is_data[at] and not any(rows[at][k] == row[k] != "" for row in below for k in filled)
+
+    headings = [at for at in range(body) if is_full[at] and is_words(at)]
+    if not headings:
+        return None, is_data.index(True)
+    heading = max(headings, key=lambda at: (sum(bool(re.search(r"\w", cell)) for cell in rows[at]), at))
+    return heading, next(at for at in range(heading + 1, body + 1) if at == body or not is_words(at))
+
+
 class Columns:
     """From the first rows. `first` is the position among them of the first row of data."""
 
     def __init__(self, sample: Sequence[Numbered]) -> None:
         width = max(len(row) for _, row in sample)
         rows = [row + [""] * (width - len(row)) for _, row in sample]
-        kinds = [list(map(kind_of, row)) for row in rows]
-        self.kinds = []
-        for number, column in enumerate(zip(*kinds[len(kinds) // 3 :], strict=True)):
-            kind = Counter(column).most_common(1)[0][0]
-            at_midnight = kind == STAMP and not any(split_stamp(row[number])[1] for row in rows)
-            self.kinds.append(DATE if at_midnight else STAMP if kind == DATE and STAMP in column else kind)
-        dated = [k for k, kind in enumerate(self.kinds) if kind in (STAMP, DATE, CLOCK)]
-        telling = dated or [k for k, kind in enumerate(self.kinds) if kind == NUMBER]
-        if not telling:
+        later = list(zip(*rows[len(rows) // 3 :], strict=True))
+        self.kinds = list(map(_usual_kind, later))
+        if not (telling := self.of_kind(STAMP, DATE, CLOCK) or self.of_kind(NUMBER)):
             line, row = sample[len(sample) // 2]
             raise ModelError(f"line {line} has no date and no number ({show(row)}); write times like 2025-03-31 14:05.")
-        filled = [k for k, kind in enumerate(self.kinds) if kind != EMPTY]
-        is_full = [sum(own[k] != EMPTY for k in filled) >= max(min(2, len(filled)), len(filled) - 1) for own in kinds]
-        is_data = [any(own[k] not in (TEXT, EMPTY) for k in telling) for own in kinds]
-        alike = [
-            data and sum(own[k] == self.kinds[k] for k in telling) > len(telling) / 2
-            for data, own in zip(is_data, kinds, strict=True)
-        ]
-        body = next((at for at in range(len(rows)) if all(alike[at : at + 5]) and is_full[at]), len(rows) // 3)
-        wordy = [at for at in range(body) if is_full[at] and not is_data[at]]
-        # A heading has words of its own, where a damaged row shares some with the rows below.
-        fresh = [
-            at
-            for at in wordy
-            if not any(rows[at][k] == row[k] for row in rows[body:] if row != rows[at] for k in filled)
-        ]
-        heading = max(fresh, key=lambda at: (sum(map(bool, rows[at])), at), default=None)
-        self.first = is_data.index(True) if heading is None else heading + 1
-        while (
-            self.first < body
-            and not is_data[self.first]
-            and not any(  # a row of units
-                cell and cell in (row[k] for row in rows[body:]) for k, cell in enumerate(rows[self.first])
-            )
-        ):
-            self.first += 1
-        if CLOCK in self.kinds and DATE not in self.kinds:  # it may be written as one number
-            for k in self.of_kind(NUMBER):
-                days = {row[k] for row in rows[body:]}
-                self.kinds[k] = DATE if 2 * len(days) < len(rows) and all(map(is_a_moment, days)) else NUMBER
+        heading, self.first = _opening(rows, self.kinds, telling)
+        for k in self.of_kind(NUMBER) if CLOCK in self.kinds and DATE not in self.kinds else ():
+            if 2 * len(days := set(later[k])) < len(later[k]) and all(map(is_a_moment, days)):
+                self.kinds[k] = DATE  # written as one number
         self.heading = [] if heading is None else sample[heading][1]
         given = [""] * width if heading is None else rows[heading]
         self.names = [name or f"column {number}" for number, name in enumerate(given, 1)]

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("log", metavar="LOG", help="a CSV, text or .xlsx file with a row for each arrival, or - for standard input")
-    add("--time", metavar="COLUMN", help="its heading or number; DATE+CLOCK for two (found, if there is no doubt)")
-    add("--class", dest="classes", metavar="COLUMN", help="likewise; none for a single class")
+    add("--time", metavar="COLUMN", help="the column of the times, by heading or number; DATE+CLOCK for two (found, if there is no doubt)")
+    add("--class", dest="classes", metavar="COLUMN", help="the column of the classes, likewise; none for a single class")
     add("--gaps", action="store_true", help="the column holds the times between arrivals")
     add("--unit", default="hour", help="the model's: second, minute, hour, day, week or year (hour)")
     add("--closed-after", metavar="TIME", help="leave out longer gaps, such as nights: 2h")
@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--into", metavar="MODEL", help="print this model with the fitted arrivals; it need have none of its own")
     options.add_limits(parser, tol=False, backend=False)
     options.add_json(parser)
-    add_plot(parser, "the gaps and the swings in demand, of the log and the fit")
+    add_plot(parser, "the fit beside the log")
 
 
 def _order(labels: Sequence[Any], is_labelled: bool, model: "Model") -> list[int]:
