@@ -118,6 +118,7 @@ def test_an_answer_that_breaks_a_flow_identity_is_refused(monkeypatch):
     def solve_and_spoil(backend, problem, solve=qs.backends.Cycle.solve):
         answer = solve(backend, problem)
         answer.distribution.tallies.totals["served", 1] *= 1 + 1e-6
+        answer.distribution.gauged = None  # or the measures of the sound totals would be reused
         return answer
 
     monkeypatch.setattr(qs.backends.Cycle, "solve", solve_and_spoil)
