@@ -130,7 +130,7 @@ def _labels(cells: list[str], lines: list[int]) -> list[str]:
 def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     rows, text = table_rows(data, settings.sheet, settings.encoding, budget)
     if len(sample := list(itertools.islice(rows, SAMPLE_ROWS))) < 3:
-        raise ModelError(f"it has {len(sample)} rows, too few arrivals to fit; give a row for each arrival.")
+        raise ModelError("it has too few arrivals to fit; give a row for each arrival.")
     columns = Columns(sample)
     timed, word = columns.of_times(settings.time), settings.classes
     unlabelled = word is not None and fold(word) == "none" and "none" not in map(fold, columns.names)

@@ -20,8 +20,14 @@ if TYPE_CHECKING:
 def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("log", metavar="LOG", help="a CSV, text or .xlsx file with a row for each arrival, or - for standard input")
-    add("--time", metavar="COLUMN", help="the column of the times, by heading or number; DATE+CLOCK for two (found, if there is no doubt)")
-    add("--class", dest="classes", metavar="COLUMN", help="the column of the classes, likewise; none for a single class")
+    add(
+        "--time",
+        metavar="COLUMN",
+        help="the column of the times, by heading or number; DATE+CLOCK for two (found, if there is no doubt)",
+    )
+    add(
+        "--class", dest="classes", metavar="COLUMN", help="the column of the classes, likewise; none for a single class"
+    )
     add("--gaps", action="store_true", help="the column holds the times between arrivals")
     add("--unit", default="hour", help="the model's: second, minute, hour, day, week or year (hour)")
     add("--closed-after", metavar="TIME", help="leave out longer gaps, such as nights: 2h")
