@@ -82,7 +82,7 @@ def beyond_the_cut(law: LevelLaw) -> tuple[float, float]:
     return _SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width)
 
 
-def _next_count(count: int, error: float, ratio: float, tol: float, most: int) -> int:
+def _next_count(count: int, error: float, ratio: float, tol: float, most: float) -> int:
     wanted = count + 1.1 * math.log(tol / 4 / error) / math.log(ratio) if tol < error and 0 < ratio < 1 else 2 * count
     return 8 * math.ceil(np.clip(wanted, 1.25 * count, most) / 8)
 
@@ -113,7 +113,7 @@ def grow(problem: Problem, first: int, solve_at: Callable[[int], tuple[OnCut, fl
         if count >= deepest:
             raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {left:.1e}.")
         # Only a geometric tail can be foreseen far ahead.
-        count = min(deepest, _next_count(count, left, ratio, tol, count * (4 if facts.has_drift else 2)))
+        count = min(deepest, _next_count(count, left, ratio, tol, count * (4 if facts.has_drift else 2.5)))
 
 
 def _on_cuts(problem: Problem, solve_at: SolveAt) -> tuple[Distribution, float]:

@@ -62,6 +62,10 @@ class Grid:
                 found[name] = values.reshape([1] * axis + [-1] + [1] * (len(self.shape) - axis))
         return found
 
+    def level_last(self, levels: Integers) -> dict[str, Integers]:
+        """As `along_axes`, but with the level's axis last: NumPy is slow when the last axis is short."""
+        return {name: np.moveaxis(values, 0, -1) for name, values in self.along_axes(levels).items()}
+
     def over(self, values: Any) -> Any:
         """A number as an array over the grid; such an array as it is."""
         return values if np.ndim(values) else np.full((1,) * len(self.axes), values)

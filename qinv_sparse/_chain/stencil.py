@@ -124,9 +124,14 @@ class Stencil:
         strides = rows[:, None] // shapes[:, 1:].cumprod(axis=1) * (shapes[:, 1:] > 1)
         self._strides, self._first_rows = np.ascontiguousarray(strides.T), rows.cumsum() - rows
 
+        ends = (widths * rows).cumsum()
+
         def joined(part: str, kind: Any) -> Any:
-            arrays = (getattr(table, part) for table in tables)
-            return np.concatenate([array.reshape(len(array), -1).T.ravel() for array in arrays], dtype=kind)
+            whole = np.empty(ends[-1], kind)
+            for table, piece in zip(tables, np.split(whole, ends[:-1]), strict=True):
+                array = np.moveaxis(getattr(table, part), 0, -1)
+                piece.reshape(array.shape)[...] = array
+            return whole
 
         rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)
         given = (rates, rates.view(np.int64), offsets, shifts, np.append(0, np.repeat(widths, rows).cumsum()), depth)

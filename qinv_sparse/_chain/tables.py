@@ -180,5 +180,6 @@ class Tabulator:
     def at(self, levels: Integers) -> list[Table]:
         if not self._own:
             return [self._checked(number, levels) for number in range(len(self._events))]
-        x = State(self._grid.along_axes(levels))
-        return [own_table(self._grid, event, x) for event in self._events]
+        x = State(self._grid.level_last(levels))
+        tables = (own_table(self._grid, event, x)[:3] for event in self._events)
+        return [table_of(*(np.moveaxis(array, -1, 0) for array in table)) for table in tables]

@@ -4,6 +4,8 @@ M is given by its `moves`, as [row, column − row + down], and its row sums. A 
 weights of the earlier states, `down` weights of the later ones, and the pivot's reciprocal.
 """
 
+from functools import partial
+
 import numpy as np
 
 from .jit import kernel
@@ -37,6 +39,35 @@ def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -
     return True
 
 
+@partial(kernel, allocates=False, reorder=True, inline=True)
+def _substitute(factors: Floats, base: int, pitch: int, start: int, size: int, reach: int, way: int, x: Floats) -> None:
+    """Going `way` from `start`, x[i] gains each of the `reach` x[j] before it, times factors[base + i·pitch + j].
+
+    Four go at once, since each would otherwise wait for the last one's store.
+    """
+    at, grouped = np.uint64, size // 4 * 4 if reach >= 3 else 0
+    for i in range(start, start + way * grouped, 4 * way):
+        p = base + i * pitch
+        q, r, s = p + way * pitch, p + 2 * way * pitch, p + 3 * way * pitch
+        shared, a, b, c, d = i - reach + 3 if way > 0 else i + 1, 0.0, 0.0, 0.0, 0.0
+        for j in range(shared, shared + reach - 3):
+            known = x[at(j)]
+            a, b = a + factors[at(p + j)] * known, b + factors[at(q + j)] * known
+            c, d = c + factors[at(r + j)] * known, d + factors[at(s + j)] * known
+        e, f, g = i - way * reach, i - way * (reach - 1), i - way * (reach - 2)
+        j, k, m = i + way, i + 2 * way, i + 3 * way
+        a += x[at(i)] + factors[at(p + e)] * x[at(e)] + factors[at(p + f)] * x[at(f)] + factors[at(p + g)] * x[at(g)]
+        b += x[at(j)] + factors[at(q + f)] * x[at(f)] + factors[at(q + g)] * x[at(g)] + factors[at(q + i)] * a
+        c += x[at(k)] + factors[at(r + g)] * x[at(g)] + factors[at(r + i)] * a + factors[at(r + j)] * b
+        d += x[at(m)] + factors[at(s + i)] * a + factors[at(s + j)] * b + factors[at(s + k)] * c
+        x[at(i)], x[at(j)], x[at(k)], x[at(m)] = a, b, c, d
+    for i in range(start + way * grouped, start + way * size, way):
+        a = x[at(i)]
+        for j in range(i - way * reach, i, way):
+            a += factors[at(base + i * pitch + j)] * x[at(j)]
+        x[at(i)] = a
+
+
 def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats) -> None:
     """In place, on x[up : up + size], with the factors from `first` on. x has room for `down` more."""
     width = up + down + 1
@@ -59,16 +90,10 @@ def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats
         x[edge] = 0.0
     for edge in range(down):
         x[up + size + edge] = 0.0
+    _substitute(factors, first - up * (width - 1), width - 1, up, size, up, 1, x)
     for row in range(size):
-        total = 0.0
-        for step in range(up):
-            total += factors[np.uint64(first + row * width + step)] * x[np.uint64(row + step)]
-        x[up + row] += total
-    for row in range(size - 1, -1, -1):
-        total = 0.0
-        for step in range(down):
-            total += factors[np.uint64(first + row * width + up + step)] * x[np.uint64(up + row + 1 + step)]
-        x[up + row] = total + x[up + row] * factors[first + row * width + width - 1]
+        x[np.uint64(up + row)] *= factors[np.uint64(first + row * width + width - 1)]
+    _substitute(factors, first - up * (width - 1) - 1, width - 1, up + size - 1, size, down, -1, x)
 
 
 factor_band = kernel(_factor, allocates=False, reorder=True)

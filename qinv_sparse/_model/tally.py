@@ -21,11 +21,11 @@ class Tallier:
         rules, grid, law = self._rules, self._grid, distribution.law
         top = (rules.repeats_from or 0) if isinstance(distribution, Geometric) else law.held - 1
         if top != self._top:
-            weights = rules.weights(State(grid.along_axes(np.arange(top + 1))))
+            weights = rules.weights(State(grid.level_last(np.arange(top + 1))))
             self._top, self._weights = top, {total: 1.0 * grid.over(weight) for total, weight in weights.items()}
-        masses = Marginals(distribution.folded(top + 1).reshape(-1, *grid.shape))
+        masses = Marginals(np.ascontiguousarray(distribution.folded(top + 1).T).reshape(*grid.shape, -1))
         totals = {total: masses.mean(weight) for total, weight in self._weights.items()}
         beyond = law.moment(1, less=top)  # higher levels differ from the top only in these two
         for name in ("present", "queued"):
             totals[name, 0] += beyond
-        return Tallies(totals, {name: masses.of(axis) for axis, name in enumerate(grid.axes) if axis})
+        return Tallies(totals, {name: masses.of(axis) for axis, name in enumerate(grid.axes[1:])})
