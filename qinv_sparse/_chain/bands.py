@@ -116,13 +116,13 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
     Each phase in the queue passes on only the range of its levels that is new.
     """
     phases, spans = len(reached), profiles.spans
-    fresh = np.zeros((phases, 2), np.int64)
+    fresh, unmarked = np.zeros((phases, 2), np.int64), np.full(phases, depth)
     head = count = 0
     for phase in range(phases):
-        for level in range(depth):
-            if reached[phase, level] and not fresh[phase, 1]:
-                waiting[count], fresh[phase, 1] = phase, depth
-                count += 1
+        unmarked[phase] -= reached[phase].sum()
+        if unmarked[phase] < depth:
+            waiting[count], fresh[phase, 1] = phase, depth
+            count += 1
     while count:
         phase, head, count = waiting[head], (head + 1) % phases, count - 1
         low, high = fresh[phase, 0], fresh[phase, 1]
@@ -130,7 +130,7 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
         for turn in range(2):  # first the phase's own links, whose finds the others then pass on
             for link in range(links.starts[phase], links.starts[phase + 1]):
                 profile, target = links.profiles[link], links.targets[link]
-                if (target == phase) == turn:
+                if (target == phase) == turn or not unmarked[target]:
                     continue
                 step = sign * spans[profile, SHIFT]
                 lag = 0 if sign > 0 else step
@@ -149,6 +149,7 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                         and profiles.values[spans[profile, BASE] + level + lag] > 0
                     ):
                         reached[target, level + step] = True
+                        unmarked[target] -= 1
                         least, most = min(least, level + step), max(most, level + step + 1)
                 if most and fresh[target, 1]:
                     fresh[target, 0], fresh[target, 1] = min(fresh[target, 0], least), max(fresh[target, 1], most)

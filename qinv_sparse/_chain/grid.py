@@ -32,6 +32,14 @@ def _values(allowed: Values, positions: Integers) -> Integers:
     return allowed.start + allowed.step * positions if isinstance(allowed, range) else np.array(allowed)[positions]
 
 
+def to_level_last(array: Any) -> Any:
+    return array.transpose(*range(1, array.ndim), 0)  # np.moveaxis takes ten times as long
+
+
+def to_level_first(array: Any) -> Any:
+    return array.transpose(-1, *range(array.ndim - 1))
+
+
 class Grid:
     """The level is the unbounded variable, or else the first. Phases run through the others, the last fastest."""
 
@@ -64,7 +72,7 @@ class Grid:
 
     def level_last(self, levels: Integers) -> dict[str, Integers]:
         """As `along_axes`, but with the level's axis last: NumPy is slow when the last axis is short."""
-        return {name: np.moveaxis(values, 0, -1) for name, values in self.along_axes(levels).items()}
+        return {name: to_level_last(values) for name, values in self.along_axes(levels).items()}
 
     def over(self, values: Any) -> Any:
         """A number as an array over the grid; such an array as it is."""

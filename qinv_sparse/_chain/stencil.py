@@ -12,6 +12,7 @@ import numpy as np
 from .._core.jit import kernel
 from .._core.lanes import LANES
 from .._core.typing import Floats, Integers
+from .grid import to_level_last
 from .tables import Table
 
 SHIFT, LOW, HIGH, BASE, FIRST, LAST = range(6)
@@ -128,9 +129,9 @@ class Stencil:
 
         def joined(part: str, kind: Any) -> Any:
             whole = np.empty(ends[-1], kind)
-            for table, piece in zip(tables, np.split(whole, ends[:-1]), strict=True):
-                array = np.moveaxis(getattr(table, part), 0, -1)
-                piece.reshape(array.shape)[...] = array
+            for table, end in zip(tables, ends, strict=True):
+                array = to_level_last(getattr(table, part))
+                whole[end - array.size : end].reshape(array.shape)[...] = array
             return whole
 
         rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)

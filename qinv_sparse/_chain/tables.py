@@ -13,7 +13,7 @@ from .._core.typing import Floats, Integers
 from .._qbd.blocks import MAX_ENTRY, RatesOutOfRange
 from .events import MAX_VALUE, Event, value_of
 from .functions import Evaluated, State, States, Unread, chosen, describe
-from .grid import Grid
+from .grid import Grid, to_level_first
 
 _Result = TypeVar("_Result")
 _BYTES_PER_ENTRY = 100
@@ -181,5 +181,5 @@ class Tabulator:
         if not self._own:
             return [self._checked(number, levels) for number in range(len(self._events))]
         x = State(self._grid.level_last(levels))
-        tables = (own_table(self._grid, event, x)[:3] for event in self._events)
-        return [table_of(*(np.moveaxis(array, -1, 0) for array in table)) for table in tables]
+        tables = (own_table(self._grid, event, x) for event in self._events)
+        return [Table(to_level_first(t.rates), to_level_first(t.offsets), to_level_first(t.shifts)) for t in tables]

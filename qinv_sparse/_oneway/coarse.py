@@ -46,19 +46,23 @@ def lumps(shape: tuple[int, ...], order: Order, masses: Floats, most: int) -> In
 
 
 @kernel
-def _weigh(links: Links, profiles: Profiles, lump_of: Integers, x: Floats, down: int, moves: Floats) -> None:
-    """moves[level, lump] receives the flows out of that coarse state, as a row of a banded matrix."""
-    depth, count, _ = moves.shape
+def _weigh(links: Links, profiles: Profiles, lump_of: Integers, x: Floats, kept: Any, down: int, sums: Any) -> None:
+    """Sum the `kept` states' masses as [lump, level], and their flows as [lump, column of a band, level]."""
+    masses, flows = sums
+    (count, depth), weights, at = masses.shape, np.empty(masses.shape[1]), np.uint64
     for phase in range(len(x)):
         own = lump_of[phase]
+        for level in range(depth):
+            weights[level] = max(x[phase, level], _FLOOR) * kept[phase, level]
+            masses[own, level] += weights[level]
         for link in range(links.starts[phase], links.starts[phase + 1]):
             profile, across = links.profiles[link], lump_of[links.targets[link]] - own
             shift, low, high, base = profiles.spans[profile, :FIRST]
             if across or shift:
-                column = np.uint64(down + across + shift * count)
-                for level in range(np.uint64(low), np.uint64(max(low, min(high, depth - shift)))):
-                    moves[level, np.uint64(own), column] += x[phase, level] * profiles.values[np.uint64(base) + level]
-                moves[depth - 1, own, down + across] += x[phase, depth - 1] * profiles.staying[profile]
+                row, column = at(own), at(down + across + shift * count)
+                for level in range(low, min(high, depth - shift)):
+                    flows[row, column, at(level)] += weights[at(level)] * profiles.values[at(base + level)]
+                flows[own, down + across, depth - 1] += weights[depth - 1] * profiles.staying[profile]
 
 
 def _summing(labels: Integers, count: int) -> Any:
@@ -71,7 +75,7 @@ class Coarse:
     def __init__(self, bands: Bands, lump_of: Integers, recurrent: Any, returns: Integers, budget: int) -> None:
         self._bands, self._lump_of, self._recurrent, self._count = bands, lump_of, recurrent, int(lump_of.max()) + 1
         self._return_lumps = lump_of[returns]
-        self._sum_phases, self._sum_returns = _summing(lump_of, self._count), _summing(self._return_lumps, self._count)
+        self._sum_returns = _summing(self._return_lumps, self._count)
         shifts = np.clip(bands.profiles.spans[:, SHIFT], 1 - bands.depth, bands.depth - 1)[bands.links.profiles]
         across = lump_of[bands.links.targets] - lump_of[bands.sources]
         reach = across + self._count * shifts
@@ -99,11 +103,11 @@ class Coarse:
     def rebuild(self, x: Floats, *, rough: bool = False) -> None:
         """Around x, as [phase, level]. If that is `rough`, its likeliest state may be a most unlikely one."""
         bands = self._bands
-        weights = np.where(self._recurrent, np.maximum(x, _FLOOR), 0.0)
-        self.masses = self._sum_phases @ weights
-        moves = np.zeros((bands.depth, self._count, self._up + self._down + 1))
-        _weigh(bands.links, bands.profiles, self._lump_of, weights, self._down, moves)
-        moves = moves.reshape(self._size, -1) / np.maximum(self.masses.T.reshape(-1, 1), _FLOOR)
+        self.masses = np.zeros((self._count, bands.depth))
+        moves = np.zeros((self._count, self._up + self._down + 1, bands.depth))
+        _weigh(bands.links, bands.profiles, self._lump_of, x, self._recurrent, self._down, (self.masses, moves))
+        moves /= np.maximum(self.masses, _FLOOR)[:, None]
+        moves = np.ascontiguousarray(moves.transpose(2, 0, 1)).reshape(self._size, -1)
         pin, pace = int(self.masses.T.argmax()), moves.max() or 1.0
         if rough:
             pin = int(self._steady(moves.copy(), np.full(self._size, 1e-30 * pace), pin).T.argmax())
