@@ -104,10 +104,10 @@ class Coarse:
         """Around x, as [phase, level]. If that is `rough`, its likeliest state may be a most unlikely one."""
         bands = self._bands
         self.masses = np.zeros((self._count, bands.depth))
-        moves = np.zeros((self._count, self._up + self._down + 1, bands.depth))
-        _weigh(bands.links, bands.profiles, self._lump_of, x, self._recurrent, self._down, (self.masses, moves))
-        moves /= np.maximum(self.masses, _FLOOR)[:, None]
-        moves = np.ascontiguousarray(moves.transpose(2, 0, 1)).reshape(self._size, -1)
+        flows = np.zeros((self._count, self._up + self._down + 1, bands.depth))
+        _weigh(bands.links, bands.profiles, self._lump_of, x, self._recurrent, self._down, (self.masses, flows))
+        flows /= np.maximum(self.masses, _FLOOR)[:, None]
+        moves = np.ascontiguousarray(flows.transpose(2, 0, 1)).reshape(self._size, -1)
         pin, pace = int(self.masses.T.argmax()), moves.max() or 1.0
         if rough:
             pin = int(self._steady(moves.copy(), np.full(self._size, 1e-30 * pace), pin).T.argmax())
