@@ -62,9 +62,11 @@ class Columns:
             line, row = sample[len(sample) // 2]
             raise ModelError(f"line {line} has no date and no number ({show(row)}); write times like 2025-03-31 14:05.")
         heading, self.first = _opening(rows, self.kinds, telling)
-        for k in self.of_kind(NUMBER) if CLOCK in self.kinds and DATE not in self.kinds else ():
-            if 2 * len(days := set(later[k])) < len(later[k]) and all(map(is_a_moment, days)):
-                self.kinds[k] = DATE  # written as one number
+        if CLOCK in self.kinds and DATE not in self.kinds:  # the date may be written as one number
+            for k in self.of_kind(NUMBER):
+                days = set(later[k])
+                if 2 * len(days) < len(later[k]) and all(map(is_a_moment, days)):
+                    self.kinds[k] = DATE
         self.heading = [] if heading is None else sample[heading][1]
         given = [""] * width if heading is None else rows[heading]
         self.names = [name or f"column {number}" for number, name in enumerate(given, 1)]
