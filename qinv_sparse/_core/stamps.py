@@ -16,6 +16,7 @@ DEFAULT_UNIT = "hour"
 _SHORT = {"s": "second", "sec": "second", "m": "minute", "min": "minute", "h": "hour", "hr": "hour", "d": "day"}
 _SHORT |= {"w": "week", "y": "year"}
 EPOCH = dt.datetime(1970, 1, 1)
+STRAY = "is many years from all the other times, as a placeholder for a missing one would be"
 
 
 def unit_name(word: object) -> str:
@@ -42,6 +43,18 @@ def spoken(length: float, unit: str | None) -> str:
     return f"{seconds / UNIT_SECONDS[_SHORT[short]]:.2g}{short}"
 
 
+def first_stray(seconds: Floats) -> int | None:
+    """The position of a date such as 0001-01-01 or 9999-12-31: one of a few that lie far from the rest."""
+    distinct = np.unique(seconds)
+    if len(gaps := np.diff(distinct)) < 2:
+        return None
+    for at in np.flatnonzero(gaps > max(5 * UNIT_SECONDS["year"], 30 * np.quantile(gaps, 0.5, method="lower"))):
+        beyond = seconds <= distinct[at] if 2 * at < len(gaps) else seconds > distinct[at]
+        if len(np.unique(seconds[beyond] // UNIT_SECONDS["day"])) <= 5:
+            return int(beyond.argmax())
+    return None
+
+
 def _seconds(stamps: Any) -> Floats:
     """From the first one. Aware stamps go by UTC, since Python subtracts two of one zone as the wall clock does."""
     found, aware = [], set()
@@ -51,10 +64,26 @@ def _seconds(stamps: Any) -> Floats:
         if not isinstance(stamp, dt.datetime) or stamp != stamp:
             raise ModelError(f"times[{number}] is {show(stamp)}; give a datetime for every arrival, or a number.")
         aware.add((offset := stamp.utcoffset()) is not None)
-        found.append(stamp.replace(tzinfo=None) - (offset or dt.timedelta()))
+        # As lengths of time, which neither an offset from year 1 nor pandas' narrower range can overflow.
+        since_1970 = dt.datetime.combine(stamp.date(), stamp.time()) - EPOCH
+        found.append(since_1970 - (offset or dt.timedelta()))
     if len(aware) > 1:
         raise ModelError("times mixes datetimes with and without a time zone; give all or none of them one.")
-    return np.array([(stamp - found[0]).total_seconds() for stamp in found])
+    nanoseconds = np.array([getattr(stamp, "nanosecond", 0) for stamp in stamps])
+    return np.array([(each - found[0]).total_seconds() for each in found]) + 1e-9 * (nanoseconds - nanoseconds[0])
+
+
+def _numpy_seconds(array: Any) -> Floats:
+    """From the first one. Whole seconds are counted apart, since 292 years of nanoseconds overflow."""
+    whole = array.astype(f"{array.dtype.kind}8[s]")
+    counts, rest = whole.view(np.int64).astype(np.float64), (array - whole) / np.timedelta64(1, "s")
+    return counts - counts[:1] + (rest - rest[:1])
+
+
+def _without_strays(seconds: Floats, given: Any) -> Floats:
+    if (at := first_stray(seconds)) is not None:
+        raise ModelError(f"times[{at}], {given[at]}, {STRAY}; mend or drop it.")
+    return seconds
 
 
 def as_times(times: Any, unit: str) -> tuple[Floats, bool]:
@@ -66,9 +95,9 @@ def as_times(times: Any, unit: str) -> tuple[Floats, bool]:
     if array.dtype.kind in "mM":
         if (missing := np.isnat(array)).any():
             raise ModelError(f"times[{missing.argmax()}] is missing; give a time for every arrival.")
-        return (array - array[:1]).astype("m8[ns]").astype(np.float64) / (1e9 * UNIT_SECONDS[unit]), True
+        return _without_strays(_numpy_seconds(array), array) / UNIT_SECONDS[unit], True
     if array.dtype == object and any(isinstance(stamp, dt.date) for stamp in array[:10]):
-        return _seconds(array) / UNIT_SECONDS[unit], True
+        return _without_strays(_seconds(array), array) / UNIT_SECONDS[unit], True
     if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
         raise ModelError(f"times[{finite.argmin()}] is {array[finite.argmin()]}; give a time for every arrival.")
     return numbers("times", array), False

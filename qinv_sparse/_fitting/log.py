@@ -1,6 +1,8 @@
 """A log as gaps and classes: in order, with rounded stamps spread out and closed spells left aside."""
 
 import warnings
+from decimal import Decimal
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,6 +44,7 @@ def _positions(labels: Any, count: int) -> tuple[tuple[Any, ...], Integers]:
     if (listed := as_list(labels)) is None or len(listed) != count or getattr(listed, "ndim", 1) != 1:
         raise ModelError(f"classes is {show(labels)}; give a label for each of the {count:,} arrivals.")
     listed = listed.tolist() if isinstance(listed, np.ndarray) else listed
+    listed = [label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label for label in listed]
     try:
         distinct = set(listed)
     except TypeError:
@@ -50,7 +53,7 @@ def _positions(labels: Any, count: int) -> tuple[tuple[Any, ...], Integers]:
         raise ModelError("classes has missing labels; give every arrival one, or drop those rows.")
     if len(distinct) > MAX_CLASSES:
         raise ModelError(f"The log has {len(distinct):,} classes, and the limit is {MAX_CLASSES}; merge some.")
-    names = sorted(distinct, key=lambda label: (0, label) if isinstance(label, int | float) else (1, str(label)))
+    names = sorted(distinct, key=lambda label: (0, label) if isinstance(label, Real | Decimal) else (1, str(label)))
     places = {name: place for place, name in enumerate(names)}
     return tuple(names), np.array([places[label] for label in listed], np.int64)
 

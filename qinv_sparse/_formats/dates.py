@@ -7,152 +7,135 @@ import datetime as dt
 import functools
 import re
 import warnings
-import zoneinfo
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from dateutil import parser
 
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import show
-from .._core.stamps import EPOCH
+from .._core.stamps import EPOCH, STRAY, first_stray
 from .._core.typing import Floats
+from .clocks import DAY, split_stamp
+from .zones import offsets_in, offsets_of
 
-_CLOCK = re.compile(
-    r"(?:(?<=\d)T|(?<![\d:.+-])|(?<=\d{4}:))(\d\d?)(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m\b))"
-    r" ?(?:([ap])\.?m\b\.?)? ?"
-    r"((?:Z|UTC|GMT)? ?[+-]\d\d?(?::?\d\d)?\b(?![-/.])|(?-i:Z|[A-Z]{2,4}T|UTC)\b|\[?[a-z]+/[a-z_/]+\]?)?",
-    re.IGNORECASE,
-)
-_COMPACT = re.compile(r"((?:19|20)\d\d[01]\d[0-3]\d)[T _]?([0-2]\d)([0-5]\d)([0-5]\d(?:\.\d+)?)(Z|[+-]\d{4})?")
-_IN_NUMBERS = re.compile(r"(?:[a-z]+\.?,? )?(\d\d?) ?[-/. ] ?(\d\d?) ?[-/. ] ?(\d{4}|\d\d)\.?", re.IGNORECASE)
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
-_ZONE_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-_ZONE_HOURS |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
-_DAY = 86_400
+ORDERS = ("day", "month", "year")
+"""What comes first in a date."""
 SERIAL_DAYS = (25_569, 62_000)
 """A spreadsheet's numbers for the days from 1970 to 2069."""
+_IN_NUMBERS = re.compile(r"(?:[a-z]+\.?,? )?(\d\d?) ?[-/. ] ?(\d\d?) ?[-/. ] ?(\d{4}|\d\d)\.?", re.IGNORECASE)
+_SHORT_YEAR = re.compile(r"(?:[a-z]+\.?,? )?(\d\d) ?[-/. ]? ?([a-z]+\.?|(?<!\d)\d\d?(?!\d)) ?[-/. ]? ?(\d\d)\.?", re.I)
+_ENGLISH = parser.parserinfo()
+_JOINING_WORDS = ("at", "on", "of", "st", "nd", "rd", "th")
+_CJK_UNITS = re.compile(r" ?[年月년월] ?")
 
 
-def split_stamp(text: str) -> tuple[str, float | None, str]:
-    """Its date, its seconds since midnight, and its zone."""
-    if compact := _COMPACT.fullmatch(text):
-        return compact[1], 3600 * int(compact[2]) + 60 * int(compact[3]) + float(compact[4]), compact[5] or ""
-    if not (clock := _CLOCK.search(text)):
-        return text, None, ""
-    hours, minutes, seconds = int(clock[1]), int(clock[2] or 0), float((clock[3] or "0").replace(",", "."))
-    if hours > (12 if clock[4] else 24) or minutes > 59 or seconds >= 61:
-        return text, None, ""
-    hours = hours % 12 + 12 * (clock[4].lower() == "p") if clock[4] else hours
-    date = f"{text[: clock.start()]} {text[clock.end() :]}".strip(" ,:").removesuffix(" at")
-    return date, 3600 * hours + 60 * minutes + seconds, clock[5] or ""
+def _strange_words(date: str) -> list[str]:
+    """dateutil would take them for a zone or an hour, and drop them."""
+    return [
+        word
+        for word in re.findall(r"[^\W\d_]+", _CJK_UNITS.sub("-", date).rstrip("日일"))
+        if _ENGLISH.month(word) is None and _ENGLISH.weekday(word) is None and word.lower() not in _JOINING_WORDS
+    ]
 
 
 @functools.lru_cache(4096)
-def day_of(text: str, day_first: bool) -> int | None:
+def day_of(text: str, first: str) -> int | None:
     """Since 1970. None if it is no whole date, or cannot be read in this order."""
     if re.fullmatch(r"\d{5}", text):
         return int(text) - SERIAL_DAYS[0] if SERIAL_DAYS[0] < int(text) < SERIAL_DAYS[1] else None
-    text = re.sub(r" ?[年月년월] ?", "-", text).rstrip("日일")
+    if len(text) > 60 or ":" in text or _strange_words(text):
+        return None
+    text = re.sub(r"(?i),? at$", "", _CJK_UNITS.sub("-", text).rstrip("日일"))
+    if first == "year" and (short := _SHORT_YEAR.fullmatch(text)):
+        text = f"{text[: short.start(1)]}{_ENGLISH.convertyear(int(short[1]))}-{short[2].rstrip('.')}-{short[3]}"
     numbers = _IN_NUMBERS.fullmatch(text)
-    if len(text) > 60 or ":" in text or not (numbers or re.search(r"\d{4}|[a-zA-Z]{3}", text)):
+    if not (numbers or re.search(r"\d{4}|[a-zA-Z]{3}", text)) or (numbers and first == "year"):
+        return None
+    if len(re.findall(r"\d+", text)) + sum(map(bool, map(_ENGLISH.month, re.findall("[a-zA-Z]+", text)))) > 3:
         return None
     try:
         # What the text leaves out comes from the default, so two defaults show whether it is whole.
-        first, second = (
-            parser.parse(
-                text, default=dt.datetime(year, month, month), dayfirst=day_first and bool(numbers), ignoretz=True
-            )
+        date, again = (
+            parser.parse(text, default=dt.datetime(year, month, month), dayfirst=first == "day" and bool(numbers))
             for year, month in ((2000, 1), (2004, 3))
         )
     except (ValueError, OverflowError):
         return None
-    is_as_asked = not numbers or (first.day, first.month)[:: 1 if day_first else -1] == (
-        int(numbers[1]),
-        int(numbers[2]),
-    )
-    return (first - EPOCH).days if first == second and is_as_asked and first.time() == dt.time() else None
+    if numbers and (date.day, date.month)[:: 1 if first == "day" else -1] != (int(numbers[1]), int(numbers[2])):
+        return None
+    if (year := re.search(r"(?<!\d)00\d\d(?!\d)", text)) and date.year != int(year[0]):
+        date = again = date.replace(year=max(1, int(year[0])), day=min(date.day, 28))  # dateutil reads 0001 as 01
+    return (date - EPOCH).days if date == again and date.time() == dt.time() else None
 
 
-def _span_with_the_year_first(dates: Sequence[str]) -> float:
-    try:
-        days = [dt.date(2000 + int(m[1]), int(m[2]), int(m[3])) for date in dates if (m := _IN_NUMBERS.fullmatch(date))]
-    except ValueError:
-        return np.inf
-    return (max(days) - min(days)).days if days else np.inf
+def _refuse(date: str, line: int, first: str | None) -> ModelError:
+    fault = f"{show(date)} is no date{f' with the {first} first' if first else ''}"
+    if re.search(r"\d", date) and (words := _strange_words(date)):
+        fault = f"{show(words[0])} is no part of a date or a time that can be read"
+    return ModelError(f"line {line}: {fault}; write it like 2025-03-31 14:05.")
 
 
-def _days(lines: dict[str, int], day_first: bool | None) -> dict[str, int]:
-    """From each date's first line."""
-    orders = (True, False) if day_first is None else (day_first,)
-    readings = [{date: day_of(date, order) for date in lines} for order in orders]
-    whole: list[Any] = [days for days in readings if None not in days.values()]
-    if not whole:
-        if bad := [date for date in lines if all(days[date] is None for days in readings)]:
-            order = "" if day_first is None else f" with the {'day' if day_first else 'month'} first"
-            raise ModelError(f"line {lines[bad[0]]}: {show(bad[0])} is no date{order}; write it like 2025-03-31 14:05.")
-        one, other = (next(date for date in lines if days[date] is None) for days in readings)
+def require_readable(cells: Sequence[str], line: int) -> None:
+    """Name the part that keeps a cell with a time of day from being a stamp."""
+    for date, clock, _ in map(split_stamp, cells):
+        if clock is not None and date and all(day_of(date, order) is None for order in ORDERS):
+            raise _refuse(date, line, None)
+
+
+def _is_likelier(days: list[int], other: list[int]) -> bool:
+    """Whether the log itself favours one reading of its dates: by keeping them in order, or else close together."""
+    ordered, other_ordered = (each in (sorted(each), sorted(each, reverse=True)) for each in (days, other))
+    return ordered if ordered != other_ordered else 4 * (max(days) - min(days)) < max(other) - min(other)
+
+
+def _days(lines: dict[str, int], first: str | None) -> list[int]:
+    """Of each date, given with its first line."""
+    readings = {order: [day_of(date, order) for date in lines] for order in ORDERS}
+    whole = {order: [day or 0 for day in days] for order, days in readings.items() if None not in days}
+    allowed = [first] if first else ["day", "month"]
+    if not (found := [whole[order] for order in allowed if order in whole]):
+        failing = [[date for date, day in zip(lines, readings[o], strict=True) if day is None] for o in allowed]
+        if bad := sorted(set.intersection(*map(set, failing)), key=lines.__getitem__):
+            raise _refuse(bad[0], lines[bad[0]], first)
+        (one, *_), (other, *_) = failing
         raise ModelError(
             f"line {lines[one]} has the month first ({one}), and line {lines[other]} the day ({other}); "
             "write all dates in one way."
         )
-    if len(lines) > 1 and 10 * _span_with_the_year_first(list(lines)) < min(np.ptp(list(d.values())) for d in whole):
+    if "year" in whole and np.ptp(np.subtract(whole["year"], found[0])):
         date = next(iter(lines))
-        raise ModelError(f"line {lines[date]}: {date} seems to have its year first; write years with four digits.")
-    if len({tuple(np.diff(list(days.values()))) for days in whole}) > 1:
-        date = next(date for date in lines if whole[0][date] != whole[1][date])
+        seems = all(_is_likelier(whole["year"], days) for days in found)
+        fault = f"line {lines[date]}: {date} {'seems to' if seems else 'could'} have its year first"
+        is_decided = first == "day" or (first == "month" and _IN_NUMBERS.fullmatch(date))
+        if not is_decided and not any(_is_likelier(days, whole["year"]) for days in found):
+            raise ModelError(f"{fault}; add --year-first, --day-first or --month-first.")
+        if seems:
+            warnings.warn(f"On {fault}. If so, give --year-first.", InputWarning, stacklevel=2)
+    if np.ptp(np.subtract(found[0], found[-1])):
+        date = next(date for date, one, other in zip(lines, *found, strict=True) if one != other)
         raise ModelError(
             f"line {lines[date]}: {date} could have the day or the month first; add --day-first or --month-first."
         )
-    return whole[0]
-
-
-def zone_named(name: str) -> dt.tzinfo:
-    try:
-        return zoneinfo.ZoneInfo(name.strip("[] "))
-    except (KeyError, ValueError, OSError):
-        raise ModelError(f"The time zone {show(name)} is unknown; give one like Europe/Berlin.") from None
-
-
-def _zone_offsets(local: Floats, zone: dt.tzinfo) -> Floats:
-    """An hour that the clock repeats is told apart by the order of the rows."""
-    quarters, place = np.unique(local // 900, return_inverse=True)
-    stamps = [EPOCH + dt.timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
-    before, after = (
-        np.array([(zone.utcoffset(stamp.replace(fold=fold)) or dt.timedelta()).total_seconds() for stamp in stamps])[
-            place
-        ]
-        for fold in (0, 1)
-    )
-    twice = np.flatnonzero(before > after)[:: 1 if local[0] <= local[-1] else -1]
-    for day in np.unique(local[twice] // _DAY):
-        rows = twice[local[twice] // _DAY == day]
-        if len(rows) > 1 and (steps := np.diff(local[rows])).min() < 0:
-            later = rows[steps.argmin() + 1 :]
-            before[later] = after[later]
-    return before
-
-
-def _offset(zone: str, is_only: bool) -> float:
-    if parts := re.fullmatch(r"\D*([+-])(\d\d?):?(\d\d)?", zone):
-        return int(parts[1] + "1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
-    if zone.upper() not in _ZONE_HOURS and not is_only:
-        raise ModelError(f"The time zone {show(zone)} is unknown; write offsets such as +01:00.")
-    return 3600 * _ZONE_HOURS.get(zone.upper(), 0)
+    return found[0]
 
 
 def _hint_at_a_clock_change(local: Floats, lines: Sequence[int]) -> None:
     back = np.flatnonzero(np.diff(local) < 0) + 1
     sunday_night = (
-        (local[back] // _DAY % 7 == 3) & (local[back - 1] % _DAY < 4 * 3600) & (local[back - 1] - local[back] < 3600)
+        (local[back] // DAY % 7 == 3) & (local[back - 1] % DAY < 4 * 3600) & (local[back - 1] - local[back] < 3600)
     )
     if back.size and sunday_night.all():
         message = f"The clock goes back at line {lines[back[0]]}. If summer time ended there, give --timezone."
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def seconds_of(stamps: Sequence[str], lines: Sequence[int], day_first: bool | None, zone: dt.tzinfo | None) -> Floats:
+def require_no_stray(seconds: Floats, cells: Sequence[str], lines: Sequence[int]) -> None:
+    if (row := first_stray(seconds)) is not None:
+        raise ModelError(f"line {lines[row]}: {show(cells[row])} {STRAY}; mend or delete the row.")
+
+
+def seconds_of(stamps: Sequence[str], lines: Sequence[int], first: str | None, zone: dt.tzinfo | None) -> Floats:
     """From the first one. `zone` is that of the stamps that name none."""
     dates, zones, clocks = dict[str, list[int]](), dict[str, list[int]](), np.empty(len(stamps))
     for row, stamp in enumerate(stamps):
@@ -160,21 +143,22 @@ def seconds_of(stamps: Sequence[str], lines: Sequence[int], day_first: bool | No
         clocks[row] = clock or 0.0
         dates.setdefault(date, []).append(row)
         zones.setdefault(named, []).append(row)
-    if set(dates) == {""}:
-        if (np.diff(clocks) < -_DAY / 4).any():
-            raise ModelError("the times have no dates, and do not rise as in one day; add the dates.")
-        return clocks - clocks[0]
-    midnights = np.empty(len(stamps))
-    for date, day in _days({date: lines[rows[0]] for date, rows in dates.items()}, day_first).items():
-        midnights[dates[date]] = day * _DAY
+    midnights = np.zeros(len(stamps))
+    if is_dated := set(dates) != {""}:
+        days = _days({date: lines[rows[0]] for date, rows in dates.items()}, first)
+        for rows, day in zip(dates.values(), days, strict=True):
+            midnights[rows] = day * DAY
+    elif (np.diff(clocks) < -DAY / 4).any():
+        raise ModelError("the times have no dates, and do not rise as in one day; add the dates, or --gaps for gaps.")
     local = midnights + clocks
+    require_no_stray(local, stamps, lines)
     for named, rows in zones.items():
-        if own := zone_named(named) if "/" in named else None if named else zone:
-            midnights[rows] -= _zone_offsets(local[rows], own)
-        elif named:
-            midnights[rows] -= _offset(named, len(zones) == 1)
+        if named:
+            midnights[rows] -= offsets_of(named, local[rows], lines[rows[0]], len(zones) == 1)
+        elif zone:
+            midnights[rows] -= offsets_in(zone, local[rows])
         elif len(zones) > 1:
             raise ModelError(f"line {lines[rows[0]]} names no time zone, and other lines do; add --timezone for it.")
-        else:
+        elif is_dated:
             _hint_at_a_clock_change(local, lines)
     return midnights - midnights[0] + (clocks - clocks[0])

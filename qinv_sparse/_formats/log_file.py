@@ -15,11 +15,12 @@ from .._core.fields import fold, parse_number, show
 from .._core.stamps import UNIT_SECONDS
 from .._core.typing import Floats
 from .._model.arrivals import MAX_CLASSES
-from .dates import SERIAL_DAYS, seconds_of, split_stamp
-from .log_columns import CLOCK, DATE, NUMBER, STAMP, TEXT, Columns, kind_of
+from .clocks import DAY, length_in
+from .dates import SERIAL_DAYS, require_no_stray, seconds_of
+from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, Columns, kind_of
 from .log_rows import SAMPLE_ROWS, table_rows
 
-_ABOUT_CLASS = re.compile(r"(^|_)(class|type|category|priority|kind|group|label|segment)($|_)")
+_ABOUT_GAPS = re.compile(r"(^|_)gaps?($|_)|inter_?arrival")
 _EPOCH_SECONDS = (3e8, 4.2e9)  # 1979 to 2103
 _FOOTER = re.compile(
     r"(grand )?totals?\b|sum\b|count\b|end of|\(?\d+ (rows|records)|generated|exported|source|note", re.I
@@ -31,7 +32,8 @@ class Settings(NamedTuple):
     classes: str | None
     gaps: bool
     unit: str
-    day_first: bool | None
+    first: str | None
+    """What comes first in a date: the day, the month or the year."""
     zone: dt.tzinfo | None
     sheet: str | None
     encoding: str | None
@@ -67,20 +69,51 @@ def _numbers(cells: list[str], lines: list[int]) -> Floats:
     return values
 
 
+def _lengths(cells: list[str], lines: list[int]) -> Floats:
+    """In seconds."""
+    lengths = list(map(length_in, cells))
+    if None in lengths:
+        at = lengths.index(None)
+        raise ModelError(f"line {lines[at]}: {show(cells[at])} is no length of time; write it like 26:05:00.")
+    colons = [min(cell.count(":"), 2) for cell in cells]
+    if 1 in colons and 2 in colons:
+        at = colons.index(1)
+        raise ModelError(f"line {lines[at]}: {show(cells[at])} could be hours or minutes; write it like 00:26:05.")
+    return np.array(lengths)
+
+
+def _from_gaps(cells: list[str], lines: list[int], kind: str, per_unit: float) -> Floats:
+    if kind in (STAMP, DATE):
+        raise ModelError("--gaps is given, but the column holds dates; leave it out.")
+    gaps = _lengths(cells, lines) / per_unit if kind in (CLOCK, LENGTH) else _numbers(cells, lines)
+    if gaps.min() < 0:
+        raise ModelError(f"line {lines[gaps.argmin()]}: the gap {gaps.min():g} is negative; mend or delete the row.")
+    return np.append(0, gaps.cumsum())
+
+
+def _doubt_disorder(times: Floats, heading: str) -> None:
+    """Gaps that are taken for times look like a log in no order."""
+    if 0.3 < (np.diff(times) < 0).mean() < 0.7 and _ABOUT_GAPS.search(fold(heading)):
+        raise ModelError(f"{show(heading)} seems to hold the times between arrivals; add --gaps, or rename it.")
+    if (np.diff(times) < 0).mean() > 0.3 and np.median(times) - times.min() < np.ptp(times) / 6:
+        message = "The times are in no order, and mostly small. If they are gaps, add --gaps."
+        warnings.warn(message, InputWarning, stacklevel=2)
+
+
 def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings: Settings) -> tuple[Floats, bool, str]:
+    """The times, whether they are now in the unit, and what they were."""
     per_unit = UNIT_SECONDS[settings.unit]
     if settings.gaps:
-        if kind not in (NUMBER, CLOCK):
-            raise ModelError("--gaps is given, but the column holds dates; leave it out.")
-        clocks = [split_stamp(cell)[1] if kind == CLOCK else None for cell in cells]
-        gaps = _numbers(cells, lines) if None in clocks else np.array(clocks) / per_unit
-        if gaps.min() < 0:
-            raise ModelError(
-                f"line {lines[gaps.argmin()]}: the gap {gaps.min():g} is negative; mend or delete the row."
-            )
-        return np.append(0, gaps.cumsum()), kind == CLOCK, "gaps"
-    if kind != NUMBER or all(re.fullmatch(r"(19|20)\d\d(0\d|1[0-2])[0-3]\d( .*)?", cell) for cell in cells):
-        return seconds_of(cells, lines, settings.day_first, settings.zone) / per_unit, True, "times"
+        return _from_gaps(cells, lines, kind, per_unit), kind != NUMBER, "gaps"
+    if kind == LENGTH or (kind == CLOCK and any((length_in(cell) or 0) > DAY for cell in cells)):
+        if (np.diff(seconds := _lengths(cells, lines)) < 0).any():
+            raise ModelError("the times are lengths of time that do not rise; add --gaps if they are gaps.")
+        return seconds / per_unit, True, "times"
+    if kind != NUMBER:
+        seconds = seconds_of(cells, lines, settings.first, settings.zone)
+        if kind == CLOCK:
+            _doubt_disorder(seconds, heading)
+        return seconds / per_unit, True, "times"
     values = _numbers(cells, lines)
     for scale, name in ((1, "seconds"), (1e3, "milliseconds"), (1e6, "microseconds"), (1e9, "nanoseconds")):
         if _EPOCH_SECONDS[0] * scale < np.median(values) < _EPOCH_SECONDS[1] * scale:
@@ -88,25 +121,26 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
                 raise ModelError(
                     f"line {lines[stray.argmax()]}: {cells[stray.argmax()]} is not in {name} since 1970; mend it."
                 )
+            require_no_stray(values / scale, cells, lines)
             return (values - values[0]) / scale / per_unit, True, f"{name} since 1970"
     names_a_unit = re.search(r"second|minute|hour", fold(heading))
+    low, high = np.quantile(values, [0.2, 0.8])
+    if SERIAL_DAYS[0] < low <= high < min(SERIAL_DAYS[1], 1.2 * low) and not names_a_unit:
+        require_no_stray(values * DAY, cells, lines)
     if SERIAL_DAYS[0] < values.min() <= values.max() < min(SERIAL_DAYS[1], 1.2 * values.min()) and not names_a_unit:
         message = (
             "The times look like a spreadsheet's dates, so are read as days. If not, name their unit in the heading."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
         return np.round((values - values[0]) * UNIT_SECONDS["day"], 2) / per_unit, True, "a spreadsheet's dates"
-    if (np.diff(values) < 0).mean() > 0.3 and values.min() >= 0 and np.median(values) < values.max() / 6:
-        warnings.warn(
-            "The times are in no order, and mostly small. If they are gaps, add --gaps.", InputWarning, stacklevel=2
-        )
+    _doubt_disorder(values, heading)
     return values, False, "times"
 
 
 def _class_column(columns: Columns, cells: dict[int, list[str]], known: Sequence[str]) -> int | None:
     values = {k: set(map(fold, set(column))) - {""} for k, column in cells.items()}
     matching = [k for k, found in values.items() if found & set(map(fold, known))]
-    headed = [k for k in values if _ABOUT_CLASS.search(fold(columns.names[k]))]
+    headed = [k for k in values if ABOUT_CLASS.search(fold(columns.names[k]))]
     repeating = [
         k
         for k, found in values.items()
@@ -135,7 +169,10 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     timed, word = columns.of_times(settings.time), settings.classes
     unlabelled = word is not None and fold(word) == "none" and "none" not in map(fold, columns.names)
     chosen = None if word is None or unlabelled else columns.named("--class", word)
-    others = [] if word is not None else [k for k in columns.of_kind(TEXT, NUMBER) if k not in timed]
+    kind = DATE if len(timed) > 1 else columns.kinds[timed[0]]
+    clock, timed = timed[-1], columns.completed(timed, chosen)
+    spare = [k for found in columns.qualifiers() for k in found] if kind != NUMBER else []
+    others = [] if word is not None else [k for k in columns.of_kind(TEXT, NUMBER) if k not in timed + spare]
     cells: dict[int, list[str]] = {k: [] for k in (others if chosen is None else [chosen])}
     seen: dict[int, dict[str, str]] = {k: {} for k in cells}
     stamps, lines, width, first_cells = list[str](), list[int](), len(columns.names), {}
@@ -143,7 +180,7 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
         if row == columns.heading:
             continue
         row += [""] * (width - len(row))
-        stamps.append(" ".join([row[k].removesuffix("T00:00:00") if k != timed[-1] else row[k] for k in timed]))
+        stamps.append(" ".join([row[k].removesuffix("T00:00:00") if k != clock else row[k] for k in timed]))
         lines.append(line)
         if not all(row[k] for k in timed) or not stamps[-1][0].isdigit():
             first_cells[line] = next(filter(None, row)), all(row[k] for k in timed)
@@ -158,9 +195,7 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
             column.pop()
     if untimed := [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]:
         raise ModelError(f"line {untimed[0]} has no time; give it one, or delete the row.")
-    times, dated, what = _times(
-        stamps, lines, DATE if len(timed) > 1 else columns.kinds[timed[0]], columns.names[timed[0]], settings
-    )
+    times, dated, what = _times(stamps, lines, kind, columns.names[timed[0]], settings)
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
     if (chosen := _class_column(columns, cells, settings.known_names) if chosen is None else chosen) is None:
         return Entries(times, None, dated, f"{source}, as one class")

@@ -14,7 +14,8 @@ from typing import Any
 from .._core.errors import ModelError, QinvError
 from .._core.fields import TYPOGRAPHY, choose, optional_module
 from .._core.machine import require_memory
-from .dates import day_of, split_stamp
+from .clocks import length_in, split_stamp
+from .dates import ORDERS, day_of
 from .reading import Text, decode
 
 Numbered = tuple[int, list[str]]
@@ -28,7 +29,12 @@ def _lines(text: str) -> Iterator[str]:
 
 def is_a_moment(text: str) -> bool:
     date, clock, _ = split_stamp(text)
-    return any(day_of(date, order) is not None for order in (True, False)) if date else clock is not None
+    return any(day_of(date, order) is not None for order in ORDERS) if date else clock is not None
+
+
+def _is_one_cell(line: str) -> bool:
+    text = line.strip().strip('"')
+    return is_a_moment(text) or length_in(text) is not None
 
 
 def _separator(sample: list[str]) -> str | None:
@@ -40,7 +46,7 @@ def _separator(sample: list[str]) -> str | None:
         widths = Counter(len(row) > 1 for row in csv.reader(body, delimiter=separator))
         if widths[True] < 0.6 * sum(widths.values()):
             continue
-        if separator == "," and sum(is_a_moment(line.strip()) for line in body) > len(body) / 2:
+        if separator == "," and sum(map(_is_one_cell, body)) > len(body) / 2:
             return None
         if separator == "," and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in body):
             headings = [line for line in sample if re.search("[^\\W\\d]", line)]
@@ -50,8 +56,12 @@ def _separator(sample: list[str]) -> str | None:
                 )
             return "," if "," in headings[-1] else None
         return separator
-    spaced = sum(len(line.split()) > 1 and not is_a_moment(line.strip().strip('"')) for line in body)
-    return " " if spaced > len(body) / 2 else None
+    spaced = sum(len(line.split()) > 1 and not _is_one_cell(line) for line in body)
+    above = list(itertools.takewhile(lambda line: not re.search(r"\d[-/.:]\d|^\s*\d", line), sample))
+    has_one_heading = (
+        bool(above) and len(above[-1].split()) == 1 and bool(re.search(r"\d[-/.:]\d+[-/.:]\d|\d:\d", body[0]))
+    )
+    return " " if spaced > len(body) / 2 and not has_one_heading else None
 
 
 def _text_rows(text: str) -> Iterator[Numbered]:
@@ -59,7 +69,7 @@ def _text_rows(text: str) -> Iterator[Numbered]:
     if not (sample := list(itertools.islice(filled, SAMPLE_ROWS))):
         return
     try:
-        separator = _separator(sample)
+        separator = _separator([line.translate(TYPOGRAPHY) for line in sample])
         lines = (" ".join(line.split()) for line in _lines(text)) if separator == " " else _lines(text)
         reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True, strict=False)
         last = 0
@@ -72,9 +82,13 @@ def _text_rows(text: str) -> Iterator[Numbered]:
         raise ModelError(f"it is not a table ({error}); look for a quote that is not closed.") from None
 
 
-def _cell_text(value: Any) -> str:
-    if isinstance(value, dt.timedelta) and value.days == 0:
-        value = (dt.datetime.min + value).time()
+def _cell_text(value: Any, epoch: dt.datetime) -> str:
+    """By its format, openpyxl gives a length of time as a time, a timedelta, or a date soon after the epoch."""
+    # Spreadsheets count a 29 February 1900, which openpyxl gives as the 28th: that date stays, to be refused.
+    if isinstance(value, dt.datetime) and 0 <= (value - epoch).days < 1000 and value.date() != dt.date(1900, 2, 28):
+        value = value - epoch - dt.timedelta(days=value < dt.datetime(1900, 3, 1))
+    if isinstance(value, dt.timedelta) and value.days >= 0:
+        return f"{24 * value.days + value.seconds // 3600:02}{(dt.datetime.min + value).time().isoformat()[2:]}"
     return "" if value is None else value.isoformat() if isinstance(value, dt.date | dt.time) else str(value)
 
 
@@ -94,7 +108,7 @@ def _workbook_rows(data: bytes, sheet: str | None, budget: int) -> list[Numbered
                     raise ModelError(f"it has the sheets {', '.join(long)}; choose one with --sheet.")
                 sheet = [*long, *sheets][0]
             rows = sheets[choose("sheet", sheet, sheets)].values
-            return [(number, list(map(_cell_text, row))) for number, row in enumerate(rows, 1)]
+            return [(number, [_cell_text(value, book.epoch) for value in row]) for number, row in enumerate(rows, 1)]
     except (QinvError, MemoryError):
         raise
     except Exception as error:

@@ -33,8 +33,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--closed-after", metavar="TIME", help="leave out longer gaps, such as nights: 2h")
     add("--resolution", metavar="TIME", help="to which the stamps were rounded: 1min (the shortest gap, if any tie)")
     order = parser.add_mutually_exclusive_group()
-    order.add_argument("--day-first", action="store_const", const=True, help="read 03/04/2025 as 3 April")
-    order.add_argument("--month-first", dest="day_first", action="store_const", const=False, help="read it as 4 March")
+    readings = {"day": "3 April 2025", "month": "4 March 2025", "year": "25 April 2003"}
+    for first, date in readings.items():
+        order.add_argument(
+            f"--{first}-first", dest="first", action="store_const", const=first, help=f"read 03/04/25 as {date}"
+        )
     add("--timezone", metavar="ZONE", help="of stamps that name none, so that clock changes count: Europe/Berlin")
     add("--sheet", metavar="NAME", help="of a workbook (its only long one)")
     add("--encoding", metavar="NAME", help="of a text file that is neither Unicode nor Windows-1252: shift_jis")
@@ -79,9 +82,9 @@ def run(arguments: Namespace) -> None:
     from ..._core.stamps import length_of_time, unit_name
     from ..._fitting.fit import fit_log, reordered
     from ..._fitting.log import read_log
-    from ..._formats.dates import zone_named
     from ..._formats.log_file import Settings, read_entries
     from ..._formats.reading import naming
+    from ..._formats.zones import zone_named
 
     plot, unit, seed = PlotFile(arguments), unit_name(arguments.unit), integer("--seed", arguments.seed)
     lengths = {"--closed-after": arguments.closed_after, "--resolution": arguments.resolution}
@@ -93,7 +96,7 @@ def run(arguments: Namespace) -> None:
         arguments.classes,
         arguments.gaps,
         unit,
-        arguments.day_first,
+        arguments.first,
         zone,
         arguments.sheet,
         arguments.encoding,

@@ -1,0 +1,74 @@
+"""The time zone of a stamp, and how far it is from UTC."""
+
+import datetime as dt
+import re
+import zoneinfo
+
+import numpy as np
+
+from .._core.errors import ModelError
+from .._core.fields import show
+from .._core.stamps import EPOCH
+from .._core.typing import Floats
+
+_HOURS: dict[str, float] = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
+_HOURS |= {"MEZ": 1, "MESZ": 2, "MET": 1, "MEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9}
+_HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+_HOURS |= {"NST": -3.5, "NDT": -2.5, "AST": -4, "ADT": -3, "AKST": -9, "AKDT": -8, "HST": -10, "HDT": -9}
+_HOURS |= {"AWST": 8, "ACST": 9.5, "ACDT": 10.5, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+
+_OFFSET = r"(?:Z|UTC|GMT)? ?([+-])([01]?\d)(?::?([0-5]\d))?(?::00)?\b(?![-/.:])"
+_KNOWN = rf"(?:{'|'.join(_HOURS)}|IST|IDT)\b"  # IST is in India, Ireland and Israel
+_ABBREVIATION = rf"(?:{_KNOWN}|(?-i:(?!SAT|OCT|SEPT|AT\b)[A-Z]{{2,4}}T)\b)"
+_PLACE = r"\[?[a-z]+/[a-z][a-z_/-]*(?:[+-]?\d\d?)?\]?"
+_LABEL = rf"(?: ?(?:{_PLACE}|\[UTC\]|{_ABBREVIATION}|\([^()]*\)|[+-]\d\d(?:\d\d)?\b))?(?: m=[+-][\d.]+)?"
+ZONE = re.compile(rf"(?:{_OFFSET}|Z\b){_LABEL}|{_PLACE}|{_ABBREVIATION}|\({_ABBREVIATION}\)", re.IGNORECASE)
+"""An offset decides, and the name that JavaScript, Go or Java prints after it only says the same again."""
+_ALONE = re.compile(
+    rf"(?=UTC|GMT|[+-]\d\d:?\d\d){_OFFSET}|\(?{_KNOWN}\)?|(Africa|America|Asia|Atlantic|Australia|Etc|Europe|Pacific|US)/\S+",
+    re.IGNORECASE,
+)
+
+
+def is_a_zone(cell: str) -> bool:
+    """Beyond doubt, though it stands in a column of its own."""
+    return bool(_ALONE.fullmatch(cell))
+
+
+def zone_named(name: str) -> dt.tzinfo:
+    try:
+        return zoneinfo.ZoneInfo(name.strip("[] "))
+    except (KeyError, ValueError, OSError):
+        raise ModelError(f"The time zone {show(name)} is unknown; give one like Europe/Berlin.") from None
+
+
+def offsets_in(zone: dt.tzinfo, local: Floats) -> Floats:
+    """An hour that the clock repeats is told apart by the order of the rows."""
+    quarters, place = np.unique(local // 900, return_inverse=True)
+    stamps = [EPOCH + dt.timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
+    before, after = (
+        np.array([(zone.utcoffset(stamp.replace(fold=fold)) or dt.timedelta()).total_seconds() for stamp in stamps])[
+            place
+        ]
+        for fold in (0, 1)
+    )
+    twice = np.flatnonzero(before > after)[:: 1 if local[0] <= local[-1] else -1]
+    days = local[twice] // 86_400
+    for day in np.unique(days):
+        rows = twice[days == day]
+        if len(rows) > 1 and (steps := np.diff(local[rows])).min() < 0:
+            later = rows[steps.argmin() + 1 :]
+            before[later] = after[later]
+    return before
+
+
+def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | float:
+    """In seconds, of the local times that name this zone. A log's only zone shifts no gap, so it may be unknown."""
+    if parts := re.match(_OFFSET, named, re.IGNORECASE):
+        return int(parts[1] + "1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
+    if (word := re.split(r"[ \[]", named.strip("()"))[0].upper()) in _HOURS:
+        return 3600 * _HOURS[word]
+    try:
+        return 0 if is_only and "/" not in named else offsets_in(zone_named(named if "/" in named else ""), local)
+    except ModelError:
+        raise ModelError(f"line {line}: the time zone {show(named)} is unknown; write offsets like +01:00.") from None
