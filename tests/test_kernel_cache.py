@@ -40,8 +40,8 @@ def run(package, before=""):
     return tuple(map(int, output.split()))
 
 
-def cache_files(package, pattern="*.nb?"):
-    return sorted((package.parents[1] / "cache").rglob(pattern))
+def cache_files(package):
+    return sorted((package.parents[1] / "cache").rglob("*.nbc"))
 
 
 def test_an_edit_to_a_file_that_a_kernel_calls_into_recompiles_it(package):
@@ -59,12 +59,23 @@ def test_an_upgrade_under_a_running_program_does_not_file_old_code_as_new(packag
     assert run(package) == (16, 0)
 
 
-@pytest.mark.parametrize("pattern", ["*.nbi", "*.nbc"])
-def test_a_truncated_file_is_replaced(package, pattern):
+@pytest.mark.parametrize("spoil", [lambda code: code[:40], lambda code: code[:900] + bytes(8) + code[908:]])
+def test_a_damaged_file_is_replaced(package, spoil):
     run(package)
-    for file in cache_files(package, pattern):
-        file.write_bytes(file.read_bytes()[:40])
+    for file in cache_files(package):
+        file.write_bytes(spoil(file.read_bytes()))
     assert [run(package), run(package)] == [(11, 0), (11, 1)]
+
+
+def test_an_entry_never_answers_for_another_signature(package):
+    (package / "half.py").write_text("from .._core.jit import kernel\nhalf = kernel(lambda x: x / 2)\n")
+    both = "from sample.part.half import half\nprint(int(half(8)), int(half(6.0)), len(half.stats.cache_hits))"
+    assert [run(package, both)[:3], run(package, both)[:3]] == [(4, 3, 0), (4, 3, 2)]
+    one, other = (file for file in cache_files(package) if file.name.startswith("half"))
+    one_code, other_code = one.read_bytes(), other.read_bytes()
+    one.write_bytes(other_code)
+    other.write_bytes(one_code)
+    assert run(package, both)[:3] == (4, 3, 0)
 
 
 def test_a_folder_that_stops_being_writable(package):

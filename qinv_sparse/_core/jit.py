@@ -38,8 +38,7 @@ def kernel(
     """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
 
     A kernel that `allocates` no array is spared numba's reference counts, which are atomic, and so slow in a loop.
-    Each `variant` of a closure gets cache files of its own: numba numbers the entries of a shared
-    file without a lock, so two processes compiling different variants could swap them.
+    A `variant` names one of a closure's kernels, in its symbols and its cache files.
     """
     function.__qualname__ = function.__name__ + variant
     options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates, "forceinline": inline}

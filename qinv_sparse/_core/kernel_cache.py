@@ -1,18 +1,23 @@
 """Compiled kernels on disk: keyed on all the source that goes into them, and never needed.
 
-numba's own cache looks at a kernel's file alone, and raises where a cache file cannot be read or written.
+numba's own cache looks at a kernel's file alone, and raises where a cache file cannot be read or written. It also
+numbers a kernel's entries in an index that it does not lock, so two processes can leave one pointing at other code.
 """
 
 import contextlib
 import functools
 import hashlib
 import os
+import pickle
 import re
+import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+import numba
+from numba.core.caching import FunctionCache
+from numba.core.serialize import dumps
 
 _RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -46,27 +51,56 @@ def source_key(file: str) -> str | None:
     return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
+class _Entries:
+    """A file for each entry, written whole or not at all. It opens with a digest of its key and its code together."""
+
+    def __init__(self, folder: str, name: str) -> None:
+        self._folder, self._name = Path(folder), name
+
+    def _locate(self, key: Any) -> tuple[Path, bytes]:
+        """The key holds the signature, the processor and the closure."""
+        spelled = repr((numba.__version__, self._name, key)).encode()
+        return self._folder / f"{self._name}.{hashlib.sha256(spelled).hexdigest()[:16]}.nbc", spelled
+
+    def load(self, key: Any) -> Any:
+        file, spelled = self._locate(key)
+        content = file.read_bytes()
+        seal, code = content[:32], content[32:]
+        return pickle.loads(code) if seal == hashlib.sha256(spelled + code).digest() else None
+
+    def save(self, key: Any, data: Any) -> None:
+        (file, spelled), code = self._locate(key), dumps(data)
+        draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}")
+        try:
+            draft.write_bytes(hashlib.sha256(spelled + code).digest() + code)
+            draft.replace(file)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def flush(self) -> None:
+        """numba's name for forgetting every entry."""
+        self.remove(lambda name: name.startswith(self._name))
+
+    def remove(self, unwanted: Callable[[str], bool]) -> None:
+        with contextlib.suppress(OSError):
+            for name in filter(unwanted, os.listdir(self._folder)):
+                (self._folder / name).unlink()
+
+
 class KernelCache(FunctionCache):
     def __init__(self, function: Callable[..., Any], key: str) -> None:
         super().__init__(function)
-        # The key is in the files' names, so that no index can ever point at another version's code.
         self._stem = re.sub(r"-\d+", "", self._impl.filename_base)
         self._own = f"{self._stem}.{key}"
-        self._cache_file = IndexDataCacheFile(self.cache_path, self._own, key)
+        self._cache_file = _Entries(self.cache_path, self._own)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:
             return super().load_overload(sig, target_context)
-        except Exception:  # a damaged file can raise anything as it is unpickled
-            self._remove(lambda name: name.startswith(self._own))
+        except Exception:  # there is no such entry, or another LLVM cannot load it
             return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
         with contextlib.suppress(Exception):
             super().save_overload(sig, data)
-        self._remove(lambda name: name.startswith(f"{self._stem}.") and not name.startswith(self._own))
-
-    def _remove(self, unwanted: Callable[[str], bool]) -> None:
-        with contextlib.suppress(OSError):
-            for name in filter(unwanted, os.listdir(self.cache_path)):
-                os.unlink(os.path.join(self.cache_path, name))
+        self._cache_file.remove(lambda name: name.startswith(f"{self._stem}.") and not name.startswith(self._own))
