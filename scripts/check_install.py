@@ -3,7 +3,7 @@
 
 wheel:  from a built wheel; also with no writable cache folder, and with extras missing.
 git:    the same, from this repository's last commit by a git URL.
-lowest: the tests, with the lowest version of each dependency that pyproject.toml declares.
+lowest: the tests, with the lowest version of each dependency and extra that pyproject.toml declares.
 """
 
 import argparse
@@ -65,7 +65,8 @@ def clean_copy(scratch: Path) -> Path:
 
 def lowest_versions() -> list[str]:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [need for name in ("plot", "pandas", "dask") for need in project["optional-dependencies"][name]]
+    optional = project["optional-dependencies"]
+    extras = [need for name in optional.keys() - {"peers", "test", "dev"} for need in optional[name]]
     return [need.replace(">=", "==") for need in project["dependencies"] + extras]
 
 

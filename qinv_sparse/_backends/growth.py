@@ -111,7 +111,10 @@ def grow(problem: Problem, first: int, solve_at: Callable[[int], tuple[OnCut, fl
             # A rough answer would make the next change look like the cut's doing.
             shallow, foreseen = deep, beyond + error
         if count >= deepest:
-            raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {left:.1e}.")
+            raise ConvergenceError(
+                f"The levels beyond {count:,} may still move the measures by {left:.1e}. If the rules repeat from some "
+                "level on, say so with repeats_from."
+            )
         # Only a geometric tail can be foreseen far ahead.
         count = min(deepest, _next_count(count, left, ratio, tol, count * (4 if facts.has_drift else 2.5)))
 

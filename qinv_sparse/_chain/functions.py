@@ -55,6 +55,8 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> An
         values.flags.writeable = False
     try:
         result = np.asarray(function(State(frozen)))
+        if result.dtype == object and all(values.dtype == object for values in states.values()):
+            result = result.astype(np.float64)
     except ModelError:
         raise
     except Exception:
@@ -112,9 +114,23 @@ class Evaluated:
                 self.values, self._errors = _one_by_one(function, states)
             else:
                 self.values = on_arrays.astype(np.float64)
-                self._compare(function, _sample(states, count), on_arrays.dtype == bool, condition)
+                self._check(function, _sample(states, count), on_arrays.dtype == bool, condition)
 
-    def _compare(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> None:
+    def _check(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> None:
+        if not (fault := self._difference(function, sample, logical, condition)):
+            return
+        # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
+        unbounded = {name: values.astype(object) for name, values in self._states.items()}
+        if (exact := _on_arrays(function, unbounded, len(self.values))) is not None:
+            self.values = exact.astype(np.float64)
+        if exact is None or self._difference(function, sample, logical, condition):
+            raise ModelError(
+                f"{fault} when called with arrays of states. On arrays, + of two conditions is an or, np.min([a, b]) "
+                "is one number, and integers overflow; write 1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
+            )
+
+    def _difference(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> str:
+        """The first state at which the function gives another value alone; empty if there is none."""
         singly, errors = _one_by_one(function, chosen(self._states, sample))
         together = self.values[sample]
         if logical:  # on Python's own truth values, ~ gives −1 and −2
@@ -125,13 +141,9 @@ class Evaluated:
             differs[at] = False
             if isinstance(error, ArithmeticError):
                 self.values[sample[at]], self._errors[int(sample[at])] = math.nan, error
-        if differs.any():
-            at = int(differs.argmax())
-            raise ModelError(
-                f"{self._what} is {singly[at]:g} at {describe(self._states, sample[at])}, but {together[at]:g} when "
-                "called with arrays of states. On arrays, + of two conditions is an or, np.min([a, b]) is one number, "
-                "and integers overflow; write 1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
-            )
+        at = int(differs.argmax())
+        state = describe(self._states, sample[at])
+        return f"{self._what} is {singly[at]:g} at {state}, but {together[at]:g}" if differs[at] else ""
 
     def fault(self, index: int, state: str, rule: str) -> str:
         """What is wrong with one of the values, which breaks `rule` at the `state` so described."""

@@ -27,6 +27,8 @@ def show(value: object) -> str:
     if isinstance(value, int) and value.bit_length() > 200:
         return "a huge integer"
     text = str(value) if isinstance(value, numbers.Number) else repr(value)
+    if "\n" in text:  # a table
+        return f"a {type(value).__name__}"
     return text if len(text) <= 60 else text[:57] + "..."
 
 

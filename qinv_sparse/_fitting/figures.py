@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.linalg import expm
 
+from .._core.exponential import expm
 from .._core.typing import Floats
 from .._model.arrivals import MMAP
 from .._model.likelihood import after_an_arrival

@@ -14,15 +14,32 @@ from .process import Process
 from .readings import weighted_sums
 
 
+class Ending:
+    """How much of a process has ended by each time."""
+
+    def __init__(self, process: Process, request: Request) -> None:
+        self.process = process
+        self._weights = weights = np.array([process.mask, process.ending, process.losing])
+        self._evolution = Evolution(
+            process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
+        )
+
+    def lost_by(self, time: float) -> float:
+        return float(self._evolution.at(time)[1][2])
+
+    def at(self, time: float) -> tuple[float, float, float]:
+        """P(T ≤ time), P(T > time) and the density."""
+        (left, density, _), (_, ended, lost) = self._evolution.at(time)
+        above = left + lost + self.process.lost_at_once
+        return (self.process.ended_at_once + ended if above > 0.5 else 1 - above), above, density
+
+
 class Absorption(Duration):
     """Its moments take one linear solve each."""
 
     def __init__(self, process: Process, request: Request) -> None:
-        self.process = process
-        weights = np.array([process.mask, process.ending, process.losing])
-        self._evolution = Evolution(
-            process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
-        )
+        self.process, self._ending = process, Ending(process, request)
+        self._evolution, weights = self._ending._evolution, self._ending._weights
         self._times, self._moments = process.start[process.places], [1.0]
         self._moment(1)
         ended, lost = (weights[1:, process.places] @ self._times).tolist()
@@ -44,9 +61,7 @@ class Absorption(Duration):
         return self._moments[1]
 
     def _at(self, time: float) -> tuple[float, float, float]:
-        (left, density, _), (_, ended, lost) = self._evolution.at(time)
-        above = left + lost + self.process.lost_at_once
-        return (self.process.ended_at_once + ended if above > 0.5 else 1 - above), above, density
+        return self._ending.at(time)
 
 
 def with_mean(

@@ -52,7 +52,7 @@ class Course:
         if integrals[-1] > self._leak:
             raise _TooShallow
 
-    def _followed(self, tabulate: Callable[[Integers], Sequence[Table]]) -> tuple[Floats, Floats]:
+    def _followed(self, tabulate: Callable[[Integers], Sequence[Table]], is_bounded: bool) -> tuple[Floats, Floats]:
         origin, count, grid = self._origin, self._count, self._origin.ladder.grid
         process, levels = Process(origin.ladder, origin.masses(count)), np.arange(count)
         tables = tabulate(levels)
@@ -63,12 +63,24 @@ class Course:
         for time in np.linspace(0, self._times.max(), _LOOKS):  # so that too few levels show early
             evolution.at(time)
         readings, integrals = map(np.array, zip(*map(evolution.at, self._times.tolist()), strict=True))
+        if not is_bounded and integrals[:, -1].any():
+            # However little mass is lost, it may have taken a large value with it.
+            far = tabulate(np.array([count - 1 + process.longest_rise]))
+            sizes = [max(np.abs(table.rates).max() for table in pair) for pair in zip(tables, far, strict=True)]
+            allowed = self._request.tol / 2 * np.maximum(np.abs(readings[:, 1:-1]), 1e-3)
+            if (np.outer(integrals[:, -1], sizes) > allowed).any():
+                raise _TooShallow
         return (readings[:, 1:-1] / readings[:, :1]).T, integrals[:, 1:-1].T
 
-    def follow(self, tabulate: Callable[[Integers], Sequence[Table]]) -> tuple[Floats, Floats]:
-        """The mean of each table's rates at each time, and its integral up to then."""
+    def follow(
+        self, tabulate: Callable[[Integers], Sequence[Table]], *, is_bounded: bool = False
+    ) -> tuple[Floats, Floats]:
+        """The mean of each table's rates at each time, and its integral up to then.
+
+        A model's own totals are `is_bounded`: the first count of levels allows for their growth.
+        """
         while self._count <= MAX_LEVELS or self._origin.ladder.levels:
             with contextlib.suppress(_TooShallow):
-                return self._followed(tabulate)
+                return self._followed(tabulate, is_bounded)
             self._count = self._origin.count(1.5 * self._count)
         raise ResourceError(f"By time {self._times.max():g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")

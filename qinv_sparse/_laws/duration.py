@@ -8,6 +8,7 @@ import numpy as np
 
 from .._core.arguments import numbers, probabilities, shaped_like
 from .._core.errors import ModelError
+from .._core.exponential import expm
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json
 from .._model.durations import PhaseType, exit_rates
@@ -62,17 +63,18 @@ class Duration(Displayed, ABC):
         return shaped_like(wanted, [self._quantile(float(share)) for share in wanted.flat])
 
     def _quantile(self, share: float) -> float:
+        return math.inf if share >= 1 - self.never else self._search(share, self._scale)
+
+    def _search(self, share: float, scale: float) -> float:
         from scipy.optimize import brentq
 
         def excess(time: float) -> float:
             below, above, _ = self._at(time)
             return below - share if share < 0.5 else 1 - share - above
 
-        if share >= 1 - self.never:
-            return math.inf
         if excess(0.0) >= 0:
             return 0.0
-        low, high = 0.0, self._scale
+        low, high = 0.0, scale
         while excess(high) < 0:
             low, high = high, 1.25 * high
         return float(brentq(excess, low, high, xtol=1e-15 * high, rtol=1e-13, maxiter=500))
@@ -103,8 +105,6 @@ class Given(Duration):
         return float(vector.sum())
 
     def _at(self, time: float) -> tuple[float, float, float]:
-        from scipy.linalg import expm
-
         law, exits = self._law, exit_rates(self._law)
         whole = np.vstack([np.column_stack([law.generator, exits]), np.zeros(len(exits) + 1)])
         longest = 2000 * np.linalg.solve(-law.generator, np.ones(len(exits))).max()  # nothing is left by then

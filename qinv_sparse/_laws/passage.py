@@ -1,6 +1,7 @@
 """The time until a condition first holds."""
 
 import math
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,9 +11,10 @@ from .._backends.depth import MAX_LEVELS
 from .._backends.request import Request
 from .._chain.chain import Chain
 from .._core.errors import ConvergenceError
+from .._core.text import Rows
 from .._core.typing import DEFAULT_TOL, Progress
 from .._model.model import Model
-from .absorption import Absorption
+from .absorption import Absorption, Ending
 from .duration import Duration
 from .origin import Origin
 from .process import Condition, Process, users_condition
@@ -28,22 +30,46 @@ def _last_news(until: Condition, most: int) -> int:
     return int(marks.argmax(axis=0).max())
 
 
-def first_passage(
-    model: Model | Chain,
-    until: Callable[[Any], Any],
-    *,
-    start: Mapping[str, int] | None = None,
-    tol: float = DEFAULT_TOL,
-    memory_limit: float | str | None = None,
-    progress: Progress | None = None,
-) -> Duration:
-    """The law of the time until `until(state)` first holds, from the start that `transient` has.
+class _Unsettled(Duration):
+    """Mass goes ever deeper before it ends, so the moments are unknown. By any one time it has gone only so far."""
 
-    Its `never` is the chance that this never happens. Where that is positive, the moments are infinite.
-    """
-    request = Request(tol, memory_limit, progress)
-    origin = Origin(model, start, request, "first_passage")
-    condition, count = users_condition(origin.ladder, until), origin.count(2 * origin.ladder.start[0] + _FIRST_LEVELS)
+    def __init__(self, origin: Origin, condition: Condition, count: int, fault: str) -> None:
+        self._origin, self._condition, self._count, self._fault = origin, condition, count, fault
+        self._law, self._lock = self._on(count), threading.Lock()
+
+    def _on(self, count: int) -> Ending:
+        origin = self._origin
+        return Ending(Process(origin.ladder, origin.masses(count), self._condition), origin.facts.request)
+
+    def _moment(self, order: int) -> float:
+        if order:
+            raise ConvergenceError(f"{self._fault} The moments and never are unknown; cdf, tail and pdf work.")
+        return 1.0
+
+    @property
+    def never(self) -> float:  # type: ignore[override]
+        return self._moment(1)
+
+    def _quantile(self, share: float) -> float:
+        return self._search(share, 1 / float(self._law.process.outflow.max()))
+
+    def _at(self, time: float) -> tuple[float, float, float]:
+        with self._lock:
+            while self._law.lost_by(time) > self._origin.facts.request.tol / 1e3:
+                if self._count >= MAX_LEVELS:
+                    raise ConvergenceError(
+                        f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one."
+                    )
+                self._law = self._on(count := self._origin.count(2 * self._count))
+                self._count = count
+            return self._law.at(time)
+
+    def _tables(self) -> list[Rows]:
+        return [[("moments", "unknown, as the mass goes ever deeper before it ends; cdf, tail and pdf work")]]
+
+
+def _settled(origin: Origin, condition: Condition, count: int, request: Request) -> Absorption:
+    """On so many levels that more would change nothing."""
     lost, mean = math.inf, math.inf
     while count <= MAX_LEVELS or origin.ladder.levels:
         request.progress(f"first passage: {count:,} levels")
@@ -66,3 +92,28 @@ def first_passage(
     raise ConvergenceError(
         f"A probability of {lost:.1e} still passes {MAX_LEVELS:,} levels before the condition holds."
     )
+
+
+def first_passage(
+    model: Model | Chain,
+    until: Callable[[Any], Any],
+    *,
+    start: Mapping[str, int] | None = None,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Duration:
+    """The law of the time until `until(state)` first holds, from the start that `transient` has.
+
+    Its `never` is the chance that this never happens. Where that is positive, the moments are infinite. Where
+    the mass goes too deep to settle them, as at a load of 1, asking for them raises, and the rest works.
+    """
+    request = Request(tol, memory_limit, progress)
+    origin = Origin(model, start, request, "first_passage")
+    condition, count = users_condition(origin.ladder, until), origin.count(2 * origin.ladder.start[0] + _FIRST_LEVELS)
+    try:
+        return _settled(origin, condition, count, request)
+    except ConvergenceError as error:
+        if origin.ladder.levels:
+            raise
+        return _Unsettled(origin, condition, count, str(error))

@@ -10,6 +10,7 @@ import numpy as np
 from .._chain.bands import Bands
 from .._chain.functions import State
 from .._chain.rows import entry_count, moves_between
+from .._chain.stencil import SHIFT
 from .._chain.tables import Table, function_table, require_sound, require_states, table_of
 from .._chain.unrolled import Unrolled
 from .._core.typing import Floats, Integers, Sparse
@@ -67,6 +68,10 @@ class Process:
         masked = [table_of(t.rates * ~stopped, t.offsets, t.shifts) for t in self._tables]
         self._stencil = self.ladder.stencil(np.arange(count), masked)
         self.bands = Bands.of(self._stencil)
+
+    @property
+    def longest_rise(self) -> int:
+        return int(self.bands.profiles.spans[:, SHIFT].max(initial=0))
 
     @cached_property
     def places(self) -> Integers:

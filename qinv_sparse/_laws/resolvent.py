@@ -13,8 +13,8 @@ from .._core.typing import EPSILON, Floats, Progress
 from .._oneway.order import find_order
 from .._oneway.sweeper import Sweeper
 from .._qbd.blocks import diagonal_matrix, row_sums
+from .._qbd.exact_band import ExactBand
 from .._qbd.stationary import factor, net_inflow
-from .exact_band import ExactBand
 from .process import Process
 
 _ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 20_000, 2_000_000, 2e7

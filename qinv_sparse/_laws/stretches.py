@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import expm
 
+from .._core.exponential import expm
 from .._core.machine import require_memory
 from .._core.typing import Floats, Progress
 from .process import Process
@@ -18,12 +18,12 @@ NEGLIGIBLE = 1e-25
 _MOST_STEPS, _CHECKED_EVERY, _CHECKED_TIMES, _STEPS_PER_SPAN = 72, 4, 64, 12
 
 
-def _poisson_window(mean: float) -> tuple[slice, Floats]:
-    """All but some 1e-13 of the probability."""
+def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
+    """All but some 1e-13 of the probability, and at least up to `end`."""
     if mean < 1e-300:
         return slice(0, 1), np.ones(1)
     reach = 7.3 * math.sqrt(mean) + 15
-    first, last = max(0, int(mean - reach)), int(mean + reach)
+    first, last = max(0, int(mean - reach)), max(end, int(mean + reach))
     logs = np.concatenate([[0.0], np.log(mean / np.arange(first + 1, last)).cumsum()])
     with np.errstate(under="ignore"):
         weights = np.exp(logs - logs.max())
@@ -61,9 +61,15 @@ class Ticks:
             self._sums[1:count] = readings[: count - 1].cumsum(axis=0) / self._pace
 
     def at(self, time: float) -> tuple[Floats, Floats]:
-        window, weights = _poisson_window(min(self._pace * time, TICKS))
-        self._take(window.stop)
-        return weights @ self._readings[window], weights @ self._sums[window]
+        end, most = 0, self._last[0].stop
+        while True:
+            window, weights = _poisson_window(min(self._pace * time, TICKS), end)
+            self._take(window.stop)
+            found, last = weights @ self._readings[window], weights[-1] * self._readings[window.stop - 1]
+            # A reading that grows fast with the level can outweigh the weights' fall.
+            if window.stop in (1, most) or (np.abs(last) <= 1e-12 * np.maximum(np.abs(found), 1e-3)).all():
+                return found, weights @ self._sums[window]
+            end = min(most, window.stop + len(weights) // 2)
 
     def end(self) -> Floats:
         self._take(self._last[0].stop)

@@ -48,7 +48,7 @@ class Transient(Displayed):
             keys[:] = weights
             return [table_of(1.0 * grid.over(weight)) for weight in weights.values()]
 
-        means, integrals = self._course.follow(tabulate)
+        means, integrals = self._course.follow(tabulate, is_bounded=rules is not None)
         totals = dict(zip(keys, means, strict=True))
         self._means = {name: shaped_like(times, totals.pop(name)) for name in grid.variables}
         if self.model is not None:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.errors import ConvergenceError, UnstableError
+from .._core.typing import EPSILON
 from .blocks import RatesOutOfRange
 from .ladder import Pull
 from .stationary import stationary
@@ -45,14 +46,24 @@ class FarDrift:
             self.ratios.append(ratio)
             level = math.ceil(level * spacing)
 
-    def require_stable(self) -> None:
-        """The masses fall as level^(−level·(1 − ratio)), whose sum must be finite."""
-        if self.levels and self.levels[-1] * (1 - self.ratios[-1]) <= 1 and 0.0 not in self.ratios:
-            level, ratio = self.levels[-1], self.ratios[-1]
+    def require_stable(self, most_levels: int, tol: float) -> None:
+        """It raises too where the mass reaches beyond `most_levels`, so that no time is spent on finding that out."""
+        if not self.levels or 0.0 in self.ratios:
+            return
+        level, ratio = self.levels[-1], self.ratios[-1]
+        # The masses fall as level^(−level·(1 − ratio)), whose sum must be finite, unless the ratio has settled below 1.
+        has_settled = len(self.levels) > 1 and abs(ratio - self.ratios[-2]) < 1e-3 * (1 - ratio - 16 * EPSILON)
+        if level * (1 - ratio) <= 1 and not has_settled:
             raise UnstableError(
                 f"The process is unstable: at level {level:,}, the farthest looked at, it still rises {ratio:.10g} "
                 "times as fast as it falls. Make the moves down outweigh the moves up.",
                 ratio,
+            )
+        if has_settled and min(self.ratios) ** most_levels > tol:
+            raise ConvergenceError(
+                f"Far out the process rises {ratio:.10g} times as fast as it falls, so it is stable, but reaches "
+                f"beyond {most_levels:,} levels. If its rules repeat from some level on, say so: give a chain "
+                "repeats_from, or a QBD its repeating blocks."
             )
 
     def regained(self, count: int) -> float:

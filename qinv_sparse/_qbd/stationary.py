@@ -1,5 +1,6 @@
 """Sparse factors of M-matrices, and the stationary vector of a finite chain."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._core.errors import ConvergenceError, ResourceError
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
+from .exact_band import ExactBand
 from .structure import closed_classes
 
 MAX_FACTOR_ENTRIES = 70_000_000
@@ -99,10 +101,8 @@ def _irreducible_stationary(moves: Sparse, ordering: str) -> Floats:
             vector = None
         if vector is not None:
             return vector
-        if size > _DENSE_FALLBACK:
-            raise ConvergenceError(
-                f"A chain of {size:,} states falls into parts that communicate too rarely for a sparse factorisation."
-            )
+        with contextlib.suppress(*[ConvergenceError] * (size <= _DENSE_FALLBACK)):
+            return ExactBand(moves, np.zeros(size)).stationary()
     return dense_stationary(moves.toarray())
 
 

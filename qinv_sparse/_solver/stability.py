@@ -2,6 +2,7 @@
 
 import contextlib
 
+from .._backends.depth import MAX_LEVELS
 from .._backends.facts import Facts
 from .._core.errors import ModelError, UnstableError
 from .._core.typing import EPSILON
@@ -58,7 +59,7 @@ def with_steady_state(facts: Facts) -> Facts:
     """The part of the process that is to be solved."""
     if facts.ladder and facts.model is None:
         if not facts.is_finite:
-            facts.far_drift.require_stable()
+            facts.far_drift.require_stable(MAX_LEVELS, facts.request.tol)
         return facts
     facts = reachable_part(facts)
     require_stable(facts)
