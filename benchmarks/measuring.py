@@ -6,8 +6,8 @@ import tracemalloc
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._backends.facts import Facts
-from qinv_sparse._backends.request import Request
+from qinv_sparse._engine.analysis import Analysis
+from qinv_sparse._engine.request import Request
 from qinv_sparse._solver.selection import verdict_by_name
 from qinv_sparse._studies.compare import in_own_process
 from tests.cases import VALUES, published_error
@@ -37,12 +37,12 @@ def digits(found, exact):
 
 
 def verdict(subject, backend):
-    return verdict_by_name(backend, Facts(subject, Request()))
+    return verdict_by_name(backend, Analysis(subject, Request()))
 
 
 def alone(subject, backend, time_limit=3600):
     """One warm solve in a new process: its status, seconds and peak memory."""
-    return in_own_process(Facts(subject, Request()), backend, time_limit)[0]
+    return in_own_process(Analysis(subject, Request()), backend, time_limit)[0]
 
 
 def allocated(call):

@@ -5,10 +5,10 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._core.jit import aligned_zeros
-from qinv_sparse._cycle.nodes import Nodes
-from qinv_sparse._cycle.records import Records
-from qinv_sparse._cycle.sweeper import Sweeper, whole_queue
-from qinv_sparse._cycle.tables import Tables
+from qinv_sparse._engine.wavefront.nodes import Nodes
+from qinv_sparse._engine.wavefront.records import Records
+from qinv_sparse._engine.wavefront.tables import Tables
+from qinv_sparse._engine.wavefront.threads import Wavefront, whole_queue
 from qinv_sparse._model.model import layout_of
 
 from .measuring import allocated, alone, check, full, rounds_for, verdict
@@ -50,7 +50,7 @@ def test_growth(timed, facts, part, factor):
 def one_sweep(model, threads):
     tables = Tables(layout_of(model))
     records = Records(tables.width, Nodes(0.7, 0.7, NODES))
-    sweeper = Sweeper(tables, whole_queue(tables, records.nodes), threads=threads)
+    sweeper = Wavefront(tables, whole_queue(tables, records.nodes), threads=threads)
     source, delivered = (
         records.geometric(np.full(layout_of(model).slab, 1 / layout_of(model).slab), 0.7),
         aligned_zeros(sweeper.size),

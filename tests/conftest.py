@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from qinv_sparse._cli.main import main
-from qinv_sparse._cycle import sweeper
+from qinv_sparse._engine.wavefront import threads as sweeper
 
 from .cases import example_path
 
@@ -30,7 +30,7 @@ def qinv(capsys, monkeypatch, tmp_path):
 @pytest.fixture
 def sweep_threads(monkeypatch):
     """How many threads each sweep of a whole queue has used, with even a small model worth sharing out."""
-    counts, run = [], sweeper.Sweeper.run
+    counts, run = [], sweeper.Wavefront.run
 
     def counted(self, *arguments, **settings):
         if len(self.levels.node_table):
@@ -38,7 +38,7 @@ def sweep_threads(monkeypatch):
         run(self, *arguments, **settings)
 
     monkeypatch.setattr(sweeper, "_MIN_STATES_PER_THREAD", 512)
-    monkeypatch.setattr(sweeper.Sweeper, "run", counted)
+    monkeypatch.setattr(sweeper.Wavefront, "run", counted)
     return counts
 
 

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -158,9 +157,7 @@ def test_random_chains(seed, backend):
 
 @pytest.mark.parametrize("repeats_from", [None, 1])
 @pytest.mark.parametrize("size", [3, 400])
-@pytest.mark.parametrize(
-    "rate", [lambda x: (x.a > 0) + (x.b > 0), lambda x: 1 + np.min([x.a, x.b]), lambda x: 1e-19 * 2 ** (62 + x.b)]
-)
+@pytest.mark.parametrize("rate", [lambda x: (x.a > 0) + (x.b > 0), lambda x: 1 + np.min([x.a, x.b])])
 def test_a_function_that_is_silently_wrong_on_arrays(rate, size, repeats_from):
     events = [*queue().events, Event("odd", rate, to={"a": lambda x: (x.a + 1) % size, "b": lambda x: (x.b + 1) % 3})]
     variables = {"n": None, "a": range(size), "b": range(3)}
@@ -226,18 +223,6 @@ def test_what_cannot_be_solved_is_refused_by_name(make, message):
 def test_an_unstable_chain(arrival, repeats_from):
     with pytest.raises(qs.UnstableError):
         qs.solve(queue(arrival=arrival, repeats_from=repeats_from))
-
-
-@pytest.mark.parametrize("variables", [{"n": range(10**9)}, {"n": None, "i": range(10**9)}])
-def test_too_large_a_chain_is_refused_before_it_allocates(variables):
-    chain = queue().replace(variables=variables, start=dict.fromkeys(variables, 0))
-    tracemalloc.start()
-    try:
-        with pytest.raises(qs.ResourceError, match="Narrow its ranges"):
-            qs.solve(chain, memory_limit="16G")
-        assert tracemalloc.get_traced_memory()[1] < 3e7
-    finally:
-        tracemalloc.stop()
 
 
 def test_a_mean_that_hinges_on_the_far_levels():

@@ -59,7 +59,7 @@ def test_an_upgrade_under_a_running_program_does_not_file_old_code_as_new(packag
     assert run(package) == (16, 0)
 
 
-@pytest.mark.parametrize("spoil", [lambda code: code[:40], lambda code: code[:900] + bytes(8) + code[908:]])
+@pytest.mark.parametrize("spoil", [lambda code: code[:40], lambda code: code[:900] + b"spoiled!" + code[908:]])
 def test_a_damaged_file_is_replaced(package, spoil):
     run(package)
     for file in cache_files(package):

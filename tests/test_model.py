@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._chain.stencil import index_type
+from qinv_sparse._chain.links import index_type
 
 from .cases import example, small_model
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._backends import cycle_iteration
-from qinv_sparse._backends.budget import Budget, OverBudget
+from qinv_sparse._engine.budget import Budget, OverBudget
+from qinv_sparse._engine.wavefront import stage
 from qinv_sparse._model.arrivals import balanced
 
 from . import reference
@@ -75,12 +75,12 @@ def test_a_tail_that_is_never_reached_leaves_no_noise(lead_demand):
 
 
 def test_too_few_nodes_are_noticed(monkeypatch):
-    monkeypatch.setattr(cycle_iteration, "lanes_for", lambda *_: 8)
+    monkeypatch.setattr(stage, "lanes_for", lambda *_: 8)
     assert assert_within_the_estimate(with_bursts(1e-4, 1e-3, 5), [1e-9]).report.levels > 20
 
 
 def test_a_model_that_forgets_quickly_builds_no_coarse_chain(monkeypatch):
-    monkeypatch.setattr("qinv_sparse._cycle.drift.coarse_chain", lambda *_: pytest.fail("it was built"))
+    monkeypatch.setattr("qinv_sparse._engine.wavefront.far_level.coarse_chain", lambda *_: pytest.fail("it was built"))
     assert qs.solve(example("paper-100")).report.iterations <= 11
 
 
@@ -109,22 +109,24 @@ def test_a_small_but_deep_process_goes_straight_to_a_matrix_geometric_backend():
 
 
 def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
-    monkeypatch.setattr("qinv_sparse._backends.facts._MOST_DEEPENING", 1)
+    monkeypatch.setattr("qinv_sparse._engine.analysis._MOST_DEEPENING", 1)
     lines = []
     report = qs.solve(deep_qbd(480), progress=lines.append).report
     assert (report.backend, "after truncated-" in report.reason) == ("logarithmic-reduction", True)
-    assert max(int(line.split()[1]) for line in lines if line.startswith("truncated-amg")) <= 128
+    assert max(int(line.split()[1].replace(",", "")) for line in lines if line.startswith("truncated-amg")) <= 128 * 480
 
 
 def test_a_truncation_foresees_that_it_will_not_settle_in_time():
     problem = qs.backends.Problem(stored("daynight-92").replace({"class2.capacity": 1}), 1e-9, None, None)
-    problem._work_budget = Budget(estimate=1, rival=5)
+    problem._analysis.budget = Budget(estimate=1, rival=5)
     with pytest.raises(OverBudget, match="At its rate of convergence"):
         qs.backends.TruncatedDirect().solve(problem)
 
 
 def test_auto_leaves_the_sweep_once_its_rival_would_have_finished(monkeypatch):
-    monkeypatch.setattr("qinv_sparse._cycle.correction.QueueCorrection.__call__", lambda _, r, out: np.copyto(out, r))
+    monkeypatch.setattr(
+        "qinv_sparse._engine.wavefront.correction.QueueCorrection.__call__", lambda _, r, out: np.copyto(out, r)
+    )
     lines = []
     report = qs.solve(stored("mmpp-12").replace({"class3.capacity": 1}), progress=lines.append).report
     assert (report.backend, "cycle: " in report.reason) == ("logarithmic-reduction", True)

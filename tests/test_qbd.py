@@ -7,7 +7,8 @@ import pytest
 import scipy.sparse as sp
 
 import qinv_sparse as qs
-from qinv_sparse._backends import direct, multigrid, newton
+from qinv_sparse._backends import direct, newton
+from qinv_sparse._engine import iteration
 from qinv_sparse._qbd import first_passage, stationary
 
 from . import reference
@@ -144,7 +145,7 @@ def test_a_tiny_rate_gives_no_negative_probability(backend, rate):
     [
         ("logarithmic-reduction", first_passage, "MAX_DOUBLINGS"),
         ("newton", newton, "_MAX_STEPS"),
-        ("truncated-amg", multigrid, "_MAX_ROUNDS"),
+        ("truncated-amg", iteration, "_MAX_ROUNDS"),
     ],
 )
 def test_a_solver_that_stops_early_returns_nothing(monkeypatch, backend, module, limit):

@@ -8,14 +8,21 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._core.fields import choose, integer
-from .budget import TYPICAL_LEVELS
-from .footprint import direct_bytes, multigrid_bytes
+from .._engine.budget import TYPICAL_LEVELS
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
     from .problem import Problem
 
 _DENSE_FLOPS = 6e10
+
+
+def direct_bytes(entries: float, fill: float) -> float:
+    return 100 * entries + 15 * fill
+
+
+def multigrid_bytes(states: float, entries: float) -> float:
+    return 50 * entries + 400 * states
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +33,7 @@ class Cycle:
     """
 
     name: ClassVar[str] = "cycle"
+    takes_any_levels: ClassVar[bool] = True
     threads: int | None = None
 
     def __post_init__(self) -> None:
@@ -33,28 +41,31 @@ class Cycle:
             object.__setattr__(self, "threads", integer("threads", self.threads, 1, 1024))
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        from .._cycle.tables import MAX_WIDTH
-        from .chain_cost import chain_estimate
-        from .cycle_cost import cycle_estimate
+        from .._engine.wavefront.cost import cycle_estimate
+        from .._engine.wavefront.tables import MAX_WIDTH
 
-        if not problem._facts.by_events:
+        if not (analysis := problem._analysis).by_events:
             return Declined("it solves a model or a chain of events, not a general QBD")
-        if not problem._facts.is_plain:
-            return chain_estimate(problem._facts)
-        layout = problem._facts.layout
-        if layout.width > MAX_WIDTH:
+        if not analysis.is_plain:
+            from .._engine.steady import sweep_cost
+
+            memory, seconds = sweep_cost(analysis)
+        elif analysis.layout.width > MAX_WIDTH:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
-        return cycle_estimate(layout, problem._facts.pace, problem.tol, problem.memory_limit)
+        else:
+            memory, seconds = cycle_estimate(analysis.layout, analysis.scales, problem.tol, problem.memory_limit)
+        return Estimate(memory=memory, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
-        if not problem._facts.is_plain:
-            from .chain_iteration import solve_by_chain_sweeps
+        if (analysis := problem._analysis).is_plain:
+            from .._engine.wavefront.stage import solve_on_nodes
 
-            return solve_by_chain_sweeps(problem)
-        from .cycle_iteration import solve_by_sweeps
+            distribution, error, sweeps = solve_on_nodes(analysis, self.threads or analysis.request.threads)
+        else:
+            from .._engine.steady import solve_by_sweeps
 
-        assert problem.model is not None
-        return solve_by_sweeps(problem, problem.model, self.threads or problem._facts.request.threads)
+            distribution, error, sweeps = solve_by_sweeps(analysis)
+        return Answer(distribution=distribution, error_estimate=error, iterations=sweeps)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,7 +75,7 @@ class LogarithmicReduction:
     name: ClassVar[str] = "logarithmic-reduction"
 
     def assess(self, problem: "Problem") -> Estimate:
-        m, size = float(problem.phases), problem._facts.size
+        m, size = float(problem.phases), problem.size
         r = size.down_columns
         seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 1e-6 * m * r + 2e-7 * size.nonzeros
         memory = 8 * m * (8 * m + 9 * r) + 20 * size.nonzeros + 400.0 * size.boundary_states
@@ -87,11 +98,11 @@ class Newton:
     warm_start: Any = None
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        m, size = float(problem.phases), problem._facts.size
+        m, size = float(problem.phases), problem.size
         r = size.down_columns
-        factors = size.nonzeros + m * min(problem._facts.graph_width, 3 * problem._facts.graph_width**0.75)
+        factors = size.nonzeros + m * min(size.width, 3 * size.width**0.75)
         seconds = 1.5e-2 + r * (6e-9 * factors + 2.5e-6 * m + 180 * m * r / _DENSE_FLOPS)
-        seconds *= math.sqrt(problem._facts.likely_levels / TYPICAL_LEVELS)  # slow modes slow its inner iteration
+        seconds *= math.sqrt(size.levels / TYPICAL_LEVELS)  # slow modes slow its inner iteration
         memory = 8 * m * r * 32 + 20 * factors + 400.0 * size.boundary_states
         return Estimate(memory=memory + size.unbuilt_bytes, seconds=seconds)
 
@@ -99,15 +110,6 @@ class Newton:
         from .newton import solve_by_newton
 
         return solve_by_newton(problem, self.warm_start)
-
-
-def _truncated_size(problem: "Problem") -> tuple[float, float]:
-    """The states and entries of the truncated chain, at its likely depth."""
-    if problem._facts.ladder:
-        growth, size = 1 if problem._facts.is_finite else 4, problem._facts.size
-        return growth * size.boundary_states, growth * size.nonzeros
-    levels = problem._facts.likely_levels + problem._facts.size.boundary_states / problem.phases
-    return levels * problem.phases, levels * problem._facts.size.nonzeros
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,6 +120,7 @@ class TruncatedDirect:
     """
 
     name: ClassVar[str] = "truncated-direct"
+    takes_any_levels: ClassVar[bool] = True
     ordering: str = "auto"
 
     def __post_init__(self) -> None:
@@ -125,14 +128,13 @@ class TruncatedDirect:
         object.__setattr__(self, "ordering", choose("ordering", self.ordering, known))
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        states, entries = _truncated_size(problem)
-        cut = min(problem.phases, states / problem.phases * problem._facts.graph_width)
-        if problem._facts.ladder:  # the width is that of the whole cut, and the phases may mostly be out of reach
-            cut = problem._facts.graph_width
+        size = problem.size
+        states, entries = size.states, size.entries
+        cut = min(problem.phases, states / problem.phases * size.width) if problem.repeats else size.width
         fill = 2 * entries + states * min(cut, 6 * math.sqrt(cut))
         if fill > 7e7:
             return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)
-        memory = direct_bytes(entries, fill) + problem._facts.size.unbuilt_bytes
+        memory = direct_bytes(entries, fill) + size.unbuilt_bytes
         return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 8e-10 * fill / states))
 
     def solve(self, problem: "Problem") -> Answer:
@@ -146,12 +148,13 @@ class TruncatedAMG:
     """Aggregation multigrid inside GMRES, on the chain truncated at a depth that it chooses."""
 
     name: ClassVar[str] = "truncated-amg"
+    takes_any_levels: ClassVar[bool] = True
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        states, entries = _truncated_size(problem)
+        states, entries = problem.size.states, problem.size.entries
         if entries >= 2**31:
             return Declined(f"its matrix would hold about {entries:.1e} entries, beyond 32-bit indices", True)
-        memory = multigrid_bytes(states, entries) + problem._facts.size.unbuilt_bytes
+        memory = multigrid_bytes(states, entries) + problem.size.unbuilt_bytes
         return Estimate(memory=memory, seconds=3e-2 + 3e-7 * entries + 4e-6 * states)
 
     def solve(self, problem: "Problem") -> Answer:

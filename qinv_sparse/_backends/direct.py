@@ -1,5 +1,6 @@
 """The truncated chain by sparse LU: order it, count the fill, and only then factor."""
 
+import dataclasses
 import importlib
 from typing import Any
 
@@ -11,13 +12,11 @@ from .._core.errors import ResourceError
 from .._core.fields import optional_module
 from .._core.jit import kernel
 from .._core.machine import require_memory
-from .._core.typing import EPSILON, Integers, Sparse
+from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, row_sums
-from .._qbd.distribution import Distribution
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
-from .footprint import direct_bytes
-from .growth import finite_chain, settle
-from .problem import Problem
+from .builtin import direct_bytes
+from .problem import Improve, Problem
 from .protocol import Answer
 
 _FILL_SHARE = 1.2
@@ -63,30 +62,27 @@ def _available_ordering() -> str:
 
 def solve_directly(problem: Problem, ordering: str) -> Answer:
     ordering = _available_ordering() if ordering == "auto" else ordering
-    depths = []
+    depths = 0
 
-    def solve_at(levels: int, _accuracy: float) -> tuple[Distribution, float]:
-        chain = finite_chain(problem, levels)
-        what, remedy = f"Factoring {chain.levels:,} levels", "Try truncated-amg, or raise memory_limit."
-        problem.progress(f"truncated-direct: ordering {chain.states:,} states in {chain.levels} levels")
-        require_memory(what, direct_bytes(chain.entries, 0), problem.memory_limit, remedy)
-        moves = chain.moves()
+    def prepare(moves: Sparse) -> Improve:
+        nonlocal depths
+        states, depths = moves.shape[0], depths + 1
+        what, remedy = f"Factoring {states:,} states", "Try truncated-amg, or raise memory_limit."
+        problem.progress(f"truncated-direct: ordering {states:,} states")
         pattern = sp.csr_array((moves + moves.T) > 0, dtype=np.float64)
         order = _order(pattern, ordering)
         pattern = pattern[order][:, order]
-        work = np.empty((2, chain.states), np.int64)
+        work = np.empty((2, states), np.int64)
         fill = _FILL_SHARE * _cholesky_entries(pattern.indptr, pattern.indices, *work, MAX_FACTOR_ENTRIES)
         if fill > MAX_FACTOR_ENTRIES:
             raise ResourceError(
                 f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg."
             )
-        require_memory(what, direct_bytes(chain.entries, fill), problem.memory_limit, remedy)
-        problem.progress(f"truncated-direct: factoring {chain.states:,} states in {chain.levels} levels")
-        vector = np.empty(chain.states)
+        require_memory(what, direct_bytes(moves.nnz + states, fill), problem.memory_limit, remedy)
+        problem.progress(f"truncated-direct: factoring {states:,} states")
+        vector: Floats = np.empty(states)
         vector[order] = stationary(moves[order][:, order], "NATURAL")
-        depths.append(levels)
-        return chain.distribution(vector), 200 * EPSILON
+        return lambda *_: (vector, 0.0)
 
-    distribution, error = settle(problem, solve_at)
-    details = {"factorisation": "SuperLU", "ordering": ordering}
-    return Answer(distribution=distribution, error_estimate=error, iterations=len(depths), details=details)
+    answer = problem.by_truncation(prepare, lambda _, entries: direct_bytes(entries, 0))
+    return dataclasses.replace(answer, iterations=depths, details={"factorisation": "SuperLU", "ordering": ordering})

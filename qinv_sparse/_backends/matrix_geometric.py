@@ -56,6 +56,4 @@ def propagated_error(
     disturbed = stochastic(noise)
     disturbed *= g_error
     disturbed = stochastic(disturbed + solution.g_columns)
-    return 2 * problem._facts.gauge.difference(
-        distribution_from(problem._facts.generator, disturbed, tail_of(disturbed)), solution
-    )
+    return 2 * problem.difference(distribution_from(problem.generator, disturbed, tail_of(disturbed)), solution)

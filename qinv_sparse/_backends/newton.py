@@ -44,7 +44,7 @@ def _start(qbd: Generator, warm_start: Any) -> Floats:
 
 def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats, int, float]:
     """G's columns, the steps taken, and the size of the error that is left in a row."""
-    level, columns = problem._facts.generator.repeating, problem._facts.generator.down_columns
+    level, columns = problem.generator.repeating, problem.generator.down_columns
     down = sp.coo_array(level.down[:, columns])
     krylov = Krylov(x.size, int(min(200, max(20, _BASIS_BYTES / x.nbytes))))
     last = math.inf
@@ -67,7 +67,7 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
         def operator(
             vector: Floats, image: Floats, staying: LowRankUpdate = staying, landing: Floats = landing
         ) -> None:
-            problem._work_budget.spend(problem._work_budget.estimate / _TYPICAL_PRODUCTS)
+            problem.spend(1 / _TYPICAL_PRODUCTS)
             change = vector.reshape(-1, len(landing))
             np.subtract(change, staying.right(level.up @ (change @ landing)), out=image.reshape(change.shape))
 
@@ -79,7 +79,7 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
 
 
 def solve_by_newton(problem: Problem, warm_start: Any) -> Answer:
-    qbd = problem._facts.generator
+    qbd = problem.generator
     level, columns = qbd.repeating, qbd.down_columns
     start = _start(qbd, warm_start)
     within, upward = SparseSolver(-level.local), SparseSolver(-(level.local + level.up))

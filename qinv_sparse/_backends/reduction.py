@@ -88,7 +88,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     blocks are carried unnormalised, as in cyclic reduction: four products a step instead of six, and
     sparse ones in the first.
     """
-    level, columns = problem._facts.generator.repeating, problem._facts.generator.down_columns
+    level, columns = problem.generator.repeating, problem.generator.down_columns
     outflow, weights = -level.local.diagonal(), np.full(len(columns), 1 / len(columns))
     scale = diagonal_matrix(1 / outflow)
     up, down, matrix = scale @ level.up, scale @ level.down[:, columns], (scale @ -level.local).toarray()
@@ -126,7 +126,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
 
 
 def shifted_g(problem: Problem) -> Reduced:
-    qbd = problem._facts.generator
+    qbd = problem.generator
     returns, steps = _shifted_returns(problem)
     sojourns = sojourn_times(qbd, returns)
     g_columns = np.ascontiguousarray(sojourns @ for_products(qbd.down[:, qbd.down_columns]))
@@ -134,7 +134,7 @@ def shifted_g(problem: Problem) -> Reduced:
 
 
 def careful_g(problem: Problem) -> Reduced:
-    qbd = problem._facts.generator
+    qbd = problem.generator
 
     def report(step: int) -> None:
         problem.progress(f"logarithmic-reduction: careful step {step}")
@@ -155,7 +155,7 @@ def sojourn_times(qbd: Generator, returns: Floats) -> Floats:
 
 
 def _with_shift(problem: Problem) -> Answer:
-    qbd, up = problem._facts.generator, for_products(problem._facts.generator.up)
+    qbd, up = problem.generator, for_products(problem.generator.up)
     g_columns, sojourns, steps = shifted_g(problem)
     moves_per_descent = float((sojourns @ -qbd.repeating.local.diagonal()).max())
     tail = DenseTail(up @ sojourns)
@@ -171,7 +171,7 @@ def _with_shift(problem: Problem) -> Answer:
 
 
 def solve_by_reduction(problem: Problem) -> Answer:
-    qbd = problem._facts.generator
+    qbd = problem.generator
     with np.errstate(all="ignore"):
         try:
             return _with_shift(problem)

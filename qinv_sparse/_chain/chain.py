@@ -11,8 +11,9 @@ from .._core.fields import as_list, choose, integer, show
 from .._core.machine import memory_budget
 from .._qbd.process import QBD
 from .events import MAX_VALUE, Event
-from .forms import Forms
 from .grid import Values
+from .space import LevelSpace
+from .structure import Structure
 
 
 def _allowed_values(name: object, given: Any) -> Values:
@@ -67,7 +68,7 @@ class Chain:
 
         Where the level jumps by up to J, a level of the QBD holds J of the chain's.
         """
-        return Forms(self, memory_budget(memory_limit)).to_qbd()
+        return Structure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
 
 
 def _require_known(names: Any, known: Any, what: str) -> None:

@@ -1,12 +1,13 @@
 """An event: when it can happen, at what rate, and what it does."""
 
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 from .._core.errors import ModelError
-from .._core.fields import integer, non_negative, show
+from .._core.fields import choose, integer, non_negative, show
+from .grid import Values
 
 Rule = Any
 """A number, or a function of the state."""
@@ -54,3 +55,22 @@ class Event:
             object.__setattr__(self, part, _updates(f"{what}'s {part}", {} if given is None else given))
         if both := self.change.keys() & self.to.keys():
             raise ModelError(f"{what} has {min(both)!r} in both change and to; keep one.")
+
+
+def named_events(events: Sequence[Event], name: str) -> list[Event]:
+    names = [event.name for event in events]
+    name = name if name in names else choose("event", name, names)
+    return [event for event in events if event.name == name]
+
+
+class Description(Protocol):
+    """A user's chain, a model's rules, or what the library derives from either."""
+
+    @property
+    def variables(self) -> Mapping[str, Values]: ...
+    @property
+    def start(self) -> Mapping[str, int]: ...
+    @property
+    def events(self) -> Sequence[Event]: ...
+    @property
+    def repeats_from(self) -> int | None: ...

@@ -40,10 +40,6 @@ class State:
         return getattr(self, name)
 
 
-def describe(states: States, index: int) -> str:
-    return ", ".join(f"{name} = {values[index]}" for name, values in states.items())
-
-
 def chosen(states: States, indices: Any) -> dict[str, Integers]:
     return {name: values[indices] for name, values in states.items()}
 
@@ -99,11 +95,15 @@ def _sample(states: States, count: int) -> Any:
 
 
 class Evaluated:
-    """A function's `values` at some states: NaN where it raised. `what` names it in messages."""
+    """A function's `values` at some states: NaN where it raised, or means something else on arrays.
 
-    def __init__(self, function: Any, states: States, what: str, *, condition: bool = False) -> None:
-        self._states, self._what = states, what
+    `what` names it in messages.
+    """
+
+    def __init__(self, function: Any, states: States, what: str, *, condition: bool = False, checked: bool = True):
+        self._function, self._states, self._what, self._condition = function, states, what, condition
         self._errors: dict[int, Exception] = {}
+        self._both: dict[int, tuple[float, float]] = {}
         count = len(next(iter(states.values())))
         if not callable(function) or not count:
             self.values: Floats = np.full(count, 0.0 if callable(function) else float(function))
@@ -112,41 +112,41 @@ class Evaluated:
             on_arrays = _on_arrays(function, states, count)
             if on_arrays is None:
                 self.values, self._errors = _one_by_one(function, states)
-            else:
-                self.values = on_arrays.astype(np.float64)
-                self._check(function, _sample(states, count), on_arrays.dtype == bool, condition)
+                return
+            self.values, self._is_logical = on_arrays.astype(np.float64), on_arrays.dtype == bool
+            if not checked or not self._differences(sample := _sample(states, count)):
+                return
+            # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
+            exact = _on_arrays(function, {name: values.astype(object) for name, values in states.items()}, count)
+            self.values = self.values if exact is None else exact.astype(np.float64)
+            if self._differences(sample):
+                self._both = self._differences(np.arange(count))
+                self.values[list(self._both)] = math.nan
 
-    def _check(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> None:
-        if not (fault := self._difference(function, sample, logical, condition)):
-            return
-        # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
-        unbounded = {name: values.astype(object) for name, values in self._states.items()}
-        if (exact := _on_arrays(function, unbounded, len(self.values))) is not None:
-            self.values = exact.astype(np.float64)
-        if exact is None or self._difference(function, sample, logical, condition):
-            raise ModelError(
-                f"{fault} when called with arrays of states. On arrays, + of two conditions is an or, np.min([a, b]) "
-                "is one number, and integers overflow; write 1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
-            )
-
-    def _difference(self, function: Callable[[Any], Any], sample: Any, logical: bool, condition: bool) -> str:
-        """The first state at which the function gives another value alone; empty if there is none."""
-        singly, errors = _one_by_one(function, chosen(self._states, sample))
+    def _differences(self, sample: Any) -> dict[int, tuple[float, float]]:
+        """Where the function gives one value for a state alone, and another among many."""
+        singly, errors = _one_by_one(self._function, chosen(self._states, sample))
         together = self.values[sample]
-        if logical:  # on Python's own truth values, ~ gives −1 and −2
+        if self._is_logical:  # on Python's own truth values, ~ gives −1 and −2
             singly = np.where((singly == -1) | (singly == -2), singly + 2, singly)
-        differs = (singly != 0) != (together != 0) if condition else ~np.isclose(together, singly, 1e-9, 1e-300, True)
+        differs = (singly != 0) != (together != 0) if self._condition else singly != together
+        if differs.any() and not self._condition:
+            differs = ~np.isclose(together, singly, 1e-9, 1e-300, True)
         for at, error in errors.items():
             # A division by zero counts even where NumPy lets it pass. Other errors mean that only arrays will do.
             differs[at] = False
             if isinstance(error, ArithmeticError):
                 self.values[sample[at]], self._errors[int(sample[at])] = math.nan, error
-        at = int(differs.argmax())
-        state = describe(self._states, sample[at])
-        return f"{self._what} is {singly[at]:g} at {state}, but {together[at]:g}" if differs[at] else ""
+        return {int(sample[at]): (singly[at], together[at]) for at in differs.nonzero()[0]}
 
     def fault(self, index: int, state: str, rule: str) -> str:
         """What is wrong with one of the values, which breaks `rule` at the `state` so described."""
+        if both := self._both.get(index):
+            return (
+                f"{self._what} is {both[0]:g} at {state}, but {both[1]:g} when called with arrays of states. On "
+                "arrays, + of two conditions is an or, np.min([a, b]) is one number, and integers overflow; write "
+                "1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
+            )
         error = self._errors.get(index)
         found = f"raises {type(error).__name__} ({error})" if error else f"is {self.values[index]:g}"
         return f"{self._what} {found} at {state}; {rule}."

@@ -1,11 +1,12 @@
-"""Every combination of a chain's variables: levels, each with the same phases.
+"""A chain's states as levels, each with the same phases: every combination of the other variables, or a list of some.
 
-An array *over the grid* has an axis for the level and then one for each other variable. It has length 1 along those
-that it does not depend on.
+An array *over the grid* has an axis for the level and then those of the grid's `shape`. It has length 1 along those
+that it does not depend on. A state's *key* is its place among all combinations, with the level running slowest.
 """
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,23 +14,19 @@ import numpy as np
 from .._core.typing import Floats, Integers
 
 Values = Sequence[int] | None
+ENDLESS = 2**23
+"""More levels than are ever solved on or looked at."""
 
 
-def _positions(allowed: Values, values: Integers) -> Integers:
-    """−1 for a value that is not allowed."""
-    if allowed is None:
-        return np.maximum(values, -1)
-    if isinstance(allowed, range):
-        places, left = np.divmod(values - allowed.start, allowed.step)
-        return np.where((left == 0) & (places >= 0) & (places < len(allowed)), places, -1)
-    places = np.minimum(np.searchsorted(allowed, values), len(allowed) - 1)
-    return np.where(np.array(allowed)[places] == values, places, -1)
-
-
-def _values(allowed: Values, positions: Integers) -> Integers:
-    if allowed is None:
+def _values(allowed: Values, positions: Any) -> Integers:
+    positions = positions.astype(np.int64, copy=False)
+    if allowed is None or allowed == range(len(allowed)):
         return positions
     return allowed.start + allowed.step * positions if isinstance(allowed, range) else np.array(allowed)[positions]
+
+
+def summed(labels: Any, values: Floats, count: int = 0) -> Floats:
+    return np.asarray(np.bincount(labels, values, count), np.float64)
 
 
 def to_level_last(array: Any) -> Any:
@@ -44,22 +41,15 @@ class Grid:
     """The level is the unbounded variable, or else the first. Phases run through the others, the last fastest."""
 
     def __init__(self, variables: Mapping[str, Values]) -> None:
-        self.variables = variables
+        self.variables, self.box = variables, self
         self.level_name = next((name for name, values in variables.items() if values is None), next(iter(variables)))
         sizes = {name: len(values or ()) for name, values in variables.items() if name != self.level_name}
         self.axes, self.shape = (self.level_name, *sizes), tuple(sizes.values())
-        self.strides = {name: math.prod(self.shape[k + 1 :]) for k, name in enumerate(sizes)}
+        self.strides = {name: math.prod(self.shape[k:]) for k, name in enumerate(self.axes)}
+        """What a step of each variable adds to a key."""
         self.phases = math.prod(self.shape)
         self.levels = len(variables[self.level_name] or ()) or None
-
-    def states(self, levels: Integers, phases: Integers) -> dict[str, Integers]:
-        """The variables' values, for each of `phases` in each of `levels`."""
-        return {
-            name: np.repeat(_values(allowed, levels), len(phases))
-            if name == self.level_name
-            else np.tile(_values(allowed, phases // self.strides[name] % len(allowed or ())), len(levels))
-            for name, allowed in self.variables.items()
-        }
+        self.key_type: Any = np.int64 if self.phases * (self.levels or ENDLESS) < 2**62 else object
 
     def along_axes(self, levels: Integers, names: Collection[str] | None = None) -> dict[str, Integers]:
         """The values of these variables, each as an array over the grid."""
@@ -76,15 +66,94 @@ class Grid:
 
     def over(self, values: Any) -> Any:
         """A number as an array over the grid; such an array as it is."""
-        return values if np.ndim(values) else np.full((1,) * len(self.axes), values)
+        return values if np.ndim(values) else np.full((1,) * (1 + len(self.shape)), values)
 
-    def positions(self, name: str, values: Integers) -> Integers:
-        return _positions(self.variables[name], values)
+    def positions(self, name: str, values: Any) -> Integers:
+        """Among the variable's values; −1 for one that is not allowed."""
+        if (allowed := self.variables[name]) is None:
+            return np.maximum(values, -1)
+        if isinstance(allowed, range):
+            places, left = np.divmod(values - allowed.start, allowed.step)
+            return np.where((left == 0) & (places >= 0) & (places < len(allowed)), places, -1)
+        places = np.minimum(np.searchsorted(allowed, values), len(allowed) - 1)
+        return np.where(np.array(allowed)[places] == values, places, -1)
+
+    def key(self, state: Mapping[str, int]) -> int:
+        return sum(int(self.positions(name, value)) * self.strides[name] for name, value in state.items())
 
     def place(self, state: Mapping[str, int]) -> tuple[int, int]:
         """One state's level and phase."""
-        found = {name: int(self.positions(name, np.array([value]))[0]) for name, value in state.items()}
-        return found[self.level_name], sum(found[name] * stride for name, stride in self.strides.items())
+        return divmod(self.key(state), self.phases)
+
+    def listed(self, states: Integers) -> "ListedGrid":
+        """From their numbers, level · phases + phase."""
+        return ListedGrid(self, states.astype(self.key_type))
+
+    def describe(self, level: int, phase: int) -> str:
+        values = self.listed(np.array([int(level) * self.phases + int(phase)])).along_axes(np.zeros(1, np.int64))
+        return ", ".join(f"{name} = {values[name].item()}" for name in self.variables)
+
+    def phase_digits(self) -> dict[str, Any]:
+        """For each variable but the level, each phase's position among its values."""
+        places = np.indices(self.shape, np.int32).reshape(len(self.shape), self.phases)
+        return dict(zip(self.axes[1:], places, strict=True))
+
+    def marginals(self, masses: Floats) -> list[Floats]:
+        """From the phases' masses, the law of each variable that they are made of."""
+        sums = Marginals(masses.reshape(self.shape))
+        return [sums.of(axis) for axis in range(len(self.shape))]
+
+
+class ListedGrid(Grid):
+    """Its phases are those with these keys. They may be whole states instead, and the grid then has only level 0."""
+
+    def __init__(self, box: Grid, keys: Any) -> None:
+        vars(self).update(vars(box))
+        self.keys, self.phases, self.shape = keys, len(keys), (len(keys),)
+        self._digits: dict[str, Any] = {}
+
+    def digits(self, name: str) -> Any:
+        """Each phase's position among this variable's values."""
+        if name not in self._digits:
+            size, above = len(self.variables[name] or range(ENDLESS)), self.keys // self.strides[name]
+            found = above if name == self.level_name else above - above // size * size  # % is many times slower
+            self._digits[name] = found.astype(np.int16 if (size < 2**15 or found.max(initial=0) < 2**15) else np.int64)
+        return self._digits[name]
+
+    def ranks(self, name: str) -> Any:
+        """As `digits`, but without the gaps that a huge range may have."""
+        return found if (found := self.digits(name)).itemsize == 2 else np.unique(found, return_inverse=True)[1]
+
+    def along_axes(self, levels: Integers, names: Collection[str] | None = None) -> dict[str, Integers]:
+        found = {name: self.digits(name)[None] for name in self.axes if names is None or name in names}
+        if (own := found.get(self.level_name)) is not None:
+            found[self.level_name] = levels[:, None] + (own if own.any() else 0)
+        return {name: _values(self.variables[name], positions) for name, positions in found.items()}
+
+    @cached_property
+    def _sorter(self) -> Integers:
+        return self.keys.argsort(kind="stable")
+
+    def find(self, keys: Any) -> Integers:
+        """The phases that have these keys, or −1."""
+        places = self._sorter[np.minimum(np.searchsorted(self.keys, keys, sorter=self._sorter), self.phases - 1)]
+        return np.where(self.keys[places] == keys, places, -1)
+
+    def place(self, state: Mapping[str, int]) -> tuple[int, int]:
+        level, key = self.box.place(state)
+        return level, int(self.find(np.array([key], self.key_type))[0])
+
+    def listed(self, states: Integers) -> "ListedGrid":
+        if len(states) == self.phases and states[-1] < self.phases:
+            return self
+        levels, phases = np.divmod(states, self.phases)
+        return ListedGrid(self.box, levels.astype(self.key_type) * self.box.phases + self.keys[phases])
+
+    def phase_digits(self) -> dict[str, Any]:
+        return {name: self.ranks(name) for name in self.axes[1:]}
+
+    def marginals(self, masses: Floats) -> list[Floats]:
+        return [summed(self.ranks(name), masses) for name in self.axes[not self.levels :]]
 
 
 class Marginals:

@@ -17,8 +17,8 @@ def group_blocks(band: Sparse, alive: Any, step: int) -> Level:
     """From one group's moves to itself and its neighbours. If no state is `alive`, they all move by `step` groups."""
     size, dead = len(alive), (~alive).nonzero()[0]
     column = size + int(alive.argmax()) if alive.any() else (step + 1) * size
-    pace = float(band.data.max(initial=0)) or 1.0
-    exits = sp.csr_array((np.full(len(dead), pace), (dead, np.full(len(dead), column))), shape=band.shape)
+    rate_scale = float(band.data.max(initial=0)) or 1.0
+    exits = sp.csr_array((np.full(len(dead), rate_scale), (dead, np.full(len(dead), column))), shape=band.shape)
     band = sp.csr_array(diagonal_matrix(1.0 * alive) @ band + exits)
     band.eliminate_zeros()
     down, local, up = (band[:, k * size : (k + 1) * size] for k in range(3))

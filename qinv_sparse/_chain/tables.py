@@ -12,11 +12,15 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._qbd.blocks import MAX_ENTRY, RatesOutOfRange
 from .events import MAX_VALUE, Event, value_of
-from .functions import Evaluated, State, States, Unread, chosen, describe
-from .grid import Grid, to_level_first
+from .functions import Evaluated, State, States, Unread, chosen
+from .grid import Grid, ListedGrid, to_level_first
 
 _Result = TypeVar("_Result")
 _BYTES_PER_ENTRY = 100
+
+
+class Unlisted(ModelError):
+    """An event leads to a phase that the grid does not list yet."""
 
 
 class Fault(NamedTuple):
@@ -40,9 +44,9 @@ class Table(NamedTuple):
     faults: Sequence[Fault] = ()
 
 
-def require_states(states: float, bytes_each: float, budget: int) -> None:
+def require_states(states: float, bytes_each: float, budget: int, bound: str = "") -> None:
     remedy = "Narrow its ranges (a model's stock and capacities), or raise memory_limit."
-    require_memory(f"A chain of {states:,.0f} states", states * bytes_each, budget, remedy)
+    require_memory(f"A chain of {bound}{states:,.0f} states", states * bytes_each, budget, remedy)
 
 
 def table_of(rates: Any, offsets: Any = 0, shifts: Any = 0) -> Table:
@@ -66,16 +70,18 @@ def _note(faults: list[Fault], among: Integers, bad: Any, message: Any, kind: An
         faults.append(Fault(among[places], lambda at, state: message(int(places[at]), state), kind))
 
 
-def event_rates(event: Event, states: States, faults: list[Fault]) -> tuple[Integers, Floats]:
+def event_rates(event: Event, states: States, faults: list[Fault], checked: bool = True) -> tuple[Integers, Floats]:
     """Where the event happens, and its rates there."""
     what, among = f"the event {show(event.name)}", np.arange(len(next(iter(states.values()))))
     if event.when is not None:
-        holds = Evaluated(event.when, states, f"The condition of {what}", condition=True)
+        holds = Evaluated(event.when, states, f"The condition of {what}", condition=True, checked=checked)
         _note(
             faults, among, np.isnan(holds.values), lambda at, state: holds.fault(at, state, "it must be true or false")
         )
-        among = among[np.nan_to_num(holds.values) != 0]
-    rate = Evaluated(event.rate, chosen(states, among) if callable(event.rate) else {"": among}, f"The rate of {what}")
+        among = among[np.abs(holds.values) > 0]
+    if not callable(event.rate) and 0 < event.rate <= MAX_ENTRY:
+        return among, np.full(len(among), event.rate)
+    rate = Evaluated(event.rate, chosen(states, among), f"The rate of {what}", checked=checked)
     rule = "it must be a finite number, 0 or more. If the event cannot happen there, say so in its when"
     _note(faults, among, ~(rate.values >= 0), lambda at, state: rate.fault(at, state, rule))
     _note(faults, among, rate.values > MAX_ENTRY, lambda at, state: rate.fault(at, state, rule), RatesOutOfRange)
@@ -83,13 +89,18 @@ def event_rates(event: Event, states: States, faults: list[Fault]) -> tuple[Inte
     return among[happens], rate.values[happens]
 
 
-def _landing(grid: Grid, event: Event, name: str, before: States, among: Integers, faults: list[Fault]) -> Integers:
+def _landing(
+    grid: Grid, event: Event, name: str, before: States, among: Integers, faults: list[Fault], checked: bool
+) -> Integers:
     """The position of one variable's new value, or −1."""
-    what = f"the event {show(event.name)}"
-    found = Evaluated({**event.change, **event.to}[name], before, f"The value for {name} in {what}")
-    whole = (found.values == np.floor(found.values)) & (np.abs(found.values) <= MAX_VALUE)
-    _note(faults, among, ~whole, lambda at, state: found.fault(at, state, "it must be a whole number"))
-    values = np.where(whole, found.values, 0).astype(np.int64) + (before[name] if name in event.change else 0)
+    what, rule = f"the event {show(event.name)}", event.change[name] if name in event.change else event.to[name]
+    values, whole = before[name] * (name in event.change), np.True_
+    if callable(rule):
+        found = Evaluated(rule, before, f"The value for {name} in {what}", checked=checked)
+        whole = (found.values == np.floor(found.values)) & (np.abs(found.values) <= MAX_VALUE)
+        _note(faults, among, ~whole, lambda at, state: found.fault(at, state, "it must be a whole number"))
+        rule = np.where(whole, found.values, 0).astype(np.int64)
+    values = values + rule
     positions = grid.positions(name, values)
 
     def out_of_range(at: int, state: str) -> str:
@@ -102,18 +113,33 @@ def _landing(grid: Grid, event: Event, name: str, before: States, among: Integer
     return np.where(whole, positions, -1)
 
 
-def _checked_table(grid: Grid, event: Event, states: States, shape: tuple[int, ...]) -> Table:
+def event_table(grid: Grid, event: Event, states: States, shape: tuple[int, ...], checked: bool = True) -> Table:
+    """Of a user's event. Its offsets are changes of the key."""
     faults: list[Fault] = []
-    among, happening = event_rates(event, states, faults)
-    before, rates = chosen(states, among), np.zeros(math.prod(shape))
-    offsets, shifts = np.zeros((2, len(rates)), np.int64)
+    among, happening = event_rates(event, states, faults, checked)
+    before, size = chosen(states, among), math.prod(shape)
+    rates, offsets, shifts = np.zeros(size), np.zeros(size, grid.key_type), np.zeros(size, np.int64)
     rates[among] = happening
     for name in (*event.change, *event.to):
-        positions = _landing(grid, event, name, before, among, faults)
+        positions = _landing(grid, event, name, before, among, faults, checked)
         rates[among[positions < 0]] = 0
         steps = positions - grid.positions(name, before[name])
-        (shifts if name == grid.level_name else offsets)[among] += steps * grid.strides.get(name, 1)
+        if name == grid.level_name:
+            shifts[among] = steps
+        else:
+            offsets[among] += steps.astype(grid.key_type, copy=False) * grid.strides[name]
     return Table(rates.reshape(shape), offsets.reshape(shape), shifts.reshape(shape), faults)
+
+
+def _by_listed_phase(grid: ListedGrid, table: Table) -> Table:
+    """With offsets that are changes of the phase's number."""
+    if not table.offsets.any():
+        return table._replace(offsets=np.zeros(table.rates.shape, np.int64))
+    targets = grid.find(grid.keys + table.offsets)
+    missing = (table.rates > 0) & (targets < 0)
+    faults = [*table.faults, Fault(missing.ravel().nonzero()[0], lambda *_: "", Unlisted)]
+    offsets = np.where(targets < 0, 0, targets - np.arange(grid.phases))
+    return Table(table.rates * ~missing, offsets, table.shifts, faults if missing.any() else table.faults)
 
 
 def on_what_it_reads(
@@ -121,13 +147,14 @@ def on_what_it_reads(
 ) -> _Result:
     """Call with every combination of `names`, to which is added each variable that the call asks for."""
     while True:
-        least = grid.axes[1 + int(np.argmin(grid.shape))] if grid.shape else grid.level_name
-        sizes = zip(grid.axes, (len(levels), *grid.shape), strict=True)
-        shape = tuple(size if name in (names or {least}) else 1 for name, size in sizes)
+        along = grid.along_axes(levels, names) or {"": grid.over(0)}
+        shape = np.broadcast_shapes(*(values.shape for values in along.values()))
         require_states(math.prod(shape), _BYTES_PER_ENTRY + 24 * len(names), budget)
-        along = grid.along_axes(levels, names or {least})
         try:
-            return call({name: np.broadcast_to(values, shape).ravel() for name, values in along.items()}, shape)
+            return call(
+                {name: (v if v.shape == shape else np.broadcast_to(v, shape)).ravel() for name, v in along.items()},
+                shape,
+            )
         except Unread as unread:
             if unread.args[0] not in grid.variables:
                 raise unread.as_error(grid.variables) from None
@@ -149,6 +176,19 @@ def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, 
     return on_what_it_reads(grid, levels, set(), budget, tabulate)
 
 
+def rates_table(grid: Grid, levels: Integers, events: Sequence[Event], budget: int) -> Table:
+    """The sum of these events' rates."""
+
+    def tabulate(states: States, shape: tuple[int, ...]) -> Table:
+        total, faults = np.zeros(shape), list[Fault]()
+        for event in events:
+            among, rates = event_rates(event, states, faults)
+            total.flat[among] += rates
+        return table_of(total)._replace(faults=faults)
+
+    return on_what_it_reads(grid, levels, set(), budget, tabulate)
+
+
 def require_sound(grid: Grid, levels: Integers, tables: Sequence[Table], reached: Any) -> None:
     """`reached` is over the whole grid, at the tables' levels."""
     for table in tables:
@@ -158,28 +198,37 @@ def require_sound(grid: Grid, levels: Integers, tables: Sequence[Table], reached
             spread = np.broadcast_to(places.reshape(table.rates.shape), reached.shape)
             if (met := reached & (spread >= 0)).any():
                 level, phase = divmod(first := int(met.argmax()), grid.phases)
-                raise kind(message(spread.flat[first], describe(grid.states(levels[[level]], np.array([phase])), 0)))
+                raise kind(message(spread.flat[first], grid.describe(levels[level], phase)))
+
+
+def _first_rows(table: Table, count: int) -> Table:
+    rates, faults = table.rates[:count], table.faults
+    faults = [fault._replace(among=among) for fault in faults if (among := fault.among[fault.among < rates.size]).size]
+    return Table(rates, table.offsets[:count], table.shifts[:count], faults)
 
 
 class Tabulator:
-    """Makes the events' tables at any levels. Those that do not depend on the level are made once."""
+    """Makes the events' tables at any levels. The last are kept, and serve for any levels that they begin with."""
 
     def __init__(self, grid: Grid, events: Sequence[Event], budget: int, own: bool) -> None:
         self._grid, self._events, self._budget, self._own = grid, events, budget, own
         self._read = [{*event.change, *event.to} for event in events]
-        self._kept: dict[int, Table] = {}
+        self._levels, self._kept = np.empty(0, np.int64), list[Table]()
 
-    def _checked(self, number: int, levels: Integers) -> Table:
-        if (table := self._kept.get(number)) is None:
-            grid, event, names = self._grid, self._events[number], self._read[number]
-            table = on_what_it_reads(grid, levels, names, self._budget, lambda *at: _checked_table(grid, event, *at))
-            if grid.shape and grid.level_name not in names:
-                self._kept[number] = table
-        return table
+    def _users(self, number: int, levels: Integers) -> Table:
+        grid, event, names = self._grid, self._events[number], self._read[number]
+        if self._kept and grid.level_name not in names:
+            return self._kept[number]
+        table = on_what_it_reads(grid, levels, names, self._budget, lambda *at: event_table(grid, event, *at))
+        if isinstance(grid, ListedGrid):
+            return _by_listed_phase(grid, table)
+        return table._replace(offsets=table.offsets.astype(np.int64, copy=False))
 
     def at(self, levels: Integers) -> list[Table]:
-        if not self._own:
-            return [self._checked(number, levels) for number in range(len(self._events))]
-        x = State(self._grid.level_last(levels))
-        tables = (own_table(self._grid, event, x) for event in self._events)
-        return [Table(to_level_first(t.rates), to_level_first(t.offsets), to_level_first(t.shifts)) for t in tables]
+        if self._own:
+            x = State(self._grid.level_last(levels))
+            tables = (own_table(self._grid, event, x) for event in self._events)
+            return [Table(*map(to_level_first, table[:3])) for table in tables]
+        if not np.array_equal(self._levels[: len(levels)], levels):
+            self._levels, self._kept = levels, [self._users(number, levels) for number in range(len(self._events))]
+        return [_first_rows(table, len(levels)) for table in self._kept]

@@ -12,7 +12,7 @@ from .jit import kernel
 from .typing import Floats
 
 NARROW = 3
-"""Bands of exactly this width on both sides are solved in registers."""
+"""LevelMatrix of exactly this width on both sides are solved in registers."""
 
 
 def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
@@ -98,3 +98,16 @@ def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats
 
 factor_band = kernel(_factor, allocates=False, reorder=True)
 solve_band = kernel(_solve, allocates=False, reorder=True)
+
+
+@kernel
+def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x: Floats) -> None:
+    """M·x = b, in place on x[:size]."""
+    width = up + down + 1
+    for row in range(size):
+        for step in range(min(down, size - 1 - row)):
+            x[row + 1 + step] += factors[row * width + up + step] * x[row]
+        x[row] *= factors[row * width + width - 1]
+    for row in range(size - 1, 0, -1):
+        for step in range(max(0, up - row), up):
+            x[row - up + step] += factors[row * width + step] * x[row]

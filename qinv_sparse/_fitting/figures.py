@@ -48,8 +48,8 @@ def process_dispersion(process: MMAP, windows: Floats) -> Floats:
         process.matrices.sum(axis=0),
         process.matrices[1:].sum(axis=0),
     )
-    pace = sum(process.rates)
-    deviation = np.linalg.inv(pace * phases - generator) - phases / pace
+    rate_scale = sum(process.rates)
+    deviation = np.linalg.inv(rate_scale * phases - generator) - phases / rate_scale
     after, excess = phases @ arriving, deviation @ arriving.sum(axis=1)
     fading = np.array([(after - after @ expm(generator * w)) @ deviation @ excess for w in windows])
-    return 1 + 2 * (after @ excess - fading / windows) / pace
+    return 1 + 2 * (after @ excess - fading / windows) / rate_scale

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.request import Request
 from .._core.errors import ModelError
 from .._core.fields import fold, integer
 from .._core.machine import require_memory
 from .._core.stamps import DEFAULT_UNIT, as_times, length_of_time, unit_name
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import Progress
+from .._engine.request import Request
 from .._model.arrivals import MMAP
 from .._model.likelihood import log_likelihood
 from .figures import log_figures, process_figures

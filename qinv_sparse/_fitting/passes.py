@@ -101,19 +101,19 @@ def evaluate(
 
     The grid has its first time, and its steps per doubling. Each code has a place on it, a class, and a count.
     """
-    (first, steps), width, pace = grid, start.size, 0.0
+    (first, steps), width, rate_scale = grid, start.size, 0.0
     for row in range(width):
-        pace = max(pace, -matrices[0, row, row])
-    if not 0 < pace * first < 1e12:
+        rate_scale = max(rate_scale, -matrices[0, row, row])
+    if not 0 < rate_scale * first < 1e12:
         return -math.inf
-    added = steps * max(0, math.ceil(math.log2(2 * pace * first / _SHORT)))
+    added = steps * max(0, math.ceil(math.log2(2 * rate_scale * first / _SHORT)))
     count = added + pairs[-1, 0] + 1
-    ticks = pace * first * np.exp2((np.arange(count) - added) / steps)
+    ticks = rate_scale * first * np.exp2((np.arange(count) - added) / steps)
     powers, weights = np.zeros((_TERMS, width, width)), np.empty(_TERMS)
     for row in range(width):
         powers[0, row, row] = 1.0
         for column in range(width):
-            powers[1, row, column] = matrices[0, row, column] / pace + (row == column)
+            powers[1, row, column] = matrices[0, row, column] / rate_scale + (row == column)
     for order in range(2, _TERMS):
         _add_product(powers[order], powers[order - 1], powers[1], 1.0)
     flows, logs, gains = np.zeros((count, width, width)), np.zeros(count), np.ones(count)
@@ -151,5 +151,5 @@ def evaluate(
             _add_product(by_flow[at - steps], turned, by_flow[at], gains[at])
     for order in range(_TERMS - 1, 0, -1):
         _add_product(by_power[order - 1], by_power[order], _transposed(powers[1], turned), 1.0)
-        _add_product(slopes[0], _transposed(powers[order - 1], turned), by_power[order], 1 / pace)
+        _add_product(slopes[0], _transposed(powers[order - 1], turned), by_power[order], 1 / rate_scale)
     return total

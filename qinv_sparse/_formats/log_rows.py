@@ -34,7 +34,7 @@ def is_a_moment(text: str) -> bool:
 
 def _is_one_cell(line: str) -> bool:
     text = line.strip().strip('"')
-    return is_a_moment(text) or length_in(text) is not None
+    return not text.endswith(",") and (is_a_moment(text) or length_in(text) is not None)
 
 
 def _separator(sample: list[str]) -> str | None:

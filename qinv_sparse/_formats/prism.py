@@ -8,8 +8,8 @@ from .._chain.derived import Derived, cut_off
 from .._chain.events import Event, value_of
 from .._chain.functions import State, Unread
 from .._model.model import Model
-from .._model.outline import staged_durations
 from .._model.rules import Rules
+from .._model.shape import staged_durations
 from .symbols import Term
 
 

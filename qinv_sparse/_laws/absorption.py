@@ -6,12 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._backends.request import Request
 from .._core.errors import ConvergenceError
+from .._engine.request import Request
 from .duration import Duration
 from .evolution import Evolution
+from .functionals import weighted_sums
 from .process import Process
-from .readings import weighted_sums
 
 
 class Ending:
@@ -19,17 +19,17 @@ class Ending:
 
     def __init__(self, process: Process, request: Request) -> None:
         self.process = process
-        self._weights = weights = np.array([process.mask, process.ending, process.losing])
-        self._evolution = Evolution(
+        self.weights = weights = np.array([process.mask, process.ending, process.losing])
+        self.evolution = Evolution(
             process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
         )
 
     def lost_by(self, time: float) -> float:
-        return float(self._evolution.at(time)[1][2])
+        return float(self.evolution.at(time)[1][2])
 
     def at(self, time: float) -> tuple[float, float, float]:
         """P(T ≤ time), P(T > time) and the density."""
-        (left, density, _), (_, ended, lost) = self._evolution.at(time)
+        (left, density, _), (_, ended, lost) = self.evolution.at(time)
         above = left + lost + self.process.lost_at_once
         return (self.process.ended_at_once + ended if above > 0.5 else 1 - above), above, density
 
@@ -39,7 +39,7 @@ class Absorption(Duration):
 
     def __init__(self, process: Process, request: Request) -> None:
         self.process, self._ending = process, Ending(process, request)
-        self._evolution, weights = self._ending._evolution, self._ending._weights
+        self._evolution, weights = self._ending.evolution, self._ending.weights
         self._times, self._moments = process.start[process.places], [1.0]
         self._moment(1)
         ended, lost = (weights[1:, process.places] @ self._times).tolist()

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends.request import Request
 from .._core.errors import ModelError
 from .._core.fields import fold, non_negative, real, show
+from .._engine.request import Request
 from .._model.paths import class_index
 from .._solver.solution import ModelSolution
 

@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.request import Request
 from .._chain.derived import cut_off
 from .._chain.grid import Grid
 from .._core.errors import ResourceError
 from .._core.typing import Floats, Sparse
+from .._engine.request import Request
 from .._model.model import layout_of
-from .._model.outline import law_of
 from .._model.parts import ONE_FOR_ONE
 from .._model.rules import Rules
+from .._model.shape import law_of
 from .._qbd.blocks import diagonal_matrix
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .absorption import Absorption, with_mean
 from .entry import Exit, allowed_miss, flow_after, levels_with_mass
-from .process import Process, own_condition
+from .level_process import LevelProcess, own_condition
 
 
 class CycleChain:
@@ -44,11 +44,11 @@ class CycleChain:
         grid, end = Grid(chain.variables), Exit(chain.variables)
         delivers = [("deliveries", None) in rule.counts for rule in rules.rules]
         events = [end.by(event) if ends else event for event, ends in zip(chain.events, delivers, strict=True)]
-        ladder = end.ladder(events, self._request.memory_limit)
+        space = end.space(events, self._request.memory_limit)
         masses = distribution_of(self._solution).folded(grid.levels or 0)
         start = end.start(flow_after(grid, masses, (e for e, ends in zip(chain.events, delivers, strict=True) if ends)))
-        until = own_condition(ladder, lambda x: end.is_reached(x) | (to_the_order and rules.orders_out(x)))
-        return Absorption(Process(ladder, start, until), self._request)
+        until = own_condition(lambda x: end.is_reached(x) | (to_the_order and rules.orders_out(x)))
+        return Absorption(LevelProcess(space, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> Absorption:
         solution, request, model = self._solution, self._request, self._solution.model

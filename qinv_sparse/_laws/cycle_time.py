@@ -3,14 +3,14 @@
 import math
 from typing import Any
 
-from .._backends.request import Request
 from .._core.errors import ConvergenceError
 from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import DEFAULT_TOL, Floats, Progress, Sparse
-from .._cycle.moments import depletion_moments
-from .._cycle.solution import CycleDistribution
-from .._cycle.tables import Tables
+from .._engine.request import Request
+from .._engine.wavefront.moments import depletion_moments
+from .._engine.wavefront.solution import CycleDistribution
+from .._engine.wavefront.tables import Tables
 from .._model.model import Model, layout_of
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution

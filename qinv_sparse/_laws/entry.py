@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.facts import Facts
-from .._backends.request import Request
 from .._chain.derived import Derived
 from .._chain.events import Event
 from .._chain.functions import State
 from .._chain.grid import Grid
+from .._chain.space import LevelSpace
 from .._chain.tables import own_table
-from .._chain.unrolled import Unrolled
 from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._model.model import require_model
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
@@ -26,7 +26,7 @@ from .process import BYTES_PER_STATE
 def steady_state(subject: Any, request: Request, purpose: str) -> ModelSolution:
     if isinstance(subject, ModelSolution):
         return subject
-    solution = solve_and_warn(Facts(require_model(subject, purpose), request), "auto")
+    solution = solve_and_warn(Analysis(require_model(subject, purpose), request), "auto")
     assert isinstance(solution, ModelSolution)
     return solution
 
@@ -70,10 +70,10 @@ class Exit:
     def is_reached(self, x: Any) -> Any:
         return x.stock == self._value
 
-    def ladder(self, events: list[Event], budget: int) -> Unrolled:
-        ladder = Unrolled(Derived(self._variables, dict.fromkeys(self._variables, 0), events), budget, own=True)
-        ladder.require_room(ladder.levels or 0, BYTES_PER_STATE)
-        return ladder
+    def space(self, events: list[Event], budget: int) -> LevelSpace:
+        space = LevelSpace(Derived(self._variables, dict.fromkeys(self._variables, 0), events), budget, own=True)
+        space.require_room(space.levels or 0, BYTES_PER_STATE)
+        return space
 
     def start(self, flow: Floats) -> Floats:
         """As [level, phase], from an array over the grid without the end."""

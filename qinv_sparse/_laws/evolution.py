@@ -1,4 +1,4 @@
-"""The one engine of all laws over time. It follows a process, stretch by stretch, as far as it is asked to."""
+"""The one engine of all laws over time. It follows a process, step by step, as far as it is asked to."""
 
 import bisect
 import math
@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.request import Request
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
+from .._engine.request import Request
 from .process import Process
 from .resolvent import Resolvent
-from .stretches import NEGLIGIBLE, Projected, Reader, Settled, Ticks
+from .time_steps import NEGLIGIBLE, Projected, Reader, Settled, Ticks
 
-_GROWTH, _MOST_DECAY, _MOST_STRETCHES = 4, 8, 400
+_GROWTH, _MOST_DECAY, _MOST_STEPS = 4, 8, 400
 
 
 class Evolution:
-    """`watch` is told of the integrals at the end of each stretch, and may raise."""
+    """`watch` is told of the integrals at the end of each step, and may raise."""
 
     def __init__(
         self, process: Process, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
@@ -29,7 +29,7 @@ class Evolution:
         self._accuracy, self._progress = max(request.tol / 100, 1e-13), request.progress
         self._watch, self.lock, self._vector = watch, threading.RLock(), process.start
         self._starts, self._before = [0.0], [0 * read(process.start)]
-        self._stretches: list[Any] = [self._ticks(process.start, 0.0)]
+        self._steps: list[Any] = [self._ticks(process.start, 0.0)]
         self._wanted, self._implicit_from, self._calm = math.inf, 0.0, 0
 
     @cached_property
@@ -44,7 +44,7 @@ class Evolution:
         if not process.ending.any():
             return Settled(self._read(vector), 0.0)
         # One solve gives the rate of decay to full relative accuracy, however small it is.
-        times = process.bands.vector()
+        times = process.vector()
         times[process.places] = self.resolvent.solve(0.0, vector[process.places])
         rate = float(vector.sum() / times.sum())
         return Settled(rate * self._read(times), rate)
@@ -56,40 +56,40 @@ class Evolution:
             return Settled(self._read(vector), hazard or 1 / time)
         change = float(np.abs(vector / mass - self._vector / self._vector.sum()).sum())
         self._calm = self._calm + 1 if change <= self._accuracy else 0
-        if self._calm == 2:  # the second stretch was several times as long as the first
+        if self._calm == 2:  # the second step was several times as long as the first
             return self._settled(vector)
         ticks = self._ticks(vector, time)
-        # A stretch in which the mass falls by less keeps the far tail's digits.
+        # A step in which the mass falls by less keeps the far tail's digits.
         wanted = min(self._wanted, _GROWTH * time, _MOST_DECAY / (hazard + 1e-300))
         if time < self._implicit_from or wanted < ticks.span / 4:
             return ticks
         self._progress(f"from time {time:.3g}: an implicit step")
         with np.errstate(all="ignore"):
-            stretch = Projected(process, self.resolvent, vector, self._read, wanted, self._accuracy)
-        self._wanted = (_GROWTH if stretch.span == wanted else 1) * max(stretch.span, wanted / 16, ticks.span)
-        if stretch.span < ticks.span / 4:
+            step = Projected(process, self.resolvent, vector, self._read, wanted, self._accuracy)
+        self._wanted = (_GROWTH if step.span == wanted else 1) * max(step.span, wanted / 16, ticks.span)
+        if step.span < ticks.span / 4:
             self._implicit_from = min(2 * time, time + 16 * ticks.span)
             return ticks
-        return stretch
+        return step
 
     def at(self, time: float) -> tuple[Floats, Floats]:
-        """The readings at this time, and their integrals from time 0."""
+        """The values at this time, and their integrals from time 0."""
         with self.lock:
-            while time > (end := self._starts[-1] + self._stretches[-1].span):
-                if len(self._stretches) > _MOST_STRETCHES:
+            while time > (end := self._starts[-1] + self._steps[-1].span):
+                if len(self._steps) > _MOST_STEPS:
                     raise ConvergenceError(
                         f"The chain could be followed only to time {end:.6g}; ask for an earlier one."
                     )
-                last = self._stretches[-1]
+                last = self._steps[-1]
                 integrals = self._before[-1] + last.at(last.span)[1]
                 if self._watch:
                     self._watch(integrals)
                 following = self._next(vector := last.end(), end)
-                self._stretches[-1], self._vector = last.finished(), vector
+                self._steps[-1], self._vector = last.finished(), vector
                 self._starts, self._before = [*self._starts, end], [*self._before, integrals]
-                self._stretches.append(following)
+                self._steps.append(following)
             number = bisect.bisect_right(self._starts, time) - 1
-            readings, integrals = self._stretches[number].at(time - self._starts[number])
-            if self._watch and self._stretches[number].span < math.inf:
+            values, integrals = self._steps[number].at(time - self._starts[number])
+            if self._watch and self._steps[number].span < math.inf:
                 self._watch(self._before[number] + integrals)
-            return readings, self._before[number] + integrals
+            return values, self._before[number] + integrals

@@ -6,18 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.facts import Facts
-from .._backends.request import Request
 from .._chain.chain import Chain
-from .._chain.unrolled import Unrolled
+from .._chain.grid import Grid
+from .._chain.search import Search
+from .._chain.space import LevelSpace
+from .._chain.tables import function_table
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._core.lanes import LANES
 from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._model.model import Model
-from .._model.outline import staged_durations
 from .._model.rules import Rules
-from .process import BYTES_PER_STATE
+from .._model.shape import staged_durations
+from .level_process import LevelProcess
+from .listed_process import ListedProcess
+from .process import BYTES_PER_STATE, Condition, Process
 
 
 def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str, int]:
@@ -40,7 +45,7 @@ class Origin:
             raise ModelError(f"{purpose} takes a Model or a Chain, not {show(subject)}.")
         if not isinstance(start, Mapping | None):
             raise ModelError(f'start is {show(start)}; give a dict such as {{"stock": 0}}.')
-        self.facts, self.rules = Facts(subject, request), Rules(subject) if isinstance(subject, Model) else None
+        self.analysis, self.rules = Analysis(subject, request), Rules(subject) if isinstance(subject, Model) else None
         chain: Any = self.rules or subject
         names = chain.variables
         given = {n if n in names else choose("variable in start:", n, names): v for n, v in (start or {}).items()}
@@ -52,24 +57,47 @@ class Origin:
             laws = {name: law.start for name, law in staged_durations(subject).items()}
             laws["phase"] = subject.arrivals.phase_distribution
             self._laws = {name: law for name, law in laws.items() if name not in given}
-        self.ladder = Unrolled(chain, request.memory_limit, own=self.rules is not None)
-        self.ladder.require_room(self.count(1), BYTES_PER_STATE)
+        self.chain, self.box, self._budget = chain, Grid(chain.variables), request.memory_limit
+        self.first_level, self.levels = self.box.place(chain.start)[0], self.box.levels
+        if self.rules is not None:
+            self._space.require_room(self.count(1), BYTES_PER_STATE)
+
+    @functools.cached_property
+    def _space(self) -> LevelSpace:
+        return LevelSpace(self.chain, self._budget, own=self.rules is not None)
 
     def count(self, wanted: float) -> int:
         """A number of levels that a process can have."""
-        ladder = self.ladder
-        count = LANES * int(-(-max(wanted, ladder.start[0] + 1) // LANES))
-        return ladder.first_count if ladder.is_taken_whole else min(count, ladder.levels or count)
+        count = LANES * int(-(-max(wanted, self.first_level + 1) // LANES))
+        is_taken_whole = self.rules is None or self._space.is_taken_whole
+        return self.levels if self.levels and is_taken_whole else min(count, self.levels or count)
 
-    def masses(self, count: int) -> Floats:
-        """As [level, phase]."""
-        ladder, grid = self.ladder, self.ladder.grid
-        ladder.require_room(count, BYTES_PER_STATE)
-        places = np.unravel_index(ladder.start[1], grid.shape)
+    def condition(self, until: Any) -> Condition:
+        return lambda grid, levels: function_table(grid, levels, until, self._budget, condition=True)
+
+    def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> Process:
+        """On so many levels, and stopped where a user's condition holds."""
+        condition = None if until is None else self.condition(until)
+        if (
+            self.rules is None
+            and (keys := (search := Search(self.chain, count, self._budget, until)).keys_if_few()) is not None
+        ):
+            return ListedProcess(
+                search.reached(keys),
+                self.box.key(self.chain.start),
+                search.width,
+                self._budget,
+                condition,
+                may_never_end,
+            )
+        space, grid = self._space, self.box
+        space.require_room(count, BYTES_PER_STATE)
         laws: list[Any] = [
             self._laws.get(name, np.eye(1, size, int(place))[0])
-            for name, size, place in zip(grid.axes[1:], grid.shape, places, strict=True)
+            for name, size, place in zip(
+                grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True
+            )
         ]
         masses = np.zeros((count, grid.phases))
-        masses[ladder.start[0]] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
-        return masses
+        masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
+        return LevelProcess(space, masses, condition, may_never_end=may_never_end)

@@ -7,39 +7,41 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.depth import MAX_LEVELS
-from .._backends.request import Request
 from .._chain.chain import Chain
-from .._core.errors import ConvergenceError
+from .._chain.grid import Grid
+from .._core.errors import ConvergenceError, ModelError
+from .._core.fields import show
 from .._core.text import Rows
 from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.depth import MAX_LEVELS
+from .._engine.request import Request
 from .._model.model import Model
 from .absorption import Absorption, Ending
 from .duration import Duration
 from .origin import Origin
-from .process import Condition, Process, users_condition
+from .process import Condition
 
 _FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
 
 
-def _last_news(until: Condition, most: int) -> int:
+def _last_news(until: Condition, grid: Grid, most: int) -> int:
     """The highest level at which the condition first holds for some phase, among as many as can be looked at."""
-    if len(glimpse := until(np.arange(2)).rates) == 1:
+    if len(glimpse := until(grid, np.arange(2)).rates) == 1:
         return 0
-    marks = until(np.arange(min(most, max(256, _SEARCHED_ENTRIES // glimpse[0].size)))).rates
+    marks = until(grid, np.arange(min(most, max(256, _SEARCHED_ENTRIES // glimpse[0].size)))).rates
     return int(marks.argmax(axis=0).max())
 
 
 class _Unsettled(Duration):
     """Mass goes ever deeper before it ends, so the moments are unknown. By any one time it has gone only so far."""
 
-    def __init__(self, origin: Origin, condition: Condition, count: int, fault: str) -> None:
-        self._origin, self._condition, self._count, self._fault = origin, condition, count, fault
+    def __init__(self, origin: Origin, until: Any, count: int, fault: str) -> None:
+        self._origin, self._until, self._count, self._fault = origin, until, count, fault
         self._law, self._lock = self._on(count), threading.Lock()
 
     def _on(self, count: int) -> Ending:
         origin = self._origin
-        return Ending(Process(origin.ladder, origin.masses(count), self._condition), origin.facts.request)
+        return Ending(origin.process(count, self._until), origin.analysis.request)
 
     def _moment(self, order: int) -> float:
         if order:
@@ -55,7 +57,7 @@ class _Unsettled(Duration):
 
     def _at(self, time: float) -> tuple[float, float, float]:
         with self._lock:
-            while self._law.lost_by(time) > self._origin.facts.request.tol / 1e3:
+            while self._law.lost_by(time) > self._origin.analysis.request.tol / 1e3:
                 if self._count >= MAX_LEVELS:
                     raise ConvergenceError(
                         f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one."
@@ -68,14 +70,14 @@ class _Unsettled(Duration):
         return [[("moments", "unknown, as the mass goes ever deeper before it ends; cdf, tail and pdf work")]]
 
 
-def _settled(origin: Origin, condition: Condition, count: int, request: Request) -> Absorption:
+def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorption:
     """On so many levels that more would change nothing."""
     lost, mean = math.inf, math.inf
-    while count <= MAX_LEVELS or origin.ladder.levels:
+    while count <= MAX_LEVELS or origin.levels:
         request.progress(f"first passage: {count:,} levels")
-        process = Process(origin.ladder, origin.masses(count), condition, may_never_end=True)
+        process = origin.process(count, until, may_never_end=True)
         law, following = Absorption(process, request), 2 * count
-        if count == origin.ladder.levels or not (law.lost or process.losing.any()):
+        if count == origin.levels or not (law.lost or process.losing.any()):
             law.never = min(law.lost, 1.0)
             return law
         # What passes the top might have taken long to come back, so the mean must have settled too.
@@ -84,7 +86,9 @@ def _settled(origin: Origin, condition: Condition, count: int, request: Request)
         ):
             return law
         if law.lost > request.tol / 10 and abs(law.lost - lost) <= min(request.tol / 10, 1e-3 * lost):
-            if (following := _last_news(condition, origin.ladder.levels or MAX_LEVELS) + 1) <= count // 2:
+            if (
+                following := _last_news(origin.condition(until), process.beyond()[0], origin.levels or MAX_LEVELS) + 1
+            ) <= count // 2:
                 law.never = min(law.lost, 1.0)
                 return law
             following = max(following, 2 * count)
@@ -110,10 +114,12 @@ def first_passage(
     """
     request = Request(tol, memory_limit, progress)
     origin = Origin(model, start, request, "first_passage")
-    condition, count = users_condition(origin.ladder, until), origin.count(2 * origin.ladder.start[0] + _FIRST_LEVELS)
+    if not callable(until):
+        raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(until)}.")
+    count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
     try:
-        return _settled(origin, condition, count, request)
+        return _settled(origin, until, count, request)
     except ConvergenceError as error:
-        if origin.ladder.levels:
+        if origin.levels:
             raise
-        return _Unsettled(origin, condition, count, str(error))
+        return _Unsettled(origin, until, count, str(error))

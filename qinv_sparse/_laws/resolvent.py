@@ -8,60 +8,33 @@ from typing import Any
 import numpy as np
 
 from .._core.errors import ConvergenceError
-from .._core.krylov import Krylov
-from .._core.typing import EPSILON, Floats, Progress
-from .._oneway.order import find_order
-from .._oneway.sweeper import Sweeper
+from .._core.typing import Floats, Progress
+from .._engine.sweep import ShiftedSolver
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.exact_band import ExactBand
 from .._qbd.stationary import factor, net_inflow
 from .process import Process
 
-_ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 20_000, 2_000_000, 2e7
-_MOST_STEPS, _BASIS_BYTES, _MAX_RESTARTS, _MAX_REFINEMENTS = 150, 3e8, 30, 12
+_ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 2e6, 2_000_000, 2e7
+_MAX_REFINEMENTS = 12
 
 
 class Resolvent:
     """Its vectors hold the live states only. Each solution is right for a b that is off by a share `accuracy`."""
 
     def __init__(self, process: Process, accuracy: float, progress: Progress) -> None:
-        self._process, self._accuracy, self._progress = process, accuracy, progress
-        self._shift, self._factors = math.nan, (math.nan, None)
-        grid, bands, states = process.ladder.grid, process.bands, len(process.places)
-        width = states / max((bands.depth, *grid.shape))
+        self._process, self._accuracy, self._progress, self._factors = process, accuracy, progress, (math.nan, None)
+        states, width = len(process.places), process.width
         self._can_factor = states <= _MOST_FACTORED and states * min(width, 6 * math.sqrt(width)) <= _MOST_FILL
-        order = find_order(grid.shape, bands, process.live.any(axis=0), may_end=True)
-        self._sweeper: Sweeper | None = None
         self._banded: ExactBand | None = None
-        if order is not None and (order.cyclic or states > _ALWAYS_FACTORED):
-            self._sweeper = Sweeper(bands, order, process.ladder.budget)
-            size = max(1, self._sweeper.size)
-            self._krylov = Krylov(size, int(np.clip(_BASIS_BYTES / 8 / size, 10, _MOST_STEPS)))
+        sweep = process.block_sweep()
+        self._places: Any = process.places if sweep else slice(None)
+        if sweep is None and (states * width > _ALWAYS_FACTORED or not self._can_factor):
+            from .._engine.point_sweep import PointSweep
 
-    def _swept(self, sweeper: Sweeper, shift: float, right: Floats) -> Floats:
-        if shift != self._shift and not sweeper.factor(killing=shift):
-            raise ConvergenceError("A step of the sweep is singular.")
-        self._shift, source, places = shift, self._process.bands.vector(), self._process.places
-        source[places], allowed, best = right, self._accuracy * float(np.abs(right).sum()), math.inf
-        flow, image = np.zeros((2, sweeper.size))
-        loss = max(EPSILON / 8, self._accuracy / 100 / max(1, sweeper.iterated_groups))
-
-        def operator(vector: Floats, result: Floats) -> None:
-            self._progress(f"solving on {len(places):,} states: sweep {sweeper.sweeps + 1}")
-            sweeper.run(vector, result, loss)
-            np.subtract(vector, result, out=result)
-
-        for _ in range(_MAX_RESTARTS):
-            sweeper.run(flow, image, loss, source)
-            # The sweep's own rounding counts too, which matters where the chain goes round very many times.
-            residual = float(np.abs(np.subtract(image, flow, out=image)).sum() + EPSILON * np.abs(flow).sum())
-            if residual <= allowed:
-                return sweeper.x[places]
-            if not residual < 0.9 * best:
-                break
-            best, self._krylov.basis[0] = residual, image
-            self._krylov.solve(operator, max(1e-14, allowed / residual / 10), flow)
-        raise ConvergenceError("The chain goes round too many times, or mixes too slowly, for its size.")
+            sweep = PointSweep(*self._matrix)
+        self._solver = ShiftedSolver(sweep, accuracy, progress) if sweep else None
+        self._source = np.zeros(len(sweep.x) if sweep else 0)
 
     @cached_property
     def _matrix(self) -> tuple[Any, Floats]:
@@ -83,14 +56,13 @@ class Resolvent:
         raise ConvergenceError("The chain ends too rarely, beside its fastest rates, for its size.")
 
     def solve(self, shift: float, right: Floats) -> Floats:
-        if self._sweeper is not None:
+        if self._solver is not None:
             with contextlib.suppress(*[ConvergenceError] * self._can_factor):
-                return self._swept(self._sweeper, shift, right)
-            self._sweeper = None
-        if not self._can_factor:
-            raise ConvergenceError("The chain has no order to sweep in, and is too large to factor.")
+                self._source[self._places] = right
+                return np.array(self._solver.solve(shift, self._source)[self._places])
+            self._solver = None
         if self._banded is None:
             with contextlib.suppress(ConvergenceError):
                 return self._factored(shift, right)
-            self._banded = ExactBand(*self._matrix, self._process.ladder.budget)
+            self._banded = ExactBand(*self._matrix, self._process.budget)
         return self._banded.solve(shift, right)

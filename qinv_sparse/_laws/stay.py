@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from .._backends.request import Request
 from .._chain.tables import require_states
 from .._core.errors import ModelError
 from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.request import Request
 from .._model.model import Model
-from .._model.outline import level_name, variables_of
 from .._model.paths import class_position
+from .._model.shape import level_name, variables_of
 from .._solver.solution import ModelSolution
 from .absorption import Absorption, with_mean
 from .duration import Duration

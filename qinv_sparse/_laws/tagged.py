@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.request import Request
 from .._chain.derived import cut_off
 from .._chain.events import Event
 from .._chain.grid import Grid
 from .._core.typing import Floats
-from .._model.outline import has_orbit
+from .._engine.request import Request
 from .._model.rules import Leavers, Rules
+from .._model.shape import has_orbit
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .absorption import Absorption
 from .entry import Exit, flow_after
-from .process import Process, own_condition
+from .level_process import LevelProcess, own_condition
 
 
 class Tagged:
@@ -37,7 +37,7 @@ class Tagged:
             variables["place"] = variables[self._own.variable]
         self._leaving_state, pairs = Exit(variables), list(zip(rules.rules, chain.events, strict=True))
         events = [new for rule, event in pairs for new in self._seen(event, rule.leavers)]
-        self._ladder = self._leaving_state.ladder(events, request.memory_limit)
+        self._space = self._leaving_state.space(events, request.memory_limit)
         masses = distribution_of(solution).folded(grid.levels or 0)
         admitting = [event for rule, event in pairs if ("admitted", k) in rule.counts]
         self._start = self._leaving_state.start(self._on_arrival(grid, masses, admitting))
@@ -84,7 +84,7 @@ class Tagged:
         return flow
 
     def _until(self, holds: Any) -> Absorption:
-        return Absorption(Process(self._ladder, self._start, own_condition(self._ladder, holds)), self._request)
+        return Absorption(LevelProcess(self._space, self._start, own_condition(holds)), self._request)
 
     def until_leaving(self) -> Absorption:
         return self._until(self._leaving_state.is_reached)

@@ -6,20 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.request import Request
 from .._chain.chain import Chain
+from .._chain.events import named_events
 from .._chain.functions import State
-from .._chain.tables import Table, function_table, table_of
+from .._chain.grid import Grid
+from .._chain.tables import Table, function_table, rates_table, table_of
 from .._core.arguments import numbers, shaped_like
 from .._core.errors import ModelError
 from .._core.fields import choose
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Floats, Integers, Progress
+from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.model import Model
 from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, prices_of
-from .course import Course
 from .origin import Origin
+from .trajectory import Trajectory
 
 
 def _ratio(above: Floats, below: Floats, *_: object) -> Floats:
@@ -38,19 +40,19 @@ class Transient(Displayed):
     cumulative_cost: Any
 
     def __init__(self, origin: Origin, times: Floats) -> None:
-        self.times, self.model = times, origin.facts.model
-        self._ladder, self._course, rules = origin.ladder, Course(origin, times.ravel()), origin.rules
-        grid, keys = origin.ladder.grid, list[Any]()
+        self.times, self.model = times, origin.analysis.model
+        self._origin, self._trajectory, rules = origin, Trajectory(origin, times.ravel()), origin.rules
+        keys = list[Any]()
 
-        def tabulate(levels: Integers) -> list[Table]:
+        def tabulate(grid: Grid, levels: Integers) -> list[Table]:
             weights: dict[Any, Any] = grid.along_axes(levels)
             weights |= rules.weights(State(dict(weights))) if rules else {}
             keys[:] = weights
             return [table_of(1.0 * grid.over(weight)) for weight in weights.values()]
 
-        means, integrals = self._course.follow(tabulate, is_bounded=rules is not None)
+        means, integrals = self._trajectory.follow(tabulate, is_bounded=rules is not None)
         totals = dict(zip(keys, means, strict=True))
-        self._means = {name: shaped_like(times, totals.pop(name)) for name in grid.variables}
+        self._means = {name: shaped_like(times, totals.pop(name)) for name in origin.chain.variables}
         if self.model is not None:
             self._measure(self.model, totals, dict(zip(keys, integrals, strict=True)))
 
@@ -72,9 +74,9 @@ class Transient(Displayed):
         self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
 
     def _of_function(self, function: Any, condition: bool) -> Floats:
-        grid, budget = self._ladder.grid, self._ladder.budget
-        return self._course.follow(
-            lambda levels: [function_table(grid, levels, function, budget, condition=condition)]
+        budget = self._origin.analysis.request.memory_limit
+        return self._trajectory.follow(
+            lambda grid, levels: [function_table(grid, levels, function, budget, condition=condition)]
         )[0]
 
     def mean(self, of: str | Callable[[Any], Any]) -> Any:
@@ -89,13 +91,11 @@ class Transient(Displayed):
 
     def rate(self, name: str) -> Any:
         """How often the events of this name happen, per unit time."""
-        names = [event.name for event in self._ladder.chain.events]
-        name = name if name in names else choose("event", name, names)
-
-        def tabulate(levels: Integers) -> list[Table]:
-            return [table for own, table in zip(names, self._ladder.tabulator.at(levels), strict=True) if own == name]
-
-        return shaped_like(self.times, self._course.follow(tabulate)[0].sum(axis=0))
+        events, budget = named_events(self._origin.chain.events, name), self._origin.analysis.request.memory_limit
+        rates = self._trajectory.follow(
+            lambda grid, levels: [rates_table(grid, levels, [event], budget) for event in events]
+        )[0]
+        return shaped_like(self.times, rates.sum(axis=0))
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON: a list over the times for each figure."""

@@ -3,7 +3,8 @@
 import scipy.sparse as sp
 
 from .._chain.derived import cut_off
-from .._chain.forms import Forms
+from .._chain.space import LevelSpace
+from .._chain.structure import Structure
 from .._qbd.by_level import LevelRule
 from .._qbd.generator import Generator, Level
 from .._qbd.process import QBD, qbd_of, solver_form
@@ -13,7 +14,7 @@ from .rules import Rules
 
 def as_boundary_levels(model: Model, levels: int, budget: int) -> QBD:
     """Its first levels are all boundary, and never lead to the repeating blocks, which only step down."""
-    rule = solver_form(Forms(cut_off(Rules(model), levels), budget, own=True).to_qbd())
+    rule = solver_form(Structure(LevelSpace(cut_off(Rules(model), levels), budget, own=True)).to_qbd())
     assert isinstance(rule, LevelRule) and rule.levels
     *lower, top = map(rule.level, range(rule.levels))
     falling, still = sp.csr_array(sp.identity(model.phases)), sp.csr_array((model.phases,) * 2)

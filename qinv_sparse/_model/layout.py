@@ -9,8 +9,8 @@ import numpy as np
 
 from .._core.typing import Floats
 from .arrivals import balanced
-from .outline import thresholds_of
 from .parts import set_fields
+from .shape import thresholds_of
 
 if TYPE_CHECKING:
     from .model import Model

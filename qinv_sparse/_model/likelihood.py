@@ -76,9 +76,9 @@ def after_an_arrival(matrices: Floats, phases: Floats) -> Floats:
 
 def log_likelihood(matrices: Floats, phases: Floats, gaps: Floats, classes: Integers) -> float:
     """Each gap ends in an arrival of its class. At a class of −1 the gap is left out, and the log begins anew."""
-    width, pace = len(phases), float(-matrices[0].diagonal().min())
-    step = np.eye(width) + matrices[0] / pace
-    if not (longest := pace * float(gaps.max(initial=0))) < 1e300:
+    width, rate_scale = len(phases), float(-matrices[0].diagonal().min())
+    step = np.eye(width) + matrices[0] / rate_scale
+    if not (longest := rate_scale * float(gaps.max(initial=0))) < 1e300:
         return -math.inf
     powers, scales = (
         np.zeros((int(longest).bit_length() + 1, width, width)),
@@ -92,7 +92,7 @@ def log_likelihood(matrices: Floats, phases: Floats, gaps: Floats, classes: Inte
             gain = _advance(powers[bit - 1, row], powers[bit - 1], scales[bit - 1], powers[bit, row])
             scales[bit, row] = scales[bit - 1, row] + gain
     marks = np.array(matrices[1:])
-    return float(_sum_logs(after_an_arrival(matrices, phases), step, powers, scales, marks, pace * gaps, classes))
+    return float(_sum_logs(after_an_arrival(matrices, phases), step, powers, scales, marks, rate_scale * gaps, classes))
 
 
 def class_positions(classes: Any, arrivals: int, count: int) -> Integers:

@@ -54,12 +54,12 @@ class Measures(Reported):
 
     def comparable(self) -> Floats:
         """Every measure, with rates and times in units of the total arrival rate."""
-        pace = sum(self._model.arrivals.rates)
+        rate_scale = sum(self._model.arrivals.rates)
         values, rates = [self.cost, *self.cost_parts.values(), *self.figures[-1].values()], self._model.arrivals.rates
         for own, rate in zip(self.figures, rates, strict=False):
             values += own.values() if rate else ()
         powers = _POWERS[: len(values)]
-        return np.concatenate([values / pace**powers, *self.pmfs.values()])
+        return np.concatenate([values / rate_scale**powers, *self.pmfs.values()])
 
     def identity_defect(self) -> float:
         """The worst relative miss: of each class's flows, the items' flows, and the arrival phase's law."""

@@ -14,8 +14,8 @@ from .._core.typing import FilePath
 from . import paths
 from .arrivals import MMAP
 from .layout import Layout, kernel_takes
-from .outline import variables_of
 from .parts import CustomerClass, Inventory
+from .shape import variables_of
 
 if TYPE_CHECKING:
     from .._chain.chain import Chain
@@ -111,10 +111,11 @@ class Model:
 
         An orbit takes the level's place, and puts n1 first among the phases. Stages of durations come last.
         """
-        from .._chain.forms import Forms
+        from .._chain.space import LevelSpace
+        from .._chain.structure import Structure
         from .rules import Rules
 
-        return Forms(Rules(self), memory_budget(memory_limit), own=True).to_qbd()
+        return Structure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
 
 
 def layout_of(model: Model) -> Layout | None:

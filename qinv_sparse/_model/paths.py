@@ -9,8 +9,8 @@ from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, non_negative, show
 from .arrivals import MMAP, balanced, scale_class
 from .durations import DURATION_NUMBERS, duration, edited
-from .outline import law_of
 from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
+from .shape import law_of
 
 INVENTORY_FIELDS = tuple(field.name for field in dataclasses.fields(Inventory))
 CLASS_FIELDS = tuple(field.name for field in dataclasses.fields(CustomerClass))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 from .._core.text import Rows, label
 from .by_class import ByClass
-from .outline import can_happen
+from .shape import can_happen
 
 if TYPE_CHECKING:
     from .model import Model

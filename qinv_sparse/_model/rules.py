@@ -14,9 +14,9 @@ import numpy as np
 from .._chain.events import Event, value_of
 from .._core.typing import Floats
 from .durations import PhaseType, exit_rates
-from .outline import law_of, level_name, staged_durations, thresholds_of, variables_of, why_always_stable
 from .parts import FIXED_QUANTITY, ONE_FOR_ONE
 from .reported import Total
+from .shape import law_of, level_name, staged_durations, thresholds_of, variables_of, why_always_stable
 
 if TYPE_CHECKING:
     from .model import Model
@@ -126,9 +126,11 @@ class Queue:
             else:
                 yield Rule(Event(f"{self._label} loss", refused, to=to), {("lost", k): 1})
 
-    def retrials(self, pace: Function) -> Iterator[Rule]:
+    def retrials(self, rate_scale: Function) -> Iterator[Rule]:
         if self._customers.retrial_rate is not None:
-            yield Rule(Event("retrial", _product(pace, self._admission), change={"orbit": -1, self.variable: 1}), {})
+            yield Rule(
+                Event("retrial", _product(rate_scale, self._admission), change={"orbit": -1, self.variable: 1}), {}
+            )
 
     def _leaving(self, what: str, total: str, leavers: Leavers, to: dict[str, int], **change: int) -> Rule:
         event = Event(f"{self._label} {what}", leavers.rate, change={self.variable: -1, **change}, to=to)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._model.outline import has_orbit, thresholds_of
+from .._model.shape import has_orbit, thresholds_of
 from .._qbd.distribution import distribution_of
 from .._solver.marginal import Marginal
 from .._solver.solution import ModelSolution

@@ -13,8 +13,8 @@ from .._core.machine import require_memory
 from .._core.typing import Sparse
 from .balance import looks_continuous, misses
 from .blocks import off_diagonal, read_block, row_sums
+from .cuts import Cut, LevelDependent, LevelRates, Pull
 from .generator import Generator, Level
-from .ladder import Cut, Ladder, Pull, Rungs
 from .validation import blocks_of, checked_level
 
 _BYTES_PER_ENTRY, _BYTES_PER_LEVEL = 80, 3000
@@ -37,18 +37,18 @@ def _escaping(top: Level, states: int) -> Any:
     return rates
 
 
-class FirstLevels(Ladder):
+class FirstLevels(LevelDependent):
     def __init__(self, generator: Generator, levels: int) -> None:
         self._generator, self.levels = generator, levels
         self.phases = self.marginal_size = generator.phases
 
-    def rungs(self, count: int, budget: int) -> Rungs:
+    def rates(self, count: int, budget: int) -> LevelRates:
         _require_room(count * float(_entries(self._generator.repeating)), count, budget)
         starts = np.cumsum([0, *(self._generator.level(number).local.shape[0] for number in range(count))])
-        return Rungs(self._generator.stacked(count), starts, np.zeros(starts[-1]))
+        return LevelRates(self._generator.stacked(count), starts, np.zeros(starts[-1]))
 
 
-class LevelRule(Ladder):
+class LevelRule(LevelDependent):
     """Each level is checked when it is first needed, and then kept."""
 
     def __init__(self, rule: Callable[[int], Level], levels: int | None, time: str | None) -> None:
@@ -91,7 +91,7 @@ class LevelRule(Ladder):
             self._known[number] = Level(**{name: checked[name] for name in inner})
         return self._known[number]
 
-    def rungs(self, count: int, budget: int) -> Rungs:
+    def rates(self, count: int, budget: int) -> LevelRates:
         levels, entries = [], 0.0
         for number in range(count):
             levels.append(self.level(number))
@@ -112,7 +112,7 @@ class LevelRule(Ladder):
                 parts.append((block.data, rows, block.indices + starts[other]))
         rates, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         matrix = sp.csr_array((rates, (rows, columns)), shape=(starts[-1],) * 2)
-        return Rungs(matrix, starts, _escaping(levels[-1], starts[-1]))
+        return LevelRates(matrix, starts, _escaping(levels[-1], starts[-1]))
 
     def pull(self, level: int, cut: Cut) -> Pull | None:
         blocks = blocks_of(self.level(level))

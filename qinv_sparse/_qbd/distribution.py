@@ -94,7 +94,7 @@ class GeometricLaw(LevelLaw):
 
 class Distribution(ABC):
     law: LevelLaw
-    gauged: object = None
+    measured: object = None
     """What has been measured on it so far."""
     known_residual: float | None = None
     """From a backend that never forms the generator."""

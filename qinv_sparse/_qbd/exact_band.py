@@ -9,7 +9,7 @@ from .._core.banded import factor_band, solve_band
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
 from .._core.typing import Floats, Sparse
-from .ladder import as_graph
+from .cuts import as_graph
 
 _MOST_WORK, _MOST_BYTES = 1e10, 2e9
 

@@ -8,7 +8,8 @@ import numpy as np
 from .._core.errors import ConvergenceError, UnstableError
 from .._core.typing import EPSILON
 from .blocks import RatesOutOfRange
-from .ladder import Pull
+from .cuts import Pull
+from .distribution import LevelLaw
 from .stationary import stationary
 from .structure import closed_classes
 
@@ -30,13 +31,21 @@ def rise_over_fall(pull: Pull | None) -> float | None:
     return max(float(up / down) if down else math.inf if up else 0.0 for up, down in flows)
 
 
+def far_levels(level: int, phases: int) -> list[int]:
+    """From this one outward, as many as levels of this size can afford."""
+    spacing, levels = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES)), []
+    while level <= FARTHEST_LEVEL:
+        levels.append(level)
+        level = math.ceil(level * spacing)
+    return levels
+
+
 class FarDrift:
-    def __init__(self, level: int, phases: int, ratio_at: Callable[[int], float | None]) -> None:
+    def __init__(self, levels: list[int], ratio_at: Callable[[int], float | None]) -> None:
         """Looks at ever farther levels, until their rates leave the range of numbers or they cannot be looked at."""
         self.levels: list[int] = []
         self.ratios: list[float] = []
-        spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES))
-        while level <= FARTHEST_LEVEL:
+        for level in levels:
             try:
                 if (ratio := ratio_at(level)) is None:
                     break
@@ -44,7 +53,6 @@ class FarDrift:
                 break
             self.levels.append(level)
             self.ratios.append(ratio)
-            level = math.ceil(level * spacing)
 
     def require_stable(self, most_levels: int, tol: float) -> None:
         """It raises too where the mass reaches beyond `most_levels`, so that no time is spent on finding that out."""
@@ -66,7 +74,14 @@ class FarDrift:
                 "repeats_from, or a QBD its repeating blocks."
             )
 
-    def regained(self, count: int) -> float:
+    def second_mode(self, law: LevelLaw) -> float:
+        """What the mass beyond a stretch of next to none could add to the measures of a cut that has this law."""
+        if not (regained := self._regained(law.held)):
+            return 0.0
+        top = law.at_least(law.held - law.held // 8) + 1e-300
+        return math.exp(min(0.0, math.log(top) + regained)) * self.levels[-1] ** 2
+
+    def _regained(self, count: int) -> float:
         """The logarithm of the most by which a level beyond `count` may be likelier than that one."""
         far = [(level, ratio) for level, ratio in zip(self.levels, self.ratios, strict=True) if level >= count]
         if len(far) < 2:

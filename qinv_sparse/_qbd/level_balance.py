@@ -6,7 +6,7 @@ The residual cannot see this: two modes with next to no mass between them balanc
 import numpy as np
 
 from .._core.typing import Floats, Integers
-from .ladder import Cut
+from .cuts import Cut
 
 _SMALLEST = 1e-250
 

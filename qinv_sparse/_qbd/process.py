@@ -11,8 +11,8 @@ from .._core.typing import Sparse
 from .balance import looks_continuous, misses
 from .blocks import diagonal_matrix, read_block, row_sums, with_outflow
 from .by_level import FirstLevels, LevelRule
+from .cuts import LevelDependent
 from .generator import Generator, Level
-from .ladder import Ladder
 from .validation import blocks_of, check_shapes, checked_level
 
 
@@ -84,7 +84,7 @@ class QBD:
         if edge[-1].up is not repeating.up and (edge[-1].up != repeating.up).nnz:
             boundary_rates.append(rates)
         generator = Generator(rates, boundary_rates)
-        self._rate_form: Generator | Ladder = generator if count is None else FirstLevels(generator, count)
+        self._rate_form: Generator | LevelDependent = generator if count is None else FirstLevels(generator, count)
 
     @classmethod
     def by_level(
@@ -108,7 +108,7 @@ class QBD:
     @property
     def levels(self) -> int | None:
         """How many levels there are, or None if they have no end."""
-        return self._rate_form.levels if isinstance(self._rate_form, Ladder) else None
+        return self._rate_form.levels if isinstance(self._rate_form, LevelDependent) else None
 
     @property
     def _repeated(self) -> Level:
@@ -143,16 +143,16 @@ class QBD:
         return int(self.local.shape[0]) if self._given else self._rate_form.phases
 
     def __repr__(self) -> str:
-        if isinstance(self._rate_form, Ladder):
+        if isinstance(self._rate_form, LevelDependent):
             return f"<QBD: {self.phases:,} phases, {self.levels or 'endless'} levels, {self.time} time>"
         return f"<QBD: {self.phases:,} phases, {len(self.boundary)} boundary level(s), {self.time} time>"
 
 
-def solver_form(qbd: QBD) -> Generator | Ladder:
+def solver_form(qbd: QBD) -> Generator | LevelDependent:
     return qbd._rate_form
 
 
-def qbd_of(form: Generator | Ladder) -> QBD:
+def qbd_of(form: Generator | LevelDependent) -> QBD:
     """Without validation, for what the library has built itself."""
     qbd = QBD.__new__(QBD)
     qbd._given = (form.repeating, *form.boundary) if isinstance(form, Generator) else ()

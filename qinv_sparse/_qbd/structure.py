@@ -9,8 +9,8 @@ from scipy.sparse import csgraph
 from .._core.errors import ModelError
 from .._core.typing import Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
+from .cuts import Cut, as_graph, reached_from
 from .generator import Generator, Level
-from .ladder import Cut, as_graph, reached_from
 
 _MAX_GRAPH_ENTRIES = 10**7
 _MAX_GRAPH_LEVELS = 2048
@@ -20,6 +20,8 @@ def closed_classes(rates: Sparse) -> list[Any]:
     """The states of each closed communicating class."""
     graph = as_graph(rates)
     count, labels = csgraph.connected_components(graph, connection="strong")
+    if count == 1:
+        return [np.arange(len(labels))]
     sources = labels[row_of_entries(graph)]
     closed = np.ones(count, bool)
     closed[sources[sources != labels[graph.indices]]] = False
@@ -54,10 +56,12 @@ def finite_part(qbd: Generator) -> Generator | None:
             return level
         kept, dead = diagonal_matrix(1.0 * live), (~live).nonzero()[0]
         up, local = sp.csr_array(kept @ level.up), sp.csr_array(kept @ level.local)
-        down = sp.csr_array(kept @ level.down + sp.csr_array((pace + 0 * dead, (dead, 0 * dead)), (len(live), below)))
+        down = sp.csr_array(
+            kept @ level.down + sp.csr_array((rate_scale + 0 * dead, (dead, 0 * dead)), (len(live), below))
+        )
         return Level(down=down, local=with_outflow(local, down, up), up=up)
 
-    pace = max(float(abs(level.local).max()) for level in qbd.boundary) or 1.0
+    rate_scale = max(float(abs(level.local).max()) for level in qbd.boundary) or 1.0
     levels = [
         drained(level, reached[starts[k] : starts[k + 1]], starts[k] - starts[k - 1])
         for k, level in enumerate(qbd.boundary)
@@ -93,11 +97,13 @@ def require_one_closed_class(qbd: Generator) -> None:
     raise _several_classes(len(classes), places, f" within {base + extra} levels")
 
 
-def require_one_class(cut: Cut) -> None:
+def require_one_class(cut: Cut) -> Any:
+    """Its states, among the cut's own."""
     classes = closed_classes(cut.moves)
     if len(classes) > 1:
         places = [cut.name(state) for state in sorted(states[0] for states in classes)[:2]]
         raise _several_classes(len(classes), places, "" if cut.is_whole else f" within {cut.count:,} levels")
+    return classes[0]
 
 
 def _several_classes(count: int, places: list[str], within: str) -> ModelError:

@@ -7,9 +7,9 @@ from .._core.fields import probability
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import Floats, Integers
 from .._model.model import Model
-from .._model.outline import can_happen
 from .._model.paths import class_position
 from .._model.reported import Reported, Total, measure_tables
+from .._model.shape import can_happen
 from . import tallies as t
 from .batch_means import ConfidenceInterval, quantile_interval, ratio_interval
 

@@ -5,12 +5,12 @@ import warnings
 
 import numpy as np
 
-from .._backends.facts import Facts
-from .._backends.request import Request
 from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
 from .._core.typing import Progress
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._model.model import Model, require_model
 from . import tallies as t
 from .batch_means import BATCHES, serial_correlation
@@ -26,9 +26,9 @@ _MAX_CORRELATION = 0.4
 _FEWEST_DELIVERIES = 5 * BATCHES
 
 
-def _load(facts: Facts) -> float | None:
+def _load(analysis: Analysis) -> float | None:
     try:
-        return facts.load if facts.phases <= _MAX_PHASES_FOR_LOAD else None
+        return analysis.load if analysis.phases <= _MAX_PHASES_FOR_LOAD else None
     except (ResourceError, ConvergenceError):
         return None
 
@@ -60,12 +60,12 @@ def simulate(
     warmup = horizon / 10 if warmup is None else non_negative("warmup", warmup)
     seed = secrets.randbits(32) if seed is None else integer("seed", seed)
     _require_affordable(model, warmup + horizon)
-    load = _load(facts := Facts(model, request))
+    load = _load(analysis := Analysis(model, request))
     if load is not None and load > 1:
         backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-    trajectory = (PlainRun if facts.is_plain else WideRun)(model, unit, seed, request.memory_limit)
+    trajectory = (PlainRun if analysis.is_plain else WideRun)(model, unit, seed, request.memory_limit)
     classes, parts = len(model.classes), BATCHES * _PARTS
     tallies, histograms = np.zeros((parts, classes + 1, t.COLUMNS)), np.zeros((BATCHES, classes, t.BINS), np.int64)
     request.progress("simulating: warm-up")

@@ -9,8 +9,8 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._model.durations import PhaseType, exit_rates
 from .._model.model import Model
-from .._model.outline import law_of
 from .._model.parts import FIXED_QUANTITY, ONE_FOR_ONE
+from .._model.shape import law_of
 from . import tallies as t
 
 _PHASE, _STOCK, _EVENTS = range(3)
@@ -167,11 +167,11 @@ def _stage_tables(laws: list[PhaseType | None], unit: float) -> tuple[Floats, Fl
     most = max(len(law.start) for law in laws if law)
     paces, chances = np.zeros((len(laws), most)), np.zeros((len(laws), most + 1, most))
     chances[:, most] = 1
-    for law, pace, rows in zip(laws, paces, chances, strict=True):
+    for law, rate_scale, rows in zip(laws, paces, chances, strict=True):
         if law is not None:
             size, moves = len(law.start), np.maximum(law.generator, 0).cumsum(axis=1)
             leaving = moves[:, -1] + exit_rates(law)
-            pace[:size], rows[:size, :size] = leaving * unit, moves / leaving[:, None]
+            rate_scale[:size], rows[:size, :size] = leaving * unit, moves / leaving[:, None]
             rows[most, : size - 1] = law.start.cumsum()[:-1]
     return paces, chances
 

@@ -8,40 +8,63 @@ from typing import Any
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.events import MAX_VALUE
-from .._chain.functions import Evaluated, States, Unread, chosen, describe
-from .._chain.grid import Grid
-from .._chain.tables import Fault, event_rates
+from .._chain.events import MAX_VALUE, named_events
+from .._chain.grid import Grid, ListedGrid, summed
+from .._chain.search import LEVEL_0
+from .._chain.tables import (
+    Table,
+    function_table,
+    rates_table,
+    require_sound,
+)
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError
 from .._core.fields import choose, integer, show
+from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import Floats
+from .._engine.request import Request
+from .._qbd.cuts import OnCut
 from .._qbd.distribution import Geometric, distribution_of
-from .._qbd.ladder import OnCut
 from .._qbd.ungrouped import Ungrouped
 from .marginal import Listed, Marginal
 from .solution import Solution
 
 _BATCH_STATES, _MOST_STATES = 2**18, 2e9
-_Values = Callable[[States], Floats]
+_Values = Callable[[ListedGrid], Table]
 
 
 class ChainSolution(Solution):
     """`mean` and `probability` take a function of the state, as an event's rules do."""
 
-    def __init__(self, base: Solution, chain: Chain, jump: int, tol: float) -> None:
+    def __init__(self, base: Solution, chain: Chain, grid: Grid, jump: int, request: Request) -> None:
         found = distribution_of(base)
         if jump > 1 and isinstance(found, Geometric):
             found = Ungrouped(found, jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / jump), base.report)
-        self.chain, self._grid, self._tol = chain, Grid(chain.variables), tol
+        self.chain, self._grid, self._tol, self._budget = chain, grid, request.tol, request.memory_limit
         self._grouped, self._jump = distribution_of(base), jump
+
+    def _over_all_combinations(self, keys: Any, masses: Floats) -> Floats:
+        box, remedy = self._grid.box, "Use mean, probability or distribution, which need only the states reached."
+        require_memory(f"A vector of all {box.phases:,} combinations", 8.0 * box.phases, self._budget, remedy)
+        return summed((keys % box.phases).astype(np.int64), masses, box.phases)
 
     def level(self, n: int) -> Floats:
         """The probability of each combination of the other variables, where the level's variable is n."""
-        value = integer("n", n, -MAX_VALUE if self._grid.levels else 0)
-        position = int(self._grid.positions(self._grid.level_name, np.array([value]))[0])
-        return super().level(position) if position >= 0 else np.zeros(self._grid.phases)
+        grid, value = self._grid, integer("n", n, -MAX_VALUE if self._grid.levels else 0)
+        position = int(grid.positions(grid.level_name, value))
+        if not isinstance(grid, ListedGrid):
+            return super().level(position) if position >= 0 else np.zeros(grid.phases)
+        if grid.levels is None:
+            return self._over_all_combinations(grid.keys, super().level(position))
+        chosen = grid.digits(grid.level_name) == position
+        return self._over_all_combinations(grid.keys[chosen], super().level(0)[chosen])
+
+    @property
+    def phase_marginal(self) -> Floats:
+        """The probability of each combination of the variables other than the level."""
+        masses = super().phase_marginal
+        return self._over_all_combinations(self._grid.keys, masses) if isinstance(self._grid, ListedGrid) else masses
 
     def level_pmf(self, count: int) -> Floats:
         if self._grid.levels is None:
@@ -57,6 +80,9 @@ class ChainSolution(Solution):
         name = name if name in grid.variables else choose("variable", name, grid.variables)
         if (values := grid.variables[name]) is None:
             return Marginal(found.law)
+        if isinstance(grid, ListedGrid):
+            seen, places = np.unique(grid.along_axes(LEVEL_0, [name])[name][0], return_inverse=True)
+            return Listed(seen, summed(places, found.phase_marginal))
         if name == grid.level_name:
             return Listed(np.array(values), found.law.pmf(len(values)))
         return Listed(
@@ -86,9 +112,12 @@ class ChainSolution(Solution):
         """Summed level by level, until neither the last levels nor the mass beyond them can count."""
         total = size = part = before = 0.0
         for first, masses, left in self._batches():
-            levels, phases = first + np.arange(len(masses) // self._grid.phases), np.arange(self._grid.phases)
-            likely = (masses > 0).nonzero()[0]
-            values = values_at(chosen(self._grid.states(levels, phases), likely))
+            if not (likely := (masses > 0).nonzero()[0]).size:
+                values = masses[:0]
+            else:
+                table = values_at(states := self._grid.listed(first * self._grid.phases + likely))
+                require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
+                values = np.broadcast_to(table.rates[0], states.phases)
             before, part = part, float(np.abs(values) @ masses[likely])
             total, size = total + float(values @ masses[likely]), size + part
             if left < 1e-30 and part <= 1e-16 * size + 1e-100:
@@ -104,18 +133,7 @@ class ChainSolution(Solution):
     def _of_function(self, function: Any, what: str, condition: bool) -> _Values:
         if not callable(function):
             raise ModelError(f"{what} is of {show(function)}; give a function of the state, such as lambda x: x.n > 0.")
-
-        def values_at(states: States) -> Floats:
-            try:
-                found = Evaluated(function, states, "The function", condition=condition)
-            except Unread as unread:
-                raise unread.as_error(states) from None
-            if not (finite := np.isfinite(found.values)).all():
-                at = int(finite.argmin())
-                raise ModelError(found.fault(at, describe(states, at), "it must be finite at every state of the chain"))
-            return 1.0 * (found.values != 0) if condition else found.values
-
-        return values_at
+        return lambda states: function_table(states, LEVEL_0, function, self._budget, condition=condition)
 
     def mean(self, of: str | Callable[[Any], Any]) -> float:
         """The mean of a variable, or of a function of the state."""
@@ -129,21 +147,9 @@ class ChainSolution(Solution):
 
     def rate(self, name: str) -> float:
         """How often the events of this name happen, per unit time."""
-        names = [event.name for event in self.chain.events]
-        name = name if name in names else choose("event", name, names)
-
-        def rates_at(states: States) -> Floats:
-            total = np.zeros(len(next(iter(states.values()))))
-            faults: list[Fault] = []
-            for event in self.chain.events:
-                if event.name == name:
-                    among, rates = event_rates(event, states, faults)
-                    total[among] += rates
-            if faults:
-                raise ModelError(faults[0].message(0, describe(states, int(faults[0].among[0]))))
-            return total
-
-        return self._expectation(rates_at, f"The rate of {show(name)}")
+        events = named_events(self.chain.events, name)
+        what = f"The rate of {show(events[0].name)}"
+        return self._expectation(lambda states: rates_table(states, LEVEL_0, events, self._budget), what)
 
     def _figures(self) -> dict[str, Any]:
         return super()._figures() | {"means": {name: self.mean(name) for name in self.chain.variables}}

@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 
-from .._backends.facts import Facts
 from .._backends.protocol import Answer
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
+from .._engine.analysis import Analysis
 from .._model.measures import Measures, Tallied
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import DenseTail
 
 if TYPE_CHECKING:
-    from .._qbd.ladder import OnCut
+    from .._qbd.cuts import OnCut
 
 _USELESS = 1e-2
 
@@ -30,11 +30,11 @@ def _require(condition: object, fault: str) -> None:
         raise ConvergenceError(f"The answer failed its checks: {fault}.")
 
 
-def _check_probabilities(facts: Facts, distribution: "Geometric | Tallied | OnCut", error: float) -> None:
+def _check_probabilities(analysis: Analysis, distribution: "Geometric | Tallied | OnCut", error: float) -> None:
     if isinstance(distribution, Geometric):
         levels, law = distribution.levels, distribution.law
         if distribution.known_residual is None:
-            qbd = facts.generator
+            qbd = analysis.generator
             sizes = [qbd.level(n).local.shape[0] for n in range(max(len(levels), len(qbd.boundary)))]
             given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
             _require(given == sizes, "its levels have the wrong sizes")
@@ -46,31 +46,31 @@ def _check_probabilities(facts: Facts, distribution: "Geometric | Tallied | OnCu
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
     _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
     total = distribution.law.at_least(0)
-    _require(abs(total - 1) <= max(facts.request.tol, error, 1e-9), "its probabilities do not sum to 1")
+    _require(abs(total - 1) <= max(analysis.request.tol, error, 1e-9), "its probabilities do not sum to 1")
 
 
-def _residual(facts: Facts, distribution: Distribution) -> float:
+def _residual(analysis: Analysis, distribution: Distribution) -> float:
     if distribution.known_residual is not None:
         return distribution.known_residual
-    return distribution.residual(facts.generator) if isinstance(distribution, Geometric) else math.inf
+    return distribution.residual(analysis.generator) if isinstance(distribution, Geometric) else math.inf
 
 
-def check(facts: Facts, answer: Answer) -> Checked:
+def check(analysis: Analysis, answer: Answer) -> Checked:
     _require(
         isinstance(answer, Answer) and isinstance(answer.distribution, Distribution),
         "it is not an Answer that holds a distribution from backends.geometric",
     )
     distribution, error = cast("Geometric | Tallied | OnCut", answer.distribution), float(answer.error_estimate)
     with np.errstate(all="ignore"):
-        _check_probabilities(facts, distribution, error)
-        _, measures, figures = facts.gauge(distribution)
-        residual = _residual(facts, distribution)
+        _check_probabilities(analysis, distribution, error)
+        _, measures, figures = analysis.contract(distribution)
+        residual = _residual(analysis, distribution)
     _require(np.isfinite(figures).all() and 0 <= error < math.inf, "a measure or its error estimate is not finite")
-    _require(residual <= 2 * max(facts.request.tol, error), f"the balance equations miss by {residual:.1e}")
+    _require(residual <= 2 * max(analysis.request.tol, error), f"the balance equations miss by {residual:.1e}")
     error = max(error, 16 * EPSILON, measures.identity_defect() / 2 if measures else 0.0)
-    if error > facts.request.tol:
+    if error > analysis.request.tol:
         _require(
-            error <= min(_USELESS, facts.rounding_limit),
-            f"its error is about {error:.1e}, over the tolerance of {facts.request.tol:g}",
+            error <= min(_USELESS, analysis.rounding_limit),
+            f"its error is about {error:.1e}, over the tolerance of {analysis.request.tol:g}",
         )
     return Checked(measures, residual, error)

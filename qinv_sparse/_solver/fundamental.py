@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.builtin import LogarithmicReduction
-from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.reduction import careful_g, shifted_g, sojourn_times, u_matrix
-from .._backends.request import Request
 from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import require_memory
 from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._model.model import Model
 from .._qbd.generator import Generator
 from .._qbd.process import QBD
@@ -32,11 +32,11 @@ def _residual(qbd: Generator, g_columns: Floats) -> float:
     return float(np.abs(sojourns @ qbd.down[:, qbd.down_columns] - g_columns).sum(axis=1).max())
 
 
-def _checked_g(facts: Facts) -> tuple[Floats, Floats]:
-    qbd, residual = facts.generator, np.inf
+def _checked_g(analysis: Analysis) -> tuple[Floats, Floats]:
+    qbd, residual = analysis.generator, np.inf
     for method in (shifted_g, careful_g):
         try:
-            g_columns, sojourns, _ = method(problem_of(facts))
+            g_columns, sojourns, _ = method(problem_of(analysis))
             residual = _residual(qbd, g_columns)
         except ConvergenceError:
             continue
@@ -51,18 +51,18 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     G is the law of the phase on first reaching the level below, U = local + up·G, and
     R = up·(−U)⁻¹, or up·(I − U)⁻¹ in discrete time.
     """
-    facts = Facts(qbd, Request(memory_limit=memory_limit))
-    if facts.ladder:
+    analysis = Analysis(qbd, Request(memory_limit=memory_limit))
+    if analysis.level_dependent:
         raise ModelError("G, R and U belong to levels that repeat without end; give the QBD without levels.")
-    needed = LogarithmicReduction().assess(problem_of(facts)).memory
+    needed = LogarithmicReduction().assess(problem_of(analysis)).memory
     require_memory(
-        "Forming G, R and U", needed, facts.request.memory_limit, "solve() finds the steady state without them."
+        "Forming G, R and U", needed, analysis.request.memory_limit, "solve() finds the steady state without them."
     )
-    require_stable(facts)
-    process = facts.generator
+    require_stable(analysis)
+    process = analysis.generator
     with np.errstate(all="ignore"):
-        g_columns, sojourns = _checked_g(facts)
+        g_columns, sojourns = _checked_g(analysis)
     g = np.zeros((process.phases, process.phases))
     g[:, process.down_columns] = g_columns
-    u = u_matrix(process, process.up @ g_columns) + (facts.qbd.time == "discrete") * np.eye(process.phases)
+    u = u_matrix(process, process.up @ g_columns) + (analysis.qbd.time == "discrete") * np.eye(process.phases)
     return FundamentalMatrices(g, process.up @ sojourns, np.asarray(u))

@@ -2,15 +2,14 @@
 
 from typing import NamedTuple
 
-from .._backends.budget import TYPICAL_LEVELS
-from .._backends.builtin import Cycle, TruncatedAMG, TruncatedDirect
-from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.protocol import Backend, Declined, Estimate
 from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import show
 from .._core.machine import format_bytes
+from .._engine.analysis import Analysis
+from .._engine.budget import TYPICAL_LEVELS
 
 _DAY = 86_400.0
 
@@ -20,54 +19,54 @@ class Candidate(NamedTuple):
     estimate: Estimate
 
 
-def verdict(backend: Backend, facts: Facts) -> Estimate | Declined:
+def verdict(backend: Backend, analysis: Analysis) -> Estimate | Declined:
     """The backend's own assessment, held against the memory limit."""
-    if facts.ladder and not isinstance(backend, Cycle | TruncatedDirect | TruncatedAMG):
+    if analysis.level_dependent and not getattr(backend, "takes_any_levels", False):
         return Declined("it needs levels that repeat without end")
-    found: object = backend.assess(problem_of(facts))
+    found: object = backend.assess(problem_of(analysis))
     if not isinstance(found, Estimate | Declined):
         raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")
-    if isinstance(found, Estimate) and found.memory > facts.request.memory_limit:
-        needed, limit = format_bytes(found.memory), format_bytes(facts.request.memory_limit)
+    if isinstance(found, Estimate) and found.memory > analysis.request.memory_limit:
+        needed, limit = format_bytes(found.memory), format_bytes(analysis.request.memory_limit)
         return Declined(f"it needs about {needed}, over the memory limit of {limit}", too_large=True)
     return found
 
 
-def verdict_by_name(name: str, facts: Facts) -> Estimate | Declined:
+def verdict_by_name(name: str, analysis: Analysis) -> Estimate | Declined:
     """For a listing of all backends, which one broken plug-in must not end."""
     try:
         backend = find_backend(name)
-        return ranked(facts)[0].estimate if backend is None else verdict(backend, facts)
+        return ranked(analysis)[0].estimate if backend is None else verdict(backend, analysis)
     except Exception as error:
         return Declined(str(error))
 
 
-def _fitting(facts: Facts) -> list[Candidate]:
-    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, facts), Estimate)]
+def _fitting(analysis: Analysis) -> list[Candidate]:
+    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, analysis), Estimate)]
     return sorted(found, key=lambda candidate: candidate.estimate.seconds)
 
 
-def ranked(facts: Facts) -> list[Candidate]:
+def ranked(analysis: Analysis) -> list[Candidate]:
     """The built-in backends that fit, least work first."""
-    if candidates := _fitting(facts):
+    if candidates := _fitting(analysis):
         return candidates
-    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, facts), Declined)]
+    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, analysis), Declined)]
     raise ResourceError(
         "No backend can take this problem; make it smaller, or raise the memory limit."
         + "".join(f"\n  {reason}" for reason in reasons)
     )
 
 
-def reranked(facts: Facts, candidates: list[Candidate]) -> list[Candidate]:
+def reranked(analysis: Analysis, candidates: list[Candidate]) -> list[Candidate]:
     """In the light of the load and the decay rate. A backend that no longer seems to fit goes last, not away."""
-    _ = facts.decay  # the forecast of the depth goes by it
-    if facts.likely_levels == TYPICAL_LEVELS:
+    _ = analysis.decay  # the forecast of the depth goes by it
+    if analysis.likely_levels == TYPICAL_LEVELS:
         return candidates
-    fitting = _fitting(facts)
+    fitting = _fitting(analysis)
     names = {candidate.backend.name for candidate in fitting}
     unlikely = [c.backend for c in candidates if c.backend.name not in names]
     return fitting + [
-        Candidate(backend, Estimate(memory=facts.request.memory_limit, seconds=_DAY)) for backend in unlikely
+        Candidate(backend, Estimate(memory=analysis.request.memory_limit, seconds=_DAY)) for backend in unlikely
     ]
 
 
@@ -82,10 +81,10 @@ def why_first(candidates: list[Candidate]) -> str:
     )
 
 
-def require_fit(backend: Backend, facts: Facts) -> None:
-    found = verdict(backend, facts)
+def require_fit(backend: Backend, analysis: Analysis) -> None:
+    found = verdict(backend, analysis)
     if isinstance(found, Declined):
-        others = _fitting(facts)
+        others = _fitting(analysis)
         remedy = (
             f"Use {others[0].backend.name}, which needs about {format_bytes(others[0].estimate.memory)}."
             if others

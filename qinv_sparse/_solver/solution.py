@@ -12,9 +12,9 @@ from .._core.typing import Floats
 from .._model.by_class import ByClass
 from .._model.measures import Measures
 from .._model.model import Model
-from .._model.outline import why_always_stable
 from .._model.paths import class_position
 from .._model.reported import ClassMeasures, Costs, InventoryMeasures, measure_tables
+from .._model.shape import why_always_stable
 from .._qbd.distribution import Distribution, Solved, distribution_of
 from .marginal import Marginal
 

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._backends.budget import Budget, OverBudget
-from .._backends.facts import Facts
 from .._backends.problem import problem_of
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
-from .._backends.request import Request
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.analysis import Analysis
+from .._engine.budget import Budget, OverBudget
+from .._engine.request import Request
 from .._model.model import Model
 from .checks import Checked, check
 from .selection import Candidate, ranked, require_fit, reranked, why_first
@@ -27,17 +27,17 @@ if TYPE_CHECKING:
     from .chain_solution import ChainSolution
 
 
-def _attempt(backend: Backend, facts: Facts, budget: Budget | None = None) -> tuple[Answer, Checked]:
+def _attempt(backend: Backend, analysis: Analysis, budget: Budget | None = None) -> tuple[Answer, Checked]:
     try:
-        answer = backend.solve(problem_of(facts, budget))
-        return answer, check(facts, answer)
+        answer = backend.solve(problem_of(analysis, budget))
+        return answer, check(analysis, answer)
     except np.linalg.LinAlgError as error:
         raise ConvergenceError(f"A matrix could not be factored in double precision ({error}).") from error
     except MemoryError:
         raise ResourceError("The machine ran out of memory; free some, or make the problem smaller.") from None
 
 
-def _automatically(facts: Facts, waiting: list[Candidate]) -> tuple[Backend, str, Answer, Checked]:
+def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backend, str, Answer, Checked]:
     reason = why_first(waiting)
     failures: list[str] = []
     set_aside = []
@@ -46,7 +46,7 @@ def _automatically(facts: Facts, waiting: list[Candidate]) -> tuple[Backend, str
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
         try:
-            answer, checked = _attempt(backend, facts, Budget(estimate.seconds, rival))
+            answer, checked = _attempt(backend, analysis, Budget(estimate.seconds, rival))
         except (ConvergenceError, ResourceError) as error:
             failures.append(f"{backend.name}: {error}")
             all_too_large &= isinstance(error, ResourceError | OverBudget)
@@ -61,26 +61,26 @@ def _automatically(facts: Facts, waiting: list[Candidate]) -> tuple[Backend, str
     raise kind("No backend reached a checked answer." + "".join(f"\n  {failure}" for failure in failures))
 
 
-def solve_quietly(facts: Facts, wanted: object) -> Solution:
+def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
     started = time.perf_counter()
     backend = find_backend(wanted)
     if backend is None:
-        candidates = ranked(facts)  # before the load, so that what cannot fit is refused at once
-        facts = with_steady_state(facts)
-        backend, reason, answer, checked = _automatically(facts, reranked(facts, candidates))
+        candidates = ranked(analysis)  # before the load, so that what cannot fit is refused at once
+        analysis = with_steady_state(analysis)
+        backend, reason, answer, checked = _automatically(analysis, reranked(analysis, candidates))
     else:
-        require_fit(backend, facts)
-        facts = with_steady_state(facts)
+        require_fit(backend, analysis)
+        analysis = with_steady_state(analysis)
         try:
-            answer, checked = _attempt(backend, facts)
+            answer, checked = _attempt(backend, analysis)
         except ConvergenceError as error:
             raise ConvergenceError(f"{backend.name}: {error} Try the backend auto, or a looser tol.") from error
         reason = "asked for by name"
     report = Report(
         backend=backend.name,
         reason=reason,
-        phases=facts.phases,
+        phases=analysis.phases,
         levels=answer.distribution.law.held,
         iterations=int(answer.iterations),
         residual=float(checked.residual),
@@ -88,13 +88,13 @@ def solve_quietly(facts: Facts, wanted: object) -> Solution:
         details=dict(answer.details),
         seconds=time.perf_counter() - started,
     )
-    solution = Solution(answer.distribution, facts.load, float(facts.decay.rate), report)
-    if facts.model is not None and checked.measures is not None:
-        return ModelSolution(solution, facts.model, checked.measures)
-    if facts.by_events:
+    solution = Solution(answer.distribution, analysis.load, float(analysis.decay.rate), report)
+    if analysis.model is not None and checked.measures is not None:
+        return ModelSolution(solution, analysis.model, checked.measures)
+    if analysis.by_events:
         from .chain_solution import ChainSolution
 
-        return ChainSolution(solution, facts.subject, facts.forms.jump, facts.request.tol)
+        return ChainSolution(solution, analysis.subject, analysis.space.grid, analysis.jump, analysis.request)
     return solution
 
 
@@ -108,9 +108,9 @@ def shortfall(solution: Solution, tol: float) -> str:
     )
 
 
-def solve_and_warn(facts: Facts, wanted: object) -> Solution:
-    solution = solve_quietly(facts, wanted)
-    if message := shortfall(solution, facts.request.tol):
+def solve_and_warn(analysis: Analysis, wanted: object) -> Solution:
+    solution = solve_quietly(analysis, wanted)
+    if message := shortfall(solution, analysis.request.tol):
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return solution
 
@@ -154,7 +154,7 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    return solve_and_warn(Facts(model, Request(tol, memory_limit, progress)), backend)
+    return solve_and_warn(Analysis(model, Request(tol, memory_limit, progress)), backend)
 
 
 def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
@@ -162,4 +162,4 @@ def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | No
 
     It is NaN for a model that is always stable, and for any other process whose levels end or do not repeat.
     """
-    return reachable_part(Facts(model, Request(memory_limit=memory_limit))).load
+    return reachable_part(Analysis(model, Request(memory_limit=memory_limit))).load

@@ -2,17 +2,17 @@
 
 import contextlib
 
-from .._backends.depth import MAX_LEVELS
-from .._backends.facts import Facts
 from .._core.errors import ModelError, UnstableError
 from .._core.typing import EPSILON
+from .._engine.analysis import Analysis
+from .._engine.depth import MAX_LEVELS
 from .._model.model import Model, layout_of
 
 _CRITICAL = 16 * EPSILON
 
 
-def is_stable(facts: Facts) -> bool:
-    return not facts.has_drift or facts.load < 1 - _CRITICAL
+def is_stable(analysis: Analysis) -> bool:
+    return not analysis.has_drift or analysis.load < 1 - _CRITICAL
 
 
 def _what_would_help(model: Model, load: float) -> str:
@@ -32,39 +32,41 @@ def _what_would_help(model: Model, load: float) -> str:
     )
 
 
-def require_stable(facts: Facts) -> None:
-    load = facts.load
-    if not is_stable(facts):
+def require_stable(analysis: Analysis) -> None:
+    load = analysis.load
+    if not is_stable(analysis):
         kind = "null-recurrent" if load <= 1 + _CRITICAL else "unstable"
-        advice = _what_would_help(facts.model, load) if facts.model else "Make the moves down outweigh the moves up."
+        advice = (
+            _what_would_help(analysis.model, load) if analysis.model else "Make the moves down outweigh the moves up."
+        )
         message = f"The process is {kind}: its load is {load:.10g}, and must be below 1 for a steady state."
         raise UnstableError(f"{message} {advice}", load)
 
 
-def reachable_part(facts: Facts) -> Facts:
+def reachable_part(analysis: Analysis) -> Analysis:
     """Repeating blocks that have no steady state do not count, if the process never gets to them."""
-    if facts.by_events or facts.ladder:
-        return facts
+    if analysis.by_events or analysis.level_dependent:
+        return analysis
     from .._qbd.process import qbd_of
     from .._qbd.structure import finite_part
 
     with contextlib.suppress(ModelError):
-        if is_stable(facts):
-            return facts
-    finite = finite_part(facts.generator)
-    return facts if finite is None else Facts(qbd_of(finite), facts.request)
+        if is_stable(analysis):
+            return analysis
+    finite = finite_part(analysis.generator)
+    return analysis if finite is None else Analysis(qbd_of(finite), analysis.request)
 
 
-def with_steady_state(facts: Facts) -> Facts:
+def with_steady_state(analysis: Analysis) -> Analysis:
     """The part of the process that is to be solved."""
-    if facts.ladder and facts.model is None:
-        if not facts.is_finite:
-            facts.far_drift.require_stable(MAX_LEVELS, facts.request.tol)
-        return facts
-    facts = reachable_part(facts)
-    require_stable(facts)
-    if not facts.by_events:
+    if analysis.level_dependent and analysis.model is None:
+        if not analysis.is_finite:
+            analysis.far_drift.require_stable(MAX_LEVELS, analysis.request.tol)
+        return analysis
+    analysis = reachable_part(analysis)
+    require_stable(analysis)
+    if not analysis.by_events:
         from .._qbd.structure import require_one_closed_class
 
-        require_one_closed_class(facts.generator)
-    return facts
+        require_one_closed_class(analysis.generator)
+    return analysis

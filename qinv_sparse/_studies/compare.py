@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import psutil
 
-from .._backends.facts import Facts
 from .._backends.protocol import Declined
-from .._backends.request import Request
 from .._core.errors import QinvError
 from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._model.measures import distance
 from .._qbd.distribution import distribution_of
 from .._solver.selection import verdict_by_name
@@ -34,17 +34,17 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _warm_up(facts: Facts, backend: str) -> None:
+def _warm_up(analysis: Analysis, backend: str) -> None:
     """Load and compile on a small relative of the problem, so that neither is timed."""
     small: Any
-    if facts.model is None and facts.by_events:
-        small = facts.subject
-    elif facts.model is None:
+    if analysis.model is None and analysis.by_events:
+        small = analysis.subject
+    elif analysis.model is None:
         from .._qbd.process import QBD
 
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
     else:
-        model, fast = facts.model, 50 * sum(facts.model.arrivals.rates)
+        model, fast = analysis.model, 50 * sum(analysis.model.arrivals.rates)
         changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.lead_time_rate": fast, "class1.servers": 1}
         changes |= {"class1.service_rate": fast, "class1.capacity": model.classes[0].capacity and 2}
         changes["inventory.reorder_point"] = None if model.inventory.reorder_point is None else 1
@@ -52,24 +52,24 @@ def _warm_up(facts: Facts, backend: str) -> None:
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
         small = model.replace(changes)
     with contextlib.suppress(QinvError):
-        solve_quietly(Facts(small, Request(facts.request.tol)), backend)
+        solve_quietly(Analysis(small, Request(analysis.request.tol)), backend)
 
 
-def _measured(facts: Facts, backend: str) -> tuple[dict[str, Any], Floats | None]:
+def _measured(analysis: Analysis, backend: str) -> tuple[dict[str, Any], Floats | None]:
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = psutil.Process().memory_info().rss
     try:
-        solution = solve_quietly(facts, backend)
+        solution = solve_quietly(analysis, backend)
     except QinvError as error:
         return {"status": "failed", "reason": str(error)}, None
     figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
     peak = max(0, _peak_bytes() - before)
-    return {"status": "ok", "peak_memory": peak, **figures}, facts.gauge(distribution_of(solution)).figures
+    return {"status": "ok", "peak_memory": peak, **figures}, analysis.contract(distribution_of(solution)).figures
 
 
-def in_own_process(facts: Facts, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
-    fresh = Facts(facts.subject, Request(facts.request.tol, facts.request.memory_limit))
+def in_own_process(analysis: Analysis, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
+    fresh = Analysis(analysis.subject, Request(analysis.request.tol, analysis.request.memory_limit))
     pool = process_pool(1, None)
     try:
         pool.submit(_warm_up, fresh, backend).result(_WARM_UP_SECONDS)
@@ -82,19 +82,19 @@ def in_own_process(facts: Facts, backend: str, time_limit: float) -> tuple[dict[
         close_pool(pool)
 
 
-def compare(facts: Facts, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
+def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
     """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
-    with_steady_state(facts)
+    with_steady_state(analysis)
     fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")
     rows, answers = [], []
     for name in names:
-        facts.request.progress(f"running {name}")
+        analysis.request.progress(f"running {name}")
         row = dict.fromkeys(fields) | {"backend": name}
         rows.append(row)
-        if isinstance(found := verdict_by_name(name, facts), Declined):
+        if isinstance(found := verdict_by_name(name, analysis), Declined):
             row |= {"status": "declined", "reason": found.reason}
             continue
-        cells, figures = in_own_process(facts, name, time_limit)
+        cells, figures = in_own_process(analysis, name, time_limit)
         row |= cells
         if figures is not None:
             answers.append((row, figures))

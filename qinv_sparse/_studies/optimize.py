@@ -7,13 +7,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from .._backends.facts import Facts
 from .._backends.protocol import Backend
-from .._backends.request import Request
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import integer, real
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import require_writable
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._formats.sweep_file import Row, SweepFormat
 from .._model.model import Model, require_model
 from .._model.paths import resolve_all
@@ -113,7 +113,7 @@ def optimize(
     study = dataclasses.replace(study, laws=laws_among((c.column for c in objective.constraints), model))
     _require_costs(model, axes, priced)
     if max_solves is None:
-        seconds = ranked(Facts(model, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
+        seconds = ranked(Analysis(model, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     exhaustive = grid_size(axes) <= most

@@ -10,9 +10,9 @@ from .._core.errors import ModelError, ResourceError
 from .._core.fields import fold, real, show
 from .._model.durations import duration_number
 from .._model.model import Model
-from .._model.outline import law_of, thresholds_of
 from .._model.parts import FIELD_KINDS, RATE_OF_DURATION
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
+from .._model.shape import law_of, thresholds_of
 
 MAX_POINTS = 10**6
 Point = tuple[float, ...]

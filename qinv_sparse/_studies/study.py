@@ -9,10 +9,10 @@ from functools import cached_property
 from typing import Any
 
 from .._backends.builtin import Newton
-from .._backends.facts import Facts
-from .._backends.request import Request
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
+from .._engine.analysis import Analysis
+from .._engine.request import Request
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_cells
 from .._model.document import plain_fields
@@ -65,7 +65,7 @@ class Study:
     def fingerprint(self) -> str:
         """Changes with whatever would change a row. Stored files depend on it, so later fields enter only when set."""
         model, first = self.model, ("name", *_FIRST_CLASS_FIELDS, *_FIRST_STOCK_FIELDS)
-        facts: list[Any] = [
+        analysis: list[Any] = [
             model.arrivals.matrices.tolist(),
             [[getattr(c, field) for field in _FIRST_CLASS_FIELDS] for c in model.classes],
             [getattr(model.inventory, field) for field in _FIRST_STOCK_FIELDS],
@@ -74,8 +74,8 @@ class Study:
         given = [*map(plain_fields, model.classes), plain_fields(model.inventory)]
         later = [{field: value for field, value in fields.items() if field not in first} for fields in given]
         if any(later) or self.laws:
-            facts += [later, sorted(law.name for law in self.laws)]
-        return "m" + hashlib.sha256(json.dumps(facts, sort_keys=True).encode()).hexdigest()[:16]
+            analysis += [later, sorted(law.name for law in self.laws)]
+        return "m" + hashlib.sha256(json.dumps(analysis, sort_keys=True).encode()).hexdigest()[:16]
 
     def row(self, point: Point, **cells: Any) -> Row:
         return dict.fromkeys(self.columns) | cells | dict(zip(self.paths, point, strict=True))
@@ -83,34 +83,34 @@ class Study:
     def model_at(self, point: Point) -> Model:
         return self.model.replace(dict(zip(self.paths, point, strict=True)))
 
-    def _solve(self, facts: Facts, neighbour: ModelSolution | None) -> ModelSolution:
+    def _solve(self, analysis: Analysis, neighbour: ModelSolution | None) -> ModelSolution:
         backend = self.backend
         # Only Newton's iteration gains enough from a neighbour to be worth an answer that depends on the order.
-        if isinstance(backend, Newton) and neighbour and facts.is_plain:
-            same_shape = (layout := layout_of(neighbour.model)) and layout.shape == facts.layout.shape
+        if isinstance(backend, Newton) and neighbour and analysis.is_plain:
+            same_shape = (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape
             backend = Newton(warm_start=neighbour) if same_shape else backend
-        solution = solve_quietly(facts, backend or "auto")
+        solution = solve_quietly(analysis, backend or "auto")
         assert isinstance(solution, ModelSolution)
         return solution
 
-    def _cells(self, point: Point, neighbours: list[ModelSolution]) -> Row:
+    def cells(self, point: Point, neighbours: list[ModelSolution]) -> Row:
         try:
-            facts = Facts(self.model_at(point), Request(self.tol, self.memory_limit, threads=self.threads))
+            analysis = Analysis(self.model_at(point), Request(self.tol, self.memory_limit, threads=self.threads))
         except ModelError as error:
             return {"status": INVALID, "reason": str(error)}
         try:
             if self.load_only:
-                require_stable(facts)
-                return {"status": OK, "load": for_json(facts.load)}
-            solution = self._solve(facts, neighbours.pop() if neighbours else None)
-            laws = law_cells(solution, self.laws, facts.request) if self.laws else {}
+                require_stable(analysis)
+                return {"status": OK, "load": for_json(analysis.load)}
+            solution = self._solve(analysis, neighbours.pop() if neighbours else None)
+            laws = law_cells(solution, self.laws, analysis.request) if self.laws else {}
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": error.load}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
             kind = "too large: " if isinstance(error, ResourceError) else ""
             reason = kind + " ".join((str(error) if isinstance(error, QinvError) else repr(error)).split())
-            return {"status": FAILED, "reason": reason, "load": facts.load_if_known}
+            return {"status": FAILED, "reason": reason, "load": analysis.load_if_known}
         if isinstance(self.backend, Newton):
             neighbours.append(solution)
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
@@ -119,7 +119,7 @@ class Study:
 
 def solve_points(study: Study, points: Sequence[Point]) -> list[Row]:
     neighbours: list[ModelSolution] = []
-    return [study.row(point, **study._cells(point, neighbours)) for point in points]
+    return [study.row(point, **study.cells(point, neighbours)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:

@@ -11,10 +11,10 @@ from typing import Any
 
 from .._backends.protocol import Backend
 from .._backends.registry import find_backend
-from .._backends.request import Request
 from .._core.errors import InputWarning, ModelError
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
+from .._engine.request import Request
 from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
 from .._model.model import Model, require_model
 from .constraints import as_listed, laws_among, measure_column

@@ -7,7 +7,7 @@ from .. import options
 from ..terminal import emit, working
 
 if TYPE_CHECKING:
-    from ..._backends.facts import Facts
+    from ..._engine.analysis import Analysis
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -16,11 +16,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_json(parser)
 
 
-def _fit(name: str, facts: "Facts") -> dict[str, Any]:
+def _fit(name: str, analysis: "Analysis") -> dict[str, Any]:
     from ..._backends.protocol import Declined
     from ..._solver.selection import verdict_by_name
 
-    found = verdict_by_name(name, facts)
+    found = verdict_by_name(name, analysis)
     if isinstance(found, Declined):
         return {"backend": name, "fits": False, "memory": None, "seconds": None, "reason": found.reason}
     return {"backend": name, "fits": True, "memory": found.memory, "seconds": found.seconds, "reason": None}
@@ -28,25 +28,25 @@ def _fit(name: str, facts: "Facts") -> dict[str, Any]:
 
 def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
-    from ..._backends.facts import Facts
     from ..._backends.registry import backend_names
-    from ..._backends.request import Request
     from ..._core.machine import format_bytes
-    from ..._model.outline import why_always_stable
+    from ..._engine.analysis import Analysis
+    from ..._engine.request import Request
+    from ..._model.shape import why_always_stable
     from ..._solver.selection import ranked, why_first
     from ..._solver.stability import is_stable, require_stable
 
     with working() as progress:
-        facts = Facts(model, Request(memory_limit=arguments.memory_limit, progress=progress))
-        candidates = ranked(facts)
-        fits = [_fit(name, facts) for name in backend_names()]
+        analysis = Analysis(model, Request(memory_limit=arguments.memory_limit, progress=progress))
+        candidates = ranked(analysis)
+        fits = [_fit(name, analysis) for name in backend_names()]
         found = {
             "valid": True,
             "classes": len(model.classes),
             "arrival_phases": len(model.arrivals.phase_distribution),
             "phases": model.phases,
-            "load": facts.load,
-            "stable": is_stable(facts),
+            "load": analysis.load,
+            "stable": is_stable(analysis),
             "auto": candidates[0].backend.name,
             "reason": why_first(candidates),
         }
@@ -65,4 +65,4 @@ def run(arguments: Namespace) -> None:
     if reason := why_always_stable(model):
         shown[list(found).index("load")] = ("load", f"none: the model is always stable, as {reason}")
     emit(arguments.json, found | {"backends": fits}, [shown, [("backend", "memory", "seconds (rough)"), *rows]])
-    require_stable(facts)
+    require_stable(analysis)

@@ -27,8 +27,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from ..._core.writing import atomic_write, require_writable
     from ..._formats.prism import prism_program
-    from ..._model.outline import level_name, variables_of
     from ..._model.rules import Rules
+    from ..._model.shape import level_name, variables_of
 
     model, path = options.read_model(arguments), Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))

@@ -78,8 +78,8 @@ def _text(fit: "Fit", model: "Model | None") -> str:
 
 
 def run(arguments: Namespace) -> None:
-    from ..._backends.request import Request
     from ..._core.stamps import length_of_time, unit_name
+    from ..._engine.request import Request
     from ..._fitting.fit import fit_log, reordered
     from ..._fitting.log import read_log
     from ..._formats.log_file import Settings, read_entries

@@ -18,15 +18,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
-    from ..._backends.facts import Facts
-    from ..._backends.request import Request
     from ..._core.fields import integer
+    from ..._engine.analysis import Analysis
+    from ..._engine.request import Request
     from ..._solver.solve import solve_and_warn
 
     with working() as progress:
         threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
         request = Request(arguments.tol, arguments.memory_limit, progress, threads)
-        solution = solve_and_warn(Facts(model, request), arguments.backend)
+        solution = solve_and_warn(Analysis(model, request), arguments.backend)
     emit(arguments.json, solution.to_dict(), tables_of(solution))
     plot.names(model.class_names)
     plot.draw(lambda plots, ax: plots.queue_lengths(solution, ax), lambda plots, ax: plots.stock_level(solution, ax))

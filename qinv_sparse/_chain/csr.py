@@ -1,0 +1,116 @@
+"""Links as SciPy's CSR arrays."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.jit import kernel
+from .._core.typing import Floats, Integers, Sparse
+from .._qbd.generator import Level
+from .links import BASE, HIGH, LOW, SHIFT, Links, LinkTable, Profiles, index_type
+
+_PHASES_PER_CALL = 1 << 16  # keeps the links in the cache, and Ctrl-C responsive
+
+
+@kernel
+def _fill_rows(links: Links, profiles: Profiles, task: Any, starts: Integers, columns: Any, values: Floats) -> None:
+    """A row for each phase of each level in turn, of the moves that arrive at the levels `lowest` to `end` − 1.
+
+    With a `diagonal` that is not negative, which is the first phase's number, each row gets minus its whole outflow.
+    """
+    first_level, last_level, lowest, end, width, diagonal = task
+    spans, row, count = profiles.spans, 0, starts[0]
+    for level in range(first_level, last_level):
+        for phase in range(links.starts.size - 1):
+            outflow, stop = 0.0, links.starts[phase + 1]
+            for link in range(links.starts[phase], stop + (diagonal >= 0)):
+                if link == stop:
+                    column, rate = diagonal + phase, -outflow
+                else:
+                    profile = links.profiles[link]
+                    if not spans[profile, LOW] <= level < spans[profile, HIGH]:
+                        continue
+                    rate, arrival = profiles.values[spans[profile, BASE] + level], level + spans[profile, SHIFT]
+                    outflow += rate
+                    if not lowest <= arrival < end:
+                        continue
+                    column = (arrival - lowest) * width + links.targets[link]
+                if rate == 0:
+                    continue
+                slot = count
+                while slot > starts[row] and columns[slot - 1] > column:  # insertion sort: the rows are short
+                    slot -= 1
+                if slot > starts[row] and columns[slot - 1] == column:
+                    values[slot - 1] += rate
+                    continue
+                for moved in range(count, slot, -1):
+                    columns[moved], values[moved] = columns[moved - 1], values[moved - 1]
+                columns[slot], values[slot] = column, rate
+                count += 1
+            row += 1
+            starts[row] = count
+
+
+class _Builder:
+    def __init__(self, shape: tuple[int, int], room: float) -> None:
+        self._shape, self._index = shape, index_type(max(*shape, room))
+        self._starts = np.zeros(shape[0] + 1, np.int64)
+        self._columns, self._values = np.empty(int(room), self._index), np.empty(int(room))
+
+    def fill(self, row: int, links: Links, profiles: Profiles, *task: int) -> None:
+        _fill_rows(links, profiles, task, self._starts[row:], self._columns, self._values)
+
+    def matrix(self) -> Sparse:
+        for array in (self._columns, self._values):
+            array.resize(self._starts[-1], refcheck=False)
+        return sp.csr_array((self._values, self._columns, self._starts.astype(self._index)), shape=self._shape)
+
+
+def entry_count(link_table: LinkTable) -> float:
+    """At most so many moves leave all the link_table's states."""
+    return float(link_table.uses @ (link_table.profiles.spans[:, HIGH] - link_table.profiles.spans[:, LOW]))
+
+
+def moves_between(link_table: LinkTable, lowest: int, end: int) -> Sparse:
+    """From all the link_table's levels to the levels `lowest` to `end` − 1, which may lie beyond them."""
+    phases = link_table.phases
+    builder = _Builder((link_table.depth * phases, (end - lowest) * phases), entry_count(link_table))
+    builder.fill(0, link_table.links(), link_table.profiles, 0, link_table.depth, lowest, end, phases, -1)
+    return builder.matrix()
+
+
+def block_entries(link_table: LinkTable, level: int, step: int) -> float:
+    """At most so many."""
+    spans = link_table.profiles.spans
+    within = (spans[:, LOW] <= level) & (level < spans[:, HIGH]) & (spans[:, SHIFT] == step)
+    return float(link_table.uses @ within) + link_table.phases * (step == 0)
+
+
+def _same_block(link_table: LinkTable, level: int, step: int) -> bool:
+    """As at the level above. The local block's diagonal depends on all moves."""
+    spans, values = link_table.profiles.spans, link_table.profiles.values
+    spans = spans[spans[:, SHIFT] == step] if step else spans
+    here, above = (values[spans[:, BASE] + np.clip(n, spans[:, LOW] - 1, spans[:, HIGH])] for n in (level, level + 1))
+    return bool((here == above).all())
+
+
+def blocks_by_level(link_table: LinkTable) -> list[Level]:
+    """For a chain whose level moves by one at most. Neighbouring levels share the blocks in which they agree."""
+    phases, top, steps = link_table.phases, link_table.depth - 1, {"down": -1, "local": 0, "up": 1}
+    builders = {
+        (level, step): _Builder((phases, phases), block_entries(link_table, level, step))
+        for level in range(top + 1)
+        for step in steps.values()
+        if level + step >= 0 and (level == top or not _same_block(link_table, level, step))
+    }
+    for first in range(0, phases, _PHASES_PER_CALL):
+        links = link_table.links(first, min(_PHASES_PER_CALL, phases - first))
+        for (level, step), builder in builders.items():
+            task = (level, level + 1, level + step, level + step + 1, phases, -1 if step else first)
+            builder.fill(first, links, link_table.profiles, *task)
+    levels, blocks = [], dict[str, Any]()
+    for level in range(top, -1, -1):
+        blocks |= {name: builders.pop((level, s)).matrix() for name, s in steps.items() if (level, s) in builders}
+        levels.append(Level(**blocks | ({} if level else {"down": None})))
+    return levels[::-1]

@@ -1,0 +1,62 @@
+"""A look at a user's events at many near levels and some far ones: how far the level jumps, and whether it repeats."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import ModelError
+from .._core.fields import show
+from .._core.typing import Integers
+from .._qbd.far_drift import FARTHEST_LEVEL
+from .events import Event
+from .grid import Grid, Marginals
+from .tables import Table, Tabulator
+
+_NEAR_ENTRIES, _MOST_NEAR, _FEWEST_NEAR = 20_000, 256, 4
+
+
+def far_levels(tables: Sequence[Table], first: int) -> Integers:
+    """As many as tables like these can afford."""
+    widest = max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1)
+    near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
+    far = np.geomspace(near, FARTHEST_LEVEL, max(_FEWEST_NEAR, near // 4)).astype(np.int64)
+    return first + np.union1d(np.arange(near), far)
+
+
+class FarRules:
+    """From the level `first` on, in the phases that are `seen`."""
+
+    def __init__(self, grid: Grid, events: Sequence[Event], tabulator: Tabulator, first: int, seen: Any) -> None:
+        self._grid, self._levels = grid, far_levels(tabulator.at(np.arange(2)), first)
+        self._seen, self._tables = (
+            seen.reshape(1, *grid.shape),
+            list(zip(events, tabulator.at(self._levels), strict=True)),
+        )
+        self.reset: Event | None = None
+        """An event whose jump grows with the level."""
+        self.jump = 1
+        counted = Marginals(1.0 * self._seen)
+        for event, table in self._tables:
+            happens = table.rates * counted.onto((1, *table.rates.shape[1:])) > 0
+            jump = int(np.abs(table.shifts[happens]).max(initial=0))
+            if jump > FARTHEST_LEVEL // 8:
+                self.reset = event
+            else:
+                self.jump = max(self.jump, jump)
+
+    def require_repeats(self) -> None:
+        """Each event must do the same at every level: move by as many levels, or to the same one."""
+        grid, levels = self._grid, self._levels
+        for event, (rates, offsets, shifts, _) in self._tables:
+            if len(rates) > 1:
+                landing = shifts + grid.along_axes(levels)[grid.level_name]
+                moves_alike = (offsets == offsets[0]) & ((shifts == shifts[0]) | (landing == landing[0]).all(axis=0))
+                differs = ~(np.isclose(rates, rates[0], 1e-13, 0) & (moves_alike | (rates == 0)))
+                if differs.any() and (differs := differs & self._seen).any():
+                    level, phase = divmod(int(differs.argmax()), grid.phases)
+                    raise ModelError(
+                        f"repeats_from is {levels[0]}, but the event {show(event.name)} differs between "
+                        f"({grid.describe(levels[0], phase)}) and ({grid.describe(levels[level], phase)}). "
+                        "Raise repeats_from, or leave it out."
+                    )

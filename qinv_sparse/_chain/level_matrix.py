@@ -1,0 +1,287 @@
+"""A chain's first levels, ready for products and searches.
+
+A vector holds each phase's levels side by side, as [phase, level], padded to whole SIMD vectors.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.jit import aligned_zeros, kernel
+from .._core.lanes import LANES, add_scaled, flushed, load, store, zeros
+from .._core.typing import Floats, Integers
+from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, LinkTable, Profiles, ragged_range
+
+
+def lane_zeros(size: int) -> Floats:
+    """With a margin on both sides, which a shifted load may touch."""
+    return aligned_zeros(size + 2 * LANES)[LANES:-LANES]
+
+
+def _push(links: Links, profiles: Profiles, phase: int, source: Floats, at: int, result: Floats, depth: int) -> None:
+    """Add the flows from one phase, whose levels are source[at:], to the rows of `result` that its links name."""
+    spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
+    for link in range(links.starts[phase], links.starts[phase + 1]):
+        profile, row = np.uint32(links.profiles[np.uint64(link)]), links.targets[np.uint64(link)] * pitch
+        masses, rates = at - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
+        lane, last = spans[profile, FIRST], spans[profile, LAST]
+        while lane < last:
+            total = load(like, result, row + lane)
+            total = add_scaled(total, load(like, source, masses + lane), load(like, values, rates + lane))
+            store(total, result, row + lane)
+            lane += LANES
+        if profiles.staying[profile]:
+            result[row + depth - 1] += profiles.staying[profile] * source[at + depth - 1]
+
+
+push = kernel(_push, allocates=False, inline=True)
+
+
+def _product(entering: Links, profiles: Profiles, own: Floats, x: Floats, result: Floats, depth: int) -> None:
+    """Row by row of the result, and three links at a time where they span all levels: storing is what costs."""
+    spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
+    for phase in range(entering.starts.size - 1):
+        row, held = phase * pitch, 0
+        first_masses = first_rates = second_masses = second_rates = 0
+        for lane in range(row, row + pitch, LANES):
+            store(flushed(add_scaled(like, load(like, x, lane), load(like, own, lane))), result, lane)
+        end = np.uint64(entering.starts[phase + 1])
+        for link in range(np.uint64(entering.starts[phase]), end):
+            profile, source = np.uint32(entering.profiles[link]), entering.targets[link] * pitch
+            masses, rates = source - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
+            lane, last = spans[profile, FIRST], spans[profile, LAST]
+            if profiles.staying[profile]:
+                result[row + depth - 1] += profiles.staying[profile] * x[source + depth - 1]
+            if last - lane < pitch:
+                while lane < last:
+                    total = load(like, result, row + lane)
+                    total = add_scaled(total, load(like, x, masses + lane), load(like, values, rates + lane))
+                    store(total, result, row + lane)
+                    lane += LANES
+            elif held == 2:
+                for lane in range(0, pitch, LANES):
+                    total = add_scaled(
+                        load(like, result, row + lane), load(like, x, masses + lane), load(like, values, rates + lane)
+                    )
+                    total = add_scaled(
+                        total, load(like, x, first_masses + lane), load(like, values, first_rates + lane)
+                    )
+                    total = add_scaled(
+                        total, load(like, x, second_masses + lane), load(like, values, second_rates + lane)
+                    )
+                    store(total, result, row + lane)
+                held = 0
+            else:
+                first_masses, first_rates, second_masses, second_rates = masses, rates, first_masses, first_rates
+                held += 1
+        for _ in range(held):
+            for lane in range(0, pitch, LANES):
+                total = load(like, result, row + lane)
+                total = add_scaled(total, load(like, x, first_masses + lane), load(like, values, first_rates + lane))
+                store(total, result, row + lane)
+            first_masses, first_rates = second_masses, second_rates
+
+
+_product_kernel = kernel(_product, allocates=False)
+
+
+@kernel
+def _add_outflow(links: Links, profiles: Profiles, depth: int, beyond: bool, rates: Floats) -> None:
+    """Of all moves, or only of those that go `beyond` the top level."""
+    for phase in range(len(rates)):
+        row = rates[phase]
+        for link in range(links.starts[phase], links.starts[phase + 1]):
+            profile = links.profiles[link]
+            shift, low, high, base = profiles.spans[profile, :FIRST]
+            for level in range(max(low, depth - shift) if beyond else low, high):
+                row[np.uint64(level)] += profiles.values[np.uint64(base + level)]
+            row[depth - 1] += 0.0 if beyond else profiles.staying[profile]
+
+
+@kernel
+def _add_rates_into(links: Links, profiles: Profiles, depth: int, marked: Any, rates: Floats) -> None:
+    for phase in range(len(rates)):
+        for link in range(links.starts[phase], links.starts[phase + 1]):
+            shift, low, high, base = profiles.spans[links.profiles[link], :FIRST]
+            for level in range(low, min(high, depth - shift)):
+                rates[phase, level] += profiles.values[base + level] * marked[links.targets[link], level + shift]
+
+
+@kernel
+def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: Any, reached: Any) -> None:
+    """Mark what the marked states lead to; or with a `sign` of −1 and reversed links, what leads to them.
+
+    Each phase in the queue passes on only the range of its levels that is new.
+    """
+    phases, spans = len(reached), profiles.spans
+    fresh, unmarked = np.zeros((phases, 2), np.int64), np.full(phases, depth)
+    head = count = 0
+    for phase in range(phases):
+        unmarked[phase] -= reached[phase].sum()
+        if unmarked[phase] < depth:
+            waiting[count], fresh[phase, 1] = phase, depth
+            count += 1
+    while count:
+        phase, head, count = waiting[head], (head + 1) % phases, count - 1
+        low, high = fresh[phase, 0], fresh[phase, 1]
+        fresh[phase, 1] = 0
+        for turn in range(2):  # first the phase's own links, whose finds the others then pass on
+            for link in range(links.starts[phase], links.starts[phase + 1]):
+                profile, target = links.profiles[link], links.targets[link]
+                if (target == phase) == turn or not unmarked[target]:
+                    continue
+                step = sign * spans[profile, SHIFT]
+                lag = 0 if sign > 0 else step
+                first, end = (
+                    max(spans[profile, LOW] - lag, -step, 0),
+                    min(spans[profile, HIGH] - lag, depth - step, depth),
+                )
+                if turn:
+                    first, end = max(first, low), min(end, high)
+                least, most = depth, 0
+                for place in range(first, end):
+                    level = place if step >= 0 else first + end - 1 - place
+                    if (
+                        reached[phase, level]
+                        and not reached[target, level + step]
+                        and profiles.values[spans[profile, BASE] + level + lag] > 0
+                    ):
+                        reached[target, level + step] = True
+                        unmarked[target] -= 1
+                        least, most = min(least, level + step), max(most, level + step + 1)
+                if most and fresh[target, 1]:
+                    fresh[target, 0], fresh[target, 1] = min(fresh[target, 0], least), max(fresh[target, 1], most)
+                elif most:
+                    waiting[(head + count) % phases], fresh[target, 0], fresh[target, 1] = target, least, most
+                    count += 1
+
+
+class _OfLinks:
+    """What follows from the links alone, and is shared by the matrices that have them."""
+
+    def __init__(self, links: Links) -> None:
+        self._links, self._phases = links, len(links.starts) - 1
+
+    @cached_property
+    def sources(self) -> Integers:
+        return np.repeat(np.arange(self._phases, dtype=self._links.targets.dtype), np.diff(self._links.starts))
+
+    @cached_property
+    def reversed(self) -> Links:
+        starts, targets, profiles = self._links
+        turned = sp.csr_array((profiles, targets, starts), shape=(self._phases,) * 2).tocsc()
+        return Links(turned.indptr.astype(np.int64), turned.indices.astype(targets.dtype), turned.data)
+
+
+class LevelMatrix:
+    """A move beyond the top level takes its mass away, unless the matrix is `closed`. That needs whole vectors."""
+
+    def __init__(self, links: Links, profiles: Profiles, depth: int, of_links: Any = None) -> None:
+        self.links, self.profiles, self.depth = links, profiles, depth
+        self._of_links = of_links or _OfLinks(links)
+        self.phases, self.pitch = len(links.starts) - 1, -(-depth // LANES) * LANES
+
+    @classmethod
+    def of(cls, link_table: LinkTable) -> "LevelMatrix":
+        return cls(link_table.links(), link_table.profiles, link_table.depth)
+
+    @property
+    def sources(self) -> Integers:
+        """Each link's own phase."""
+        return self._of_links.sources
+
+    def closed(self, decay: float | None = None) -> "LevelMatrix":
+        """A move beyond the top does not happen. With a `decay`, the top level stands for such a geometric tail."""
+        spans, values, top = self.profiles.spans, self.profiles.values.copy(), self.depth - 1
+        staying = np.zeros(len(spans))
+        if decay is not None:
+            moving = ((spans[:, HIGH] > top) & (spans[:, SHIFT] != 0)).nonzero()[0]
+            places = spans[moving, BASE] + top
+            staying[moving] = values[places] * np.where(spans[moving, SHIFT] > 0, 1, decay)
+            values[places] *= 1 - decay
+        first = np.clip(self.depth - spans[:, SHIFT], spans[:, LOW], spans[:, HIGH])
+        values[ragged_range(spans[:, BASE] + first, spans[:, HIGH] - first)] = 0
+        return self._with(self.profiles._replace(values=values, staying=staying), self.depth)
+
+    def tilted(self, decay: float) -> "LevelMatrix":
+        """A single level as one of a geometric tail: Σ A(shift)·decay^−shift, with the outflow as it was."""
+        spans, values = self.profiles.spans.copy(), self.profiles.values.copy()
+        logs, rates = -spans[:, SHIFT] * np.log(decay), values[spans[:, BASE]]
+        values[spans[:, BASE]] *= np.exp(logs)
+        spans[:, SHIFT], spans[:, FIRST], spans[:, LAST] = 0, 0, LANES
+        return self._with(Profiles(spans, values, self.profiles.staying, -rates * np.expm1(logs)), 1)
+
+    def typical_rates(self) -> Floats:
+        """Each profile's rate at its first level, times the share of the levels that it spans."""
+        spans = self.profiles.spans
+        return self.profiles.values[spans[:, BASE] + spans[:, LOW]] * (spans[:, HIGH] - spans[:, LOW]) / self.depth
+
+    def at_level(self, level: int) -> "LevelMatrix":
+        """One level alone, with the same links."""
+        spans, values = self.profiles.spans.copy(), np.zeros((len(self.profiles.spans) + 1, LANES))
+        inside = np.clip(level, spans[:, LOW] - 1, spans[:, HIGH])
+        values[:-1, 0] = self.profiles.values[spans[:, BASE] + inside]
+        spans[:, LOW], spans[:, HIGH], spans[:, BASE] = 0, values[:-1, 0] > 0, LANES * np.arange(len(spans))
+        return self._with(self.profiles._replace(spans=spans, values=values.ravel()), 1)
+
+    def _with(self, profiles: Profiles, depth: int) -> "LevelMatrix":
+        return LevelMatrix(self.links, profiles, depth, self._of_links)
+
+    def vector(self, by_level: Floats | None = None) -> Floats:
+        """Zeros, or the first levels as given."""
+        vector = lane_zeros(self.phases * self.pitch)
+        if by_level is not None:
+            self.by_level(vector)[: len(by_level)] = by_level.reshape(len(by_level), -1)
+        return vector
+
+    def by_level(self, vector: Floats) -> Floats:
+        """A view of it as [level, phase]."""
+        return vector.reshape(self.phases, self.pitch).T[: self.depth]
+
+    def outflow(self, *, beyond: bool = False) -> Floats:
+        """Each state's rate of moves, or of those beyond the top level."""
+        rates = self.vector()
+        _add_outflow(self.links, self.profiles, self.depth, beyond, rates.reshape(self.phases, self.pitch))
+        return rates
+
+    def rates_into(self, marked: Any) -> Floats:
+        """Each state's rate of moves to those `marked`, as [level, phase]."""
+        rates, rows = self.vector(), np.ascontiguousarray(marked.T)
+        _add_rates_into(self.links, self.profiles, self.depth, rows, rates.reshape(self.phases, self.pitch))
+        return rates
+
+    def scaled(self, factor: float) -> "LevelMatrix":
+        return self._with(self.profiles._replace(values=self.profiles.values * factor), self.depth)
+
+    def product(self, own: Floats, x: Floats, result: Floats) -> Floats:
+        """result = x·(diag(own) + the moves)."""
+        _product_kernel(self._of_links.reversed, self.profiles, own, x, result, self.depth)
+        return result
+
+    def reached(self, marked: Any, *, backward: bool = False) -> Any:
+        """As [level, phase]: the states that those `marked` lead to, or that lead to them."""
+        found, links = np.array(marked.T, order="C"), self._of_links.reversed if backward else self.links
+        _spread(links, self.profiles, self.depth, -1 if backward else 1, np.empty(self.phases, np.int64), found)
+        return found.T
+
+    def only(self, level: int, phase: int) -> Any:
+        marked = np.zeros((self.phases, self.depth), bool).T
+        marked[level, phase] = True
+        return marked
+
+    def closed_class(self, alive: Any, start: tuple[int, int], trusted_levels: int) -> Any:
+        """The one closed class among the `alive` states, which `start` leads to; None if there are several.
+
+        A state above the trusted levels may seem trapped only because its way back leads over the top.
+        """
+        ahead, home = alive, start
+        for _ in range(32):
+            behind = self.reached(self.only(*home), backward=True)
+            if not (astray := (ahead & ~behind)[:trusted_levels]).any():
+                return None if (alive & ~behind)[:trusted_levels].any() else ahead & behind
+            places = astray.ravel().nonzero()[0]
+            home = divmod(int(places[len(places) // 2]), self.phases)
+            ahead = self.reached(self.only(*home))
+        return None

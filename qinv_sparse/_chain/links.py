@@ -1,0 +1,157 @@
+"""From the events' tables to *links*: each phase's moves, with the rates at all levels side by side.
+
+A link has a target phase and a *profile*, which is a change of level and a rate at each of a run of levels. Few
+profiles are distinct, so a chain takes the memory of one level's moves, however deep it is.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.jit import kernel
+from .._core.lanes import LANES
+from .._core.typing import Floats, Integers
+from .grid import to_level_last
+from .tables import Table
+
+SHIFT, LOW, HIGH, BASE, FIRST, LAST = range(6)
+_COMBINATION, _OFFSET, _SHIFT, _LOW, _HIGH, _SOURCE, _STEP, _DIGEST = range(8)
+
+
+class Profiles(NamedTuple):
+    spans: Integers
+    """The change of level; the levels LOW to HIGH − 1 that it leaves; where in `values` level 0's rate would be;
+    and the whole vectors of levels, FIRST to LAST − 1, that cover those at which it arrives."""
+    values: Floats
+    staying: Floats
+    """The rate at which the top level makes the move's change of phase, but stays."""
+    leaking: Floats
+    """A further rate, out of the top level and to nowhere."""
+
+
+class Links(NamedTuple):
+    starts: Integers
+    targets: Any
+    profiles: Any
+
+
+@kernel
+def mixed(digest: Any, value: Any) -> Any:
+    """A step of a 64-bit hash."""
+    word = (np.uint64(digest) ^ np.uint64(value)) * np.uint64(0xBF58476D1CE4E5B9) + np.uint64(0x9E3779B97F4A7C15)
+    word = (word ^ (word >> np.uint64(29))) * np.uint64(0x94D049BB133111EB)
+    return np.int64(word ^ (word >> np.uint64(32)))
+
+
+@kernel
+def _find_runs(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integers, depth: int, runs: Any) -> int:
+    """Split the rows between `edges` into runs of levels with one offset and shift. Counts if `runs` is empty."""
+    count = 0
+    for row in range(edges.size - 1):
+        start, end = edges[row], edges[row + 1]
+        at = start
+        while at < end:
+            if not (rates[at] > 0 and (offsets[at] or shifts[at])):
+                at += 1
+                continue
+            first, last, digest = at, at, mixed(shifts[at], at - start)
+            while at < end and (rates[at] == 0 or (offsets[at] == offsets[first] and shifts[at] == shifts[first])):
+                if rates[at] > 0:
+                    last, digest = at, mixed(digest + at - start, bits[at])
+                at += 1
+            if len(runs):
+                run, constant = runs[count], end - start == 1
+                run[_COMBINATION], run[_OFFSET], run[_SHIFT] = row, offsets[first], shifts[first]
+                run[_LOW], run[_HIGH] = first - start, depth if constant else last + 1 - start
+                run[_SOURCE], run[_STEP], run[_DIGEST] = start, not constant, digest + constant
+            count += 1
+    return count
+
+
+@kernel
+def _list_links(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int, links: Links) -> None:
+    """For the phases from `first` on. `rows` comes as each event's first row, and follows the phase."""
+    run_starts, offsets, profiles = runs
+    digits, rest = np.zeros(sizes.size, np.int64), first
+    for axis in range(sizes.size - 1, -1, -1):
+        rest, digits[axis] = divmod(rest, sizes[axis])
+        for event in range(rows.size):
+            rows[event] += digits[axis] * strides[axis, event]
+    count = 0
+    for phase in range(links.starts.size - 1):
+        for row in rows:
+            for run in range(run_starts[row], run_starts[row + 1]):
+                links.targets[count], links.profiles[count] = first + phase + offsets[run], profiles[run]
+                count += 1
+        links.starts[phase + 1] = count
+        for axis in range(sizes.size - 1, -1, -1):
+            step = 1 if digits[axis] + 1 < sizes[axis] else -digits[axis]
+            digits[axis] += step
+            for event in range(rows.size):
+                rows[event] += step * strides[axis, event]
+            if step > 0:
+                break
+
+
+def ragged_range(starts: Integers, lengths: Integers) -> Integers:
+    """The ranges that begin at `starts`, one after another."""
+    return np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
+
+
+def index_type(largest: float) -> Any:
+    return np.int32 if largest < 2**31 else np.int64
+
+
+def _profiles(runs: Integers, rates: Floats, depth: int) -> Profiles:
+    shift, low, high = runs[:, _SHIFT], runs[:, _LOW], runs[:, _HIGH]
+    lengths = high - low
+    base = (lengths + LANES).cumsum() - lengths - low  # zeros lie between the runs, for the vectors to overhang
+    owner, levels = np.repeat(np.arange(len(runs)), lengths), ragged_range(low, lengths)
+    values = np.zeros(len(levels) + LANES * (len(runs) + 1))
+    values[base[owner] + levels] = rates[runs[owner, _SOURCE] + levels * runs[owner, _STEP]]
+    first, last = np.clip(low + shift, 0, depth), np.clip(high + shift, 0, depth)
+    covered = first // LANES * LANES, np.where(first < last, -(-last // LANES) * LANES, 0)
+    return Profiles(np.column_stack([shift, low, high, base, *covered]), values, *np.zeros((2, len(runs))))
+
+
+class LinkTable:
+    """The moves out of `depth` levels. Those that change nothing are left out."""
+
+    def __init__(self, shape: tuple[int, ...], tables: Sequence[Table], depth: int) -> None:
+        self._sizes, self.depth, self.phases = np.array(shape, np.int64), depth, int(np.prod(shape, dtype=np.int64))
+        shapes = np.array([table.rates.shape for table in tables])
+        widths, rows = shapes[:, 0], shapes[:, 1:].prod(axis=1)
+        strides = rows[:, None] // shapes[:, 1:].cumprod(axis=1) * (shapes[:, 1:] > 1)
+        self._strides, self._first_rows = np.ascontiguousarray(strides.T), rows.cumsum() - rows
+
+        ends = (widths * rows).cumsum()
+
+        def joined(part: str, kind: Any) -> Any:
+            whole = np.empty(ends[-1], kind)
+            for table, end in zip(tables, ends, strict=True):
+                array = to_level_last(getattr(table, part))
+                whole[end - array.size : end].reshape(array.shape)[...] = array
+            return whole
+
+        rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)
+        given = (rates, rates.view(np.int64), offsets, shifts, np.append(0, np.repeat(widths, rows).cumsum()), depth)
+        runs = np.empty((_find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64)
+        _find_runs(*given, runs)
+        _, distinct, profile = np.unique(runs[:, _DIGEST], return_index=True, return_inverse=True)
+        self.profiles = _profiles(runs[distinct], rates, depth)
+        counts = np.bincount(runs[:, _COMBINATION], minlength=rows.sum())
+        self._runs = (np.append(0, counts.cumsum()), runs[:, _OFFSET].copy(), profile)
+        self._most_links = int(np.maximum.reduceat(counts, self._first_rows).sum())
+        self.uses = np.bincount(profile, np.repeat(self.phases // rows, rows)[runs[:, _COMBINATION]], len(distinct))
+        """How many links have each profile."""
+
+    def links(self, first: int = 0, count: int | None = None) -> Links:
+        """Of `count` phases from `first`, or of all."""
+        room = int(self.uses.sum()) if count is None else count * self._most_links
+        starts = np.zeros((count or self.phases) + 1, np.int64)
+        links = Links(starts, np.empty(room, index_type(self.phases)), np.empty(room, np.int32))
+        _list_links(self._sizes, self._strides, self._first_rows.copy(), self._runs, first, links)
+        used = links.targets[: starts[-1]]
+        assert used.min(initial=0) >= 0 and used.max(initial=0) < self.phases  # the kernels do not check bounds
+        return links

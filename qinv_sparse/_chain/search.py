@@ -1,0 +1,201 @@
+"""The states that a chain can reach, by a breadth-first search on arrays of keys; and the moves among them."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._core.errors import ModelError
+from .._core.typing import Floats, Integers, Sparse
+from .events import Description, Event
+from .grid import ENDLESS, Grid, ListedGrid
+from .links import index_type
+from .tables import event_table, on_what_it_reads, require_sound, require_states
+
+_SMALL_BOX, _FULL_ENOUGH, _BYTES_PER_COMBINATION = 2**17, 8, 120
+_BYTES_PER_STATE, _BYTES_PER_MOVE = 250, 50
+_LARGEST_TABLE, _DEEP, _NARROW, _MOST_AHEAD = 2**18, 48, 2**10, 2**17
+_STATES_PER_ROUND = 200  # a round costs as much as so many states, however few it finds
+_UNKNOWN, _IDLE, _HAPPENS = range(3)
+LEVEL_0 = np.zeros(1, np.int64)
+
+
+class _Outcomes:
+    """What one event does. It is called once for each combination that turns up of the variables that it reads."""
+
+    def __init__(self, box: Grid, event: Event, count: int, budget: int, checked: bool) -> None:
+        self._box, self._event, self._count, self._budget, self._checked = box, event, count, budget, checked
+        self._names, self._sizes = {*event.change, *event.to}, {"": 0}
+        self.run = 4
+        """How many times it seems to repeat."""
+
+    def _evaluated(self, states: ListedGrid) -> tuple[Floats, Any]:
+        table = on_what_it_reads(
+            states,
+            LEVEL_0,
+            self._names,
+            self._budget,
+            lambda x, shape: event_table(states, self._event, x, shape, self._checked),
+        )
+        if self._checked:
+            require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
+        shifts = np.minimum(table.shifts, states.levels or ENDLESS).astype(states.key_type)
+        rates, steps = (
+            np.broadcast_to(a[0], states.phases) for a in (table.rates, table.offsets + shifts * self._box.phases)
+        )
+        return rates, steps
+
+    def moves(self, states: ListedGrid) -> tuple[Integers, Floats, Any]:
+        """The states at which it happens, its rates there, and what it adds to their keys."""
+        if self._sizes.keys() != self._names:
+            box = self._box
+            self._sizes = {name: len(box.variables[name] or range(self._count)) for name in self._names}
+            size = math.prod(self._sizes.values())
+            self._status, self._rates, self._steps = (
+                np.zeros(size * (size <= _LARGEST_TABLE), kind) for kind in (np.int8, np.float64, box.key_type)
+            )
+        if not len(self._status):
+            rates, steps = self._evaluated(states)
+            return (among := (rates > 0).nonzero()[0]), rates[among], steps[among]
+        places = np.zeros(states.phases, np.int32)
+        for name, size in self._sizes.items():
+            places *= size
+            places += states.digits(name)
+        if not (status := self._status.take(places)).all():
+            rows, chosen = (status == _UNKNOWN).nonzero()[0], np.empty(len(self._status), np.int64)
+            chosen[places[rows]] = rows
+            rows = rows[chosen[places[rows]] == rows]
+            rates, steps = self._evaluated(ListedGrid(self._box, states.keys[rows]))
+            if self._sizes.keys() != self._names:  # it reads more than was thought
+                return self.moves(states)
+            self._rates[places[rows]], self._steps[places[rows]] = rates, steps
+            self._status[places[rows]] = np.where(rates > 0, _HAPPENS, _IDLE)
+            status = self._status.take(places)
+        places = places[among := (status == _HAPPENS).nonzero()[0]]
+        return among, self._rates.take(places), self._steps.take(places)
+
+
+def _merged(*runs: Any) -> Any:
+    return np.sort(np.concatenate(runs), kind="stable")
+
+
+def _not_in(keys: Any, known: Any) -> Any:
+    return keys[known.take(np.searchsorted(known, keys), mode="clip") != keys] if len(known) else keys
+
+
+class Reached(NamedTuple):
+    states: ListedGrid
+    moves: Sparse
+    escaping: Floats
+    """Each state's rate of moves beyond the levels searched."""
+    longest_rise: int
+
+
+class Search:
+    """Within `count` levels, and no further than where `until` holds. Only states that are reached are judged."""
+
+    def __init__(self, chain: Description, count: int, budget: int, until: Any = None) -> None:
+        self.box = box = Grid(chain.variables)
+        self._chain, self._count, self._budget, self._until = chain, count, budget, until
+        self._end, self._start = count * box.phases, np.array([box.key(chain.start)], box.key_type)
+        self.width = 1.0
+        """How many states a typical round finds: about so many cut the chain in two."""
+
+    def _prepare(self, checked: bool) -> None:
+        given = (self._count, self._budget, checked)
+        self._events = [_Outcomes(self.box, event, *given) for event in self._chain.events]
+        self._stop = self._until and _Outcomes(self.box, Event("until", 1, when=self._until), *given[:2], False)
+
+    def _going(self, states: ListedGrid) -> tuple[Any, ListedGrid]:
+        """Which of them the chain goes on from."""
+        rows = np.arange(states.phases)
+        rows = np.delete(rows, self._stop.moves(states)[0]) if self._stop else rows
+        return rows, states if len(rows) == states.phases else ListedGrid(self.box, states.keys[rows])
+
+    def _ahead(self, event: _Outcomes, keys: Any, steps: Any) -> Any:
+        """Where one event leads when it is repeated, so that a stock of 100,000 does not take as many rounds."""
+        length = min(event.run, _MOST_AHEAD // len(keys))
+        lines = keys[:, None] + steps[:, None] * np.arange(length).astype(keys.dtype)
+        inside = ((lines >= 0) & (lines < self._end)).ravel().nonzero()[0]
+        rows, states = self._going(ListedGrid(self.box, lines.ravel()[inside]))
+        among, _, again = event.moves(states)
+        places, repeats = inside[rows[among]], np.zeros(lines.shape, bool)
+        repeats.flat[places] = again == steps[places // length]
+        repeats = np.logical_and.accumulate(repeats, axis=1)
+        event.run = 4 * length if repeats[:, -1].mean() > 0.4 else max(2, length // 2)
+        return (lines + steps[:, None])[repeats]
+
+    def keys(self, most: float = math.inf, checked: bool = False) -> Any:
+        """In order; None once there are more than `most`. Checking the functions is left to `reached`."""
+        self._prepare(checked)
+        older, newer, frontier, rounds, moves, squares = self._start[:0], self._start, self._start, 0, 0, 0.0
+
+        def unseen(found: list[Any]) -> Any:
+            keys = np.sort(np.concatenate(found))
+            keys = keys[np.append(True, keys[1:] != keys[:-1])[: len(keys)] & (keys < self._end)]
+            return _not_in(_not_in(keys, newer), older)
+
+        while len(frontier):
+            states, rounds = self._going(ListedGrid(self.box, frontier))[1], rounds + 1
+            outcomes = [event.moves(states) for event in self._events]
+            found = [states.keys[among] + steps for among, _, steps in outcomes]
+            frontier, moves, lines = unseen(found), moves + sum(map(len, found)), []
+            if rounds > _DEEP and not checked and 0 < len(frontier) <= _NARROW:
+                for event, targets, (_, _, steps) in zip(self._events, found, outcomes, strict=True):
+                    if (tips := frontier.take(np.searchsorted(frontier, targets), mode="clip") == targets).any():
+                        lines.append(self._ahead(event, targets[tips][:_NARROW], steps[tips][:_NARROW]))
+            squares += float(len(frontier)) ** 2
+            newer = _merged(newer, frontier := unseen([frontier, *lines]) if lines else frontier)
+            if len(newer) > 4096 + len(older) / 8:
+                older, newer = _merged(older, newer), newer[:0]
+            if (count := len(older) + len(newer)) > most or _STATES_PER_ROUND * rounds > most:
+                return None
+            require_states(count, _BYTES_PER_STATE + _BYTES_PER_MOVE * moves / count, self._budget, "at least ")
+        self.width = max(1.0, squares / count)
+        return _merged(older, newer)
+
+    def keys_if_few(self) -> Any:
+        """None where it is cheaper to take every combination of the variables."""
+        if _BYTES_PER_COMBINATION * (self._end + 5 * self.box.phases) > self._budget:
+            return self.keys()
+        return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
+
+    def _among(self, keys: Any) -> Reached | None:
+        """None if a move leads out of them."""
+        self._prepare(True)
+        states, escaping, kind, farthest = ListedGrid(self.box, keys), np.zeros(len(keys)), index_type(len(keys)), 0
+        (rows, going), parts = self._going(states), []
+        for event in self._events:
+            among, rates, steps = event.moves(going)
+            sources, targets = rows[among], going.keys[among] + steps
+            farthest = max(farthest, int(steps.max(initial=0)))
+            if not (kept := (targets < self._end) & (steps != 0)).all():
+                escaping[sources] += rates * (targets >= self._end)
+                sources, targets, rates = sources[kept], targets[kept], rates[kept]
+            if (keys.take(columns := np.searchsorted(keys, targets), mode="clip") != targets).any():
+                return None
+            parts.append((rates, sources.astype(kind), columns.astype(kind)))
+        rates, sources, columns = map(np.concatenate, zip(*parts, strict=True))
+        del parts
+        moves = sp.csr_array((rates, (sources, columns)), shape=(len(keys),) * 2)
+        return Reached(states, moves, escaping, 1 + farthest // self.box.phases)
+
+    def reached(self, keys: Any) -> Reached:
+        """From the search's own keys. It raises if an event is wrong at one of them."""
+        found = self._among(keys) or self._among(self.keys(checked=True))  # they differ where integers overflow
+        assert found is not None
+        return found
+
+    def reached_again(self, keys: Any) -> Reached | None:
+        """From the keys of a similar chain, if they are just those of this one."""
+        if (home := int(np.searchsorted(keys, self._start[0]))) == len(keys) or keys[home] != self._start[0]:
+            return None
+        try:
+            found = self._among(keys)
+        except ModelError:
+            return None
+        return (
+            found if found and len(csgraph.breadth_first_order(found.moves, home, True, False)) == len(keys) else None
+        )

@@ -1,0 +1,146 @@
+"""The states of a chain of events that can be reached, and the moves among them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.typing import Integers
+from .._qbd.cuts import FIRST_LEVELS, LevelDependent, LevelRates
+from .csr import entry_count, moves_between
+from .events import Description
+from .grid import Grid, ListedGrid
+from .level_matrix import LevelMatrix
+from .links import LinkTable
+from .search import Reached, Search
+from .tables import Table, Tabulator, Unlisted, require_sound, require_states
+
+_BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
+_MANY_PHASES, _SEARCHED_LEVELS = 10_000, 16
+
+
+class Reach(NamedTuple):
+    link_table: LinkTable
+    matrix: LevelMatrix
+    alive: Any
+    """As [level, phase]."""
+
+
+class LevelSpace(LevelDependent):
+    """Levels that share their phases: every combination, or those with these `keys` and any that turn up later.
+
+    `own` says that the rules are the library's: right at every state, and with one closed class.
+    """
+
+    has_levels = True
+
+    def __init__(self, chain: Description, budget: int, own: bool, keys: Any = None) -> None:
+        self.chain, self.budget, self.own = chain, budget, own
+        box = Grid(chain.variables)
+        self._set_grid(box if keys is None else ListedGrid(box, np.unique(keys % box.phases)))
+        self.levels, self.boundary = box.levels, max(chain.repeats_from or 0, 1) - 1
+        self.is_taken_whole = bool(self.levels and (not own or self.levels <= FIRST_LEVELS))
+        """Otherwise it is taken only as deep as its mass goes."""
+        first = max(
+            16 if self.phases > _MANY_PHASES else 40, 2 * self.start[0] + 2
+        )  # a few more cost less than a new start
+        self.first_count = self.levels or 0 if self.is_taken_whole else first
+
+    def _set_grid(self, grid: Grid) -> None:
+        require_states(float(grid.phases) * (1 if self.own else grid.levels or 1), _BYTES_PER_STATE, self.budget)
+        self.grid, self.phases, self.start = grid, grid.phases, grid.place(self.chain.start)
+        self.tabulator = Tabulator(grid, self.chain.events, self.budget, self.own)
+        self.latest: Reach | None = None
+
+    def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
+        return LinkTable(self.grid.shape, self.tabulator.at(levels) if tables is None else tables, len(levels))
+
+    def faulty(self, tables: list[Table], count: int) -> Any:
+        """As [level, phase]: the states at which some event is wrong."""
+        found = np.zeros((count, *self.grid.shape), bool)
+        for table in (table for table in tables if table.faults):
+            wrong = np.zeros(table.rates.shape, bool)
+            wrong.flat[np.concatenate([fault.among for fault in table.faults])] = True
+            found |= wrong
+        return found.reshape(count, -1)
+
+    def require_room(self, count: int, bytes_per_state: float = _BYTES_PER_STATE) -> None:
+        per_phase = _BYTES_PER_PHASE + 30 * len(self.chain.events)
+        require_states(
+            float(count) * self.phases,
+            bytes_per_state + per_phase / count + _BYTES_PER_LEVEL / self.phases,
+            self.budget,
+        )
+
+    def reach(self, count: int) -> Reach:
+        """It raises if an event is wrong at a state that can be reached. The last result is kept."""
+        while self.latest is None or self.latest.matrix.depth != count:
+            self.require_room(count)
+            self.latest, tables = None, self.tabulator.at(levels := np.arange(count))
+            matrix = LevelMatrix.of(link_table := self.link_table(levels, tables))
+            alive = matrix.reached(matrix.only(*self.start))
+            try:
+                require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))
+                self.latest = Reach(link_table, matrix, alive)
+            except Unlisted:
+                self._list_more(count)
+        return self.latest
+
+    def _list_more(self, count: int) -> None:
+        """The phases known so far keep their numbers. A move over the top needs its phase too."""
+        grid = self.grid
+        assert isinstance(grid, ListedGrid)
+        while not (
+            found := np.setdiff1d(
+                Search(self.chain, count, self.budget).keys(checked=True) % grid.box.phases, grid.keys
+            )
+        ).size:
+            count *= 2
+        self._set_grid(ListedGrid(grid.box, np.append(grid.keys, found)))
+
+    def is_whole(self, count: int) -> bool:
+        """Whether the chain never gets beyond these levels."""
+        if count == self.levels:
+            return True
+        _, matrix, alive = self.reach(count)
+        return not matrix.by_level(matrix.outflow(beyond=True))[alive].any()
+
+    def rates(self, count: int, budget: int) -> LevelRates:
+        link_table, matrix, alive = self.reach(count)
+        require_states(alive.size, 100 + _BYTES_PER_ENTRY * entry_count(link_table) / alive.size, budget)
+        escaping, starts = matrix.by_level(matrix.outflow(beyond=True)).ravel(), np.arange(count + 1) * self.phases
+        return LevelRates(moves_between(link_table, 0, count), starts, escaping, alive.ravel())
+
+    def state_name(self, level: int, phase: int) -> str:
+        return self.grid.describe(level, phase)
+
+
+class FiniteSpace(LevelDependent):
+    """A finite chain that reaches few of its variables' combinations, as one level of all its states."""
+
+    has_levels, levels, first_count = False, 1, 1
+
+    def __init__(self, reached: Reached, width: float) -> None:
+        self.grid, self.moves, self.phases, self.width = reached.states, reached.moves, reached.states.phases, width
+
+    def is_whole(self, count: int) -> bool:
+        return True
+
+    def rates(self, count: int, budget: int) -> LevelRates:
+        return LevelRates(self.moves, np.array([0, self.phases]), np.zeros(self.phases))
+
+    def state_name(self, level: int, phase: int) -> str:
+        return self.grid.describe(level, phase)
+
+
+def users_space(chain: Description, budget: int, similar: Any = None) -> LevelSpace | FiniteSpace:
+    """The space of a `similar` chain may spare the search."""
+    box = Grid(chain.variables)
+    count = box.levels or _SEARCHED_LEVELS + 2 * max(box.place(chain.start)[0], chain.repeats_from or 0)
+    search = Search(chain, count, budget)
+    is_alike = isinstance(similar, FiniteSpace) and list(similar.grid.variables.items()) == list(box.variables.items())
+    if is_alike and (reached := search.reached_again(similar.grid.keys)):
+        return FiniteSpace(reached, similar.width)
+    keys = search.keys_if_few()
+    if keys is None or box.levels is None:
+        return LevelSpace(chain, budget, False, keys)
+    return FiniteSpace(search.reached(keys), search.width)

@@ -1,0 +1,181 @@
+"""Whether a chain's levels repeat, how far they jump, and its blocks as a QBD."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._core.errors import ModelError
+from .._core.fields import show
+from .._core.machine import require_memory
+from .._qbd.cuts import Cut
+from .._qbd.generator import Generator, Level
+from .._qbd.process import QBD, qbd_of
+from .._qbd.structure import require_one_class
+from .csr import blocks_by_level, entry_count, moves_between
+from .far_rules import FarRules
+from .grid import Grid
+from .grouped import blocks_by_group, group_blocks
+from .links import SHIFT, LinkTable
+from .space import LevelSpace
+from .tables import require_states
+
+_FEWEST_GLIMPSED, _MOST_GLIMPSED_STATES, _CHECKED_LEVELS = 8, 2_000_000, 4096
+
+
+def _generator(levels: list[Level]) -> Generator:
+    first, *others, shared = levels
+    boundary = [Level(local=first.local, up=first.up), *others]
+    differs = boundary[-1].up is not shared.up and (boundary[-1].up != shared.up).nnz
+    return Generator(shared, boundary + [shared] * bool(differs))
+
+
+class Structure:
+    def __init__(self, space: LevelSpace) -> None:
+        self.space, self.chain, self._budget = space, space.chain, space.budget
+
+    @property
+    def grid(self) -> Grid:
+        return self.space.grid
+
+    @cached_property
+    def _glimpsed(self) -> int:
+        """How many levels to look at first: as many as a solve will begin with, if that is enough."""
+        return max(
+            self.space.first_count, 2 * max(self.space.start[0], self.chain.repeats_from or 0) + _FEWEST_GLIMPSED
+        )
+
+    def _far_rules_within(self, count: int) -> FarRules:
+        first = self.chain.repeats_from or 0
+        _, matrix, alive = self.space.reach(count)
+        seen = (alive[first:] if alive[first:].any() else alive).any(axis=0)
+        far_rules = FarRules(self.grid, self.chain.events, self.space.tabulator, first, seen)
+        if not far_rules.reset:  # the boundary may have longer jumps of its own
+            used = matrix.links.profiles[alive.any(axis=0)[matrix.sources]]
+            far_rules.jump = int(np.abs(matrix.profiles.spans[used, SHIFT]).max(initial=far_rules.jump))
+        if self.chain.repeats_from is not None:
+            far_rules.require_repeats()
+        return far_rules
+
+    @cached_property
+    def far_rules(self) -> FarRules | None:
+        """Of a user's endless chain. It raises if the rules contradict `repeats_from`."""
+        return None if self.grid.levels or self.space.own else self._far_rules_within(self._glimpsed)
+
+    @property
+    def jump(self) -> int:
+        """How many of the chain's levels make one of its repeating blocks."""
+        return self.far_rules.jump if self.repeats and self.far_rules else 1
+
+    @cached_property
+    def _alive_groups(self) -> Any:
+        """As [level, phase], up to a group that all higher ones are like. None if they never become alike."""
+        first, space = self.chain.repeats_from, self.space
+        assert first is not None and self.far_rules is not None
+        jump = self.far_rules.jump
+        groups = max(-(-self._glimpsed // jump), _FEWEST_GLIMPSED + 2 * first // jump)
+        while True:
+            _, matrix, alive = space.reach(groups * jump)
+            middle = groups // 2 * jump
+            below, here, above = (alive[middle + k * jump :][:jump] for k in (-1, 0, 1))
+            if not here.any():
+                return None
+            if (below == here).all() and (here == above).all():
+                if groups * jump > self._glimpsed:
+                    self._far_rules_within(groups * jump)  # more phases may have come into reach
+                if matrix.closed_class(alive, space.start, middle + jump) is None:
+                    return None
+                least = max(1, -(-first // jump), space.start[0] // jump + 1)
+                while middle > least * jump and (alive[middle - jump : middle] == here).all():
+                    middle -= jump
+                return alive[: middle + jump].copy()
+            if 4 * alive.size > _MOST_GLIMPSED_STATES or groups > _CHECKED_LEVELS:
+                return None
+            groups *= 4
+
+    @cached_property
+    def repeats(self) -> bool:
+        if self.chain.repeats_from is None or (self.far_rules is not None and self.far_rules.reset):
+            return False
+        return self.far_rules is None or self._alive_groups is not None
+
+    @cached_property
+    def sample(self) -> LinkTable:
+        """A few levels to estimate from: the boundary and the first that repeats, if there is one."""
+        count = min(
+            self.grid.levels or 2**62, max(1, 3 if self.chain.repeats_from is None else self.chain.repeats_from) + 1
+        )
+        require_states(float(count) * self.grid.phases, 1, self._budget)
+        return self.space.link_table(np.arange(count))
+
+    @cached_property
+    def first_count(self) -> int:
+        """How many levels to solve on first."""
+        boundary = (self.chain.repeats_from or 0) + 16 if self.repeats else 0
+        return max(self.space.first_count, -(-boundary // 8) * 8, 8 * self.far_rules.jump if self.far_rules else 0)
+
+    def far_phases(self, alive: Any) -> Any:
+        """Which phases the repeating levels have, or lead to. `alive` is of the first levels."""
+        return (alive[self.space.boundary + 1 :] if self.space.own else self._alive_groups[-self.jump :]).any(axis=0)
+
+    def generator(self) -> Generator:
+        """The repeating blocks. Under the library's own rules, phases that are out of reach keep their moves."""
+        alive = None if self.space.own else self._alive_groups
+        plain = alive is None or (self.jump == 1 and alive.all())
+        link_table = self.sample if alive is None else self.space.link_table(np.arange(len(alive)))
+        needed = (entry_count(link_table) + link_table.depth * link_table.phases) * (12 if plain else 70)
+        require_memory("Building the generator's blocks", needed, self._budget, "The cycle backend needs none.")
+        if plain:
+            return _generator(blocks_by_level(link_table))
+        rates, home = (
+            moves_between(link_table, -self.jump, link_table.depth + self.jump),
+            self.space.start[0] // self.jump,
+        )
+        return _generator(blocks_by_group(rates, alive, self.jump * self.grid.phases, home))
+
+    def to_qbd(self) -> QBD:
+        grid, space = self.grid, self.space
+        if self.far_rules is not None and self.far_rules.reset:
+            raise ModelError(
+                f"The event {show(self.far_rules.reset.name)} moves {grid.level_name} by no bounded amount, "
+                "so the chain is no QBD. solve takes it as it is."
+            )
+        if self.repeats:
+            return qbd_of(self.generator())
+        if grid.levels is None:
+            return QBD.by_level(_Endless(space, self.far_rules.jump if self.far_rules else 1))
+        cut = Cut(space, grid.levels, self._budget)
+        require_one_class(cut)
+        entries = sp.coo_array(cut.moves)
+        rows, columns = cut.states[entries.row], cut.states[entries.col]
+        jump = int(np.abs(rows // grid.phases - columns // grid.phases).max(initial=1))
+        count, size = -(-grid.levels // jump), jump * grid.phases
+        rates = sp.csr_array((entries.data, (rows, columns + size)), shape=(count * size, (count + 2) * size))
+        alive = np.append(cut.alive, np.zeros(count * size - len(cut.alive), bool))
+        return QBD.by_level(blocks_by_group(rates, alive, size, space.start[0] // jump).__getitem__, levels=count)
+
+
+class _Endless:
+    """The groups of a chain whose rules do not repeat. A state is left out only where an event is wrong at it."""
+
+    def __init__(self, space: LevelSpace, jump: int) -> None:
+        self._space, self._jump, self._checked = space, jump, 0
+
+    def __call__(self, group: int) -> Level:
+        space, jump = self._space, self._jump
+        tables = space.tabulator.at(levels := np.arange(group * jump, (group + 1) * jump))
+        for _, message, kind in (fault for table in tables for fault in table.faults):
+            if kind is not ModelError:
+                raise kind(message(0, f"{space.grid.level_name} = {levels[0]}"))
+        sound = ~space.faulty(tables, jump)
+        if not sound.all() and self._checked <= levels[-1] < _CHECKED_LEVELS:
+            self._checked = max(2 * int(levels[-1]) + 2, space.first_count)
+            space.reach(self._checked)  # raises if the chain can get to such a state
+        link_table = space.link_table(levels, tables)
+        if np.abs(link_table.profiles.spans[:, SHIFT]).max(initial=0) > jump:
+            raise ModelError(
+                f"At {space.grid.level_name} = {levels[0]}, the level jumps further than at the levels looked at; "
+                "give the chain itself to solve."
+            )
+        return group_blocks(moves_between(link_table, -jump, 2 * jump), sound.ravel(), -1 if group else 1)

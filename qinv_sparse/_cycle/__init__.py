@@ -1,1 +1,0 @@
-"""Sweeps over one inventory cycle, which never form the generator."""

@@ -1,0 +1,1 @@
+"""One iteration for every steady state, over sweeps that the laws over time use too."""

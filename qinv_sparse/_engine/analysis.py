@@ -1,0 +1,255 @@
+"""What all backends need to know of a process. Each part is found when first read, so a fallback repeats none."""
+
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._core.decay import Decay
+from .._core.errors import ConvergenceError, ModelError
+from .._core.fields import show
+from .._core.machine import require_memory
+from .._core.typing import EPSILON, Floats
+from .._model.contract import Contract
+from .._model.layout import Layout
+from .._model.model import Model, layout_of
+from .._model.shape import has_orbit
+from .budget import TYPICAL_LEVELS, Budget
+from .memory import Memory
+from .request import Request
+from .sizes import Size, size_of_blocks, size_of_cut, size_of_events, size_of_layout
+from .wavefront.far_level import ModelDrift, drift_bytes
+from .wavefront.tables import MAX_WIDTH
+from .wavefront.time_scales import TimeScales
+
+if TYPE_CHECKING:
+    from .._chain.chain import Chain
+    from .._chain.space import FiniteSpace, LevelSpace
+    from .._chain.structure import Structure
+    from .._qbd.cuts import Cut, LevelDependent
+    from .._qbd.far_drift import FarDrift
+    from .._qbd.generator import Generator
+    from .._qbd.process import QBD
+
+_MOST_DEEPENING = 8  # a lone slow mode needs no depth at all, so the forecast stays low
+
+
+class Analysis:
+    def __init__(self, subject: "Model | Chain | QBD", request: Request, memory: Memory | None = None) -> None:
+        self.memory, self.budget = memory or Memory(), Budget()
+        self.subject: Any = subject
+        self.request, self.model = request, subject if isinstance(subject, Model) else None
+        self.is_plain = self.model is not None and layout_of(self.model) is not None
+        """It is the paper's model, which has a `layout` and `scales`. SciPy's sparse code is then not even loaded."""
+        self.by_events = True
+        """It is a model or a chain, and so has a `space`."""
+        if self.model is None:
+            from .._chain.chain import Chain
+            from .._qbd.process import QBD
+
+            if not isinstance(subject, Chain | QBD):
+                raise ModelError(
+                    f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model."
+                )
+            self.by_events = isinstance(subject, Chain)
+        self._cuts: dict[int, Cut] = {}
+
+    @property
+    def layout(self) -> Layout:
+        layout = layout_of(self.subject)
+        assert layout is not None
+        return layout
+
+    @cached_property
+    def space(self) -> "LevelSpace | FiniteSpace":
+        from .._chain.space import LevelSpace, users_space
+        from .._model.rules import Rules
+
+        if self.model is not None:
+            return LevelSpace(Rules(self.model), self.request.memory_limit, own=True)
+        self.request.progress("finding the states")
+        self.memory.space = space = users_space(self.subject, self.request.memory_limit, self.memory.space)
+        return space
+
+    @cached_property
+    def is_listed(self) -> bool:
+        """It is a finite chain that is held as a list of its states, so has no `structure`."""
+        return self.model is None and self.by_events and not self.space.has_levels
+
+    @cached_property
+    def structure(self) -> "Structure":
+        from .._chain.structure import Structure
+
+        return Structure(self.space)  # type: ignore[arg-type]
+
+    @cached_property
+    def contract(self) -> Contract:
+        is_chain = self.by_events and self.model is None
+        return Contract(self.model, self._marginals if is_chain else None)
+
+    def _marginals(self, masses: Floats) -> list[Floats]:
+        phases = self.space.phases
+        return self.space.grid.marginals(np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0))
+
+    @property
+    def jump(self) -> int:
+        """How many of a user's levels make one of the repeating blocks."""
+        return self.structure.jump if self.by_events and self.model is None and not self.is_listed else 1
+
+    @property
+    def phases(self) -> int:
+        return self.space.phases * self.jump if self.by_events and self.model is None else self.subject.phases
+
+    @cached_property
+    def qbd(self) -> "QBD":
+        if self.is_listed:
+            return self.subject.to_qbd(memory_limit=self.request.memory_limit)
+        return self.structure.to_qbd() if self.by_events else self.subject
+
+    @property
+    def generator(self) -> "Generator":
+        from .._qbd.generator import Generator
+        from .._qbd.process import solver_form
+
+        form = solver_form(self.qbd)
+        assert isinstance(form, Generator)
+        return form
+
+    @cached_property
+    def level_dependent(self) -> "LevelDependent | None":
+        """For a process whose levels are finitely many, or do not repeat."""
+        if self.by_events:
+            return None if self.is_plain or (not self.is_listed and self.structure.repeats) else self.space
+        from .._qbd.cuts import LevelDependent
+        from .._qbd.process import solver_form
+
+        return form if isinstance(form := solver_form(self.qbd), LevelDependent) else None
+
+    @property
+    def first_count(self) -> int:
+        """How many levels to solve on first: all, if they end."""
+        if self.by_events and not self.is_listed:
+            return self.structure.first_count
+        assert self.level_dependent is not None
+        return self.level_dependent.levels or self.level_dependent.first_count
+
+    @property
+    def most_levels(self) -> int | None:
+        return self.level_dependent.levels if self.level_dependent else None
+
+    @cached_property
+    def is_finite(self) -> bool:
+        """Of a level-dependent process: it never gets beyond its first count of levels."""
+        return self.space.is_whole(self.first_count) if self.by_events else self.cut().is_whole
+
+    def cut(self, count: int | None = None) -> "Cut":
+        """The first levels as a sparse matrix. The first cut and the last are kept."""
+        from .._qbd.cuts import Cut
+
+        if (count := count or self.first_count) not in self._cuts:
+            self.request.progress(f"building {count:,} levels")
+            self._cuts = {n: cut for n, cut in self._cuts.items() if n == self.first_count}
+            self._cuts[count] = Cut(self.level_dependent or self.space, count, self.request.memory_limit)
+        return self._cuts[count]
+
+    @cached_property
+    def far_drift(self) -> "FarDrift":
+        """It looks at nothing for a model, which has one mode, or where the levels repeat."""
+        from .._qbd.far_drift import FarDrift, far_levels, rise_over_fall
+        from .drift import far_ratios
+
+        if self.model is not None or (process := self.level_dependent) is None:
+            return FarDrift([], lambda _: None)
+        count = self.first_count
+        if self.by_events:
+            alive, levels = self.structure.space.reach(count).alive, far_levels(count, self.phases)
+            return FarDrift(
+                levels, far_ratios(self.structure.space, levels, alive[alive.any(axis=1)][-count // 4 :].any(axis=0))
+            )
+        cut = self.cut()
+        return FarDrift(
+            far_levels(count, cut.starts[-1] - cut.starts[-2]), lambda level: rise_over_fall(process.pull(level, cut))
+        )
+
+    @cached_property
+    def _first_size(self) -> Size:
+        if self.is_plain:
+            return size_of_layout(self.layout)
+        if self.by_events and not self.is_listed:
+            return size_of_events(self.structure)
+        if self.level_dependent:
+            return size_of_cut(self.cut(), getattr(self.level_dependent, "width", None))
+        return size_of_blocks(self.generator)
+
+    @property
+    def size(self) -> Size:
+        size = self._first_size
+        if self.level_dependent:
+            growth = 1 if self.is_finite else 4
+            return size._replace(states=growth * size.boundary_states, entries=growth * size.nonzeros)
+        levels = self.likely_levels + size.boundary_states / self.phases
+        return size._replace(states=levels * self.phases, entries=levels * size.nonzeros, levels=self.likely_levels)
+
+    @cached_property
+    def scales(self) -> TimeScales:
+        return TimeScales(self.layout, self.subject.arrivals.rates)
+
+    @property
+    def has_drift(self) -> bool:
+        """Otherwise there is no load and no decay rate."""
+        return has_orbit(self.model) if self.model and self.level_dependent else self.level_dependent is None
+
+    @cached_property
+    def drift(self) -> Any:
+        request = self.request
+        request.progress("finding the load")
+        if self.is_plain and self.layout.width <= MAX_WIDTH:
+            what, remedy = f"The load of {self.phases:,} phases", "Reduce the capacities, or raise memory_limit."
+            require_memory(what, drift_bytes(self.layout), request.memory_limit, remedy)
+            return ModelDrift(self.layout, self.scales, self.subject.arrivals.phase_distribution, request.threads)
+        from .._chain.space import LevelSpace
+        from .._chain.structure import Structure
+        from .._model.rules import Rules
+        from .._qbd.drift import QBDDrift
+        from .drift import ChainDrift
+
+        if self.is_plain or not self.by_events:
+            return QBDDrift(self.generator)
+        if self.level_dependent is None:
+            return ChainDrift(self.structure, lambda: self.generator, self.memory)
+        far_out = Structure(LevelSpace(Rules(self.subject, far_out=True), request.memory_limit, own=True))
+        return ChainDrift(far_out, far_out.generator, self.memory)
+
+    @property
+    def load(self) -> float:
+        return float(self.drift.load) if self.has_drift else math.nan
+
+    @property
+    def load_if_known(self) -> float | None:
+        return self.load if "drift" in vars(self) else None
+
+    @cached_property
+    def decay(self) -> Decay:
+        if not self.has_drift:
+            return Decay(math.nan, math.nan)
+        self.request.progress("finding the tail's decay rate")
+        decay: Decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)
+        if not decay.rate < 1 - 4 * EPSILON:
+            raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
+        return decay
+
+    @property
+    def rounding_limit(self) -> float:
+        """The largest error that may be put down to rounding."""
+        return 1e-12 if self.level_dependent else 1e-12 / (1 - self.decay.rate)
+
+    @property
+    def likely_levels(self) -> float:
+        """How deep a truncation will have to go: as usual, until the decay rate is known.
+
+        A tail that is far longer than the load explains comes from slow phases, which leave several slow modes.
+        """
+        if self.level_dependent or "decay" not in vars(self):
+            return TYPICAL_LEVELS
+        return TYPICAL_LEVELS * min(max(1.0, (1 - self.load) / (1 - self.decay.rate) / 4), _MOST_DEEPENING)

@@ -1,0 +1,220 @@
+"""Block Gauss–Seidel along a one-way variable. N holds the moves back to an earlier group, and M all others."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._chain.level_matrix import LevelMatrix, lane_zeros, push
+from .._chain.links import FIRST, Links, Profiles
+from .._core.banded import solve_band, solve_band_from_the_right
+from .._core.errors import ConvergenceError
+from .._core.jit import kernel
+from .._core.typing import Floats, Integers
+from .cells import Cells, Factors
+from .ordering import Ordering
+from .sweep import Sweep
+
+_MAX_TURNS = 20_000
+_WORTH_A_TURN = 0.1  # of a cell's mean share of what is left
+_STATES_PER_CALL = 1 << 21  # keeps Ctrl-C responsive
+
+
+class _Plan(NamedTuple):
+    """An ordering, as the kernels take it."""
+
+    phases: Integers
+    cell_starts: Integers
+    group_starts: Integers
+    onward: Links
+    inner: Links
+    iterated: Any
+
+
+def _advance(
+    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
+) -> int:
+    """A row of x holds a phase's inflow, until it is replaced by its mass. Returns the most turns that a group took."""
+    first_group, last_group, depth, pitch = task
+    phases, cell_starts, (line, waiting, step) = plan.phases, plan.cell_starts, work
+    most = 1
+    for group in range(first_group, last_group):
+        first_cell, last_cell = plan.group_starts[group], plan.group_starts[group + 1]
+        first, last = cell_starts[first_cell], cell_starts[last_cell]
+        if not plan.iterated[group]:
+            start, up, down = factors.kinds[first_cell, 0], factors.kinds[first_cell, 1], factors.kinds[first_cell, 2]
+            size = last - first
+            for member in range(size):
+                row = phases[first + member] * pitch
+                for level in range(depth):
+                    line[np.uint64(up + level * size + member)] = x[np.uint64(row + level)]
+            solve_band(factors.values, start, size * depth, up, down, line)
+            for member in range(size):
+                row = phases[first + member] * pitch
+                for level in range(depth):
+                    mass = line[np.uint64(up + level * size + member)]
+                    x[np.uint64(row + level)] = mass if abs(mass) > 1e-290 else 0.0  # denormals are slow
+        else:
+            inflow = 0.0
+            for place in range(first, last):
+                row, kept = phases[place] * pitch, (place - first) * pitch
+                for level in range(pitch):
+                    waiting[np.uint64(kept + level)] = x[np.uint64(row + level)]
+                    inflow += abs(x[np.uint64(row + level)])
+                    x[np.uint64(row + level)] = 0.0
+            left, turns = inflow, 0
+            while left > tolerance * inflow and turns < _MAX_TURNS:
+                for cell in range(first_cell, last_cell):
+                    start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
+                    begin, size = cell_starts[cell], cell_starts[cell + 1] - cell_starts[cell]
+                    if turns:
+                        due = 0.0
+                        for at in range((begin - first) * pitch, (begin - first + size) * pitch):
+                            due += abs(waiting[np.uint64(at)])
+                        if due * (last_cell - first_cell) <= left * _WORTH_A_TURN:
+                            continue
+                    for member in range(size):
+                        kept = (begin - first + member) * pitch
+                        for level in range(depth):
+                            line[np.uint64(up + level * size + member)] = waiting[np.uint64(kept + level)]
+                        for level in range(pitch):
+                            waiting[np.uint64(kept + level)] = 0.0
+                    solve_band(factors.values, start, size * depth, up, down, line)
+                    for member in range(size):
+                        row = phases[begin + member] * pitch
+                        for level in range(depth):
+                            step[np.uint64(level)] = line[np.uint64(up + level * size + member)]
+                        for level in range(pitch):
+                            x[np.uint64(row + level)] += step[np.uint64(level)]
+                        push(plan.inner, profiles, phases[begin + member], step, 0, waiting, depth)
+                left, turns = 0.0, turns + 1
+                for at in range((last - first) * pitch):
+                    left += abs(waiting[at])
+            most = max(most, turns)
+        for place in range(first, last):
+            push(plan.onward, profiles, phases[place], x, phases[place] * pitch, x, depth)
+    return most
+
+
+_advance_kernel = kernel(_advance, allocates=False, reorder=True)
+
+
+@kernel
+def _push_all(links: Links, profiles: Profiles, x: Floats, result: Floats, depth: int) -> None:
+    for phase in range(links.starts.size - 1):
+        push(links, profiles, phase, x, phase * (x.size // (links.starts.size - 1)), result, depth)
+
+
+@kernel
+def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, depth: int, total: Floats) -> None:
+    """Add the rates of one phase's links times the `rows` that they lead to."""
+    for link in range(links.starts[phase], links.starts[phase + 1]):
+        profile, row = links.profiles[link], rows[links.targets[link]]
+        shift, low, high, base = profiles.spans[profile, :FIRST]
+        for level in range(low, min(high, depth - shift)):
+            total[np.uint64(level)] += profiles.values[np.uint64(base + level)] * row[np.uint64(level + shift)]
+        total[depth - 1] += profiles.staying[profile] * row[depth - 1]
+
+
+@kernel
+def _retreat(
+    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
+) -> int:
+    """As `_advance`, from the right: a row of x holds a phase's source, until it is replaced by its values."""
+    first_group, last_group, depth, pitch = task
+    line, rows, values, most = work[0], x.reshape(-1, pitch), work[1].reshape(-1, pitch), 1
+    for group in range(last_group - 1, first_group - 1, -1):
+        first_cell, last_cell = plan.group_starts[group], plan.group_starts[group + 1]
+        first, last, turns = plan.cell_starts[first_cell], plan.cell_starts[last_cell], 0
+        for phase in plan.phases[first:last]:
+            _pull(plan.onward, profiles, phase, rows, depth, rows[phase])
+        values[: last - first] = 0.0
+        while turns < _MAX_TURNS:
+            change, largest, turns = 0.0, 0.0, turns + 1
+            for cell in range(last_cell - 1, first_cell - 1, -1):
+                start, up, down = factors.kinds[cell]
+                begin, size = plan.cell_starts[cell], plan.cell_starts[cell + 1] - plan.cell_starts[cell]
+                for member in range(size):
+                    total = line[member : size * depth : size]
+                    for level in range(depth):
+                        total[level] = rows[plan.phases[begin + member], level]
+                    _pull(plan.inner, profiles, plan.phases[begin + member], values, depth, total)
+                solve_band_from_the_right(factors.values[start:], size * depth, up, down, line)
+                for member in range(size):
+                    row = values[begin - first + member]
+                    for level in range(depth):
+                        value = line[level * size + member]
+                        change, largest, row[level] = (
+                            max(change, abs(value - row[level])),
+                            max(largest, abs(value)),
+                            value,
+                        )
+            if not plan.iterated[group] or change <= max(tolerance, 4e-16) * largest:
+                break
+        for place in range(first, last):
+            for level in range(depth):
+                rows[plan.phases[place], level] = values[place - first, level]
+        most = max(most, turns)
+    return most
+
+
+def sweep_seconds(states: float, ordering: Ordering, turns: int = 10) -> float:
+    return 1e-4 + 6e-9 * states * (1 + 0.8 * turns * ordering.iterated_share)
+
+
+class BlockSweep(Sweep):
+    """Its vectors are those of the `matrix`, which may be replaced by another with the same links."""
+
+    def __init__(self, matrix: LevelMatrix, ordering: Ordering, budget: int) -> None:
+        self.matrix, self._ordering, self._cells, pitch = (
+            matrix,
+            ordering,
+            Cells(matrix, ordering, budget),
+            matrix.pitch,
+        )
+        subsets = (
+            part._replace(profiles=matrix.links.profiles[part.profiles]) for part in (ordering.onward, ordering.inner)
+        )
+        self._plan = _Plan(ordering.phases, ordering.cell_starts, ordering.group_starts, *subsets, ordering.iterated)  # type: ignore[call-arg]
+        widest, self._iterated = int(np.diff(ordering.firsts).max()), int(ordering.iterated.sum())
+        self._work = (np.zeros(self._cells.room), lane_zeros(widest * pitch), lane_zeros(pitch))
+        self._rows = lane_zeros((matrix.phases + len(ordering.returns)) * pitch)
+        self.x, self._collected = self._rows[: matrix.phases * pitch], self._rows[matrix.phases * pitch :]
+        self.size, self.is_exact = len(self._collected), not self._iterated
+        self.seconds = sweep_seconds(len(self.x), ordering)
+        pieces = np.flatnonzero(np.diff(ordering.firsts * pitch // _STATES_PER_CALL, prepend=-1)).tolist()
+        self._pieces = list(zip(pieces, [*pieces[1:], len(ordering.firsts) - 1], strict=True))
+
+    def factor(self, shift: float = 0.0) -> bool:
+        return self._cells.factor(self.matrix, shift)
+
+    def _run(self, run: Any, pieces: Any, loss: float) -> None:
+        matrix, turns, loss = self.matrix, 1, loss / max(1, self._iterated)
+        for piece in pieces:
+            task = (*piece, matrix.depth, matrix.pitch)
+            turns = max(
+                turns, run(self._plan, matrix.profiles, self._cells.factors, task, loss, self._rows, self._work)
+            )
+            if turns >= _MAX_TURNS:
+                raise ConvergenceError("The moves within one step of the sweep are too many to iterate.")
+        self.seconds = sweep_seconds(len(self.x), self._ordering, turns)
+
+    def left(self, flow: Floats, image: Floats, loss: float, source: Floats | None = None) -> None:
+        self._rows.fill(0)
+        self.x.reshape(-1, self.matrix.pitch)[self._ordering.returns] = flow.reshape(-1, self.matrix.pitch)
+        if source is not None:
+            self.x += source
+        self._run(_advance_kernel, self._pieces, loss)
+        image[:] = self._collected
+
+    def right(self, values: Floats, image: Floats, loss: float, source: Floats | None = None) -> None:
+        self.x[:], self._collected[:] = 0.0 if source is None else source, values
+        self._run(_retreat, reversed(self._pieces), loss)
+        image[:] = self.at_returns(self.x)
+
+    def flow_of(self, x: Floats) -> Floats:
+        self._rows.fill(0)
+        _push_all(self._plan.onward, self.matrix.profiles, x, self._rows, self.matrix.depth)
+        return self._collected.copy()
+
+    def at_returns(self, vector: Floats) -> Floats:
+        return vector.reshape(-1, self.matrix.pitch)[self._ordering.returns].ravel()

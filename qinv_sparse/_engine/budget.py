@@ -1,0 +1,38 @@
+"""How long `auto` stays with a backend. Work is counted, not timed, so that the choice is repeatable."""
+
+import math
+
+from .._core.errors import ConvergenceError
+
+TYPICAL_LEVELS = 40  # most truncated chains settle at 32 or 48
+_PATIENCE = 2
+
+
+class OverBudget(ConvergenceError):
+    """The next backend should be faster than going on with this one."""
+
+
+class Budget:
+    def __init__(self, estimate: float = 1.0, rival: float = math.inf) -> None:
+        """From the seconds that this backend and the next one have estimated."""
+        self.estimate, self._rival, self.spent = estimate, rival, 0.0
+
+    def spend(self, seconds: float) -> None:
+        """Stopping once the rival's price is paid keeps the total within about twice the better choice."""
+        self.spent += seconds
+        if self.spent > max(_PATIENCE * self.estimate, self._rival):
+            raise OverBudget("It was converging far more slowly than estimated.")
+
+    def extend(self, factor: float) -> None:
+        """The problem has proved larger for every backend alike."""
+        self.estimate, self._rival = factor * self.estimate, factor * self._rival
+
+    @property
+    def worth_guarding(self) -> bool:
+        """Until a fair part of the rival's price is spent, going on costs less than a wrong forecast."""
+        return self.spent > self._rival / 4
+
+    def foresee(self, seconds: float) -> None:
+        """`seconds` is what remains, at the rate of convergence seen so far."""
+        if seconds > _PATIENCE * max(self.estimate, self._rival):
+            raise OverBudget("At its rate of convergence it would have taken longer than the next backend.")

@@ -1,0 +1,195 @@
+"""The coarse chain, over *aggregates* of states. It carries what a sweep hardly changes."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._chain.grid import Grid
+from .._chain.level_matrix import LevelMatrix
+from .._chain.links import FIRST, SHIFT, Links, Profiles
+from .._core.banded import factor_band, solve_band
+from .._core.errors import ConvergenceError
+from .._core.jit import kernel
+from .._core.machine import require_memory
+from .._core.typing import Floats, Integers, Sparse
+from .._qbd.blocks import row_of_entries
+
+_FLOOR, _OUTLYING, _SAMPLED_MOVES = 1e-280, 1e-4, 20_000
+_LEAST_WORK, _WORK_PER_STATE = 4e5, 60
+
+
+def _aggregates(
+    digits: Mapping[str, Any], masses: Floats, moves: tuple[Any, Any, Floats], affordable: Callable[[list[int]], bool]
+) -> Integers:
+    """Each variable is cut into bins where its mass is. More go to the one that takes longest to cross a bin.
+
+    `moves` are the sources, targets and flows of some typical ones.
+    """
+    sources, targets, flows = moves
+    ranges, slowness = [], []
+    for positions in digits.values():
+        cumulative = np.bincount(positions, masses).cumsum()
+        low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([_OUTLYING, 1 - _OUTLYING])).tolist()
+        low, high = (
+            (0, len(cumulative) - 1) if len(cumulative) <= 4 else (max(0, low - 1), min(len(cumulative) - 1, high + 1))
+        )
+        diffusion = float(flows @ (1.0 * positions[targets] - positions[sources]) ** 2)
+        ranges.append((low, high - low + 1))
+        slowness.append((high - low + 1) ** 2 / (diffusion + 1e-9 * flows.sum() + 1e-300))
+    counts, growing = [1] * len(ranges), set(range(len(ranges)))
+    while growing:
+        k = max(growing, key=lambda k: slowness[k] / counts[k] ** 2)
+        finer = [*counts[:k], min(ranges[k][1], counts[k] + 1 + counts[k] // 4), *counts[k + 1 :]]
+        if finer != counts and affordable(finer):
+            counts = finer
+        else:
+            growing.remove(k)
+    labels = np.zeros(len(masses), np.int64)
+    for count, (low, size), positions in sorted(zip(counts, ranges, digits.values(), strict=True), key=lambda v: -v[0]):
+        if count > 1:
+            labels = (
+                labels * count
+                + np.clip((np.arange(positions.max() + 1) - low) * count // size, 0, count - 1)[positions]
+            )
+    return (np.bincount(labels) > 0).cumsum()[labels] - 1
+
+
+def _is_affordable(work: float, counts: list[int]) -> bool:
+    """To factor, as a band along the variable with the most bins."""
+    return math.prod(counts) * (3 + math.prod(counts) / max(counts)) ** 2 < work
+
+
+class CoarseChain(ABC):
+    """Its generator is a band, which reaches `up` and `down` from the diagonal."""
+
+    def __init__(self, size: int, up: int, down: int, of_returns: Any, budget: int) -> None:
+        self._size, self._up, self._down, self._of_returns = size, max(up, 1), max(down, 1), of_returns
+        require_memory("The coarse chain", 24.0 * size * (up + down + 3), budget, "Raise memory_limit.")
+
+    @abstractmethod
+    def _weigh(self, x: Floats) -> tuple[Floats, Floats]:
+        """The aggregates' masses, and their flows as [aggregate, column of the band]."""
+
+    def _solve(self, inflow: Floats) -> Floats:
+        line = np.concatenate([np.zeros(self._up), inflow, np.zeros(self._down)])
+        solve_band(self._factors, 0, self._size, self._up, self._down, line)
+        return line[self._up : -self._down]
+
+    def _steady(self, moves: Floats, exits: Floats, pin: int) -> Floats:
+        """Mass that leaves by `exits` comes back at the aggregate `pin`."""
+        self._factors = np.zeros(moves.size)
+        factor_band(moves, exits, self._up, self._down, self._factors)
+        masses = self._solve(np.eye(1, self._size, pin)[0] * exits[pin])
+        if not 0 < (total := masses.sum()) < math.inf:
+            raise ConvergenceError("The probabilities span more orders of magnitude than double precision holds.")
+        return masses / total
+
+    def rebuild(self, x: Floats, flow: Floats, *, rough: bool = False) -> float:
+        """Around x and its flow. If x is `rough`, its likeliest state may be a most unlikely one.
+
+        Returns the probability that x has in the wrong aggregates. No residual shows it where those seldom meet.
+        """
+        masses, moves = self._weigh(x)
+        moves /= (floored := np.maximum(masses, _FLOOR))[:, None]
+        pin, fastest = int(masses.argmax()), moves.max() or 1.0
+        if rough:
+            pin = int(self._steady(moves.copy(), np.full(self._size, 1e-30 * fastest), pin).argmax())
+        self.steady = self._steady(moves, np.eye(1, self._size, pin)[0] * fastest, pin)
+        self._shape = flow / floored[self._of_returns]
+        return float(np.abs(self.steady - masses / masses.sum()).sum()) / 2
+
+    def flow_for(self, masses: Floats) -> Floats:
+        return self._shape * masses.take(self._of_returns)
+
+    def correct(self, residual: Floats, step: Floats) -> None:
+        """step = residual + the flow of the masses, summing to 0, with which this chain carries the residual off."""
+        inflow = np.bincount(self._of_returns, residual, self._size)
+        masses = self._solve(inflow - inflow.sum() * self.steady)
+        np.add(residual, self.flow_for(masses - masses.sum() * self.steady), out=step)
+
+
+class CoarseStates(CoarseChain):
+    """Of a sparse matrix, whose states have these `digits`."""
+
+    def __init__(self, moves: Sparse, digits: Mapping[str, Any], x: Floats, budget: int) -> None:
+        rows, work = row_of_entries(moves), _LEAST_WORK + 10 * _WORK_PER_STATE * len(x)
+        some = slice(None, None, 1 + moves.nnz // _SAMPLED_MOVES | 1)
+        sample = rows[some], moves.indices[some], x[rows[some]] * moves.data[some]
+        for allowed in work / 8.0 ** np.arange(20):  # long jumps widen the band
+            labels = _aggregates(digits, x, sample, functools.partial(_is_affordable, allowed)).astype(np.int32)
+            self._sources = rows[crossing := (across := labels[moves.indices] - labels[rows]).nonzero()[0]]
+            size, up, down = int(labels.max()) + 1, int(across.max(initial=1)), int(-across.min(initial=-1))
+            if float(size) * up * down <= 2 * work:
+                break
+        self._labels, self._rates = labels.astype(np.intp), moves.data[crossing]
+        self._slots = self._labels[self._sources] * (up + down + 1) + down + across[crossing]
+        super().__init__(size, up, down, self._labels, budget)
+
+    def _weigh(self, x: Floats) -> tuple[Any, Any]:
+        x, room = np.maximum(x, _FLOOR), self._size * (self._up + self._down + 1)
+        flows = 1.0 * np.bincount(self._slots, x[self._sources] * self._rates, room)
+        return np.bincount(self._labels, x), flows.reshape(self._size, -1)
+
+
+@kernel
+def _weigh(links: Links, profiles: Profiles, lump_of: Integers, x: Floats, kept: Any, down: int, sums: Any) -> None:
+    """Sum the `kept` states' masses as [lump, level], and their flows as [lump, column of a band, level]."""
+    masses, flows = sums
+    (count, depth), weights, at = masses.shape, np.empty(masses.shape[1]), np.uint64
+    for phase in range(len(x)):
+        own = lump_of[phase]
+        for level in range(depth):
+            weights[level] = max(x[phase, level], _FLOOR) * kept[phase, level]
+            masses[own, level] += weights[level]
+        for link in range(links.starts[phase], links.starts[phase + 1]):
+            profile, across = links.profiles[link], lump_of[links.targets[link]] - own
+            shift, low, high, base = profiles.spans[profile, :FIRST]
+            if across or shift:
+                row, column = at(own), at(down + across + shift * count)
+                for level in range(low, min(high, depth - shift)):
+                    flows[row, column, at(level)] += weights[at(level)] * profiles.values[at(base + level)]
+                flows[own, down + across, depth - 1] += weights[depth - 1] * profiles.staying[profile]
+
+
+class CoarseLevels(CoarseChain):
+    """Every level, but of the phases only a few *lumps*, which ignore the variable that a sweep runs through."""
+
+    def __init__(self, grid: Grid, matrix: LevelMatrix, ordering: Any, kept: Any, x: Floats, budget: int) -> None:
+        """`kept` marks the states of the closed class, as [phase, level]."""
+        self._matrix, self._kept, links, spans = matrix, kept, matrix.links, matrix.profiles.spans
+        shifts, masses = (
+            np.clip(spans[:, SHIFT], 1 - matrix.depth, matrix.depth - 1),
+            x.reshape(matrix.phases, -1).sum(axis=1),
+        )
+        work = (_LEAST_WORK / 30 + _WORK_PER_STATE * matrix.phases / 4) / (max(1, shifts.max()) * max(1, -shifts.min()))
+        some = slice(None, None, 1 + len(links.targets) // _SAMPLED_MOVES | 1)
+        flows = masses[matrix.sources[some]] * matrix.typical_rates()[links.profiles[some]]
+        digits = {name: found for name, found in grid.phase_digits().items() if name != ordering.name}
+        sample = matrix.sources[some], links.targets[some], flows
+        self._lump_of = lump_of = _aggregates(digits, masses, sample, lambda n: math.prod(n) ** 3 < min(work, 2e6))
+        self._count = count = int(lump_of.max()) + 1
+        reach = (across := lump_of[links.targets] - lump_of[matrix.sources]) + count * shifts[links.profiles]
+        up, down = (int(max((s * reach).max(), (s * across).max())) for s in (1, -1))
+        of_returns = lump_of[ordering.returns, None] + count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)
+        super().__init__(count * matrix.depth, up, down, of_returns.ravel(), budget)
+
+    def _weigh(self, x: Floats) -> tuple[Floats, Floats]:
+        matrix = self._matrix
+        masses, flows = (
+            np.zeros((self._count, matrix.depth)),
+            np.zeros((self._count, self._up + self._down + 1, matrix.depth)),
+        )
+        _weigh(
+            matrix.links,
+            matrix.profiles,
+            self._lump_of,
+            x.reshape(matrix.phases, -1),
+            self._kept,
+            self._down,
+            (masses, flows),
+        )
+        return masses.T.ravel(), np.ascontiguousarray(flows.transpose(2, 0, 1)).reshape(self._size, -1)

@@ -1,0 +1,187 @@
+"""The load and the decay rate of a chain of events, from sweeps over a single far level.
+
+η is where the sweep of that level, with each move weighted by η^−shift, has Perron root 1.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._chain.level_matrix import LevelMatrix
+from .._chain.links import BASE, SHIFT
+from .._chain.space import LevelSpace
+from .._chain.structure import Structure
+from .._core.decay import Decay, find_decay
+from .._core.errors import ConvergenceError
+from .._core.krylov import Krylov
+from .._core.typing import EPSILON, Floats, Sparse
+from .._qbd.blocks import off_diagonal
+from .._qbd.cuts import Pull
+from .._qbd.drift import QBDDrift
+from .._qbd.far_drift import rise_over_fall
+from .block_sweep import BlockSweep
+from .memory import Memory
+from .sweep import Sweep
+
+_FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
+_MAX_RESTARTS, _MOST_STEPS = 20, 100
+_ACCURACY = 1e-13
+_BYTES_PER_PHASE = 400
+
+
+class _FarLevel:
+    """One level, in the phases that `seen` lead to."""
+
+    def __init__(self, space: LevelSpace, matrix: LevelMatrix, seen: Any, memory: Memory) -> None:
+        self._space, self._matrix, self._plain, self._memory = space, matrix, matrix.tilted(1.0), memory
+        spans, values = matrix.profiles[:2]
+        self._shifts, self._rates = spans[:, SHIFT], values[spans[:, BASE]]
+        self.alive, self._gap = self._plain.reached(seen[None])[0], 1.0
+        self.pulls = self._by_phase(np.maximum(self._shifts, 0)), self._by_phase(np.maximum(-self._shifts, 0))
+        """Each phase's rates of rise and of fall."""
+
+    def _by_phase(self, weights: Floats) -> Floats:
+        rates = (self._rates * weights)[self._matrix.links.profiles]
+        return np.asarray(np.bincount(self._matrix.sources, rates, self._matrix.phases), np.float64)[self.alive]
+
+    def _moves(self, weights: Any) -> Sparse:
+        starts, targets, profiles = self._matrix.links
+        moves = sp.csr_array(
+            ((self._rates * weights)[profiles], targets.copy(), starts.copy()), shape=(self._matrix.phases,) * 2
+        )
+        moves.sum_duplicates()
+        return off_diagonal(moves[self.alive][:, self.alive])
+
+    def factored_ratio(self) -> float | None:
+        return rise_over_fall(Pull(self._moves(1.0), *self.pulls))
+
+    @cached_property
+    def _block_sweep(self) -> BlockSweep | None:
+        count, one = self.alive.sum(), self._matrix.only(0, int(self.alive.argmax()))
+        if count > _FACTORED_PHASES and all(
+            (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
+        ):
+            if ordering := self._memory.orderings.of(self._space.grid, self._matrix, self.alive):
+                return BlockSweep(self._plain, ordering, self._space.budget)
+            if count > _MOST_FACTORED_PHASES:
+                return None
+        raise ConvergenceError("A factorisation suits these phases better than a sweep.")
+
+    def _sweep(self, decay: float) -> tuple[Sweep, int]:
+        """And how far apart its vectors hold the phases."""
+        if sweep := self._block_sweep:
+            sweep.matrix = self._matrix.tilted(decay)
+            return sweep, sweep.matrix.pitch
+        from .point_sweep import PointSweep
+
+        logs = -self._shifts * math.log(decay)
+        return PointSweep(self._moves(np.exp(logs)), -self._by_phase(np.expm1(logs))), 1
+
+    def _perron(self, decay: float, accuracy: float) -> tuple[float, Floats] | None:
+        """The root, and the masses for a flow that sums to 1. None if those are infinite."""
+        (sweep, pitch), flows = self._sweep(decay), self._memory.far_flows
+        if not sweep.factor():
+            return None
+        (padded, image), following = np.zeros((2, sweep.size)), np.empty(sweep.size // pitch)
+        flow = flows.get(decay == 1, flows.get(True, following[:0]))
+        flow = flow + 1e-100 if len(flow) == len(following) else np.ones(len(following))
+
+        def run(vector: Floats, result: Floats) -> None:
+            padded[::pitch] = vector
+            sweep.left(padded, image, accuracy / 10)
+            result[:] = image[::pitch]
+
+        def masses() -> Floats:
+            return sweep.x[::pitch][self.alive] if pitch > 1 else sweep.x
+
+        krylov, gap = Krylov(len(flow), _MOST_STEPS), 0.0
+        for _ in range(_MAX_RESTARTS):
+            run(flow := np.abs(flow) / np.abs(flow).sum(), following)
+            if not 1e-280 < (root := float(following.sum())) < 1e140:
+                return None if not root < 1 else (1e-280, masses())
+            residual = float(np.abs(following / root - flow).sum())
+            if residual <= accuracy * gap or (residual < 30 * EPSILON and 1e3 * accuracy * gap > 30 * EPSILON):
+                flows[decay == 1] = flow
+                return root, masses()
+            flow = following / root
+            self._gap = gap = min(self._gap, krylov.dominant_vector(run, accuracy * self._gap / 10, flow))
+        raise ConvergenceError("The phases of a far level did not settle.")
+
+    def swept_flows(self, accuracy: float) -> tuple[float, float]:
+        """The levels risen, and those fallen, in a cycle."""
+        if (found := self._perron(1.0, accuracy)) is None:
+            raise ConvergenceError("The phases of a far level did not settle.")
+        return float(found[1] @ self.pulls[0]), float(found[1] @ self.pulls[1])
+
+    def excess(self, decay: float, accuracy: float) -> float:
+        """log(Perron root) / (1 − η). By the balance of flows, the root at η = 1 divides out without cancellation."""
+        if (found := self._perron(decay, accuracy)) is None:
+            return math.inf
+        if abs(found[0] - 1) > 0.1:
+            return math.log(found[0]) / (1 - decay)
+        gain = float(found[1] @ self._by_phase(np.expm1(-self._shifts * math.log(decay))))
+        return math.log1p(gain) / (1 - decay)
+
+
+def _ratio(up: float, down: float) -> float:
+    return up / down if down else math.inf if up else 0.0
+
+
+class ChainDrift:
+    """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
+
+    def __init__(self, structure: Structure, generator: Callable[[], Any], memory: Memory) -> None:
+        self._generator, self._jump, self._memory, space = generator, structure.jump, memory, structure.space
+        space.require_room(1, _BYTES_PER_PHASE)
+        _, matrix, alive = space.latest or space.reach(structure.first_count)
+        far = (structure.chain.repeats_from or 0) + structure.jump
+        self._level = _FarLevel(space, matrix.at_level(far), structure.far_phases(alive), memory)
+        self._flows: tuple[float, float] | None = None
+        with contextlib.suppress(ConvergenceError):
+            self._flows = self._level.swept_flows(_ACCURACY)
+        self.load = _ratio(*self._flows) if self._flows else self._factored.load
+
+    @cached_property
+    def _factored(self) -> QBDDrift:
+        return QBDDrift(self._generator())
+
+    def decay(self, tol: float) -> Decay:
+        if not self.load:
+            return Decay(0.0, 0.0)
+        if self._flows:
+            accuracy, at_one = max(_ACCURACY, tol * (1 - self.load) / 5), self._flows[0] - self._flows[1]
+            with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
+                guess = self._memory.decay or max(self.load, 1e-3)
+                rate, error = find_decay(lambda rate: self._level.excess(rate, accuracy), 0.0, guess, at_one, tol)
+                self._memory.decay = rate
+                return Decay(rate**self._jump, self._jump * (error + tol * (1 - rate) / 5 + 4 * EPSILON))
+        return self._factored.decay(tol)
+
+
+def far_ratios(space: LevelSpace, levels: list[int], seen: Any) -> Callable[[int], float | None]:
+    """The rise over the fall at any of these levels of a chain that does not repeat; or a small bound on it."""
+    tables, memory, known = space.tabulator.at(np.array(levels)), Memory(), dict[bytes, Any]()
+    matrix, wrong = LevelMatrix.of(space.link_table(np.array(levels), tables)), space.faulty(tables, len(levels))
+
+    def ratio(far: _FarLevel) -> float | None:
+        if (bound := _ratio(far.pulls[0].max(), far.pulls[1].min())) < 0.9:
+            return bound
+        try:
+            return _ratio(*far.swept_flows(1e-9))
+        except ConvergenceError:
+            return far.factored_ratio()
+
+    def at(level: int) -> float | None:
+        one = matrix.at_level(row := levels.index(level))
+        if (key := one.profiles.values.tobytes() + wrong[row].tobytes()) not in known:
+            far = _FarLevel(space, one, seen, memory)
+            # Whether a state at which an event is wrong can be reached shows once a cut gets there.
+            known[key] = None if (wrong[row] & far.alive).any() else ratio(far)
+        return known[key]
+
+    return at

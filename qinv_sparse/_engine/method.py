@@ -1,0 +1,130 @@
+"""A method improves a guess at a finite chain's steady state. The engine's own is GMRES on the flow of a sweep."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.errors import ConvergenceError
+from .._core.fixed_point import FixedPoint
+from .._core.krylov import Krylov
+from .._core.typing import EPSILON, Floats
+from .coarse import CoarseChain
+from .sweep import Sweep
+
+_FIRST_STEPS, _MOST_STEPS, _FEWEST_STEPS, _BASIS_BYTES = 30, 160, 12, 7e8
+_TOO_SLOW, _SETTLED, _MAX_REWEIGHINGS = 0.1, 0.05, 12
+
+
+class Method(ABC):
+    @abstractmethod
+    def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
+        """A better vector, and the factor by which its residual fell: about `reduction`, or 0 if it is exact."""
+
+    def misplaced(self, allowed: float) -> float:
+        """The probability that a last check finds in the wrong states."""
+        return 0.0
+
+
+class Given(Method):
+    def __init__(self, improve: Callable[[Floats, float], tuple[Floats, float]]) -> None:
+        self._improve = improve
+
+    def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
+        return self._improve(vector, reduction)
+
+
+class SweptFlow(Method):
+    """The coarse chain is built once plain sweeps gain less than the factor `slowest` each.
+
+    The vector that `improve` returns is the sweep's own. `report` is told of each sweep's cost.
+    """
+
+    def __init__(
+        self,
+        sweep: Sweep,
+        coarse: Callable[[Floats], CoarseChain],
+        slowest: float,
+        budget: int,
+        report: Callable[[float], None],
+    ) -> None:
+        if not sweep.size or not sweep.factor():
+            raise ConvergenceError("The chain does not come round in a cycle.")
+        self._sweep, self._new_coarse, self._slowest, self._report = sweep, coarse, slowest, report
+        self._coarse: CoarseChain | None = None
+        self._most_steps = int(np.clip(min(_BASIS_BYTES, budget / 4) / 8 / sweep.size, _FEWEST_STEPS, _MOST_STEPS))
+        self._allow_steps(_FIRST_STEPS)
+        self._flow, self._image, self._residual, self._stale = np.zeros(0), np.zeros(sweep.size), 1.0, math.inf
+
+    def _allow_steps(self, steps: int) -> None:
+        """A short basis is cheap to keep orthogonal. It grows only if it proves too short."""
+        self._gmres = FixedPoint(Krylov(self._sweep.size, min(steps, self._most_steps)), 1, 1)
+
+    def _run(self, flow: Floats, image: Floats, loss: float) -> None:
+        self._report(self._sweep.seconds)
+        self._sweep.left(flow, image, loss)
+
+    def _measure(self, flow: Floats, loss: float) -> None:
+        """Sweep this flow, losing no more than a share of it, and find its residual."""
+        self._flow = flow = np.abs(flow) * self._returning + 1e-250 * self._returning
+        flow /= flow.sum()
+        self._run(flow, self._image, loss := max(loss, EPSILON / 8))
+        if not abs(self._image.sum() - 1) < 1e-6 + 2 * loss:
+            raise ConvergenceError("Some states of the chain never come round in its cycle.")
+        self._residual = float(np.abs(self._image - flow).sum())
+
+    def _settle(self, loss: float) -> None:
+        """Far from the answer, by turns of a sweep and the coarse chain's steady state."""
+        for turn in range(_MAX_REWEIGHINGS):
+            if turn < 2:
+                self._coarse = coarse = self._new_coarse(self._sweep.x)
+            self._stale = coarse.rebuild(self._sweep.x, self._image, rough=True)
+            if self._stale < _SETTLED:
+                return
+            self._measure(coarse.flow_for(coarse.steady), loss)
+
+    def _cycle(self, reduction: float, loss: float) -> float:
+        """One of GMRES, from the last measurement."""
+        krylov, before = self._gmres.krylov, self._residual
+
+        def change(flow: Floats, image: Floats) -> None:
+            self._run(flow, image, min(0.01, reduction / 5 / krylov.left))
+            image -= flow
+
+        np.subtract(self._image, self._flow, out=krylov.basis[0])
+        if self._coarse is None:
+            reached = self._gmres.add_step(change, self._flow, reduction, self._slowest)
+        else:
+            if self._stale > 1e-3:
+                self._stale = self._coarse.rebuild(self._sweep.x, self._image)
+            reached = self._gmres.corrected_step(
+                change, self._coarse.correct, self._flow, step := np.empty(len(self._flow)), reduction
+            )
+            self._flow += step
+            if reached > _TOO_SLOW and krylov.max_steps < self._most_steps:
+                self._allow_steps(2 * krylov.max_steps)
+        self._measure(self._flow, loss)
+        reached = reached if self._sweep.is_exact else max(reached, reduction / 2)
+        self._gave_up = self._coarse is None and reached > reduction and krylov.taken < krylov.max_steps
+        return max(reached, self._residual / before) if self._residual > 100 * EPSILON else reached
+
+    def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
+        if vector is not self._sweep.x:
+            self._returning = self._sweep.at_returns(vector) > 0
+            self._measure(self._sweep.flow_of(vector), reduction * 1e-3)
+            if not self._slowest and not self._coarse:
+                self._settle(1e-5)
+        reached = self._cycle(reduction, self._residual * reduction * 1e-4) if self._residual else 0.0
+        if reached and self._gave_up and self._residual > 100 * EPSILON:
+            self._settle(self._residual * 1e-3)
+            reached = self._cycle(min(0.01, reduction / reached), self._residual * reduction * 1e-4)
+        return self._sweep.x, reached
+
+    def misplaced(self, allowed: float) -> float:
+        if self._coarse is None and not self._sweep.size < len(self._sweep.x):
+            return 0.0  # two starts are the cheaper check
+        coarse = self._coarse or self._new_coarse(self._sweep.x)
+        self._stale = coarse.rebuild(self._sweep.x, self._image)
+        self._coarse = coarse if self._stale > allowed else self._coarse
+        return self._stale

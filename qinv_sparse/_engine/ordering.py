@@ -1,0 +1,141 @@
+"""The order of a block sweep: along a variable that runs one way, and comes back in long jumps, as a stock does.
+
+The moves back are set aside. The phases then fall into *groups*, which lead only to later ones. A narrow group is
+one *cell*, and is factored with all its levels; a wide one is split into cells, and iterated.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse import csgraph
+
+from .._chain.grid import Grid
+from .._chain.level_matrix import LevelMatrix
+from .._chain.links import SHIFT, Links
+from .._core.typing import Integers
+
+WIDEST_CELL, LONGEST_SHIFT = 72, 4
+_SMALL_CELL = 8  # in a group that is iterated anyway, wider cells cost more than they save
+_LONG_JUMP, _LEAST_SHARE = 1.5, 0.02
+
+
+class _Direction(NamedTuple):
+    flow: float
+    """Roughly, of the moves against it."""
+    name: str
+    against: Any
+    jump: float
+
+
+def _components(size: int, sources: Any, targets: Any) -> Any:
+    """SciPy numbers them against the moves. If it did not, a sweep would be slower, but no less right."""
+    starts = np.append(0, np.bincount(sources, minlength=size).cumsum()).astype(np.int32)
+    graph = sp.csr_array((np.ones(len(targets)), targets.astype(np.int32), starts), shape=(size, size))
+    graph.sum_duplicates()
+    return csgraph.connected_components(graph, connection="strong")[1]
+
+
+def _directions(digits: dict[str, Any], sources: Any, targets: Any, rates: Any) -> list[_Direction]:
+    """For each variable that moves both ways, the way with the lesser flow against it. Least first."""
+    found = []
+    for name, positions in reversed(digits.items()):
+        moving = (steps := positions.take(targets) - positions.take(sources)) * rates
+        ways = [(way, float(rates @ way), abs(float(moving @ way))) for way in (steps > 0, steps < 0)]
+        if travel := min(distance for _, _, distance in ways):
+            way, rate, distance = min(ways, key=lambda w: (round(w[1] / w[2], 3), w[1]))
+            found.append(_Direction(travel * rate / distance, name, way, distance / rate))
+    return sorted(found, key=lambda direction: direction.flow)
+
+
+def _subset(links: Links, kept: Any, targets: Any) -> Links:
+    """Its profiles are, for now, the links' own numbers."""
+    numbers = kept.nonzero()[0]
+    return Links(np.searchsorted(numbers, links.starts), targets[numbers].astype(links.targets.dtype), numbers)
+
+
+class Ordering:
+    """All that a sweep needs which depends on no rate, and on no depth. `name` is the one-way variable's, if any."""
+
+    def __init__(self, matrix: LevelMatrix, alive: Any, name: str | None, groups: Any, cells: Any) -> None:
+        self.name, links, phases = name, matrix.links, alive.nonzero()[0]
+        self.phases = phases = phases[np.lexsort((-cells[phases], -groups[phases]))]
+        self.cell_starts = np.flatnonzero(np.diff(cells[phases], prepend=-1, append=-1))
+        self.group_starts = np.flatnonzero(np.diff(groups[phases[self.cell_starts[:-1]]], prepend=-1, append=-1))
+        """In cells."""
+        self.firsts = firsts = self.cell_starts[self.group_starts]
+        self.places, group_of = np.full((2, matrix.phases), -1)
+        """Each phase's position in the order, or −1."""
+        self.places[phases], group_of[phases] = (
+            np.arange(len(phases)),
+            np.repeat(np.arange(len(firsts) - 1), np.diff(firsts)),
+        )
+        sources, targets = matrix.sources.astype(np.intp), links.targets.astype(np.intp)
+        origin, landing = group_of[sources], group_of[targets]
+        live = (origin >= 0) & (landing >= 0)
+        self.held = live & (cells[sources] == cells[targets]) & _is_short(matrix)
+        """The links that are in the cells' factors."""
+        back, inner = live & (landing < origin), live & (landing == origin) & ~self.held
+        entered = np.bincount(targets[back], minlength=matrix.phases) > 0
+        self.returns: Integers = entered.nonzero()[0]
+        rows = np.where(back, (matrix.phases - 1 + entered.cumsum())[targets], targets)
+        self.onward = _subset(links, live & (landing != origin), rows)
+        """To later groups, and to further rows that collect the flow back."""
+        self.inner = _subset(links, inner, (self.places - firsts[group_of])[targets])
+        """Within a group but not in its factors, with targets counted from its first phase."""
+        self.iterated = (np.bincount(origin[inner], minlength=len(firsts) - 1) > 0) | (np.diff(self.group_starts) > 1)
+        self.iterated_share = float(np.diff(firsts) @ self.iterated / len(phases))
+
+
+def _is_short(matrix: LevelMatrix) -> Any:
+    return (np.abs(matrix.profiles.spans[:, SHIFT]) <= LONGEST_SHIFT)[matrix.links.profiles]
+
+
+def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool = False) -> Ordering | None:
+    """Of the `alive` phases; None if no variable suits.
+
+    A chain that `may_end` needs no cycle: its phases may fall into small groups with nothing set aside.
+    """
+    size, digits = matrix.phases, grid.phase_digits()
+    kept = matrix.sources != matrix.links.targets
+    kept = (kept if alive.all() else kept & alive[matrix.sources] & alive[matrix.links.targets]).nonzero()[0]
+    sources, targets = (ends.take(kept).astype(np.intp) for ends in (matrix.sources, matrix.links.targets))
+    rates, (best, name, groups) = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300, (math.inf, None, None)
+    for direction in _directions(digits, sources, targets, rates):
+        flow = direction.flow + _LEAST_SHARE * rates.sum()
+        if direction.jump > _LONG_JUMP and (groups is None or np.bincount(groups).max() > _SMALL_CELL):
+            labels = _components(size, sources[~direction.against], targets[~direction.against])
+            # A rare way back is worth little unless it leaves small groups.
+            widest = np.bincount(labels).max()
+            if (score := flow * widest**2) < best and widest <= max(WIDEST_CELL, alive.sum() / 2):
+                best, name, groups = score, direction.name, labels
+    if groups is None and may_end:
+        groups = _components(size, sources, targets)
+        groups = groups if np.bincount(groups).max() <= max(WIDEST_CELL, alive.sum() / 4) else None
+    if groups is None:
+        return None
+    cells, wide = groups, (np.bincount(groups) > WIDEST_CELL)[groups]
+    inside = groups[sources] == groups[targets] if wide.any() else wide[:0]
+    while len(inside) and (split := (wide & (np.bincount(cells) > _SMALL_CELL)[cells])[sources] & inside).any():
+        if not (ways := _directions(digits, sources[split], targets[split], rates[split])):
+            break
+        way = min(ways, key=lambda way: (len(grid.variables[way.name] or ()) <= _SMALL_CELL, way.flow))
+        inside[split.nonzero()[0][way.against]] = False
+        cells = _components(size, sources[inside], targets[inside])
+    return Ordering(matrix, alive, name, groups, cells)
+
+
+class Orderings:
+    """Any order gives the right answer, so one serves for as long as the links and the phases alive stay the same."""
+
+    def __init__(self) -> None:
+        self._known: list[tuple[tuple[Any, ...], Ordering | None]] = []
+
+    def of(self, grid: Grid, matrix: LevelMatrix, alive: Any) -> Ordering | None:
+        shape = (alive, matrix.links.starts, matrix.links.targets, _is_short(matrix))
+        for known, ordering in self._known:
+            if all(map(np.array_equal, shape, known)):
+                return ordering
+        self._known = [(shape, find_ordering(grid, matrix, alive)), *self._known[:1]]
+        return self._known[0][1]

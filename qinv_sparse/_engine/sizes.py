@@ -1,0 +1,76 @@
+"""The size of a process."""
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from .._model.layout import Layout
+
+if TYPE_CHECKING:
+    from .._chain.structure import Structure
+    from .._qbd.cuts import Cut
+    from .._qbd.generator import Generator
+
+_COUNTED_PHASES = 300_000
+
+
+class Size(NamedTuple):
+    """What a backend's estimate may go by. For a model or a chain it is known without building the blocks."""
+
+    nonzeros: float
+    """In the three repeating blocks; or if there are none, in the first levels that are solved on."""
+    down_columns: int
+    boundary_states: int
+    """Or those of the first levels."""
+    unbuilt_bytes: float
+    """What building the blocks would take."""
+    width: float
+    """About how many phases of a repeating level, or states of the first levels, cut their graph in two."""
+    states: float = 0.0
+    entries: float = 0.0
+    levels: float = 0.0
+    """These three are of the truncation that is likely to be needed."""
+
+
+def size_of_layout(layout: Layout) -> Size:
+    phases = math.prod(layout.shape)
+    return Size(
+        layout.nonzeros, layout.slab * layout.max_level, phases, layout.block_bytes, phases / max(layout.shape[:-1])
+    )
+
+
+def size_of_blocks(qbd: "Generator") -> Size:
+    from .._qbd.structure import graph_width, phase_moves
+
+    states, entries = sum(level.local.shape[0] for level in qbd.boundary), qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
+    return Size(entries, len(qbd.down_columns), states, 0.0, graph_width(phase_moves(qbd)))
+
+
+def size_of_cut(cut: "Cut", width: float | None) -> Size:
+    from .._qbd.structure import graph_width
+
+    return Size(cut.moves.nnz + len(cut.states), 0, len(cut.states), 0.0, width or graph_width(cut.moves))
+
+
+def size_of_events(structure: "Structure") -> Size:
+    from .._chain.csr import entry_count
+    from .._chain.links import SHIFT
+
+    space, phases, jump = structure.space, structure.grid.phases, structure.jump
+    longest = max(
+        (min(len(values or ()), phases) for values in map(space.grid.variables.get, space.grid.axes[1:])), default=1
+    )
+    if not structure.repeats:
+        link_table, _, alive = space.reach(structure.first_count)
+        states = int(np.count_nonzero(alive))
+        width = max(1.0, states / max(structure.first_count, longest))
+        return Size(states * (1 + entry_count(link_table) / alive.size), 0, states, 0.0, width)
+    sample, columns = space.latest.link_table if space.latest else structure.sample, phases
+    if phases <= _COUNTED_PHASES:
+        links = space.latest.matrix.links if space.latest else sample.links()
+        columns = int(
+            np.count_nonzero(np.bincount(links.targets[sample.profiles.spans[:, SHIFT].take(links.profiles) < 0]))
+        )
+    nonzeros, boundary = jump * float(sample.uses.sum() + phases), max(jump, space.boundary + 1)
+    return Size(nonzeros, jump * max(columns, 1), phases * boundary, 12 * nonzeros * (boundary + 1), phases / longest)

@@ -1,0 +1,149 @@
+"""A steady state by sweeps: which sweep suits the process, what it will cost, and the iteration over it."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._chain.level_matrix import LevelMatrix
+from .._chain.links import SHIFT
+from .._chain.space import LevelSpace
+from .._core.lanes import LANES
+from .._core.machine import require_memory
+from .._core.typing import Floats
+from .._qbd.cuts import OnCut
+from .._qbd.distribution import Distribution
+from .analysis import Analysis
+from .block_sweep import BlockSweep, sweep_seconds
+from .coarse import CoarseLevels, CoarseStates
+from .depth import likely_count
+from .iteration import iterate
+from .level_stage import LevelStage, Prepare
+from .method import Given, Method, SweptFlow
+from .ordering import LONGEST_SHIFT, Ordering
+from .truncation import ClosedBlocks, LevelTruncation, SparseCut, SparseTruncation, Truncation
+
+_BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
+_SLOWEST_BLOCK_SWEEP, _SLOWEST_POINT_SWEEP, _LONG_VARIABLE = 0.3, 0.9, 24
+
+
+def point_bytes(states: float, entries: float) -> float:
+    return 70 * entries + 250 * states
+
+
+def _jumps_far(matrix: LevelMatrix) -> bool:
+    return bool(np.abs(matrix.profiles.spans[:, SHIFT]).max(initial=0) > LONGEST_SHIFT)
+
+
+def _ordering(analysis: Analysis) -> Ordering | None:
+    """If a block sweep suits. A finite chain's level may itself be the variable that comes round."""
+    if not isinstance(space := analysis.space, LevelSpace):
+        return None
+    _, matrix, alive = space.latest or space.reach(analysis.first_count)
+    if space.levels and _jumps_far(matrix):
+        return None
+    return analysis.memory.orderings.of(space.grid, matrix, alive.any(axis=0))
+
+
+def _turned(analysis: Analysis) -> Analysis:
+    """A finite chain whose first variable comes round in a cycle is swept with another as its level, if that suits."""
+    if analysis.model or not isinstance(space := analysis.space, LevelSpace) or not space.levels or _ordering(analysis):
+        return analysis
+    matrix = space.reach(space.levels).matrix
+    steps = {name: d[matrix.links.targets] - d[matrix.sources] for name, d in space.grid.phase_digits().items()}
+    steady = [name for name in steps if np.abs(steps[name]).max(initial=0) <= LONGEST_SHIFT]
+    name = max(steady, key=lambda name: len(space.grid.variables[name] or ()), default=None)
+    if name is None or len(space.grid.variables[name] or ()) < LANES or not _jumps_far(matrix):
+        return analysis
+    turned = Analysis(
+        analysis.subject.replace(variables={name: space.grid.variables[name], **space.grid.variables}), analysis.request
+    )
+    turned.budget = analysis.budget
+    return turned if _ordering(turned) else analysis
+
+
+def sweep_cost(analysis: Analysis) -> tuple[float, float]:
+    """In bytes and seconds."""
+    if isinstance(space := analysis.space, LevelSpace):
+        first = analysis.first_count
+        memory = space.phases * float(_BYTES_PER_PHASE + _BYTES_PER_STATE * first)
+        if memory > analysis.request.memory_limit:
+            return memory, 1e-6 * memory
+        if ordering := _ordering(analysis):
+            levels = (
+                first if analysis.level_dependent and analysis.is_finite else 2 * max(first, analysis.likely_levels)
+            )
+            return memory, 5e-3 + 25 * sweep_seconds(levels * len(ordering.phases), ordering)
+    size = analysis.size
+    seconds = 3e-2 + 8e-9 * (60 + math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
+    return point_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
+
+
+def sparse_truncation(analysis: Analysis, count: int, needed: Callable[[float, float], float]) -> SparseTruncation:
+    """`needed` gives a method's bytes for so many states and entries."""
+
+    def require_room(states: float, entries: float) -> None:
+        require_memory(
+            f"A chain of {states:,.0f} states",
+            needed(states, entries),
+            analysis.request.memory_limit,
+            "Raise memory_limit.",
+        )
+
+    return (SparseCut if analysis.level_dependent else ClosedBlocks)(analysis, count, require_room)
+
+
+def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = None) -> tuple[Distribution, float]:
+    """On at least `first` levels. It starts from a similar process's answer, and leaves its own for the next."""
+    first = first or (analysis.first_count if analysis.level_dependent else len(analysis.generator.boundary) + 23)
+    if analysis.has_drift and analysis.jump == 1:
+        first = max(first, likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent)))
+    guess = analysis.memory.guess_for(analysis)
+    with np.errstate(all="ignore"):
+        count = first if guess is None else max(first, min(guess.law.held, analysis.most_levels or guess.law.held))
+        solution, error = iterate(analysis, LevelStage(analysis, prepare, count, guess))
+    analysis.memory.keep(analysis, solution)
+    return solution, error
+
+
+def solve_by_sweeps(analysis: Analysis) -> tuple[Distribution, float, int]:
+    """Of any chain of events. The last result is the number of sweeps."""
+    if (turned := _turned(analysis)) is not analysis:
+        found, error, count = solve_by_sweeps(turned)
+        grid, own = turned.space.grid, analysis.space.grid
+        masses = found.folded(turned.first_count).reshape(-1, *grid.shape).transpose([*map(grid.axes.index, own.axes)])
+        solution = OnCut(masses.ravel(), np.arange(len(masses) + 1) * own.phases, True)
+        solution.known_residual = found.known_residual
+        return solution, error, count
+    budget, by_blocks, sweeps = analysis.request.memory_limit, _ordering(analysis) is not None, 0
+
+    def prepare(count: int) -> tuple[Truncation, Method]:
+        def report(seconds: float) -> None:
+            nonlocal sweeps
+            sweeps += 1
+            analysis.budget.spend(seconds)
+            analysis.request.progress(f"cycle: {count} levels, sweep {sweeps}")
+
+        if by_blocks:
+            analysis.structure.space.require_room(count, _BYTES_PER_STATE)
+            levels, grid = LevelTruncation(analysis, count), analysis.space.grid
+            if ordering := _ordering(analysis):
+
+                def coarse(x: Floats) -> CoarseLevels:
+                    return CoarseLevels(grid, levels.matrix, ordering, levels.recurrent.T, x, budget)
+
+                sweep = BlockSweep(levels.matrix, ordering, budget)
+                return levels, SweptFlow(sweep, coarse, _SLOWEST_BLOCK_SWEEP, budget, report)
+        from .point_sweep import PointSweep  # pyamg takes a while to load
+
+        chain = sparse_truncation(analysis, count, point_bytes)
+        if len(chain.states) == 1:
+            return chain, Given(lambda vector, _: (vector, 0.0))
+        states = analysis.space.grid.listed(chain.states)
+        digits = {name: states.ranks(name) for name in states.axes}
+        slowest = 0.0 if max(map(np.ptp, digits.values())) >= _LONG_VARIABLE else _SLOWEST_POINT_SWEEP
+        return chain, SweptFlow(
+            PointSweep(chain.moves), lambda x: CoarseStates(chain.moves, digits, x, budget), slowest, budget, report
+        )
+
+    return *solve_truncated(analysis, prepare, analysis.first_count if by_blocks else None), sweeps

@@ -1,0 +1,69 @@
+"""Many weighted sums of a vector, for about the cost of one pass over it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._chain.level_matrix import LevelMatrix
+from .._core.jit import summing_kernel
+from .._core.typing import Floats, Integers
+
+
+@summing_kernel
+def _summarise(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) -> None:
+    by_group[:] = 0.0
+    for phase in range(len(x)):
+        row, target, total = x[phase], by_group[groups[phase]], 0.0
+        for level in range(row.size):
+            total += row[level]
+            target[level] += row[level]
+        by_phase[phase] = total
+
+
+@summing_kernel
+def _add_terms(terms: Integers, weights: Floats, summary: Floats, readings: Floats) -> None:
+    for term in range(len(terms)):
+        reading, first, end, start = terms[term]
+        values, own, total = summary[first:end], weights[start : start + end - first], 0.0
+        for at in range(values.size):
+            total += values[at] * own[at]
+        readings[reading] += total
+
+
+@summing_kernel
+def weighted_sums(weights: Floats, used: int, vector: Floats) -> Floats:
+    """The rows past the first `used` are all zeros. BLAS would spend longer on waking its threads."""
+    sums = np.zeros(len(weights))
+    for number in range(used):
+        row, total = weights[number], 0.0
+        for at in range(vector.size):
+            total += row[at] * vector[at]
+        sums[number] = total
+    return sums
+
+
+class Functionals:
+    """Each weight is an array over the grid. Those that depend on the level do so with few other variables."""
+
+    def __init__(self, matrix: LevelMatrix, shape: tuple[int, ...], weights: Sequence[Floats]) -> None:
+        grouped = np.broadcast_shapes((1,) * len(shape), *(weight.shape[1:] for weight in weights if len(weight) > 1))
+        count, self._rows, self._count = int(np.prod(grouped)), (matrix.phases, matrix.pitch), len(weights)
+        self._groups = np.broadcast_to(np.arange(count).reshape(grouped), shape).ravel()
+        self._summary = np.zeros(matrix.phases + count * matrix.pitch)
+        terms, kept, used = [], [], 0
+        for number, weight in enumerate(weights):
+            flat, offset = np.broadcast_to(weight[0], shape).ravel(), 0
+            if len(weight) > 1:
+                rows = np.broadcast_to(weight, (matrix.depth, *grouped)).reshape(matrix.depth, -1).T
+                flat, offset = np.pad(rows, ((0, 0), (0, matrix.pitch - matrix.depth))).ravel(), matrix.phases
+            if (places := flat.nonzero()[0]).size:
+                kept.append(flat[places[0] : places[-1] + 1])
+                terms.append((number, offset + places[0], offset + places[-1] + 1, used))
+                used += len(kept[-1])
+        self._terms, self._weights = np.array(terms, np.int64), np.concatenate(kept, dtype=np.float64)
+
+    def __call__(self, vector: Floats) -> Floats:
+        (phases, pitch), summary, readings = self._rows, self._summary, np.zeros(self._count)
+        _summarise(vector.reshape(self._rows), self._groups, summary[:phases], summary[phases:].reshape(-1, pitch))
+        _add_terms(self._terms, self._weights, summary, readings)
+        return readings

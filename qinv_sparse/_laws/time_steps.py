@@ -1,0 +1,161 @@
+"""Three ways through a time step. Each gives the values at any time within it, and their integrals."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from .._core.exponential import expm
+from .._core.machine import require_memory
+from .._core.typing import Floats, Progress
+from .process import Process
+from .resolvent import Resolvent
+
+Reader = Callable[[Floats], Floats]
+"""From a vector to some linear functions of it. The first is its mass."""
+TICKS = 2500
+NEGLIGIBLE = 1e-25
+_MOST_STEPS, _CHECKED_EVERY, _CHECKED_TIMES, _STEPS_PER_SPAN = 72, 4, 64, 12
+
+
+def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
+    """All but some 1e-13 of the probability, and at least up to `end`."""
+    if mean < 1e-300:
+        return slice(0, 1), np.ones(1)
+    reach = 7.3 * math.sqrt(mean) + 15
+    first, last = max(0, int(mean - reach)), max(end, int(mean + reach))
+    logs = np.concatenate([[0.0], np.log(mean / np.arange(first + 1, last)).cumsum()])
+    with np.errstate(under="ignore"):
+        weights = np.exp(logs - logs.max())
+    return slice(first, last), weights / weights.sum()
+
+
+class Ticks:
+    """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
+
+    def __init__(self, process: Process, vector: Floats, read: Reader, progress: Progress) -> None:
+        self._rate = float(process.outflow.max(initial=0)) or 1.0
+        self.span = TICKS / self._rate
+        self._tick = process.tick(self._rate)
+        self._vector, self._spare, self._end = (process.vector() for _ in range(3))
+        self._vector[:], self._mask, self._read, self._progress = vector, process.mask, read, progress
+        self._last = _poisson_window(TICKS)
+        first = read(vector)
+        self._values, self._sums = np.zeros((2, self._last[0].stop + 1, len(first)))
+        self._values[0], self._taken = first, 1
+
+    def _take(self, count: int) -> None:
+        (window, weights), values, begun = self._last, self._values, self._taken
+        while (tick := self._taken) < count:
+            if values[tick - 1, 0] < NEGLIGIBLE:
+                self._taken = count = len(values)
+                break
+            if not tick % 16:
+                self._progress(f"step {tick:,} of {count:,}")
+            self._tick(self._vector, following := self._spare)
+            values[tick] = self._read(following)
+            if window.start <= tick < window.stop:
+                self._end += weights[tick - window.start] * following
+            self._vector, self._spare, self._taken = following, self._vector, tick + 1
+        if count > begun:
+            self._sums[1:count] = values[: count - 1].cumsum(axis=0) / self._rate
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        end, most = 0, self._last[0].stop
+        while True:
+            window, weights = _poisson_window(min(self._rate * time, TICKS), end)
+            self._take(window.stop)
+            found, last = weights @ self._values[window], weights[-1] * self._values[window.stop - 1]
+            # A value that grows fast with the level can outweigh the weights' fall.
+            if window.stop in (1, most) or (np.abs(last) <= 1e-12 * np.maximum(np.abs(found), 1e-3)).all():
+                return found, weights @ self._sums[window]
+            end = min(most, window.stop + len(weights) // 2)
+
+    def end(self) -> Floats:
+        self._take(self._last[0].stop)
+        return self._end * self._mask
+
+    def finished(self) -> "Ticks":
+        """Without its large vectors."""
+        del self._vector, self._spare, self._end, self._tick
+        return self
+
+
+class Projected:
+    """Shift-and-invert Krylov, whose cost does not depend on the fastest rate.
+
+    Its `span` is as much of the time wanted as successive bases agree on, which may be none.
+    """
+
+    def __init__(
+        self, process: Process, resolvent: Resolvent, vector: Floats, read: Reader, wanted: float, accuracy: float
+    ) -> None:
+        self._process, places, shift = process, process.places, _STEPS_PER_SPAN / wanted
+        most = min(_MOST_STEPS, len(places))
+        require_memory("A long time step", 8.0 * most * len(places), process.budget, "Raise memory_limit.")
+        basis, hessenberg, sizes = np.empty((most + 1, len(places))), np.zeros((most + 1, most)), np.zeros(most + 1)
+        self._norm = float(np.linalg.norm(vector[places]))
+        basis[0], earlier, agreed = vector[places] / self._norm, np.full((_CHECKED_TIMES, most), np.inf), 0
+        for count in range(1, most + 1):
+            sizes[count - 1], new = np.abs(basis[count - 1]).sum(), shift * resolvent.solve(shift, basis[count - 1])
+            for _ in range(2):
+                parts = basis[:count] @ new
+                hessenberg[:count, count - 1] += parts
+                new -= parts @ basis[:count]
+            hessenberg[count, count - 1] = rest = np.linalg.norm(new)
+            complete = rest < 1e-14 or count == len(places)
+            basis[count] = new / (rest or 1.0)
+            if count % _CHECKED_EVERY and not complete and count < most:
+                continue
+            generator = shift * (np.eye(count) - np.linalg.inv(hessenberg[:count, :count]))
+            path, step = np.zeros((_CHECKED_TIMES, most)), expm(generator * wanted / _CHECKED_TIMES)
+            for row, before in zip(path, [np.eye(1, most)[0], *path], strict=False):
+                row[:count] = step @ before[:count]
+            close = (
+                np.isfinite(path).all(axis=1)
+                if complete
+                else np.abs(path - earlier) @ sizes[:most] <= accuracy * sizes[0]
+            )
+            if (reach := int(np.append(close, False).argmin())) > agreed:
+                agreed, self._generator, self._weights = reach, generator, path[reach - 1, :count]
+            earlier = path
+            if agreed == _CHECKED_TIMES or complete:
+                break
+        self.span = wanted * agreed / _CHECKED_TIMES
+        if agreed:
+            kept = basis[: len(self._weights)]
+            self._values = self._norm * np.array([read(self._spread(row)) for row in kept])
+            self._end = self._spread(np.maximum(self._norm * self._weights @ kept, 0))
+
+    def _spread(self, values: Floats) -> Floats:
+        vector = self._process.vector()
+        vector[self._process.places] = values
+        return vector
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        size = len(self._generator)
+        bordered = np.zeros((size + 1, size + 1))
+        bordered[:size, :size], bordered[0, size] = self._generator * time, 1
+        flow = expm(bordered)[:size]
+        return flow[:, 0] @ self._values, time * flow[:, size] @ self._values
+
+    def end(self) -> Floats:
+        return self._end
+
+    def finished(self) -> "Projected":
+        del self._end
+        return self
+
+
+class Settled:
+    """The vector keeps its shape for ever, and shrinks at a fixed rate."""
+
+    span = math.inf
+
+    def __init__(self, values: Floats, rate: float) -> None:
+        self._values, self._rate = values, rate
+
+    def at(self, time: float) -> tuple[Floats, Floats]:
+        if not self._rate:
+            return self._values, self._values * min(time, 1e300)
+        return self._values * math.exp(-self._rate * time), self._values * -math.expm1(-self._rate * time) / self._rate

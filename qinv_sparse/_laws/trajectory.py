@@ -1,0 +1,85 @@
+"""Follow a model or a chain to given times, on as many levels as its mass reaches."""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from .._chain.grid import Grid
+from .._chain.tables import Table, require_sound
+from .._core.errors import ConvergenceError, ResourceError
+from .._core.typing import Floats, Integers
+from .._engine.depth import MAX_LEVELS
+from .._solver.stability import is_stable
+from .evolution import Evolution
+from .listed_process import ListedProcess
+from .origin import Origin
+
+Tabulate = Callable[[Grid, Integers], Sequence[Table]]
+_FIRST_LEVELS, _LOOKS = 32, 16
+
+
+class _TooShallow(Exception):
+    pass
+
+
+def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
+    """A model's queue grows by no more than its arrivals, and if it is stable, thins out at its decay rate."""
+    analysis, first = origin.analysis, origin.first_level
+    if analysis.model is None:
+        return 2 * first + _FIRST_LEVELS
+    arrivals = analysis.model.arrivals
+    most = float(arrivals.matrices[1].sum(axis=1).max()) * horizon
+    reach = most + 7 * math.sqrt(most) + 12
+    if not analysis.has_drift:
+        return first + min(reach, _FIRST_LEVELS)
+    if not is_stable(analysis):
+        return first + min(reach, arrivals.rates[0] * horizon * (1 - 1 / analysis.load) + 8 * math.sqrt(most) + 12)
+    with contextlib.suppress(ConvergenceError):
+        decay = max(analysis.decay.rate, 1e-3)
+        visits = max(1.0, min(arrivals.rates[0] * horizon, 1e5) * (1 - decay) ** 2)
+        reach = min(reach, math.log(leak / visits) / math.log(decay) + analysis.model.classes[0].servers)
+    return first + reach
+
+
+class Trajectory:
+    def __init__(self, origin: Origin, times: Floats) -> None:
+        self._origin, self._times, self._request = origin, times, origin.analysis.request
+        self._leak = self._request.tol / 30
+        self._listed: ListedProcess | None = None
+        self._count = origin.count(min(_likely_count(origin, float(times.max()), self._leak), 1e15))
+
+    def _watch(self, integrals: Floats) -> None:
+        if integrals[-1] > self._leak:
+            raise _TooShallow
+
+    def _followed(self, tabulate: Tabulate, is_bounded: bool) -> tuple[Floats, Floats]:
+        process = self._listed or self._origin.process(self._count)
+        self._listed = process if isinstance(process, ListedProcess) else None  # as it took a search
+        tables = tabulate(process.grid, process.levels)
+        require_sound(process.grid, process.levels, tables, process.live.reshape(-1, *process.grid.shape))
+        sums = process.functionals([table.rates for table in tables])
+        evolution = Evolution(process, sums, self._request, self._watch)
+        for time in np.linspace(0, self._times.max(), _LOOKS):  # so that too few levels show early
+            evolution.at(time)
+        values, integrals = map(np.array, zip(*map(evolution.at, self._times.tolist()), strict=True))
+        if not is_bounded and self._count != self._origin.levels and integrals[:, -1].any():
+            # However little mass is lost, it may have taken a large value with it.
+            far = tabulate(*process.beyond())
+            sizes = [max(np.abs(table.rates).max() for table in pair) for pair in zip(tables, far, strict=True)]
+            allowed = self._request.tol / 2 * np.maximum(np.abs(values[:, 1:-1]), 1e-3)
+            if (np.outer(integrals[:, -1], sizes) > allowed).any():
+                raise _TooShallow
+        return (values[:, 1:-1] / values[:, :1]).T, integrals[:, 1:-1].T
+
+    def follow(self, tabulate: Tabulate, *, is_bounded: bool = False) -> tuple[Floats, Floats]:
+        """The mean of each table's rates at each time, and its integral up to then.
+
+        A model's own totals are `is_bounded`: the first count of levels allows for their growth.
+        """
+        while self._count <= MAX_LEVELS or self._origin.levels:
+            with contextlib.suppress(_TooShallow):
+                return self._followed(tabulate, is_bounded)
+            self._count, self._listed = self._origin.count(1.5 * self._count), None
+        raise ResourceError(f"By time {self._times.max():g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")

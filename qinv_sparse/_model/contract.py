@@ -1,0 +1,57 @@
+"""The figures that the accuracy contract covers, and how far two distributions differ in them."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.typing import Floats
+from .._qbd.distribution import Distribution
+from .measures import Measures, Tallied, distance
+from .model import Model
+
+
+class Figures(NamedTuple):
+    model: Model | None
+    measures: Measures | None
+    figures: Floats
+    """All that the contract covers but the level's pmf."""
+
+
+class Contract:
+    """For one solve, of a model or of anything else. `marginals` gives a chain's variables' laws from the phases'."""
+
+    def __init__(self, model: Model | None, marginals: Callable[[Floats], list[Floats]] | None = None) -> None:
+        self._model, self._marginals = model, marginals
+
+    @cached_property
+    def _tallier(self) -> Any:
+        from .tally import Tallier
+
+        return self._model and Tallier(self._model)
+
+    def _of_the_phases(self, distribution: Distribution, measures: Measures | None) -> list[Floats]:
+        if measures:
+            return [measures.comparable()]
+        masses = distribution.phase_marginal
+        return [*self._marginals(masses), masses] if self._marginals else [masses]
+
+    def __call__(self, distribution: Distribution) -> Figures:
+        """Kept with the distribution, as a backend and then the checks each ask for it."""
+        known, model, measures = distribution.measured, self._model, None
+        if not isinstance(known, Figures) or known.model is not model:
+            if model is not None:
+                own = distribution.tallies if isinstance(distribution, Tallied) else None
+                measures = Measures(model, own or self._tallier(distribution))
+            moments = [distribution.law.moment(1), distribution.law.moment(2)]
+            figures = np.concatenate([moments, *self._of_the_phases(distribution, measures)])
+            known = distribution.measured = Figures(model, measures, figures)
+        return known
+
+    def difference(self, first: Distribution, second: Distribution) -> float:
+        count = max(first.law.held, second.law.held) + 3
+        shallow, deep = (np.concatenate([d.law.pmf(count), self(d).figures]) for d in (first, second))
+        if len(shallow) < len(deep):  # higher levels may have more phases
+            shallow = np.pad(shallow, (0, len(deep) - len(shallow)))
+        return distance(shallow, deep)

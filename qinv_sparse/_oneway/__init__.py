@@ -1,1 +1,0 @@
-"""Sweeps through any chain of events, along a variable in which all but a few moves run one way."""
