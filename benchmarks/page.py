@@ -128,11 +128,15 @@ def _largest(results: Results) -> str:
     )
 
 
+_FEATURE_PASSES = dict.fromkeys(("balking", "lost-sales", "servers", "perishing", "fixed-quantity"), 10)
+_FEATURE_PASSES |= {"retrial": 50, "one-for-one": 300, "one-for-one-slow": 300}
+
+
 def _features(results: Results) -> str:
     storm, rows = {found.case["name"]: found for found in results.of("feature_storm")}, []
     for found in results.of("feature"):
         name, peer = found.case["name"], storm.get(found.case["name"])
-        slow = passes(found) > (500 if name.startswith(("one-for-one", "retrial")) else 50)
+        slow = passes(found) > _FEATURE_PASSES.get(name, 25)
         ratio = "" if peer is None else f"{number(peer.ratio)}×" + ", **missed**" * (peer.ratio < 10)
         cells = (duration(found.seconds), number(passes(found)) + ", **missed**" * slow, found.levels, found.iterations)
         rows.append((name, f"{found.phases:,}", *cells, ratio))

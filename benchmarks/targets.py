@@ -124,7 +124,7 @@ def _worst_spares(r: Results) -> float:
 
 _SOJOURNS = [("paper-100", 0), ("paper-100", 1), *(("three-classes", k) for k in range(3))]
 WIDER = [
-    *(_passes(f"{name} as a user's chain", 100, f"users_chain[{name}]") for name in ("paper-100", "three-classes")),
+    *(_passes(f"{name} as a user's chain", 15, f"users_chain[{name}]") for name in ("paper-100", "three-classes")),
     Target(
         "ten times the stock in a user's chain: time", "≤", 15, "×", lambda r: max(s.ratio for s in _chain_growth(r))
     ),
@@ -135,13 +135,20 @@ WIDER = [
         "×",
         lambda r: max(s.memory / s.baseline_memory for s in _chain_growth(r)),
     ),
-    Target("refusing a variable with 1e9 values", "≤", 2, " s", lambda r: r["refusal"].seconds),
+    _passes("one-for-one ordering at a lead time rate of 0.15", 300, "slow_one_for_one"),
+    Target("a later point of a sweep, over the first", "≤", 0.33, "×", lambda r: (r["sweep_point"].ratio - 1) / 20),
+    *(
+        _faster(f"{name} against Storm's fast mode, building included", 5, f"finite_storm[{name}]")
+        for name in ("kanban-4", "fms-5", "polling-15", "cluster-128")
+    ),
+    Target("kanban-5: peak memory", "≤", 3, " GB", lambda r: r["large_kanban"].memory / 1e9),
+    Target("refusing a chain of 1e9 states, with 1 GB to use", "≤", 2, " s", lambda r: r["refusal"].seconds),
     *(
         _faster(f"50 levels of 800 phases against LINE, as {form}", 50, f"ldqbd[{form}]")
         for form in ("events", "blocks")
     ),
     _faster("the tandem queue against Storm's fast mode, building included", 1, "tandem"),
-    _passes("three-classes with impatience", 100, "three_impatient_classes"),
+    _passes("three-classes with impatience", 50, "three_impatient_classes"),
     Target("four-classes with impatience: time", "≤", 600, " s", lambda r: r["four_impatient_classes"].seconds),
     Target(
         "four-classes with impatience: peak memory", "≤", 4, " GB", lambda r: r["four_impatient_classes"].memory / 1e9

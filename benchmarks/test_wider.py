@@ -1,16 +1,21 @@
 """Chains of events and the wider model, from the description to the answer."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import qinv_sparse as qs
 from tests.chains import as_a_user_writes_it, tandem
+from tests.finite_chains import FIGURES, named
 from tests.wider import FEATURES
 
 from . import peers
 from .measuring import allocated, alone, check, digits, full, rounds_for
 from .problems import problem
+from .programs import program
 
 IMPATIENCE = 0.5
 
@@ -44,9 +49,47 @@ def test_chain_growth(timed, facts, factor):
 def test_refusal(timed):
     def refuse():
         with pytest.raises(qs.ResourceError):
-            qs.solve(tandem(5).replace(variables={"first": range(6), "phase": [1, 2], "second": range(10**9)}))
+            qs.solve(named("ring-2-1000000000")[0], memory_limit="1G")
 
-    timed(refuse, 5)
+    timed(refuse, 3)
+
+
+def test_sweep_point(timed, facts):
+    def sweep(count):
+        return qs.sweep(problem("shop"), {"inventory.lead_time_rate": np.linspace(0.4, 0.6, 21)[:count]}, workers=1)
+
+    sweep(2)
+    timed(lambda: sweep(21), 9, against=lambda: sweep(1))
+
+
+@pytest.mark.parametrize("name", ["fms-5", *map(full, ("kanban-4", "polling-15", "cluster-128"))])
+def test_finite_storm(timed, facts, tmp_path, name):
+    def ours():
+        chain, figure = named(name)
+        solution = qs.solve(chain)
+        facts.update(sweeps=solution.report.iterations)
+        return figure(solution)
+
+    assert ours() == pytest.approx(FIGURES[name], rel=1e-9)
+    build, solve = peers.storm_on('R{"figure"}=?[LRA]', "fast", tmp_path)
+    facts["digits"] = digits(timed(lambda: solve(build(program(name))), 2, against=ours), FIGURES[name])
+    assert facts["digits"] >= 3
+
+
+_KANBAN = """
+import resource, qinv_sparse as qs
+from tests.finite_chains import named
+chain, figure = named("kanban-5")
+print(figure(qs.solve(chain, memory_limit="3G")), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+"""
+
+
+@pytest.mark.full
+def test_large_kanban(timed, facts):
+    """In a process of its own, for its peak memory."""
+    figure, memory = map(float, timed(lambda: subprocess.check_output([sys.executable, "-c", _KANBAN]), 1).split())
+    assert figure == pytest.approx(FIGURES["kanban-5"], rel=1e-9)
+    facts.update(memory=memory)
 
 
 def level_dependent_model():
@@ -122,6 +165,12 @@ def test_feature_storm(timed, facts, tmp_path, name):
     build, solve = peers.storm("fast", tmp_path, int(exact.queue_length().quantile(1 - 1e-9)) + 2)
     facts["digits"] = digits(timed(lambda: solve(build(model)), 1, against=lambda: qs.solve(model)), exact.mean_level)
     assert facts["digits"] >= 3
+
+
+@pytest.mark.full
+def test_slow_one_for_one(timed, facts):
+    model = problem("paper-100").replace({"inventory.policy": "one-for-one", "inventory.lead_time_rate": 0.15})
+    solved(timed, facts, lambda: model)
 
 
 def impatient(name):

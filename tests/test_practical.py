@@ -118,7 +118,7 @@ def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
 
 def test_a_truncation_foresees_that_it_will_not_settle_in_time():
     problem = qs.backends.Problem(stored("daynight-92").replace({"class2.capacity": 1}), 1e-9, None, None)
-    problem._analysis.budget = Budget(estimate=1, rival=5)
+    problem._analysed.budget = Budget(estimate=1, rival=5)
     with pytest.raises(OverBudget, match="At its rate of convergence"):
         qs.backends.TruncatedDirect().solve(problem)
 

@@ -252,7 +252,8 @@ def test_a_sweep_over_the_new_fields(tmp_path, suffix):
     grid = {"class1.service_time.stages": [1, 3], "inventory.booking": [False, True], "costs.servers": [2]}
     table = qs.sweep(model, grid, output=path)
     wanted = qs.solve(model.replace({path: values[-1] for path, values in grid.items()}))
-    assert (table[3]["costs.loss"], table[3]["costs.fill_rate"]) == (wanted.costs.loss, wanted.classes[1].fill_rate)
+    found = (table[3]["costs.loss"], table[3]["costs.fill_rate"])  # it started from its neighbour's answer
+    assert found == pytest.approx((wanted.costs.loss, wanted.classes[1].fill_rate), rel=1e-10)
     assert (qs.load_sweep(path), qs.load_sweep(path).varied, table["load"]) == (table, tuple(grid), [None] * 4)
     with pytest.raises(qs.ModelError, match="another model"):
         qs.sweep(model.replace({"inventory.perish_rate": 1}), grid, output=path, resume=True)

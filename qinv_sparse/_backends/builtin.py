@@ -44,7 +44,7 @@ class Cycle:
         from .._engine.wavefront.cost import cycle_estimate
         from .._engine.wavefront.tables import MAX_WIDTH
 
-        if not (analysis := problem._analysis).by_events:
+        if not (analysis := problem._analysed).by_events:
             return Declined("it solves a model or a chain of events, not a general QBD")
         if not analysis.is_plain:
             from .._engine.steady import sweep_cost
@@ -57,7 +57,7 @@ class Cycle:
         return Estimate(memory=memory, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
-        if (analysis := problem._analysis).is_plain:
+        if (analysis := problem._analysed).is_plain:
             from .._engine.wavefront.stage import solve_on_nodes
 
             distribution, error, sweeps = solve_on_nodes(analysis, self.threads or analysis.request.threads)

@@ -26,47 +26,47 @@ class Problem:
         self._show(Analysis(subject, Request(tol, memory_limit, progress)))
 
     def _show(self, analysis: Analysis) -> None:
-        self._analysis, self.model = analysis, analysis.model
+        self._analysed, self.model = analysis, analysis.model
         """The inventory model, or None for anything else."""
         self.phases, self.tol, self.memory_limit = analysis.phases, analysis.request.tol, analysis.request.memory_limit
 
     @property
     def qbd(self) -> "QBD":
-        return self._analysis.qbd
+        return self._analysed.qbd
 
     @property
     def generator(self) -> "Generator":
         """The repeating QBD's blocks in continuous time, with each diagonal rebuilt from the rates."""
-        return self._analysis.generator
+        return self._analysed.generator
 
     @property
     def repeats(self) -> bool:
         """Its levels repeat without end."""
-        return self._analysis.level_dependent is None
+        return self._analysed.level_dependent is None
 
     @property
     def size(self) -> Size:
-        return self._analysis.size
+        return self._analysed.size
 
     @property
     def load(self) -> float:
-        return self._analysis.load
+        return self._analysed.load
 
     @property
     def decay_rate(self) -> float:
-        return self._analysis.decay.rate
+        return self._analysed.decay.rate
 
     def progress(self, message: str) -> None:
         """Tell the caller where the solve stands."""
-        self._analysis.request.progress(message)
+        self._analysed.request.progress(message)
 
     def spend(self, share: float) -> None:
         """Report this share of the estimated work as done. It raises once `auto` would rather try the next backend."""
-        self._analysis.budget.spend(share * self._analysis.budget.estimate)
+        self._analysed.budget.spend(share * self._analysed.budget.estimate)
 
     def difference(self, first: Distribution, second: Distribution) -> float:
         """The most that they differ in any figure that the tolerance covers, on its scale."""
-        return self._analysis.contract.difference(first, second)
+        return self._analysed.contract.difference(first, second)
 
     def by_truncation(self, prepare: Callable[[Sparse], Improve], memory: Callable[[float, float], float]) -> Answer:
         """Solve finite chains of ever more levels, until the measures are within the tolerance.
@@ -80,10 +80,10 @@ class Problem:
         from .._engine.truncation import Truncation
 
         def prepared(count: int) -> tuple[Truncation, Method]:
-            chain = sparse_truncation(self._analysis, count, memory)
+            chain = sparse_truncation(self._analysed, count, memory)
             return chain, Given(prepare(chain.moves))
 
-        distribution, error = solve_truncated(self._analysis, prepared)
+        distribution, error = solve_truncated(self._analysed, prepared)
         return Answer(distribution=distribution, error_estimate=error)
 
 

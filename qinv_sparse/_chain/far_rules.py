@@ -11,12 +11,12 @@ from .._core.typing import Integers
 from .._qbd.far_drift import FARTHEST_LEVEL
 from .events import Event
 from .grid import Grid, Marginals
-from .tables import Table, Tabulator
+from .tables import Table
 
 _NEAR_ENTRIES, _MOST_NEAR, _FEWEST_NEAR = 20_000, 256, 4
 
 
-def far_levels(tables: Sequence[Table], first: int) -> Integers:
+def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
     """As many as tables like these can afford."""
     widest = max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1)
     near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
@@ -25,13 +25,15 @@ def far_levels(tables: Sequence[Table], first: int) -> Integers:
 
 
 class FarRules:
-    """From the level `first` on, in the phases that are `seen`."""
+    """From their tables at these levels, in the phases that are `seen`."""
 
-    def __init__(self, grid: Grid, events: Sequence[Event], tabulator: Tabulator, first: int, seen: Any) -> None:
-        self._grid, self._levels = grid, far_levels(tabulator.at(np.arange(2)), first)
+    def __init__(
+        self, grid: Grid, events: Sequence[Event], levels: Integers, tables: Sequence[Table], seen: Any
+    ) -> None:
+        self._grid, self._levels = grid, levels
         self._seen, self._tables = (
             seen.reshape(1, *grid.shape),
-            list(zip(events, tabulator.at(self._levels), strict=True)),
+            list(zip(events, tables, strict=True)),
         )
         self.reset: Event | None = None
         """An event whose jump grows with the level."""

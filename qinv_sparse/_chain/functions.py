@@ -25,19 +25,20 @@ class Unread(BaseException):
 class State:
     """The x of a rule. It shows its variables one at a time, so that it is known which of them the rule depends on."""
 
-    __slots__ = ("__values",)
-
     def __init__(self, values: Mapping[str, Any]) -> None:
-        self.__values = values
+        self.__dict__.update(values)
 
     def __getattr__(self, name: str) -> Any:
-        try:
-            return self.__values[name]
-        except KeyError:
-            raise (AttributeError if name.startswith("__") else Unread)(name) from None
+        raise (AttributeError if name.startswith("__") else Unread)(name)
 
     def __getitem__(self, name: str) -> Any:
-        return getattr(self, name)
+        try:
+            return self.__dict__[name]
+        except KeyError:
+            raise Unread(name) from None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a rule cannot change the state")
 
 
 def chosen(states: States, indices: Any) -> dict[str, Integers]:
@@ -63,9 +64,12 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> An
 def _one_by_one(function: Callable[[Any], Any], states: States) -> tuple[Floats, dict[int, Exception]]:
     results: list[float] = []
     errors: dict[int, Exception] = {}
+    x, names = State({}), tuple(states)
+    show = vars(x).update
     for values in zip(*(column.tolist() for column in states.values()), strict=True):
+        show(zip(names, values))  # noqa: B905  (a keyword would double the time)
         try:
-            result = function(State(dict(zip(states, values, strict=True))))
+            result = function(x)
             results.append(float(None if isinstance(result, str) else result))  # type: ignore[arg-type]
         except ModelError:
             raise

@@ -138,18 +138,22 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                     max(spans[profile, LOW] - lag, -step, 0),
                     min(spans[profile, HIGH] - lag, depth - step, depth),
                 )
-                if turn:
-                    first, end = max(first, low), min(end, high)
-                least, most = depth, 0
-                for place in range(first, end):
-                    level = place if step >= 0 else first + end - 1 - place
-                    if (
-                        reached[phase, level]
-                        and not reached[target, level + step]
-                        and profiles.values[spans[profile, BASE] + level + lag] > 0
-                    ):
-                        reached[target, level + step] = True
-                        unmarked[target] -= 1
+                least, most, base = depth, 0, spans[profile, BASE] + lag
+                if turn:  # without branches, so that it vectorises
+                    first, end, new = max(first, low), min(end, high), 0
+                    own, other = reached[phase], reached[target]
+                    for level in range(first, end):
+                        at, there = np.uint64(level), np.uint64(level + step)
+                        found = own[at] & (not other[there]) & (profiles.values[np.uint64(base + level)] > 0)
+                        other[there] |= found
+                        new += found
+                    unmarked[target] -= new
+                    least, most = first + step, (end + step) * (new > 0)
+                for place in range(0 if turn else end - first):
+                    level = first + place if step >= 0 else end - 1 - place
+                    if reached[phase, level] and not reached[phase, level + step] and profiles.values[base + level] > 0:
+                        reached[phase, level + step] = True
+                        unmarked[phase] -= 1
                         least, most = min(least, level + step), max(most, level + step + 1)
                 if most and fresh[target, 1]:
                     fresh[target, 0], fresh[target, 1] = min(fresh[target, 0], least), max(fresh[target, 1], most)

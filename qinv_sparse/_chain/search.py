@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._core.errors import ModelError
+from .._core.errors import ModelError, ResourceError
 from .._core.typing import Floats, Integers, Sparse
 from .events import Description, Event
 from .grid import ENDLESS, Grid, ListedGrid
@@ -15,7 +15,7 @@ from .links import index_type
 from .tables import event_table, on_what_it_reads, require_sound, require_states
 
 _SMALL_BOX, _FULL_ENOUGH, _BYTES_PER_COMBINATION = 2**17, 8, 120
-_BYTES_PER_STATE, _BYTES_PER_MOVE = 250, 50
+_BYTES_PER_STATE, _BYTES_PER_MOVE, _CHECKED_STATES = 250, 50, 5000
 _LARGEST_TABLE, _DEEP, _NARROW, _MOST_AHEAD = 2**18, 48, 2**10, 2**17
 _STATES_PER_ROUND = 200  # a round costs as much as so many states, however few it finds
 _UNKNOWN, _IDLE, _HAPPENS = range(3)
@@ -159,7 +159,12 @@ class Search:
     def keys_if_few(self) -> Any:
         """None where it is cheaper to take every combination of the variables."""
         if _BYTES_PER_COMBINATION * (self._end + 5 * self.box.phases) > self._budget:
-            return self.keys()
+            try:
+                return self.keys()
+            except ResourceError:  # the search may have run away on a function that means something else on arrays
+                if (keys := self.keys(_CHECKED_STATES, checked=True)) is None:
+                    raise
+                return keys
         return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
 
     def _among(self, keys: Any) -> Reached | None:

@@ -14,7 +14,7 @@ from .._qbd.generator import Generator, Level
 from .._qbd.process import QBD, qbd_of
 from .._qbd.structure import require_one_class
 from .csr import blocks_by_level, entry_count, moves_between
-from .far_rules import FarRules
+from .far_rules import FarRules, sampled_levels
 from .grid import Grid
 from .grouped import blocks_by_group, group_blocks
 from .links import SHIFT, LinkTable
@@ -46,16 +46,25 @@ class Structure:
             self.space.first_count, 2 * max(self.space.start[0], self.chain.repeats_from or 0) + _FEWEST_GLIMPSED
         )
 
-    def _far_rules_within(self, count: int) -> FarRules:
+    def _far_rules_within(self, count: int, checked: bool = False) -> FarRules:
         first = self.chain.repeats_from or 0
         _, matrix, alive = self.space.reach(count)
         seen = (alive[first:] if alive[first:].any() else alive).any(axis=0)
-        far_rules = FarRules(self.grid, self.chain.events, self.space.tabulator, first, seen)
+        tabulator = self.space.tabulator
+        levels = sampled_levels(tabulator.at(np.arange(2)), first)
+        far_rules = FarRules(
+            self.grid, self.chain.events, levels, (tabulator.at if checked else tabulator.unchecked)(levels), seen
+        )
         if not far_rules.reset:  # the boundary may have longer jumps of its own
             used = matrix.links.profiles[alive.any(axis=0)[matrix.sources]]
             far_rules.jump = int(np.abs(matrix.profiles.spans[used, SHIFT]).max(initial=far_rules.jump))
         if self.chain.repeats_from is not None:
-            far_rules.require_repeats()
+            try:
+                far_rules.require_repeats()
+            except ModelError:
+                if checked:
+                    raise
+                return self._far_rules_within(count, True)  # an integer may have overflowed
         return far_rules
 
     @cached_property

@@ -215,14 +215,20 @@ class Tabulator:
         self._read = [{*event.change, *event.to} for event in events]
         self._levels, self._kept = np.empty(0, np.int64), list[Table]()
 
-    def _users(self, number: int, levels: Integers) -> Table:
+    def _users(self, number: int, levels: Integers, checked: bool = True) -> Table:
         grid, event, names = self._grid, self._events[number], self._read[number]
         if self._kept and grid.level_name not in names:
             return self._kept[number]
-        table = on_what_it_reads(grid, levels, names, self._budget, lambda *at: event_table(grid, event, *at))
+        table = on_what_it_reads(
+            grid, levels, names, self._budget, lambda x, shape: event_table(grid, event, x, shape, checked)
+        )
         if isinstance(grid, ListedGrid):
             return _by_listed_phase(grid, table)
         return table._replace(offsets=table.offsets.astype(np.int64, copy=False))
+
+    def unchecked(self, levels: Integers) -> list[Table]:
+        """Of a user's events, taking on trust that they mean on arrays what they did at the levels checked."""
+        return [self._users(number, levels, False) for number in range(len(self._events))]
 
     def at(self, levels: Integers) -> list[Table]:
         if self._own:

@@ -68,23 +68,30 @@ def _substitute(factors: Floats, base: int, pitch: int, start: int, size: int, r
         x[at(i)] = a
 
 
+@partial(kernel, allocates=False, inline=True, fused=True)
+def _solve_narrow(factors: Floats, first: int, size: int, x: Floats) -> None:
+    """The sums must keep their order, in which each row waits only one operation for the last."""
+    width = 2 * NARROW + 1
+    far = middle = near = 0.0
+    for row in range(size):
+        at, place = np.uint64(first + row * width), np.uint64(NARROW + row)
+        older = x[place] + factors[at] * far + factors[at + np.uint64(1)] * middle
+        far, middle, near = middle, near, older + factors[at + np.uint64(2)] * near
+        x[place] = near
+    far = middle = near = 0.0
+    for row in range(size - 1, -1, -1):
+        at, place = np.uint64(first + row * width + NARROW), np.uint64(NARROW + row)
+        older = x[place] * factors[at + np.uint64(3)] + factors[at + np.uint64(2)] * far
+        older += factors[at + np.uint64(1)] * middle
+        far, middle, near = middle, near, older + factors[at] * near
+        x[place] = near
+
+
 def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats) -> None:
     """In place, on x[up : up + size], with the factors from `first` on. x has room for `down` more."""
     width = up + down + 1
     if up == NARROW and down == NARROW:
-        far = middle = near = 0.0
-        for row in range(size):
-            at, place = np.uint64(first + row * width), np.uint64(up + row)
-            older = x[place] + factors[at] * far + factors[at + np.uint64(1)] * middle
-            far, middle, near = middle, near, older + factors[at + np.uint64(2)] * near
-            x[place] = near
-        far = middle = near = 0.0
-        for row in range(size - 1, -1, -1):
-            at, place = np.uint64(first + row * width + up), np.uint64(up + row)
-            older = x[place] * factors[at + np.uint64(3)] + factors[at + np.uint64(2)] * far
-            older += factors[at + np.uint64(1)] * middle
-            far, middle, near = middle, near, older + factors[at] * near
-            x[place] = near
+        _solve_narrow(factors, first, size, x)
         return
     for edge in range(up):
         x[edge] = 0.0

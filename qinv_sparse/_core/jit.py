@@ -32,17 +32,21 @@ def kernel(
     *,
     variant: str = "",
     reorder: bool = False,
+    fused: bool = False,
     allocates: bool = True,
     inline: bool = False,
 ) -> Any:
     """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
+    That, or `fused`, also lets a product and a sum be one operation.
 
     A kernel that `allocates` no array is spared numba's reference counts, which are atomic, and so slow in a loop.
     A `variant` names one of a closure's kernels, in its symbols and its cache files.
     """
     function.__qualname__ = function.__name__ + variant
     options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates, "forceinline": inline}
-    compiled = _Kernel(function, targetoptions=options | {"fastmath": {"reassoc", "contract"} if reorder else False})
+    compiled = _Kernel(
+        function, targetoptions=options | {"fastmath": {"reassoc", "contract"} if reorder else fused and {"contract"}}
+    )
     if key := source_key(function.__code__.co_filename):
         with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
             compiled._cache = KernelCache(function, key)

@@ -67,7 +67,10 @@ class Analysis:
         from .._model.rules import Rules
 
         if self.model is not None:
-            return LevelSpace(Rules(self.model), self.request.memory_limit, own=True)
+            own = LevelSpace(Rules(self.model), self.request.memory_limit, own=True)
+            if own.levels is None and self.memory.has_seen(own.grid):  # so that the rules are tabulated only once
+                own.first_count = max(own.first_count, self.memory.count)
+            return own
         self.request.progress("finding the states")
         self.memory.space = space = users_space(self.subject, self.request.memory_limit, self.memory.space)
         return space

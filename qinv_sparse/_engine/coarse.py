@@ -166,9 +166,10 @@ class CoarseLevels(CoarseChain):
             x.reshape(matrix.phases, -1).sum(axis=1),
         )
         work = (_LEAST_WORK / 30 + _WORK_PER_STATE * matrix.phases / 4) / (max(1, shifts.max()) * max(1, -shifts.min()))
+        work *= 1 if ordering.cycle else 6
         some = slice(None, None, 1 + len(links.targets) // _SAMPLED_MOVES | 1)
         flows = masses[matrix.sources[some]] * matrix.typical_rates()[links.profiles[some]]
-        digits = {name: found for name, found in grid.phase_digits().items() if name != ordering.name}
+        digits = {name: found for name, found in grid.phase_digits().items() if name != ordering.cycle}
         sample = matrix.sources[some], links.targets[some], flows
         self._lump_of = lump_of = _aggregates(digits, masses, sample, lambda n: math.prod(n) ** 3 < min(work, 2e6))
         self._count = count = int(lump_of.max()) + 1

@@ -64,3 +64,11 @@ def next_count(count: int, left: LeftOut, wanted: float, growth: float) -> int:
     is_known = wanted < left.error < math.inf and 0 < left.ratio < 1
     needed = count + 1.1 * math.log(wanted / left.error) / math.log(left.ratio) if is_known else 2 * count
     return 8 * math.ceil(np.clip(needed, 1.25 * count, growth * count) / 8)
+
+
+def enough_count(count: int, left: LeftOut, wanted: float) -> int:
+    """Where `count` were enough."""
+    spare = (
+        math.log(wanted / left.error) / -math.log(left.ratio) if 0 < left.error < wanted and 0 < left.ratio < 1 else 0
+    )
+    return count - 8 * int(min(spare, count / 2) / 8) if left.error else 0

@@ -29,8 +29,9 @@ from .memory import Memory
 from .sweep import Sweep
 
 _FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
-_MAX_RESTARTS, _MOST_STEPS = 20, 100
-_ACCURACY = 1e-13
+_MAX_RESTARTS, _MOST_STEPS = 40, 100
+_ACCURACY, _QUICK = 1e-13, 0.1
+_SLACK = 1e-5  # a trial η that is far off needs only a rough root
 _BYTES_PER_PHASE = 400
 
 
@@ -66,7 +67,8 @@ class _FarLevel:
         if count > _FACTORED_PHASES and all(
             (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
         ):
-            if ordering := self._memory.orderings.of(self._space.grid, self._matrix, self.alive):
+            ordering = self._memory.orderings.of(self._space.grid, self._matrix, self.alive)
+            if ordering and (ordering.cycle or count > _MOST_FACTORED_PHASES):
                 return BlockSweep(self._plain, ordering, self._space.budget)
             if count > _MOST_FACTORED_PHASES:
                 return None
@@ -99,17 +101,23 @@ class _FarLevel:
         def masses() -> Floats:
             return sweep.x[::pitch][self.alive] if pitch > 1 else sweep.x
 
-        krylov, gap = Krylov(len(flow), _MOST_STEPS), 0.0
+        krylov, gap, before = Krylov(len(flow), _MOST_STEPS), 0.0, math.inf
         for _ in range(_MAX_RESTARTS):
             run(flow := np.abs(flow) / np.abs(flow).sum(), following)
             if not 1e-280 < (root := float(following.sum())) < 1e140:
                 return None if not root < 1 else (1e-280, masses())
-            residual = float(np.abs(following / root - flow).sum())
-            if residual <= accuracy * gap or (residual < 30 * EPSILON and 1e3 * accuracy * gap > 30 * EPSILON):
-                flows[decay == 1] = flow
+            residual, wanted = (
+                float(np.abs(following / root - flow).sum()),
+                max(accuracy, _SLACK * min(1, abs(root - 1)) ** 2),
+            )
+            gap = gap or self._gap * (residual < _QUICK * before < math.inf or (decay < 1 and self._gap > 0.5))
+            if residual <= wanted * gap or (residual < 30 * EPSILON and 1e3 * accuracy * gap > 30 * EPSILON):
+                flows[decay == 1] = following / root
                 return root, masses()
             flow = following / root
-            self._gap = gap = min(self._gap, krylov.dominant_vector(run, accuracy * self._gap / 10, flow))
+            if not residual < _QUICK * before or self._gap < 0.5:  # plain repetition is cheaper while it is quick
+                self._gap = gap = min(self._gap, krylov.dominant_vector(run, wanted * self._gap / 10, flow))
+            before = residual
         raise ConvergenceError("The phases of a far level did not settle.")
 
     def swept_flows(self, accuracy: float) -> tuple[float, float]:

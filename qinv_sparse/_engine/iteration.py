@@ -57,7 +57,7 @@ def iterate(analysis: Analysis, stage: Stage) -> tuple[Distribution, float]:
             stalls = 0 if stage.residual < 0.7 * least_residual or error < 0.7 * least_error else stalls + 1
         noise = stage.at_rounding(change, error) if stalls and change < math.inf else None
         if finer := stage.refined(solution, error if noise is None else 0.0):
-            stage, solution, stalls = finer, None, 0
+            stage, stalls = finer, 0
             error = least_error = least_residual = math.inf
         elif error <= stage.allowed or noise is not None:
             if (whole := stage.finished(solution, min(error, math.inf if noise is None else noise))) is not None:

@@ -10,14 +10,15 @@ from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
 from .._qbd.distribution import Distribution, Geometric
 from .analysis import Analysis
-from .depth import MAX_LEVELS, LeftOut, beside_the_tail, beyond_the_cut, next_count
+from .depth import MAX_LEVELS, LeftOut, beside_the_tail, beyond_the_cut, enough_count, next_count
 from .iteration import Stage
-from .method import Method
+from .method import Given, Method
 from .truncation import PartsApart, Truncation
 
 Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
-_FIRST_REDUCTION = 1e-6
+_NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
+_LEAST_REDUCTION = 1e-6  # in one round: the coarse chain must keep up, and a lack of depth show early
 
 
 class _Shallower(NamedTuple):
@@ -45,13 +46,13 @@ class LevelStage(Stage):
         self.name, self.allowed, self._vector = f"{count:,} levels", self._tol / 4, self._chain.vector(guess)
         self._shallower = shallower
         self._left, self._reached, self._error, self._rounds = LeftOut(math.nan, 1.0), 1.0, math.inf, 0
+        self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
         self._is_doubted = analysis.model is None
 
     def advance(self, error: float) -> float:
         # Only a part of the residual's fall is credited, since the error can fall more slowly.
-        reduction = _FIRST_REDUCTION if error == math.inf else float(np.clip(self.allowed / 60 / error, 1e-6, 1e-2))
-        if error == math.inf and self._rounds:
-            reduction = float(np.clip(self.allowed / 1e4 / self._reached, 1e-6, 1e-2))
+        likely = error if error < math.inf else self._first_error * (30 * self._reached if self._rounds else 1)
+        reduction = float(np.clip(self.allowed / 60 / (likely + 1e-300), _LEAST_REDUCTION, 1e-2))
         self._vector, reached = self._method.improve(self._vector, reduction)
         self._reached, self._rounds = self._reached * reached, self._rounds + 1
         self.residual = self._reached if np.isfinite(self._vector.sum()) else math.nan
@@ -83,16 +84,16 @@ class LevelStage(Stage):
             self._left = LeftOut(0.0, 0.0)
             return None
         self._left = left = self._left_out(solution, error)
-        self._error = error if error < math.inf else 1e3 * self._reached
+        self._error = 100 * error if error < math.inf else 1e3 * self._reached
         is_settled = error <= self.allowed
         missing = left.error
         if is_settled and chain.decay is None:
-            self._chain.checked(self._vector, solution)
+            solution.known_residual = chain.residual(self._vector)
             missing += analysis.far_drift.second_mode(solution.law) + (
                 self._tol if (solution.known_residual or 0) > self._tol else 0
             )
         # What is far larger than the iteration's error, or was hardly changed by a round of it, is no noise.
-        is_telling = is_settled or 100 * self._error < min(missing, 1) or before / 1.5 < missing < 1.5 * before
+        is_telling = is_settled or self._error < 10 * min(missing, 1e-3) or before / 1.5 < missing < 1.5 * before
         if missing <= self._tol / 2 or not is_telling:
             return None
         if chain.count >= (deepest := analysis.most_levels or MAX_LEVELS):
@@ -103,7 +104,10 @@ class LevelStage(Stage):
                 f"The levels beyond {chain.count:,} may still move the measures by {missing:.1e}.{hint}"
             )
         # Only a geometric tail can be foreseen far ahead.
-        count = min(deepest, next_count(chain.count, left, self._tol / 8, 4 if analysis.has_drift else 2.5))
+        count = min(
+            deepest,
+            next_count(chain.count, left, self._tol / 8, 4 if analysis.has_drift and chain.decay is None else 2.5),
+        )
         if chain.decay is not None:  # on a cut every other backend must go as deep, so depth is no reason to give way
             budget, wanted = (
                 analysis.budget,
@@ -114,7 +118,9 @@ class LevelStage(Stage):
         else:
             analysis.budget.extend(count / chain.count)
         del self._method, self._vector
-        return LevelStage(analysis, self._prepare, count, solution, _Shallower(solution, self._error + left.error))
+        return LevelStage(
+            analysis, self._prepare, count, solution, _Shallower(solution, min(error, self._error) + left.error)
+        )
 
     def _from_a_second_start(self, solution: Distribution, error: float) -> None:
         """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
@@ -136,12 +142,15 @@ class LevelStage(Stage):
         allowed = max(self.allowed, analysis.rounding_limit)
         if (misplaced := self._method.misplaced(allowed)) > allowed and self._rounds < 30:
             return None
-        if not (imbalance := chain.checked(self._vector, solution)) <= max(self._tol, error):
+        solution.known_residual = solution.known_residual or chain.residual(self._vector)
+        imbalance = chain.misplaced(solution) if isinstance(self._method, Given) else 0.0
+        if not imbalance <= max(self._tol, error):
             raise ConvergenceError(
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
         if self._is_doubted and self._reached:
             self._from_a_second_start(solution, error)
+        analysis.memory.count = enough_count(chain.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if chain.decay is None else 2 * analysis.decay.error / (1 - chain.decay)
         return max(error + misplaced, imbalance, 200 * EPSILON) + self._left.error + of_the_tail

@@ -22,6 +22,10 @@ class Memory:
     def __init__(self) -> None:
         self.space: Any = None
         """Whose states may spare a search."""
+        self.solution: Any = None
+        """For a backend that takes its own warm start."""
+        self.count = 0
+        """How many levels would have been just enough."""
         self.decay: float | None = None
         self.far_flows: dict[bool, Floats] = {}
         """Of a far level: at η = 1, and at the last η tried."""
@@ -35,6 +39,9 @@ class Memory:
 
     def keep(self, analysis: "Analysis", solution: Distribution) -> None:
         self._answer = (_shape(analysis), solution) if analysis.by_events else None
+
+    def has_seen(self, grid: Any) -> bool:
+        return self._answer is not None and self._answer[0][0] == list(grid.variables.items())
 
     def guess_for(self, analysis: "Analysis") -> Distribution | None:
         """It serves once, so that a backend that fails from it leaves the next to start afresh."""

@@ -6,14 +6,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core.bicgstab import bicgstab
 from .._core.errors import ConvergenceError
 from .._core.fixed_point import FixedPoint
-from .._core.krylov import Krylov
+from .._core.krylov import Krylov, Operator
 from .._core.typing import EPSILON, Floats
 from .coarse import CoarseChain
 from .sweep import Sweep
 
 _FIRST_STEPS, _MOST_STEPS, _FEWEST_STEPS, _BASIS_BYTES = 30, 160, 12, 7e8
+_LONG = 30_000
 _TOO_SLOW, _SETTLED, _MAX_REWEIGHINGS = 0.1, 0.05, 12
 
 
@@ -55,6 +57,7 @@ class SweptFlow(Method):
         self._coarse: CoarseChain | None = None
         self._most_steps = int(np.clip(min(_BASIS_BYTES, budget / 4) / 8 / sweep.size, _FEWEST_STEPS, _MOST_STEPS))
         self._allow_steps(_FIRST_STEPS)
+        self._is_long = sweep.is_exact and 2 * sweep.size > len(sweep.x) > _LONG
         self._flow, self._image, self._residual, self._stale = np.zeros(0), np.zeros(sweep.size), 1.0, math.inf
 
     def _allow_steps(self, steps: int) -> None:
@@ -84,29 +87,44 @@ class SweptFlow(Method):
                 return
             self._measure(coarse.flow_for(coarse.steady), loss)
 
-    def _cycle(self, reduction: float, loss: float) -> float:
-        """One of GMRES, from the last measurement."""
-        krylov, before = self._gmres.krylov, self._residual
-
-        def change(flow: Floats, image: Floats) -> None:
-            self._run(flow, image, min(0.01, reduction / 5 / krylov.left))
-            image -= flow
-
+    def _by_gmres(self, change: Operator, reduction: float) -> float:
+        krylov = self._gmres.krylov
         np.subtract(self._image, self._flow, out=krylov.basis[0])
         if self._coarse is None:
             reached = self._gmres.add_step(change, self._flow, reduction, self._slowest)
-        else:
-            if self._stale > 1e-3:
-                self._stale = self._coarse.rebuild(self._sweep.x, self._image)
-            reached = self._gmres.corrected_step(
-                change, self._coarse.correct, self._flow, step := np.empty(len(self._flow)), reduction
-            )
-            self._flow += step
-            if reached > _TOO_SLOW and krylov.max_steps < self._most_steps:
-                self._allow_steps(2 * krylov.max_steps)
+            self._is_slow = reached > reduction and (krylov.taken < krylov.max_steps or reached > _TOO_SLOW)
+            return reached
+        step = np.empty(len(self._flow))
+        reached = self._gmres.corrected_step(change, self._coarse.correct, self._flow, step, reduction)
+        self._flow += step
+        if reached > _TOO_SLOW and krylov.max_steps < self._most_steps:
+            self._allow_steps(2 * krylov.max_steps)
+        return reached
+
+    def _by_bicgstab(self, change: Operator, reduction: float) -> float:
+        """On long vectors, keeping GMRES's basis orthogonal costs more than the sweeps. GMRES is the fallback."""
+        step = np.zeros(len(self._flow))
+        reached = bicgstab(
+            change, self._coarse.correct if self._coarse else None, self._image - self._flow, step, reduction
+        )
+        self._flow += step
+        self._is_slow = self._coarse is None and reached > _TOO_SLOW**3 and reached > reduction
+        self._is_long = self._is_slow or reached <= _TOO_SLOW
+        return reached
+
+    def _cycle(self, reduction: float, loss: float) -> float:
+        """From the last measurement."""
+        before, self._is_slow = self._residual, False
+
+        def change(flow: Floats, image: Floats) -> None:
+            self._run(flow, image, min(0.01, reduction / 5 / self._gmres.krylov.left))
+            image -= flow
+
+        if self._coarse and self._stale > 1e-3:
+            self._stale = self._coarse.rebuild(self._sweep.x, self._image)
+        reached = (self._by_bicgstab if self._is_long else self._by_gmres)(change, reduction)
         self._measure(self._flow, loss)
         reached = reached if self._sweep.is_exact else max(reached, reduction / 2)
-        self._gave_up = self._coarse is None and reached > reduction and krylov.taken < krylov.max_steps
         return max(reached, self._residual / before) if self._residual > 100 * EPSILON else reached
 
     def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
@@ -116,13 +134,13 @@ class SweptFlow(Method):
             if not self._slowest and not self._coarse:
                 self._settle(1e-5)
         reached = self._cycle(reduction, self._residual * reduction * 1e-4) if self._residual else 0.0
-        if reached and self._gave_up and self._residual > 100 * EPSILON:
+        if reached and self._is_slow and self._residual > 100 * EPSILON:
             self._settle(self._residual * 1e-3)
             reached = self._cycle(min(0.01, reduction / reached), self._residual * reduction * 1e-4)
         return self._sweep.x, reached
 
     def misplaced(self, allowed: float) -> float:
-        if self._coarse is None and not self._sweep.size < len(self._sweep.x):
+        if self._coarse is None and self._sweep.size == len(self._sweep.x):
             return 0.0  # two starts are the cheaper check
         coarse = self._coarse or self._new_coarse(self._sweep.x)
         self._stale = coarse.rebuild(self._sweep.x, self._image)

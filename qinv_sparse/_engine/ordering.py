@@ -1,4 +1,4 @@
-"""The order of a block sweep: along a variable that runs one way, and comes back in long jumps, as a stock does.
+"""The order of a block sweep: along a variable whose moves back are few, as a stock's deliveries are.
 
 The moves back are set aside. The phases then fall into *groups*, which lead only to later ones. A narrow group is
 one *cell*, and is factored with all its levels; a wide one is split into cells, and iterated.
@@ -56,10 +56,13 @@ def _subset(links: Links, kept: Any, targets: Any) -> Links:
 
 
 class Ordering:
-    """All that a sweep needs which depends on no rate, and on no depth. `name` is the one-way variable's, if any."""
+    """All that a sweep needs which depends on no rate, and on no depth.
 
-    def __init__(self, matrix: LevelMatrix, alive: Any, name: str | None, groups: Any, cells: Any) -> None:
-        self.name, links, phases = name, matrix.links, alive.nonzero()[0]
+    `cycle` names the one-way variable if it comes back in long jumps, so that a sweep covers many moves.
+    """
+
+    def __init__(self, matrix: LevelMatrix, alive: Any, cycle: str | None, groups: Any, cells: Any) -> None:
+        self.cycle, links, phases = cycle, matrix.links, alive.nonzero()[0]
         self.phases = phases = phases[np.lexsort((-cells[phases], -groups[phases]))]
         self.cell_starts = np.flatnonzero(np.diff(cells[phases], prepend=-1, append=-1))
         self.group_starts = np.flatnonzero(np.diff(groups[phases[self.cell_starts[:-1]]], prepend=-1, append=-1))
@@ -104,15 +107,15 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
     rates, (best, name, groups) = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300, (math.inf, None, None)
     for direction in _directions(digits, sources, targets, rates):
         flow = direction.flow + _LEAST_SHARE * rates.sum()
-        if direction.jump > _LONG_JUMP and (groups is None or np.bincount(groups).max() > _SMALL_CELL):
+        if groups is None or name is None or np.bincount(groups).max() > _SMALL_CELL:
             labels = _components(size, sources[~direction.against], targets[~direction.against])
+            widest, is_cycle = np.bincount(labels).max(), direction.jump > _LONG_JUMP
             # A rare way back is worth little unless it leaves small groups.
-            widest = np.bincount(labels).max()
-            if (score := flow * widest**2) < best and widest <= max(WIDEST_CELL, alive.sum() / 2):
-                best, name, groups = score, direction.name, labels
-    if groups is None and may_end:
-        groups = _components(size, sources, targets)
-        groups = groups if np.bincount(groups).max() <= max(WIDEST_CELL, alive.sum() / 4) else None
+            if (score := flow * widest**2) < best and widest <= max(WIDEST_CELL, alive.sum() / 2 * is_cycle):
+                best, name, groups = score, direction.name if is_cycle else None, labels
+    if name is None and may_end:
+        labels = _components(size, sources, targets)
+        groups = labels if np.bincount(labels).max() <= max(WIDEST_CELL, alive.sum() / 4) else groups
     if groups is None:
         return None
     cells, wide = groups, (np.bincount(groups) > WIDEST_CELL)[groups]

@@ -28,11 +28,11 @@ class _Triangle:
     def __init__(self, part: Sparse, diagonal: Floats, forward: bool) -> None:
         identity = sp.csr_array((diagonal, (steps := np.arange(len(diagonal) + 1, dtype=np.intc))[:-1], steps))
         whole, size = identity - part, len(diagonal)
-        self._arrays = whole.indptr.astype(np.intc, copy=False), whole.indices.astype(np.intc, copy=False), whole.data
+        self._csr = whole.indptr.astype(np.intc, copy=False), whole.indices.astype(np.intc, copy=False), whole.data
         self._rows = (0, size, 1) if forward else (size - 1, -1, -1)
 
     def solve(self, right: Floats, result: Floats) -> None:
-        gauss_seidel(*self._arrays, result, right, *self._rows)
+        gauss_seidel(*self._csr, result, right, *self._rows)
 
 
 class PointSweep(Sweep):

@@ -42,22 +42,27 @@ def _ordering(analysis: Analysis) -> Ordering | None:
     _, matrix, alive = space.latest or space.reach(analysis.first_count)
     if space.levels and _jumps_far(matrix):
         return None
-    return analysis.memory.orderings.of(space.grid, matrix, alive.any(axis=0))
+    ordering = analysis.memory.orderings.of(space.grid, matrix, alive.any(axis=0))
+    # With no cycle, solving all levels at once pays only in three dimensions or more.
+    return ordering if ordering and (ordering.cycle or space.phases > 8 * max(space.grid.shape)) else None
 
 
 def _turned(analysis: Analysis) -> Analysis:
     """A finite chain whose first variable comes round in a cycle is swept with another as its level, if that suits."""
     if analysis.model or not isinstance(space := analysis.space, LevelSpace) or not space.levels or _ordering(analysis):
         return analysis
-    matrix = space.reach(space.levels).matrix
-    steps = {name: d[matrix.links.targets] - d[matrix.sources] for name, d in space.grid.phase_digits().items()}
-    steady = [name for name in steps if np.abs(steps[name]).max(initial=0) <= LONGEST_SHIFT]
-    name = max(steady, key=lambda name: len(space.grid.variables[name] or ()), default=None)
-    if name is None or len(space.grid.variables[name] or ()) < LANES or not _jumps_far(matrix):
+    matrix, variables = space.reach(space.levels).matrix, space.grid.variables
+    if not _jumps_far(matrix):
         return analysis
-    turned = Analysis(
-        analysis.subject.replace(variables={name: space.grid.variables[name], **space.grid.variables}), analysis.request
-    )
+
+    def is_steady(name: str) -> bool:
+        digits = space.grid.phase_digits()[name]
+        return bool(np.abs(digits[matrix.links.targets] - digits[matrix.sources]).max(initial=0) <= LONGEST_SHIFT)
+
+    longest = sorted(zip(space.grid.shape, space.grid.axes[1:], strict=True), reverse=True)
+    if (name := next((name for size, name in longest if size >= LANES and is_steady(name)), None)) is None:
+        return analysis
+    turned = Analysis(analysis.subject.replace(variables={name: variables[name], **variables}), analysis.request)
     turned.budget = analysis.budget
     return turned if _ordering(turned) else analysis
 
@@ -73,7 +78,9 @@ def sweep_cost(analysis: Analysis) -> tuple[float, float]:
             levels = (
                 first if analysis.level_dependent and analysis.is_finite else 2 * max(first, analysis.likely_levels)
             )
-            return memory, 5e-3 + 25 * sweep_seconds(levels * len(ordering.phases), ordering)
+            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(
+                levels * len(ordering.phases), ordering
+            )
     size = analysis.size
     seconds = 3e-2 + 8e-9 * (60 + math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
     return point_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
@@ -100,7 +107,8 @@ def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = No
         first = max(first, likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent)))
     guess = analysis.memory.guess_for(analysis)
     with np.errstate(all="ignore"):
-        count = first if guess is None else max(first, min(guess.law.held, analysis.most_levels or guess.law.held))
+        count = first if guess is None else max(first, analysis.memory.count)
+        count = min(count, analysis.most_levels or count)
         solution, error = iterate(analysis, LevelStage(analysis, prepare, count, guess))
     analysis.memory.keep(analysis, solution)
     return solution, error
@@ -133,7 +141,7 @@ def solve_by_sweeps(analysis: Analysis) -> tuple[Distribution, float, int]:
                     return CoarseLevels(grid, levels.matrix, ordering, levels.recurrent.T, x, budget)
 
                 sweep = BlockSweep(levels.matrix, ordering, budget)
-                return levels, SweptFlow(sweep, coarse, _SLOWEST_BLOCK_SWEEP, budget, report)
+                return levels, SweptFlow(sweep, coarse, _SLOWEST_BLOCK_SWEEP * bool(ordering.cycle), budget, report)
         from .point_sweep import PointSweep  # pyamg takes a while to load
 
         chain = sparse_truncation(analysis, count, point_bytes)

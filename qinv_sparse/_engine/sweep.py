@@ -55,8 +55,8 @@ class ShiftedSolver:
         size = max(1, sweep.size)
         self._krylov = Krylov(size, int(np.clip(_BASIS_BYTES / 8 / size, 20, _MOST_STEPS)))
 
-    def solve(self, shift: float, source: Floats, *, right: bool = False) -> Floats:
-        """The result is the sweep's own vector, which its next run overwrites."""
+    def solve(self, shift: float, source: Floats, *, right: bool = False, slack: float = 1.0) -> Floats:
+        """Where rounding stops it, `slack` times the residual will do. The result is the sweep's own vector."""
         sweep, (flow, image) = self._sweep, np.zeros((2, self._sweep.size))
         if shift != self._shift and not sweep.factor(shift):
             raise ConvergenceError("A step of the sweep is singular.")
@@ -71,15 +71,16 @@ class ShiftedSolver:
             run(vector, result, loss)
             np.subtract(vector, result, out=result)
 
-        allowed = self._accuracy * norm(source)
-        for restart in range(_MAX_RESTARTS):
+        for _ in range(_MAX_RESTARTS):
             run(flow, image, loss, source)
-            allowed = self._accuracy * norm(sweep.x) if right and not restart else allowed
+            allowed = self._accuracy * norm(sweep.x if right else source)
             # The sweep's own rounding counts too, which matters where the chain goes round very many times.
             if (residual := norm(np.subtract(image, flow, out=image)) + EPSILON * norm(flow)) <= allowed:
                 return sweep.x
             if not residual < 0.9 * best:
+                if residual <= slack * allowed:
+                    return sweep.x
                 break
             best, self._krylov.basis[0] = residual, image
-            self._krylov.solve(operator, max(1e-14, allowed / residual / 10), flow)
+            self._krylov.solve(operator, max(1e-8 if right else 1e-14, allowed / residual / 10), flow)
         raise ConvergenceError("The chain goes round too many times, or mixes too slowly, for its size.")

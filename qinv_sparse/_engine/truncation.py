@@ -61,8 +61,12 @@ class Truncation(ABC):
     @abstractmethod
     def distribution(self, vector: Floats) -> Distribution: ...
 
-    def checked(self, vector: Floats, solution: Distribution) -> float:
-        """Note the solution's residual, if only this chain can find it. Returns the probability in wrong levels."""
+    def residual(self, vector: Floats) -> float | None:
+        """‖xQ‖₁ over the total flow, if the blocks cannot give it. What a cut holds back counts as imbalance too."""
+        return None
+
+    def misplaced(self, solution: Distribution) -> float:
+        """The probability that lies in the wrong levels."""
         return 0.0
 
     def _level_weights(self) -> Floats:
@@ -125,11 +129,13 @@ class SparseCut(SparseTruncation):
     def distribution(self, vector: Floats) -> Distribution:
         return OnCut.of(self._cut, self.states, vector)
 
-    def checked(self, vector: Floats, solution: Distribution) -> float:
-        assert isinstance(solution, OnCut)
+    def residual(self, vector: Floats) -> float:
         flow = vector * row_sums(self.moves)
         imbalance = np.abs(vector @ self.moves - flow).sum() + vector @ self._cut.escaping[self._kept]
-        solution.known_residual = float(imbalance / (flow.sum() or 1.0))
+        return float(imbalance / (flow.sum() or 1.0))
+
+    def misplaced(self, solution: Distribution) -> float:
+        assert isinstance(solution, OnCut)
         return level_imbalance(self._cut, solution.vector) if self.count > 1 else 0.0
 
 
@@ -167,10 +173,9 @@ class LevelTruncation(Truncation):
         masses[-1] *= 1 - self.decay
         return Geometric(list(masses), ScalarTail(self.decay))
 
-    def checked(self, vector: Floats, solution: Distribution) -> float:
-        """By a product that shares nothing with a sweep's factors. What a cut holds back counts as imbalance too."""
+    def residual(self, vector: Floats) -> float:
+        """By a product that shares nothing with a sweep's factors."""
         outflow, is_cut = self.matrix.outflow(), self.decay is None and not self.is_whole
         total, missing = float(outflow @ vector), float(self._open.outflow(beyond=True) @ vector) if is_cut else 0.0
         net = self.matrix.product(np.negative(outflow, out=outflow), vector, self.matrix.vector())
-        solution.known_residual = (float(np.abs(net, out=net).sum()) + missing) / (total or 1.0)
-        return 0.0
+        return (float(np.abs(net, out=net).sum()) + missing) / (total or 1.0)

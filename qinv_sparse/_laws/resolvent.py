@@ -17,6 +17,7 @@ from .process import Process
 
 _ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 2e6, 2_000_000, 2e7
 _MAX_REFINEMENTS = 12
+_SLACK = 200  # still a tenth of the tolerance
 
 
 class Resolvent:
@@ -33,7 +34,7 @@ class Resolvent:
             from .._engine.point_sweep import PointSweep
 
             sweep = PointSweep(*self._matrix)
-        self._solver = ShiftedSolver(sweep, accuracy, progress) if sweep else None
+        self._shifted = ShiftedSolver(sweep, accuracy, progress) if sweep else None
         self._source = np.zeros(len(sweep.x) if sweep else 0)
 
     @cached_property
@@ -56,11 +57,13 @@ class Resolvent:
         raise ConvergenceError("The chain ends too rarely, beside its fastest rates, for its size.")
 
     def solve(self, shift: float, right: Floats) -> Floats:
-        if self._solver is not None:
+        if self._shifted is not None:
             with contextlib.suppress(*[ConvergenceError] * self._can_factor):
                 self._source[self._places] = right
-                return np.array(self._solver.solve(shift, self._source)[self._places])
-            self._solver = None
+                return np.array(
+                    self._shifted.solve(shift, self._source, slack=1 if self._can_factor else _SLACK)[self._places]
+                )
+            self._shifted = None
         if self._banded is None:
             with contextlib.suppress(ConvergenceError):
                 return self._factored(shift, right)

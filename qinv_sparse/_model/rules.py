@@ -48,7 +48,7 @@ def _turns(name: str, matrix: Floats) -> Iterator[tuple[Function, dict[str, Func
     """A matrix's positive entries, by how far round they move a variable: their rate, and its new value."""
     rows, columns = np.nonzero(matrix > 0)
     values = np.arange(len(matrix))
-    for turn in np.unique((columns - rows) % len(matrix)):
+    for turn in sorted(set(((columns - rows) % len(matrix)).tolist())):
         targets = (values + turn) % len(matrix)
         rates = np.maximum(matrix[values, targets], 0)
         yield partial(_look_up, rates, name), {name: partial(_look_up, targets, name)} if turn else {}
@@ -234,6 +234,8 @@ class Rules:
         for queue in self.queues:
             found |= {(name, queue.k): function(x) for name, function in queue.averages().items()}
         for event, counts, _ in self.rules:
+            rate = event.rate(x) if counts else 0.0
             for total, amount in counts.items():
-                found[total] = found.get(total, 0.0) + event.rate(x) * value_of(amount, x)
+                part = rate * amount(x) if callable(amount) else rate if amount == 1 else rate * amount
+                found[total] = found[total] + part if total in found else part
         return found

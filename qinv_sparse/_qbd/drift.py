@@ -46,7 +46,7 @@ class _PhaseClass:
         rest = (vector == 0).nonzero()[0]
         if len(rest):
             try:
-                factors = factor(_among(diagonal_matrix(row_sums(moves) - gains) - moves, rest))
+                factors = factor(_among(diagonal_matrix(row_sums(moves) - gains) - moves, rest), "MMD_AT_PLUS_A")
             except SingularError:
                 return math.inf
             if not (factors.U.diagonal() > 0).all():  # past the pole

@@ -12,6 +12,7 @@ from .._backends.builtin import Newton
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
+from .._engine.memory import Memory
 from .._engine.request import Request
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_cells
@@ -83,26 +84,29 @@ class Study:
     def model_at(self, point: Point) -> Model:
         return self.model.replace(dict(zip(self.paths, point, strict=True)))
 
-    def _solve(self, analysis: Analysis, neighbour: ModelSolution | None) -> ModelSolution:
-        backend = self.backend
-        # Only Newton's iteration gains enough from a neighbour to be worth an answer that depends on the order.
-        if isinstance(backend, Newton) and neighbour and analysis.is_plain:
-            same_shape = (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape
-            backend = Newton(warm_start=neighbour) if same_shape else backend
+    def _solve(self, analysis: Analysis) -> ModelSolution:
+        backend, memory = self.backend, analysis.memory
+        if is_newton := isinstance(backend, Newton) and analysis.is_plain:
+            neighbour, memory.solution = memory.solution, None
+            if neighbour and (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape:
+                backend = Newton(warm_start=neighbour)
         solution = solve_quietly(analysis, backend or "auto")
         assert isinstance(solution, ModelSolution)
+        memory.solution = solution if is_newton else None
         return solution
 
-    def cells(self, point: Point, neighbours: list[ModelSolution]) -> Row:
+    def cells(self, point: Point, memory: Memory) -> Row:
         try:
-            analysis = Analysis(self.model_at(point), Request(self.tol, self.memory_limit, threads=self.threads))
+            analysis = Analysis(
+                self.model_at(point), Request(self.tol, self.memory_limit, threads=self.threads), memory
+            )
         except ModelError as error:
             return {"status": INVALID, "reason": str(error)}
         try:
             if self.load_only:
                 require_stable(analysis)
                 return {"status": OK, "load": for_json(analysis.load)}
-            solution = self._solve(analysis, neighbours.pop() if neighbours else None)
+            solution = self._solve(analysis)
             laws = law_cells(solution, self.laws, analysis.request) if self.laws else {}
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": error.load}
@@ -111,15 +115,14 @@ class Study:
             kind = "too large: " if isinstance(error, ResourceError) else ""
             reason = kind + " ".join((str(error) if isinstance(error, QinvError) else repr(error)).split())
             return {"status": FAILED, "reason": reason, "load": analysis.load_if_known}
-        if isinstance(self.backend, Newton):
-            neighbours.append(solution)
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
         return {"status": OK, "reason": shortfall(solution, self.tol) or None} | measure_cells(solution) | report | laws
 
 
-def solve_points(study: Study, points: Sequence[Point]) -> list[Row]:
-    neighbours: list[ModelSolution] = []
-    return [study.row(point, **study.cells(point, neighbours)) for point in points]
+def solve_points(study: Study, points: Sequence[Point], memory: Memory | None = None) -> list[Row]:
+    """Each starts from what the one before has left."""
+    memory = memory or Memory()
+    return [study.row(point, **study.cells(point, memory)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:

@@ -1,0 +1,181 @@
+"""Finite chains that reach few of their variables' combinations, each with a figure of its steady state.
+
+All but the ring restate, as events, systems that the Quantitative Verification Benchmark Set lists.
+"""
+
+import numpy as np
+
+from qinv_sparse import Chain, Event
+
+KANBAN_CELLS = {1: (0.36, 0.84), 2: (0.42, 0.98), 3: (0.39, 0.91), 4: (0.33, 0.77)}
+"""The rates at which a part fails its check, and passes it."""
+
+
+def moving(name, rate, source, target):
+    return Event(name, rate, when=lambda x: x[source] > 0, change={source: -1, target: 1})
+
+
+def kanban(cards):
+    """Parts pass through cell 1, then cells 2 and 3 side by side, then cell 4. The figure is the throughput."""
+
+    def passing(name, rate, sources, targets):
+        def can(x):
+            return np.logical_and.reduce(
+                [x[f"done{i}"] > 0 for i in sources] + [x[f"used{i}"] < cards for i in targets]
+            )
+
+        change = {f"{part}{i}": -1 for i in sources for part in ("used", "done")}
+        change |= {f"{part}{i}": 1 for i in targets for part in ("used", "working")}
+        return Event(name, rate, when=can, change=change)
+
+    events = [
+        passing("in", 1, [], [1]),
+        passing("fork", 0.4, [1], [2, 3]),
+        passing("join", 0.5, [2, 3], [4]),
+        passing("out", 0.9, [4], []),
+    ]
+    for i, (failing, passing_check) in KANBAN_CELLS.items():
+        events += [
+            moving("fail", failing, f"working{i}", f"failed{i}"),
+            moving("pass", passing_check, f"working{i}", f"done{i}"),
+            moving("rework", 0.3, f"failed{i}", f"working{i}"),
+        ]
+    parts = ("used", "working", "failed", "done")
+    variables = {f"{part}{i}": range(cards + 1) for i in KANBAN_CELLS for part in parts}
+    return Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events), lambda s: s.rate("in")
+
+
+def cluster_parts(size):
+    """How many there are of each, and their rates of failure and of repair."""
+    stations, switch = (size, 1 / 500, 2), (1, 1 / 4000, 0.25)
+    return {"left": stations, "right": stations, "left_hub": switch, "right_hub": switch, "line": (1, 1 / 5000, 0.125)}
+
+
+def cluster(size):
+    """Two groups of workstations and one repairer. The figure is the chance that `size` of them are connected."""
+
+    def life_of(part, count, failing, mending):
+        flag = f"mending_{part}"
+        return [
+            Event("fail", lambda x: failing * x[part], change={part: -1}),
+            Event("notice", 10, when=lambda x: (x.busy == 0) & (x[part] < count), to={flag: 1, "busy": 1}),
+            Event(
+                "mend",
+                mending,
+                when=lambda x: (x[flag] == 1) & (x[part] < count),
+                change={part: 1},
+                to={flag: 0, "busy": 0},
+            ),
+        ]
+
+    def is_premium(x):
+        alone = ((x.left >= size) & (x.left_hub == 1)) | ((x.right >= size) & (x.right_hub == 1))
+        return alone | ((x.left + x.right >= size) & (x.left_hub + x.right_hub + x.line == 3))
+
+    parts = cluster_parts(size)
+    working, flags = {part: given[0] for part, given in parts.items()}, [*(f"mending_{part}" for part in parts), "busy"]
+    variables = {part: range(count + 1) for part, count in working.items()} | dict.fromkeys(flags, range(2))
+    events = [event for part, given in parts.items() for event in life_of(part, *given)]
+    chain = Chain(variables=variables, start=working | dict.fromkeys(flags, 0), events=events)
+    return chain, lambda s: s.probability(is_premium)
+
+
+def polling(stations):
+    """One server visits stations that each hold one job. The figure is the chance that the first one's job waits."""
+
+    def visits(i):
+        job, onward = f"job{i}", (i + 1) % stations
+        return [
+            Event("arrive", 1 / stations, when=lambda x: x[job] == 0, to={job: 1}),
+            Event("skip", 200, when=lambda x: (x.at == i) & (x.serving == 0) & (x[job] == 0), to={"at": onward}),
+            Event("begin", 200, when=lambda x: (x.at == i) & (x.serving == 0) & (x[job] == 1), to={"serving": 1}),
+            Event("end", 1, when=lambda x: (x.at == i) & (x.serving == 1), to={"at": onward, "serving": 0, job: 0}),
+        ]
+
+    variables = {"at": range(stations), "serving": range(2)} | {f"job{i}": range(2) for i in range(stations)}
+    events = [event for i in range(stations) for event in visits(i)]
+    chain = Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events)
+    return chain, lambda s: s.probability(lambda x: (x.job0 == 1) & ((x.at != 0) | (x.serving == 0)))
+
+
+MACHINES, WORTH = {"a": 3, "b": 1, "d": 2}, {"a": 400, "b": 600, "c": 100, "d": 1100}
+FINISHING = {"a": ("b", 0.2, 0.05), "b": ("a", 0.1, 1 / 15)}
+"""A part's mate, and the rates at which it is finished to be shipped, and to be joined."""
+REFILLS = {"a": "a", "b": "b", "c": "c", "d": "ab"}
+
+
+def fms_variables(pallets):
+    places = [f"{part}_{place}" for part in WORTH for place in ("raw", "waiting", "shipped", "unmated")]
+    places = [name for name in places if name not in ("c_unmated", "d_unmated")]
+    sizes = dict.fromkeys(places, pallets) | {
+        f"{p}_{k}": count for p, count in MACHINES.items() for k in ("on", "idle")
+    }
+    start = {f"{part}_raw": pallets for part in "abc"} | {f"{part}_idle": count for part, count in MACHINES.items()}
+    return {name: range(size + 1) for name, size in sizes.items()}, dict.fromkeys(sizes, 0) | start
+
+
+def fms(pallets):
+    """A flexible manufacturing system, in which part d is a joined a and b. The figure is its productivity."""
+
+    def loading(p):
+        def rate(x):
+            ready = x.a_raw + x.b_raw + x.c_raw + x.d_raw
+            return x[f"{p}_raw"] * np.minimum(1, (3 * pallets // 2) / np.maximum(1, ready))
+
+        def is_free(x):
+            return 1 * (x[f"{p}_idle"] > 0)
+
+        change = {f"{p}_waiting": lambda x: 1 - is_free(x), f"{p}_on": is_free, f"{p}_idle": lambda x: -is_free(x)}
+        return Event(f"load {p}", rate, change={f"{p}_raw": -1} | (change if p in MACHINES else {f"{p}_waiting": 1}))
+
+    def finishing(p, rate, when, change):
+        def rests(x):
+            return 1 * (x[f"{p}_waiting"] == 0)
+
+        freed = {f"{p}_waiting": lambda x: rests(x) - 1, f"{p}_on": lambda x: -rests(x), f"{p}_idle": rests}
+        return Event("finish", lambda x: rate * x[f"{p}_on"], when=when, change=freed | change)
+
+    def outcomes(p, mate, shipping, joining):
+        return [
+            finishing(p, shipping, None, {f"{p}_shipped": 1}),
+            finishing(p, joining, lambda x: x[f"{mate}_unmated"] == 0, {f"{p}_unmated": 1}),
+            finishing(p, joining, lambda x: x[f"{mate}_unmated"] > 0, {f"{mate}_unmated": -1, "d_raw": 1}),
+        ]
+
+    def refilling(p):
+        change = {f"{raw}_raw": lambda x: x[f"{p}_shipped"] for raw in REFILLS[p]}
+        return Event("refill", 1 / 60, when=lambda x: x[f"{p}_shipped"] > 0, change=change, to={f"{p}_shipped": 0})
+
+    events = [*map(loading, WORTH), *map(refilling, WORTH), finishing("d", 1.0, None, {"d_shipped": 1})]
+    events += [event for p, given in FINISHING.items() for event in outcomes(p, *given)]
+    borrowed = {"c_waiting": -1, "c_shipped": 1}  # c uses b's machine when that is free
+    events.append(Event("finish", 0.5, when=lambda x: (x.c_waiting > 0) & (x.b_on == 0), change=borrowed))
+    variables, start = fms_variables(pallets)
+    chain = Chain(variables=variables, start=start, events=events)
+    return chain, lambda s: sum(worth * s.rate(f"load {p}") for p, worth in WORTH.items())
+
+
+def ring(stations, jobs):
+    """A closed ring of single servers, station k at rate k + 1. The figure is the mean queue at the first."""
+    queues = [f"q{k}" for k in range(stations)]
+    events = [moving("move", k + 1, queue, queues[(k + 1) % stations]) for k, queue in enumerate(queues)]
+    start = dict.fromkeys(queues, 0) | {"q0": jobs}
+    return Chain(variables=dict.fromkeys(queues, range(jobs + 1)), start=start, events=events), lambda s: s.mean("q0")
+
+
+FIGURES = {
+    "kanban-2": 0.173871706178,
+    "kanban-4": 0.275889753105,
+    "kanban-5": 0.3071247593,
+    "fms-1": 13.8531283362,
+    "fms-5": 74.3734869239,
+    "polling-15": 0.130734132364,
+    "cluster-4": 0.999921240851,
+    "cluster-128": 0.997937891093,
+    "ring-5-40": 37.9166666669,
+}
+
+
+def named(name):
+    family, *sizes = name.split("-")
+    return globals()[family](*map(int, sizes))

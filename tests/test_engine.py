@@ -1,0 +1,109 @@
+"""The sweeps against plain products, the depth against a solve that needs none, and what solves share."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import qinv_sparse as qs
+from qinv_sparse._chain.csr import moves_between
+from qinv_sparse._chain.space import LevelSpace
+from qinv_sparse._engine import ordering
+from qinv_sparse._engine.block_sweep import BlockSweep
+from qinv_sparse._engine.point_sweep import PointSweep
+from qinv_sparse._engine.sweep import ShiftedSolver
+from qinv_sparse._model.rules import Rules
+
+from . import reference
+from .cases import example, small_model
+from .chains import tandem
+from .practical import KINDS, drawn
+from .test_chains import exactly, queue
+
+CHANGES = {
+    "narrow cells": {"class1.join_probability": 0.5},
+    "wide cells": {"class1.impatience_rate": 0.5, "class2.impatience_rate": 1, "class2.capacity": 5},
+    "iterated groups": {"class2.impatience_rate": 1, "class2.capacity": 40, "inventory.max_level": 60},
+    "no cycle": {"inventory.policy": "one-for-one"},
+}
+
+
+@pytest.mark.parametrize("kind", ["block", "point"])
+@pytest.mark.parametrize("form", CHANGES)
+def test_a_sweep_solves_from_both_sides(form, kind):
+    space = LevelSpace(Rules(small_model().replace(CHANGES[form])), 10**9, own=True)
+    table, matrix, alive = space.reach(8)
+    moves, outflow = moves_between(table, 0, 8), matrix.by_level(matrix.outflow()).ravel()
+    given = np.random.default_rng(0).random(alive.shape)
+    if kind == "block":
+        sweep = BlockSweep(matrix, ordering.find_ordering(space.grid, matrix, np.ones(space.phases, bool)), 10**9)
+        assert sweep.is_exact == (form != "iterated groups")
+        source, flat = matrix.vector(given), lambda x: matrix.by_level(x).ravel()
+    else:
+        sweep, source, flat = PointSweep(moves, outflow - moves.sum(axis=1)), given.ravel(), np.ravel
+    solver = ShiftedSolver(sweep, 1e-10, lambda _: None)
+    for shift in (0.0, 0.7):  # mass leaves over the top, so no shift is needed
+        system = sp.csr_array(sp.diags(outflow + shift) - moves)
+        np.testing.assert_allclose(system @ flat(solver.solve(shift, source, right=True)), given.ravel(), atol=1e-5)
+        np.testing.assert_allclose(flat(solver.solve(shift, source)) @ system, given.ravel(), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+@pytest.mark.parametrize("kind", KINDS)
+def test_one_depth_shows_its_own_error(kind, seed):
+    chain = drawn(kind, seed, most_phases=30).to_chain()
+    exact = qs.solve(chain, "logarithmic-reduction")
+    for tol in (1e-4, 1e-8):
+        found = qs.solve(chain, "truncated-direct", tol)
+        figures = [[s.mean_level, s.level_moment(2), *s.phase_marginal, *s.level_pmf(300)] for s in (found, exact)]
+        worst = (np.abs(np.subtract(*figures)) / np.maximum(figures[1], 1e-3)).max()
+        assert worst <= max(found.report.error_estimate, 1e-11) <= tol
+
+
+def test_chains_with_no_cycle_take_few_sweeps():
+    slow = example("paper-50").replace({"inventory.policy": "one-for-one", "inventory.lead_time_rate": 0.3})
+    for subject in (slow, tandem(127)):
+        report = qs.solve(subject).report
+        assert (report.backend, report.iterations < 200) == ("cycle", True)
+
+
+def test_parts_that_seldom_meet_are_weighed_or_refused():
+    events = [
+        qs.Event("switch", lambda x: 1e-15 * (1 + 2 * x.side), to={"side": lambda x: 1 - x.side}),
+        *(qs.Event("turn", 1, to={name: lambda x, name=name: (x[name] + 1) % 3}) for name in "abc"),
+    ]
+    variables = {"a": range(3), "b": range(3), "c": range(3), "side": range(2)}
+    chain = qs.Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events)
+    assert qs.solve(chain).mean("side") == exactly(0.25)
+    try:
+        assert qs.solve(chain, "cycle").mean("side") == exactly(0.25)
+    except qs.ConvergenceError as error:
+        assert "seldom communicate" in str(error)
+
+
+def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
+    orderings, lines, rates, find = [], [], [0.5, 0.505, 0.51], ordering.find_ordering
+    monkeypatch.setattr(ordering, "find_ordering", lambda *given: orderings.append(1) or find(*given))
+    left = BlockSweep.left
+    monkeypatch.setattr(BlockSweep, "left", lambda *given: lines.append(1) or left(*given))
+    rows = qs.sweep(example("shop"), {"inventory.lead_time_rate": rates}, workers=1)
+    together, ordered = len(lines), len(orderings)
+    alone = [qs.solve(example("shop").replace({"inventory.lead_time_rate": rate})).cost for rate in rates]
+    assert [row["cost"] for row in rows] == exactly(alone)
+    assert (4 * ordered, together < len(lines) - together) == (len(orderings), True)
+
+
+class Gaussian:
+    name, takes_any_levels = "gaussian", True
+
+    def assess(self, problem):
+        return qs.backends.Estimate(memory=8 * problem.size.states**2, seconds=1)
+
+    def solve(self, problem):
+        def prepare(moves):
+            return lambda *_: (reference.null_vector(reference.with_diagonal(moves.toarray())).astype(float), 0.0)
+
+        return problem.by_truncation(prepare, lambda states, _: 8 * states**2)
+
+
+def test_a_plug_in_takes_levels_that_do_not_repeat():
+    assert qs.solve(queue(service=lambda x: x.n), Gaussian()).mean("n") == exactly(1)
