@@ -147,8 +147,8 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                         found = own[at] & (not other[there]) & (profiles.values[np.uint64(base + level)] > 0)
                         other[there] |= found
                         new += found
+                        least, most = min(least, level + step if found else depth), max(most, (level + step + 1) * found)
                     unmarked[target] -= new
-                    least, most = first + step, (end + step) * (new > 0)
                 for place in range(0 if turn else end - first):
                     level = first + place if step >= 0 else end - 1 - place
                     if reached[phase, level] and not reached[phase, level + step] and profiles.values[base + level] > 0:

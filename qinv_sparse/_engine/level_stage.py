@@ -17,6 +17,7 @@ from .truncation import PartsApart, Truncation
 
 Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
+_DISCREDIT = 200  # over varied chains, the error fell by up to so much less than the residual
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
 _LEAST_REDUCTION = 1e-6  # in one round: the coarse chain must keep up, and a lack of depth show early
 
@@ -50,13 +51,12 @@ class LevelStage(Stage):
         self._is_doubted = analysis.model is None
 
     def advance(self, error: float) -> float:
-        # Only a part of the residual's fall is credited, since the error can fall more slowly.
-        likely = error if error < math.inf else self._first_error * (30 * self._reached if self._rounds else 1)
-        reduction = float(np.clip(self.allowed / 60 / (likely + 1e-300), _LEAST_REDUCTION, 1e-2))
+        likely = error if error < math.inf else self._first_error * (10 * self._reached if self._rounds else 1)
+        reduction = float(np.clip(self.allowed / 2 / _DISCREDIT / (likely + 1e-300), _LEAST_REDUCTION, 1e-3))
         self._vector, reached = self._method.improve(self._vector, reduction)
         self._reached, self._rounds = self._reached * reached, self._rounds + 1
         self.residual = self._reached if np.isfinite(self._vector.sum()) else math.nan
-        return min(1.0, 30 * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
+        return min(3.0, _DISCREDIT * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
     def measure(self) -> Distribution:
         return self._chain.distribution(self._vector)
@@ -93,7 +93,9 @@ class LevelStage(Stage):
                 self._tol if (solution.known_residual or 0) > self._tol else 0
             )
         # What is far larger than the iteration's error, or was hardly changed by a round of it, is no noise.
-        is_telling = is_settled or self._error < 10 * min(missing, 1e-3) or before / 1.5 < missing < 1.5 * before
+        at_the_top = solution.law.at_least(chain.count - chain.count // 4)
+        is_large = self._error < 10 * min(missing, 1e-3) and self._error < 1e4 * at_the_top
+        is_telling = is_settled or is_large or before / 1.5 < missing < 1.5 * before
         if missing <= self._tol / 2 or not is_telling:
             return None
         if chain.count >= (deepest := analysis.most_levels or MAX_LEVELS):

@@ -97,7 +97,7 @@ class SweptFlow(Method):
         step = np.empty(len(self._flow))
         reached = self._gmres.corrected_step(change, self._coarse.correct, self._flow, step, reduction)
         self._flow += step
-        if reached > _TOO_SLOW and krylov.max_steps < self._most_steps:
+        if reached > max(reduction, _TOO_SLOW**3) and krylov.max_steps < self._most_steps:
             self._allow_steps(2 * krylov.max_steps)
         return reached
 
@@ -124,6 +124,7 @@ class SweptFlow(Method):
             self._stale = self._coarse.rebuild(self._sweep.x, self._image)
         reached = (self._by_bicgstab if self._is_long else self._by_gmres)(change, reduction)
         self._measure(self._flow, loss)
+        self._stale = math.inf if reached > reduction else self._stale  # its unlikely aggregates may be far off
         reached = reached if self._sweep.is_exact else max(reached, reduction / 2)
         return max(reached, self._residual / before) if self._residual > 100 * EPSILON else reached
 
