@@ -11,13 +11,17 @@ TOP, LOW, LEAD_RATE = "inventory.max_level", "inventory.reorder_point", "invento
 POLICIES = {TOP: range(30, 81), LOW: range(41)}
 
 
-def test_the_reference_optimum_is_proven():
-    best = qs.optimize(example("paper-50-costs"), POLICIES)
+@pytest.mark.parametrize(
+    ("policies", "count"),
+    [({TOP: range(56, 70), LOW: range(6, 15)}, 126), pytest.param(POLICIES, 2091, marks=pytest.mark.slow)],
+)
+def test_the_reference_optimum_is_proven(policies, count):
+    best = qs.optimize(example("paper-50-costs"), policies)
     assert (best.values, best.proven, best.on_bound) == ({TOP: 62, LOW: 10}, True, ())
     assert (best.cost, best.solution.cost) == pytest.approx((70.4574464, 70.4574464), abs=1e-7)
     assert best.runners_up[0] == {"values": {TOP: 63, LOW: 10}, "cost": pytest.approx(70.4629243, abs=1e-7)}
     assert best.saving == pytest.approx(77.4597343 - 70.4574464, abs=2e-7)
-    assert (best.model.inventory.max_level, len(best.table)) == (62, 2091)
+    assert (best.model.inventory.max_level, len(best.table)) == (62, count)
 
 
 def test_a_search_finds_it_too_and_claims_no_proof():

@@ -59,7 +59,7 @@ def test_the_sweep_gives_every_level(seed):
     assert solution.decay_rate == pytest.approx(np.abs(np.linalg.eigvals(ratio)).max(), rel=1e-8)
 
 
-@pytest.mark.parametrize("width", [5, 11, 65])
+@pytest.mark.parametrize("width", [5, pytest.param(11, marks=pytest.mark.slow), 65])
 def test_many_arrival_phases(width):
     stack = np.random.default_rng(width).random((2, width, width)) / width
     model = qs.Model(

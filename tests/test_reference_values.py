@@ -22,7 +22,7 @@ def test_the_default_solve_matches(name):
 @pytest.mark.parametrize(
     ("name", "backend"),
     [
-        *(("paper-50", backend) for backend in GENERAL_BACKENDS),
+        *(slow("paper-50", name) if name == "newton" else ("paper-50", name) for name in GENERAL_BACKENDS),
         ("bursty", "truncated-amg"),
         slow("three-classes", "truncated-amg"),
     ],

@@ -147,7 +147,10 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                         found = own[at] & (not other[there]) & (profiles.values[np.uint64(base + level)] > 0)
                         other[there] |= found
                         new += found
-                        least, most = min(least, level + step if found else depth), max(most, (level + step + 1) * found)
+                        least, most = (
+                            min(least, level + step if found else depth),
+                            max(most, (level + step + 1) * found),
+                        )
                     unmarked[target] -= new
                 for place in range(0 if turn else end - first):
                     level = first + place if step >= 0 else end - 1 - place
