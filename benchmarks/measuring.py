@@ -1,7 +1,6 @@
 """Checks and measurements that several benchmarks share."""
 
 import math
-import tracemalloc
 
 import pytest
 
@@ -43,13 +42,3 @@ def verdict(subject, backend):
 def alone(subject, backend, time_limit=3600):
     """One warm solve in a new process: its status, seconds and peak memory."""
     return in_own_process(Analysis(subject, Request()), backend, time_limit)[0]
-
-
-def allocated(call):
-    """The most bytes that a call holds at once. Exact where the resident size is too coarse."""
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()

@@ -10,8 +10,9 @@ from qinv_sparse._engine.wavefront.records import Records
 from qinv_sparse._engine.wavefront.tables import Tables
 from qinv_sparse._engine.wavefront.threads import Wavefront, whole_queue
 from qinv_sparse._model.model import layout_of
+from tests.cases import allocated
 
-from .measuring import allocated, alone, check, full, rounds_for, verdict
+from .measuring import alone, check, full, rounds_for, verdict
 from .problems import problem, wide_arrivals
 
 NODES = 24

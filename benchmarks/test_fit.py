@@ -7,9 +7,10 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
+from tests.cases import allocated
 from tests.logs import PROCESSES, simulated_log
 
-from .measuring import allocated, full
+from .measuring import full
 
 
 @pytest.mark.filterwarnings("ignore::PendingDeprecationWarning")

@@ -8,12 +8,13 @@ import pytest
 import scipy.sparse as sp
 
 import qinv_sparse as qs
+from tests.cases import allocated
 from tests.chains import as_a_user_writes_it, tandem
 from tests.finite_chains import FIGURES, named
 from tests.wider import FEATURES
 
 from . import peers
-from .measuring import allocated, alone, check, digits, full, rounds_for
+from .measuring import alone, check, digits, full, rounds_for
 from .problems import problem
 from .programs import program
 

@@ -2,6 +2,7 @@
 
 import json
 import math
+import tracemalloc
 from importlib import resources
 from pathlib import Path
 
@@ -141,3 +142,13 @@ def in_time_unit(model, factor):
 
 def single_server(arrival, service=1.0):
     return qs.QBD(down=[[service]], local=[[-arrival - service]], up=[[arrival]])
+
+
+def allocated(call):
+    """The most bytes that a call holds at once. Exact where the resident size is too coarse."""
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()

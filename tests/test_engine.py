@@ -1,5 +1,7 @@
 """The sweeps against plain products, the depth against a solve that needs none, and what solves share."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -66,9 +68,10 @@ def test_chains_with_no_cycle_take_few_sweeps():
         assert (report.backend, report.iterations < 200) == ("cycle", True)
 
 
-def test_parts_that_seldom_meet_are_weighed_or_refused():
+@pytest.mark.parametrize("rate", [1e-9, 1e-15, 1e-30])
+def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
     events = [
-        qs.Event("switch", lambda x: 1e-15 * (1 + 2 * x.side), to={"side": lambda x: 1 - x.side}),
+        qs.Event("switch", lambda x: rate * (1 + 2 * x.side), to={"side": lambda x: 1 - x.side}),
         *(qs.Event("turn", 1, to={name: lambda x, name=name: (x[name] + 1) % 3}) for name in "abc"),
     ]
     variables = {"a": range(3), "b": range(3), "c": range(3), "side": range(2)}
@@ -107,3 +110,10 @@ class Gaussian:
 
 def test_a_plug_in_takes_levels_that_do_not_repeat():
     assert qs.solve(queue(service=lambda x: x.n), Gaussian()).mean("n") == exactly(1)
+
+
+def test_rounding_ends_the_iteration_at_the_least_tolerance():
+    with warnings.catch_warnings(action="ignore", category=qs.AccuracyWarning):
+        found = qs.solve(example("shop"), "cycle", 1e-13)
+    assert found.cost == pytest.approx(qs.solve(example("shop"), "logarithmic-reduction").cost, rel=1e-11)
+    assert found.report.iterations < 100

@@ -1,7 +1,6 @@
 """Chains that reach few of their variables' combinations cost only what they reach."""
 
 import math
-import tracemalloc
 
 import numpy as np
 import pytest
@@ -15,6 +14,7 @@ from qinv_sparse._engine.memory import Memory
 from qinv_sparse._engine.request import Request
 from qinv_sparse._solver.solve import solve_quietly
 
+from .cases import allocated
 from .finite_chains import FIGURES, moving, named, ring
 from .test_chains import dense_solve, exactly, queue, random_chain
 
@@ -22,15 +22,6 @@ from .test_chains import dense_solve, exactly, queue, random_chain
 @pytest.fixture
 def always_listed(monkeypatch):
     monkeypatch.setattr(search.Search, "keys_if_few", search.Search.keys)
-
-
-def peak_of(call):
-    tracemalloc.start()
-    try:
-        call()
-        return tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
 
 
 LARGE = ("kanban-4", "kanban-5", "fms-5", "polling-15", "cluster-128")
@@ -166,7 +157,7 @@ def test_too_many_states_are_refused_within_the_limit(chain):
         with pytest.raises(qs.ResourceError, match=r"at least [\d,]+ states.*Narrow its ranges"):
             qs.solve(chain, memory_limit="60M")
 
-    assert peak_of(refused) < 60 * 2**20
+    assert allocated(refused) < 60 * 2**20
 
 
 def test_a_similar_chain_is_not_searched_again(monkeypatch):

@@ -1,4 +1,4 @@
-"""A chain's first levels, ready for products and searches.
+"""The generator of a chain's first levels, as links that all levels share.
 
 A vector holds each phase's levels side by side, as [phase, level], padded to whole SIMD vectors.
 """

@@ -106,7 +106,7 @@ class Search:
     def _prepare(self, checked: bool) -> None:
         given = (self._count, self._budget, checked)
         self._events = [_Outcomes(self.box, event, *given) for event in self._chain.events]
-        self._stop = self._until and _Outcomes(self.box, Event("until", 1, when=self._until), *given[:2], False)
+        self._stop = self._until and _Outcomes(self.box, Event("until", 1, when=self._until), *given)
 
     def _going(self, states: ListedGrid) -> tuple[Any, ListedGrid]:
         """Which of them the chain goes on from."""

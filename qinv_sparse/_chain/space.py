@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.typing import Integers
-from .._qbd.cuts import FIRST_LEVELS, LevelDependent, LevelRates
+from .._qbd.cuts import LevelDependent, LevelRates
 from .csr import entry_count, moves_between
 from .events import Description
 from .grid import Grid, ListedGrid
@@ -16,6 +16,7 @@ from .tables import Table, Tabulator, Unlisted, require_sound, require_states
 
 _BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
 _MANY_PHASES, _SEARCHED_LEVELS = 10_000, 16
+_FIRST_LEVELS = 40  # a few too many cost less than starting again
 
 
 class Reach(NamedTuple):
@@ -38,11 +39,9 @@ class LevelSpace(LevelDependent):
         box = Grid(chain.variables)
         self._set_grid(box if keys is None else ListedGrid(box, np.unique(keys % box.phases)))
         self.levels, self.boundary = box.levels, max(chain.repeats_from or 0, 1) - 1
-        self.is_taken_whole = bool(self.levels and (not own or self.levels <= FIRST_LEVELS))
+        self.is_taken_whole = bool(self.levels and (not own or self.levels <= _FIRST_LEVELS))
         """Otherwise it is taken only as deep as its mass goes."""
-        first = max(
-            16 if self.phases > _MANY_PHASES else 40, 2 * self.start[0] + 2
-        )  # a few more cost less than a new start
+        first = max(16 if self.phases > _MANY_PHASES else _FIRST_LEVELS, 2 * self.start[0] + 2)
         self.first_count = self.levels or 0 if self.is_taken_whole else first
 
     def _set_grid(self, grid: Grid) -> None:

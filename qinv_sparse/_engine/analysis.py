@@ -64,10 +64,9 @@ class Analysis:
     @cached_property
     def space(self) -> "LevelSpace | FiniteSpace":
         from .._chain.space import LevelSpace, users_space
-        from .._model.rules import Rules
 
         if self.model is not None:
-            own = LevelSpace(Rules(self.model), self.request.memory_limit, own=True)
+            own = LevelSpace(self.contract.rules, self.request.memory_limit, own=True)
             if own.levels is None and self.memory.has_seen(own.grid):  # so that the rules are tabulated only once
                 own.first_count = max(own.first_count, self.memory.count)
             return own

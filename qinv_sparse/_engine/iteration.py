@@ -69,9 +69,6 @@ def iterate(analysis: Analysis, stage: Stage) -> tuple[Distribution, float]:
             if error < least_error < math.inf and budget.worth_guarding:
                 rounds_left = math.log(error / stage.allowed) / math.log(least_error / error)
                 budget.foresee(rounds_left * (budget.spent - spent))
-            least_error, least_residual, spent = (
-                min(least_error, error),
-                min(least_residual, stage.residual),
-                budget.spent,
-            )
+            least_error, least_residual = min(least_error, error), min(least_residual, stage.residual)
+            spent = budget.spent
     raise ConvergenceError(f"The iteration stalled at {stage.name}, with an error of about {least_error:.1e}.")

@@ -46,16 +46,15 @@ class LevelStage(Stage):
                 count *= 2
         self.name, self.allowed, self._vector = f"{count:,} levels", self._tol / 4, self._chain.vector(guess)
         self._shallower = shallower
-        self._left, self._reached, self._error, self._rounds = LeftOut(math.nan, 1.0), 1.0, math.inf, 0
+        self._left, self._reached, self._rounds, self._is_exact = LeftOut(math.nan, 1.0), 1.0, 0, False
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
-        self._is_doubted = analysis.model is None
 
     def advance(self, error: float) -> float:
         likely = error if error < math.inf else self._first_error * (10 * self._reached if self._rounds else 1)
         reduction = float(np.clip(self.allowed / 2 / _DISCREDIT / (likely + 1e-300), _LEAST_REDUCTION, 1e-3))
         self._vector, reached = self._method.improve(self._vector, reduction)
-        self._reached, self._rounds = self._reached * reached, self._rounds + 1
-        self.residual = self._reached if np.isfinite(self._vector.sum()) else math.nan
+        self._reached, self._rounds, self._is_exact = self._reached * reached, self._rounds + 1, not reached
+        self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
         return min(3.0, _DISCREDIT * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
     def measure(self) -> Distribution:
@@ -73,56 +72,44 @@ class LevelStage(Stage):
         if self._shallower is None or error > self.allowed:
             return left
         change = analysis.contract.difference(self._shallower.solution, solution)
-        if change < 100 * (error + chain.count * EPSILON) + 10 * analysis.rounding_limit / 1e3:
+        if change < 100 * (error + chain.count * EPSILON) + analysis.rounding_limit / 100:
             return left._replace(error=min(left.error, 3 * change))  # only noise is left
         # The change that deepening made shows how good the forecast of it was.
         return left._replace(error=left.error * max(1.0, change / (self._shallower.error + 1e-300)))
 
     def refined(self, solution: Distribution, error: float) -> Stage | None:
-        analysis, chain, before = self._analysis, self._chain, self._left.error
-        if chain.is_whole:
-            self._left = LeftOut(0.0, 0.0)
+        chain, before, is_settled = self._chain, self._left.error, error <= self.allowed
+        self._left = LeftOut(0.0, 0.0) if chain.is_whole else self._left_out(solution, error)
+        missing, noise = self._left.error, 100 * error if error < math.inf else 1e3 * self._reached
+        if is_settled and chain.decay is None and not chain.is_whole:
+            solution.known_residual = held_back = chain.residual(self._vector)
+            missing += self._analysis.far_drift.second_mode(solution.law) + self._tol * ((held_back or 0) > self._tol)
+        if missing <= self._tol / 2:
             return None
-        self._left = left = self._left_out(solution, error)
-        self._error = 100 * error if error < math.inf else 1e3 * self._reached
-        is_settled = error <= self.allowed
-        missing = left.error
-        if is_settled and chain.decay is None:
-            solution.known_residual = chain.residual(self._vector)
-            missing += analysis.far_drift.second_mode(solution.law) + (
-                self._tol if (solution.known_residual or 0) > self._tol else 0
-            )
         # What is far larger than the iteration's error, or was hardly changed by a round of it, is no noise.
-        at_the_top = solution.law.at_least(chain.count - chain.count // 4)
-        is_large = self._error < 10 * min(missing, 1e-3) and self._error < 1e4 * at_the_top
-        is_telling = is_settled or is_large or before / 1.5 < missing < 1.5 * before
-        if missing <= self._tol / 2 or not is_telling:
+        is_large = noise < min(10 * missing, 1e-2, 1e4 * solution.law.at_least(chain.count - chain.count // 4))
+        if not (is_settled or is_large or before / 1.5 < missing < 1.5 * before):
             return None
-        if chain.count >= (deepest := analysis.most_levels or MAX_LEVELS):
-            hint = " If the rules repeat from some level on, say so with repeats_from." * (
-                analysis.model is None and chain.decay is None
-            )
-            raise ConvergenceError(
-                f"The levels beyond {chain.count:,} may still move the measures by {missing:.1e}.{hint}"
-            )
-        # Only a geometric tail can be foreseen far ahead.
-        count = min(
-            deepest,
-            next_count(chain.count, left, self._tol / 8, 4 if analysis.has_drift and chain.decay is None else 2.5),
-        )
-        if chain.decay is not None:  # on a cut every other backend must go as deep, so depth is no reason to give way
-            budget, wanted = (
-                analysis.budget,
-                next_count(chain.count, left, self._tol, MAX_LEVELS if self._shallower else 4),
-            )
-            budget.foresee(budget.estimate * wanted / analysis.likely_levels / 2)
-            budget.spend(budget.estimate * count / analysis.likely_levels / 4)
-        else:
-            analysis.budget.extend(count / chain.count)
+        count, shallower = self._next_count(missing), _Shallower(solution, min(error, noise) + self._left.error)
         del self._method, self._vector
-        return LevelStage(
-            analysis, self._prepare, count, solution, _Shallower(solution, min(error, self._error) + left.error)
-        )
+        return LevelStage(self._analysis, self._prepare, count, solution, shallower)
+
+    def _next_count(self, missing: float) -> int:
+        analysis, count, is_cut = self._analysis, self._chain.count, self._chain.decay is None
+        if count >= (deepest := analysis.most_levels or MAX_LEVELS):
+            hint = " If the rules repeat from some level on, give repeats_from." * (is_cut and not analysis.model)
+            raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {missing:.1e}.{hint}")
+        # Only a geometric tail can be foreseen far ahead.
+        deeper = min(deepest, next_count(count, self._left, self._tol / 8, 4 if is_cut and analysis.has_drift else 2.5))
+        if is_cut:  # every other backend must go as deep, so depth is no reason to give way
+            analysis.budget.extend(deeper / count)
+        else:
+            per_level = analysis.budget.estimate / analysis.likely_levels / 2
+            analysis.budget.foresee(
+                per_level * next_count(count, self._left, self._tol, MAX_LEVELS if self._shallower else 4)
+            )
+            analysis.budget.spend(per_level * deeper / 2)
+        return deeper
 
     def _from_a_second_start(self, solution: Distribution, error: float) -> None:
         """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
@@ -151,7 +138,7 @@ class LevelStage(Stage):
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
-        if self._is_doubted and self._reached:
+        if analysis.model is None and not self._is_exact:
             self._from_a_second_start(solution, error)
         analysis.memory.count = enough_count(chain.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if chain.decay is None else 2 * analysis.decay.error / (1 - chain.decay)

@@ -38,7 +38,7 @@ class Memory:
         return Orderings()
 
     def keep(self, analysis: "Analysis", solution: Distribution) -> None:
-        self._answer = (_shape(analysis), solution) if analysis.by_events else None
+        self._answer = (_shape(analysis), solution) if analysis.by_events and analysis.jump == 1 else None
 
     def has_seen(self, grid: Any) -> bool:
         return self._answer is not None and self._answer[0][0] == list(grid.variables.items())

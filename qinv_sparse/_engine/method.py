@@ -138,10 +138,10 @@ class SweptFlow(Method):
         if reached and self._is_slow and self._residual > 100 * EPSILON:
             self._settle(self._residual * 1e-3)
             reached = self._cycle(min(0.01, reduction / reached), self._residual * reduction * 1e-4)
-        return self._sweep.x, reached
+        return self._sweep.x, max(reached, EPSILON)  # even a residual of 0 can hide a slow mode
 
     def misplaced(self, allowed: float) -> float:
-        if self._coarse is None and self._sweep.size == len(self._sweep.x):
+        if self._coarse is None and self._sweep.size == len(self._sweep.x) > _LONG:
             return 0.0  # two starts are the cheaper check
         coarse = self._coarse or self._new_coarse(self._sweep.x)
         self._stale = coarse.rebuild(self._sweep.x, self._image)

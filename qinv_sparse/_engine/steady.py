@@ -75,12 +75,9 @@ def sweep_cost(analysis: Analysis) -> tuple[float, float]:
         if memory > analysis.request.memory_limit:
             return memory, 1e-6 * memory
         if ordering := _ordering(analysis):
-            levels = (
-                first if analysis.level_dependent and analysis.is_finite else 2 * max(first, analysis.likely_levels)
-            )
-            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(
-                levels * len(ordering.phases), ordering
-            )
+            is_whole = analysis.level_dependent and analysis.is_finite
+            states = len(ordering.phases) * (first if is_whole else 2 * max(first, analysis.likely_levels))
+            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering)
     size = analysis.size
     seconds = 3e-2 + 8e-9 * (60 + math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
     return point_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
@@ -90,12 +87,8 @@ def sparse_truncation(analysis: Analysis, count: int, needed: Callable[[float, f
     """`needed` gives a method's bytes for so many states and entries."""
 
     def require_room(states: float, entries: float) -> None:
-        require_memory(
-            f"A chain of {states:,.0f} states",
-            needed(states, entries),
-            analysis.request.memory_limit,
-            "Raise memory_limit.",
-        )
+        what, budget = f"A chain of {states:,.0f} states", analysis.request.memory_limit
+        require_memory(what, needed(states, entries), budget, "Raise memory_limit.")
 
     return (SparseCut if analysis.level_dependent else ClosedBlocks)(analysis, count, require_room)
 

@@ -1,4 +1,4 @@
-"""The one engine of all laws over time. It follows a process, step by step, as far as it is asked to."""
+"""What every law over time stands on: a process is followed, step by step, as far as it is asked to."""
 
 import bisect
 import math

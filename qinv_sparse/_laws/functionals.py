@@ -21,13 +21,13 @@ def _summarise(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) 
 
 
 @summing_kernel
-def _add_terms(terms: Integers, weights: Floats, summary: Floats, readings: Floats) -> None:
+def _add_terms(terms: Integers, weights: Floats, summary: Floats, sums: Floats) -> None:
     for term in range(len(terms)):
-        reading, first, end, start = terms[term]
+        number, first, end, start = terms[term]
         values, own, total = summary[first:end], weights[start : start + end - first], 0.0
         for at in range(values.size):
             total += values[at] * own[at]
-        readings[reading] += total
+        sums[number] += total
 
 
 @summing_kernel
@@ -63,7 +63,7 @@ class Functionals:
         self._terms, self._weights = np.array(terms, np.int64), np.concatenate(kept, dtype=np.float64)
 
     def __call__(self, vector: Floats) -> Floats:
-        (phases, pitch), summary, readings = self._rows, self._summary, np.zeros(self._count)
+        (phases, pitch), summary, sums = self._rows, self._summary, np.zeros(self._count)
         _summarise(vector.reshape(self._rows), self._groups, summary[:phases], summary[phases:].reshape(-1, pitch))
-        _add_terms(self._terms, self._weights, summary, readings)
-        return readings
+        _add_terms(self._terms, self._weights, summary, sums)
+        return sums

@@ -78,26 +78,14 @@ class Origin:
     def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> Process:
         """On so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
-        if (
-            self.rules is None
-            and (keys := (search := Search(self.chain, count, self._budget, until)).keys_if_few()) is not None
-        ):
-            return ListedProcess(
-                search.reached(keys),
-                self.box.key(self.chain.start),
-                search.width,
-                self._budget,
-                condition,
-                may_never_end,
-            )
+        search = Search(self.chain, count, self._budget, until)
+        if self.rules is None and (keys := search.keys_if_few()) is not None:
+            start = self.box.key(self.chain.start)
+            return ListedProcess(search.reached(keys), start, search.width, self._budget, condition, may_never_end)
         space, grid = self._space, self.box
         space.require_room(count, BYTES_PER_STATE)
-        laws: list[Any] = [
-            self._laws.get(name, np.eye(1, size, int(place))[0])
-            for name, size, place in zip(
-                grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True
-            )
-        ]
+        places = zip(grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True)
+        laws: list[Any] = [self._laws.get(name, np.eye(1, size, int(place))[0]) for name, size, place in places]
         masses = np.zeros((count, grid.phases))
         masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
         return LevelProcess(space, masses, condition, may_never_end=may_never_end)

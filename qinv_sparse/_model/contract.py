@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from .._core.typing import Floats
 from .._qbd.distribution import Distribution
 from .measures import Measures, Tallied, distance
 from .model import Model
+
+if TYPE_CHECKING:
+    from .rules import Rules
 
 
 class Figures(NamedTuple):
@@ -26,10 +29,17 @@ class Contract:
         self._model, self._marginals = model, marginals
 
     @cached_property
+    def rules(self) -> "Rules":
+        from .rules import Rules
+
+        assert self._model is not None
+        return Rules(self._model)
+
+    @cached_property
     def _tallier(self) -> Any:
         from .tally import Tallier
 
-        return self._model and Tallier(self._model)
+        return Tallier(self.rules)
 
     def _of_the_phases(self, distribution: Distribution, measures: Measures | None) -> list[Floats]:
         if measures:

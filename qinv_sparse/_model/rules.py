@@ -126,10 +126,10 @@ class Queue:
             else:
                 yield Rule(Event(f"{self._label} loss", refused, to=to), {("lost", k): 1})
 
-    def retrials(self, rate_scale: Function) -> Iterator[Rule]:
+    def retrials(self, retrying: Function) -> Iterator[Rule]:
         if self._customers.retrial_rate is not None:
             yield Rule(
-                Event("retrial", _product(rate_scale, self._admission), change={"orbit": -1, self.variable: 1}), {}
+                Event("retrial", _product(retrying, self._admission), change={"orbit": -1, self.variable: 1}), {}
             )
 
     def _leaving(self, what: str, total: str, leavers: Leavers, to: dict[str, int], **change: int) -> Rule:

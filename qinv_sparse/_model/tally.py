@@ -6,15 +6,14 @@ from .._chain.functions import State
 from .._chain.grid import Grid, Marginals
 from .._qbd.distribution import Distribution, Geometric
 from .measures import Tallies
-from .model import Model
 from .rules import Rules
 
 
 class Tallier:
     """It keeps the weights, as one solve measures several distributions on the same levels."""
 
-    def __init__(self, model: Model) -> None:
-        self._rules = Rules(model)
+    def __init__(self, rules: Rules) -> None:
+        self._rules = rules
         self._grid, self._top = Grid(self._rules.variables), -1
 
     def __call__(self, distribution: Distribution) -> Tallies:
