@@ -1,5 +1,6 @@
 """The sweeps against plain products, the depth against a solve that needs none, and what solves share."""
 
+import contextlib
 import warnings
 
 import numpy as np
@@ -11,6 +12,7 @@ from qinv_sparse._chain.csr import moves_between
 from qinv_sparse._chain.space import LevelSpace
 from qinv_sparse._engine import ordering
 from qinv_sparse._engine.block_sweep import BlockSweep
+from qinv_sparse._engine.method import SweptFlow
 from qinv_sparse._engine.point_sweep import PointSweep
 from qinv_sparse._engine.sweep import ShiftedSolver
 from qinv_sparse._model.rules import Rules
@@ -68,19 +70,27 @@ def test_chains_with_no_cycle_take_few_sweeps():
         assert (report.backend, report.iterations < 200) == ("cycle", True)
 
 
-@pytest.mark.parametrize("rate", [1e-9, 1e-15, 1e-30])
-def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
+def two_sided(rate):
+    """It is on side 1 a quarter of the time, however seldom it switches."""
     events = [
         qs.Event("switch", lambda x: rate * (1 + 2 * x.side), to={"side": lambda x: 1 - x.side}),
         *(qs.Event("turn", 1, to={name: lambda x, name=name: (x[name] + 1) % 3}) for name in "abc"),
     ]
     variables = {"a": range(3), "b": range(3), "c": range(3), "side": range(2)}
-    chain = qs.Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events)
-    assert qs.solve(chain).mean("side") == exactly(0.25)
-    try:
-        assert qs.solve(chain, "cycle").mean("side") == exactly(0.25)
-    except qs.ConvergenceError as error:
-        assert "seldom communicate" in str(error)
+    return qs.Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 1e-9, 1e-15, 1e-30])
+def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
+    assert qs.solve(two_sided(rate)).mean("side") == exactly(0.25)
+    with contextlib.suppress(*[qs.ConvergenceError] * (rate < 1e-3)):
+        assert qs.solve(two_sided(rate), "cycle").mean("side") == exactly(0.25)
+
+
+def test_a_second_start_finds_what_the_coarse_chain_misses(monkeypatch):
+    monkeypatch.setattr(SweptFlow, "misplaced", lambda *_: 0.0)
+    with pytest.raises(qs.ConvergenceError, match="seldom communicate"):
+        qs.solve(two_sided(1e-30), "cycle")
 
 
 def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
