@@ -3,18 +3,38 @@
 import math
 
 import numpy as np
-from scipy.linalg.blas import daxpy, ddot
 
+from .jit import summing_kernel
 from .krylov import Operator
 from .typing import Floats
 
 _MOST_STEPS, _PATIENCE = 60, 12
 
 
+@summing_kernel
+def _dot(first: Floats, second: Floats) -> float:
+    """BLAS would wake its threads, which then spin against the sweep."""
+    total = 0.0
+    for at in range(first.size):
+        total += first[at] * second[at]
+    return total
+
+
+@summing_kernel
+def _move(length: float, direction: Floats, image: Floats, trial: Floats, residual: Floats) -> float:
+    """Returns the square of the new residual's norm."""
+    total = 0.0
+    for at in range(trial.size):
+        trial[at] += length * direction[at]
+        residual[at] += length * image[at]
+        total += residual[at] * residual[at]
+    return total
+
+
 def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step: Floats, reduction: float) -> float:
     """Find a `step` with change(step) ≈ −residual, which it overwrites. Returns the best relative residual reached."""
     shadow, direction, (image, second, trial, spare) = residual.copy(), residual.copy(), np.zeros((4, len(step)))
-    rho = first = ddot(residual, residual)
+    rho = first = _dot(residual, residual)
     best, waited = 1.0, 0
 
     def apply(vector: Floats, result: Floats) -> Floats:
@@ -25,20 +45,17 @@ def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step:
 
     for _ in range(_MOST_STEPS if first else 0):
         moved = apply(direction, image)
-        if not (slope := ddot(shadow, image)):
+        if not (slope := _dot(shadow, image)):
             break
-        daxpy(moved, trial, a=(alpha := -rho / slope))
-        daxpy(image, residual, a=alpha)
+        _move(alpha := -rho / slope, moved, image, trial, residual)
         moved = apply(residual, second)
-        daxpy(moved, trial, a=(omega := -ddot(second, residual) / (ddot(second, second) or 1.0)))
-        daxpy(second, residual, a=omega)
-        waited += 1
-        if (left := math.sqrt(ddot(residual, residual) / first)) < best:
+        omega, waited = -_dot(second, residual) / (_dot(second, second) or 1.0), waited + 1
+        if (left := math.sqrt(_move(omega, moved, second, trial, residual) / first)) < best:
             best, waited, step[:] = left, 0, trial
         if not reduction < left < 1e6 or waited > _PATIENCE or not omega * rho:
             break
-        earlier, rho = rho, ddot(shadow, residual)
-        daxpy(image, direction, a=omega)
+        earlier, rho = rho, _dot(shadow, residual)
+        direction += np.multiply(image, omega, out=image)
         direction *= rho / earlier * alpha / omega
         direction += residual
     return best

@@ -19,7 +19,7 @@ Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
 _DISCREDIT = 200  # over varied chains, the error fell by up to so much less than the residual
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
-_LEAST_REDUCTION = 1e-6  # in one round: the coarse chain must keep up, and a lack of depth show early
+_LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack of depth show early
 
 
 class _Shallower(NamedTuple):
@@ -51,7 +51,8 @@ class LevelStage(Stage):
 
     def advance(self, error: float) -> float:
         likely = error if error < math.inf else self._first_error * (10 * self._reached if self._rounds else 1)
-        reduction = float(np.clip(self.allowed / 2 / _DISCREDIT / (likely + 1e-300), _LEAST_REDUCTION, 1e-3))
+        least = _LEAST_REDUCTION / (50 if self._rounds else 1)
+        reduction = float(np.clip(self.allowed / 2 / _DISCREDIT / (likely + 1e-300), least, 1e-3))
         self._vector, reached = self._method.improve(self._vector, reduction)
         self._reached, self._rounds, self._is_exact = self._reached * reached, self._rounds + 1, not reached
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan

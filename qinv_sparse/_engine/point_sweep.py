@@ -42,7 +42,7 @@ class PointSweep(Sweep):
         self.size = moves.shape[0]
         if moves.nnz + self.size >= 2**31:
             raise ResourceError(f"A chain of {moves.nnz:,} moves is beyond 32-bit indices; make it smaller.")
-        self._outflow, self.seconds = row_sums(moves) + exits, 1e-4 + 6e-9 * (moves.nnz + 3 * self.size)
+        self._outflow, self.seconds = row_sums(moves) + exits, 1e-4 + 4e-9 * (moves.nnz + 3 * self.size)
         inflows = sp.csr_array(moves.T)
         rows = row_of_entries(inflows)
         self._rising, self._falling = (

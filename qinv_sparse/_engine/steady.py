@@ -79,7 +79,7 @@ def sweep_cost(analysis: Analysis) -> tuple[float, float]:
             states = len(ordering.phases) * (first if is_whole else 2 * max(first, analysis.likely_levels))
             return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering)
     size = analysis.size
-    seconds = 3e-2 + 8e-9 * (60 + math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
+    seconds = 3e-2 + 4e-9 * (120 + 2 * math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
     return point_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
 
 
@@ -97,7 +97,8 @@ def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = No
     """On at least `first` levels. It starts from a similar process's answer, and leaves its own for the next."""
     first = first or (analysis.first_count if analysis.level_dependent else len(analysis.generator.boundary) + 23)
     if analysis.has_drift and analysis.jump == 1:
-        first = max(first, likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent)))
+        likely = likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent))
+        first = first if likely <= first else likely + 8  # a few too many cost less than starting again
     guess = analysis.memory.guess_for(analysis)
     with np.errstate(all="ignore"):
         count = first if guess is None else max(first, analysis.memory.count)
