@@ -48,7 +48,7 @@ def beside_the_tail(solution: Geometric, decay: float, boundary: int) -> LeftOut
     if near < 1e-200:
         return LeftOut(0.0, 0.0)
     ratio = min((near / far) ** (1 / width) if far > 0 else 1.0, max(decay, 0.5))
-    # Over 400 truncations of varied processes, the true error was at most 0.62 of this, and typically 0.025.
+    # Over some 400 truncations of varied processes, the true error was at most 0.62 of this, and typically 0.025.
     in_the_moments = (top + 2 / (1 - decay)) ** 2 / max(solution.law.moment(2), 1e-3) / (1 - decay) / (1 - ratio)
     return LeftOut(near * max(1e3, in_the_moments), ratio)
 
