@@ -7,6 +7,9 @@ import timeit
 import numpy as np
 import pytest
 
+import qinv_sparse as qs
+from qinv_sparse._core.compiling import choosing
+
 from .problems import problem, truncated_generator
 
 
@@ -17,6 +20,14 @@ def pytest_addoption(parser):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--full"):
         items[:] = [item for item in items if not item.get_closest_marker("full")]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compiled():
+    """Every warm figure is of compiled kernels, for whatever number of arrival phases."""
+    qs.precompile()
+    with choosing(True):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -143,6 +143,15 @@ def _features(results: Results) -> str:
     return table("feature | phases | time | passes | levels | sweeps | Storm's time over ours", rows)
 
 
+def _start(results: Results) -> str:
+    rows = [
+        (name, *(number(results[f"start[{name}-{cache}]"].ratio) for cache in ("empty", "full")))
+        for name in dict.fromkeys(found.case["name"] for found in results.of("start"))
+    ]
+    rows += [("the practical models", number(found.ratio), 1) for found in results.of("practical_start")]
+    return table("command | empty cache | full cache", rows)
+
+
 def _one_pass(results: Results) -> str:
     return duration(statistics.median(found.baseline for found in results.of("solve")))
 
@@ -174,7 +183,7 @@ def draw(results: Results, path: Path) -> None:
 
 
 PARTS = {
-    "paper": ("performance.md", PAPER, (_one_pass, _solves, _peers, _ladder, _estimates, _kernel, _blocks)),
+    "paper": ("performance.md", PAPER, (_one_pass, _start, _solves, _peers, _ladder, _estimates, _kernel, _blocks)),
     "practical": ("performance-practical.md", PRACTICAL, (_largest, _practical, _practical_peers)),
     "wider": ("performance-wider.md", WIDER, (_features,)),
 }

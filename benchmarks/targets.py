@@ -61,10 +61,6 @@ def _per_state(found) -> float:
     return found.ratio * found.baseline_states / found.states
 
 
-def _start_up(r: Results) -> float:
-    return r["command[warm]"].seconds - 1.2 * r["command[warm]"].baseline
-
-
 PRACTICAL = [
     *_practical("practical", "stored"),
     *_practical("fresh", "freshly drawn"),
@@ -93,8 +89,6 @@ PAPER = [
         "×",
         lambda r: max(1 / s.ratio for s in r.of("ladder")),
     ),
-    Target("`qinv solve` on paper-100, less 1.2 times importing numba and SciPy", "≤", 0.5, " s", _start_up),
-    Target("the same command's first run, which compiles", "≤", 15, " s", lambda r: r["command[first]"].seconds),
     Target("four-classes, the cycle time's mean and deviation", "≤", 3, " solves", lambda r: r["cycle_moments"].ratio),
     Target("paper-100, the cycle time's cdf at 200 points", "≤", 1, " s", lambda r: r["cycle_cdf"].seconds),
     Target(

@@ -1,15 +1,9 @@
-"""The cycle time, the simulator, a sweep, and the command's start."""
-
-import json
-import os
-import subprocess
-import sys
+"""The cycle time, the simulator and a sweep."""
 
 import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from tests.cases import VALUES, example_path
 
 from .problems import problem
 
@@ -47,21 +41,3 @@ def test_sweep(timed):
     table = timed(lambda: qs.sweep(model, grid, workers=2), 5, against=lambda: qs.sweep(model, grid, workers=1))
     assert len(table) == 2091
     assert min(row["cost"] for row in table if row["status"] == "ok") == pytest.approx(70.4574464, abs=1e-7)
-
-
-def python(*arguments, **settings):
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
-
-
-@pytest.mark.parametrize("start", ["warm", "first"])
-def test_command(timed, tmp_path, start):
-    qs.solve(problem("paper-100"))
-    settings = {"NUMBA_CACHE_DIR": str(tmp_path)} if start == "first" else {}
-    run = timed(
-        lambda: python("-m", "qinv_sparse", "solve", example_path("paper-100"), "--json", **settings),
-        1 if start == "first" else 9,
-        against=lambda: python("-c", "import numba, scipy.sparse.linalg"),
-    )
-    assert ("compiling" in run.stderr) == (start == "first")
-    assert json.loads(run.stdout)["load"] == pytest.approx(VALUES["paper-100"]["load"], rel=1e-8)

@@ -48,6 +48,7 @@ if _typing.TYPE_CHECKING:
     from ._solver.solve import traffic_load as traffic_load
     from ._studies.optimize import optimize as optimize
     from ._studies.optimum import Optimum as Optimum
+    from ._studies.precompile import precompile as precompile
     from ._studies.space import Interval as Interval
     from ._studies.sweep import sweep as sweep
     from ._studies.table import SweepTable as SweepTable
@@ -82,6 +83,7 @@ _HOMES = {
         "_solver.solve": "solve traffic_load",
         "_studies.optimize": "optimize",
         "_studies.optimum": "Optimum",
+        "_studies.precompile": "precompile",
         "_studies.space": "Interval",
         "_studies.sweep": "sweep",
         "_studies.table": "SweepTable load_sweep",

@@ -8,7 +8,7 @@ import sys
 
 from environment import ROOT, prepare
 
-PARTS = {"paper": "cycle peers backends tools", "practical": "practical", "wider": "wider laws fit"}
+PARTS = {"paper": "cycle peers backends tools start", "practical": "practical", "wider": "wider laws fit"}
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--full", action="store_true", help="also run what takes minutes or gigabytes")

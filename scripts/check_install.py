@@ -45,8 +45,9 @@ def expect_answer(run: subprocess.CompletedProcess[str], *, compiles: bool) -> N
 def use(venv: Path) -> None:
     (package,) = venv.glob("**/site-packages/qinv_sparse")
     expect((package / "py.typed").exists(), "py.typed is not installed")
-    expect_answer(solve_example(venv, "--json"), compiles=True)
     expect_answer(solve_example(venv, "--json"), compiles=False)
+    expect_answer(solve_example(venv, "--json", QINV_COMPILED="1"), compiles=True)
+    expect_answer(solve_example(venv, "--json", QINV_COMPILED="1"), compiles=False)
     run = solve_example(venv, "--plot", "plot.png")
     expect(run.returncode == 2 and "pip install matplotlib" in run.stderr, f"no hint at the extra: {run.stderr}")
     # A file in each folder's place stops root too, as permissions would not.
@@ -54,7 +55,7 @@ def use(venv: Path) -> None:
         shutil.rmtree(folder)
         folder.touch()
     nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(package / "__pycache__" / "home"))
-    expect_answer(solve_example(venv, "--json", **nowhere), compiles=True)
+    expect_answer(solve_example(venv, "--json", QINV_COMPILED="1", **nowhere), compiles=True)
 
 
 def clean_copy(scratch: Path) -> Path:

@@ -6,9 +6,19 @@ from types import SimpleNamespace
 import pytest
 
 from qinv_sparse._cli.main import main
+from qinv_sparse._core import compiling
 from qinv_sparse._engine.wavefront import threads as sweeper
 
 from .cases import example_path
+
+# Left to itself, the way would depend on the order of the tests. Their subprocesses do choose for themselves.
+compiling.BY_DEFAULT = compiling.BY_DEFAULT is not False
+
+
+@pytest.fixture(params=[True, False], ids=["compiled", "uncompiled"])
+def each_way(request, monkeypatch):
+    monkeypatch.setattr(compiling, "BY_DEFAULT", request.param)
+    return request.param
 
 
 @pytest.fixture

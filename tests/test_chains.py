@@ -52,6 +52,7 @@ def test_retrials(backend):
 
 
 @pytest.mark.parametrize("offered", [0.01, 7, 900])
+@pytest.mark.usefixtures("each_way")
 def test_m_m_infinity_is_poisson(offered):
     law = qs.solve(queue(arrival=offered, service=lambda x: x.n)).distribution("n")
     counts = np.arange(1200)
@@ -60,6 +61,7 @@ def test_m_m_infinity_is_poisson(offered):
 
 
 @pytest.mark.parametrize("repeats_from", [None, 1])
+@pytest.mark.usefixtures("each_way")
 def test_batch_arrivals(repeats_from):
     solution = qs.solve(queue(Event("in", 0.25, change={"n": 3}), repeats_from=repeats_from))
     load, second = (1 + 0.25 * 3) / 2, (1 + 0.25 * 9) / 2
@@ -144,6 +146,7 @@ def dense_solve(chain):
 
 @each_backend
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.usefixtures("each_way")
 def test_random_chains(seed, backend):
     chain = random_chain(seed)
     (states, masses), solution = dense_solve(chain), qs.solve(chain, backend)
@@ -232,6 +235,7 @@ def test_a_mean_that_hinges_on_the_far_levels():
 
 
 @pytest.mark.parametrize("form", ["repeats", "does not repeat", "finite, with the stock first", "in batches"])
+@pytest.mark.usefixtures("each_way")
 def test_the_sweep_finds_its_own_order(form):
     model = small_model().replace({"inventory.max_level": 40, "class1.service_rate": 14})
     chain = as_a_user_writes_it(model)

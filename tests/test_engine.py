@@ -12,8 +12,10 @@ from qinv_sparse._chain.csr import moves_between
 from qinv_sparse._chain.space import LevelSpace
 from qinv_sparse._engine import ordering
 from qinv_sparse._engine.block_sweep import BlockSweep
+from qinv_sparse._engine.level_stage import LevelStage
 from qinv_sparse._engine.method import SweptFlow
 from qinv_sparse._engine.point_sweep import PointSweep
+from qinv_sparse._engine.slice_sweep import ordered_sweep
 from qinv_sparse._engine.sweep import ShiftedSolver
 from qinv_sparse._model.rules import Rules
 
@@ -33,14 +35,15 @@ CHANGES = {
 
 @pytest.mark.parametrize("kind", ["block", "point"])
 @pytest.mark.parametrize("form", CHANGES)
+@pytest.mark.usefixtures("each_way")
 def test_a_sweep_solves_from_both_sides(form, kind):
     space = LevelSpace(Rules(small_model().replace(CHANGES[form])), 10**9, own=True)
     table, matrix, alive = space.reach(8)
     moves, outflow = moves_between(table, 0, 8), matrix.by_level(matrix.outflow()).ravel()
     given = np.random.default_rng(0).random(alive.shape)
     if kind == "block":
-        sweep = BlockSweep(matrix, ordering.find_ordering(space.grid, matrix, np.ones(space.phases, bool)), 10**9)
-        assert sweep.is_exact == (form != "iterated groups")
+        sweep = ordered_sweep(matrix, ordering.find_ordering(space.grid, matrix, np.ones(space.phases, bool)), 10**9)
+        assert sweep.is_exact == (form != "iterated groups" or not matrix.is_compiled)
         source, flat = matrix.vector(given), lambda x: matrix.by_level(x).ravel()
     else:
         sweep, source, flat = PointSweep(moves, outflow - moves.sum(axis=1)), given.ravel(), np.ravel
@@ -80,9 +83,11 @@ def two_sided(rate):
     return qs.Chain(variables=variables, start=dict.fromkeys(variables, 0), events=events)
 
 
-@pytest.mark.parametrize("rate", [1e-3, 1e-9, 1e-15, 1e-30])
+@pytest.mark.parametrize("rate", [1e-3, 1e-7, 1e-9, 1e-15, 1e-30])
+@pytest.mark.usefixtures("each_way")
 def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
-    assert qs.solve(two_sided(rate)).mean("side") == exactly(0.25)
+    solution = qs.solve(two_sided(rate))
+    assert solution.mean("side") == pytest.approx(0.25, rel=max(1.1 * solution.report.error_estimate, 1e-12), abs=0)
     with contextlib.suppress(*[qs.ConvergenceError] * (rate < 1e-3)):
         assert qs.solve(two_sided(rate), "cycle").mean("side") == exactly(0.25)
 
@@ -91,6 +96,13 @@ def test_a_second_start_finds_what_the_coarse_chain_misses(monkeypatch):
     monkeypatch.setattr(SweptFlow, "misplaced", lambda *_: 0.0)
     with pytest.raises(qs.ConvergenceError, match="seldom communicate"):
         qs.solve(two_sided(1e-30), "cycle")
+
+
+def test_multigrid_starts_twice_on_a_model_too(monkeypatch):
+    starts = []
+    monkeypatch.setattr(LevelStage, "_from_a_second_start", lambda *_: starts.append(1))
+    qs.solve(small_model(), "truncated-amg")
+    assert starts == [1]
 
 
 def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):

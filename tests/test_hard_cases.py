@@ -37,6 +37,7 @@ def test_the_exponential(matrix):
 
 
 @pytest.mark.parametrize("volume", [1000, 20_000])
+@pytest.mark.usefixtures("each_way")
 def test_two_modes_with_a_deep_valley_between(volume):
     def rising(n):
         return volume * (0.05 + 2.3 * n**2 / (volume**2 + n**2))

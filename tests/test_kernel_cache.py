@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -34,7 +35,9 @@ def package(tmp_path):
 
 def run(package, before=""):
     """The kernel's result in a new process, and whether it came from the cache."""
-    code = f"from sample.part.kernels import adding\n{before}\nk = adding(1)\nprint(k(), len(k.stats.cache_hits))"
+    code = (
+        f"from sample.part.kernels import adding\n{before}\nk = adding(1).compiled\nprint(k(), len(k.stats.cache_hits))"
+    )
     settings = os.environ | {"NUMBA_CACHE_DIR": str(package.parents[1] / "cache")}
     output = subprocess.check_output([sys.executable, "-B", "-c", code], cwd=package.parents[1], env=settings)
     return tuple(map(int, output.split()))
@@ -69,7 +72,7 @@ def test_a_damaged_file_is_replaced(package, spoil):
 
 def test_an_entry_never_answers_for_another_signature(package):
     (package / "half.py").write_text("from .._core.jit import kernel\nhalf = kernel(lambda x: x / 2)\n")
-    both = "from sample.part.half import half\nprint(int(half(8)), int(half(6.0)), len(half.stats.cache_hits))"
+    both = "from sample.part.half import half\nprint(int(half(8)), int(half(6.0)), len(half.compiled.stats.cache_hits))"
     assert [run(package, both)[:3], run(package, both)[:3]] == [(4, 3, 0), (4, 3, 2)]
     one, other = (file for file in cache_files(package) if file.name.startswith("half"))
     one_code, other_code = one.read_bytes(), other.read_bytes()
@@ -81,3 +84,8 @@ def test_an_entry_never_answers_for_another_signature(package):
 def test_a_folder_that_stops_being_writable(package):
     # A file takes the folder's place, which stops even root from writing.
     assert run(package, "adding(1); import shutil; shutil.rmtree('cache'); open('cache', 'w').close()") == (11, 0)
+
+
+def test_processes_that_start_together_compile_once(package):
+    with ThreadPoolExecutor(3) as pool:
+        assert sorted(pool.map(run, [package] * 3)) == [(11, 0), (11, 1), (11, 1)]

@@ -22,6 +22,7 @@ from .wider_reference import Plain
 
 
 @pytest.mark.parametrize("name", [name for name, values in WIDER_VALUES.items() if "transient" in values])
+@pytest.mark.usefixtures("each_way")
 def test_the_stored_values(name):
     model, wanted = wider(name), WIDER_VALUES[name]
     path, solution = qs.transient(model, wanted["transient"]["t"]), qs.solve(model)
@@ -49,6 +50,7 @@ def test_sojourn_quantiles_against_the_simulator(case):
     assert (cycle.depletion is None) == (model.inventory.policy == "one-for-one")
 
 
+@pytest.mark.usefixtures("each_way")
 def test_m_m_1():
     model, times = one_class(1.5, service_rate=2), np.array([0, 0.3, 4, 30])
     stay, wait = qs.sojourn_time(model), qs.time_to_service(model)
@@ -111,6 +113,7 @@ def stiff_model():
 
 
 @pytest.mark.parametrize("case", ["stiff", 0, 3, 5, 6, 9])
+@pytest.mark.usefixtures("each_way")
 def test_against_a_plain_exponential(case):
     model = stiff_model() if case == "stiff" else random_wider_model(case)
     model = model.replace({"class1.retrial_rate": None, "class1.capacity": model.classes[0].capacity or 3})
@@ -145,6 +148,7 @@ def test_a_start_is_partial():
 
 
 @pytest.mark.parametrize("arrival", [1, 3])
+@pytest.mark.usefixtures("each_way")
 def test_the_gamblers_ruin(arrival):
     law = qs.first_passage(queue(arrival=arrival), lambda x: x.n == 0, start={"n": 3})
     assert (law.never, law.mean) == pytest.approx((1 - (2 / 3) ** 3, math.inf) if arrival == 3 else (0, 3), rel=1e-9)
@@ -153,6 +157,7 @@ def test_the_gamblers_ruin(arrival):
     assert (law.quantile(0.5) == math.inf) == (arrival == 3)
 
 
+@pytest.mark.usefixtures("each_way")
 def test_a_far_or_rare_or_impossible_target():
     assert qs.first_passage(queue(arrival=3), lambda x: x.n == 900).mean == pytest.approx(900 - 2, rel=1e-9)
     rare = qs.first_passage(queue(), lambda x: x.n >= 30)
@@ -162,6 +167,7 @@ def test_a_far_or_rare_or_impossible_target():
     assert qs.first_passage(queue(), lambda x: x.n == 0).cdf(0) == 1
 
 
+@pytest.mark.usefixtures("each_way")
 def test_a_trap_on_the_way():
     events = [
         Event("win", 1, when=lambda x: x.at == 0, to={"at": 1}),

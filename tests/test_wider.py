@@ -26,6 +26,7 @@ def one_class(rate, stock=AMPLE, **customers):
 
 
 @pytest.mark.parametrize("name", WIDER_VALUES)
+@pytest.mark.usefixtures("each_way")
 def test_the_stored_values(name):
     solution, wanted = qs.solve(wider(name)), WIDER_VALUES[name]
     assert worst_miss(solution, wanted) <= 1e-8
@@ -41,6 +42,7 @@ def test_the_seeds_reach_every_field():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.usefixtures("each_way")
 def test_random_combinations_against_a_plain_solve(seed):
     model = random_wider_model(seed)
     solution = qs.solve(model, "cycle")
@@ -136,6 +138,7 @@ def test_erlang_a_is_stable_at_any_rate(rate):
 
 
 @pytest.mark.parametrize(("law", "scv"), [({"stages": 4}, 0.25), *(({"scv": scv}, scv) for scv in (0.3, 0.5, 1, 6))])
+@pytest.mark.usefixtures("each_way")
 def test_pollaczek_khinchine(law, scv):
     found = qs.solve(one_class(0.7, service_time={"mean": 1, **law})).classes[0]
     assert found.mean_waiting_time == pytest.approx(0.7 * (1 + scv) / 2 / 0.3, rel=1e-9)

@@ -7,8 +7,11 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .._core.fields import choose, integer
+from .._core.compiling import choosing
+from .._core.errors import ModelError
+from .._core.fields import choose, integer, show
 from .._engine.budget import TYPICAL_LEVELS
+from .footprints import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
@@ -17,26 +20,23 @@ if TYPE_CHECKING:
 _DENSE_FLOPS = 6e10
 
 
-def direct_bytes(entries: float, fill: float) -> float:
-    return 100 * entries + 15 * fill
-
-
-def multigrid_bytes(states: float, entries: float) -> float:
-    return 50 * entries + 400 * states
-
-
 @dataclass(frozen=True, kw_only=True)
 class Cycle:
     """Sweeps through one cycle of the stock, or of any chain of events, without forming the blocks.
 
-    `threads` is the most that a sweep may use; by default, every core.
+    `threads` is the most that a sweep may use; by default, every core. `compiled` says whether to use compiled
+    kernels; by default they are used where they pay.
     """
 
     name: ClassVar[str] = "cycle"
     takes_any_levels: ClassVar[bool] = True
     threads: int | None = None
+    compiled: bool | None = None
 
     def __post_init__(self) -> None:
+        if self.compiled not in (None, False, True):
+            raise ModelError(f"compiled is {show(self.compiled)}; give True, False, or None to let the solver choose.")
+        object.__setattr__(self, "compiled", None if self.compiled is None else bool(self.compiled))
         if self.threads is not None:
             object.__setattr__(self, "threads", integer("threads", self.threads, 1, 1024))
 
@@ -57,15 +57,14 @@ class Cycle:
         return Estimate(memory=memory, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
-        if (analysis := problem._analysed).is_plain:
-            from .._engine.wavefront.stage import solve_on_nodes
+        from .._engine.cycle import solve_by_cycle
 
-            distribution, error, sweeps = solve_on_nodes(analysis, self.threads or analysis.request.threads)
-        else:
-            from .._engine.steady import solve_by_sweeps
-
-            distribution, error, sweeps = solve_by_sweeps(analysis)
-        return Answer(distribution=distribution, error_estimate=error, iterations=sweeps)
+        with choosing(self.compiled):
+            found = solve_by_cycle(problem._analysed, self.threads or problem._analysed.request.threads)
+        details = {"compiled": "yes" if found.is_compiled else "no"}
+        return Answer(
+            distribution=found.distribution, error_estimate=found.error, iterations=found.sweeps, details=details
+        )
 
 
 @dataclass(frozen=True, kw_only=True)

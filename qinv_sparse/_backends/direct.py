@@ -15,7 +15,7 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
-from .builtin import direct_bytes
+from .footprints import direct_bytes
 from .problem import Improve, Problem
 from .protocol import Answer
 
@@ -40,6 +40,9 @@ def _cholesky_entries(starts: Any, columns: Any, parent: Integers, seen: Integer
         if count > most:
             break
     return count + parent.size
+
+
+_cholesky_entries.uncompiled(_cholesky_entries.function, lambda starts, *_: 2e-7 * len(starts) ** 1.5)
 
 
 def _order(pattern: Sparse, ordering: str) -> Any:

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from pyamg.aggregation.aggregate import standard_aggregation
+from pyamg.relaxation.relaxation import gauss_seidel
 from pyamg.strength import classical_strength_of_connection
 
 from .._core.elimination import dense_stationary, m_inverse
 from .._core.jit import kernel
 from .._core.typing import Floats, Sparse
-from .._qbd.blocks import off_diagonal, row_of_entries, row_sums
+from .._qbd.blocks import diagonal_matrix, off_diagonal, row_of_entries, row_sums
 
 _COARSEST = 150
 _STRENGTH = 0.1
@@ -40,6 +41,18 @@ def _restrict_residual(inflows: Any, right: Floats, x: Floats, groups: Any, coar
         for entry in range(np.uint32(starts[row]), np.uint32(starts[row + 1])):
             total += rates[entry] * x[np.uint32(columns[entry])]
         coarse[groups[row]] += total
+
+
+def _equations(inflows: Any) -> Sparse:
+    starts, columns, rates, holding = inflows
+    moves = sp.csr_array((rates, columns, starts), shape=(len(holding),) * 2)
+    return sp.csr_matrix(_with_small_indices(diagonal_matrix(1 / holding) - moves))
+
+
+_relax.uncompiled(lambda inflows, right, x: gauss_seidel(_equations(inflows), x, right, sweep="symmetric"))
+_restrict_residual.uncompiled(
+    lambda inflows, right, x, groups, coarse: np.add.at(coarse, groups, right - _equations(inflows) @ x)
+)
 
 
 class _Grid(NamedTuple):

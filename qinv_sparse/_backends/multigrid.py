@@ -9,7 +9,7 @@ from .._core.krylov import Krylov
 from .._core.typing import Floats, Sparse
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import net_inflow
-from .builtin import multigrid_bytes
+from .footprints import multigrid_bytes
 from .hierarchy import Hierarchy
 from .problem import Improve, Problem
 from .protocol import Answer

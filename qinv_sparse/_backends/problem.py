@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.typing import Floats, Progress, Sparse
 from .._engine.analysis import Analysis
-from .._engine.budget import Budget
 from .._engine.request import Request
 from .._engine.sizes import Size
 from .._model.model import Model
@@ -87,7 +86,7 @@ class Problem:
         return Answer(distribution=distribution, error_estimate=error)
 
 
-def problem_of(analysis: Analysis, budget: Budget | None = None) -> Problem:
-    problem, analysis.budget = Problem.__new__(Problem), budget or Budget()
+def problem_of(analysis: Analysis) -> Problem:
+    problem = Problem.__new__(Problem)
     problem._show(analysis)
     return problem

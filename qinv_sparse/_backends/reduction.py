@@ -45,6 +45,12 @@ def _flushed(matrix: Floats) -> Floats:
     return matrix
 
 
+@_flushed.uncompiled
+def _(matrix: Floats) -> Floats:
+    np.putmask(matrix, np.abs(matrix) < _NEGLIGIBLE, 0.0)
+    return matrix
+
+
 def _solve(matrix: Floats, right: Floats) -> Floats:
     try:
         return _flushed(np.linalg.solve(matrix, right))

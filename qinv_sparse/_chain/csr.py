@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._core.jit import kernel
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.generator import Level
-from .links import BASE, HIGH, LOW, SHIFT, Links, LinkTable, Profiles, index_type
+from .links import BASE, HIGH, LOW, SHIFT, Links, LinkTable, Profiles, index_type, listed_moves
 
 _PHASES_PER_CALL = 1 << 16  # keeps the links in the cache, and Ctrl-C responsive
 
@@ -52,14 +52,34 @@ def _fill_rows(links: Links, profiles: Profiles, task: Any, starts: Integers, co
             starts[row] = count
 
 
+@_fill_rows.uncompiled
+def _(links: Links, profiles: Profiles, task: Any, starts: Integers, columns: Any, values: Floats) -> None:
+    (first_level, last_level, lowest, end, width, diagonal), phases = task, links.starts.size - 1
+    numbers, levels, rates = listed_moves(links, profiles)
+    inside = (first_level <= levels) & (levels < last_level)
+    numbers, levels, rates, count = numbers[inside], levels[inside], rates[inside], (last_level - first_level) * phases
+    rows = (levels - first_level) * phases + np.repeat(np.arange(phases), np.diff(links.starts))[numbers]
+    arrivals = levels + profiles.spans[links.profiles[numbers], SHIFT]
+    kept, shape = (lowest <= arrivals) & (arrivals < end), (count, (end - lowest) * width)
+    places = rows[kept], ((arrivals - lowest) * width + links.targets[numbers])[kept]
+    matrix = sp.csr_array((rates[kept], places), shape=shape)
+    if diagonal >= 0:
+        own = np.arange(count)
+        matrix -= sp.csr_array((np.bincount(rows, rates, count), (own, diagonal + own % phases)), shape=shape)
+    matrix.eliminate_zeros()
+    filled = slice(starts[0], starts[0] + matrix.nnz)
+    columns[filled], values[filled], starts[: count + 1] = matrix.indices, matrix.data, starts[0] + matrix.indptr
+
+
 class _Builder:
     def __init__(self, shape: tuple[int, int], room: float) -> None:
         self._shape, self._index = shape, index_type(max(*shape, room))
         self._starts = np.zeros(shape[0] + 1, np.int64)
         self._columns, self._values = np.empty(int(room), self._index), np.empty(int(room))
 
-    def fill(self, row: int, links: Links, profiles: Profiles, *task: int) -> None:
-        _fill_rows(links, profiles, task, self._starts[row:], self._columns, self._values)
+    def fill(self, row: int, links: Links, link_table: LinkTable, *task: int) -> None:
+        fill_rows = _fill_rows.form(link_table.is_compiled)
+        fill_rows(links, link_table.profiles, task, self._starts[row:], self._columns, self._values)
 
     def matrix(self) -> Sparse:
         for array in (self._columns, self._values):
@@ -68,15 +88,15 @@ class _Builder:
 
 
 def entry_count(link_table: LinkTable) -> float:
-    """At most so many moves leave all the link_table's states."""
+    """At most so many moves leave all its states."""
     return float(link_table.uses @ (link_table.profiles.spans[:, HIGH] - link_table.profiles.spans[:, LOW]))
 
 
 def moves_between(link_table: LinkTable, lowest: int, end: int) -> Sparse:
-    """From all the link_table's levels to the levels `lowest` to `end` − 1, which may lie beyond them."""
+    """From all its levels to the levels `lowest` to `end` − 1, which may lie beyond them."""
     phases = link_table.phases
     builder = _Builder((link_table.depth * phases, (end - lowest) * phases), entry_count(link_table))
-    builder.fill(0, link_table.links(), link_table.profiles, 0, link_table.depth, lowest, end, phases, -1)
+    builder.fill(0, link_table.links(), link_table, 0, link_table.depth, lowest, end, phases, -1)
     return builder.matrix()
 
 
@@ -108,7 +128,7 @@ def blocks_by_level(link_table: LinkTable) -> list[Level]:
         links = link_table.links(first, min(_PHASES_PER_CALL, phases - first))
         for (level, step), builder in builders.items():
             task = (level, level + 1, level + step, level + step + 1, phases, -1 if step else first)
-            builder.fill(first, links, link_table.profiles, *task)
+            builder.fill(first, links, link_table, *task)
     levels, blocks = [], dict[str, Any]()
     for level in range(top, -1, -1):
         blocks |= {name: builders.pop((level, s)).matrix() for name, s in steps.items() if (level, s) in builders}

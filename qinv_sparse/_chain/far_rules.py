@@ -31,10 +31,7 @@ class FarRules:
         self, grid: Grid, events: Sequence[Event], levels: Integers, tables: Sequence[Table], seen: Any
     ) -> None:
         self._grid, self._levels = grid, levels
-        self._seen, self._tables = (
-            seen.reshape(1, *grid.shape),
-            list(zip(events, tables, strict=True)),
-        )
+        self._seen, self._tables = seen.reshape(1, *grid.shape), list(zip(events, tables, strict=True))
         self.reset: Event | None = None
         """An event whose jump grows with the level."""
         self.jump = 1

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.compiling import Account
 from .._core.jit import aligned_zeros, kernel
 from .._core.lanes import LANES, add_scaled, flushed, load, store, zeros
 from .._core.typing import Floats, Integers
-from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, LinkTable, Profiles, ragged_range
+from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, Profiles, ragged_range
 
 
 def lane_zeros(size: int) -> Floats:
@@ -165,6 +166,10 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                     count += 1
 
 
+LEVEL_KERNELS = Account((_spread.is_at_hand, 8.0))
+"""Those that work on links: here, and in the block sweep."""
+
+
 class _OfLinks:
     """What follows from the links alone, and is shared by the matrices that have them."""
 
@@ -185,14 +190,12 @@ class _OfLinks:
 class LevelMatrix:
     """A move beyond the top level takes its mass away, unless the matrix is `closed`. That needs whole vectors."""
 
+    is_compiled = True
+
     def __init__(self, links: Links, profiles: Profiles, depth: int, of_links: Any = None) -> None:
         self.links, self.profiles, self.depth = links, profiles, depth
         self._of_links = of_links or _OfLinks(links)
         self.phases, self.pitch = len(links.starts) - 1, -(-depth // LANES) * LANES
-
-    @classmethod
-    def of(cls, link_table: LinkTable) -> "LevelMatrix":
-        return cls(link_table.links(), link_table.profiles, link_table.depth)
 
     @property
     def sources(self) -> Integers:
@@ -234,7 +237,7 @@ class LevelMatrix:
         return self._with(self.profiles._replace(spans=spans, values=values.ravel()), 1)
 
     def _with(self, profiles: Profiles, depth: int) -> "LevelMatrix":
-        return LevelMatrix(self.links, profiles, depth, self._of_links)
+        return type(self)(self.links, profiles, depth, self._of_links)
 
     def vector(self, by_level: Floats | None = None) -> Floats:
         """Zeros, or the first levels as given."""

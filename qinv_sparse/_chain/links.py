@@ -4,6 +4,7 @@ A link has a target phase and a *profile*, which is a change of level and a rate
 profiles are distinct, so a chain takes the memory of one level's moves, however deep it is.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -99,6 +100,40 @@ def ragged_range(starts: Integers, lengths: Integers) -> Integers:
     return np.repeat(starts - (lengths.cumsum() - lengths), lengths) + np.arange(lengths.sum())
 
 
+@_find_runs.uncompiled
+def _(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integers, depth: int, runs: Any) -> int:
+    at = (rates > 0).nonzero()[0]
+    rows = np.searchsorted(edges, at, "right") - 1
+    firsts = np.flatnonzero(np.diff([rows, offsets[at], shifts[at]], prepend=-1).any(axis=0))
+    moving = (offsets[at[firsts]] != 0) | (shifts[at[firsts]] != 0)
+    if len(runs):
+        levels = at - edges[rows]
+        digests = np.add.reduceat(functools.reduce(mixed.function, (shifts[at], levels, bits[at]), 0), firsts)
+        row, constant = rows[firsts], np.diff(edges)[rows[firsts]] == 1
+        high = np.where(constant, depth, np.maximum.reduceat(levels, firsts) + 1)
+        found = [row, offsets[at[firsts]], shifts[at[firsts]], levels[firsts], high, edges[row], ~constant]
+        runs[:] = np.column_stack([*found, digests + constant])[moving]
+    return int(moving.sum())
+
+
+@_list_links.uncompiled
+def _(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int, links: Links) -> None:
+    (run_starts, offsets, profiles), phases = runs, first + np.arange(links.starts.size - 1)
+    digits = phases[:, None] // (sizes.prod() // sizes.cumprod()) % sizes
+    rows = rows + digits @ strides
+    counts = np.diff(run_starts)[rows]
+    chosen, links.starts[1:] = ragged_range(run_starts[rows].ravel(), counts.ravel()), counts.sum(axis=1).cumsum()
+    links.targets[: len(chosen)] = np.repeat(phases, np.diff(links.starts)) + offsets[chosen]
+    links.profiles[: len(chosen)] = profiles[chosen]
+
+
+def listed_moves(links: Links, profiles: Profiles) -> tuple[Integers, Integers, Floats]:
+    """Every move's link, the level that it leaves, and its rate."""
+    low, high, base = profiles.spans[links.profiles[: links.starts[-1]], LOW:FIRST].T
+    numbers, levels = np.repeat(np.arange(len(low)), high - low), ragged_range(low, high - low)
+    return numbers, levels, profiles.values[base[numbers] + levels]
+
+
 def index_type(largest: float) -> Any:
     return np.int32 if largest < 2**31 else np.int64
 
@@ -118,7 +153,9 @@ def _profiles(runs: Integers, rates: Floats, depth: int) -> Profiles:
 class LinkTable:
     """The moves out of `depth` levels. Those that change nothing are left out."""
 
-    def __init__(self, shape: tuple[int, ...], tables: Sequence[Table], depth: int) -> None:
+    def __init__(self, shape: tuple[int, ...], tables: Sequence[Table], depth: int, compiled: bool) -> None:
+        self.is_compiled = compiled
+        """Whether the kernels work on it, and on the matrices that are made from it."""
         self._sizes, self.depth, self.phases = np.array(shape, np.int64), depth, int(np.prod(shape, dtype=np.int64))
         shapes = np.array([table.rates.shape for table in tables])
         widths, rows = shapes[:, 0], shapes[:, 1:].prod(axis=1)
@@ -136,8 +173,8 @@ class LinkTable:
 
         rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)
         given = (rates, rates.view(np.int64), offsets, shifts, np.append(0, np.repeat(widths, rows).cumsum()), depth)
-        runs = np.empty((_find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64)
-        _find_runs(*given, runs)
+        find_runs = _find_runs.form(compiled)
+        find_runs(*given, runs := np.empty((find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64))
         _, distinct, profile = np.unique(runs[:, _DIGEST], return_index=True, return_inverse=True)
         self.profiles = _profiles(runs[distinct], rates, depth)
         counts = np.bincount(runs[:, _COMBINATION], minlength=rows.sum())
@@ -151,7 +188,9 @@ class LinkTable:
         room = int(self.uses.sum()) if count is None else count * self._most_links
         starts = np.zeros((count or self.phases) + 1, np.int64)
         links = Links(starts, np.empty(room, index_type(self.phases)), np.empty(room, np.int32))
-        _list_links(self._sizes, self._strides, self._first_rows.copy(), self._runs, first, links)
+        _list_links.form(self.is_compiled)(
+            self._sizes, self._strides, self._first_rows.copy(), self._runs, first, links
+        )
         used = links.targets[: starts[-1]]
         assert used.min(initial=0) >= 0 and used.max(initial=0) < self.phases  # the kernels do not check bounds
         return links

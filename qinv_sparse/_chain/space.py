@@ -9,10 +9,12 @@ from .._qbd.cuts import LevelDependent, LevelRates
 from .csr import entry_count, moves_between
 from .events import Description
 from .grid import Grid, ListedGrid
-from .level_matrix import LevelMatrix
+from .level_matrix import LEVEL_KERNELS, LevelMatrix
 from .links import LinkTable
 from .search import Reached, Search
+from .sparse_levels import matrix_of
 from .tables import Table, Tabulator, Unlisted, require_sound, require_states
+from .uncompiled_cost import BYTES_PER_STATE, uncompiled_seconds
 
 _BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
 _MANY_PHASES, _SEARCHED_LEVELS = 10_000, 16
@@ -51,7 +53,10 @@ class LevelSpace(LevelDependent):
         self.latest: Reach | None = None
 
     def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
-        return LinkTable(self.grid.shape, self.tabulator.at(levels) if tables is None else tables, len(levels))
+        states, tables = float(self.phases) * len(levels), self.tabulator.at(levels) if tables is None else tables
+        if not (compiled := LEVEL_KERNELS.pays(uncompiled_seconds(states, self.budget))):
+            require_states(states, BYTES_PER_STATE, self.budget)
+        return LinkTable(self.grid.shape, tables, len(levels), compiled)
 
     def faulty(self, tables: list[Table], count: int) -> Any:
         """As [level, phase]: the states at which some event is wrong."""
@@ -75,7 +80,7 @@ class LevelSpace(LevelDependent):
         while self.latest is None or self.latest.matrix.depth != count:
             self.require_room(count)
             self.latest, tables = None, self.tabulator.at(levels := np.arange(count))
-            matrix = LevelMatrix.of(link_table := self.link_table(levels, tables))
+            matrix = matrix_of(link_table := self.link_table(levels, tables))
             alive = matrix.reached(matrix.only(*self.start))
             try:
                 require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))

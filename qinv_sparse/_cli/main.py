@@ -27,6 +27,7 @@ from .commands import (
     export,
     fit,
     optimize,
+    precompile,
     qbd,
     simulate,
     sojourn_time,
@@ -50,6 +51,7 @@ _COMMANDS = (
     compare,
     export,
     qbd,
+    precompile,
 )
 _BAD_INPUT, _TOO_LARGE, _INTERRUPTED, _PIPE_CLOSED = 2, 5, 130, 141
 _STATUSES = ((UnstableError, 3), (ConvergenceError, 4), (ResourceError, _TOO_LARGE))

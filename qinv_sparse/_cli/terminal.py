@@ -46,18 +46,14 @@ def emit(as_json: bool, document: Any, tables: list[Rows]) -> None:
 @contextlib.contextmanager
 def working() -> Iterator[Callable[[str], None] | None]:
     """Says when kernels are being compiled, and gives a progress display if there is a terminal to show it."""
-    from numba.core import event
+    from .._core.compiling import notifying
 
-    class CompileNotice(event.Listener):
-        said = False
+    reasons = set[str]()
 
-        def on_start(self, _: object) -> None:
-            if not self.said:
-                self.said = True
-                say("compiling the kernels, which takes up to a minute; they are cached where a folder is writable")
-
-        def on_end(self, _: object) -> None:
-            pass
+    def notice(reason: str) -> None:
+        if not reasons:
+            say(f"compiling kernels, as {reason}; that can take a minute, and they are cached for later runs")
+        reasons.add(reason)
 
     next_draw = time.monotonic() + _QUIET_SECONDS
 
@@ -68,7 +64,7 @@ def working() -> Iterator[Callable[[str], None] | None]:
             _to_stderr(_CLEAR_LINE + plain(message)[: shutil.get_terminal_size().columns - 1])
 
     try:
-        with event.install_listener("numba:compile", CompileNotice()):
+        with notifying(notice):
             yield draw if _is_terminal() else None
     finally:
         if _is_terminal():

@@ -12,7 +12,7 @@ from .jit import kernel
 from .typing import Floats
 
 NARROW = 3
-"""LevelMatrix of exactly this width on both sides are solved in registers."""
+"""Bands of exactly this width on both sides are solved in registers."""
 
 
 def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
@@ -118,3 +118,35 @@ def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x:
     for row in range(size - 1, 0, -1):
         for step in range(max(0, up - row), up):
             x[row - up + step] += factors[row * width + step] * x[row]
+
+
+def _factor_by_rows(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
+    size, width = moves.shape
+    band, exits, rows = np.pad(moves, ((0, down), (0, 0))), np.pad(exits, (0, down)), factors[: moves.size]
+    rows = rows.reshape(size, width)
+    whole = np.lib.stride_tricks.as_strided(band.ravel()[down:], (size + down, size + up), (8 * (width - 1), 8))
+    for row in range(size):
+        later, below = whole[row, row + 1 : row + 1 + up], slice(row + 1, row + 1 + down)
+        if not (pivot := exits[row] + later.sum()) >= 0:
+            return False
+        rows[row, -1] = scale = 1 / pivot if pivot > 1e-300 else 1.0
+        rows[row, up:-1] = weights = whole[below, row] * scale
+        exits[below] += weights * (exits[row] if pivot > 1e-300 else 1.0)
+        whole[below, row + 1 : row + 1 + up] += weights[:, None] * later
+    for step in range(min(up, size - 1)):
+        rows[1 + step :, up - 1 - step] = (band[:size, down + 1 + step] * rows[:, -1])[: size - 1 - step]
+    return True
+
+
+def _solve_by_blas(factors: Floats, size: int, up: int, down: int, x: Floats, right: bool) -> None:
+    from scipy.linalg.blas import dtbsv
+
+    rows = factors[: size * (up + down + 1)].reshape(size, -1)
+    earlier = partial(dtbsv, up, -rows[:, : up + 1].T, lower=0, trans=not right, diag=1)
+    later = partial(dtbsv, down, -rows[:, up - 1 : -1].T, lower=1, trans=not right, diag=1)
+    x[:size] = earlier(later(x[:size]) * rows[:, -1]) if right else later(earlier(x[:size]) * rows[:, -1])
+
+
+factor_band.uncompiled(_factor_by_rows, lambda _, exits, up, down, __: len(exits) * (6e-6 + 2e-9 * up * down))
+solve_band.uncompiled(lambda f, first, size, up, down, x: _solve_by_blas(f[first:], size, up, down, x[up:], False))
+solve_band_from_the_right.uncompiled(partial(_solve_by_blas, right=True))

@@ -31,6 +31,16 @@ def _move(length: float, direction: Floats, image: Floats, trial: Floats, residu
     return total
 
 
+_dot.uncompiled(lambda first, second: float(np.einsum("i,i", first, second)))
+
+
+@_move.uncompiled
+def _(length: float, direction: Floats, image: Floats, trial: Floats, residual: Floats) -> float:
+    trial += length * direction
+    residual += length * image
+    return _dot(residual, residual)
+
+
 def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step: Floats, reduction: float) -> float:
     """Find a `step` with change(step) ≈ −residual, which it overwrites. Returns the best relative residual reached."""
     shadow, direction, (image, second, trial, spare) = residual.copy(), residual.copy(), np.zeros((4, len(step)))

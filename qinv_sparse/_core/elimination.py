@@ -47,6 +47,21 @@ def invert_many(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> boo
     return True
 
 
+@invert_many.uncompiled
+def _(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
+    width = moves.shape[1]
+    work = np.empty((*exits.shape, width, 2 * width + 1))  # the moves, the row sums and the inverse, side by side
+    work[..., :width], work[..., width], work[..., width + 1 :] = moves, leaks + exits[..., None], np.eye(width)
+    for step in range(width):
+        if not ((pivots := work[..., step, step + 1 : width + 1].sum(axis=-1)) > 0).all():
+            return False
+        row = work[..., step, :] / pivots[..., None]
+        work += work[..., step, None] * row[..., None, :]
+        work[..., step, :] = row
+    out[:] = work[..., width + 1 :]
+    return True
+
+
 def m_inverse(moves: Floats, exits: Floats) -> Floats:
     size = len(moves)
     inverse = np.empty((size, size))

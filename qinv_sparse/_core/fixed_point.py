@@ -1,5 +1,7 @@
 """One GMRES cycle toward the fixed point of a sweep."""
 
+import numpy as np
+
 from .jit import summing_kernel
 from .krylov import Krylov, Operator
 from .typing import Floats
@@ -25,6 +27,12 @@ def _complete(vector: Floats, guess: Floats, image: Floats, root: float, record:
     total, scale = total_mass(vector, record, masses), 1 / root
     for at in range(vector.size):
         image[at] = total * guess[at] - scale * image[at]
+
+
+total_mass.uncompiled(lambda vector, record, masses: vector.reshape(-1, record)[:, :masses].sum())
+_complete.uncompiled(
+    lambda v, guess, image, root, *parts: np.copyto(image, total_mass(v, *parts) * guess - image / root)
+)
 
 
 class FixedPoint:

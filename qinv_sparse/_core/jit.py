@@ -1,30 +1,73 @@
-"""How every kernel is compiled: cached on disk where possible, and without the GIL."""
+"""Kernels: loops that are compiled when that pays, cached on disk where possible, and run without the GIL."""
 
-import contextlib
 import functools
 import math
+import threading
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import CPUDispatcher
 
-from .kernel_cache import KernelCache, source_key
+from .compiling import Account, announce, chosen_way
+from .kernel_cache import KernelFiles, source_key
 from .typing import Floats
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+_COMPILE_SECONDS = 1.5
+_MAKING = threading.Lock()
 
-class _Kernel(CPUDispatcher):
-    """Compiled even where NUMBA_DISABLE_JIT is set, as it is to debug a host's own code: a sweep has no Python form."""
 
-    def compile(self, sig: Any) -> Any:
-        with global_compiler_lock:
-            disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
-            try:
-                return super().compile(sig)
-            finally:
-                numba.config.DISABLE_JIT = disabled
+class Kernel:
+    """One that has no uncompiled form is compiled on its first call."""
+
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self.function, self._options, self._dispatcher = function, options, None
+        self._files = KernelFiles(function.__code__.co_filename, function.__qualname__)
+        self._account = Account((self.is_at_hand, _COMPILE_SECONDS))
+        self._uncompiled: Callable[..., Any] | None = None
+
+    def is_at_hand(self) -> bool:
+        """It is loaded, or cached."""
+        return self._dispatcher is not None or self._files.exist()
+
+    def uncompiled(self, form: _Function, seconds: Callable[..., float] = lambda *_: 0.0) -> _Function:
+        """Give it a form that needs no compiling. If one call of that can take long, forecast its `seconds`."""
+        self._uncompiled, self._seconds = form, seconds
+        return form
+
+    def form(self, compiled: bool) -> Any:
+        """For a caller that has made the choice."""
+        return self.compiled if compiled else self._uncompiled
+
+    def _announce(self) -> None:
+        announce(self.function.__qualname__, self._account.reason)
+
+    @property
+    def compiled(self) -> Any:
+        if self._dispatcher is None:
+            from .compiler import Dispatcher
+
+            with _MAKING:
+                if self._dispatcher is None:
+                    self._dispatcher = Dispatcher(self.function, self._options, self._files, self._announce)  # type: ignore[assignment]
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """So that another kernel can call it."""
+        return self.compiled._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._uncompiled is None or (self._account.is_paid and chosen_way() is not False):
+            return (self._dispatcher or self.compiled)(*arguments)
+        if self._account.pays(self._seconds(*arguments)):
+            return self.compiled(*arguments)
+        started = time.perf_counter()
+        with np.errstate(all="ignore"):
+            result = self._uncompiled(*arguments)
+        self._account.charge(time.perf_counter() - started)
+        return result
 
 
 def kernel(
@@ -35,22 +78,15 @@ def kernel(
     fused: bool = False,
     allocates: bool = True,
     inline: bool = False,
-) -> Any:
-    """Compile `function` on first call. `reorder` lets sums be regrouped, so that they vectorise.
-    That, or `fused`, also lets a product and a sum be one operation.
+) -> Kernel:
+    """`reorder` lets sums be regrouped, so that they vectorise. That, or `fused`, lets a product and a sum be one step.
 
     A kernel that `allocates` no array is spared numba's reference counts, which are atomic, and so slow in a loop.
     A `variant` names one of a closure's kernels, in its symbols and its cache files.
     """
     function.__qualname__ = function.__name__ + variant
     options = {"nopython": True, "nogil": True, "error_model": "numpy", "_nrt": allocates, "forceinline": inline}
-    compiled = _Kernel(
-        function, targetoptions=options | {"fastmath": {"reassoc", "contract"} if reorder else fused and {"contract"}}
-    )
-    if key := source_key(function.__code__.co_filename):
-        with contextlib.suppress(RuntimeError, OSError):  # no cache folder is writable
-            compiled._cache = KernelCache(function, key)
-    return compiled
+    return Kernel(function, options | {"fastmath": {"reassoc", "contract"} if reorder else fused and {"contract"}})
 
 
 def kernel_family(make: Callable[..., Any]) -> Callable[..., Any]:
@@ -59,7 +95,7 @@ def kernel_family(make: Callable[..., Any]) -> Callable[..., Any]:
     return functools.cache(make)
 
 
-def summing_kernel(function: Callable[..., Any]) -> Any:
+def summing_kernel(function: Callable[..., Any]) -> Kernel:
     return kernel(function, reorder=True)
 
 

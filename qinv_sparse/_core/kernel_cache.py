@@ -1,30 +1,25 @@
 """Compiled kernels on disk: keyed on all the source that goes into them, and never needed.
 
-numba's own cache looks at a kernel's file alone, and raises where a cache file cannot be read or written. It also
-numbers a kernel's entries in an index that it does not lock, so two processes can leave one pointing at other code.
+numba's own cache looks at a kernel's file alone, and cannot be looked into without importing numba. It also numbers
+a kernel's entries in an index that it does not lock, so two processes can leave one pointing at other code.
 """
 
 import contextlib
 import functools
 import hashlib
+import importlib.util
 import os
-import pickle
 import re
-import uuid
-from collections.abc import Callable
+import sys
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numba
-from numba.core.caching import FunctionCache
-from numba.core.serialize import dumps
-
-_RELATIVE_IMPORT = re.compile(rb"^from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
 
 @functools.cache
 def _read(file: Path) -> tuple[bytes, frozenset[Path]]:
-    """A module's digest, and the files of this package that it imports as it loads."""
+    """A module's digest, and the files of this package that it imports."""
     source = file.read_bytes()
     imported: set[Path] = set()
     for dots, module, names in _RELATIVE_IMPORT.findall(source):
@@ -51,56 +46,85 @@ def source_key(file: str) -> str | None:
     return hashlib.sha256(b"".join(sorted(digests.values()))).hexdigest()[:16]
 
 
-class _Entries:
+@functools.cache
+def _compiler_key() -> str:
+    spec = importlib.util.find_spec("numba")
+    with contextlib.suppress(OSError):
+        if spec and spec.origin:
+            return hashlib.sha256(Path(spec.origin).with_name("_version.py").read_bytes()).hexdigest()[:8]
+    return ""
+
+
+def _folders(source: Path) -> list[Path]:
+    """In the order in which they are tried."""
+    own = f"{source.parent.name}_{hashlib.sha256(os.fsencode(source.parent)).hexdigest()[:16]}"
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        return [Path(chosen, own)]
+    shared = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return [source.parent / "__pycache__", Path(shared, "qinv_sparse", own)]
+
+
+def _names(folder: Path) -> list[str]:
+    try:
+        return os.listdir(folder)
+    except OSError:
+        return []
+
+
+class KernelFiles:
     """A file for each entry, written whole or not at all. It opens with a digest of its key and its code together."""
 
-    def __init__(self, folder: str, name: str) -> None:
-        self._folder, self._name = Path(folder), name
+    def __init__(self, file: str, name: str) -> None:
+        source, version = Path(file), source_key(file)
+        self._folders = _folders(source) if version else []
+        self._stem = f"{source.stem}.{name.strip('<>')}.{sys.implementation.cache_tag}."
+        self._own = f"{self._stem}{version}."
 
-    def _locate(self, key: Any) -> tuple[Path, bytes]:
-        """The key holds the signature, the processor and the closure."""
-        spelled = repr((numba.__version__, self._name, key)).encode()
-        return self._folder / f"{self._name}.{hashlib.sha256(spelled).hexdigest()[:16]}.nbc", spelled
+    def _locate(self, key: object) -> tuple[str, bytes]:
+        spelled = repr((_compiler_key(), self._own, key)).encode()
+        return f"{self._own}{_compiler_key()}.{hashlib.sha256(spelled).hexdigest()[:16]}.nbc", spelled
 
-    def load(self, key: Any) -> Any:
-        file, spelled = self._locate(key)
-        content = file.read_bytes()
-        seal, code = content[:32], content[32:]
-        return pickle.loads(code) if seal == hashlib.sha256(spelled + code).digest() else None
+    def exist(self) -> bool:
+        """For some signature and processor."""
+        start = self._own + _compiler_key()
+        return any(n.startswith(start) and n.endswith(".nbc") for folder in self._folders for n in _names(folder))
 
-    def save(self, key: Any, data: Any) -> None:
-        (file, spelled), code = self._locate(key), dumps(data)
-        draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}")
-        try:
-            draft.write_bytes(hashlib.sha256(spelled + code).digest() + code)
-            draft.replace(file)
-        finally:
-            draft.unlink(missing_ok=True)
+    def load(self, key: object) -> bytes | None:
+        name, spelled = self._locate(key)
+        for folder in self._folders:
+            with contextlib.suppress(OSError):
+                content = (folder / name).read_bytes()
+                if content[:32] == hashlib.sha256(spelled + content[32:]).digest():
+                    return content[32:]
+        return None
 
-    def flush(self) -> None:
-        """numba's name for forgetting every entry."""
-        self.remove(lambda name: name.startswith(self._name))
+    def save(self, key: object, code: bytes) -> None:
+        name, spelled = self._locate(key)
+        for folder in self._folders:
+            draft = folder / f"{name}.{os.urandom(6).hex()}"
+            with contextlib.suppress(OSError):
+                folder.mkdir(parents=True, exist_ok=True)
+                try:
+                    draft.write_bytes(hashlib.sha256(spelled + code).digest() + code)
+                    draft.replace(folder / name)
+                finally:
+                    draft.unlink(missing_ok=True)
+                for old in _names(folder):
+                    if old.startswith(self._stem) and not old.startswith(self._own):
+                        (folder / old).unlink(missing_ok=True)
+                return
 
-    def remove(self, unwanted: Callable[[str], bool]) -> None:
-        with contextlib.suppress(OSError):
-            for name in filter(unwanted, os.listdir(self._folder)):
-                (self._folder / name).unlink()
+    @contextlib.contextmanager
+    def turn(self) -> Iterator[None]:
+        """One process at a time, so that the others find its code and need not compile too."""
+        with contextlib.ExitStack() as stack:
+            for folder in self._folders:
+                with contextlib.suppress(OSError, ImportError):  # Windows has no such lock
+                    import fcntl
 
-
-class KernelCache(FunctionCache):
-    def __init__(self, function: Callable[..., Any], key: str) -> None:
-        super().__init__(function)
-        self._stem = re.sub(r"-\d+", "", self._impl.filename_base)
-        self._own = f"{self._stem}.{key}"
-        self._cache_file = _Entries(self.cache_path, self._own)
-
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except Exception:  # there is no such entry, or another LLVM cannot load it
-            return None
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(Exception):
-            super().save_overload(sig, data)
-        self._cache_file.remove(lambda name: name.startswith(f"{self._stem}.") and not name.startswith(self._own))
+                    folder.mkdir(parents=True, exist_ok=True)
+                    lock = stack.enter_context(open(folder / f"{self._own}lock", "ab"))
+                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)  # a forked child shares the open file
+                    break
+            yield

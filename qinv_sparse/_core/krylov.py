@@ -46,6 +46,17 @@ def _orthonormalise(basis: Floats, step: int, column: Floats) -> None:
         new[at] *= scale
 
 
+@_orthonormalise.uncompiled
+def _(basis: Floats, step: int, column: Floats) -> None:
+    """Classical Gram-Schmidt, twice."""
+    new, column[:step] = basis[step], 0.0
+    for _ in range(2):
+        column[:step] += (parts := basis[:step] @ new)
+        new -= parts @ basis[:step]
+    column[step] = norm = math.sqrt(new @ new)
+    new *= 1 / norm if norm > 0 else 0.0
+
+
 @summing_kernel
 def _add_combination(basis: Floats, weights: Floats, target: Floats) -> None:
     for start in range(0, target.size, _TILE):
@@ -70,6 +81,10 @@ def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float
     goal[step + 1] = -rotations[step, 1] * goal[step]
     goal[step] *= rotations[step, 0]
     return float(abs(goal[step + 1]))
+
+
+_add_combination.uncompiled(lambda basis, weights, out: np.add(out, weights @ basis[: len(weights)], out=out))
+_rotate.uncompiled(_rotate.function)
 
 
 class Krylov:

@@ -1,11 +1,13 @@
 """What all backends need to know of a process. Each part is found when first read, so a fallback repeats none."""
 
 import math
+from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.compiling import choosing
 from .._core.decay import Decay
 from .._core.errors import ConvergenceError, ModelError
 from .._core.fields import show
@@ -19,6 +21,7 @@ from .budget import TYPICAL_LEVELS, Budget
 from .memory import Memory
 from .request import Request
 from .sizes import Size, size_of_blocks, size_of_cut, size_of_events, size_of_layout
+from .wavefront.choice import Choice, choose_kernel
 from .wavefront.far_level import ModelDrift, drift_bytes
 from .wavefront.tables import MAX_WIDTH
 from .wavefront.time_scales import TimeScales
@@ -41,7 +44,7 @@ class Analysis:
         self.subject: Any = subject
         self.request, self.model = request, subject if isinstance(subject, Model) else None
         self.is_plain = self.model is not None and layout_of(self.model) is not None
-        """It is the paper's model, which has a `layout` and `scales`. SciPy's sparse code is then not even loaded."""
+        """It is the paper's model, which has a `layout` and `scales`."""
         self.by_events = True
         """It is a model or a chain, and so has a `space`."""
         if self.model is None:
@@ -197,6 +200,26 @@ class Analysis:
     def scales(self) -> TimeScales:
         return TimeScales(self.layout, self.subject.arrivals.rates)
 
+    @cached_property
+    def kernel(self) -> Choice:
+        """Of the paper's model."""
+        return choose_kernel(self.layout, self.scales, self.request.tol, self.request.memory_limit)
+
+    @property
+    def suits_a_kernel(self) -> bool:
+        return self.is_plain and self.layout.width <= MAX_WIDTH
+
+    def take_to_nodes(self) -> None:
+        self.kernel = choose_kernel(self.layout, self.scales, self.request.tol, self.request.memory_limit, needed=True)
+        for name in ("drift", "decay", "space", "structure"):
+            vars(self).pop(name, None)
+
+    def its_way(self) -> AbstractContextManager[None]:
+        """The paper's model runs on a wavefront kernel, or with none at all."""
+        if not self.suits_a_kernel:
+            return nullcontext()
+        return choosing(self.kernel.layout is not None, self.kernel.account.reason)
+
     @property
     def has_drift(self) -> bool:
         """Otherwise there is no load and no decay rate."""
@@ -204,23 +227,33 @@ class Analysis:
 
     @cached_property
     def drift(self) -> Any:
-        request = self.request
-        request.progress("finding the load")
-        if self.is_plain and self.layout.width <= MAX_WIDTH:
-            what, remedy = f"The load of {self.phases:,} phases", "Reduce the capacities, or raise memory_limit."
-            require_memory(what, drift_bytes(self.layout), request.memory_limit, remedy)
-            return ModelDrift(self.layout, self.scales, self.subject.arrivals.phase_distribution, request.threads)
+        self.request.progress("finding the load")
+        with self.its_way():
+            return (
+                self._drift_on_nodes(layout)
+                if self.suits_a_kernel and (layout := self.kernel.layout)
+                else self._drift()
+            )
+
+    def _drift_on_nodes(self, layout: Layout) -> ModelDrift:
+        request, arrivals = self.request, self.subject.arrivals
+        what, remedy = f"The load of {self.phases:,} phases", "Reduce the capacities, or raise memory_limit."
+        require_memory(what, drift_bytes(layout), request.memory_limit, remedy)
+        scales = self.scales if layout is self.layout else TimeScales(layout, arrivals.rates)
+        return ModelDrift(layout, scales, layout.among_copies(arrivals.phase_distribution), request.threads)
+
+    def _drift(self) -> Any:
         from .._chain.space import LevelSpace
         from .._chain.structure import Structure
         from .._model.rules import Rules
         from .._qbd.drift import QBDDrift
         from .drift import ChainDrift
 
-        if self.is_plain or not self.by_events:
+        if not self.by_events or self.is_plain != self.suits_a_kernel:
             return QBDDrift(self.generator)
         if self.level_dependent is None:
             return ChainDrift(self.structure, lambda: self.generator, self.memory)
-        far_out = Structure(LevelSpace(Rules(self.subject, far_out=True), request.memory_limit, own=True))
+        far_out = Structure(LevelSpace(Rules(self.subject, far_out=True), self.request.memory_limit, own=True))
         return ChainDrift(far_out, far_out.generator, self.memory)
 
     @property
@@ -236,7 +269,8 @@ class Analysis:
         if not self.has_drift:
             return Decay(math.nan, math.nan)
         self.request.progress("finding the tail's decay rate")
-        decay: Decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)
+        with self.its_way():
+            decay: Decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)
         if not decay.rate < 1 - 4 * EPSILON:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay

@@ -1,6 +1,7 @@
 """How long `auto` stays with a backend. Work is counted, not timed, so that the choice is repeatable."""
 
 import math
+import time
 
 from .._core.errors import ConvergenceError
 
@@ -15,24 +16,38 @@ class OverBudget(ConvergenceError):
 class Budget:
     def __init__(self, estimate: float = 1.0, rival: float = math.inf) -> None:
         """From the seconds that this backend and the next one have estimated."""
-        self.estimate, self._rival, self.spent = estimate, rival, 0.0
+        self.estimate, self.rival, self.spent = estimate, rival, 0.0
 
     def spend(self, seconds: float) -> None:
         """Stopping once the rival's price is paid keeps the total within about twice the better choice."""
         self.spent += seconds
-        if self.spent > max(_PATIENCE * self.estimate, self._rival):
+        if self.spent > max(_PATIENCE * self.estimate, self.rival):
             raise OverBudget("It was converging far more slowly than estimated.")
 
     def extend(self, factor: float) -> None:
         """The problem has proved larger for every backend alike."""
-        self.estimate, self._rival = factor * self.estimate, factor * self._rival
+        self.estimate, self.rival = factor * self.estimate, factor * self.rival
 
     @property
     def worth_guarding(self) -> bool:
         """Until a fair part of the rival's price is spent, going on costs less than a wrong forecast."""
-        return self.spent > self._rival / 4
+        return self.spent > self.rival / 4
 
     def foresee(self, seconds: float) -> None:
         """`seconds` is what remains, at the rate of convergence seen so far."""
-        if seconds > _PATIENCE * max(self.estimate, self._rival):
+        if seconds > _PATIENCE * max(self.estimate, self.rival):
             raise OverBudget("At its rate of convergence it would have taken longer than the next backend.")
+
+
+class TimedBudget(Budget):
+    """For a trial of the uncompiled way, whose price is in real seconds."""
+
+    def __init__(self, estimate: float, limit: float) -> None:
+        super().__init__(min(estimate, limit / _PATIENCE), limit)
+        self._started = time.perf_counter()
+
+    def spend(self, seconds: float) -> None:
+        super().spend(time.perf_counter() - self._started - self.spent)
+
+    def foresee(self, seconds: float) -> None:
+        super().foresee(_PATIENCE * seconds)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.grid import Grid
+from .._chain.grid import Grid, summed
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import FIRST, SHIFT, Links, Profiles
 from .._core.banded import factor_band, solve_band
@@ -100,7 +100,10 @@ class CoarseChain(ABC):
             pin = int(self._steady(moves.copy(), np.full(self._size, 1e-30 * fastest), pin).argmax())
         self.steady = self._steady(moves, np.eye(1, self._size, pin)[0] * fastest, pin)
         self._shape = flow / floored[self._of_returns]
-        return float(np.abs(self.steady - masses / masses.sum()).sum()) / 2
+        misses = np.abs(self.steady - masses / masses.sum())
+        self.worst_miss = float((misses / np.maximum(self.steady, 1e-3)).max())
+        """Of any aggregate, as the accuracy contract counts it."""
+        return float(misses.sum()) / 2
 
     def flow_for(self, masses: Floats) -> Floats:
         return self._shape * masses.take(self._of_returns)
@@ -178,8 +181,23 @@ class CoarseLevels(CoarseChain):
         of_returns = lump_of[ordering.returns, None] + count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)
         super().__init__(count * matrix.depth, up, down, of_returns.ravel(), budget)
 
+    @functools.cached_property
+    def _crossings(self) -> tuple[Integers, Integers, Floats, Integers]:
+        """Each place's aggregate; and of each move between two, its source, its rate and its slot in the band."""
+        matrix: Any = self._matrix
+        labels = (self._lump_of[:, None] + self._count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)).ravel()
+        rows = row_of_entries(matrix.moves)
+        crossing = (across := labels[matrix.moves.indices] - labels[rows]).nonzero()[0]
+        slots = labels[rows[crossing]] * (self._up + self._down + 1) + self._down + across[crossing]
+        return labels, rows[crossing], matrix.moves.data[crossing], slots
+
+    def _listed_weights(self, x: Floats) -> tuple[Floats, Floats]:
+        (labels, sources, rates, slots), room = self._crossings, self._size * (self._up + self._down + 1)
+        return summed(labels, x, self._size), summed(slots, x[sources] * rates, room).reshape(self._size, -1)
+
     def _weigh(self, x: Floats) -> tuple[Floats, Floats]:
-        matrix = self._matrix
+        if not (matrix := self._matrix).is_compiled:
+            return self._listed_weights(np.maximum(x, _FLOOR) * matrix.vector(self._kept.T))
         masses, flows = (
             np.zeros((self._count, matrix.depth)),
             np.zeros((self._count, self._up + self._down + 1, matrix.depth)),

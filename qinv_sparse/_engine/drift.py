@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE, SHIFT
 from .._chain.space import LevelSpace
+from .._chain.sparse_levels import matrix_of
 from .._chain.structure import Structure
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
@@ -26,6 +27,7 @@ from .._qbd.drift import QBDDrift
 from .._qbd.far_drift import rise_over_fall
 from .block_sweep import BlockSweep
 from .memory import Memory
+from .slice_sweep import SliceSweep, ordered_sweep
 from .sweep import Sweep
 
 _FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
@@ -62,14 +64,14 @@ class _FarLevel:
         return rise_over_fall(Pull(self._moves(1.0), *self.pulls))
 
     @cached_property
-    def _block_sweep(self) -> BlockSweep | None:
+    def _block_sweep(self) -> BlockSweep | SliceSweep | None:
         count, one = self.alive.sum(), self._matrix.only(0, int(self.alive.argmax()))
         if count > _FACTORED_PHASES and all(
             (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
         ):
             ordering = self._memory.orderings.of(self._space.grid, self._matrix, self.alive)
             if ordering and (ordering.cycle or count > _MOST_FACTORED_PHASES):
-                return BlockSweep(self._plain, ordering, self._space.budget)
+                return ordered_sweep(self._plain, ordering, self._space.budget)
             if count > _MOST_FACTORED_PHASES:
                 return None
         raise ConvergenceError("A factorisation suits these phases better than a sweep.")
@@ -174,7 +176,7 @@ class ChainDrift:
 def far_ratios(space: LevelSpace, levels: list[int], seen: Any) -> Callable[[int], float | None]:
     """The rise over the fall at any of these levels of a chain that does not repeat; or a small bound on it."""
     tables, memory, known = space.tabulator.at(np.array(levels)), Memory(), dict[bytes, Any]()
-    matrix, wrong = LevelMatrix.of(space.link_table(np.array(levels), tables)), space.faulty(tables, len(levels))
+    matrix, wrong = matrix_of(space.link_table(np.array(levels), tables)), space.faulty(tables, len(levels))
 
     def ratio(far: _FarLevel) -> float | None:
         if (bound := _ratio(far.pulls[0].max(), far.pulls[1].min())) < 0.9:

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
 from .._qbd.distribution import Distribution, Geometric
+from .._qbd.stationary import scattered_start
 from .analysis import Analysis
 from .depth import MAX_LEVELS, LeftOut, beside_the_tail, beyond_the_cut, enough_count, next_count
 from .iteration import Stage
@@ -114,8 +115,8 @@ class LevelStage(Stage):
 
     def _from_a_second_start(self, solution: Distribution, error: float) -> None:
         """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
-        tilt = np.random.default_rng(0).random(len(self._vector)) * np.linspace(0.1, 1, len(self._vector))
-        vector, reached = self._vector * (0.1 + tilt), 1.0
+        tilt = scattered_start(len(self._vector))
+        vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
             difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)
@@ -139,7 +140,7 @@ class LevelStage(Stage):
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
-        if analysis.model is None and not self._is_exact:
+        if (analysis.model is None or isinstance(self._method, Given)) and not self._is_exact:
             self._from_a_second_start(solution, error)
         analysis.memory.count = enough_count(chain.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if chain.decay is None else 2 * analysis.decay.error / (1 - chain.decay)

@@ -144,6 +144,6 @@ class SweptFlow(Method):
         if self._coarse is None and self._sweep.size == len(self._sweep.x) > _LONG:
             return 0.0  # two starts are the cheaper check
         coarse = self._coarse or self._new_coarse(self._sweep.x)
-        self._stale = coarse.rebuild(self._sweep.x, self._image)
+        self._stale = max(coarse.rebuild(self._sweep.x, self._image), coarse.worst_miss)
         self._coarse = coarse if self._stale > allowed else self._coarse
         return self._stale

@@ -61,13 +61,15 @@ class Ordering:
     `cycle` names the one-way variable if it comes back in long jumps, so that a sweep covers many moves.
     """
 
-    def __init__(self, matrix: LevelMatrix, alive: Any, cycle: str | None, groups: Any, cells: Any) -> None:
+    def __init__(self, matrix: LevelMatrix, alive: Any, cycle: str | None, groups: Any, cells: Any, along: Any) -> None:
         self.cycle, links, phases = cycle, matrix.links, alive.nonzero()[0]
         self.phases = phases = phases[np.lexsort((-cells[phases], -groups[phases]))]
         self.cell_starts = np.flatnonzero(np.diff(cells[phases], prepend=-1, append=-1))
         self.group_starts = np.flatnonzero(np.diff(groups[phases[self.cell_starts[:-1]]], prepend=-1, append=-1))
         """In cells."""
         self.firsts = firsts = self.cell_starts[self.group_starts]
+        self.slice_starts = firsts if along is None else np.flatnonzero(np.diff(along[phases], prepend=-1, append=-1))
+        """Where the one-way variable, whose positions are `along`, takes another value."""
         self.places, group_of = np.full((2, matrix.phases), -1)
         """Each phase's position in the order, or −1."""
         self.places[phases], group_of[phases] = (
@@ -104,7 +106,8 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
     kept = matrix.sources != matrix.links.targets
     kept = (kept if alive.all() else kept & alive[matrix.sources] & alive[matrix.links.targets]).nonzero()[0]
     sources, targets = (ends.take(kept).astype(np.intp) for ends in (matrix.sources, matrix.links.targets))
-    rates, (best, name, groups) = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300, (math.inf, None, None)
+    rates, best = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300, math.inf
+    name = groups = along = None
     for direction in _directions(digits, sources, targets, rates):
         flow = direction.flow + _LEAST_SHARE * rates.sum()
         if groups is None or name is None or np.bincount(groups).max() > _SMALL_CELL:
@@ -113,9 +116,11 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
             # A rare way back is worth little unless it leaves small groups.
             if (score := flow * widest**2) < best and widest <= max(WIDEST_CELL, alive.sum() / 2 * is_cycle):
                 best, name, groups = score, direction.name if is_cycle else None, labels
+                along = digits[direction.name]
     if name is None and may_end:
         labels = _components(size, sources, targets)
-        groups = labels if np.bincount(labels).max() <= max(WIDEST_CELL, alive.sum() / 4) else groups
+        if np.bincount(labels).max() <= max(WIDEST_CELL, alive.sum() / 4):
+            groups, along = labels, None
     if groups is None:
         return None
     cells, wide = groups, (np.bincount(groups) > WIDEST_CELL)[groups]
@@ -126,7 +131,7 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
         way = min(ways, key=lambda way: (len(grid.variables[way.name] or ()) <= _SMALL_CELL, way.flow))
         inside[split.nonzero()[0][way.against]] = False
         cells = _components(size, sources[inside], targets[inside])
-    return Ordering(matrix, alive, name, groups, cells)
+    return Ordering(matrix, alive, name, groups, cells, along)
 
 
 class Orderings:

@@ -14,13 +14,14 @@ from .._core.typing import Floats
 from .._qbd.cuts import OnCut
 from .._qbd.distribution import Distribution
 from .analysis import Analysis
-from .block_sweep import BlockSweep, sweep_seconds
+from .block_sweep import sweep_seconds
 from .coarse import CoarseLevels, CoarseStates
 from .depth import likely_count
 from .iteration import iterate
 from .level_stage import LevelStage, Prepare
 from .method import Given, Method, SweptFlow
 from .ordering import LONGEST_SHIFT, Ordering
+from .slice_sweep import ordered_sweep
 from .truncation import ClosedBlocks, LevelTruncation, SparseCut, SparseTruncation, Truncation
 
 _BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
@@ -134,7 +135,7 @@ def solve_by_sweeps(analysis: Analysis) -> tuple[Distribution, float, int]:
                 def coarse(x: Floats) -> CoarseLevels:
                     return CoarseLevels(grid, levels.matrix, ordering, levels.recurrent.T, x, budget)
 
-                sweep = BlockSweep(levels.matrix, ordering, budget)
+                sweep = ordered_sweep(levels.matrix, ordering, budget)
                 return levels, SweptFlow(sweep, coarse, _SLOWEST_BLOCK_SWEEP * bool(ordering.cycle), budget, report)
         from .point_sweep import PointSweep  # pyamg takes a while to load
 

@@ -11,7 +11,7 @@ from .._engine.request import Request
 from .._engine.wavefront.moments import depletion_moments
 from .._engine.wavefront.solution import CycleDistribution
 from .._engine.wavefront.tables import Tables
-from .._model.model import Model, layout_of
+from .._model.model import Model
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .cycle_chain import CycleChain
@@ -55,8 +55,8 @@ class CycleTime(Duration):
         self.lead_time: Duration | None = None
         if (lead := self._chain.lead_time) is not None:
             self.lead_time = Given(lead)
-            if isinstance(found, CycleDistribution) and (layout := layout_of(solution.model)):
-                self.depletion = _Depletion(found, Tables(layout), self._chain, request)
+            if isinstance(found, CycleDistribution):
+                self.depletion = _Depletion(found, Tables(found.layout), self._chain, request)
             else:
                 self.depletion = self._chain.depletion
 

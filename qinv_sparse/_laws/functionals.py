@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._chain.level_matrix import LevelMatrix
 from .._core.jit import summing_kernel
@@ -40,6 +41,21 @@ def weighted_sums(weights: Floats, used: int, vector: Floats) -> Floats:
             total += row[at] * vector[at]
         sums[number] = total
     return sums
+
+
+@_summarise.uncompiled
+def _(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) -> None:
+    members = sp.csc_array((np.ones(len(x)), groups, np.arange(len(x) + 1)), shape=(len(by_group), len(x)))
+    by_phase[:], by_group[:] = x.sum(axis=1), members @ x
+
+
+@_add_terms.uncompiled
+def _(terms: Integers, weights: Floats, summary: Floats, sums: Floats) -> None:
+    for number, first, end, start in terms.tolist():
+        sums[number] += summary[first:end] @ weights[start : start + end - first]
+
+
+weighted_sums.uncompiled(lambda weights, _, vector: np.einsum("ij,j", weights, vector))
 
 
 class Functionals:

@@ -10,14 +10,15 @@ import numpy as np
 from .._chain.csr import entry_count, moves_between
 from .._chain.functions import State
 from .._chain.grid import Grid
-from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT
 from .._chain.space import LevelSpace
+from .._chain.sparse_levels import matrix_of
 from .._chain.tables import require_sound, require_states, table_of
 from .._core.krylov import Operator
 from .._core.typing import Floats, Integers, Sparse
-from .._engine.block_sweep import BlockSweep
 from .._engine.ordering import find_ordering
+from .._engine.slice_sweep import ordered_sweep
+from .._engine.sweep import Sweep
 from .functionals import Functionals
 from .process import Condition, Process
 
@@ -68,7 +69,7 @@ class LevelProcess(Process):
         require_states(sum(sizes), _BYTES_PER_ENTRY, self.space.budget)
         masked = [table_of(t.rates * ~stopped, t.offsets, t.shifts) for t in self._tables]
         self._link_table = self.space.link_table(np.arange(count), masked)
-        self.matrix = LevelMatrix.of(self._link_table)
+        self.matrix = matrix_of(self._link_table)
 
     def vector(self) -> Floats:
         return self.matrix.vector()
@@ -76,11 +77,11 @@ class LevelProcess(Process):
     def tick(self, rate: float) -> Operator:
         return functools.partial(self.matrix.scaled(1 / rate).product, self.mask - self.outflow / rate)
 
-    def block_sweep(self) -> BlockSweep | None:
+    def block_sweep(self) -> Sweep | None:
         ordering = (
             find_ordering(self.grid, self.matrix, self.live.any(axis=0), may_end=True) if self.live.any() else None
         )
-        return BlockSweep(self.matrix, ordering, self.budget) if ordering else None
+        return ordered_sweep(self.matrix, ordering, self.budget) if ordering else None
 
     def functionals(self, weights: Sequence[Floats]) -> Callable[[Floats], Floats]:
         leaking = self.matrix.by_level(self.losing).max(axis=1).reshape(-1, *[1] * len(self.grid.shape))

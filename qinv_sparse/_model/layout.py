@@ -1,7 +1,7 @@
 """The paper's model as the plain numbers that the wavefront kernel works from."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -34,6 +34,10 @@ class Layout:
     max_level: int
     reorder_point: int
     lead_time_rate: float
+    is_diagonal: bool
+    """No arrival changes the phase, and the kernel may count on it."""
+    copies: int = 1
+    """The last phase is held as so many alike, to suit a kernel for more phases."""
 
     @classmethod
     def of(cls, model: "Model") -> "Layout":
@@ -46,7 +50,25 @@ class Layout:
             inventory.max_level,
             inventory.reorder_point or 0,
             inventory.lead_time_rate or 0.0,
+            not (marks := model.arrivals.matrices[1:])[:, ~np.eye(marks.shape[1], dtype=bool)].any(),
         )
+
+    def widened(self, width: int, is_diagonal: bool) -> "Layout":
+        """The same model. The copies share what enters the last phase, and mix at its own pace."""
+        last, copies = self.width - 1, width - self.width + 1
+        source = np.minimum(np.arange(width), last)
+        matrices = self.matrices[:, source][:, :, source]
+        matrices[:, :last, last:] /= copies
+        matrices[:, last:, last:] *= np.eye(copies)
+        matrices[0, last:, last:] = -self.matrices[0, last, last] / copies
+        return replace(self, matrices=balanced(matrices), is_diagonal=is_diagonal, copies=copies)
+
+    def among_copies(self, law: Floats) -> Floats:
+        return np.append(law[:-1], np.full(self.copies, law[-1] / self.copies))
+
+    def without_copies(self, masses: Floats) -> Floats:
+        """Along the last axis, which is the phase's."""
+        return masses if self.copies == 1 else np.add.reduceat(masses, np.arange(self.width - self.copies + 1), -1)
 
     @cached_property
     def width(self) -> int:

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.sparse import csgraph
 
-from .._core.banded import factor_band, solve_band
+from .._core.banded import factor_band, solve_band, solve_band_from_the_right
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
 from .._core.typing import Floats, Sparse
@@ -33,6 +33,9 @@ def _unwind(factors: Floats, width: int, mantissas: Floats, exponents: Floats) -
         mantissas[row], exponents[row] = parts[0], scale + parts[1]
 
 
+_unwind.uncompiled(_unwind.function, lambda factors, *_: 1e-6 * len(factors))
+
+
 class ExactBand:
     def __init__(self, moves: Sparse, exits: Floats, budget: float = _MOST_BYTES) -> None:
         self._order = csgraph.reverse_cuthill_mckee(as_graph(moves + moves.T), symmetric_mode=True)
@@ -50,13 +53,21 @@ class ExactBand:
             band = np.zeros((len(self._exits), 2 * width + 1))
             band[entries.row, entries.col - entries.row + width] = entries.data
             self._shift, self._factors = shift, np.zeros(band.size)
-            factor_band(band, self._exits + shift, width, width, self._factors)
+            self._is_regular = factor_band(band, self._exits + shift, width, width, self._factors)
         return self._factors
 
-    def solve(self, shift: float, right: Floats) -> Floats:
-        """x·(shift − Q) = right."""
-        line, x, width = np.pad(right[self._order], self._width), np.empty(len(right)), self._width
-        solve_band(self._factor(shift), 0, len(right), width, width, line)
+    def is_regular(self, shift: float) -> bool:
+        """False if shift − Q is no M-matrix, as it may be where some exits are negative."""
+        self._factor(shift)
+        return bool(self._is_regular)
+
+    def solve(self, shift: float, source: Floats, *, right: bool = False) -> Floats:
+        """x·(shift − Q) = source, or (shift − Q)·x = source."""
+        line, x, width = np.pad(source[self._order], self._width), np.empty(len(source)), self._width
+        if right:
+            solve_band_from_the_right(self._factor(shift), len(x), width, width, line[width:])
+        else:
+            solve_band(self._factor(shift), 0, len(x), width, width, line)
         x[self._order] = line[width:-width]
         return x
 

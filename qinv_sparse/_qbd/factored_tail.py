@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from .._core.errors import ConvergenceError
 from .._core.jit import summing_kernel
 from .._core.typing import Floats, Sparse
+from .blocks import diagonal_matrix
 from .stationary import factor
 from .tails import Tail
 
@@ -75,6 +76,28 @@ def _walk(up: Any, factors: Any, columns: Any, correction: Floats, vector: Float
                 work[targets[entry]] -= work[row] * values[entry]
         for row in range(size):
             vector[row] = work[row_order[row]]
+
+
+def _solve_triangles(factors: Any, work: Floats, transposed: bool) -> Floats:
+    size = len(work)
+    lower, upper = (sp.csr_array(factors[first : first + 3][::-1], shape=(size, size)) for first in (0, 3))
+    triangles = [lower + diagonal_matrix(np.ones(size)), upper + diagonal_matrix(factors[6])]
+    for triangle in triangles[:: -1 if transposed else 1]:
+        work = factor(triangle, "NATURAL").solve(work, "T" if transposed else "N")
+    return work
+
+
+_substitute.uncompiled(lambda factors, work: np.copyto(work, _solve_triangles(factors, work, False)))
+
+
+@_walk.uncompiled
+def _(up: Any, factors: Any, columns: Any, correction: Floats, vector: Floats, masses: Floats) -> None:
+    rising, work = sp.csr_array(up[::-1], shape=(vector.size,) * 2), np.empty(vector.size)
+    for step in range(masses.size):
+        masses[step], raised = vector.sum(), vector @ rising
+        raised[columns] += raised @ correction
+        work[factors[8]] = raised
+        vector[:] = _solve_triangles(factors, work, True)[factors[7]]
 
 
 class LowRankUpdate:

@@ -57,6 +57,17 @@ def _net_inflow(starts: Any, columns: Any, rates: Floats, vector: Floats, net: F
                 net[state] = total
 
 
+@_net_inflow.uncompiled
+def _(starts: Any, columns: Any, rates: Floats, vector: Floats, net: Floats, lost: Floats) -> None:
+    """Each term is split at a power of two above its state's whole flow, so that the upper parts add exactly."""
+    rows = np.repeat(np.arange(vector.size), np.diff(starts))
+    flows = vector[rows] * rates
+    states, terms = np.append(columns, rows), np.append(flows, -flows)
+    ceilings = np.ldexp(4.0, np.frexp(np.bincount(states, np.abs(terms), vector.size))[1])[states]
+    upper = (ceilings + terms) - ceilings
+    net[:], lost[:] = np.bincount(states, upper, vector.size), np.bincount(states, terms - upper, vector.size)
+
+
 def net_inflow(moves: Sparse, vector: Floats) -> Floats:
     """π·Q from the off-diagonal rates, in compensated sums: a slow flow is not lost beside a fast one."""
     net, lost = np.zeros(vector.size), np.zeros(vector.size)

@@ -85,6 +85,12 @@ def _walk(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> 
             vector[row], following[row] = following[row], 0.0
 
 
+@_walk.uncompiled
+def _(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> None:
+    for step in range(masses.size):
+        masses[step], vector[:] = vector.sum(), vector @ matrix
+
+
 class DenseTail(Tail):
     def __init__(self, matrix: Floats, near: "DenseTail | None" = None) -> None:
         """A tail that is `near` to within rounding lends its inverse, which `summed` corrects."""

@@ -7,14 +7,17 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
+from .._backends.builtin import Cycle
 from .._backends.problem import problem_of
 from .._backends.protocol import Answer, Backend
 from .._backends.registry import find_backend
+from .._core.compiling import choosing
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
 from .._engine.budget import Budget, OverBudget
 from .._engine.request import Request
+from .._engine.wavefront.choice import BROAD, account_of
 from .._model.model import Model
 from .checks import Checked, check
 from .selection import Candidate, ranked, require_fit, reranked, why_first
@@ -28,8 +31,9 @@ if TYPE_CHECKING:
 
 
 def _attempt(backend: Backend, analysis: Analysis, budget: Budget | None = None) -> tuple[Answer, Checked]:
+    analysis.budget = budget or Budget()
     try:
-        answer = backend.solve(problem_of(analysis, budget))
+        answer = backend.solve(problem_of(analysis))
         return answer, check(analysis, answer)
     except np.linalg.LinAlgError as error:
         raise ConvergenceError(f"A matrix could not be factored in double precision ({error}).") from error
@@ -63,8 +67,16 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
 
 def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
-    started = time.perf_counter()
-    backend = find_backend(wanted)
+    started, backend = time.perf_counter(), find_backend(wanted)
+    with choosing(backend.compiled if isinstance(backend, Cycle) else None):
+        solution = _solved(analysis, backend, started)
+    if analysis.suits_a_kernel and (backend is None or isinstance(backend, Cycle)) and not analysis.kernel.layout:
+        for shape in {(analysis.layout.width, analysis.layout.is_diagonal), BROAD}:
+            account_of(*shape).charge(solution.report.seconds)
+    return solution
+
+
+def _solved(analysis: Analysis, backend: Backend | None, started: float) -> Solution:
     if backend is None:
         candidates = ranked(analysis)  # before the load, so that what cannot fit is refused at once
         analysis = with_steady_state(analysis)

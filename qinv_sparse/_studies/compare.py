@@ -10,6 +10,7 @@ import numpy as np
 import psutil
 
 from .._backends.protocol import Declined
+from .._core.compiling import choosing, chosen_way
 from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
@@ -51,7 +52,7 @@ def _warm_up(analysis: Analysis, backend: str) -> None:
         for number in range(2, len(model.classes) + 1):
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
         small = model.replace(changes)
-    with contextlib.suppress(QinvError):
+    with contextlib.suppress(QinvError), choosing(chosen_way() is not False):
         solve_quietly(Analysis(small, Request(analysis.request.tol)), backend)
 
 
@@ -60,7 +61,8 @@ def _measured(analysis: Analysis, backend: str) -> tuple[dict[str, Any], Floats 
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = psutil.Process().memory_info().rss
     try:
-        solution = solve_quietly(analysis, backend)
+        with choosing(chosen_way() is not False):
+            solution = solve_quietly(analysis, backend)
     except QinvError as error:
         return {"status": "failed", "reason": str(error)}, None
     figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}

@@ -118,6 +118,7 @@ class Runner:
 
     def rows(self, points: Sequence[Point]) -> Iterator[Row]:
         """One row for each point, as they finish."""
+        self._study = dataclasses.replace(self._study, repeats=len(points) + self.points_to_come)
         size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.model.phases, len(points) // 16))
         tasks = deque(points[start : start + size] for start in range(0, len(points), size))
         while tasks and self._executor is None and not self._wants_pool(size * len(tasks)):

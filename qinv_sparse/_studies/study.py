@@ -9,6 +9,7 @@ from functools import cached_property
 from typing import Any
 
 from .._backends.builtin import Newton
+from .._core.compiling import repeating
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
@@ -56,6 +57,8 @@ class Study:
     load_only: bool = False
     laws: tuple[LawColumn, ...] = ()
     threads: int | None = 1
+    repeats: float = 1.0
+    """About how many points are yet to be solved, for the choice of compiling."""
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
@@ -122,7 +125,8 @@ class Study:
 def solve_points(study: Study, points: Sequence[Point], memory: Memory | None = None) -> list[Row]:
     """Each starts from what the one before has left."""
     memory = memory or Memory()
-    return [study.row(point, **study.cells(point, memory)) for point in points]
+    with repeating(study.repeats):
+        return [study.row(point, **study.cells(point, memory)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:

@@ -20,7 +20,7 @@ class CycleDistribution(Tallied):
 
     def __init__(self, tables: Tables, records: Records, wavefront: Wavefront, budget: int) -> None:
         """From the tallying sweep that `wavefront` has just run."""
-        self._layout, self.records, self._budget = tables.layout, records, budget
+        self.layout, self.records, self._budget = tables.layout, records, budget
         width = tables.width
         by_stock = np.maximum(wavefront.by_stock, 0)
         self.mass = float(by_stock.sum())
@@ -42,7 +42,7 @@ class CycleDistribution(Tallied):
 
     def _vectors(self, weights: list[Floats]) -> Floats:
         """Weighted sums of the records' entries, at every phase, from one more sweep."""
-        layout, count = self._layout, len(weights)
+        layout, count = self.layout, len(weights)
         needed = 8.0 * (count * layout.slab * (layout.max_level + 2) + self.flow.size)
         require_memory("A vector over all phases", needed, self._budget, "Solve with a higher memory_limit.")
         tables, matrix = Tables(layout), np.hstack([self.records.by_phase(each / self.mass) for each in weights])
@@ -51,7 +51,7 @@ class CycleDistribution(Tallied):
         for stock in wavefront.stock_levels(self.flow, layout.max_level):
             sums = wavefront.p.reshape(-1, wavefront.record) @ matrix
             vectors[:, :, stock] = sums.reshape(-1, count, layout.width).transpose(1, 0, 2)
-        return np.maximum(vectors, 0, out=vectors).reshape(count, -1)
+        return layout.without_copies(np.maximum(vectors, 0, out=vectors)).reshape(count, -1)
 
     def folded(self, count: int) -> Floats:
         records = self.records

@@ -43,7 +43,7 @@ class NodeStage(Stage):
 
     def __init__(self, analysis: Analysis, nodes: Nodes, threads: int, earlier: "NodeStage | None") -> None:
         self._analysis, self._drift, self._threads = analysis, analysis.drift, threads
-        layout, budget, self.name = analysis.layout, analysis.request.memory_limit, f"{nodes.lanes} nodes"
+        layout, budget, self.name = self._drift.tables.layout, analysis.request.memory_limit, f"{nodes.lanes} nodes"
         steps, remedy = basis_steps(layout, nodes.lanes, budget), "Raise memory_limit, or loosen tol."
         require_memory(f"A queue held at {self.name}", cycle_bytes(layout, nodes.lanes, steps), budget, remedy)
         self._queue = QueueSweep(self._drift, nodes, threads)
@@ -125,7 +125,7 @@ class NodeStage(Stage):
         return 2 * max(self._solver.krylov.amplification, 2 + min(unseen, 100))
 
     def measure(self) -> CycleDistribution:
-        layout, records, budget = self._analysis.layout, self._records, self._analysis.request.memory_limit
+        layout, records, budget = self._drift.tables.layout, self._records, self._analysis.request.memory_limit
         self.flow /= total_mass(self.flow, records.size, 2 * layout.width)
         self._update_residual(tallying=True)
         solution = CycleDistribution(self._drift.tables, records, self._queue.wavefront, budget)

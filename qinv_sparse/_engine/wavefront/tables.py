@@ -70,7 +70,7 @@ class Tables:
         self._busy_exits = self._idle_exits + serving[:, :1]
         self.class1_rates: Floats = self.marks[0].sum(axis=1)
         self.inverse_shape = (len(edges), len(patterns), width, width)
-        self.diagonal = not self.marks[:, ~np.eye(width, dtype=bool)].any()
+        self.diagonal = layout.is_diagonal
         self.rules = Rules(
             *(self.marks, self.service_rates, self.thresholds, self.strides, self.rows, self.regime_of),
             *(self.row_length, layout.reorder_point, layout.lead_time_rate),

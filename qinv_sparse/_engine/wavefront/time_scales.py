@@ -50,11 +50,15 @@ class TimeScales:
         return min(decay, (1 + growth) / (2 + growth))
 
     @property
+    def rush_growth(self) -> float:
+        """By how many customers class 1's queue grows in a spell of the busiest phase."""
+        return (self._peak_rate - self._layout.service_rates[0]) * self.cycle * self.arrival_slowness
+
+    @property
     def likely_decay(self) -> float:
         """η's order of magnitude, for the estimates: from the load, a lead time and a spell of the busiest phase."""
         layout, rate = self._layout, self.arrival_rates[0]
-        surplus = self._peak_rate - layout.service_rates[0]
-        lengths = (rate / layout.lead_time_rate, surplus * self.cycle * self.arrival_slowness)
+        lengths = (rate / layout.lead_time_rate, self.rush_growth)
         return min(1 - 1e-6, max([rate / layout.service_rates[0], *(n / (1 + n) for n in lengths if n > 0)]))
 
     def decay_without_stock(self, service_rates: Floats) -> float:

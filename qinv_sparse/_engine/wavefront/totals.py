@@ -44,5 +44,5 @@ def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], re
     # The queue is summed directly: mean − P(busy) would cancel in light traffic.
     queue = [law.moment(1), law.moment(1, less=1), law.mass(0)]
     add(0, "admitted filled busy stalled present queued empty", [sum(arriving), sum(arriving[1:]), *first, *queue])
-    pmfs |= {"stock": pmfs.pop("stock"), "phase": by_phase.sum(axis=0)}
+    pmfs |= {"stock": pmfs.pop("stock"), "phase": layout.without_copies(by_phase.sum(axis=0))}
     return Tallies(totals, pmfs)

@@ -1,0 +1,112 @@
+"""When compiled code is worth its price: once doing without has cost about as much, or is about to.
+
+Until then the same engine runs on NumPy's and SciPy's own routines, and numba is not imported.
+"""
+
+import contextlib
+import logging
+import math
+import os
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from typing import Any, NamedTuple
+
+from .typing import Progress
+
+_IMPORT_SECONDS, _LOADING_SHARE = 0.5, 0.01
+_RECHECK_SECONDS = 1.0  # another process may have filled the cache
+BY_DEFAULT = {"0": False, "1": True}.get(os.environ.get("QINV_COMPILED", ""))
+
+
+class _Situation(NamedTuple):
+    compiled: bool | None = None
+    reason: str = "that was asked for"
+    repeats: float = 1.0
+    notify: Progress | None = None
+
+
+_SITUATION = ContextVar("situation", default=_Situation())  # noqa: B039  (it is immutable)
+
+
+@contextlib.contextmanager
+def _situation(**changes: Any) -> Iterator[None]:
+    token = _SITUATION.set(_SITUATION.get()._replace(**changes))
+    try:
+        yield
+    finally:
+        _SITUATION.reset(token)
+
+
+def choosing(compiled: bool | None, reason: str = "that was asked for") -> contextlib.AbstractContextManager[None]:
+    """Within it, on this thread, the way is settled. None leaves it as it is."""
+    return contextlib.nullcontext() if compiled is None else _situation(compiled=compiled, reason=reason)
+
+
+def repeating(count: float) -> contextlib.AbstractContextManager[None]:
+    """Within it, each piece of work stands for so many like it."""
+    return _situation(repeats=max(1.0, count))
+
+
+def notifying(notify: Progress) -> contextlib.AbstractContextManager[None]:
+    """`notify` is given the reason whenever a kernel is compiled."""
+    return _situation(notify=notify)
+
+
+def chosen_way() -> bool | None:
+    return BY_DEFAULT if (own := _SITUATION.get().compiled) is None else own
+
+
+def announce(name: str, reason: str) -> None:
+    situation = _SITUATION.get()
+    reason = reason if chosen_way() is None else situation.reason
+    logging.getLogger("qinv_sparse").debug("compiling %s, as %s", name, reason)
+    if situation.notify is not None:
+        situation.notify(reason)
+
+
+class Account:
+    """Of some kernels. Each *part* of them is a test of whether it is at hand, and its seconds to compile."""
+
+    def __init__(self, *parts: tuple[Callable[[], bool], float]) -> None:
+        self._parts: Sequence[tuple[Callable[[], bool], float]] = parts
+        self._spent, self._compiling, self._checked = 0.0, 0.0, -math.inf
+        self.is_paid, self.reason = False, "this work needs them"
+
+    @property
+    def price(self) -> float:
+        """What is left of it, in seconds."""
+        if self.is_paid:
+            return 0.0
+        if time.monotonic() > self._checked + _RECHECK_SECONDS:
+            self._compiling = sum(seconds * (_LOADING_SHARE if at_hand() else 1) for at_hand, seconds in self._parts)
+            self._checked = time.monotonic()
+        return max(0.0, self._compiling + _IMPORT_SECONDS * ("numba" not in sys.modules) - self._spent)
+
+    def pay(self, reason: str) -> None:
+        self.is_paid, self.reason = True, reason
+
+    def pays(self, ahead: float = 0.0) -> bool:
+        """Whether to use the kernels, for work that would take `ahead` seconds without them."""
+        if (way := chosen_way()) is not None:
+            if way and not self.is_paid:
+                self.pay(_SITUATION.get().reason)
+            return way
+        if not self.is_paid and ahead * _SITUATION.get().repeats >= (price := self.price):
+            if self._spent > ahead * _SITUATION.get().repeats:
+                self.pay(f"this process has spent {self._spent:.2g} s without them")
+            else:
+                self.pay("the problem is large" if ahead >= price else "there are many points to solve")
+        return self.is_paid
+
+    def charge(self, seconds: float) -> None:
+        self._spent += seconds
+
+    @contextlib.contextmanager
+    def charged(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.charge(time.perf_counter() - started)

@@ -1,0 +1,65 @@
+"""The `cycle` backend's ways: on nodes, by the wavefront kernel; or on levels, with or without compiled kernels."""
+
+from typing import NamedTuple
+
+from .._core.compiling import choosing, chosen_way
+from .._core.errors import ConvergenceError, ResourceError
+from .._qbd.distribution import Distribution
+from .analysis import Analysis
+from .budget import OverBudget, TimedBudget
+from .wavefront.choice import seconds_on_levels
+
+_QUICK_RIVAL, _LEAST_PATIENCE = 0.3, 1.0
+
+
+class Cycled(NamedTuple):
+    distribution: Distribution
+    error: float
+    sweeps: int
+    is_compiled: bool
+
+
+def _on_levels(analysis: Analysis) -> Cycled:
+    from .._chain.level_matrix import LEVEL_KERNELS
+    from .steady import solve_by_sweeps
+
+    if analysis.is_listed:
+        return Cycled(*solve_by_sweeps(analysis), bool(chosen_way()))
+    space = analysis.structure.space
+    compiled = (space.latest or space.reach(analysis.first_count)).matrix.is_compiled
+    with choosing(compiled or None, LEVEL_KERNELS.reason):
+        return Cycled(*solve_by_sweeps(analysis), LEVEL_KERNELS.is_paid and chosen_way() is not False)
+
+
+def _without_a_kernel(analysis: Analysis) -> Cycled | None:
+    """None once that has proved the dearer way. It gives way to the next backend instead, if that one is quick."""
+    is_free, outer = chosen_way() is None, analysis.budget
+    price = analysis.kernel.account.price
+    gives_way = outer.rival < min(price, _QUICK_RIVAL)
+    if is_free:
+        forecast = seconds_on_levels(analysis.layout, analysis.scales, analysis.request.memory_limit)
+        analysis.budget = TimedBudget(forecast, min(price, _LEAST_PATIENCE + (0 if gives_way else 4 * forecast)))
+    try:
+        with analysis.its_way():
+            found = _on_levels(analysis)
+        return found if found.error <= analysis.request.tol or not is_free else None
+    except (ConvergenceError, ResourceError) as error:
+        if not is_free or (isinstance(error, OverBudget) and gives_way):
+            raise
+        return None
+    finally:
+        analysis.budget = outer
+
+
+def solve_by_cycle(analysis: Analysis, threads: int) -> Cycled:
+    if not analysis.is_plain:
+        return _on_levels(analysis)
+    if analysis.kernel.layout is None:
+        if found := _without_a_kernel(analysis):
+            return found
+        analysis.take_to_nodes()
+        analysis.kernel.account.pay("the model converges too slowly without them")
+    from .wavefront.stage import solve_on_nodes
+
+    with analysis.its_way():
+        return Cycled(*solve_on_nodes(analysis, threads), True)

@@ -1,0 +1,54 @@
+"""Which wavefront kernel a model runs on: its own, one for more arrival phases that is at hand, or none yet."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from ..._chain.uncompiled_cost import uncompiled_seconds
+from ..._core.compiling import Account, chosen_way
+from ..._model.layout import Layout
+from ..budget import TYPICAL_LEVELS
+from .cost import cycle_estimate
+from .kernel import sweep_kernel
+from .node_algebra import invert_by_node
+from .time_scales import TimeScales
+
+BROAD = (8, False)
+"""The kernel that takes any usual model: its arrival phases, and whether no arrival may change them."""
+_MOST_HARDNESS = 20
+
+
+@functools.cache
+def account_of(width: int, diagonal: bool) -> Account:
+    return Account((invert_by_node.is_at_hand, 8.0), (sweep_kernel(width, diagonal).is_at_hand, 3 + 0.2 * width))
+
+
+class Choice(NamedTuple):
+    layout: Layout | None
+    """As the kernel takes it. None while no kernel pays."""
+    account: Account
+    """Of the kernel that runs, or else of the one that would."""
+
+
+def seconds_on_levels(layout: Layout, scales: TimeScales, budget: int) -> float:
+    """Uncompiled. Slow phases make the truncation deep, and its iteration long."""
+    states = float(math.prod(layout.shape)) * TYPICAL_LEVELS
+    hardness = 1 + scales.phase_slowness / 2 + max(scales.rush_growth, 0) / 4
+    return uncompiled_seconds(states * min(hardness, _MOST_HARDNESS), budget)
+
+
+def choose_kernel(layout: Layout, scales: TimeScales, tol: float, budget: int, *, needed: bool = False) -> Choice:
+    own = account_of(layout.width, layout.is_diagonal)
+    if chosen_way() is not None or own.is_paid:
+        return Choice(layout if own.pays() else None, own)
+    without = math.inf if needed else seconds_on_levels(layout, scales, budget)
+    shapes = [(w, d) for w in range(layout.width, BROAD[0] + 1) for d in (True, False)[not layout.is_diagonal :]]
+    at_hand = [shape for shape in shapes if sweep_kernel(*shape).is_at_hand()]
+    # Whoever has needed one kernel already, and now another, is likely to need more.
+    for shape in at_hand[:1] or shapes[-1:] * invert_by_node.is_at_hand():
+        if (other := account_of(*shape)) is not own:
+            memory, seconds = cycle_estimate(widened := layout.widened(*shape), scales, tol, budget)
+            if 2 * memory < budget and seconds < own.price and other.pays(without):
+                own.charge(seconds)
+                return Choice(layout, own) if own.pays() else Choice(widened, other)
+    return Choice(layout if own.pays(without) else None, own)

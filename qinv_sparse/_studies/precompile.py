@@ -1,0 +1,85 @@
+"""Compile every kernel ahead of its use, by asking each kind of question of small problems."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._backends.registry import BUILT_IN
+from .._chain.chain import Chain
+from .._chain.events import Event
+from .._core.compiling import choosing
+from .._core.typing import Progress
+from .._engine.request import Request
+from .._engine.wavefront.choice import BROAD
+from .._fitting.fit import fit_arrivals
+from .._laws.cycle_time import cycle_time
+from .._laws.passage import first_passage
+from .._laws.stay import sojourn_time
+from .._laws.transient import transient
+from .._model.arrivals import MMAP, balanced
+from .._model.model import Model
+from .._model.parts import CustomerClass, Inventory
+from .._qbd.blocks import off_diagonal
+from .._qbd.exact_band import ExactBand
+from .._simulator.simulation import simulate
+from .._solver.solve import solve
+
+_KERNELS = ((1, True), (2, True), (2, False), (3, True), (3, False), (4, False), BROAD)
+"""Other numbers of arrival phases borrow one of these, until their own pays."""
+
+
+def _model(width: int, diagonal: bool = True) -> Model:
+    """Its phases are slow, so that the coarse correction is used."""
+    turn = np.roll(np.eye(width), 1, axis=1) / 500
+    arriving = np.diag(np.linspace(1, 0.5, width)) + turn * (not diagonal)
+    classes = [CustomerClass(service_rate=1.2), CustomerClass(service_rate=1, capacity=12)]
+    stock = Inventory(max_level=12, reorder_point=9, lead_time_rate=2)
+    return Model(MMAP(balanced(np.array([turn, arriving, arriving]))), classes, stock)
+
+
+def _tandem(size: int, room: int) -> Chain:
+    events = [
+        Event("in", 1, when=lambda x: x.a + x.b < size, change={"a": 1}),
+        Event("on", 1.5, when=lambda x: x.a > 0, change={"a": -1, "b": 1}),
+        Event("out", 1.2, when=lambda x: x.b > 0, change={"b": -1}),
+    ]
+    return Chain(variables={"a": range(room), "b": range(room)}, start={"a": 0, "b": 0}, events=events)
+
+
+def _rare_ways(model: Model) -> None:
+    band = ExactBand(moves := off_diagonal(model.to_qbd().local + model.to_qbd().down), np.ones(moves.shape[0]))
+    band.solve(0.0, np.ones(moves.shape[0]), right=True)
+    band.stationary()
+
+
+def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
+    for width, diagonal in _KERNELS:
+        yield f"{width} arrival phases", partial(solve, _model(width, diagonal), "cycle")
+    plain = _model(1)
+    wider = plain.replace({"class1.stockout_join_probability": 0.5, "class2.capacity": 40})
+    yield "the other rules", partial(solve, wider, "cycle")
+    for backend in BUILT_IN[1:]:
+        yield (
+            backend.name,
+            partial(lambda backend: solve(_model(2).replace({"class1.service_rate": 4}), backend).level(9), backend),
+        )
+    yield "laws over time", lambda: [sojourn_time(plain).cdf(1), cycle_time(plain).cdf(1), transient(wider, 1)]
+    yield "laws over time", lambda: first_passage(wider, lambda x: x.stock == 0).cdf(1)
+    yield "chains", lambda: [solve(_tandem(*sizes), "cycle") for sizes in ((9, 10), (250, 1000))]
+    yield "chains", lambda: transient(_tandem(9, 1000), 1)
+    yield "stiff chains", partial(_rare_ways, plain)
+    quick = {"class1.service_rate": 4, "class2.service_rate": 4}
+    yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]
+    gaps = np.random.default_rng(0).exponential(np.repeat([1, 5] * 5, 50))
+    yield "fitting", lambda: fit_arrivals(gaps.cumsum(), phases=2)
+
+
+def precompile(progress: Progress | None = None) -> None:
+    """Compile every kernel, cache it, and use it from now on in this process. With a full cache it takes seconds."""
+    report = Request(progress=progress).progress
+    with choosing(True):
+        for name, ask in _questions():
+            report(f"kernels for {name}")
+            ask()

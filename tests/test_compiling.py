@@ -1,0 +1,146 @@
+"""A first answer needs no compiling, and kernels come in once they pay."""
+
+import os
+import subprocess
+import sys
+from collections import defaultdict
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import qinv_sparse as qs
+from qinv_sparse._core import compiling
+from qinv_sparse._core.jit import kernel
+from qinv_sparse._engine import cycle
+from qinv_sparse._engine.wavefront import choice
+from qinv_sparse._qbd.distribution import distribution_of
+from qinv_sparse._solver import solve
+from qinv_sparse.backends import Cycle
+
+from . import reference
+from .cases import example, published_error, random_model, small_model
+
+ROOT = Path(__file__).parent.parent
+FIRST_ANSWERS = """
+import sys
+import qinv_sparse as qs
+from qinv_sparse._cli.main import main
+from tests.cases import GENERAL_BACKENDS, example, example_path, small_model
+from tests.finite_chains import kanban
+
+shop = str(example_path("shop"))
+for line in (["solve", shop], ["check", shop], ["sojourn-time", shop], ["cycle-time", shop]):
+    assert main(line) == 0
+assert qs.solve(example("paper-100")).report.details == {"compiled": "no"}
+assert qs.transient(example("shop"), 1).cost > 0 < qs.first_passage(small_model(), lambda x: x.stock == 0).mean
+assert all(qs.solve(small_model(), name).cost > 0 for name in GENERAL_BACKENDS)
+assert qs.solve(kanban(2)[0]).report.backend == "cycle"
+sys.exit("numba" in sys.modules)
+"""
+
+
+def python(cache, *arguments):
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(cache), "QINV_COMPILED": ""}
+    return subprocess.run([sys.executable, *arguments], cwd=ROOT, env=settings, capture_output=True, text=True)
+
+
+def test_first_answers_never_import_numba(tmp_path):
+    run = python(tmp_path, "-c", FIRST_ANSWERS)
+    assert (run.returncode, run.stderr, list(tmp_path.iterdir())) == (0, "", [])
+
+
+@pytest.mark.parametrize("name", ["paper-50-costs", "bursty", "heavy-traffic", "short-cycle", "one-class"])
+@pytest.mark.parametrize("compiled", [True, False])
+def test_the_way_can_be_chosen(name, compiled):
+    solution = qs.solve(example(name), Cycle(compiled=compiled))
+    assert solution.report.details == {"compiled": "yes" if compiled else "no"}
+    assert published_error(solution, name) <= 1e-8
+
+
+def test_a_choice_that_is_no_truth_value():
+    with pytest.raises(qs.ModelError, match="compiled is 'no'"):
+        Cycle(compiled="no")
+
+
+@pytest.fixture
+def free_choice(monkeypatch):
+    monkeypatch.setattr(compiling, "BY_DEFAULT", None)
+
+
+def test_an_account_pays_for_work_ahead_or_behind(free_choice):
+    ahead, behind, many, cached = (compiling.Account((lambda c=c: c, 100)) for c in (False, False, False, True))
+    assert [ahead.pays(50), ahead.pays(200), ahead.pays(0), ahead.reason] == [False, True, True, "the problem is large"]
+    behind.charge(99)
+    assert [behind.pays(0.5), behind.pays(2), "spent 99 s" in behind.reason] == [False, True, True]
+    with compiling.repeating(200):
+        assert [many.pays(0.1), many.pays(1), "many points" in many.reason] == [False, True, True]
+    assert [cached.pays(0.5), cached.pays(2)] == [False, True]
+
+
+def test_a_kernel_is_compiled_for_a_long_call_and_says_why(free_choice):
+    function = eval("lambda x: x + 1")  # with no source file, it is never cached
+    adding, reasons = kernel(function), []
+    adding.uncompiled(lambda x: -1, lambda x: x)
+    with compiling.notifying(reasons.append):
+        assert [adding(0), adding(1000), adding(0)] == [-1, 1001, 1]
+    assert reasons == ["the problem is large"]
+
+
+@pytest.fixture
+def at_hand(free_choice, monkeypatch):
+    """As in a process that has only the wavefront kernels which the test adds to this set, and is slow to compile."""
+    shapes, accounts = set(), defaultdict(lambda: compiling.Account((lambda: False, 1000)))
+
+    def account_of(*shape):
+        accounts[shape].is_paid |= shape in shapes
+        return accounts[shape]
+
+    for module in (choice, solve):
+        monkeypatch.setattr(module, "account_of", account_of)
+    monkeypatch.setattr(choice, "sweep_kernel", lambda *shape: SimpleNamespace(is_at_hand=lambda: shape in shapes))
+    monkeypatch.setattr(choice, "invert_by_node", SimpleNamespace(is_at_hand=lambda: bool(shapes)))
+    return SimpleNamespace(add=shapes.add, accounts=accounts)
+
+
+def test_a_process_compiles_once_it_has_spent_the_price(at_hand):
+    first = qs.solve(small_model())
+    (account,) = (account for shape, account in at_hand.accounts.items() if shape[0] == 2)
+    assert 0 < 1000 - account.price < 500
+    account.charge(1000)
+    assert [s.report.details["compiled"] for s in (first, qs.solve(small_model()))] == ["no", "yes"]
+
+
+@pytest.mark.parametrize("seed", range(100, 112))
+def test_new_arrival_phases_borrow_a_wider_kernel(at_hand, seed):
+    at_hand.add((5, False))
+    solution = qs.solve(model := random_model(seed), "cycle")
+    assert distribution_of(solution).layout.width == 5
+    assert reference.worst_error(solution, reference.model_measures(model)) <= 1e-9
+    exact = qs.solve(model, "logarithmic-reduction")
+    np.testing.assert_allclose(solution.level(2), exact.level(2), atol=1e-9)
+    assert qs.cycle_time(solution).std == pytest.approx(qs.cycle_time(exact).std, rel=1e-7)
+
+
+def test_a_model_that_fails_on_levels_goes_to_the_wavefront(at_hand, monkeypatch):
+    def stall(_):
+        raise qs.ConvergenceError("stalled")
+
+    monkeypatch.setattr(cycle, "_on_levels", stall)
+    assert published_error(qs.solve(example("paper-50"), "cycle"), "paper-50") <= 1e-8
+    assert any("too slowly" in account.reason for account in at_hand.accounts.values())
+
+
+def test_a_stiff_slice_is_factored_with_no_subtraction():
+    model = small_model().replace({"class1.join_probability": 0.5, "arrivals.D0.1.2": 3e9, "arrivals.D0.2.1": 7e9})
+    found, exact = (qs.solve(model, Cycle(compiled=way)) for way in (False, True))
+    np.testing.assert_allclose(found.phase_marginal, exact.phase_marginal, 2e-9, 2e-12)
+
+
+@pytest.mark.slow
+def test_after_precompile_the_docs_compile_nothing(tmp_path):
+    assert "compiling kernels" in python(tmp_path, "-m", "qinv_sparse", "precompile").stderr
+    files = set(tmp_path.rglob("*.nbc"))
+    assert python(tmp_path, "-m", "pytest", "-q", "tests/test_docs.py").returncode == 0
+    assert set(tmp_path.rglob("*.nbc")) == files
