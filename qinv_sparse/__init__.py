@@ -13,6 +13,7 @@ if _typing.TYPE_CHECKING:
     from . import plots as plots
     from ._chain.chain import Chain as Chain
     from ._chain.events import Event as Event
+    from ._chain.rewards import Reward as Reward
     from ._core.errors import AccuracyWarning as AccuracyWarning
     from ._core.errors import ConvergenceError as ConvergenceError
     from ._core.errors import InputWarning as InputWarning
@@ -67,6 +68,7 @@ _HOMES = {
         "_simulator.simulation": "simulate",
         "_chain.chain": "Chain",
         "_chain.events": "Event",
+        "_chain.rewards": "Reward",
         "_core.errors": "QinvError ConvergenceError ModelError ResourceError UnstableError "
         "AccuracyWarning InputWarning",
         "_fitting.fit": "Fit fit_arrivals",

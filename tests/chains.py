@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from qinv_sparse import Chain, Event
+from qinv_sparse import Chain, Event, Reward
 
 
 def tandem(room):
@@ -21,6 +21,21 @@ def tandem(room):
     ]
     variables = {"first": range(room + 1), "phase": [1, 2], "second": range(room + 1)}
     return Chain(variables=variables, start={"first": 0, "phase": 1, "second": 0}, events=events)
+
+
+def desk(speed=2.0, room=5):
+    """M/M/1/K, with a cost."""
+    events = [
+        Event("join", 1, when=lambda x: x.n < room, change={"n": +1}),
+        Event("lost", 1, when=lambda x: x.n == room),
+        Event("done", speed, when=lambda x: x.n > 0, change={"n": -1}),
+    ]
+    measures = {
+        "cost": Reward(lambda x: x.n + speed, events={"lost": 9}),
+        "full": lambda x: x.n == room,
+        "stay": Reward("n") / Reward(events={"done": 1}),
+    }
+    return Chain(variables={"n": range(room + 1)}, start={"n": 0}, events=events, measures=measures)
 
 
 def lost_sales():

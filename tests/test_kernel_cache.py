@@ -83,7 +83,7 @@ def test_an_entry_never_answers_for_another_signature(package):
 
 def test_a_folder_that_stops_being_writable(package):
     # A file takes the folder's place, which stops even root from writing.
-    assert run(package, "adding(1); import shutil; shutil.rmtree('cache'); open('cache', 'w').close()") == (11, 0)
+    assert run(package, "adding(1); open('cache', 'w').close()") == (11, 0)
 
 
 def test_processes_that_start_together_compile_once(package):

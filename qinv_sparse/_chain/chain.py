@@ -7,11 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.errors import ModelError
-from .._core.fields import as_list, choose, integer, show
+from .._core.fields import as_list, integer, show
 from .._core.machine import memory_budget
 from .._qbd.process import QBD
-from .events import MAX_VALUE, Event
+from .events import MAX_VALUE, Event, require_known
 from .grid import Values
+from .rewards import checked_measures, surviving
 from .space import LevelSpace
 from .structure import Structure
 
@@ -33,13 +34,15 @@ class Chain:
     """A continuous-time Markov chain: all the states that its `events` can reach from `start`.
 
     `variables` gives each one's values; None stands for 0, 1, 2, ... At most one is unbounded, and that is the level.
-    Otherwise the first is. `repeats_from` says that no rule depends on the level from there on.
+    Otherwise the first is. `repeats_from` says that no rule depends on the level from there on. Each of the
+    `measures` is a Reward, a ratio of two, or for short a function of the state or a variable's name.
     """
 
     variables: Mapping[str, Values]
     start: Mapping[str, int]
     events: Sequence[Event]
     repeats_from: int | None = None
+    measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not isinstance(self.variables, Mapping) or not self.variables:
@@ -50,18 +53,23 @@ class Chain:
         if (events := as_list(self.events)) is None or not len(events) or not all(isinstance(e, Event) for e in events):
             raise ModelError(f"events is {show(self.events)}; give a list of Event.")
         for event in events:
-            _require_known((*event.change, *event.to), variables, f"variable in the event {show(event.name)}:")
+            require_known((*event.change, *event.to), variables, f"variable in the event {show(event.name)}:")
         repeats_from = None if self.repeats_from is None else integer("repeats_from", self.repeats_from)
         if repeats_from is not None and not unbounded:
             raise ModelError("repeats_from is given, but no variable is unbounded; remove it.")
-        checked = {"variables": variables, "start": _start(self.start, variables), "events": tuple(events)}
+        start = _start(self.start, variables)
+        measures = checked_measures({} if self.measures is None else self.measures, start, _names(events))
+        checked = {"variables": variables, "start": start, "events": tuple(events), "measures": measures}
         for field, value in (checked | {"repeats_from": repeats_from}).items():
             object.__setattr__(self, field, value)
 
     def replace(self, **changes: Any) -> "Chain":
-        """A copy with other `variables`, `start`, `events` or `repeats_from`."""
-        _require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
-        return dataclasses.replace(self, **changes)
+        """A copy with some fields changed. In the measures that it keeps, an event that is gone counts for nothing."""
+        require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
+        if "measures" in changes or not self.measures or not changes.keys() & {"variables", "events"}:
+            return dataclasses.replace(self, **changes)
+        bare = dataclasses.replace(self, **changes, measures={})
+        return dataclasses.replace(bare, measures=surviving(self.measures, bare.start, _names(bare.events)))
 
     def to_qbd(self, *, memory_limit: float | str | None = None) -> QBD:
         """The blocks, over every combination of the other variables, the last running fastest.
@@ -71,16 +79,14 @@ class Chain:
         return Structure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
 
 
-def _require_known(names: Any, known: Any, what: str) -> None:
-    for name in names:
-        if name not in known:
-            raise ModelError(f"Unknown {what} {show(name)}. Did you mean {choose(what, name, known)!r}?")
+def _names(events: Sequence[Event]) -> list[str]:
+    return list(dict.fromkeys(event.name for event in events))
 
 
 def _start(given: object, variables: Mapping[str, Values]) -> dict[str, int]:
     if not isinstance(given, Mapping):
         raise ModelError(f"start is {show(given)}; give a dict with a value for each variable.")
-    _require_known(given, variables, "variable in start:")
+    require_known(given, variables, "variable in start:")
     if missing := [name for name in variables if name not in given]:
         raise ModelError(f"start lacks {' and '.join(missing)}; give a value for each variable.")
     start = {name: integer(f"start[{name!r}]", given[name], -MAX_VALUE) for name in variables}

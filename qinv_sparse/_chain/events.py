@@ -57,6 +57,12 @@ class Event:
             raise ModelError(f"{what} has {min(both)!r} in both change and to; keep one.")
 
 
+def require_known(names: Any, known: Any, what: str) -> None:
+    for name in names:
+        if name not in known:
+            raise ModelError(f"Unknown {what} {show(name)}. Did you mean {choose(what, name, known)!r}?")
+
+
 def named_events(events: Sequence[Event], name: str) -> list[Event]:
     names = [event.name for event in events]
     name = name if name in names else choose("event", name, names)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,20 @@ class State:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a rule cannot change the state")
+
+
+class Trusted(NamedTuple):
+    """One of the library's own functions. It means on arrays what it does on one state, so needs no check.
+
+    In the variable `level`, it is a straight line from the value `straight_from` on.
+    """
+
+    function: Callable[[Any], Any]
+    level: str
+    straight_from: int
+
+    def __call__(self, x: Any) -> Any:
+        return self.function(x)
 
 
 def chosen(states: States, indices: Any) -> dict[str, Integers]:
@@ -118,7 +132,7 @@ class Evaluated:
                 self.values, self._errors = _one_by_one(function, states)
                 return
             self.values, self._is_logical = on_arrays.astype(np.float64), on_arrays.dtype == bool
-            if not checked or not self._differences(sample := _sample(states, count)):
+            if not checked or isinstance(function, Trusted) or not self._differences(sample := _sample(states, count)):
                 return
             # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
             exact = _on_arrays(function, {name: values.astype(object) for name, values in states.items()}, count)

@@ -96,10 +96,12 @@ class Reached(NamedTuple):
 class Search:
     """Within `count` levels, and no further than where `until` holds. Only states that are reached are judged."""
 
-    def __init__(self, chain: Description, count: int, budget: int, until: Any = None) -> None:
+    def __init__(self, chain: Description, count: int, budget: int, until: Any = None, starts: Any = None) -> None:
+        """`starts` are keys in order, in place of the chain's own start."""
         self.box = box = Grid(chain.variables)
         self._chain, self._count, self._budget, self._until = chain, count, budget, until
-        self._end, self._start = count * box.phases, np.array([box.key(chain.start)], box.key_type)
+        self._end = count * box.phases
+        self._start = np.array([box.key(chain.start)], box.key_type) if starts is None else starts
         self.width = 1.0
         """How many states a typical round finds: about so many cut the chain in two."""
 

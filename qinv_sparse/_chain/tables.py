@@ -14,6 +14,7 @@ from .._qbd.blocks import MAX_ENTRY, RatesOutOfRange
 from .events import MAX_VALUE, Event, value_of
 from .functions import Evaluated, State, States, Unread, chosen
 from .grid import Grid, ListedGrid, to_level_first
+from .rewards import Term
 
 _Result = TypeVar("_Result")
 _BYTES_PER_ENTRY = 100
@@ -161,6 +162,12 @@ def on_what_it_reads(
             names.add(unread.args[0])
 
 
+def _finite(found: Evaluated, among: Integers, faults: list[Fault]) -> Floats:
+    bad, rule = ~np.isfinite(found.values), "it must be finite at every state of the chain"
+    _note(faults, among, bad, lambda at, state: found.fault(at, state, rule))
+    return np.where(bad, 0.0, found.values)
+
+
 def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, condition: bool) -> Table:
     """A user's function of the state, as the `rates` of an event that changes nothing."""
     if not callable(function):
@@ -168,23 +175,25 @@ def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, 
 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
         found, faults = Evaluated(function, states, "The function", condition=condition), list[Fault]()
-        bad, rule = ~np.isfinite(found.values), "it must be finite at every state of the chain"
-        _note(faults, np.arange(len(bad)), bad, lambda at, state: found.fault(at, state, rule))
-        values, still = np.where(bad, 0.0, found.values).reshape(shape), np.zeros(shape, np.int64)
+        values, still = _finite(found, np.arange(len(found.values)), faults).reshape(shape), np.zeros(shape, np.int64)
         return Table(1.0 * (values != 0) if condition else values, still, still, faults)
 
     return on_what_it_reads(grid, levels, set(), budget, tabulate)
 
 
-def rates_table(grid: Grid, levels: Integers, events: Sequence[Event], budget: int) -> Table:
-    """The sum of these events' rates."""
+def term_table(grid: Grid, levels: Integers, term: Term, events: Sequence[Event], budget: int) -> Table:
+    """What each state adds to a term per unit time. An event's amount is judged only where the event happens."""
+    named = [None] if term.event is None else [event for event in events if event.name == term.event]
+    amount = (lambda x: x[term.amount]) if isinstance(term.amount, str) else term.amount
+    what = "The function" if term.event is None else f"The amount for the event {show(term.event)}"
 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
-        total, faults = np.zeros(shape), list[Fault]()
-        for event in events:
-            among, rates = event_rates(event, states, faults)
-            total.flat[among] += rates
-        return table_of(total)._replace(faults=faults)
+        total, faults = np.zeros(math.prod(shape)), list[Fault]()
+        for event in named:
+            among, rates = (np.arange(len(total)), 1.0) if event is None else event_rates(event, states, faults)
+            found = Evaluated(amount, chosen(states, among), what, checked=amount is term.amount)
+            total[among] += rates * _finite(found, among, faults)
+        return table_of(total.reshape(shape))._replace(faults=faults)
 
     return on_what_it_reads(grid, levels, set(), budget, tabulate)
 

@@ -17,6 +17,7 @@ from .._model.contract import Contract
 from .._model.layout import Layout
 from .._model.model import Model, layout_of
 from .._model.shape import has_orbit
+from .._qbd.distribution import Distribution
 from .budget import TYPICAL_LEVELS, Budget
 from .memory import Memory
 from .request import Request
@@ -57,6 +58,7 @@ class Analysis:
                 )
             self.by_events = isinstance(subject, Chain)
         self._cuts: dict[int, Cut] = {}
+        self._terms: Any = None
 
     @property
     def layout(self) -> Layout:
@@ -91,11 +93,27 @@ class Analysis:
     @cached_property
     def contract(self) -> Contract:
         is_chain = self.by_events and self.model is None
-        return Contract(self.model, self._marginals if is_chain else None)
+        return Contract(self.model, self._own_figures if is_chain else None)
 
-    def _marginals(self, masses: Floats) -> list[Floats]:
-        phases = self.space.phases
-        return self.space.grid.marginals(np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0))
+    def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
+        """A chain's measures, and how much the levels beyond a cut may add to them."""
+        from .._chain.expectation import Expectations, Terms
+
+        if not (self.by_events and self.model is None and self.subject.measures):
+            return {}, 0.0
+        if distribution.declared is None:
+            grid, budget = self.space.grid, self.request.memory_limit
+            if self._terms is None or self._terms.grid is not grid:
+                self._terms = Terms(grid, self.subject.events, budget)
+            under = Expectations(grid, distribution, self.jump, budget)
+            distribution.declared = self._terms.measured(self.subject.measures, under)
+        return distribution.declared
+
+    def _own_figures(self, distribution: Distribution) -> list[Floats]:
+        phases, masses = self.space.phases, distribution.phase_marginal
+        masses = np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0)
+        values = np.array(list(self.declared(distribution)[0].values()))
+        return [np.where(np.isnan(values), 0.0, values), *self.space.grid.marginals(masses)]  # a ratio of nothing
 
     @property
     def jump(self) -> int:

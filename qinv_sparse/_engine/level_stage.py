@@ -71,6 +71,8 @@ class LevelStage(Stage):
             left = beside_the_tail(solution, chain.decay or 0.0, chain.boundary)
         else:
             left = beyond_the_cut(solution.law)
+            if error <= self.allowed:  # a measure may grow faster than the moments do
+                left = left._replace(error=max(left.error, analysis.declared(solution)[1]))
         if self._shallower is None or error > self.allowed:
             return left
         change = analysis.contract.difference(self._shallower.solution, solution)

@@ -1,5 +1,6 @@
 """What a caller asks of one call: how exact, within how much memory and how many cores, and where to report."""
 
+import copy
 import logging
 from typing import Any
 
@@ -26,6 +27,12 @@ class Request:
         if not MIN_TOL <= self.tol <= MAX_TOL:
             raise ModelError(f"tol is {show(tol)}; choose it between {MIN_TOL:g} and {MAX_TOL:g}.")
         self.memory_limit, self.threads, self._progress = memory_budget(memory_limit), threads or core_count(), progress
+
+    def limits(self) -> "Request":
+        """For a result to keep: without the caller's function, which may not pickle."""
+        kept = copy.copy(self)
+        kept._progress = None
+        return kept
 
     def progress(self, message: str) -> None:
         _LOG.debug("%s", message)

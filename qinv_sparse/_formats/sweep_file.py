@@ -6,7 +6,9 @@ trip a spreadsheet, any subset of its rows is still a valid file, and a line cut
 
 import csv
 import io
+import itertools
 import json
+import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -25,13 +27,18 @@ from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .reading import naming, read_text
 
 Row = dict[str, Any]
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Of a function's table, whose fingerprint begins with f. A model's is still of format 1."""
+BUILT = "built"
+RESERVED_COLUMNS = ("status", "reason", "backend", "error_estimate", "format", "study", BUILT)
 _NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format", *(f"costs.{name}" for name in COST_PARTS))
 _TEXT_COLUMNS = ("status", "reason", "backend", "study")
 _MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES)
 _STATUSES = ("ok", "unstable", "invalid", "failed")
-_FINGERPRINT = re.compile(r"m[0-9a-f]{16}")
+_FINGERPRINT = re.compile(r"[mf][0-9a-f]{16}")
+_OF_A_FUNCTION = re.compile(r"\bf[0-9a-f]{16}\b")
 _FORMULA_STARTS = tuple("=+-@\t\r'＝＋－＠")
+_STATUS_HEADING, _MOST_TITLE_LINES = re.compile(r'(?i)(?:^|[,;\t]) *"? *status *"? *([,;\t])'), 10
 _NOT_A_SWEEP = "give a file that a sweep wrote"
 
 
@@ -68,7 +75,7 @@ class SweepFormat:
         if suffix not in (".csv", ".jsonl", ".ndjson"):
             raise ModelError(f"{path} names no table format; end it in .csv or .jsonl.")
         self._path, self._is_csv = path, suffix == ".csv"
-        self._stamp = {"format": FORMAT_VERSION, "study": fingerprint}
+        self._stamp = {"format": 1 if fingerprint.startswith("m") else FORMAT_VERSION, "study": fingerprint}
         self._headings = {name: (headings or {}).get(name, name) for name in columns}
         self.heading = _csv_line([*self._headings.values(), *self._stamp]) if self._is_csv else b""
 
@@ -82,14 +89,55 @@ class SweepFormat:
             stream.writelines(map(self.line, rows))
 
 
+class _Columns:
+    """What the headings of a model's table mean."""
+
+    def name(self, heading: str) -> str:
+        return _column(heading)
+
+    def is_added(self, name: str) -> bool:
+        """By a user, as a column of remarks is."""
+        return not _holds_number(name) and name not in _TEXT_COLUMNS
+
+    def from_csv(self, name: str, text: str, decimal_comma: bool) -> Any:
+        if not _holds_number(name):
+            return text.strip().removeprefix("'") or None
+        return (text.replace(",", ".") if decimal_comma else text).strip() or None
+
+    def typed(self, name: str, value: Any) -> Any:
+        return _typed(name, value)
+
+    def varied(self, names: Sequence[str]) -> Sequence[str]:
+        return list(filter(is_model_field, names))
+
+
+class _FunctionColumns(_Columns):
+    """Keywords and measures may have any name, so each cell shows its own type."""
+
+    def name(self, heading: str) -> str:
+        return fold(heading) if fold(heading) in RESERVED_COLUMNS else heading.strip()
+
+    def is_added(self, name: str) -> bool:
+        return name not in RESERVED_COLUMNS
+
+    def from_csv(self, name: str, text: str, decimal_comma: bool) -> Any:
+        if (text := text.strip()).lower() in ("true", "false"):
+            return text.lower() == "true"
+        number = parse_number(text.replace(",", ".") if decimal_comma else text)
+        if number is None or not math.isfinite(number):
+            return text.removeprefix("'") or None
+        return int(text) if re.fullmatch(r"[+-]?\d+", text) else number
+
+    def typed(self, name: str, value: Any) -> Any:
+        return choose("status", value, _STATUSES) if name == "status" else value
+
+    def varied(self, names: Sequence[str]) -> Sequence[str]:
+        return ()
+
+
 def _holds_number(column: str) -> bool:
     is_measure = ("." in column and _field_of(column) in _MEASURES) or LAW_COLUMN.fullmatch(column)
     return column in _NUMBER_COLUMNS or is_model_field(column) or bool(is_measure)
-
-
-def _is_added(column: str) -> bool:
-    """By a user, as a column of remarks is."""
-    return not _holds_number(column) and column not in _TEXT_COLUMNS
 
 
 def _field_of(column: str) -> str:
@@ -115,11 +163,12 @@ def _column(name: str) -> str:
     return (head.lower() if recased else head) + dot + fold(field)
 
 
-def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
-    text = re.sub(r"\Asep=.\n", "", text.lstrip("\n"))
-    found = re.search(r'status"? *([,;\t])', text.partition("\n")[0], re.IGNORECASE)
-    if not found:
-        raise ModelError(f"its first line has no status column; {_NOT_A_SWEEP}.")
+def _csv_records(text: str, kind: _Columns) -> tuple[list[str], list[Row | None]]:
+    top = itertools.islice(re.finditer(r"(?m)^.+", text), _MOST_TITLE_LINES)
+    heading = next((line for line in top if _STATUS_HEADING.search(line[0])), None)
+    if not heading or not (found := _STATUS_HEADING.search(heading[0])):
+        raise ModelError(f"its first lines have no status column; {_NOT_A_SWEEP}.")
+    text = text[heading.start() :]
     try:
         lines = [line for line in csv.reader(io.StringIO(text), delimiter=found[1], skipinitialspace=True) if any(line)]
     except csv.Error as error:
@@ -127,18 +176,14 @@ def _csv_records(text: str) -> tuple[list[str], list[Row | None]]:
     while not lines[0][-1].strip():
         lines[0].pop()
     headings = [heading.removeprefix("'") for heading in lines[0]]
-    names = list(map(_column, headings))
-    needed = max(at for at, name in enumerate(names) if not _is_added(name)) + 1
-
-    def cell(name: str, text: str) -> str | None:
-        if not _holds_number(name):
-            return text.strip().removeprefix("'") or None
-        return (text if found[1] == "," else text.replace(",", ".")).strip() or None
+    names = list(map(kind.name, headings))
+    needed = max((at for at, name in enumerate(names) if not kind.is_added(name)), default=0) + 1
 
     def record(line: list[str]) -> Row | None:
         if len(line) < needed or any(text.strip() for text in line[len(names) :]):
             return None
-        return {name: cell(name, text) for name, text in zip(names, line + [""] * len(names), strict=False)}
+        cells = zip(names, line + [""] * len(names), strict=False)
+        return {name: kind.from_csv(name, text, found[1] != ",") for name, text in cells}
 
     return headings, list(map(record, lines[1:]))
 
@@ -151,12 +196,12 @@ def _json_record(line: str) -> Row | None:
     return record if isinstance(record, dict) else None
 
 
-def _json_records(text: str) -> tuple[list[str], list[Row | None]]:
+def _json_records(text: str, kind: _Columns) -> tuple[list[str], list[Row | None]]:
     """A user may have added a key to some lines only."""
     records = [_json_record(line) for line in text.split("\n") if line.strip()]
-    headings = {_column(key): key for record in records for key in record or ()}
-    added = dict.fromkeys(filter(_is_added, headings))
-    return list(headings.values()), [r and added | {_column(key): value for key, value in r.items()} for r in records]
+    headings = {kind.name(key): key for record in records for key in record or ()}
+    added = dict.fromkeys(filter(kind.is_added, headings))
+    return list(headings.values()), [r and added | {kind.name(key): value for key, value in r.items()} for r in records]
 
 
 def _is_whole(record: Row | None, names: list[str]) -> bool:
@@ -177,15 +222,18 @@ def _typed(name: str, value: Any) -> Any:
 
 def _stored(text: str) -> Stored:
     reader = _json_records if text.lstrip().startswith("{") else _csv_records
-    headings, records = reader(text) if text.strip() else ([], [])
-    names = list(map(_column, headings))
+    kind = (
+        _FunctionColumns() if _OF_A_FUNCTION.search(text) and not re.search(r"\bm[0-9a-f]{16}\b", text) else _Columns()
+    )
+    headings, records = reader(text, kind) if text.strip() else ([], [])
+    names = list(map(kind.name, headings))
     if not names and not text.strip().count("\n"):
         return Stored((), [], "", bool(records))
     if not {"status", "format", "study"} <= set(names) or len(set(names)) < len(names):
         raise ModelError(f"it needs the columns status, format and study, and no column twice; {_NOT_A_SWEEP}.")
     cut_short = bool(records) and not text.endswith("\n") and not _is_whole(records[-1], names)
     columns = tuple(name for name in names if name not in ("format", "study"))
-    varied = list(filter(is_model_field, columns))
+    varied = kind.varied(columns)
     rows, fingerprints = [], set()
     for number, record in enumerate(records[:-1] if cut_short else records, 1):
         with naming(f"row {number}"):
@@ -196,10 +244,10 @@ def _stored(text: str) -> Stored:
             if empty := [name for name in varied if record[name] is None]:
                 raise ModelError(f"{empty[0]} is empty; mend or delete the row.")
             fingerprints.add(record["study"])
-            rows.append({name: _typed(name, record[name]) for name in columns})
+            rows.append({name: kind.typed(name, record[name]) for name in columns})
     if len(fingerprints) > 1:
         raise ModelError("it mixes rows of different studies; split it by its study column.")
-    added = {name: heading for name, heading in zip(names, headings, strict=True) if _is_added(name)}
+    added = {name: heading for name, heading in zip(names, headings, strict=True) if kind.is_added(name)}
     return Stored(columns, rows, "".join(fingerprints), cut_short, added)
 
 

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,9 +21,15 @@ from .process import Condition, Process
 
 class ListedProcess(Process):
     def __init__(
-        self, reached: Reached, start: int, width: float, budget: int, until: Condition | None, may_never_end: bool
+        self,
+        reached: Reached,
+        start: tuple[Any, Floats],
+        width: float,
+        budget: int,
+        until: Condition | None,
+        may_never_end: bool,
     ) -> None:
-        """`start` is a key."""
+        """`start` holds keys, and their probabilities."""
         (grid, moves, escaping, self._rise), self.levels, self.width, self.budget = reached, LEVEL_0, width, budget
         ended, live = np.zeros(grid.phases, bool), np.ones(grid.phases, bool)
         if until is not None:
@@ -34,9 +41,10 @@ class ListedProcess(Process):
         self.grid, self._states, self.live, self.places = grid, grid, live[None], np.arange(np.count_nonzero(live))
         self._moves, self.mask = moves if live.all() else moves[live][:, live], np.ones(len(self.places))
         self.outflow, self.ending = (row_sums(moves) + escaping)[live], (moves @ (1.0 * ended))[live]
-        self.losing, is_start = (escaping + moves @ (1.0 * (~live & ~ended)))[live], grid.keys == start
-        self.start = 1.0 * is_start[live]
-        self.ended_at_once, self.lost_at_once = float(ended[is_start][0]), float((~live & ~ended)[is_start][0])
+        self.losing, masses = (escaping + moves @ (1.0 * (~live & ~ended)))[live], np.zeros(grid.phases)
+        masses[grid.find(start[0])] = start[1]
+        self.start = masses[live]
+        self.ended_at_once, self.lost_at_once = float(masses[ended].sum()), float(masses[~live & ~ended].sum())
 
     def vector(self) -> Floats:
         return np.zeros(len(self.places))

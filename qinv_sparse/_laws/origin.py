@@ -20,9 +20,13 @@ from .._engine.request import Request
 from .._model.model import Model
 from .._model.rules import Rules
 from .._model.shape import staged_durations
+from .._solver.solution import EventSolution, law_of_the_states
+from .._solver.state_law import StateLaw, placed_in
 from .level_process import LevelProcess
 from .listed_process import ListedProcess
 from .process import BYTES_PER_STATE, Condition, Process
+
+Start = Mapping[str, int] | EventSolution | StateLaw | None
 
 
 def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str, int]:
@@ -40,25 +44,32 @@ def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str,
 class Origin:
     """A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase."""
 
-    def __init__(self, subject: Any, start: Mapping[str, int] | None, request: Request, purpose: str) -> None:
+    def __init__(self, subject: Any, start: Start, request: Request, purpose: str) -> None:
         if not issubclass(type(subject), Model | Chain):
             raise ModelError(f"{purpose} takes a Model or a Chain, not {show(subject)}.")
-        if not isinstance(start, Mapping | None):
-            raise ModelError(f'start is {show(start)}; give a dict such as {{"stock": 0}}.')
+        if not isinstance(start, Mapping | EventSolution | StateLaw | None):
+            raise ModelError(f'start is {show(start)}; give a dict such as {{"stock": 0}}, or a solution.')
+        law = law_of_the_states(start) if isinstance(start, EventSolution) else start
         self.analysis, self.rules = Analysis(subject, request), Rules(subject) if isinstance(subject, Model) else None
         chain: Any = self.rules or subject
         names = chain.variables
-        given = {n if n in names else choose("variable in start:", n, names): v for n, v in (start or {}).items()}
+        given = {
+            n if n in names else choose("variable in start:", n, names): v
+            for n, v in (law.items() if isinstance(law, Mapping) else ())
+        }
         self._laws: dict[str, Floats] = {}
         if self.rules is None:
             chain = subject.replace(start={**subject.start, **given})
         else:
             chain.start = _model_start(subject, self.rules, given)
-            laws = {name: law.start for name, law in staged_durations(subject).items()}
+            laws = {name: stages.start for name, stages in staged_durations(subject).items()}
             laws["phase"] = subject.arrivals.phase_distribution
-            self._laws = {name: law for name, law in laws.items() if name not in given}
+            self._laws = {name: own for name, own in laws.items() if name not in given}
         self.chain, self.box, self._budget = chain, Grid(chain.variables), request.memory_limit
-        self.first_level, self.levels = self.box.place(chain.start)[0], self.box.levels
+        self._spread = placed_in(law, self.box) if isinstance(law, StateLaw) else None
+        self._starts = self._spread or (np.array([self.box.key(chain.start)], self.box.key_type), np.ones(1))
+        self.first_level, self.levels = int(self._starts[0][-1] // self.box.phases), self.box.levels
+        """The highest that it starts at, and how many there are."""
         if self.rules is not None:
             self._space.require_room(self.count(1), BYTES_PER_STATE)
 
@@ -78,14 +89,18 @@ class Origin:
     def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> Process:
         """On so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
-        search = Search(self.chain, count, self._budget, until)
+        search = Search(self.chain, count, self._budget, until, self._starts[0])
         if self.rules is None and (keys := search.keys_if_few()) is not None:
-            start = self.box.key(self.chain.start)
-            return ListedProcess(search.reached(keys), start, search.width, self._budget, condition, may_never_end)
+            return ListedProcess(
+                search.reached(keys), self._starts, search.width, self._budget, condition, may_never_end
+            )
         space, grid = self._space, self.box
         space.require_room(count, BYTES_PER_STATE)
         places = zip(grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True)
         laws: list[Any] = [self._laws.get(name, np.eye(1, size, int(place))[0]) for name, size, place in places]
         masses = np.zeros((count, grid.phases))
-        masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
+        if self._spread:
+            masses.flat[self._spread[0]] = self._spread[1]
+        else:
+            masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
         return LevelProcess(space, masses, condition, may_never_end=may_never_end)

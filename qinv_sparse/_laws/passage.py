@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from .._engine.request import Request
 from .._model.model import Model
 from .absorption import Absorption, Ending
 from .duration import Duration
-from .origin import Origin
+from .origin import Origin, Start
 from .process import Condition
 
 _FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
@@ -102,7 +102,7 @@ def first_passage(
     model: Model | Chain,
     until: Callable[[Any], Any],
     *,
-    start: Mapping[str, int] | None = None,
+    start: Start = None,
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,

@@ -1,6 +1,7 @@
 """The measures over time, from a given start."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,7 +11,8 @@ from .._chain.chain import Chain
 from .._chain.events import named_events
 from .._chain.functions import State
 from .._chain.grid import Grid
-from .._chain.tables import Table, function_table, rates_table, table_of
+from .._chain.rewards import Term, all_terms, evaluated, quotient
+from .._chain.tables import Table, function_table, table_of, term_table
 from .._core.arguments import numbers, shaped_like
 from .._core.errors import ModelError
 from .._core.fields import choose
@@ -20,12 +22,8 @@ from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.model import Model
 from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, prices_of
-from .origin import Origin
+from .origin import Origin, Start
 from .trajectory import Trajectory
-
-
-def _ratio(above: Floats, below: Floats, *_: object) -> Floats:
-    return np.where(below > 0, above / np.where(below > 0, below, 1), np.nan)
 
 
 class Transient(Displayed):
@@ -61,7 +59,8 @@ class Transient(Displayed):
         nothing = np.zeros(self.times.size)
         for k in range(len(model.classes)):
             totals["arrived", k] = totals.get(("admitted", k), nothing) + totals.get(("lost", k), nothing)
-        found = Reported(model, totals, nothing + 1, _ratio)
+        found = Reported(model, totals, nothing + 1, lambda above, below, *_: quotient(above, below))
+        self.measures = {name: shaped_like(self.times, values) for name, values in found.by_name.items()}
 
         def of_an_instant(measures: Any, declared: Mapping[str, Any]) -> dict[str, Any]:
             names = [name for name, about in declared.items() if about["below"] in ("time", "arrived")]
@@ -91,11 +90,21 @@ class Transient(Displayed):
 
     def rate(self, name: str) -> Any:
         """How often the events of this name happen, per unit time."""
-        events, budget = named_events(self._origin.chain.events, name), self._origin.analysis.request.memory_limit
-        rates = self._trajectory.follow(
-            lambda grid, levels: [rates_table(grid, levels, [event], budget) for event in events]
-        )[0]
-        return shaped_like(self.times, rates.sum(axis=0))
+        return shaped_like(self.times, self._of_terms([Term(named_events(self._origin.chain.events, name)[0].name, 1)]))
+
+    def _of_terms(self, terms: list[Term]) -> Floats:
+        given = self._origin.chain.events, self._origin.analysis.request.memory_limit
+        return self._trajectory.follow(lambda grid, levels: [term_table(grid, levels, term, *given) for term in terms])[
+            0
+        ]
+
+    @cached_property
+    def measures(self) -> dict[str, Any]:
+        """Each reward's expected rate at each time, or the ratio of two such rates."""
+        terms = all_terms((declared := self._origin.chain.measures).values())
+        totals = dict(zip(terms, self._of_terms(terms) if terms else (), strict=True))
+        found = evaluated(declared, totals, np.ones(self.times.size))
+        return {name: shaped_like(self.times, values) for name, values in found.items()}
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON: a list over the times for each figure."""
@@ -107,11 +116,13 @@ class Transient(Displayed):
         if self.model is not None:
             found |= listed({"cost": self.cost, "cumulative_cost": self.cumulative_cost})
             found |= {"classes": [listed(vars(c)) for c in self.classes], "inventory": listed(vars(self.inventory))}
-        return for_json(found)
+        return for_json(found | {"measures": {name: np.ravel(v).tolist() for name, v in self.measures.items()}})
 
     def _tables(self) -> list[Rows]:
         columns = {f"mean {name}": values for name, values in self._means.items()}
-        if self.model is not None:
+        if self.model is None:
+            columns |= self.measures
+        else:
             columns = {f"{c.name} in system": c.mean_in_system for c in self.classes}
             columns |= {"stock": self.inventory.mean_level, "stockout probability": self.inventory.stockout_probability}
             columns |= {"cumulative cost": self.cumulative_cost} if any(prices_of(self.model).values()) else {}
@@ -123,7 +134,7 @@ def transient(
     model: Model | Chain,
     times: Any,
     *,
-    start: Mapping[str, int] | None = None,
+    start: Start = None,
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
@@ -131,7 +142,8 @@ def transient(
     """The measures at these times. The model or chain need not be stable.
 
     A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase, and a chain at
-    its own start. `start` gives other values to any variables, such as {"stock": 0, "n1": 5}.
+    its own start. `start` gives other values to any variables, such as {"stock": 0, "n1": 5}. Or it is a law: a
+    solution with the same variables, or its `after(event)`.
     """
     moments = numbers("times", times)
     if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():

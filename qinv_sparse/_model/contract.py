@@ -23,10 +23,10 @@ class Figures(NamedTuple):
 
 
 class Contract:
-    """For one solve, of a model or of anything else. `marginals` gives a chain's variables' laws from the phases'."""
+    """For one solve, of a model or of anything else. `own_figures` gives a chain's measures and variables' laws."""
 
-    def __init__(self, model: Model | None, marginals: Callable[[Floats], list[Floats]] | None = None) -> None:
-        self._model, self._marginals = model, marginals
+    def __init__(self, model: Model | None, own_figures: Callable[[Distribution], list[Floats]] | None = None) -> None:
+        self._model, self._own_figures = model, own_figures
 
     @cached_property
     def rules(self) -> "Rules":
@@ -44,8 +44,7 @@ class Contract:
     def _of_the_phases(self, distribution: Distribution, measures: Measures | None) -> list[Floats]:
         if measures:
             return [measures.comparable()]
-        masses = distribution.phase_marginal
-        return [*self._marginals(masses), masses] if self._marginals else [masses]
+        return [*(self._own_figures(distribution) if self._own_figures else ()), distribution.phase_marginal]
 
     def __call__(self, distribution: Distribution) -> Figures:
         """Kept with the distribution, as a backend and then the checks each ask for it."""

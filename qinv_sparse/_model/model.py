@@ -99,12 +99,14 @@ class Model:
         save_model(path, overwrite, self.arrivals, self.classes, self.inventory)
 
     def to_chain(self) -> "Chain":
-        """The model's rules as events, over n1, n2, ..., stock, phase, and any orbit and stages of durations."""
-        from .._chain.chain import Chain
+        """The model's rules as events, over n1, n2, ..., stock, phase, and any orbit and stages of durations.
+
+        It carries the model's measures.
+        """
+        from .as_chain import chain_of
         from .rules import Rules
 
-        rules = Rules(self)
-        return Chain(variables=rules.variables, start=rules.start, events=rules.events, repeats_from=rules.repeats_from)
+        return chain_of(Rules(self))
 
     def to_qbd(self, *, memory_limit: float | str | None = None) -> "QBD":
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z).
@@ -124,6 +126,11 @@ def layout_of(model: Model) -> Layout | None:
 
 
 def require_model(value: object, purpose: str) -> Model:
+    if type(value).__name__ in ("Chain", "ChainSolution"):
+        raise ModelError(
+            f"{purpose} takes a Model, as a chain does not say what its customers and deliveries are. "
+            'For a chain, use first_passage with start=solution.after("an event").'
+        )
     if not isinstance(value, Model):
         raise ModelError(f"{purpose} takes a Model, not {show(value)}; build one, or read one with load_model.")
     return value

@@ -134,6 +134,12 @@ class Reported:
         self.cost = ratio(whole, time, "time" * is_priced, None)
 
     @property
+    def by_name(self) -> dict[str, Any]:
+        """Named as a sweep's columns are."""
+        owners = zip((*self._names, "inventory", "costs"), (*self.figures, self.cost_parts), strict=True)
+        return {"cost": self.cost} | {f"{owner}.{name}": value for owner, own in owners for name, value in own.items()}
+
+    @property
     def classes(self) -> ByClass[ClassMeasures[Any]]:
         return ByClass(ClassMeasures(name=name, **own) for name, own in zip(self._names, self.figures, strict=False))
 

@@ -228,11 +228,19 @@ class Rules:
             event = Event("expiry", _product(life.ending, chance), change={"stock": lambda x: 0 - self._free(x)}, to=to)
             yield Rule(event, {("wasted", None): self._free})
 
+    def averages(self) -> dict[Total, Function]:
+        """The totals that accrue with time."""
+        found: dict[Total, Function] = {
+            ("on_hand", None): lambda x: x.stock,
+            ("stocked_out", None): lambda x: x.stock == 0,
+        }
+        return found | {
+            (name, queue.k): function for queue in self.queues for name, function in queue.averages().items()
+        }
+
     def weights(self, x: Any) -> dict[Total, Any]:
         """What each state adds to each total, per unit time. A total that is not here is 0."""
-        found: dict[Total, Any] = {("on_hand", None): x.stock, ("stocked_out", None): x.stock == 0}
-        for queue in self.queues:
-            found |= {(name, queue.k): function(x) for name, function in queue.averages().items()}
+        found = {total: function(x) for total, function in self.averages().items()}
         for event, counts, _ in self.rules:
             rate = event.rate(x) if counts else 0.0
             for total, amount in counts.items():

@@ -87,9 +87,13 @@ def in_words(column: str, names: Sequence[str] = ()) -> str:
         return _WORDS[column]
     if entry := re.fullmatch(r"arrivals\.(D\d+)\.(\d+)\.(\d+)", column):
         return "{}, row {}, column {}".format(*entry.groups())
+    if column.startswith("means."):
+        return f"mean {column.removeprefix('means.')}"
     owners = dict(zip(names, shown_names(names), strict=True))
     owner = max((name for name in names if column.startswith(f"{name}.")), key=len, default="")
-    rest = re.sub(r"^costs\.(\w+)", r"\1 cost", column.removeprefix(f"{owner}.").removeprefix("inventory."))
+    rest = re.sub(
+        r"^costs\.(\w+)", r"\1 cost", column.removeprefix(f"{owner}." * bool(owner)).removeprefix("inventory.")
+    )
     rest = re.sub(r"^(\w+)\.tail\((.*)\)$", r"chance that the \1 exceeds \2", _WORDS.get(rest, rest))
     rest = re.sub(r"^(\w+)\.p([\d.]+)$", r"\2% point of the \1", rest)
     rest = re.sub(r"^(\w+)\.([a-z]+)$", r"\2 of the \1", rest).replace("_", " ")

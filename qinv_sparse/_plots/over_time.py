@@ -43,8 +43,11 @@ def duration_tail(law: Duration, ax: "Axes | None" = None, *, label: str = "time
     return ax
 
 
-def transient_curves(path: Transient, measure: str = "mean_in_system", ax: "Axes | None" = None) -> "Axes":
-    """A measure of every class, one such as "inventory.mean_level", a cost, or a variable's mean, against time."""
+def transient_curves(path: Transient, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
+    """A measure of every class, any one measure, or a variable's mean, against time.
+
+    By default it is a model's mean_in_system, and a chain's first measure.
+    """
     require(path, Transient, "transient")
     found = path.to_dict()
     curves = {name: {"": values} for name, values in found["means"].items()}
@@ -55,8 +58,16 @@ def transient_curves(path: Transient, measure: str = "mean_in_system", ax: "Axes
         }
         curves |= {f"inventory.{field}": {"": values} for field, values in found["inventory"].items()}
         curves |= {field: {"": found[field]} for field in ("cost", "cumulative_cost")}
-    measure, order = choose("measure", measure, curves), np.argsort(found["times"])
-    ax = labelled(ax, "time", f"mean {measure}" if measure in found["means"] else in_words(measure))
+    curves |= {name: {"": values} for name, values in found["measures"].items() if name not in curves}
+    measure = measure or ("mean_in_system" if path.model else next(iter(found["measures"] or curves)))
+    measure, order = measure if measure in curves else choose("measure", measure, curves), np.argsort(found["times"])
+    ax = labelled(
+        ax,
+        "time",
+        f"mean {measure}"
+        if measure in found["means"]
+        else in_words(measure, path.model.class_names if path.model else ()),
+    )
     times = np.array(found["times"])[order]
     entries = [(ax.plot(times, np.array(values, float)[order])[0], name) for name, values in curves[measure].items()]
     if measure == "inventory.mean_level" and path.model and (low := path.model.inventory.reorder_point) is not None:

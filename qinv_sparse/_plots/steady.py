@@ -1,4 +1,4 @@
-"""The queues and the stock in the steady state."""
+"""Distributions in the steady state."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -7,7 +7,8 @@ import numpy as np
 from .._model.shape import has_orbit, thresholds_of
 from .._qbd.distribution import distribution_of
 from .._solver.marginal import Marginal
-from .._solver.solution import ModelSolution
+from .._solver.solution import EventSolution, ModelSolution
+from .._solver.state_law import StateLaw
 from .canvas import labelled, legend, require, shown_names, whole_ticks
 
 if TYPE_CHECKING:
@@ -23,7 +24,7 @@ def _counts(last: int) -> Any:
 
 def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
     """The distribution of each class's number present, and of any orbit, as far as its 99.9% point."""
-    require(solution, ModelSolution, "solving a model")
+    require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
     ax, names = labelled(ax, "customers present", "probability"), shown_names(solution.model.class_names)
     laws = [(solution.queue_length(k), name) for k, name in enumerate(names)]
     laws += [(Marginal(distribution_of(solution).law), f"{names[0]}, in the orbit")] * has_orbit(solution.model)
@@ -46,7 +47,7 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
 
 def stock_level(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
     """The distribution of the stock, with the reorder point and the thresholds marked."""
-    require(solution, ModelSolution, "solving a model")
+    require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
     ax, model = labelled(ax, "items in stock", "probability"), solution.model
     counts, low = _counts(model.inventory.max_level), model.inventory.reorder_point
     masses = solution.stock_level().pmf(counts)
@@ -59,4 +60,44 @@ def stock_level(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
             line = ax.axvline(threshold, color=f"C{k}", linestyle=":", linewidth=2.5)
             entries.append((line, f"threshold of {name}: {threshold}"))
     legend(ax, entries)
+    return ax
+
+
+def _words(of: Any) -> str:
+    return of if isinstance(of, str) else "value"
+
+
+def distribution(solution: EventSolution | StateLaw, of: Any, ax: "Axes | None" = None) -> "Axes":
+    """The distribution of a variable or a whole-number function, of a solution or of its `after(event)`."""
+    require(solution, EventSolution | StateLaw, "solving a model or a chain")
+    law, ax = solution.distribution(of), labelled(ax, _words(of), "probability")
+    low, high = law.quantile([1e-9, 1 - 1e-6]).tolist()
+    masses = law.pmf(values := low + _counts(high - low))
+    if high > low + _MOST_MARKERS / 4 and high - low > 4 * (law.quantile(0.9) - low):  # a tail that spans decades
+        ax.set_yscale("log")
+    if len(values) <= 3 * _MOST_MARKERS:
+        ax.bar(values, masses, 0.85)
+    else:
+        ax.plot(values, masses)
+    whole_ticks(ax.xaxis)
+    legend(ax, [(ax.axvline(law.mean, color="black", linestyle=":"), f"mean: {law.mean:.4g}")])
+    return ax
+
+
+def joint(solution: EventSolution | StateLaw, across: Any, up: Any, ax: "Axes | None" = None) -> "Axes":
+    """The joint distribution of two variables or functions, on a logarithmic scale of colour."""
+    from matplotlib.colors import LogNorm
+
+    require(solution, EventSolution | StateLaw, "solving a model or a chain")
+    masses, ax = solution.joint(across, up), labelled(ax, _words(across), _words(up))
+    least = float(masses.max()) * 1e-5
+    spans = [slice(seen[0], seen[-1] + 1) for seen in ((masses.max(axis=k) >= least).nonzero()[0] for k in (1, 0))]
+    edges = [np.append(v[span], v[span][-1] + 1) - 0.5 for v, span in zip(masses.values, spans, strict=True)]
+    shown = np.ma.masked_less(np.asarray(masses)[spans[0], spans[1]].T, least)
+    ax.figure.colorbar(
+        ax.pcolormesh(edges[0], edges[1], shown, norm=LogNorm(least, masses.max())), ax=ax, label="probability"
+    )
+    ax.grid(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        whole_ticks(axis)
     return ax

@@ -24,12 +24,27 @@ def _numbers(values: list[Any]) -> Any:
         raise ModelError("That column holds text; plot a measure, such as cost or class1.mean_in_system.") from None
 
 
+def _places(table: SweepTable, path: str) -> Any:
+    """Along an axis. Text is placed in the order of the rows."""
+    if not isinstance((values := table[path])[0], str):
+        return _numbers(values)
+    order = {text: place for place, text in enumerate(dict.fromkeys(values))}
+    return _numbers([order[text] for text in values])
+
+
+def _shown(value: Any, digits: str = "g") -> str:
+    return value if isinstance(value, str) else f"{value:{digits}}"
+
+
 def _words(table: SweepTable, column: str) -> str:
     return in_words(column, class_names_in(table))
 
 
 def _tick(axis: Any, table: SweepTable, path: str) -> None:
-    if all(isinstance(value, int) for value in table[path]):
+    if isinstance(table[path][0], str):
+        texts = list(dict.fromkeys(table[path]))
+        axis.set_ticks(range(len(texts)), texts, **as_written("".join(texts)))
+    elif all(isinstance(value, int) for value in table[path]):
         whole_ticks(axis)
 
 
@@ -54,17 +69,18 @@ def _colour_by_value(ax: "Axes", table: SweepTable, lines: dict[tuple[float, ...
 
     others = table.varied[1:]
     at = max(range(len(others)), key=lambda k: len({key[k] for key in lines}))
-    colours = ScalarMappable(Normalize(min(table[others[at]]), max(table[others[at]])), "viridis")
+    places = dict(zip(table[others[at]], _places(table, others[at]), strict=True))
+    colours = ScalarMappable(Normalize(min(places.values()), max(places.values())), "viridis")
     rests = list(dict.fromkeys(key[:at] + key[at + 1 :] for key in lines))
     for key, line in lines.items():
         style = _STYLES[rests.index(key[:at] + key[at + 1 :]) % len(_STYLES)]
-        line.set(color=colours.to_rgba(np.array([key[at]]))[0], linestyle=style)
+        line.set(color=colours.to_rgba(np.array([places[key[at]]]))[0], linestyle=style)
     bar = ax.figure.colorbar(colours, ax=ax)
     words = _words(table, others[at])
     bar.set_label(words, **as_written(words))
     _tick(bar.ax.yaxis, table, others[at])
     names = [_words(table, path) for path in others[:at] + others[at + 1 :]]
-    labels = [", ".join(f"{name} = {value:g}" for name, value in zip(names, rest, strict=True)) for rest in rests]
+    labels = [", ".join(f"{name} = {_shown(value)}" for name, value in zip(names, rest, strict=True)) for rest in rests]
     styles = [" or ".join(labels[k :: len(_STYLES)][:2]) + " …" * (len(labels) > k + 8) for k in range(len(_STYLES))]
     return [
         (Line2D([], [], color="black", ls=style), text) for style, text in zip(_STYLES, styles, strict=True) if text
@@ -77,8 +93,8 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
     (across, *others), values = table.varied, _numbers(table[measure])
     ax = labelled(ax, _words(table, across), _words(table, measure := column_name(table, measure)))
     curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
-    for row, value in zip(table, values, strict=True):
-        curves.setdefault(tuple(row[path] for path in others), []).append((row[across], value))
+    for row, place, value in zip(table, places := _places(table, across), values, strict=True):
+        curves.setdefault(tuple(row[path] for path in others), []).append((place, value))
     lines = {
         key: ax.plot(*zip(*sorted(points), strict=True), marker="o", markersize=3)[0] for key, points in curves.items()
     }
@@ -86,20 +102,24 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
     if len(lines) > _MOST_IN_A_LEGEND:
         entries = _colour_by_value(ax, table, lines)
     elif others:
-        entries = [(line, ", ".join(f"{value:g}" for value in key)) for key, line in lines.items()]
+        entries = [(line, ", ".join(map(_shown, key))) for key, line in lines.items()]
         title = ", ".join(_words(table, path) for path in others)
     if np.isnan(values).all():
         statuses = " or ".join(sorted(set(table["status"]) - {"ok"}))
         explain(ax, f"No point has a value: they are {statuses}." if statuses else "This model has no such figure.")
-        ax.set_xlim(min(table[across]) - 0.5, max(table[across]) + 0.5)
+        ax.set_xlim(places.min() - 0.5, places.max() + 0.5)
     elif np.nanmax(values) > _SOARING * np.nanmin(values) > 0:
         ax.set_yscale("log")
+    if measure != "load" and not np.isnan(values).all():
+        least = int(np.nanargmin(values))
+        mark = ax.scatter(places[least], values[least], s=170, c="red", marker="*", edgecolors="white", zorder=5)
+        entries.append((mark, f"least: {values[least]:.6g}"))
     if measure == "load":
         entries += [(ax.axhline(1, color="black", linestyle="--"), "load 1: unstable above")] * (
             not np.isnan(values).all()
         )
     else:
-        unstable = sorted({row[across] for row in table if row["status"] == "unstable"})
+        unstable = sorted({place for place, row in zip(places, table, strict=True) if row["status"] == "unstable"})
         entries += _mark_along_the_top(ax, unstable, f"load ≥ 1{' on some curve' * bool(others)}: unstable")
     _tick(ax.xaxis, table, across)
     legend(ax, entries, title, above=len(lines) > _MOST_IN_A_LEGEND)
@@ -115,6 +135,10 @@ def _costs(study: SweepTable | Optimum) -> tuple[SweepTable, Any]:
     return table, costs
 
 
+def _objective(study: SweepTable | Optimum, table: SweepTable) -> str:
+    return _words(table, getattr(study, "objective", "cost"))
+
+
 def _star(ax: "Axes", x: float, y: float) -> Any:
     return ax.plot(x, y, "*", color="red", markeredgecolor="white", markersize=15, clip_on=False, zorder=5)[0]
 
@@ -123,14 +147,16 @@ def cost_curve(study: SweepTable | Optimum, ax: "Axes | None" = None, *, field: 
     """The least feasible cost at each value of one varied field, by default the first, with the optimum marked."""
     table, costs = _costs(study)
     path = table.varied[0] if field is None else column_name(table, field)
-    ax = labelled(ax, _words(table, path), "least " * (len(table.varied) > 1) + "cost per unit time")
-    (values, place), best = np.unique(_numbers(table[path]), return_inverse=True), np.nanargmin(costs)
+    ax = labelled(ax, _words(table, path), "least " * (len(table.varied) > 1) + _objective(study, table))
+    (values, place), best = np.unique(_places(table, path), return_inverse=True), np.nanargmin(costs)
     least = np.full(len(values), np.nan)
     np.fmin.at(least, place, costs)
     ax.plot(values, least, "o-" if len(table.varied) == 1 or len(values) < len(costs) / 2 else "o", markersize=3)
     if (top := 3 * np.nanmedian(least) - 2 * costs[best]) < np.nanmax(least) / 2 and top > costs[best]:
         ax.set_ylim(costs[best] - (top - costs[best]) / 20, top)
-    entries = [(_star(ax, values[place[best]], costs[best]), f"{costs[best]:.6g} at {values[place[best]]:.4g}")]
+    entries = [
+        (_star(ax, values[place[best]], costs[best]), f"{costs[best]:.6g} at {_shown(table[path][best], '.4g')}")
+    ]
     entries += _mark_along_the_top(ax, values[np.isnan(least)], "not feasible")
     _tick(ax.xaxis, table, path)
     legend(ax, entries)
@@ -146,7 +172,7 @@ def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
         raise ModelError(f"A cost map needs two varied fields, and this study has {len(table.varied)}; use cost_curve.")
     ax = labelled(ax, *(_words(table, path) for path in table.varied))
     ax.grid(False)
-    x, y = (_numbers(table[path]) for path in table.varied)
+    x, y = (_places(table, path) for path in table.varied)
     (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
     # Costs soar towards instability, which would leave one colour for all that matters.
     scale: dict[str, Any] = {"vmin": np.nanmin(costs), "vmax": np.nanpercentile(costs, 90)}
@@ -159,10 +185,12 @@ def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
     else:
         ax.scatter(x[np.isnan(costs)], y[np.isnan(costs)], 14, "lightgrey")
         drawn = ax.scatter(x, y, c=costs, s=14, **scale)
-    ax.figure.colorbar(drawn, ax=ax, label="cost per unit time", extend="max")
+    words = _objective(study, table)
+    ax.figure.colorbar(drawn, ax=ax, extend="max").set_label(words, **as_written(words))
     for axis, path in zip((ax.xaxis, ax.yaxis), table.varied, strict=True):
         _tick(axis, table, path)
     best = np.nanargmin(costs)
-    entries = [(_star(ax, x[best], y[best]), f"{costs[best]:.6g} at ({x[best]:.4g}, {y[best]:.4g})")]
+    where = ", ".join(_shown(table[path][best], ".4g") for path in table.varied)
+    entries = [(_star(ax, x[best], y[best]), f"{costs[best]:.6g} at ({where})")]
     legend(ax, entries + [(Patch(color="lightgrey"), "not feasible")] * bool(np.isnan(costs).any()), above=True)
     return ax

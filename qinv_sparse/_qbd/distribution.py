@@ -96,6 +96,8 @@ class Distribution(ABC):
     law: LevelLaw
     measured: object = None
     """What has been measured on it so far."""
+    declared: tuple[dict[str, float], float] | None = None
+    """Likewise, a chain's own measures, and their doubt."""
     known_residual: float | None = None
     """From a backend that never forms the generator."""
 

@@ -8,6 +8,8 @@ import numpy as np
 from .._core.typing import Floats, Integers
 
 BATCHES = 32
+PARTS = 4  # of each batch, to see whether neighbours are independent
+MAX_CORRELATION, MAX_EVENTS = 0.4, 1e12
 _STUDENT = 2.0395134464  # the 97.5% point, with BATCHES − 1 degrees of freedom
 
 
@@ -32,17 +34,17 @@ class ConfidenceInterval:
         return f"{self.value:.6g} ± {self.high - self.value:.2g}"
 
 
-def _around(value: float, deviations: Floats) -> ConfidenceInterval:
+def _around(value: float, deviations: Floats, least: float = 0.0) -> ConfidenceInterval:
     half = _STUDENT * math.sqrt(float(deviations @ deviations) / (BATCHES * (BATCHES - 1)))
-    return ConfidenceInterval(value, max(0.0, value - half), value + half)
+    return ConfidenceInterval(value, max(least, value - half), value + half)
 
 
-def ratio_interval(above: Floats, below: Floats, *, possible: bool = True) -> ConfidenceInterval:
+def ratio_interval(above: Floats, below: Floats, *, possible: bool = True, signed: bool = False) -> ConfidenceInterval:
     """For Σ above / Σ below. Where `above` is not `possible`, its zeros are exact and not merely rare."""
-    value = float(above.sum() / below.sum()) if below.any() else math.nan
+    value = float(above.sum() / below.sum()) if below.sum() else math.nan
     if math.isnan(value) or (possible and np.count_nonzero(above) < BATCHES / 2):
         return ConfidenceInterval(value, math.nan, math.nan)
-    return _around(value, (above - value * below) / below.mean())
+    return _around(value, (above - value * below) / below.mean(), -math.inf if signed else 0.0)
 
 
 def quantile_interval(histograms: Integers, edges: Floats, share: float) -> ConfidenceInterval:
@@ -60,4 +62,5 @@ def quantile_interval(histograms: Integers, edges: Floats, share: float) -> Conf
 
 def serial_correlation(series: Floats) -> float:
     centred = series - series.mean()
+    centred[np.abs(centred) < 1e-9 * np.abs(series)] = 0.0  # a constant's rounding
     return float(centred[1:] @ centred[:-1] / (centred @ centred)) if centred.any() else 0.0

@@ -55,6 +55,7 @@ class Simulation(Displayed):
         self.stable = None if load is None else not load >= 1
         found = _intervals(model, batches)
         self.classes, self.inventory, self.costs, self.cost = found.classes, found.inventory, found.costs, found.cost
+        self.measures: dict[str, ConfidenceInterval] = found.by_name
 
     def sojourn_quantile(self, customers: int | str, p: float) -> ConfidenceInterval:
         """The time in the system that a share p of one class's admitted customers do not exceed."""

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 
+from .._chain.chain import Chain
 from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
@@ -13,16 +14,14 @@ from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._model.model import Model, require_model
 from . import tallies as t
-from .batch_means import BATCHES, serial_correlation
+from .batch_means import BATCHES, MAX_CORRELATION, MAX_EVENTS, PARTS, serial_correlation
+from .chain_simulation import simulate_chain
 from .plain_run import PlainRun
 from .simulated import Batches, Simulation
 from .wide_run import WideRun
 
-MAX_EVENTS = 1e12
 _DEFAULT_ARRIVALS = 1e7
 _MAX_PHASES_FOR_LOAD = 2e7
-_PARTS = 4  # of each batch, to see whether neighbours are independent
-_MAX_CORRELATION = 0.4
 _FEWEST_DELIVERIES = 5 * BATCHES
 
 
@@ -41,7 +40,7 @@ def _require_affordable(model: Model, length: float) -> None:
 
 
 def simulate(
-    model: Model,
+    model: Model | Chain,
     horizon: float | None = None,
     seed: int | None = None,
     *,
@@ -51,14 +50,19 @@ def simulate(
 ) -> Simulation:
     """Simulate `horizon` units of time, after a discarded `warmup` (by default a tenth of it).
 
-    The default horizon brings ten million arrivals. Without a `seed` a fresh one is drawn and recorded.
+    The default horizon brings a model ten million arrivals, and a chain two million events.
+    Without a `seed` a fresh one is drawn and recorded.
     An unstable model runs too, with an InputWarning; a run too short for its intervals gets an AccuracyWarning.
     """
-    model, request = require_model(model, "simulate"), Request(memory_limit=memory_limit, progress=progress)
-    unit = 1 / sum(model.arrivals.rates)
-    horizon = _DEFAULT_ARRIVALS * unit if horizon is None else positive("horizon", horizon)
-    warmup = horizon / 10 if warmup is None else non_negative("warmup", warmup)
+    request = Request(memory_limit=memory_limit, progress=progress)
+    horizon = None if horizon is None else positive("horizon", horizon)
+    warmup = None if warmup is None else non_negative("warmup", warmup)
     seed = secrets.randbits(32) if seed is None else integer("seed", seed)
+    if isinstance(model, Chain):
+        return simulate_chain(model, horizon, warmup, seed, request)
+    unit = 1 / sum(require_model(model, "simulate").arrivals.rates)
+    horizon = horizon or _DEFAULT_ARRIVALS * unit
+    warmup = horizon / 10 if warmup is None else warmup
     _require_affordable(model, warmup + horizon)
     load = _load(analysis := Analysis(model, request))
     if load is not None and load > 1:
@@ -66,13 +70,13 @@ def simulate(
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
     trajectory = (PlainRun if analysis.is_plain else WideRun)(model, unit, seed, request.memory_limit)
-    classes, parts = len(model.classes), BATCHES * _PARTS
+    classes, parts = len(model.classes), BATCHES * PARTS
     tallies, histograms = np.zeros((parts, classes + 1, t.COLUMNS)), np.zeros((BATCHES, classes, t.BINS), np.int64)
     request.progress("simulating: warm-up")
     trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
     for part in range(parts):
         request.progress(f"simulating: {part / parts:.0%}")
-        trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // _PARTS])
+        trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // PARTS])
 
     deliveries = tallies[:, -1, t.DELIVERIES].sum()
     if load is not None and load >= 1:
@@ -85,10 +89,10 @@ def simulate(
             f"{_FEWEST_DELIVERIES}. Use a horizon of {enough:.1g} or more."
         )
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    elif not (load or 0) >= 1 and max(map(serial_correlation, tallies[:, :-1, t.PRESENT].T)) > _MAX_CORRELATION:
+    elif not (load or 0) >= 1 and max(map(serial_correlation, tallies[:, :-1, t.PRESENT].T)) > MAX_CORRELATION:
         cause = "the model may be unstable, or " if load is None else ""
         message = f"The batches are correlated, so the intervals are too narrow: {cause}the horizon is too short."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
-    merged = tallies.reshape(BATCHES, _PARTS, classes + 1, -1).sum(axis=1)
+    merged = tallies.reshape(BATCHES, PARTS, classes + 1, -1).sum(axis=1)
     batches = Batches(tallies=merged, histograms=histograms, unit=unit, span=np.full(BATCHES, horizon / BATCHES))
     return Simulation(model, batches, warmup=warmup, seed=seed, events=trajectory.events, load=load)

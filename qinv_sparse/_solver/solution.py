@@ -1,14 +1,16 @@
 """What `solve` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import Floats
+from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.measures import Measures
 from .._model.model import Model
@@ -16,7 +18,11 @@ from .._model.paths import class_position
 from .._model.reported import ClassMeasures, Costs, InventoryMeasures, measure_tables
 from .._model.shape import why_always_stable
 from .._qbd.distribution import Distribution, Solved, distribution_of
-from .marginal import Marginal
+from .marginal import Listed, Marginal
+
+if TYPE_CHECKING:
+    from .over_states import OverStates
+    from .state_law import Joint, StateLaw
 
 MAX_PMF_LEVELS = 10**8
 
@@ -93,16 +99,71 @@ class Solution(Displayed, Solved):
         return [[(label(field), value) for field, value in self._figures().items()], self._report_rows()]
 
 
-class ModelSolution(Solution):
+class EventSolution(Solution):
+    """Of a model or a chain. Where a method takes a function of the state, that is written as an event's rules are."""
+
+    measures: dict[str, float]
+    """A chain's declared measures, or a model's by the names of a sweep's columns. A ratio of nothing is NaN."""
+
+    def _over_states(self) -> "OverStates":
+        raise NotImplementedError
+
+    def mean(self, of: str | Callable[[Any], Any]) -> float:
+        """The mean of a variable, or of a function of the state."""
+        return (
+            self.distribution(of).mean
+            if isinstance(of, str)
+            else self._over_states().expectation(of, "The mean", False)
+        )
+
+    def probability(self, where: Callable[[Any], Any]) -> float:
+        """The share of the time for which a condition holds."""
+        return min(1.0, self._over_states().expectation(where, "The probability", True))
+
+    def rate(self, name: str) -> float:
+        """How often the events of this name happen, per unit time."""
+        return self._over_states().rate(name)
+
+    def distribution(self, name: str | Callable[[Any], Any]) -> Marginal | Listed:
+        """The distribution of one variable, or of any function of the state whose values are whole numbers."""
+        states = self._over_states()
+        return states.marginal(name) if isinstance(name, str) else states.listed(name).distribution(name)
+
+    def joint(self, *names: str | Callable[[Any], Any]) -> "Joint":
+        """An array of probabilities, with an axis for each variable or function. Its `values` lists each axis's."""
+        return self._over_states().listed(*names).joint(*names)
+
+    def after(self, event: str) -> "StateLaw":
+        """The law of the state just after the events of this name: a `start` for `transient` or `first_passage`."""
+        return self._over_states().after(event)
+
+
+def law_of_the_states(solution: EventSolution) -> "StateLaw":
+    return solution._over_states().listed()
+
+
+class ModelSolution(EventSolution):
     """The checked steady state of an inventory model. Its level is class 1's queue length, or else its orbit."""
 
-    def __init__(self, base: Solution, model: Model, measures: Measures) -> None:
+    def __init__(self, base: Solution, model: Model, measures: Measures, request: Request) -> None:
         super().__init__(distribution_of(base), base.load, base.decay_rate, base.report)
         self.model, self._pmfs = model, measures.pmfs
         self.classes: ByClass[ClassMeasures[float]] = measures.classes
         self.inventory: InventoryMeasures[float] = measures.inventory
         self.costs: Costs[float] = measures.costs
         self.cost: float = measures.cost
+        self._reported, self._request = measures, request.limits()
+
+    @cached_property
+    def measures(self) -> dict[str, float]:  # type: ignore[override]
+        return self._reported.by_name
+
+    def _over_states(self) -> "OverStates":
+        from .._chain.grid import Grid
+        from .over_states import OverStates
+
+        chain, found = self.model.to_chain(), distribution_of(self)
+        return OverStates(Grid(chain.variables), chain.events, found, found, 1, self._request)
 
     def queue_length(self, customers: int | str = 0) -> Marginal:
         """The number present of one class, given by name or by its position in `classes`. An orbit is not in it."""

@@ -102,11 +102,11 @@ def _solved(analysis: Analysis, backend: Backend | None, started: float) -> Solu
     )
     solution = Solution(answer.distribution, analysis.load, float(analysis.decay.rate), report)
     if analysis.model is not None and checked.measures is not None:
-        return ModelSolution(solution, analysis.model, checked.measures)
+        return ModelSolution(solution, analysis.model, checked.measures, analysis.request)
     if analysis.by_events:
         from .chain_solution import ChainSolution
 
-        return ChainSolution(solution, analysis.subject, analysis.space.grid, analysis.jump, analysis.request)
+        return ChainSolution(solution, analysis)
     return solution
 
 

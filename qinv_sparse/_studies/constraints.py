@@ -11,7 +11,6 @@ from .._core.fields import choose, fold, parse_typed_number, show
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_column
 from .._model.durations import DURATION_NUMBERS
-from .._model.model import Model
 from .._model.paths import class_index
 from .._model.reported import COST_PARTS
 
@@ -45,14 +44,16 @@ def _bound(text: str) -> float | None:
     return number / 100 if text.strip().endswith("%") else number
 
 
-def measure_column(word: str, model: Model, columns: Sequence[str]) -> str:
-    """One of `columns`, or a figure of a law over time."""
+def measure_column(word: str, names: Sequence[str], columns: Sequence[str]) -> str:
+    """One of `columns`, or a figure of a law over time. `names` are the classes'; a chain has none."""
     if not isinstance(word, str):
         raise ModelError(f'A measure is {show(word)}; give its name, such as "class1.sojourn_time.p95".')
-    if law := law_column(word, model.class_names):
+    if not names or ("." not in word and word.strip() in columns):
+        return word.strip() if word.strip() in columns else choose("measure", word, columns)
+    if law := law_column(word, names):
         return law.name
     head, dot, field = word.strip().rpartition(".")
-    is_cost = fold(head) == "costs" and (fold(field) in COST_PARTS or "costs" not in map(fold, model.class_names))
+    is_cost = fold(head) == "costs" and (fold(field) in COST_PARTS or "costs" not in map(fold, names))
     within_a_duration = fold(word.strip()) in map(fold, columns) and fold(field) in DURATION_NUMBERS
     if (
         dot
@@ -60,29 +61,31 @@ def measure_column(word: str, model: Model, columns: Sequence[str]) -> str:
         and fold(head) != "inventory"
         and not fold(head).startswith("arrivals.")
     ):
-        head = model.class_names[class_index(model.class_names, head, ("inventory",))]
+        head = names[class_index(names, head, ("inventory",))]
     return choose("measure", head + dot + field, columns)
 
 
-def laws_among(names: Iterable[str], model: Model) -> tuple[LawColumn, ...]:
-    return tuple(law for name in dict.fromkeys(names) if (law := law_column(name, model.class_names)))
+def laws_among(words: Iterable[str], names: Sequence[str]) -> tuple[LawColumn, ...]:
+    return tuple(law for word in dict.fromkeys(words) if names and (law := law_column(word, names)))
 
 
 def as_listed(texts: Iterable[str] | str | None) -> Iterable[str]:
     return texts if isinstance(texts, Iterable) and not isinstance(texts, str) else [] if texts is None else [texts]
 
 
-def _parse(text: object, model: Model, columns: Sequence[str]) -> Constraint:
+def _parse(text: object, names: Sequence[str], columns: Sequence[str]) -> Constraint:
     if isinstance(text, str) and len(text) < 500:
         if (parts := re.fullmatch(f"(.+){_SIGN}([^<>≤≥=]+)", text)) and (bound := _bound(parts[3])) is not None:
-            return Constraint(measure_column(parts[1], model, columns), parts[2], bound)
+            return Constraint(measure_column(parts[1], names, columns), parts[2], bound)
         if (parts := re.fullmatch(f"([^<>≤≥]+){_SIGN}(.+)", text)) and (bound := _bound(parts[1])) is not None:
-            return Constraint(measure_column(parts[3], model, columns), parts[2].translate(_MIRRORED), bound)
+            return Constraint(measure_column(parts[3], names, columns), parts[2].translate(_MIRRORED), bound)
     raise ModelError(
         f"The constraint {show(text)} is not a measure, one of <= >= < >, and a number; "
         'write it like "class2.loss_probability <= 0.01".'
     )
 
 
-def parse_constraints(texts: Iterable[str] | str | None, model: Model, columns: Sequence[str]) -> list[Constraint]:
-    return [_parse(text, model, columns) for text in as_listed(texts)]
+def parse_constraints(
+    texts: Iterable[str] | str | None, names: Sequence[str], columns: Sequence[str]
+) -> list[Constraint]:
+    return [_parse(text, names, columns) for text in as_listed(texts)]

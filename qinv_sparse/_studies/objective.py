@@ -14,19 +14,22 @@ _INFEASIBLE = 1e100  # above every cost, with room to order the violations
 
 
 class Objective:
-    def __init__(self, constraints: list[Constraint], prices: dict[str, float]) -> None:
-        self.constraints, self._prices = constraints, prices
+    def __init__(self, constraints: list[Constraint], prices: dict[str, float], column: str) -> None:
+        self.constraints, self._prices, self.column = constraints, prices, column
 
     def cost(self, row: Row) -> float:
-        return row["cost"] + sum(price * row[path] for path, price in self._prices.items())
+        value = math.inf if row[self.column] is None else row[self.column]
+        return value + sum(price * row[path] for path, price in self._prices.items())
 
     def violation(self, row: Row) -> float:
-        return sum(constraint.violation(row) for constraint in self.constraints) if row["status"] == OK else math.inf
+        if row["status"] != OK or row[self.column] is None:
+            return math.inf
+        return sum(constraint.violation(row) for constraint in self.constraints)
 
     def rank(self, row: Row) -> float:
         """Feasible points by cost, then infeasible ones by violation, then unstable ones by load."""
         if row["status"] != OK:
-            return _INFEASIBLE * 1e20 * min(row["load"] if row["status"] == UNSTABLE else math.inf, 1e10)
+            return _INFEASIBLE * 1e20 * min((row["status"] == UNSTABLE and row["load"]) or math.inf, 1e10)
         violation = self.violation(row)
         return _INFEASIBLE * (1 + min(violation, 1e15)) if violation else self.cost(row)
 
@@ -45,7 +48,7 @@ class Objective:
         opening = f"None of the {len(rows):,} points {'of the grid' if exhaustive else 'searched'} is feasible"
         opening += f" ({counts})." if counts else "."
         if solved := by_status[OK]:
-            notes = []
+            notes = [f"{self.column} has no value."] * all(row[self.column] is None for row in solved)
             for constraint in self.constraints:
                 met = sum(not constraint.violation(row) for row in solved)
                 nearest = min(solved, key=constraint.violation)[constraint.column]
@@ -64,6 +67,6 @@ class Objective:
         if failed := by_status[FAILED]:
             return (ResourceError if was_too_large(failed[0]) else ConvergenceError)(f"{opening} {failed[0]['reason']}")
         if by_status[UNSTABLE]:
-            least = min(by_status[UNSTABLE], key=lambda row: row["load"])
-            return UnstableError(f"{opening} At the least loaded: {least['reason']}", least["load"])
+            least = min(by_status[UNSTABLE], key=lambda row: row["load"] or math.inf)
+            return UnstableError(f"{opening} At the least loaded: {least['reason']}", least["load"] or math.inf)
         return ModelError(f"{opening} {rows[0]['reason']}")

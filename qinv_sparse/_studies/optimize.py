@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -15,18 +15,18 @@ from .._core.writing import require_writable
 from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._formats.sweep_file import Row, SweepFormat
-from .._model.model import Model, require_model
-from .._model.paths import resolve_all
+from .._model.model import Model
 from .._model.reported import prices_of
 from .._solver.selection import ranked
 from .._solver.solve import solve
-from .constraints import laws_among, parse_constraints
+from .constraints import laws_among, measure_column, parse_constraints
+from .family import Family, varied
 from .objective import Objective
 from .optimum import Optimum
 from .runner import Runner
 from .search import search
-from .space import MAX_POINTS, Axis, Interval, Point, current_value, grid, grid_size, read_axes, spelling
-from .study import FAILED, OK, measure_columns, solve_points
+from .space import MAX_POINTS, Axis, Interval, Point, grid, grid_size
+from .study import FAILED, OK, solve_points
 from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
@@ -36,12 +36,12 @@ _LEAST_VALUES = {"max_level": 1, "capacity": 1, "servers": 1, "stages": 1}
 _MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
 
 
-def _read_prices(model: Model, prices: Mapping[str, float] | None, paths: Sequence[str]) -> dict[str, float]:
-    found = {}
-    for target, path in resolve_all({} if prices is None else prices, model.class_names, model.arrivals).items():
-        if prices is None or spelling(model, target) not in paths:
+def _read_prices(family: Family, prices: Mapping[str, float] | None, axes: Sequence[Axis]) -> dict[str, float]:
+    found, numeric = {}, [axis.path for axis in axes if not axis.is_text]
+    for path, price in family.spelled({} if prices is None else prices).items():
+        if path not in numeric:
             raise ModelError(f"{path} has a price but is not varied; vary it, or drop the price.")
-        found[spelling(model, target)] = real(f"The price of {path}", prices[path])
+        found[path] = real(f"The price of {path}", price)
     return found
 
 
@@ -53,6 +53,8 @@ def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, floa
 
 def _on_bound(axis: Axis, value: float) -> bool:
     """At an end of its range, beyond which the field could have gone."""
+    if axis.is_text or isinstance(value, bool):
+        return False
     ends = (axis.values.low, axis.values.high) if isinstance(axis.values, Interval) else axis.values
     low, high = min(ends), max(ends)
     near = 1e-5 * (high - low) if isinstance(axis.values, Interval) else 0
@@ -66,7 +68,10 @@ def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
     near = {a.path: (a.values.high - a.values.low) / 100 if isinstance(a.values, Interval) else 0 for a in axes}
     kept: list[Row] = []
     for row in feasible:
-        if all(any(abs(row[path] - better[path]) > gap for path, gap in near.items()) for better in kept):
+        if all(
+            any(abs(row[path] - better[path]) > gap if gap else row[path] != better[path] for path, gap in near.items())
+            for better in kept
+        ):
             kept.append(row)
         if len(kept) > _RUNNERS_UP:
             break
@@ -83,10 +88,11 @@ def _method(rows: list[Row], exhaustive: bool) -> tuple[bool, str]:
 
 
 def optimize(
-    model: Model,
+    model: Model | Callable[..., Any],
     vary: Mapping[str, Any],
     constraints: Iterable[str] | None = (),
     *,
+    objective: str = "cost",
     prices: Mapping[str, float] | None = None,
     max_solves: int | None = None,
     seed: int = 0,
@@ -99,21 +105,27 @@ def optimize(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Optimum:
-    """Minimise the cost per unit time. `vary` maps dotted paths to lists of values, or to an Interval.
+    """Minimise the measure `objective`. `vary` maps dotted paths to lists of values, or to an Interval.
+
+    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
 
     `prices` adds price × value to the cost, for varied fields. A grid of at most `max_solves` points (by
     default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
     The table of the points tried goes to `output` (.csv or .jsonl), even if none is feasible.
     """
-    model, request = require_model(model, "optimize"), Request(tol, memory_limit, progress)
-    axes = read_axes(model, vary)
-    study = plan_study(model, request, axes, backend, memory_limit is not None)
-    priced = _read_prices(model, prices, study.paths)
-    objective = Objective(parse_constraints(constraints, model, [*measure_columns(model), *study.paths]), priced)
-    study = dataclasses.replace(study, laws=laws_among((c.column for c in objective.constraints), model))
-    _require_costs(model, axes, priced)
+    (family, axes), request = varied(model, vary, "optimize"), Request(tol, memory_limit, progress)
+    study, priced = (
+        plan_study(family, request, axes, backend, memory_limit is not None),
+        _read_prices(family, prices, axes),
+    )
+    names, columns = family.class_names, [*family.measures[0], *family.measures[1]]
+    limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
+    goal = Objective(limits, priced, measure_column(objective, names, columns))
+    study = dataclasses.replace(study, laws=laws_among((goal.column, *(c.column for c in limits)), names))
+    if isinstance(model, Model) and goal.column == "cost":
+        _require_costs(model, axes, priced)
     if max_solves is None:
-        seconds = ranked(Analysis(model, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
+        seconds = ranked(Analysis(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     exhaustive = grid_size(axes) <= most
@@ -127,7 +139,7 @@ def optimize(
         for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
             done[point_of(study, row)] = row
         request.progress(f"{len(done):,} points tried")
-        return [objective.rank(done[point]) for point in points]
+        return [goal.rank(done[point]) for point in points]
 
     with Runner(study, executor, workers) as runner:
         if exhaustive:
@@ -138,36 +150,38 @@ def optimize(
     rows = [done[point] for point in sorted(done)]
     if saved is not None:
         saved.write(rows)
-    feasible = sorted((row for row in rows if not objective.violation(row)), key=objective.cost)
+    feasible = sorted((row for row in rows if not goal.violation(row)), key=goal.cost)
     if not feasible:
-        raise objective.nothing_feasible(rows, study.paths, exhaustive)
+        raise goal.nothing_feasible(rows, study.paths, exhaustive)
 
     def values(row: Row) -> dict[str, float]:
         return {path: row[path] for path in study.paths}
 
     best = feasible[0]
     start = solve_points(dataclasses.replace(study, paths=()), [()])[0]
-    start |= {axis.path: current_value(model, axis.target) for axis in axes}
-    start_cost = objective.cost(start) if start["status"] == OK else None
+    start |= {axis.path: family.current(axis) for axis in axes}
+    is_known = start["status"] == OK and start[goal.column] is not None and None not in map(start.get, priced)
+    start_cost = goal.cost(start) if is_known else None
     on_bound = tuple(axis.path for axis in axes if _on_bound(axis, best[axis.path]))
     if on_bound:
         message = f"The optimum lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy."
         warnings.warn(message, InputWarning, stacklevel=2)
-    chosen = model.replace(values(best))
+    chosen = family.at(values(best))
     proven, method = _method(rows, exhaustive)
     return Optimum(
         values=values(best),
-        cost=objective.cost(best),
+        cost=goal.cost(best),
         model=chosen,
         solution=solve(chosen, backend, tol, memory_limit),
         proven=proven,
         method=method,
-        runners_up=[{"values": values(row), "cost": objective.cost(row)} for row in _runners_up(feasible, axes)],
+        runners_up=[{"values": values(row), "cost": goal.cost(row)} for row in _runners_up(feasible, axes)],
         start_cost=start_cost,
-        saving=None if start_cost is None else start_cost - objective.cost(best),
+        saving=None if start_cost is None else start_cost - goal.cost(best),
         on_bound=on_bound,
-        constraints=objective.at_the_optimum(best, rows),
+        constraints=goal.at_the_optimum(best, rows),
         table=SweepTable(study.columns, rows, study.fingerprint()),
-        _feasible_costs=[None if objective.violation(row) else objective.cost(row) for row in rows],
-        _start_is_feasible=not objective.violation(start),
+        _feasible_costs=[None if goal.violation(row) else goal.cost(row) for row in rows],
+        _start_is_feasible=not goal.violation(start),
+        objective=goal.column,
     )

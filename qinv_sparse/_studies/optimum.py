@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.text import Displayed, Rows, for_json
-from .._model.model import Model
-from .._solver.solution import ModelSolution
 from .table import SweepTable
 
 
@@ -21,8 +19,9 @@ class Optimum(Displayed):
 
     values: dict[str, float]
     cost: float
-    model: Model
-    solution: ModelSolution
+    model: Any
+    """The model, or the chain, at that point."""
+    solution: Any
     proven: bool
     method: str
     runners_up: list[dict[str, Any]]
@@ -34,21 +33,26 @@ class Optimum(Displayed):
     _feasible_costs: list[float | None]
     """For each row of `table`."""
     _start_is_feasible: bool
+    objective: str = "cost"
+    """The measure that `cost` and the other costs are of."""
 
     def to_dict(self) -> dict[str, Any]:
         fields = ("values", "cost", "proven", "method", "runners_up", "start_cost", "saving", "on_bound", "constraints")
-        return for_json({field: getattr(self, field) for field in fields}) | {"solution": self.solution.to_dict()}
+        return for_json({field: getattr(self, field) for field in fields}) | {
+            "objective": self.objective,
+            "solution": self.solution.to_dict(),
+        }
 
     def _tables(self) -> list[Rows]:
         others = [(place, *other["values"].values(), other["cost"]) for place, other in enumerate(self.runners_up, 2)]
         saving = "unknown: the starting model has no solution"
         if self.saving is not None and self.start_cost is not None:
-            share = f" ({self.saving / self.start_cost:.1%})" if self.start_cost else ""
+            share = f" ({self.saving / abs(self.start_cost):.1%})" if self.start_cost else ""
             saving = f"{self.saving:.6g}{share} on the starting model's {self.start_cost:.9g}"
             saving += "" if self._start_is_feasible else ", which breaks a constraint"
         limits = [(c["constraint"], c["value"], "yes" if c["binds"] else "no") for c in self.constraints]
         return [
-            [("", *self.values, "cost"), ("best", *self.values.values(), self.cost), *others],
+            [("", *self.values, self.objective), ("best", *self.values.values(), self.cost), *others],
             *[[("constraint", "value", "binds"), *limits]] * bool(limits),
             [("saving", saving), ("method", self.method)],
         ]

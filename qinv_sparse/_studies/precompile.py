@@ -72,6 +72,7 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "stiff chains", partial(_rare_ways, plain)
     quick = {"class1.service_rate": 4, "class2.service_rate": 4}
     yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]
+    yield "the simulator", partial(simulate, _tandem(3, 4), 1e4, 0)
     gaps = np.random.default_rng(0).exponential(np.repeat([1, 5] * 5, 50))
     yield "fitting", lambda: fit_arrivals(gaps.cumsum(), phases=2)
 

@@ -44,7 +44,11 @@ class Runner:
         self._study, self._pool, self._memory = study, None, Memory()
         self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
         self._budget = memory_budget(study.memory_limit)
-        self._workers = max(1, min(self._cores, self._budget // (2 * _PROCESS_BYTES))) if may_start_processes() else 1
+        self._workers = (
+            max(1, min(self._cores, self._budget // (2 * _PROCESS_BYTES)))
+            if may_start_processes() and study.family.travels
+            else 1
+        )
         self._seconds_per_point: list[float] = []
         self.points_to_come = 0
         """Beyond those of the present call, for a search that calls again and again."""
@@ -119,7 +123,7 @@ class Runner:
     def rows(self, points: Sequence[Point]) -> Iterator[Row]:
         """One row for each point, as they finish."""
         self._study = dataclasses.replace(self._study, repeats=len(points) + self.points_to_come)
-        size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.model.phases, len(points) // 16))
+        size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.family.phases, len(points) // 16))
         tasks = deque(points[start : start + size] for start in range(0, len(points), size))
         while tasks and self._executor is None and not self._wants_pool(size * len(tasks)):
             yield from self._here(tasks.popleft())

@@ -2,9 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import fold, real, show
@@ -15,7 +18,7 @@ from .._model.paths import INTEGER_FIELDS, Target, resolve_all
 from .._model.shape import law_of, thresholds_of
 
 MAX_POINTS = 10**6
-Point = tuple[float, ...]
+Point = tuple[Any, ...]
 
 
 @dataclass(frozen=True)
@@ -31,12 +34,20 @@ class Interval:
         if self.low >= self.high:
             raise ModelError(f"Interval({self.low:g}, {self.high:g}) is empty; put the lower end first.")
 
+    def spread(self) -> list[float]:
+        """A few of its values, evenly apart."""
+        return [self.low + (self.high - self.low) * step / 4 for step in range(5)]
+
 
 class Axis(NamedTuple):
     path: str
     """Spelled the same however the user wrote it."""
     target: Target
-    values: Sequence[float] | Interval
+    values: Sequence[Any] | Interval
+
+    @property
+    def is_text(self) -> bool:
+        return not isinstance(self.values, Interval) and isinstance(self.values[0], str)
 
 
 def spelling(model: Model, target: Target) -> str:
@@ -63,7 +74,7 @@ def _too_many(what: str) -> ResourceError:
     return ResourceError(f"{what} over {MAX_POINTS:,} points, the limit of a sweep; use fewer values.")
 
 
-def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
+def _values(path: str, given: Any, whole: bool, convert: Callable[[Any], Any]) -> Sequence[Any] | Interval:
     if isinstance(given, Interval):
         if not whole:
             return given
@@ -75,13 +86,29 @@ def _values(path: str, given: Any, whole: bool) -> Sequence[float] | Interval:
     listed = list(itertools.islice(given, MAX_POINTS + 1))
     if len(listed) > MAX_POINTS:
         raise _too_many(f"{path} has")
-    truth = fold(path).endswith(".booking")
-    numbers = [
-        real(f"A value of {path}", int(value) if truth and isinstance(value, bool) else value) for value in listed
-    ]
+    numbers = list(map(convert, listed))
     if not numbers or len(set(numbers)) < len(numbers):
         raise ModelError(f"{path} has {'a repeated value' if numbers else 'no values'}; list each value once.")
-    return [int(number) if whole and number.is_integer() else number for number in numbers]
+    return numbers
+
+
+def field_value(path: str, whole: bool, value: Any) -> float:
+    is_truth = isinstance(value, bool) and fold(path).endswith(".booking")
+    number = real(f"A value of {path}", int(value) if is_truth else value)
+    return int(number) if whole and number.is_integer() else number
+
+
+def _keyword_value(path: str, value: Any) -> Any:
+    """As it was given, so that a count stays an int."""
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if isinstance(value, int | str) else real(f"A value of {path}", value)
+
+
+def keyword_axis(path: str, given: Any) -> Axis:
+    values = _values(path, given, False, partial(_keyword_value, path))
+    if not isinstance(values, Interval) and len({isinstance(value, str) for value in values}) > 1:
+        raise ModelError(f"The values of {path} mix text and numbers; give one kind.")
+    return Axis(path, Target("keyword", path), values)
 
 
 def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
@@ -93,7 +120,9 @@ def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
         if kind == "text" or (target.part == "arrivals" and not target.place):
             raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
         whole = (target.number or target.field) in INTEGER_FIELDS
-        axes.append(Axis(spelling(model, target), target, _values(path, varied[path], whole)))
+        axes.append(
+            Axis(spelling(model, target), target, _values(path, varied[path], whole, partial(field_value, path, whole)))
+        )
     if not axes:
         raise ModelError('Nothing is varied; give at least one field, such as {"inventory.max_level": [40, 50]}.')
     return axes

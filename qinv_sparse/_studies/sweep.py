@@ -16,20 +16,21 @@ from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
 from .._engine.request import Request
 from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
-from .._model.model import Model, require_model
+from .._model.model import Model
 from .constraints import as_listed, laws_among, measure_column
+from .family import Family, varied
 from .runner import Runner
-from .space import Axis, Point, grid, read_axes
-from .study import FAILED, Study, measure_columns
+from .space import Axis, Point, grid
+from .study import FAILED, Study
 from .table import SweepTable
 
 
 def plan_study(
-    model: Model, request: Request, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
+    family: Family, request: Request, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
 ) -> Study:
     """Without a `limited` memory of the caller's choosing, each machine applies its own default."""
     return Study(
-        model=model,
+        family=family,
         paths=tuple(axis.path for axis in axes),
         backend=find_backend(backend),
         tol=request.tol,
@@ -62,6 +63,12 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
     rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
     if rows.keys() - set(points):
         raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
+    for point, row in rows.items() if study.family.marks else ():
+        if row["status"] != FAILED and study.marks_at(point) != {name: row[name] for name in study.family.marks}:
+            raise ModelError(
+                f"{path} was made by another function, other data or another version of Python: at "
+                f"{dict(zip(study.paths, point, strict=True))} this one builds something else. Write to a new file."
+            )
     return stored, rows
 
 
@@ -88,7 +95,7 @@ def _appending(path: FilePath, layout: SweepFormat) -> Iterator[Callable[[Row], 
 
 
 def sweep(
-    model: Model,
+    model: Model | Callable[..., Any],
     vary: Mapping[str, Any],
     executor: Executor | None = None,
     *,
@@ -105,6 +112,8 @@ def sweep(
 ) -> SweepTable:
     """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
 
+    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
+
     Every steady-state measure is a column. `measures` adds figures of the laws over time, such as
     "class2.sojourn_time.p95" or "class1.time_to_service.tail(0.25)".
 
@@ -112,13 +121,15 @@ def sweep(
     (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
     ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
     """
-    model, request = require_model(model, "sweep"), Request(tol, memory_limit, progress)
-    axes = read_axes(model, vary)
-    study, points = plan_study(model, request, axes, backend, memory_limit is not None, load_only), grid(axes)
-    named = [measure_column(word, model, measure_columns(model)) for word in as_listed(measures)]
+    (family, axes), request = varied(model, vary, "sweep"), Request(tol, memory_limit, progress)
+    study, points = plan_study(family, request, axes, backend, memory_limit is not None, load_only), grid(axes)
+    named = [
+        measure_column(word, family.class_names, [*family.measures[0], *family.measures[1]])
+        for word in as_listed(measures)
+    ]
     if load_only and set(named) - {"load"}:
         raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
-    study = dataclasses.replace(study, laws=laws_among(named, model))
+    study = dataclasses.replace(study, laws=laws_among(named, family.class_names))
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
     stored, kept = Stored((), [], ""), dict[Point, Row]()
@@ -128,9 +139,10 @@ def sweep(
             require_writable(output, overwrite or resume, "--resume (resume=True) or --force (overwrite=True)")
             if resume and os.path.exists(output):
                 stored, kept = _stored_rows(output, study, points)
-            layout = SweepFormat(output, [*stored.columns, *study.columns], study.fingerprint(), stored.added)
+            added = {name: heading for name, heading in stored.added.items() if name not in study.columns}
+            layout = SweepFormat(output, [*stored.columns, *study.columns], study.fingerprint(), added)
             # A failed row is solved again, but stays until then if it holds a user's remark.
-            layout.write(r for r in kept.values() if r["status"] != FAILED or any(map(r.get, stored.added)))
+            layout.write(r for r in kept.values() if r["status"] != FAILED or any(map(r.get, added)))
             append = stack.enter_context(_appending(output, layout))
         extras = [name for name in stored.columns if name not in study.columns]
         done = {point: row for point, row in kept.items() if row["status"] != FAILED}

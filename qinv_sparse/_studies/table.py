@@ -14,7 +14,7 @@ from .._core.writing import require_writable
 from .._formats.sweep_file import Row, SweepFormat, is_model_field, read_sweep
 from .._laws.columns import LAW_COLUMN, law_column
 
-_SHOWN_ROWS, _CHIEF = 20, ("load", "cost", "inventory.mean_level")
+_SHOWN_ROWS, _SHOWN_MEASURES, _CHIEF = 20, 6, ("load", "cost", "inventory.mean_level")
 
 
 def _varied(columns: tuple[str, ...], rows: list[Row]) -> tuple[str, ...]:
@@ -33,7 +33,8 @@ class SweepTable(Displayed):
 
     def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
         self.columns, self.rows, self._study_key = tuple(columns), rows, fingerprint
-        self.varied = _varied(self.columns, rows)
+        is_of_a_model = not fingerprint.startswith("f")
+        self.varied = _varied(self.columns, rows) if is_of_a_model else self.columns[: self.columns.index("status")]
         """The paths of the fields that were varied."""
 
     def __len__(self) -> int:
@@ -67,13 +68,17 @@ class SweepTable(Displayed):
 
 def class_names_in(table: SweepTable) -> list[str]:
     names = [column.rpartition(".")[0] for column in table.columns if column.endswith(".throughput")]
-    varied = (re.sub(r"(\.service_time)?\.\w+$", "", path) for path in table.varied)
+    varied = (re.sub(r"(\.service_time)?\.\w+$", "", path) for path in table.varied if "." in path)
     return names or [name for name in dict.fromkeys(varied) if not name.startswith(("inventory", "arrivals."))]
 
 
 def shown_rows(table: SweepTable, measures: Sequence[str], most: int) -> list[Rows]:
     """The varied fields and these measures, or the chief ones that have values."""
     chief = [c for c in table.columns if c in _CHIEF or c.endswith(".mean_in_system") or LAW_COLUMN.fullmatch(c)]
+    if not class_names_in(table) and "backend" in table.columns:  # of a chain
+        chief = list(
+            table.columns[table.columns.index("reason") + 1 : table.columns.index("backend")][:_SHOWN_MEASURES]
+        )
     shown = [*table.varied, "status", *(measures or [c for c in chief if any(table[c])])]
     rows = [[f"{v:.6g}" if isinstance(v := row[name], float) else v for name in shown] for row in table.rows[:most]]
     return [[shown, *rows, *[["..."]] * (len(table) > most)]]
@@ -81,10 +86,12 @@ def shown_rows(table: SweepTable, measures: Sequence[str], most: int) -> list[Ro
 
 def column_name(table: SweepTable, word: str) -> str:
     """Takes class1, class2, ... for a named class, as every path does."""
+    if word in table.columns:
+        return word
     names = [column.rpartition(".")[0] for column in table.columns if column.endswith(".throughput")]
     numbered = {f"class{k}": name for k, name in enumerate(names, 1)}
     head, dot, rest = word.partition(".")
-    word = word if word in table.columns else numbered.get(head.lower(), head) + dot + rest
+    word = numbered.get(head.lower(), head) + dot + rest
     law = law_column(word, names) if names and word not in table.columns else None
     return choose("column", law.name if law else word, table.columns)
 

@@ -18,6 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         ("--price", "PATH=PRICE", "add PRICE times a varied field to the cost"),
     ):
         parser.add_argument(flag, action="append", default=[], metavar=shape, help=f"{meaning}; may be repeated")
+    parser.add_argument("--objective", default="cost", metavar="MEASURE", help="the measure to make least (cost)")
     parser.add_argument("--max-solves", metavar="N", help="search, if the grid is larger (a few minutes' worth)")
     parser.add_argument("--seed", default="0", metavar="N", help="of the search (0)")
     options.add_json(parser)
@@ -40,6 +41,7 @@ def run(arguments: Namespace) -> None:
     }
     with study_options.running(arguments) as settings:
         settings |= {"prices": prices, "max_solves": arguments.max_solves, "seed": arguments.seed}
+        settings["objective"] = arguments.objective
         best = optimize(
             model, vary, arguments.constraint, output=arguments.output, overwrite=arguments.force, **settings
         )

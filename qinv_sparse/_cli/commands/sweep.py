@@ -32,14 +32,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
     from ..._studies.constraints import measure_column
-    from ..._studies.study import measure_columns
+    from ..._studies.family import measure_columns
     from ..._studies.sweep import sweep
     from ..._studies.table import format_of, shown_rows, summary
 
     if arguments.load_only:
         measures = [choose("measure of a load-only sweep", word, ["load"]) for word in arguments.measure]
     else:
-        measures = [measure_column(word, model, measure_columns(model)) for word in arguments.measure]
+        measures = [measure_column(word, model.class_names, measure_columns(model)) for word in arguments.measure]
     vary = study_options.varied(arguments)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:

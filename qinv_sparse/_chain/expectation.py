@@ -1,0 +1,174 @@
+"""Long-run means over a chain's states, summed level by level until no more can count."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.errors import ConvergenceError
+from .._core.typing import Floats, Integers
+from .._qbd.cuts import OnCut
+from .._qbd.distribution import Distribution, Geometric
+from .._qbd.tails import ScalarTail
+from .events import Event
+from .functions import Trusted
+from .grid import Grid, Marginals
+from .rewards import Measure, Term, all_terms, evaluated
+from .tables import Table, require_sound, require_states, term_table
+
+_BATCH_STATES, _MOST_ENTRIES, _KEPT_ENTRIES = 2**18, 2e9, 2e7
+Tabulate = Callable[[Integers], Table]
+
+
+class Batch:
+    """The probabilities of a run of levels. `left` is the mass beyond them."""
+
+    def __init__(self, grid: Grid, first: int, masses: Floats, left: float, falling: Floats | None = None) -> None:
+        """With `falling`, the levels are those multiples of the one given."""
+        masses = (
+            np.pad(masses, ((0, 0), (0, grid.phases - masses.shape[1]))) if masses.shape[1] < grid.phases else masses
+        )
+        self._grid, self._masses, self._falling, self.left = grid, masses.reshape(-1, *grid.shape), falling, left
+        self.levels, self._sums = (
+            first + np.arange(len(masses if falling is None else falling)),
+            Marginals(self._masses),
+        )
+
+    def masses(self) -> Floats:
+        """As [level, phase]."""
+        masses = self._masses.reshape(len(self._masses), -1)
+        return masses if self._falling is None else self._falling[:, None] * masses
+
+    def sums(self, table: Table) -> tuple[float, float]:
+        """Of its rates, and of their sizes."""
+        if table.faults:
+            require_sound(self._grid, self.levels, [table], self.masses().reshape(-1, *self._grid.shape) > 0)
+        weights = [table.rates, np.abs(table.rates)]
+        if self._falling is not None:
+            weights = [
+                np.tensordot(self._falling[None], w, 1) if len(w) > 1 else w * self._falling.sum() for w in weights
+            ]
+        return self._sums.mean(weights[0]), self._sums.mean(weights[1])
+
+
+class Mean(NamedTuple):
+    value: float
+    doubt: float = 0.0
+    """What the levels beyond a cut may add, over max(the mean size, 1e-3)."""
+
+
+class Expectations:
+    """Under one distribution, each of whose levels holds `jump` of the grid's if it has a geometric tail."""
+
+    def __init__(self, grid: Grid, distribution: Distribution, jump: int, budget: int) -> None:
+        self._grid, self._found, self._budget = grid, distribution, budget
+        self._jump = jump if isinstance(distribution, Geometric) else 1
+        self._is_endless = not (isinstance(distribution, OnCut) and distribution.is_whole)
+
+    def _by_level(self, vectors: Any) -> Floats:
+        return np.reshape(vectors, (len(vectors) * self._jump, -1))
+
+    @functools.cached_property
+    def whole(self) -> Batch:
+        """All levels, folded into the first."""
+        return Batch(self._grid, 0, self._by_level([self._found.phase_marginal]).sum(axis=0, keepdims=True), 0.0)
+
+    @functools.cached_property
+    def _held(self) -> list[Batch]:
+        found, grid = self._found, self._grid
+        if isinstance(found, Geometric):
+            return [Batch(grid, 0, self._by_level(found.levels[:-1]), 1.0)] if len(found.levels) > 1 else []
+        if isinstance(found, OnCut):
+            count = len(found.starts) - 1
+        else:  # nodes, from which any number of levels can be had
+            count = next(
+                n for n in itertools.count(16, 16) if n * n * found.law.at_least(n - n // 4) < 1e-13 or n > 1e7
+            )
+            require_states(float(count) * grid.phases, 24, self._budget)
+        masses = found.folded(count)
+        edges = sorted({0, count - 2 * (count // 8), count - count // 8, count}) if self._is_endless else [0, count]
+        return [Batch(grid, first, masses[first:end], float(end < count)) for first, end in itertools.pairwise(edges)]
+
+    def batches(self, width: int) -> Iterator[Batch]:
+        """For tables with so many entries to a level."""
+        yield from self._held
+        if not isinstance(found := self._found, Geometric):
+            return
+        group, vector, tail, count = len(found.levels) - 1, found.levels[-1], found.law.tail, 32
+        is_scalar = isinstance(tail, ScalarTail) and self._jump == 1
+        while group * (width := width if is_scalar else len(vector)) < _MOST_ENTRIES:
+            if is_scalar:
+                rows, falling, vector = vector[None], tail.masses(np.ones(1), count), tail.power(vector, count)
+            else:
+                rows, falling = np.empty((count, len(vector))), None
+                for row in rows:
+                    row[:], vector = vector, tail.walk(vector, np.empty(1))
+            yield Batch(self._grid, group * self._jump, self._by_level(rows), float(tail.summed(vector).sum()), falling)
+            group, count = group + count, max(32, min(2 * count, _BATCH_STATES // width))
+
+    def _straight(self, tabulate: Tabulate, top: int) -> float | None:
+        """In closed form, for a function that is a straight line from the level `top` on."""
+        found, grid = self._found, self._grid
+        if self._jump > 1 or isinstance(found, OnCut):
+            return None
+        rates = tabulate(np.arange(top + 2)).rates
+        total = Batch(grid, 0, found.folded(top + 1), 0.0).sums(Table(*[rates[:-1]] * 3))[0]  # type: ignore[arg-type]
+        if not (slopes := np.unique(rates[-1] - rates[-2])).any():
+            return total
+        return (
+            total + slopes[0] * found.law.moment(1, less=top)
+            if len(slopes) == 1 and isinstance(found, Geometric)
+            else None
+        )
+
+    def mean(self, tabulate: Tabulate, what: str, straight_from: int | None = None) -> Mean:
+        if self._found.law.held == 1 and not self._is_endless:
+            return Mean(self.whole.sums(tabulate(np.arange(1)))[0])
+        if len((glimpse := tabulate(np.arange(2))).rates) == 1:
+            return Mean(self.whole.sums(glimpse)[0])
+        if straight_from is not None and (value := self._straight(tabulate, straight_from)) is not None:
+            return Mean(value)
+        total = size = part = before = 0.0
+        for batch in self.batches(glimpse.rates[0].size):
+            before, (value, part) = part, batch.sums(tabulate(batch.levels))
+            total, size = total + value, size + part
+            if batch.left < 1e-30 and part <= 1e-16 * size + 1e-100:
+                return Mean(total)
+        if isinstance(self._found, Geometric):
+            raise ConvergenceError(f"{what} did not settle; the tail is too long to be summed level by level.")
+        part *= min(1.0, part / (before - part)) if part < before else 1.0  # as the levels beyond would add
+        return Mean(total, part / max(size, 1e-3) * self._is_endless)
+
+
+class Terms:
+    """The tables of a chain's terms, kept for the several distributions that one solve measures."""
+
+    def __init__(self, grid: Grid, events: Sequence[Event], budget: int) -> None:
+        self.grid, self._events, self._budget, self._entries = grid, events, budget, 0
+        self._kept: dict[tuple[Term, int, int], Table] = {}
+
+    def table(self, term: Term, levels: Integers) -> Table:
+        if (table := self._kept.get(key := (term, int(levels[0]), len(levels)))) is None:
+            table = term_table(self.grid, levels, term, self._events, self._budget)
+            if self._entries + table.rates.size < min(_KEPT_ENTRIES, self._budget / 100):
+                self._kept[key], self._entries = table, self._entries + table.rates.size
+        return table
+
+    def _straight_from(self, term: Term) -> int | None:
+        named = [event for event in self._events if event.name == term.event]
+        functions = [f for f in (term.amount, *(e.rate for e in named), *(e.when for e in named)) if callable(f)]
+        if isinstance(term.amount, str) and named:
+            return None
+        known = [f.straight_from for f in functions if isinstance(f, Trusted) and f.level == self.grid.level_name]
+        return max(known, default=0) if len(known) == len(functions) else None
+
+    def mean(self, term: Term, under: Expectations, what: str = "A measure") -> Mean:
+        return under.mean(functools.partial(self.table, term), what, self._straight_from(term))
+
+    def measured(self, measures: Mapping[str, Measure], under: Expectations) -> tuple[dict[str, float], float]:
+        """And the worst doubt of any of their terms."""
+        means = {term: self.mean(term, under) for term in all_terms(measures.values())}
+        values = evaluated(measures, {term: mean.value for term, mean in means.items()})
+        return values, max((mean.doubt for mean in means.values()), default=0.0)

@@ -1,0 +1,35 @@
+"""A model as a chain like any other: its rules are events, and its measures are rewards."""
+
+import dataclasses
+from typing import Any
+
+from .._chain.chain import Chain
+from .._chain.functions import Trusted
+from .._chain.rewards import Measure, Reward
+from .reported import Reported, Total
+from .rules import Rules
+
+
+def _trusted(rules: Rules, rule: Any) -> Any:
+    return Trusted(rule, rules.level_name, rules.model.classes[0].servers) if callable(rule) else rule
+
+
+def measures_of(rules: Rules) -> dict[str, Measure]:
+    totals = {total: Reward(_trusted(rules, function)) for total, function in rules.averages().items()}
+    counted: dict[Total, dict[str, Any]] = {}
+    for event, counts, _ in rules.rules:
+        for total, amount in counts.items():
+            counted.setdefault(total, {})[event.name] = _trusted(rules, amount)  # events of one name count alike
+    totals |= {total: Reward(events=amounts) for total, amounts in counted.items()}
+    for k in range(len(rules.queues)):
+        totals["arrived", k] = totals.get(("admitted", k), Reward()) + totals.get(("lost", k), Reward())
+    time = Reward(1)
+    return Reported(
+        rules.model, totals, time, lambda above, below, *_: above if below is time else above / below
+    ).by_name
+
+
+def chain_of(rules: Rules) -> Chain:
+    events = [dataclasses.replace(event, rate=_trusted(rules, event.rate)) for event in rules.events]
+    given = {name: getattr(rules, name) for name in ("variables", "start", "repeats_from")}
+    return Chain(**given, events=events, measures=measures_of(rules))

@@ -1,0 +1,111 @@
+"""Simulate any chain of events, with intervals for its measures, its variables' means and its events' rates."""
+
+import math
+import warnings
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._chain.chain import Chain
+from .._chain.events import named_events
+from .._chain.rewards import Reward, Term, all_terms, evaluated
+from .._core.errors import AccuracyWarning, ModelError, ResourceError
+from .._core.fields import choose, show
+from .._core.text import Rows, for_json
+from .._core.typing import Floats
+from .._engine.request import Request
+from .batch_means import (
+    BATCHES,
+    MAX_CORRELATION,
+    MAX_EVENTS,
+    PARTS,
+    ConfidenceInterval,
+    ratio_interval,
+    serial_correlation,
+)
+from .chain_walk import ChainWalk
+from .simulated import Simulation
+
+_DEFAULT_EVENTS, _DRAWS_PER_LOOK, _FEWEST_EVENTS = 2e6, 2e6, 20 * BATCHES
+
+
+class ChainSimulation(Simulation):
+    """`measures`, `mean` of a variable and `rate` of an event are confidence intervals."""
+
+    def __init__(self, chain: Chain, totals: dict[Term, Floats], horizon: float, warmup: float, seed: int, events: int):
+        self.chain, self.horizon, self.warmup, self.seed, self.events = chain, horizon, warmup, seed, events
+        self.load = self.stable = None
+        self._totals = totals
+        self.measures = self._intervals(chain.measures)
+
+    def _intervals(self, measures: Any) -> dict[str, ConfidenceInterval]:
+        return evaluated(
+            measures, self._totals, np.full(BATCHES, self.horizon / BATCHES), partial(ratio_interval, signed=True)
+        )
+
+    def mean(self, name: str) -> ConfidenceInterval:
+        if not isinstance(name, str):
+            raise ModelError(f"A run has no mean of {show(name)}; name a variable, or declare it among the measures.")
+        return self._intervals(
+            {"": Reward(name if name in self.chain.variables else choose("variable", name, self.chain.variables))}
+        )[""]
+
+    def rate(self, name: str) -> ConfidenceInterval:
+        return self._intervals({"": Reward(events={named_events(self.chain.events, name)[0].name: 1})})[""]
+
+    def sojourn_quantile(self, customers: int | str, p: float) -> ConfidenceInterval:
+        raise ModelError(
+            "A chain does not say who its customers are; use first_passage with start=solution.after(...)."
+        )
+
+    def _parts(self) -> dict[str, dict[str, ConfidenceInterval]]:
+        return {"measures": self.measures, "means": {name: self.mean(name) for name in self.chain.variables}}
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {part: {name: asdict(value) for name, value in own.items()} for part, own in self._parts().items()}
+        return for_json(self._settings() | parts)
+
+    def _tables(self) -> list[Rows]:
+        tables: list[Rows] = [[(part, "95% interval"), *own.items()] for part, own in self._parts().items() if own]
+        return [*tables, [(name, value) for name, value in self._settings().items() if value is not None]]
+
+
+def _usual_horizon(chain: Chain, seed: int, budget: int) -> float:
+    """From a short trial, in ever longer stretches."""
+    walk, spent = ChainWalk(chain, [], seed, budget), 0.0
+    for stretch in 4.0 ** np.arange(-20, 40):
+        spent += stretch - walk.advance(stretch, 1)[1]
+        if walk.events > 2000:
+            return float(f"{spent * _DEFAULT_EVENTS / walk.events:.2g}")
+    raise ModelError("The chain comes to a halt, so no horizon suggests itself; give one.")
+
+
+def simulate_chain(
+    chain: Chain, horizon: float | None, warmup: float | None, seed: int, request: Request
+) -> Simulation:
+    horizon = horizon or _usual_horizon(chain, seed, request.memory_limit)
+    warmup, parts = horizon / 10 if warmup is None else warmup, BATCHES * PARTS
+    own = [*(Term(None, name) for name in chain.variables), *(Term(event.name, 1) for event in chain.events)]
+    terms = list(dict.fromkeys([*own, *all_terms(chain.measures.values())]))
+    walk, totals, elapsed = ChainWalk(chain, terms, seed, request.memory_limit), np.zeros((1 + parts, len(terms))), 0.0
+    for row, left in zip(totals, [warmup, *[horizon / parts] * parts], strict=True):
+        while left:
+            request.progress(f"simulating: {elapsed / (warmup + horizon):.0%}")
+            before, (gains, left) = left, walk.advance(left, _DRAWS_PER_LOOK)
+            row += gains
+            elapsed += before - left
+            if left and (events := walk.events * (warmup + horizon) / (elapsed or math.ulp(0))) > MAX_EVENTS:
+                raise ResourceError(
+                    f"horizon asks for about {events:.1e} events, and the limit is {MAX_EVENTS:g}; shorten it."
+                )
+    if walk.events < _FEWEST_EVENTS:
+        message = f"The intervals are unreliable: the run held {walk.events} events. Use a longer horizon."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    elif max(map(serial_correlation, totals[1:, : len(chain.variables)].T)) > MAX_CORRELATION:
+        cause = "the chain may be unstable, or the horizon is too short"
+        message = f"The batches are correlated, so the intervals are too narrow: {cause}."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    by_batch = totals[1:].reshape(BATCHES, PARTS, -1).sum(axis=1).T
+    return ChainSimulation(chain, dict(zip(terms, by_batch, strict=True)), horizon, warmup, seed, walk.events)

@@ -1,0 +1,171 @@
+"""One long run of a chain of events. Each state's moves are found when it is first met, by calling the events."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._chain.chain import Chain
+from .._chain.events import MAX_VALUE, Event
+from .._chain.functions import Evaluated, State, Unread
+from .._chain.rewards import Term
+from .._core.errors import ModelError
+from .._core.fields import show
+from .._core.jit import kernel
+from .._core.typing import Floats, Integers
+
+_DRAWS, _BYTES_PER_MOVE, _MOST_MOVES = 1 << 16, 400, 4_000_000
+
+
+@kernel
+def _walk(spans: Integers, moves: Any, draws: Floats, state: int, used: int, left: float, stays: Floats) -> Any:
+    """Until the time `left` or the draws run out, or the state is one whose moves are not known."""
+    ceilings, targets, counts = moves
+    while used < len(draws) and spans[state, 0] >= 0:
+        move, last = spans[state, 0], spans[state, 1] - 1
+        stay = draws[used, 0] / ceilings[last] if move <= last else math.inf
+        used += 1
+        if stay >= left:
+            stays[state] += left
+            return state, used, 0.0
+        stays[state] += stay
+        left -= stay
+        pick = draws[used - 1, 1] * ceilings[last]
+        while move < last and ceilings[move] <= pick:
+            move += 1
+        counts[move] += 1
+        state = targets[move]
+    return state, used, left
+
+
+_walk.uncompiled(_walk.function)
+
+
+def _grown(array: Any, size: int, fill: int = 0) -> Any:
+    return (
+        array if size <= len(array) else np.concatenate([array, np.full((size, *array.shape[1:]), fill, array.dtype)])
+    )
+
+
+class ChainWalk:
+    """`advance` gives what each of the `terms` has gained."""
+
+    def __init__(self, chain: Chain, terms: list[Term], seed: int, budget: int) -> None:
+        self._chain, self._terms, self._names, self.events = chain, terms, tuple(chain.variables), 0
+        self._random, self._draws, self._used = np.random.default_rng(seed), np.empty((0, 2)), 0
+        self._room = max(1000, min(_MOST_MOVES, budget // (_BYTES_PER_MOVE + 8 * len(terms))))
+        self._forget(tuple(chain.start[name] for name in self._names))
+
+    def _forget(self, state: tuple[int, ...]) -> None:
+        self._numbers, self._states, self._state, self._move_count = {state: 0}, [state], 0, 0
+        self._spans, self._stays = np.full((1, 2), -1), np.zeros(1)
+        self._ceilings, self._targets, self._counts = np.zeros(1), np.zeros(1, np.int64), np.zeros(1)
+        self._origins = np.zeros((1, 2), np.int64)
+        """Each move's state and event."""
+        self._amounts = np.full((1, len(self._terms)), np.nan)
+
+    def _where(self, values: Any) -> str:
+        return ", ".join(f"{name} = {value}" for name, value in zip(self._names, values, strict=True))
+
+    def _value(self, rule: Any, x: State, what: str, event: Event) -> float:
+        if not callable(rule):
+            return rule
+        try:
+            if (value := float(rule(x))) not in (-1, -2):  # on Python's own truth values, ~ gives these
+                return value
+        except Exception:
+            pass
+        found = Evaluated(rule, {name: np.array([v]) for name, v in vars(x).items()}, f"{what} {show(event.name)}")
+        if np.isnan(found.values[0]):
+            raise ModelError(found.fault(0, self._where(vars(x).values()), "it must be a number"))
+        return float(found.values[0])
+
+    def _outcome(self, event: Event, x: State) -> tuple[float, tuple[int, ...]]:
+        happens = event.when is None or self._value(event.when, x, "The condition of the event", event)
+        if not happens or not (rate := self._value(event.rate, x, "The rate of the event", event)):
+            return 0.0, ()
+        after = dict(vars(x))
+        if not 0 < rate < math.inf or math.isnan(happens):
+            raise ModelError(
+                f"The rate of the event {show(event.name)} is {rate * happens:g} at {self._where(after.values())}; "
+                "it must be a finite number, 0 or more. If the event cannot happen there, say so in its when."
+            )
+        for name, rule in (*event.change.items(), *event.to.items()):
+            value = self._value(rule, x, f"The value for {name} in the event", event) + x[name] * (name in event.change)
+            allowed = self._chain.variables[name]
+            if not (
+                abs(value) <= MAX_VALUE and value == int(value) and (int(value) in allowed if allowed else value >= 0)
+            ):
+                raise ModelError(
+                    f"At {self._where(vars(x).values())}, the event {show(event.name)} would take {name} to {value:g}, "
+                    "out of its range. Say in its when that it cannot happen there, or widen the range."
+                )
+            after[name] = int(value)
+        return rate, tuple(after.values())
+
+    def _meet(self, number: int) -> None:
+        x, first, total = State(dict(zip(self._names, self._states[number], strict=True))), self._move_count, 0.0
+        if (size := first + len(self._chain.events)) > len(self._counts):
+            kept = (self._ceilings, self._targets, self._counts, self._origins)
+            self._ceilings, self._targets, self._counts, self._origins = (_grown(array, size) for array in kept)
+        for position, event in enumerate(self._chain.events):
+            rate, target = self._outcome(event, x)
+            if rate:
+                if (known := self._numbers.setdefault(target, len(self._states))) == len(self._states):
+                    self._states.append(target)
+                move, total, self._move_count = self._move_count, total + rate, self._move_count + 1
+                self._ceilings[move], self._targets[move], self._origins[move] = total, known, (number, position)
+        self._spans, self._stays = _grown(self._spans, len(self._states), -1), _grown(self._stays, len(self._states))
+        self._spans[number] = first, self._move_count
+
+    def _sum(self, column: int, states: Integers, weights: Floats) -> float:
+        """A term's amount is found only at states where it has counted, and then kept."""
+        (event, amount), known = self._terms[column], self._amounts[:, column]
+        if amount == 1:
+            return float(weights.sum())
+        if (new := np.unique(states[np.isnan(known[states])])).size:
+            values = np.array([self._states[number] for number in new.tolist()])
+            what = "The function" if event is None else f"The amount for the event {show(event)}"
+            function = (lambda x: x[amount]) if isinstance(amount, str) else amount
+            found = Evaluated(function, dict(zip(self._names, values.T, strict=True)), what, checked=function is amount)
+            if (bad := (~np.isfinite(found.values)).nonzero()[0]).size:
+                raise ModelError(found.fault(bad[0], self._where(values[bad[0]]), "it must be finite"))
+            known[new] = found.values
+        return float(known[states] @ weights)
+
+    def _gains(self) -> Floats:
+        self._amounts = _grown(self._amounts, len(self._states), math.nan)  # type: ignore[arg-type]
+        visited, made = self._stays.nonzero()[0], self._counts.nonzero()[0]
+        (sources, positions), gains = self._origins[made].T, np.zeros(len(self._terms))
+        for column, term in enumerate(self._terms):
+            if term.event is None:
+                gains[column] = self._sum(column, visited, self._stays[visited])
+            else:
+                own = np.array([event.name == term.event for event in self._chain.events])[positions]
+                gains[column] = self._sum(column, sources[own], self._counts[made[own]])
+        self.events += int(self._counts[made].sum())
+        self._stays[visited], self._counts[made] = 0.0, 0.0
+        return gains
+
+    def advance(self, time: float, most_draws: float = math.inf) -> tuple[Floats, float]:
+        """The second result is the time that is left, if it has taken about `most_draws` first."""
+        gains = np.zeros(len(self._terms))
+        try:
+            while time > 0:
+                if self._used == len(self._draws):
+                    if most_draws <= 0:
+                        break
+                    draws = self._random.standard_exponential(_DRAWS), self._random.random(_DRAWS)
+                    self._draws, self._used, most_draws = np.column_stack(draws), 0, most_draws - _DRAWS
+                if self._move_count + len(self._states) > self._room:
+                    gains += self._gains()
+                    self._forget(self._states[self._state])
+                if self._spans[self._state, 0] < 0:
+                    self._meet(self._state)
+                moves = self._ceilings, self._targets, self._counts
+                self._state, self._used, time = _walk(
+                    self._spans, moves, self._draws, int(self._state), self._used, float(time), self._stays
+                )
+            return gains + self._gains(), time
+        except Unread as unread:
+            raise unread.as_error(self._names) from None

@@ -1,0 +1,97 @@
+"""What a steady state tells of its own variables and events, for a model as for a chain."""
+
+import functools
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._chain.events import Event, named_events
+from .._chain.expectation import Expectations, Mean, Terms
+from .._chain.grid import Grid, ListedGrid, summed
+from .._chain.rewards import Term
+from .._chain.search import LEVEL_0
+from .._chain.tables import function_table, require_states
+from .._core.errors import AccuracyWarning, ModelError
+from .._core.fields import show
+from .._engine.request import Request
+from .._qbd.distribution import Distribution
+from .marginal import Listed, Marginal
+from .state_law import StateLaw, law_after, variable_named
+
+_NEGLIGIBLE = 1e-17
+
+
+class OverStates:
+    """`distribution` has `jump` of the grid's levels to each of its own, and `by_level` has one."""
+
+    def __init__(
+        self,
+        grid: Grid,
+        events: Sequence[Event],
+        distribution: Distribution,
+        by_level: Distribution,
+        jump: int,
+        request: Request,
+    ) -> None:
+        self._grid, self._events, self._by_level, self._tol = grid, events, by_level, request.tol
+        self._budget, self._under = request.memory_limit, Expectations(grid, distribution, jump, request.memory_limit)
+
+    def _warned(self, mean: Mean, what: str) -> float:
+        if mean.doubt > self._tol:
+            off = mean.doubt * max(abs(mean.value), 1e-3)
+            message = f"{what} hinges on the last levels that were solved, so may be off by {off:.1e}; tighten tol."
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+        return mean.value
+
+    def expectation(self, function: Any, what: str, condition: bool) -> float:
+        if not callable(function):
+            raise ModelError(f"{what} is of {show(function)}; give a function of the state, such as lambda x: x.n > 0.")
+        tabulate = functools.partial(
+            function_table, self._grid, function=function, budget=self._budget, condition=condition
+        )
+        return self._warned(self._under.mean(tabulate, what), what)
+
+    def rate(self, name: str) -> float:
+        what = f"The rate of {show(name := named_events(self._events, name)[0].name)}"
+        return self._warned(Terms(self._grid, self._events, self._budget).mean(Term(name, 1), self._under, what), what)
+
+    def marginal(self, name: str) -> Marginal | Listed:
+        grid, found, name = self._grid, self._by_level, variable_named(self._grid, name)
+        if (values := grid.variables[name]) is None:
+            return Marginal(found.law)
+        if isinstance(grid, ListedGrid):
+            seen, places = np.unique(grid.along_axes(LEVEL_0, [name])[name][0], return_inverse=True)
+            return Listed(seen, summed(places, found.phase_marginal))
+        if name == grid.level_name:
+            return Listed(np.array(values[: found.law.held]), found.law.pmf(min(len(values), found.law.held)))
+        return Listed(
+            np.array(values), found.phase_marginal.reshape(-1, len(values), grid.strides[name]).sum(axis=(0, 2))
+        )
+
+    def _reads_the_level(self, of: Any) -> bool:
+        if isinstance(of, str):
+            return variable_named(self._grid, of) == self._grid.level_name
+        return len(function_table(self._grid, np.arange(2), of, self._budget, condition=False).rates) > 1
+
+    def listed(self, *of: Any) -> StateLaw:
+        """Its states, as deep as any mass counts. Where what it is for reads no level, those are folded into one."""
+        grid, numbers, masses, count = self._grid, [], [], 0
+        is_flat = self._by_level.law.held == 1 and bool(grid.levels)
+        needs_levels = not is_flat and (not of or any(map(self._reads_the_level, of)))
+        for batch in self._under.batches(grid.phases) if needs_levels else [self._under.whole]:
+            require_states(count := count + len(batch.levels) * grid.phases, 100, self._budget)
+            own = batch.masses().ravel()
+            numbers.append(int(batch.levels[0]) * grid.phases + (likely := own.nonzero()[0]))
+            masses.append(own[likely])
+            if batch.left < _NEGLIGIBLE:
+                break
+        states, shares = np.concatenate(numbers), np.concatenate(masses)
+        if needs_levels and grid.levels is None:
+            last = states[np.count_nonzero(shares[::-1].cumsum() > _NEGLIGIBLE) - 1] // grid.phases
+            states, shares = states[kept := states // grid.phases <= last], shares[kept]
+        return StateLaw(grid.box, grid.listed(states).keys, shares, self._budget)
+
+    def after(self, name: str) -> StateLaw:
+        return law_after(self.listed(), named_events(self._events, name))

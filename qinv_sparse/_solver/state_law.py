@@ -1,0 +1,122 @@
+"""A law over a list of states: what a joint distribution is read from, and what a law over time can start from."""
+
+import math
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._chain.events import Event
+from .._chain.grid import Grid, ListedGrid, summed
+from .._chain.search import LEVEL_0
+from .._chain.tables import event_table, function_table, on_what_it_reads, require_sound
+from .._core.errors import ModelError
+from .._core.fields import choose, show
+from .._core.machine import require_memory
+from .._core.text import Displayed, Rows
+from .._core.typing import Floats, Integers
+from .marginal import Listed
+
+_LONGEST_AXIS = 100_000
+
+
+class Joint(np.ndarray):  # type: ignore[type-arg]
+    """Probabilities, with an axis for each variable. `values[k]` lists the values along axis k."""
+
+    values: tuple[Integers, ...] = ()
+
+    def __array_wrap__(self, array: Any, *_: Any, **__: Any) -> Any:
+        return np.asarray(array)[()]  # the values need not fit what is computed from it
+
+
+def variable_named(grid: Grid, name: str) -> str:
+    return name if name in grid.variables else choose("variable", name, grid.variables)
+
+
+class StateLaw(Displayed):
+    """`mean`, `probability`, `distribution` and `joint` take variables' names or functions of the state."""
+
+    def __init__(self, box: Grid, keys: Any, masses: Floats, budget: int) -> None:
+        self._listed, self._shares, self._budget = ListedGrid(box, keys), masses / masses.sum(), budget
+
+    def _values(self, of: Any, *, condition: bool = False) -> Any:
+        states = self._listed
+        if isinstance(of, str):
+            name = variable_named(states, of)
+            return np.broadcast_to(states.along_axes(LEVEL_0, [name])[name][0], states.phases)
+        table = function_table(states, LEVEL_0, of, self._budget, condition=condition)
+        require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
+        return np.broadcast_to(table.rates[0], states.phases)
+
+    def _whole_values(self, of: Any) -> Integers:
+        values = self._values(of)
+        if (broken := ((values != np.floor(values)) | (np.abs(values) > 2**53)).nonzero()[0]).size:
+            state = self._listed.describe(0, broken[0])
+            raise ModelError(f"The function is {values[broken[0]]:g} at {state}; a distribution needs whole numbers.")
+        return values.astype(np.int64)
+
+    def mean(self, of: Any) -> float:
+        return float(self._values(of) @ self._shares)
+
+    def probability(self, where: Any) -> float:
+        return min(1.0, float((self._values(where, condition=True) != 0) @ self._shares))
+
+    def distribution(self, of: Any) -> Listed:
+        seen, places = np.unique(self._whole_values(of), return_inverse=True)
+        return Listed(seen, summed(places, self._shares))
+
+    def _axis(self, of: Any, values: Integers) -> Integers:
+        """A variable's values, or those from the least to the greatest; only those seen, if these are too many."""
+        allowed = self._listed.variables[variable_named(self._listed, of)] if isinstance(of, str) else None
+        allowed = allowed or range(0 if isinstance(of, str) else values.min(), values.max() + 1)
+        return np.array(allowed) if len(allowed) <= _LONGEST_AXIS else np.unique(values)
+
+    def joint(self, *of: Any) -> Joint:
+        if not of:
+            raise ModelError('joint needs some variables, as in joint("n", "stock").')
+        columns = list(map(self._whole_values, of))
+        axes = tuple(map(self._axis, of, columns))
+        shape = tuple(map(len, axes))
+        require_memory("That joint law", 8.0 * math.prod(shape), self._budget, "Ask for fewer variables.")
+        places = np.ravel_multi_index(tuple(map(np.searchsorted, axes, columns)), shape)
+        found = summed(places, self._shares, math.prod(shape)).reshape(shape).view(Joint)
+        found.values = axes
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"means": {name: self.mean(name) for name in self._listed.variables}}
+
+    def _tables(self) -> list[Rows]:
+        return [[("variable", "mean"), *self.to_dict()["means"].items()]]
+
+
+def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
+    states, targets, flows = law._listed, [], []
+    for event in events:
+        names = {*event.change, *event.to}
+        table = on_what_it_reads(states, LEVEL_0, names, law._budget, partial(event_table, states, event))
+        require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
+        flow = table.rates[0] * law._shares
+        targets.append(
+            (states.keys + (table.offsets + table.shifts.astype(states.key_type) * states.box.phases)[0])[flow > 0]
+        )
+        flows.append(flow[flow > 0])
+    keys, places = np.unique(np.concatenate(targets), return_inverse=True)
+    if not len(keys):
+        raise ModelError(f"The event {show(events[0].name)} never happens in the steady state; choose another.")
+    return StateLaw(states.box, keys, summed(places, np.concatenate(flows)), law._budget)
+
+
+def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
+    """Its states' keys in another chain, in order, and their probabilities."""
+    if differing := sorted(set(box.variables) ^ set(law._listed.variables)):
+        raise ModelError(f"start is a law of other variables ({', '.join(differing)}); it needs those of this chain.")
+    keys = np.zeros(len(law._shares), box.key_type)
+    for name in box.variables:
+        if (outside := (positions := box.positions(name, values := law._values(name))) < 0).any():
+            raise ModelError(
+                f"start has {name} = {values[outside][0]} at times, which is not among its values; widen its range."
+            )
+        keys += positions.astype(box.key_type) * box.strides[name]
+    return keys[order := keys.argsort()], law._shares[order]

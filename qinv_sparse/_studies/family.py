@@ -1,0 +1,231 @@
+"""What a study varies: a model, by dotted paths; or a function that builds one or a chain, by its keywords."""
+
+import contextlib
+import hashlib
+import inspect
+import json
+import math
+import pickle
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from .._chain.chain import Chain
+from .._chain.events import require_known
+from .._chain.grid import Grid
+from .._core.errors import ModelError
+from .._core.fields import fold, show
+from .._formats.sweep_file import BUILT, RESERVED_COLUMNS
+from .._model.document import plain_fields
+from .._model.model import Model
+from .._model.paths import resolve_all
+from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
+from .digest import digest_of
+from .space import Axis, Interval, current_value, keyword_axis, read_axes, spelling
+
+_FIRST_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
+_FIRST_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
+"""Those of the first release, which every fingerprint has."""
+_MOST_TRIES = 2000
+
+
+def measure_columns(subject: Model | Chain, later: bool | None = None) -> list[str]:
+    """All of them; or those that stand before the report's columns, or `later`."""
+    if isinstance(subject, Chain):
+        columns = dict.fromkeys((*subject.measures, *(f"means.{name}" for name in subject.variables)), False)
+        columns |= {name: True for name in ("load", "decay_rate") if name not in columns}
+    else:
+        owners = [*((name, CLASS_MEASURES) for name in subject.class_names), ("inventory", INVENTORY_MEASURES)]
+        columns = dict.fromkeys(("load", "decay_rate", "cost"), False)
+        columns |= {f"{owner}.{name}": about["later"] for owner, own in owners for name, about in own.items()}
+        columns |= {f"costs.{name}": True for name in COST_PARTS}
+    return [column for column, is_later in columns.items() if later in (None, is_later)]
+
+
+def _stamp(kind: str, parts: list[Any]) -> str:
+    return kind + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Family(ABC):
+    sample: Model | Chain
+    """A typical member."""
+    measures: tuple[list[str], list[str]]
+    """The columns that stand before the report's, and those after."""
+    marks: tuple[str, ...] = ()
+    """Further columns, which `marked` fills."""
+    travels = True
+    """It can be sent to another process."""
+
+    @property
+    def class_names(self) -> tuple[str, ...]:
+        return self.sample.class_names if isinstance(self.sample, Model) else ()
+
+    @property
+    def phases(self) -> int:
+        sample = self.sample
+        return sample.phases if isinstance(sample, Model) else Grid(sample.variables).phases
+
+    def marked(self, subject: Model | Chain) -> dict[str, str]:
+        return {}
+
+    @abstractmethod
+    def axes(self, vary: Mapping[str, Any]) -> list[Axis]: ...
+
+    @abstractmethod
+    def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
+        """The same values, by the paths as the columns have them."""
+
+    @abstractmethod
+    def at(self, values: Mapping[str, Any]) -> Model | Chain: ...
+
+    @abstractmethod
+    def current(self, axis: Axis) -> Any:
+        """The value that it has unless it is varied, if there is one."""
+
+    @abstractmethod
+    def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str: ...
+
+
+class ModelFamily(Family):
+    sample: Model
+
+    def __init__(self, model: Model) -> None:
+        self.sample, self.measures = model, (measure_columns(model, False), measure_columns(model, True))
+
+    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
+        return read_axes(self.sample, vary)
+
+    def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
+        targets = resolve_all(paths, self.class_names, self.sample.arrivals)
+        return {spelling(self.sample, target): paths[path] for target, path in targets.items()}
+
+    def at(self, values: Mapping[str, Any]) -> Model:
+        return self.sample.replace(values)
+
+    def current(self, axis: Axis) -> float:
+        return current_value(self.sample, axis.target)
+
+    def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
+        """Stored files depend on it, so later fields enter only when set."""
+        model, first = self.sample, ("name", *_FIRST_CLASS_FIELDS, *_FIRST_STOCK_FIELDS)
+        analysis: list[Any] = [
+            model.arrivals.matrices.tolist(),
+            [[getattr(c, field) for field in _FIRST_CLASS_FIELDS] for c in model.classes],
+            [getattr(model.inventory, field) for field in _FIRST_STOCK_FIELDS],
+            [model.class_names, paths, tol, load_only],
+        ]
+        given = [*map(plain_fields, model.classes), plain_fields(model.inventory)]
+        later = [{field: value for field, value in fields.items() if field not in first} for fields in given]
+        if any(later) or laws:
+            analysis += [later, laws]
+        return _stamp("m", analysis)
+
+
+class FunctionFamily(Family):
+    """No digest of a function shows all that it depends on, so each row is marked with one of what was built for it."""
+
+    marks = (BUILT,)
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._name = function, getattr(function, "__name__", "The function")
+        try:
+            self._keywords = dict(inspect.signature(function).parameters)
+        except (TypeError, ValueError):
+            raise ModelError(f"{show(function)} does not tell its keywords; wrap it in a function that does.") from None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With cloudpickle, which takes a lambda or a notebook's function to any kind of worker."""
+        import cloudpickle
+
+        return {"pickled": cloudpickle.dumps(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(pickle.loads(state["pickled"]))
+
+    @property
+    def travels(self) -> bool:  # type: ignore[override]
+        with contextlib.suppress(Exception):
+            return bool(self.__getstate__())
+        return False
+
+    def marked(self, subject: Model | Chain) -> dict[str, str]:
+        return {BUILT: digest_of(subject)}
+
+    def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(paths, Mapping) or not all(isinstance(path, str) for path in paths):
+            raise ModelError(f"Expected a dict keyed by the keywords of {self._name}, not {show(paths)}.")
+        if not any(p.kind is p.VAR_KEYWORD for p in self._keywords.values()):
+            named = [name for name, p in self._keywords.items() if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
+            require_known(paths, named, f"keyword of {self._name}:")
+        return dict(paths)
+
+    def defaults(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        """Every keyword's value, where these are given."""
+        named = {n: p for n, p in self._keywords.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+        if missing := [name for name, p in named.items() if p.default is p.empty and name not in given]:
+            raise ModelError(f"{self._name} needs {' and '.join(missing)}; give a value, or a default.")
+        return {name: p.default for name, p in named.items()} | self.spelled(given)
+
+    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
+        if not (axes := [keyword_axis(path, values) for path, values in self.spelled(vary).items()]):
+            raise ModelError(f"Nothing is varied; give the values of at least one keyword of {self._name}.")
+        self.defaults(vary)
+        return axes
+
+    def look_at(self, axes: Sequence[Axis]) -> None:
+        """Its columns are those of the first point that can be built, and of that with each value at its far end."""
+        lists = {a.path: a.values.spread() if isinstance(a.values, Interval) else a.values for a in axes}
+        first, faults = None, []
+        for number in range(min(_MOST_TRIES, total := math.prod(map(len, lists.values())))):
+            place, values = number * max(1, total // _MOST_TRIES), {}
+            for path, own in lists.items():
+                place, position = divmod(place, len(own))
+                values[path] = own[position]
+            try:
+                self.sample, first = self.at(values), values
+                break
+            except Exception as error:
+                faults.append(error)
+        if first is None:
+            raise faults[0]
+        members = [self.sample]
+        for values in (*(first | {path: own[-1]} for path, own in lists.items()), {p: v[-1] for p, v in lists.items()}):
+            with contextlib.suppress(Exception):  # its row will say so
+                members.append(self.at(values))
+        before, after = ([*dict.fromkeys(c for m in members for c in measure_columns(m, k))] for k in (False, True))
+        self.measures = before, after
+        clashes = [name for name in (*lists, *before, *after) if fold(name) in RESERVED_COLUMNS]
+        if clashes := clashes + [name for name in lists if name in before and name != "load"]:
+            raise ModelError(f"The table needs the column {show(clashes[0])} for something else; rename it.")
+
+    def at(self, values: Mapping[str, Any]) -> Model | Chain:
+        if not isinstance(built := self._function(**values), Model | Chain):
+            raise ModelError(f"{self._name} returned {show(built)}; it must return a Chain or a Model.")
+        return built
+
+    def current(self, axis: Axis) -> Any:
+        keyword = self._keywords.get(axis.path)
+        return None if keyword is None or keyword.default is keyword.empty else keyword.default
+
+    def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
+        return _stamp("f", [paths, tol, load_only, laws])
+
+
+def family_of(subject: Any, purpose: str) -> Family:
+    if isinstance(subject, Model):
+        return ModelFamily(subject)
+    if isinstance(subject, Chain):
+        raise ModelError(f"A Chain has no fields to vary, so {purpose} takes the function that builds it; give that.")
+    if not callable(subject):
+        raise ModelError(
+            f"{purpose} takes a Model, not {show(subject)}; read one with load_model, or give a function that builds "
+            "a model or a chain."
+        )
+    return FunctionFamily(subject)
+
+
+def varied(subject: Any, vary: Mapping[str, Any], purpose: str) -> tuple[Family, list[Axis]]:
+    axes = (family := family_of(subject, purpose)).axes(vary)
+    if isinstance(family, FunctionFamily):
+        family.look_at(axes)
+    return family, axes
