@@ -50,10 +50,14 @@ if _typing.TYPE_CHECKING:
     from ._studies.optimize import optimize as optimize
     from ._studies.optimum import Optimum as Optimum
     from ._studies.precompile import precompile as precompile
+    from ._studies.sensitivity import Sensitivity as Sensitivity
+    from ._studies.sensitivity import sensitivity as sensitivity
     from ._studies.space import Interval as Interval
     from ._studies.sweep import sweep as sweep
     from ._studies.table import SweepTable as SweepTable
     from ._studies.table import load_sweep as load_sweep
+    from ._values.bounds import Bounds as Bounds
+    from ._values.bounds import bounds as bounds
 
 # Each name is imported on first use, so that `qinv --help` loads neither numba nor SciPy.
 _HOMES = {
@@ -86,6 +90,8 @@ _HOMES = {
         "_studies.optimize": "optimize",
         "_studies.optimum": "Optimum",
         "_studies.precompile": "precompile",
+        "_studies.sensitivity": "Sensitivity sensitivity",
+        "_values.bounds": "Bounds bounds",
         "_studies.space": "Interval",
         "_studies.sweep": "sweep",
         "_studies.table": "SweepTable load_sweep",

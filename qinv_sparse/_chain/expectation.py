@@ -142,6 +142,15 @@ class Expectations:
         return Mean(total, part / max(size, 1e-3) * self._is_endless)
 
 
+def straight_from(term: Term, events: Sequence[Event], grid: Grid) -> int | None:
+    """The level from which a term is known to be a straight line in the level, if there is one."""
+    named = [event for event in events if event.name == term.event]
+    functions = [f for f in (term.amount, *(e.rate for e in named), *(e.when for e in named)) if callable(f)]
+    known = [f.straight_from for f in functions if isinstance(f, Trusted) and f.level == grid.level_name]
+    is_product = isinstance(term.amount, str) and named
+    return max(known, default=0) if len(known) == len(functions) and not is_product else None
+
+
 class Terms:
     """The tables of a chain's terms, kept for the several distributions that one solve measures."""
 
@@ -156,16 +165,8 @@ class Terms:
                 self._kept[key], self._entries = table, self._entries + table.rates.size
         return table
 
-    def _straight_from(self, term: Term) -> int | None:
-        named = [event for event in self._events if event.name == term.event]
-        functions = [f for f in (term.amount, *(e.rate for e in named), *(e.when for e in named)) if callable(f)]
-        if isinstance(term.amount, str) and named:
-            return None
-        known = [f.straight_from for f in functions if isinstance(f, Trusted) and f.level == self.grid.level_name]
-        return max(known, default=0) if len(known) == len(functions) else None
-
     def mean(self, term: Term, under: Expectations, what: str = "A measure") -> Mean:
-        return under.mean(functools.partial(self.table, term), what, self._straight_from(term))
+        return under.mean(functools.partial(self.table, term), what, straight_from(term, self._events, self.grid))
 
     def measured(self, measures: Mapping[str, Measure], under: Expectations) -> tuple[dict[str, float], float]:
         """And the worst doubt of any of their terms."""

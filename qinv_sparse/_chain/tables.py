@@ -1,5 +1,6 @@
 """What each event does, as arrays over the grid. Most depend on a variable or two, so they are small."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -160,6 +161,15 @@ def on_what_it_reads(
             if unread.args[0] not in grid.variables:
                 raise unread.as_error(grid.variables) from None
             names.add(unread.args[0])
+
+
+def whole_state_table(states: ListedGrid, event: Event, budget: int) -> Table:
+    """On a list of whole states, with offsets that are changes of a state's number."""
+    names, level = {*event.change, *event.to}, np.zeros(1, np.int64)
+    table = on_what_it_reads(states, level, names, budget, functools.partial(event_table, states, event))
+    steps = table.offsets + table.shifts.astype(states.key_type) * states.box.phases
+    rates, steps = (np.broadcast_to(array, (1, states.phases)) for array in (table.rates, steps))
+    return _by_listed_phase(states, Table(rates, steps, np.broadcast_to(0, rates.shape), table.faults))
 
 
 def _finite(found: Evaluated, among: Integers, faults: list[Fault]) -> Floats:

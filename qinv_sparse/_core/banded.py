@@ -107,17 +107,31 @@ factor_band = kernel(_factor, allocates=False, reorder=True)
 solve_band = kernel(_solve, allocates=False, reorder=True)
 
 
-@kernel
+@partial(kernel, allocates=False, fused=True)
 def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x: Floats) -> None:
     """M·x = b, in place on x[:size]."""
-    width = up + down + 1
+    width, at = up + down + 1, np.uint64
+    if up == NARROW and down == NARROW:  # in registers
+        near = middle = far = 0.0
+        for row in range(size):
+            own, first = x[at(row)] + near, at(row * width + NARROW)
+            near, middle = middle + factors[first] * own, far + factors[first + at(1)] * own
+            far, x[at(row)] = factors[first + at(2)] * own, own * factors[first + at(3)]
+        near = middle = far = 0.0
+        for row in range(size - 1, -1, -1):
+            own, first = x[at(row)] + near, at(row * width)
+            near, middle = middle + factors[first + at(2)] * own, far + factors[first + at(1)] * own
+            far, x[at(row)] = factors[first] * own, own
+        return
     for row in range(size):
+        own = x[at(row)]
         for step in range(min(down, size - 1 - row)):
-            x[row + 1 + step] += factors[row * width + up + step] * x[row]
-        x[row] *= factors[row * width + width - 1]
+            x[at(row + 1 + step)] += factors[at(row * width + up + step)] * own
+        x[at(row)] = own * factors[at(row * width + width - 1)]
     for row in range(size - 1, 0, -1):
+        own = x[at(row)]
         for step in range(max(0, up - row), up):
-            x[row - up + step] += factors[row * width + step] * x[row]
+            x[at(row - up + step)] += factors[at(row * width + step)] * own
 
 
 def _factor_by_rows(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:

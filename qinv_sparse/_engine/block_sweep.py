@@ -1,11 +1,12 @@
 """Block Gauss–Seidel along a one-way variable. N holds the moves back to an earlier group, and M all others."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._chain.level_matrix import LevelMatrix, lane_zeros, push
-from .._chain.links import FIRST, Links, Profiles
+from .._chain.links import BASE, HIGH, LOW, SHIFT, Links, Profiles
 from .._core.banded import solve_band, solve_band_from_the_right
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
@@ -104,55 +105,57 @@ def _push_all(links: Links, profiles: Profiles, x: Floats, result: Floats, depth
         push(links, profiles, phase, x, phase * (x.size // (links.starts.size - 1)), result, depth)
 
 
-@kernel
-def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, depth: int, total: Floats) -> None:
-    """Add the rates of one phase's links times the `rows` that they lead to."""
+@partial(kernel, allocates=False, inline=True)
+def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, task: Any, total: Floats, start: int) -> None:
+    """To total[start:], add the rates of one phase's links times the `rows` that they lead to."""
+    (depth, pitch), spans, at = task, profiles.spans, np.uint64
     for link in range(links.starts[phase], links.starts[phase + 1]):
-        profile, row = links.profiles[link], rows[links.targets[link]]
-        shift, low, high, base = profiles.spans[profile, :FIRST]
-        for level in range(low, min(high, depth - shift)):
-            total[np.uint64(level)] += profiles.values[np.uint64(base + level)] * row[np.uint64(level + shift)]
-        total[depth - 1] += profiles.staying[profile] * row[depth - 1]
+        profile, row = links.profiles[link], links.targets[link] * pitch
+        shift, base = spans[profile, SHIFT], spans[profile, BASE]
+        for level in range(spans[profile, LOW], min(spans[profile, HIGH], depth - shift)):
+            total[at(start + level)] += profiles.values[at(base + level)] * rows[at(row + level + shift)]
+        total[start + depth - 1] += profiles.staying[profile] * rows[row + depth - 1]
 
 
-@kernel
+@partial(kernel, allocates=False)
 def _retreat(
     plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
 ) -> int:
     """As `_advance`, from the right: a row of x holds a phase's source, until it is replaced by its values."""
     first_group, last_group, depth, pitch = task
-    line, rows, values, most = work[0], x.reshape(-1, pitch), work[1].reshape(-1, pitch), 1
+    (line, values, step), at, most = work, np.uint64, 1
     for group in range(last_group - 1, first_group - 1, -1):
         first_cell, last_cell = plan.group_starts[group], plan.group_starts[group + 1]
         first, last, turns = plan.cell_starts[first_cell], plan.cell_starts[last_cell], 0
-        for phase in plan.phases[first:last]:
-            _pull(plan.onward, profiles, phase, rows, depth, rows[phase])
-        values[: last - first] = 0.0
+        for place in range(first, last):
+            _pull(plan.onward, profiles, plan.phases[place], x, (depth, pitch), x, plan.phases[place] * pitch)
+        for entry in range((last - first) * pitch):
+            values[at(entry)] = 0.0
         while turns < _MAX_TURNS:
             change, largest, turns = 0.0, 0.0, turns + 1
             for cell in range(last_cell - 1, first_cell - 1, -1):
-                start, up, down = factors.kinds[cell]
+                start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
                 begin, size = plan.cell_starts[cell], plan.cell_starts[cell + 1] - plan.cell_starts[cell]
                 for member in range(size):
-                    total = line[member : size * depth : size]
+                    phase = plan.phases[begin + member]
                     for level in range(depth):
-                        total[level] = rows[plan.phases[begin + member], level]
-                    _pull(plan.inner, profiles, plan.phases[begin + member], values, depth, total)
+                        step[at(level)] = x[at(phase * pitch + level)]
+                    _pull(plan.inner, profiles, phase, values, (depth, pitch), step, 0)
+                    for level in range(depth):
+                        line[at(level * size + member)] = step[at(level)]
                 solve_band_from_the_right(factors.values[start:], size * depth, up, down, line)
                 for member in range(size):
-                    row = values[begin - first + member]
+                    row = (begin - first + member) * pitch
+                    for level in range(depth if plan.iterated[group] else 0):
+                        value = line[at(level * size + member)]
+                        change, largest = max(change, abs(value - values[at(row + level)])), max(largest, abs(value))
                     for level in range(depth):
-                        value = line[level * size + member]
-                        change, largest, row[level] = (
-                            max(change, abs(value - row[level])),
-                            max(largest, abs(value)),
-                            value,
-                        )
-            if not plan.iterated[group] or change <= max(tolerance, 4e-16) * largest:
+                        values[at(row + level)] = line[at(level * size + member)]
+            if change <= max(tolerance, 4e-16) * largest:
                 break
         for place in range(first, last):
             for level in range(depth):
-                rows[plan.phases[place], level] = values[place - first, level]
+                x[at(plan.phases[place] * pitch + level)] = values[at((place - first) * pitch + level)]
         most = max(most, turns)
     return most
 

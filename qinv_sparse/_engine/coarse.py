@@ -11,7 +11,7 @@ import numpy as np
 from .._chain.grid import Grid, summed
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import FIRST, SHIFT, Links, Profiles
-from .._core.banded import factor_band, solve_band
+from .._core.banded import factor_band, solve_band, solve_band_from_the_right
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
 from .._core.machine import require_memory
@@ -113,6 +113,13 @@ class CoarseChain(ABC):
         inflow = np.bincount(self._of_returns, residual, self._size)
         masses = self._solve(inflow - inflow.sum() * self.steady)
         np.add(residual, self.flow_for(masses - masses.sum() * self.steady), out=step)
+
+    def correct_values(self, residual: Floats, step: Floats) -> None:
+        """The transpose of `correct`, for a solve from the right."""
+        gains = summed(self._of_returns, self._shape * residual, self._size)
+        gains -= self.steady @ gains
+        solve_band_from_the_right(self._factors, self._size, self._up, self._down, gains)
+        np.add(residual, (gains - self.steady @ gains).take(self._of_returns), out=step)
 
 
 class CoarseStates(CoarseChain):

@@ -3,7 +3,6 @@ variable. Slices that are alike share their factors.
 """
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,38 +11,14 @@ import scipy.sparse as sp
 from .._chain.grid import summed
 from .._chain.level_matrix import LEVEL_KERNELS, LevelMatrix
 from .._chain.sparse_levels import SparseLevels
-from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Sparse
-from .._qbd.blocks import diagonal_matrix, row_sums
-from .._qbd.exact_band import ExactBand
-from .._qbd.stationary import SingularError, factor
+from .._qbd.m_matrix import m_solver
 from .block_sweep import BlockSweep, sweep_seconds
 from .ordering import Ordering
 from .sweep import Sweep
 
 _FEWEST_STATES = 300  # below it, calling SuperLU costs more than its work
-_MOST_LEAK, _BEARABLE_LEAK = 5e-14, 1e-12
-_Solve = Callable[[Floats, bool], Floats]
-
-
-def _solver(moves: Sparse, exits: Floats, budget: int) -> _Solve | None:
-    """From the left or the right; None if there is no M-matrix. SuperLU subtracts, so must show that nothing leaks."""
-    outflow, leak = row_sums(moves) + exits, np.inf
-    exits = np.where(outflow == 0, 1.0, exits)
-    try:
-        factors = factor(diagonal_matrix(np.where(outflow == 0, 1.0, outflow)) - moves, "MMD_AT_PLUS_A")
-        if exits.min() >= 0 or (factors.U.diagonal() > 0).all():
-            leak = np.abs(factors.solve(exits) - 1).max()
-    except SingularError:
-        pass
-    if not leak <= _MOST_LEAK:
-        try:
-            band = ExactBand(moves, exits, budget)
-            return (lambda source, right: band.solve(0.0, source, right=right)) if band.is_regular(0.0) else None
-        except ConvergenceError:
-            if not leak <= _BEARABLE_LEAK:
-                raise
-    return lambda source, right: factors.solve(source, "N" if right else "T")
+_MOST_LEAK = 5e-14
 
 
 class SliceSweep(Sweep):
@@ -97,7 +72,7 @@ class SliceSweep(Sweep):
                 if (
                     key := b"".join(a.tobytes() for a in (moves.indptr, moves.indices, moves.data, exits))
                 ) not in known:
-                    known[key] = _solver(moves, exits, self._budget)
+                    known[key] = m_solver(moves, exits, self._budget, _MOST_LEAK)
                 self._solvers.append(known[key])
             return all(self._solvers)
 

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._chain.grid import Grid
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT
 from .._chain.space import LevelSpace
@@ -20,7 +22,7 @@ from .depth import likely_count
 from .iteration import iterate
 from .level_stage import LevelStage, Prepare
 from .method import Given, Method, SweptFlow
-from .ordering import LONGEST_SHIFT, Ordering
+from .ordering import LONGEST_SHIFT, Ordering, Orderings
 from .slice_sweep import ordered_sweep
 from .truncation import ClosedBlocks, LevelTruncation, SparseCut, SparseTruncation, Truncation
 
@@ -41,11 +43,15 @@ def _ordering(analysis: Analysis) -> Ordering | None:
     if not isinstance(space := analysis.space, LevelSpace):
         return None
     _, matrix, alive = space.latest or space.reach(analysis.first_count)
-    if space.levels and _jumps_far(matrix):
+    return block_ordering(space.grid, matrix, alive, analysis.memory.orderings)
+
+
+def block_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, orderings: Orderings) -> Ordering | None:
+    if grid.levels and _jumps_far(matrix):
         return None
-    ordering = analysis.memory.orderings.of(space.grid, matrix, alive.any(axis=0))
+    ordering = orderings.of(grid, matrix, alive.any(axis=0))
     # With no cycle, solving all levels at once pays only in three dimensions or more.
-    return ordering if ordering and (ordering.cycle or space.phases > 8 * max(space.grid.shape)) else None
+    return ordering if ordering and (ordering.cycle or grid.phases > 8 * max(grid.shape)) else None
 
 
 def _turned(analysis: Analysis) -> Analysis:

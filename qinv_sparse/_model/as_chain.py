@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from .._chain.chain import Chain
+from .._chain.events import Event
 from .._chain.functions import Trusted
 from .._chain.rewards import Measure, Reward
 from .reported import Reported, Total
@@ -29,7 +30,10 @@ def measures_of(rules: Rules) -> dict[str, Measure]:
     ).by_name
 
 
+def trusted_events(rules: Rules) -> list[Event]:
+    return [dataclasses.replace(event, rate=_trusted(rules, event.rate)) for event in rules.events]
+
+
 def chain_of(rules: Rules) -> Chain:
-    events = [dataclasses.replace(event, rate=_trusted(rules, event.rate)) for event in rules.events]
     given = {name: getattr(rules, name) for name in ("variables", "start", "repeats_from")}
-    return Chain(**given, events=events, measures=measures_of(rules))
+    return Chain(**given, events=trusted_events(rules), measures=measures_of(rules))

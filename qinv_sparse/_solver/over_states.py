@@ -10,7 +10,7 @@ import numpy as np
 from .._chain.events import Event, named_events
 from .._chain.expectation import Expectations, Mean, Terms
 from .._chain.grid import Grid, ListedGrid, summed
-from .._chain.rewards import Term
+from .._chain.rewards import Reward, Term
 from .._chain.search import LEVEL_0
 from .._chain.tables import function_table, require_states
 from .._core.errors import AccuracyWarning, ModelError
@@ -56,6 +56,9 @@ class OverStates:
     def rate(self, name: str) -> float:
         what = f"The rate of {show(name := named_events(self._events, name)[0].name)}"
         return self._warned(Terms(self._grid, self._events, self._budget).mean(Term(name, 1), self._under, what), what)
+
+    def total(self, reward: Reward) -> float:
+        return Terms(self._grid, self._events, self._budget).measured({"": reward}, self._under)[0][""]
 
     def marginal(self, name: str) -> Marginal | Listed:
         grid, found, name = self._grid, self._by_level, variable_named(self._grid, name)

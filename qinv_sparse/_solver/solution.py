@@ -21,6 +21,7 @@ from .._qbd.distribution import Distribution, Solved, distribution_of
 from .marginal import Listed, Marginal
 
 if TYPE_CHECKING:
+    from .._chain.rewards import Reward
     from .over_states import OverStates
     from .state_law import Joint, StateLaw
 
@@ -136,6 +137,11 @@ class EventSolution(Solution):
     def after(self, event: str) -> "StateLaw":
         """The law of the state just after the events of this name: a `start` for `transient` or `first_passage`."""
         return self._over_states().after(event)
+
+
+def rate_of(solution: EventSolution, reward: "Reward") -> float:
+    """Roughly: nothing is said of levels that were left out."""
+    return solution._over_states().total(reward)
 
 
 def law_of_the_states(solution: EventSolution) -> "StateLaw":

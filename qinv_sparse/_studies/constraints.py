@@ -33,6 +33,11 @@ class Constraint(NamedTuple):
             return 0.0
         return 1e-15 + abs(value - self.bound) / (abs(self.bound) or 1)
 
+    @property
+    def side(self) -> int:
+        """1 if the column must lie above the bound, and −1 if below."""
+        return 1 if _SIGNS[self.sign](1, 0) else -1
+
     def __str__(self) -> str:
         return f"{self.column} {self.sign} {self.bound:g}"
 

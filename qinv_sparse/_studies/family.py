@@ -159,12 +159,17 @@ class FunctionFamily(Family):
             require_known(paths, named, f"keyword of {self._name}:")
         return dict(paths)
 
+    @property
+    def usual(self) -> dict[str, Any]:
+        """The keywords' defaults."""
+        return {name: p.default for name, p in self._keywords.items() if p.default is not p.empty}
+
     def defaults(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Every keyword's value, where these are given."""
         named = {n: p for n, p in self._keywords.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
         if missing := [name for name, p in named.items() if p.default is p.empty and name not in given]:
             raise ModelError(f"{self._name} needs {' and '.join(missing)}; give a value, or a default.")
-        return {name: p.default for name, p in named.items()} | self.spelled(given)
+        return self.usual | self.spelled(given)
 
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
         if not (axes := [keyword_axis(path, values) for path, values in self.spelled(vary).items()]):
@@ -204,8 +209,7 @@ class FunctionFamily(Family):
         return built
 
     def current(self, axis: Axis) -> Any:
-        keyword = self._keywords.get(axis.path)
-        return None if keyword is None or keyword.default is keyword.empty else keyword.default
+        return self.usual.get(axis.path)
 
     def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
         return _stamp("f", [paths, tol, load_only, laws])

@@ -17,6 +17,13 @@ class Objective:
     def __init__(self, constraints: list[Constraint], prices: dict[str, float], column: str) -> None:
         self.constraints, self._prices, self.column = constraints, prices, column
 
+    @property
+    def columns(self) -> list[str]:
+        return [self.column, *(constraint.column for constraint in self.constraints)]
+
+    def has_values(self, row: Row) -> bool:
+        return row["status"] == OK and all(row[column] is not None for column in self.columns)
+
     def cost(self, row: Row) -> float:
         value = math.inf if row[self.column] is None else row[self.column]
         return value + sum(price * row[path] for path, price in self._prices.items())

@@ -1,5 +1,6 @@
 """Find the cheapest policy that meets the constraints."""
 
+import contextlib
 import dataclasses
 import math
 import warnings
@@ -20,13 +21,14 @@ from .._model.reported import prices_of
 from .._solver.selection import ranked
 from .._solver.solve import solve
 from .constraints import laws_among, measure_column, parse_constraints
+from .descent import SOLVES_PER_DESCENT, Descent, NoSlope, has_slopes
 from .family import Family, varied
 from .objective import Objective
 from .optimum import Optimum
 from .runner import Runner
 from .search import search
 from .space import MAX_POINTS, Axis, Interval, Point, grid, grid_size
-from .study import FAILED, OK, solve_points
+from .study import FAILED, OK, Study, solve_points
 from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
@@ -78,13 +80,45 @@ def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
     return kept[1:]
 
 
-def _method(rows: list[Row], exhaustive: bool) -> tuple[bool, str]:
+def _method(rows: list[Row], exhaustive: bool, search: str) -> tuple[bool, str]:
     failed = sum(row["status"] == FAILED for row in rows)
     if not exhaustive:
-        return False, f"a search of {len(rows):,} points by differential evolution; the optimum is not proven"
+        return False, f"a search of {len(rows):,} points by {search}; the optimum is not proven"
     if failed:
         return False, f"all {len(rows):,} points were tried, but {failed:,} failed, so the optimum is not proven"
     return True, f"all {len(rows):,} points were tried: the optimum is proven on this grid"
+
+
+def _searched(
+    runner: Runner,
+    study: Study,
+    axes: Sequence[Axis],
+    goal: Objective,
+    solved: Any,
+    done: dict[Point, Row],
+    most: int,
+    seed: int,
+    request: Request,
+) -> str:
+    """Returns the method's name. Slopes go first, where the listed fields leave few combinations."""
+    listed = [axis for axis in axes if not isinstance(axis.values, Interval)]
+
+    def within_budget(points: Sequence[Point]) -> list[Row]:
+        if len(done.keys() | set(points)) > most:
+            raise NoSlope
+        return solved(points)
+
+    if len(listed) < len(axes) and has_slopes(study, goal) and SOLVES_PER_DESCENT * grid_size(listed) <= most:
+        with contextlib.suppress(NoSlope):
+            current = [study.family.current(axis) for axis in axes]
+            has_converged = Descent(study, axes, goal, within_budget, request).everywhere(current, seed)
+            if has_converged and not all(map(goal.violation, done.values())):
+                return "their slopes (SLSQP)"
+    if len(done) > 0.7 * most:
+        return "their slopes (SLSQP), which did not settle"
+    runner.points_to_come = min(most, 100 * len(axes))
+    search(axes, lambda points: list(map(goal.rank, solved(points))), done.__len__, most, seed)
+    return "differential evolution"
 
 
 def optimize(
@@ -121,7 +155,7 @@ def optimize(
     names, columns = family.class_names, [*family.measures[0], *family.measures[1]]
     limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
     goal = Objective(limits, priced, measure_column(objective, names, columns))
-    study = dataclasses.replace(study, laws=laws_among((goal.column, *(c.column for c in limits)), names))
+    study = dataclasses.replace(study, laws=laws_among(goal.columns, names))
     if isinstance(model, Model) and goal.column == "cost":
         _require_costs(model, axes, priced)
     if max_solves is None:
@@ -134,19 +168,19 @@ def optimize(
     if output is not None:
         require_writable(output, overwrite, "--force (overwrite=True)")
 
-    def rank(points: Sequence[Point]) -> list[float]:
+    def solved(points: Sequence[Point]) -> list[Row]:
         new = [point for point in dict.fromkeys(points) if point not in done]
         for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
             done[point_of(study, row)] = row
         request.progress(f"{len(done):,} points tried")
-        return [goal.rank(done[point]) for point in points]
+        return [done[point] for point in points]
 
     with Runner(study, executor, workers) as runner:
         if exhaustive:
-            rank(grid(axes))
+            way = ""
+            solved(grid(axes))
         else:
-            runner.points_to_come = min(most, 100 * len(axes))
-            search(axes, rank, done.__len__, most, seed)
+            way = _searched(runner, study, axes, goal, solved, done, most, seed, request)
     rows = [done[point] for point in sorted(done)]
     if saved is not None:
         saved.write(rows)
@@ -167,7 +201,7 @@ def optimize(
         message = f"The optimum lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy."
         warnings.warn(message, InputWarning, stacklevel=2)
     chosen = family.at(values(best))
-    proven, method = _method(rows, exhaustive)
+    proven, method = _method(rows, exhaustive, way)
     return Optimum(
         values=values(best),
         cost=goal.cost(best),

@@ -25,6 +25,8 @@ from .._qbd.blocks import off_diagonal
 from .._qbd.exact_band import ExactBand
 from .._simulator.simulation import simulate
 from .._solver.solve import solve
+from .._values.bounds import bounds
+from .sensitivity import sensitivity
 
 _KERNELS = ((1, True), (2, True), (2, False), (3, True), (3, False), (4, False), BROAD)
 """Other numbers of arrival phases borrow one of these, until their own pays."""
@@ -69,6 +71,7 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "laws over time", lambda: first_passage(wider, lambda x: x.stock == 0).cdf(1)
     yield "chains", lambda: [solve(_tandem(*sizes), "cycle") for sizes in ((9, 10), (250, 1000))]
     yield "chains", lambda: transient(_tandem(9, 1000), 1)
+    yield "slopes and proofs", lambda: [ask(wider, "class1.mean_in_system") for ask in (sensitivity, bounds)]
     yield "stiff chains", partial(_rare_ways, plain)
     quick = {"class1.service_rate": 4, "class2.service_rate": 4}
     yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]

@@ -12,6 +12,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     options.add_model(parser)
     options.add_limits(parser)
     parser.add_argument("--threads", metavar="N", help="the most threads that the cycle backend may use (all cores)")
+    parser.add_argument(
+        "--prove",
+        action="append",
+        default=[],
+        metavar="MEASURE",
+        help="add an interval that certainly holds it; may be repeated",
+    )
     options.add_json(parser)
     add_plot(parser, "the queue and stock distributions")
 
@@ -26,7 +33,14 @@ def run(arguments: Namespace) -> None:
     with working() as progress:
         threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
         request = Request(arguments.tol, arguments.memory_limit, progress, threads)
-        solution = solve_and_warn(Analysis(model, request), arguments.backend)
-    emit(arguments.json, solution.to_dict(), tables_of(solution))
+        analysis = Analysis(model, request)
+        if arguments.prove:
+            from ..._values.bounds import prove, require_provable
+
+            require_provable(analysis, arguments.prove)
+        solution = solve_and_warn(analysis, arguments.backend)
+        proofs = [prove(analysis, solution, measure) for measure in arguments.prove]
+    document = solution.to_dict() | ({"bounds": [proof.to_dict() for proof in proofs]} if proofs else {})
+    emit(arguments.json, document, [table for result in (solution, *proofs) for table in tables_of(result)])
     plot.names(model.class_names)
     plot.draw(lambda plots, ax: plots.queue_lengths(solution, ax), lambda plots, ax: plots.stock_level(solution, ax))

@@ -1,0 +1,190 @@
+"""What would change a measure most: its slope in every field at once."""
+
+import dataclasses
+import math
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from .._core.errors import InputWarning, ModelError, UnstableError
+from .._core.fields import show
+from .._core.text import Displayed, Rows, for_json
+from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.analysis import Analysis
+from .._engine.request import Request
+from .._model.model import Model
+from .._model.parts import FIELD_KINDS, set_fields
+from .._model.shape import thresholds_of
+from .._solver.solve import solve_and_warn, solve_quietly
+from .._values.slopes import Slopes, value_of_measure
+from .._values.stated import Stated
+from .family import Family, FunctionFamily, ModelFamily, family_of
+
+
+class Steps(NamedTuple):
+    """The measure's change when a whole-number field is 1 less, and 1 more. NaN if that has no steady state."""
+
+    down: float
+    up: float
+
+
+class _Lazily(Mapping[str, Steps]):
+    def __init__(self, find: Callable[[str], Steps], paths: list[str]) -> None:
+        self._find, self._found = find, dict[str, Steps | None].fromkeys(paths)
+
+    def __getitem__(self, path: str) -> Steps:
+        found = self._found[path] = self._found[path] or self._find(path)
+        return found
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._found)
+
+    def __len__(self) -> int:
+        return len(self._found)
+
+    def __contains__(self, path: object) -> bool:
+        return path in self._found
+
+    def __repr__(self) -> str:
+        return repr(dict(self))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
+class Sensitivity(Displayed):
+    """`gradient` holds the measure's change for each unit of a field, and `elasticity` its % change for a rise of 1%.
+
+    Both are by path, with the greatest effect first. `steps` is for whole-number fields, and solves when it is read.
+    """
+
+    measure: str
+    value: float
+    fields: dict[str, float]
+    """The value of each."""
+    gradient: dict[str, float]
+    elasticity: dict[str, float]
+    steps: Mapping[str, Steps]
+
+    def to_dict(self) -> dict[str, Any]:
+        return for_json(vars(self) | {"steps": {path: steps._asdict() for path, steps in self.steps.items()}})
+
+    def _tables(self) -> list[Rows]:
+        slopes = [
+            (p, self.fields[p], f"{slope:.6g}", f"{self.elasticity[p]:.6g}") for p, slope in self.gradient.items()
+        ]
+        steps = [
+            (p, self.fields[p], *("-" if math.isnan(c) else f"{c:+.6g}" for c in both))
+            for p, both in self.steps.items()
+        ]
+        return [
+            [(self.measure, self.value)],
+            *[[("field", "value", "slope", "elasticity"), *slopes]] * bool(slopes),
+            *[[("field", "value", "with 1 less", "with 1 more"), *steps]] * bool(steps),
+        ]
+
+
+def _fields_in_use(model: Model) -> dict[str, float]:
+    """Whole-number ones have an int."""
+    found: dict[str, float] = {}
+    for k, (owner, part) in enumerate(
+        [*zip(model.class_names, model.classes, strict=True), ("inventory", model.inventory)]
+    ):
+        given = set_fields(part)
+        if k < len(model.classes):
+            given = {"arrival_scale": 1.0} if model.arrivals.rates[k] else {}
+            given |= (
+                set_fields(part)
+                | {"servers": model.classes[k].servers}
+                | ({"threshold": thresholds_of(model)[k]} if k else {})
+            )  # type: ignore[union-attr]
+        for field, value in given.items():
+            if FIELD_KINDS.get(field) == "duration":
+                found |= {f"{owner}.{field}.mean": value.mean} if value else {}
+            elif type(value) in (int, float):
+                found[f"{owner}.{field}"] = value
+    return found
+
+
+def _keywords_in_use(family: FunctionFamily, at: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, float]]:
+    """All of them, and those that are numbers. One whose default has a fraction may take any value."""
+    values, usual = family.defaults(at), family.usual
+    numbers = {name: getattr(v, "item", lambda v=v: v)() for name, v in values.items() if not getattr(v, "ndim", 0)}
+    numbers = {name: v for name, v in numbers.items() if type(v) in (int, float) and math.isfinite(v)}
+    return values, {name: float(v) if isinstance(usual.get(name), float) else v for name, v in numbers.items()}
+
+
+def _changed(family: Family, base: Mapping[str, Any], path: str, value: float, change: float) -> Any:
+    return family.at({**base, path: value + change})
+
+
+def _steps(nearby: Mapping[str, Any], request: Request, name: str, value: float, path: str) -> Steps:
+    def change(step: int) -> float:
+        try:
+            subject = nearby[path](step)
+        except Exception:  # a user's function may raise anything
+            return math.nan
+        try:
+            return value_of_measure(solve_quietly(Analysis(subject, request), "auto"), name) - value  # type: ignore[arg-type]
+        except (ModelError, UnstableError):
+            return math.nan
+
+    return Steps(change(-1), change(1))
+
+
+def _takes_fractions(nearby: Callable[[float], Any], stated: Stated) -> bool:
+    """As a rate does that happens to be written as 2."""
+    try:
+        return bool(Stated(nearby(1e-3)).description.variables == stated.description.variables)
+    except Exception:
+        return False
+
+
+def sensitivity(
+    model: Model | Callable[..., Any],
+    measure: str = "cost",
+    *,
+    at: Mapping[str, Any] | None = None,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Sensitivity:
+    """The slopes of a steady-state measure in every field of a model, or every keyword of a function that builds one.
+
+    A function may build a chain too. `at` gives other values to some keywords or dotted paths. A slope is that for a
+    rise, or for a fall where the field cannot rise.
+    """
+    family, request = family_of(model, "sensitivity"), Request(tol, memory_limit, progress)
+    if not isinstance(measure, str):
+        raise ModelError(f"measure is {show(measure)}; give the name of one.")
+    if isinstance(family, FunctionFamily):
+        base, fields = _keywords_in_use(family, {} if at is None else at)
+    else:
+        family, base = ModelFamily(subject := family.at({} if at is None else at)), {}  # type: ignore[arg-type]
+        fields = _fields_in_use(subject)  # type: ignore[arg-type]
+    name = (stated := Stated(subject := family.at(base))).named(measure)[0]
+    analysis = Analysis(subject, request)
+    slopes, gradient = Slopes(analysis, solve_and_warn(analysis, "auto"), [name]), {}  # type: ignore[arg-type]
+    nearby, (value,) = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}, slopes.values
+    for path, own in fields.items():
+        request.progress(f"the slope in {path}")
+        if isinstance(own, float):
+            (gradient[path],) = slopes.along(nearby[path], own)
+        elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], stated):
+            (slope,) = slopes.along(nearby[path], own)
+            gradient |= {path: slope} if abs(slope) > 0 else {}
+    if jumps := [path for path, slope in gradient.items() if math.isnan(slope)]:
+        warnings.warn(
+            f"{name} has no slope in {', '.join(jumps)} here that could be found; it may jump.",
+            InputWarning,
+            stacklevel=2,
+        )
+    order = sorted(gradient, key=lambda path: (path in jumps, path in jumps or -abs(gradient[path] * fields[path])))
+    whole = [path for path, own in fields.items() if isinstance(own, int)]
+    return Sensitivity(
+        measure=name,
+        value=value,
+        fields=fields,
+        gradient={path: gradient[path] for path in order},
+        elasticity={path: gradient[path] * fields[path] / value + 0.0 if value else math.nan for path in order},
+        steps=_Lazily(partial(_steps, nearby, request.limits(), name, value), whole),
+    )

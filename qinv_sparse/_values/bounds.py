@@ -1,0 +1,201 @@
+"""An interval that certainly holds a measure. This file only looks for a good proof; `checker` judges it."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
+from typing import Any
+
+import numpy as np
+
+from .._chain.chain import Chain
+from .._chain.expectation import straight_from
+from .._chain.rewards import Reward, rewards_in, terms_of
+from .._chain.space import LevelSpace
+from .._chain.tables import require_sound, term_table
+from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, ResourceError
+from .._core.text import Displayed, Rows, for_json
+from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.analysis import Analysis
+from .._engine.depth import MAX_LEVELS
+from .._engine.request import Request
+from .._model.model import Model
+from .._model.shape import has_orbit
+from .._qbd.distribution import distribution_of
+from .._solver.solution import rate_of
+from .._solver.solve import solve_quietly
+from .checker import ROUNDING, Refuted, Tail, proved_interval, reach_of
+from .drift_function import drift_function
+from .finite_chain import FiniteChain
+from .stated import Stated, finite_chain, levels_for
+
+_USUAL_WIDTH, _MOST_FAR_ENTRIES, _MOST_DEEPENINGS = 1e-6, 3e7, 6
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Bounds(Displayed):
+    """The measure certainly lies from `low` to `high`; `x in bounds` tests a number."""
+
+    measure: str
+    low: float
+    high: float
+
+    def __contains__(self, value: float) -> bool:
+        return self.low <= value <= self.high
+
+    def to_dict(self) -> dict[str, Any]:
+        return for_json(vars(self))
+
+    def _tables(self) -> list[Rows]:
+        ends = ((self.low, ROUND_FLOOR), (self.high, ROUND_CEILING))
+        shown = (f"{Context(12, rounding).create_decimal(Decimal(end)):g}" for end, rounding in ends)
+        return [[("proved", "at least", "at most"), (self.measure, *shown)]]
+
+
+def require_provable(analysis: Analysis, measures: Sequence[Any]) -> None:
+    """Before any long solve."""
+    for measure in measures:
+        Stated(analysis.subject).named(measure)
+    if analysis.model is not None:
+        if has_orbit(analysis.model):
+            raise ModelError(
+                "No proof is known here for an orbit, whose retries never repeat; solve gives an estimate."
+            )
+    elif isinstance(analysis.space, LevelSpace) and analysis.level_dependent and not analysis.is_finite:
+        remedy = "bound the level's jumps" if analysis.subject.repeats_from else "give repeats_from, if they do"
+        raise ModelError(
+            f"A proof must cover every level, so needs rules that repeat; {remedy}, or give the level a range."
+        )
+
+
+class _Prover:
+    """On one number of levels."""
+
+    def __init__(self, analysis: Analysis, stated: Stated, count: int, has_tail: bool) -> None:
+        self._analysis, self._stated, self._budget = analysis, stated, analysis.request.memory_limit
+        self._chain, self._tail = finite_chain(analysis, count), None
+        if has_tail:
+            self._reach = reach_of(self._chain.tables)
+            self._take_far_phases(self._chain)
+            self._tail = Tail(*drift_function(analysis, self._chain), 0.0)
+            if (last := analysis.space.levels) is not None:
+                self._tail = self._tail._replace(
+                    last_tables=stated.tables(analysis.space, np.array([last - 1]), self._budget)
+                )
+
+    def _take_far_phases(self, chain: FiniteChain) -> None:
+        """The top levels are reached from above too."""
+        top = slice(-self._reach - 1, None)
+        while not (chain.inside[top] == (far := chain.inside[-chain.count // 3 :].any(axis=0))).all():
+            seeds = np.zeros_like(chain.inside)
+            seeds[top] = far
+            chain.include(seeds)
+        require_sound(chain.grid, np.arange(chain.count), chain.tables, chain.inside)
+
+    def _growth(self, reward: Reward, theta: float) -> float:
+        """Beyond the levels that are looked at, thetaᵏ is larger than any finite number that a term can be."""
+        chain, events, last, total = self._chain, self._stated.events, self._analysis.space.levels, 0.0
+        top, far = chain.count - 1, chain.inside[-1]
+        for term, weight in terms_of(reward).items():
+            steps, glimpse = np.arange(2), term_table(chain.grid, np.array([top, top + 1]), term, events, self._budget)
+            if len(glimpse.rates) == 1:
+                continue
+            if (straight := straight_from(term, events, chain.grid)) is None or straight > top:
+                steps = np.arange(min(2 + int(750 / math.log(theta)), (last or 2**62) - top))
+                if len(steps) * glimpse.rates[0].size > _MOST_FAR_ENTRIES:
+                    raise ResourceError(
+                        "The tail is too long for the measure to be checked all along it; lower the load."
+                    )
+            elif last is not None:
+                steps = np.array([0, 1, last - 1 - top])
+            table = term_table(chain.grid, top + steps, term, events, self._budget)
+            require_sound(chain.grid, top + steps, [table], np.broadcast_to(far, (len(steps), *far.shape)))
+            rates = table.rates.reshape(len(steps), -1)
+            changes = (np.abs(rates[1:] - rates[0]) + 8 * ROUNDING * np.abs(rates[1:])).max(axis=1)
+            total += abs(weight) * (
+                1e-15 + float((changes / np.expm1(np.minimum(steps[1:] * math.log(theta), 700))).max())
+            )
+        return 1.01 * total
+
+    def interval(self, reward: Reward, allowed: float) -> tuple[float, float]:
+        chain, tail = self._chain, self._tail
+        rate = self._stated.reward(reward, self._analysis.space, chain.inside, self._budget)
+        parts = chain.values(rate.value, allowed / 3)[0]
+        if tail is not None:
+            tail = tail._replace(growth=self._growth(reward, tail.theta))
+            for part in parts:
+                part[-self._reach - 1 :] = part[-self._reach - 1]
+        try:
+            return proved_interval(chain.tables, rate, chain.inside, parts, tail)
+        except Refuted as fault:
+            raise ConvergenceError(f"No proof was found: {fault}. solve still gives an estimate.") from None
+
+
+def _quotient(above: tuple[float, float], below: tuple[float, float]) -> tuple[float, float]:
+    if below[0] <= 0 <= below[1]:
+        return -math.inf, math.inf
+    corners = [a / b for a in above for b in below]
+    return math.nextafter(min(corners), -math.inf), math.nextafter(max(corners), math.inf)
+
+
+def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bool]:
+    """And whether there are more."""
+    space, law = analysis.space, distribution_of(solution).law
+    if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
+        return (analysis.first_count if isinstance(space, LevelSpace) else 1), False
+    least = max(2 * space.start[0], analysis.model.classes[0].servers if analysis.model else space.boundary)
+    count = levels_for(law, tol / 100, 2 * least + 16 * analysis.jump)
+    count = 8 * math.ceil(count * (1.15 if analysis.has_drift else 1.5) / 8)
+    if analysis.has_drift and analysis.decay.rate:  # V knows nothing of a tail that is long but all but empty
+        count = max(count, 8 * math.ceil(analysis.jump * math.log(tol / 1e4) / math.log(analysis.decay.rate) / 7))
+    return count, True
+
+
+def prove(analysis: Analysis, solution: Any, wanted: Any) -> Bounds:
+    stated, tol, (low, high) = Stated(analysis.subject), analysis.request.tol, (-math.inf, math.inf)
+    name, measure = stated.named(wanted)
+    (count, has_tail), last, rewards = _first_count(analysis, solution, tol), analysis.space.levels, rewards_in(measure)
+    above, *below = (rate_of(solution, reward) for reward in rewards)
+    if below and not below[0]:
+        raise ModelError(f"{name} is a ratio of nothing here, so has no value.")
+    scale = max(abs(above / below[0] if below else above), 1e-3)
+    allowed = [tol * scale * abs(below[0]) / 2, tol * abs(below[0]) / 2] if below else [tol * scale]
+    for _ in range(_MOST_DEEPENINGS):
+        if last is not None and last <= 1.25 * count:
+            count, has_tail = last, False
+        if has_tail and count > MAX_LEVELS:
+            raise ResourceError(f"A proof would need over {MAX_LEVELS:,} levels, as the load is so near 1.")
+        analysis.request.progress(f"proving on {count:,} levels")
+        with np.errstate(all="ignore"):
+            found = list(map(_Prover(analysis, stated, count, has_tail).interval, rewards, allowed))
+        ends, before = _quotient(*found) if below else found[0], high - low
+        low, high, count = max(low, ends[0]), min(high, ends[1]), 8 * math.ceil(1.5 * count / 8)
+        is_stuck = high - low > (before / 3 if high - low <= _USUAL_WIDTH * scale else before)
+        if high - low <= 2 * tol * scale or not has_tail or is_stuck:
+            break
+    if not math.isfinite(high - low):
+        raise ConvergenceError(
+            f"No proof was found that the divisor of {name} is not 0. solve still gives an estimate."
+        )
+    if high - low > max(_USUAL_WIDTH, 2 * tol) * scale:
+        message = f"The interval is certain, but rounding or a long tail leaves it {high - low:.1e} wide."
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    return Bounds(measure=name, low=low, high=high)
+
+
+def bounds(
+    model: Model | Chain,
+    measure: Any = "cost",
+    *,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> Bounds:
+    """An interval that certainly holds a steady-state measure, with rounding and an unbounded queue accounted for.
+
+    It is about as narrow as `tol` where rounding allows. What cannot be proved is refused, with the reason.
+    """
+    analysis = Analysis(model, Request(tol, memory_limit, progress))
+    require_provable(analysis, [measure])
+    return prove(analysis, solve_quietly(analysis, "auto"), measure)

@@ -1,0 +1,187 @@
+"""Slopes of steady-state measures, from one solve from the right.
+
+With π and h held fixed, Φ(θ) = π·(r(θ) + Q(θ)·h) has the same slope as the measure, and needs only the events' tables.
+So each slope is a difference of those tables, whatever the field.
+"""
+
+import contextlib
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._chain.grid import Marginals
+from .._chain.rewards import Reward, rewards_in
+from .._chain.space import LevelSpace
+from .._chain.tables import Table, require_sound
+from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
+from .._engine.analysis import Analysis
+from .._engine.depth import MAX_LEVELS
+from .._engine.request import Request
+from .._qbd.distribution import distribution_of
+from .._solver.solution import EventSolution
+from .._solver.solve import solve_quietly
+from .checker import at_targets, held, reach_of
+from .finite_chain import BYTES_PER_STATE
+from .stated import Stated, finite_chain, levels_for
+
+Nearby = Callable[[float], Any]
+"""From a change of one field to the model or chain that has it."""
+_DEEP = 8  # times the levels that a solve holds; beyond it, more solves cost less
+_STEP, _MOST_STATES, _LEFT_OUT, _ACCURACY = 2.0**-17, 2e7, 1e-8, 1e-9
+
+
+class _OtherStates(Exception):
+    """The change leads to states that have no relative value."""
+
+
+def value_of_measure(solution: EventSolution, name: str) -> float:
+    return solution.measures[name] if name in solution.measures else solution.mean(name.removeprefix("means."))
+
+
+def _neighbours(nearby: Nearby, step: float, count: int) -> tuple[float, list[Any]]:
+    """For a rise, or for a fall where the field cannot rise."""
+    try:
+        return step, [nearby(k * step) for k in range(1, count + 1)]
+    except Exception:
+        return -step, [nearby(-k * step) for k in range(1, count + 1)]
+
+
+class _Potential:
+    """Φ, for one measure."""
+
+    def __init__(self, slopes: "Slopes", name: str) -> None:
+        self._of, self._name, chain, law = slopes, name, slopes.chain, slopes.law
+        rates = [
+            slopes.stated.reward(r, slopes.space, chain.inside, slopes.budget).value
+            for r in self._rewards(slopes.stated)
+        ]
+        above, *below = (slopes.sums.mean(np.ascontiguousarray(rate)) for rate in rates)
+        self.value = above / below[0] if below else above
+        self._weights = [1 / below[0], -self.value / below[0]] if below else [1.0]
+        reward: Any = sum(weight * rate for weight, rate in zip(self._weights, rates, strict=True))
+        scale = abs(self._weights[0]) * slopes.sums.mean(np.abs(rates[0]))
+        parts, left = chain.values(reward, _ACCURACY * scale, law)
+        if not left <= 100 * _ACCURACY * max(scale, 1e-3):
+            raise ConvergenceError(f"The relative values still miss their equations by {left:.1e}.")
+        self._parts, self._flows = parts, dict[Any, tuple[Marginals, Marginals]]()
+        self._base = self.at(slopes.stated, chain.tables)
+
+    def _rewards(self, stated: Stated) -> tuple[Reward, ...]:
+        return rewards_in(stated.measures[self._name])
+
+    def _gained(self, table: Table) -> float:
+        """π·rate·(h(to) − h(from)). Events that move alike share all but the rate."""
+        slopes, happens = self._of, table.rates > 0
+        if not happens.any():
+            return 0.0
+        moves = [steps * happens if np.ptp(steps[happens]) else steps[happens][0] for steps in table[1:3]]
+        if (key := tuple((np.shape(steps), steps.tobytes()) for steps in moves)) not in self._flows:
+            move, count, reach = (np.ones(np.broadcast(*moves).shape), *moves), slopes.chain.count, reach_of([table])
+            change = sum(at_targets(held(part, reach), move, count) - part for part in self._parts)
+            known = at_targets(held(slopes.chain.inside, reach), move, count)
+            self._flows[key] = Marginals(slopes.law * change), Marginals(slopes.law * ~known)
+        gained, unknown = (sums.mean(np.ascontiguousarray(table.rates)) for sums in self._flows[key])
+        if unknown > 1e-40:
+            raise _OtherStates
+        return gained
+
+    def at(self, stated: Stated, tables: Sequence[Table]) -> float:
+        """For a model or chain with the same states."""
+        slopes, total = self._of, sum(map(self._gained, tables))
+        for weight, reward in zip(self._weights, self._rewards(stated), strict=True):
+            for own, table in stated.term_tables(reward, slopes.space, slopes.levels, slopes.budget):
+                require_sound(slopes.space.grid, slopes.levels, [table], slopes.chain.inside)
+                total += weight * own * slopes.sums.mean(np.ascontiguousarray(table.rates))
+        return total
+
+    def slope(self, step: float, others: Sequence[tuple[Stated, Sequence[Table]]]) -> float:
+        """NaN where the rules jump."""
+        near, far = (self.at(*other) - self._base for other in others)
+        is_smooth = abs(far - 2 * near) <= 1e-2 * abs(near) + 1e-12 * max(abs(self.value), 1e-3)
+        return float(4 * near - far) / (2 * step) if is_smooth else math.nan
+
+
+class Slopes:
+    """Of some measures of one solved model or chain."""
+
+    def __init__(self, analysis: Analysis, solution: EventSolution, names: Sequence[str]) -> None:
+        self._analysis, self._solution, self._names = analysis, solution, names
+        self.stated, self.budget = Stated(analysis.subject), analysis.request.memory_limit
+        self.values = [value_of_measure(solution, name) for name in names]
+        if any(map(math.isnan, self.values)):
+            raise ModelError(
+                f"{names[int(np.isnan(self.values).argmax())]} is a ratio of nothing here, so has no slope."
+            )
+        self._exactly: list[float] = []
+        try:
+            self._potentials = self._on_enough_levels()
+        except (ResourceError, ConvergenceError):
+            self._potentials = []
+
+    def _on_enough_levels(self) -> list[_Potential]:
+        analysis, found = self._analysis, distribution_of(self._solution)
+        self.space = space = analysis.space
+        count = found.law.held
+        if isinstance(space, LevelSpace) and not (space.levels and space.is_taken_whole):
+            count = levels_for(found.law, _LEFT_OUT, max(2 * space.start[0], space.boundary) + 16)
+        while True:
+            count = min(count, space.levels or count)
+            is_deep = count > _DEEP * found.law.held and count * space.phases > _MOST_STATES / 100
+            if is_deep or count > MAX_LEVELS or count * space.phases > min(_MOST_STATES, self.budget / BYTES_PER_STATE):
+                raise ResourceError("The levels are too many to hold.")
+            self.chain, self.levels = finite_chain(analysis, count), np.arange(count)
+            guess = np.array([found.level(n) for n in range(count)]) if analysis.jump > 1 else found.folded(count)
+            guess = np.pad(guess, ((0, 0), (0, space.phases - guess.shape[1]))).reshape(self.chain.inside.shape)
+            self.law = np.ascontiguousarray(self.chain.stationary(guess))
+            self.sums = Marginals(self.law)
+            potentials = [_Potential(self, name) for name in self._names]
+            allowed = 10 * max(analysis.request.tol, 1e-9)
+            if all(
+                abs(p.value - v) <= allowed * max(abs(v), 1e-3) for p, v in zip(potentials, self.values, strict=True)
+            ):
+                return potentials
+            if count == space.levels:
+                raise ConvergenceError("Two solves disagree.")
+            count = 8 * math.ceil(1.5 * count / 8)
+
+    def _tabulated(self, subject: Any) -> tuple[Stated, list[Table]]:
+        stated = Stated(subject)
+        if list(stated.description.variables.items()) != list(self.stated.description.variables.items()):
+            raise _OtherStates
+        tables = stated.tables(self.space, self.levels, self.budget)
+        require_sound(self.space.grid, self.levels, tables, self.chain.inside)
+        return stated, tables
+
+    def _by_solves(self, nearby: Nearby, size: float) -> list[float]:
+        """From differences of solves, with a step at which two orders of them agree."""
+        load, request = self._solution.load, Request(1e-12, self.budget)
+
+        def measured(subject: Any) -> list[float]:
+            solution: Any = solve_quietly(Analysis(subject, request), "auto")
+            return [value_of_measure(solution, name) for name in self._names]
+
+        self._exactly = self._exactly or measured(nearby(0))
+        room = 1 - load if load < 1 else 1.0  # a field that moves the load bends within this share of its size
+        for share in dict.fromkeys((2e-3 * room, 2e-3 * room**0.5, 2e-3, 4e-4 * room, 5e-5 * room)):
+            step, others = _neighbours(nearby, size * share, 4)
+            with contextlib.suppress(UnstableError):
+                values = np.array([self._exactly, *map(measured, others)])
+                orders = np.array([(-1) ** (k + 1) * np.diff(values, k, axis=0)[0] / (k * step) for k in range(1, 5)])
+                scale = np.maximum(np.abs(orders[0]), np.maximum(np.abs(values[0]), 1e-3) / size)
+                if (np.abs(orders[-1]) <= 3e-7 * scale).all():
+                    return orders.sum(axis=0).tolist()
+        return [math.nan] * len(self._names)
+
+    def along(self, nearby: Nearby, value: float) -> list[float]:
+        """Of each measure, for a field that has this value. NaN where there is none."""
+        size = abs(value) or 1.0
+        if self._potentials:
+            step, others = _neighbours(nearby, (value + size * _STEP) - value, 2)
+            try:
+                tabulated = list(map(self._tabulated, others))
+                return [potential.slope(step, tabulated) for potential in self._potentials]
+            except (_OtherStates, ModelError):
+                pass
+        return self._by_solves(nearby, size)

@@ -1,0 +1,101 @@
+"""A model or a chain with one of its measures, as tables over the states of a solve."""
+
+from typing import Any
+
+import numpy as np
+
+from .._chain.chain import Chain
+from .._chain.events import Description
+from .._chain.rewards import Measure, Ratio, Reward, checked_measures, terms_of
+from .._chain.search import LEVEL_0
+from .._chain.space import FiniteSpace, LevelSpace
+from .._chain.tables import Table, Tabulator, require_sound, term_table, whole_state_table
+from .._core.errors import ModelError
+from .._core.fields import choose, show
+from .._core.typing import Integers
+from .._engine.analysis import Analysis
+from .._laws.columns import LAW_COLUMN
+from .._model.as_chain import measures_of, trusted_events
+from .._model.model import Model
+from .._model.paths import class_index
+from .._model.rules import Rules
+from .._qbd.distribution import LevelLaw
+from .checker import ROUNDING, Rough
+from .finite_chain import FiniteChain
+
+Space = LevelSpace | FiniteSpace
+
+
+class Stated:
+    def __init__(self, subject: Model | Chain) -> None:
+        if not isinstance(subject, Model | Chain):
+            raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
+        self.subject, self.is_own = subject, isinstance(subject, Model)
+        self.description: Description = Rules(subject) if isinstance(subject, Model) else subject
+        if isinstance(rules := self.description, Rules):
+            self.events, self.measures = trusted_events(rules), measures_of(rules)
+        else:
+            self.events = list(rules.events)
+            self.measures = {f"means.{name}": Reward(name) for name in rules.variables} | dict(subject.measures)  # type: ignore[union-attr]
+
+    def named(self, wanted: Any) -> tuple[str, Measure]:
+        """From a measure's name, a chain's variable's, or a measure itself."""
+        if isinstance(wanted, Reward | Ratio) or callable(wanted):
+            names = [event.name for event in self.events]
+            return "measure", checked_measures({"given": wanted}, self.description.start, names)["given"]
+        if isinstance(wanted, str) and wanted not in self.measures:
+            if LAW_COLUMN.fullmatch(wanted):
+                raise ModelError(f"{show(wanted)} is a figure of a law over time; choose a steady-state measure.")
+            head, _, field = wanted.rpartition(".")
+            if isinstance(self.subject, Model) and head.lower().startswith("class"):
+                wanted = f"{self.subject.class_names[class_index(self.subject.class_names, head)]}.{field}"
+            elif wanted in self.description.variables and not self.is_own:
+                wanted = f"means.{wanted}"
+        name = (
+            wanted if isinstance(wanted, str) and wanted in self.measures else choose("measure", wanted, self.measures)
+        )
+        return name, self.measures[name]
+
+    def tables(self, space: Space, levels: Integers, budget: int) -> list[Table]:
+        if isinstance(space, LevelSpace):
+            return Tabulator(space.grid, self.description.events, budget, self.is_own).at(levels)
+        return [whole_state_table(space.grid, event, budget) for event in self.events]
+
+    def term_tables(self, reward: Reward, space: Space, levels: Integers, budget: int) -> list[tuple[float, Table]]:
+        """With their weights."""
+        terms = terms_of(reward).items()
+        return [(weight, term_table(space.grid, levels, term, self.events, budget)) for term, weight in terms]
+
+    def reward(self, reward: Reward, space: Space, inside: Any, budget: int) -> Rough:
+        """Its rate at each state. It raises if that is wrong at one `inside`."""
+        levels = np.arange(len(inside))
+        tables, total, size = self.term_tables(reward, space, levels, budget), space.grid.over(0.0), np.zeros(())
+        require_sound(space.grid, levels, [table for _, table in tables], inside)
+        for weight, table in tables:
+            total, size = total + weight * table.rates, size + np.abs(weight * table.rates)
+        return Rough(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
+
+
+def finite_chain(analysis: Analysis, count: int) -> FiniteChain:
+    """On so many levels, if it has levels; with the states that can be reached."""
+    space, request = analysis.space, analysis.request
+    if isinstance(space, FiniteSpace):
+        tables = Stated(analysis.subject).tables(space, LEVEL_0, request.memory_limit)
+        return FiniteChain(space, tables, np.ones((1, space.phases), bool), request)
+    space.require_room(count)
+    if not space.own:
+        space.reach(count)  # it judges the events, and may list more phases
+    seeds = np.zeros((count, space.phases), bool)
+    seeds[space.start] = True
+    tables = space.tabulator.at(np.arange(count))
+    chain = FiniteChain(space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.memory.orderings)
+    space.latest = None
+    return chain
+
+
+def levels_for(law: LevelLaw, miss: float, least: int) -> int:
+    """So many that the square of their number, times the mass beyond them, is below `miss`."""
+    count = 8 * -(-least // 8)
+    while count * count * law.at_least(count - 1) > miss and count < 2**40:
+        count += 8 * (1 + count // 128)
+    return count
