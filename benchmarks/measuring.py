@@ -1,14 +1,17 @@
 """Checks and measurements that several benchmarks share."""
 
 import math
+from pathlib import Path
 
+import psutil
 import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._engine.analysis import Analysis
 from qinv_sparse._engine.request import Request
 from qinv_sparse._solver.selection import verdict_by_name
-from qinv_sparse._studies.compare import in_own_process
+from qinv_sparse._studies.compare import _peak_bytes, in_own_process
+from qinv_sparse._studies.processes import close_pool, process_pool
 from tests.cases import VALUES, published_error
 
 
@@ -42,3 +45,20 @@ def verdict(subject, backend):
 def alone(subject, backend, time_limit=3600):
     """One warm solve in a new process: its status, seconds and peak memory."""
     return in_own_process(Analysis(subject, Request()), backend, time_limit)[0]
+
+
+def _grown(call, *arguments):
+    qs.precompile()
+    Path("/proc/self/clear_refs").write_text("5")
+    before = psutil.Process().memory_info().rss
+    call(*arguments)
+    return _peak_bytes() - before
+
+
+def peak_memory(call, *arguments):
+    """The growth of a new process during one call."""
+    pool = process_pool(1, None)
+    try:
+        return pool.submit(_grown, call, *arguments).result()
+    finally:
+        close_pool(pool)

@@ -47,3 +47,23 @@ def storm_on(question, mode, folder):
 def storm(mode, folder, levels):
     build, solve = storm_on('R{"class1_in_system"}=?[LRA]', mode, folder)
     return lambda model: build(prism_program(model, levels)), solve
+
+
+def storm_criss_cross(arrival, service, size, folder):
+    """The least mean number of jobs, on the uniformised decision process, building included."""
+    import stormpy
+
+    pace, top = 2 * arrival + 2 + service, size - 1
+    free = f"{arrival / pace}:(a'=min(a+1,{top}))+{arrival / pace}:(c'=min(c+1,{top}))"
+    share, clearing = 2 / pace, f"{service / pace}:(b'=max(b-1,0))"
+    (path := folder / "criss-cross.nm").write_text(
+        f"mdp\nmodule m\na:[0..{top}];b:[0..{top}];c:[0..{top}];\n"
+        f"[] true -> {free}+{clearing}+{share}:true;\n"
+        f"[] a>0 & b<{top} -> {free}+{clearing}+{share}:(a'=a-1)&(b'=b+1);\n"
+        f"[] c>0 -> {free}+{clearing}+{share}:(c'=c-1);\n"
+        "endmodule\nrewards true:a+b+c; endrewards\n"
+    )
+    program = stormpy.parse_prism_program(str(path))
+    (wanted,) = properties = stormpy.parse_properties("Rmin=? [LRA]", program)
+    model = stormpy.build_model(program, properties)
+    return stormpy.model_checking(model, wanted).at(model.initial_states[0])

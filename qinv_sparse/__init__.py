@@ -14,6 +14,8 @@ if _typing.TYPE_CHECKING:
     from ._chain.chain import Chain as Chain
     from ._chain.events import Event as Event
     from ._chain.rewards import Reward as Reward
+    from ._control.best import BestPolicy as BestPolicy
+    from ._control.control import control as control
     from ._core.errors import AccuracyWarning as AccuracyWarning
     from ._core.errors import ConvergenceError as ConvergenceError
     from ._core.errors import InputWarning as InputWarning
@@ -92,6 +94,8 @@ _HOMES = {
         "_studies.precompile": "precompile",
         "_studies.sensitivity": "Sensitivity sensitivity",
         "_values.bounds": "Bounds bounds",
+        "_control.best": "BestPolicy",
+        "_control.control": "control",
         "_studies.space": "Interval",
         "_studies.sweep": "sweep",
         "_studies.table": "SweepTable load_sweep",

@@ -67,3 +67,38 @@ def as_a_user_writes_it(model):
         events.append(Event("service", customers.service_rate, when=can_serve, change={n: -1, "stock": -1}))
     variables |= {"stock": range(top + 1), "phase": range(len(model.arrivals.phase_distribution))}
     return Chain(variables=variables, start=dict.fromkeys(variables, 0) | {"stock": top}, events=events, repeats_from=1)
+
+
+def gears(**settings):
+    """Sennott's example of a choice of service rate."""
+    rates, prices = np.array([2, 4, 8]), np.array([9, 13, 21])
+    events = [
+        Event("in", 3, change={"n": +1}),
+        Event("out", lambda x: rates[x.gear], when=lambda x: x.n > 0, change={"n": -1}),
+    ]
+    measures = {"cost": lambda x: x.n + prices[x.gear] * (x.n > 0)}
+    return Chain(
+        variables={"n": None},
+        start={"n": 0},
+        decisions={"gear": range(3)},
+        events=events,
+        measures=measures,
+        **settings,
+    )
+
+
+def criss_cross(arrival, service, size):
+    """One server idles (0), or serves a (1) or c (2). A served a becomes a b, which a second server clears."""
+    events = [
+        *(Event(name, arrival, when=lambda x, name=name: x[name] < size - 1, change={name: 1}) for name in "ac"),
+        Event("a served", 2, when=lambda x: (x.job == 1) & (x.a > 0) & (x.b < size - 1), change={"a": -1, "b": 1}),
+        Event("c served", 2, when=lambda x: (x.job == 2) & (x.c > 0), change={"c": -1}),
+        Event("b served", service, when=lambda x: x.b > 0, change={"b": -1}),
+    ]
+    return Chain(
+        variables=dict.fromkeys("abc", range(size)),
+        start=dict.fromkeys("abc", 0),
+        decisions={"job": range(3)},
+        events=events,
+        measures={"cost": lambda x: x.a + x.b + x.c},
+    )

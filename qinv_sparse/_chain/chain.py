@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.errors import ModelError
-from .._core.fields import as_list, integer, show
+from .._core.fields import as_list, integer, real, show
 from .._core.machine import memory_budget
 from .._qbd.process import QBD
+from .decisions import Choices, Guarded, event_under, measures_under, under
 from .events import MAX_VALUE, Event, require_known
 from .grid import Values
 from .rewards import checked_measures, surviving
@@ -36,6 +37,9 @@ class Chain:
     `variables` gives each one's values; None stands for 0, 1, 2, ... At most one is unbounded, and that is the level.
     Otherwise the first is. `repeats_from` says that no rule depends on the level from there on. Each of the
     `measures` is a Reward, a ratio of two, or for short a function of the state or a variable's name.
+
+    `decisions` gives the values of each thing that a policy chooses. Rules read them as they do variables, and
+    `allowed` is a condition that a choice must meet.
     """
 
     variables: Mapping[str, Values]
@@ -43,6 +47,8 @@ class Chain:
     events: Sequence[Event]
     repeats_from: int | None = None
     measures: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    decisions: Mapping[str, Sequence[int]] = dataclasses.field(default_factory=dict)
+    allowed: Any = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.variables, Mapping) or not self.variables:
@@ -52,31 +58,95 @@ class Chain:
             raise ModelError(f"{' and '.join(unbounded)} are each unbounded; give all but one of them a range.")
         if (events := as_list(self.events)) is None or not len(events) or not all(isinstance(e, Event) for e in events):
             raise ModelError(f"events is {show(self.events)}; give a list of Event.")
+        decisions = _decisions({} if self.decisions is None else self.decisions, variables)
         for event in events:
+            if changed := [name for name in (*event.change, *event.to) if name in decisions]:
+                raise ModelError(f"The event {show(event.name)} changes the decision {changed[0]}; only a policy may.")
             require_known((*event.change, *event.to), variables, f"variable in the event {show(event.name)}:")
         repeats_from = None if self.repeats_from is None else integer("repeats_from", self.repeats_from)
         if repeats_from is not None and not unbounded:
             raise ModelError("repeats_from is given, but no variable is unbounded; remove it.")
         start = _start(self.start, variables)
-        measures = checked_measures({} if self.measures is None else self.measures, start, _names(events))
+        measures = checked_measures(
+            {} if self.measures is None else self.measures, _first(start, decisions), _names(events)
+        )
+        if self.allowed is not None and not (callable(self.allowed) and decisions):
+            raise ModelError(f"allowed is {show(self.allowed)}; give decisions, and a condition on them and the state.")
         checked = {"variables": variables, "start": start, "events": tuple(events), "measures": measures}
-        for field, value in (checked | {"repeats_from": repeats_from}).items():
+        for field, value in (checked | {"repeats_from": repeats_from, "decisions": decisions}).items():
             object.__setattr__(self, field, value)
 
     def replace(self, **changes: Any) -> "Chain":
         """A copy with some fields changed. In the measures that it keeps, an event that is gone counts for nothing."""
         require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
-        if "measures" in changes or not self.measures or not changes.keys() & {"variables", "events"}:
+        if "measures" in changes or not self.measures or not changes.keys() & {"variables", "events", "decisions"}:
             return dataclasses.replace(self, **changes)
         bare = dataclasses.replace(self, **changes, measures={})
-        return dataclasses.replace(bare, measures=surviving(self.measures, bare.start, _names(bare.events)))
+        return dataclasses.replace(
+            bare, measures=surviving(self.measures, _first(bare.start, bare.decisions), _names(bare.events))
+        )
+
+    def with_policy(self, **choices: Any) -> "Chain":
+        """A copy in which these decisions are made, each by a number or a function of the state.
+
+        If one is a function, the copy has no `repeats_from`; `replace` gives it one again.
+        """
+        if not self.decisions:
+            raise ModelError("This chain has no decisions, so takes no policy; solve it as it is.")
+        require_known(choices, self.decisions, "decision")
+        for name, choice in choices.items():
+            if not callable(choice) and integer(name, choice, -MAX_VALUE) not in self.decisions[name]:
+                raise ModelError(f"{name} is {show(choice)}, which is not among its values; choose one that is.")
+        made = with_choices(self, choices, None if any(map(callable, choices.values())) else self.repeats_from)
+        allowed = None if made.decisions else under(self.allowed, choices)
+        first = dataclasses.replace(made.events[0], when=Guarded(made.events[0].when, choices, self.decisions, allowed))
+        return dataclasses.replace(made, events=[first, *made.events[1:]])
 
     def to_qbd(self, *, memory_limit: float | str | None = None) -> QBD:
         """The blocks, over every combination of the other variables, the last running fastest.
 
         Where the level jumps by up to J, a level of the QBD holds J of the chain's.
         """
+        require_decided(self)
         return Structure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
+
+
+def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:
+    """As `with_policy`, for choices that need no check."""
+    left = {name: values for name, values in chain.decisions.items() if name not in choices}
+    return dataclasses.replace(
+        chain,
+        events=[event_under(event, choices) for event in chain.events],
+        repeats_from=repeats_from,
+        measures=measures_under(chain.measures, choices),
+        decisions=left,
+        allowed=under(chain.allowed, choices) if left else None,
+    )
+
+
+def require_decided(chain: Chain) -> None:
+    if chain.decisions:
+        raise ModelError(
+            f"The chain still has decisions ({', '.join(chain.decisions)}); find the best policy with qs.control, "
+            "or give one with chain.with_policy."
+        )
+
+
+def _decisions(given: object, variables: Mapping[str, Values]) -> dict[str, Sequence[int]]:
+    """Their values stay in the order given, which settles ties."""
+    if not isinstance(given, Mapping):
+        raise ModelError(f'decisions is {show(given)}; give a dict such as {{"gear": range(3)}}.')
+    for name, values in given.items():
+        if name in variables or _allowed_values(name, values) is None:
+            raise ModelError(f"The decision {name} needs a name that no variable has, and a range or list of values.")
+    return {
+        name: v if isinstance(v, range) else tuple(dict.fromkeys(int(real(name, value)) for value in v))
+        for name, v in given.items()
+    }
+
+
+def _first(start: Mapping[str, int], decisions: Mapping[str, Sequence[int]]) -> dict[str, int]:
+    return {**start, **{name: values[0] for name, values in decisions.items()}}
 
 
 def _names(events: Sequence[Event]) -> list[str]:

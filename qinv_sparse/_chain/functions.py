@@ -165,6 +165,7 @@ class Evaluated:
                 "arrays, + of two conditions is an or, np.min([a, b]) is one number, and integers overflow; write "
                 "1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
             )
-        error = self._errors.get(index)
+        if (error := self._errors.get(index)) is None and hasattr(self._function, "complaint"):
+            return str(self._function.complaint(state))
         found = f"raises {type(error).__name__} ({error})" if error else f"is {self.values[index]:g}"
         return f"{self._what} {found} at {state}; {rule}."

@@ -22,6 +22,7 @@ from .._core.text import plain
 from .commands import (
     check,
     compare,
+    control,
     cycle_time,
     example,
     export,
@@ -50,6 +51,7 @@ _COMMANDS = (
     sensitivity,
     sweep,
     optimize,
+    control,
     compare,
     export,
     qbd,

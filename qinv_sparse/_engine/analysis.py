@@ -49,7 +49,7 @@ class Analysis:
         self.by_events = True
         """It is a model or a chain, and so has a `space`."""
         if self.model is None:
-            from .._chain.chain import Chain
+            from .._chain.chain import Chain, require_decided
             from .._qbd.process import QBD
 
             if not isinstance(subject, Chain | QBD):
@@ -57,6 +57,8 @@ class Analysis:
                     f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model."
                 )
             self.by_events = isinstance(subject, Chain)
+            if isinstance(subject, Chain):
+                require_decided(subject)
         self._cuts: dict[int, Cut] = {}
         self._terms: Any = None
 

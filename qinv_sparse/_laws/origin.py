@@ -19,7 +19,7 @@ from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.rules import Rules
-from .._model.shape import staged_durations
+from .._model.shape import starting_laws
 from .._solver.solution import EventSolution, law_of_the_states
 from .._solver.state_law import StateLaw, placed_in
 from .level_process import LevelProcess
@@ -62,9 +62,7 @@ class Origin:
             chain = subject.replace(start={**subject.start, **given})
         else:
             chain.start = _model_start(subject, self.rules, given)
-            laws = {name: stages.start for name, stages in staged_durations(subject).items()}
-            laws["phase"] = subject.arrivals.phase_distribution
-            self._laws = {name: own for name, own in laws.items() if name not in given}
+            self._laws = {name: own for name, own in starting_laws(subject).items() if name not in given}
         self.chain, self.box, self._budget = chain, Grid(chain.variables), request.memory_limit
         self._spread = placed_in(law, self.box) if isinstance(law, StateLaw) else None
         self._starts = self._spread or (np.array([self.box.key(chain.start)], self.box.key_type), np.ones(1))

@@ -1,6 +1,6 @@
 """A model as a chain like any other: its rules are events, and its measures are rewards."""
 
-import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from .._chain.chain import Chain
@@ -31,9 +31,12 @@ def measures_of(rules: Rules) -> dict[str, Measure]:
 
 
 def trusted_events(rules: Rules) -> list[Event]:
-    return [dataclasses.replace(event, rate=_trusted(rules, event.rate)) for event in rules.events]
+    def trusted(updates: Mapping[str, Any]) -> dict[str, Any]:
+        return {name: _trusted(rules, rule) for name, rule in updates.items()}
+
+    return [Event(e.name, _trusted(rules, e.rate), change=trusted(e.change), to=trusted(e.to)) for e in rules.events]
 
 
-def chain_of(rules: Rules) -> Chain:
+def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chain:
     given = {name: getattr(rules, name) for name in ("variables", "start", "repeats_from")}
-    return Chain(**given, events=trusted_events(rules), measures=measures_of(rules))
+    return Chain(**given, events=trusted_events(rules), measures=measures_of(rules), decisions=decisions or {})

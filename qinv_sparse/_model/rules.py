@@ -5,8 +5,10 @@ variables. A duration's next stage is drawn as soon as the last one ends, and wa
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
     from .model import Model
 
 Function = Callable[[Any], Any]
+RATIONING, ADMISSION, ORDERING = DECIDABLE = ("rationing", "admission", "ordering")
 _AT_ONCE = 1e16
 
 
@@ -87,24 +90,28 @@ class _Clock:
 class Queue:
     """The rules of class k."""
 
-    def __init__(self, model: "Model", k: int, free: Function) -> None:
+    def __init__(self, model: "Model", k: int, free: Function, decide: Collection[str]) -> None:
         self._model, self.k, self.variable, self._free = model, k, f"n{k + 1}", free
-        self._customers, self._threshold, self._label = model.classes[k], thresholds_of(model)[k], model.class_names[k]
+        self._customers, self._label, self._admits = model.classes[k], model.class_names[k], ADMISSION in decide
+        self._threshold: Any = itemgetter(f"threshold{k + 1}") if k and RATIONING in decide else thresholds_of(model)[k]
+
+    def threshold(self, x: Any) -> Any:
+        return value_of(self._threshold, x)
 
     def present(self, x: Any) -> Any:
         return x[self.variable]
 
     def in_service(self, x: Any) -> Any:
-        held_back, servers = 0 if self._model.inventory.booking else self._threshold, self._customers.servers
+        held_back, servers = 0 if self._model.inventory.booking else self.threshold(x), self._customers.servers
         if servers == 1:
             return 1 * (self.present(x) > 0) * (x.stock > held_back)
         return np.minimum(np.minimum(self.present(x), servers), np.maximum(x.stock - held_back, 0))
 
     def _has_stock(self, x: Any) -> Any:
-        return self._free(x) > self._threshold
+        return self._free(x) > self.threshold(x)
 
     def _admission(self, x: Any) -> Any:
-        given, n, chance = self._customers, self.present(x), 1.0
+        given, n, chance = self._customers, self.present(x), x[f"admit{self.k + 1}"] if self._admits else 1.0
         if given.capacity is not None:
             chance = chance * (n < given.capacity)
         if given.join_probability < 1:
@@ -112,7 +119,7 @@ class Queue:
         if self._model.inventory.booking:
             return chance * self._has_stock(x)
         if given.stockout_join_probability < 1:
-            chance = chance * (self._has_stock(x) + given.stockout_join_probability * (x.stock <= self._threshold))
+            chance = chance * (self._has_stock(x) + given.stockout_join_probability * (x.stock <= self.threshold(x)))
         return chance
 
     def arrivals(self) -> Iterator[Rule]:
@@ -166,27 +173,38 @@ class Queue:
             "busy": lambda x: self.in_service(x) / given.servers,
             "empty": lambda x: n(x) == 0,
             "full": lambda x: given.capacity is not None and n(x) == given.capacity,
-            "blocked": lambda x: self._free(x) <= self._threshold,
+            "blocked": lambda x: self._free(x) <= self.threshold(x),
         }
 
 
 class Rules:
-    """The model as a chain's description. `far_out` gives its limit for a huge orbit, in which retries take no time."""
+    """The model as a chain's description. `far_out` gives its limit for a huge orbit, in which retries take no time.
 
-    def __init__(self, model: "Model", *, far_out: bool = False) -> None:
+    With something to `decide`, the rules read decisions such as threshold2, admit1 and order.
+    """
+
+    def __init__(self, model: "Model", *, far_out: bool = False, decide: Collection[str] = ()) -> None:
         self.model, first = model, model.classes[0]
         self.variables, self.level_name = variables_of(model), level_name(model)
+        self._decides_orders = ORDERING in decide
+        self.variables |= {"ordered": range(2)} if self._decides_orders else {}
         stages = {name: int(law.start.argmax()) for name, law in staged_durations(model).items()}
         self.start = dict.fromkeys(self.variables, 0) | {"stock": model.inventory.max_level} | stages
         repeats = not (why_always_stable(model) or first.retrial_rate)
         self.repeats_from = 1 if far_out else first.servers if repeats else None
-        self.queues = [Queue(model, k, self._free) for k in range(len(model.classes))]
+        self.queues = [Queue(model, k, self._free, decide) for k in range(len(model.classes))]
         silent = _turns("phase", model.arrivals.matrices[0])
         self.rules = [Rule(Event("phase change", rate, to=to), {}) for rate, to in silent]
         for queue in self.queues:
             self.rules += [*queue.arrivals(), *queue.departures()]
         self.rules += [*self.queues[0].retrials(self._at_once() if far_out else self._retrying), *self._of_the_stock()]
+        self.rules = list(map(self._remembering, self.rules)) if self._decides_orders else self.rules
         self.events = [rule.event for rule in self.rules]
+
+    def _remembering(self, rule: Rule) -> Rule:
+        """An order cannot be withdrawn."""
+        ordered = 0 if ("deliveries", None) in rule.counts else self.orders_out
+        return rule._replace(event=replace(rule.event, to={**rule.event.to, "ordered": ordered}))
 
     def _retrying(self, x: Any) -> Any:
         return self.model.classes[0].retrial_rate * x.orbit
@@ -204,6 +222,8 @@ class Rules:
 
     def orders_out(self, x: Any) -> Any:
         given = self.model.inventory
+        if self._decides_orders:
+            return np.maximum(x.ordered, x.order) * (x.stock < given.max_level)
         return given.max_level - x.stock if given.policy == ONE_FOR_ONE else x.stock <= given.reorder_point
 
     def _order_size(self, x: Any) -> Any:

@@ -46,6 +46,12 @@ def staged_durations(model: "Model") -> dict[str, PhaseType]:
     return {name: law for name, law in laws.items() if law is not None and len(law.start) > 1}
 
 
+def starting_laws(model: "Model") -> dict[str, Any]:
+    """Of the variables that do not start from one value."""
+    laws = {name: law.start for name, law in staged_durations(model).items()}
+    return laws | {"phase": model.arrivals.phase_distribution}
+
+
 def variables_of(model: "Model") -> dict[str, range | None]:
     """The level comes first. Each counts from 0."""
     top = model.inventory.max_level

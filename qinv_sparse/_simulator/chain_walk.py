@@ -71,7 +71,9 @@ class ChainWalk:
         if not callable(rule):
             return rule
         try:
-            if (value := float(rule(x))) not in (-1, -2):  # on Python's own truth values, ~ gives these
+            if (value := float(rule(x))) not in (-1, -2) and not math.isnan(
+                value
+            ):  # on Python's own truth values, ~ gives these
                 return value
         except Exception:
             pass
@@ -85,9 +87,9 @@ class ChainWalk:
         if not happens or not (rate := self._value(event.rate, x, "The rate of the event", event)):
             return 0.0, ()
         after = dict(vars(x))
-        if not 0 < rate < math.inf or math.isnan(happens):
+        if not 0 < rate < math.inf:
             raise ModelError(
-                f"The rate of the event {show(event.name)} is {rate * happens:g} at {self._where(after.values())}; "
+                f"The rate of the event {show(event.name)} is {rate:g} at {self._where(after.values())}; "
                 "it must be a finite number, 0 or more. If the event cannot happen there, say so in its when."
             )
         for name, rule in (*event.change.items(), *event.to.items()):

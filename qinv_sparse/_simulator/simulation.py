@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, require_decided
 from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
@@ -59,6 +59,7 @@ def simulate(
     warmup = None if warmup is None else non_negative("warmup", warmup)
     seed = secrets.randbits(32) if seed is None else integer("seed", seed)
     if isinstance(model, Chain):
+        require_decided(model)
         return simulate_chain(model, horizon, warmup, seed, request)
     unit = 1 / sum(require_model(model, "simulate").arrivals.rates)
     horizon = horizon or _DEFAULT_ARRIVALS * unit

@@ -75,7 +75,7 @@ class _Prover:
     def __init__(self, analysis: Analysis, stated: Stated, count: int, has_tail: bool) -> None:
         self._analysis, self._stated, self._budget = analysis, stated, analysis.request.memory_limit
         self._chain, self._tail = finite_chain(analysis, count), None
-        if has_tail:
+        if has_tail and self._chain.inside[-count // 3 :].any():
             self._reach = reach_of(self._chain.tables)
             self._take_far_phases(self._chain)
             self._tail = Tail(*drift_function(analysis, self._chain), 0.0)
@@ -171,7 +171,7 @@ def prove(analysis: Analysis, solution: Any, wanted: Any) -> Bounds:
             found = list(map(_Prover(analysis, stated, count, has_tail).interval, rewards, allowed))
         ends, before = _quotient(*found) if below else found[0], high - low
         low, high, count = max(low, ends[0]), min(high, ends[1]), 8 * math.ceil(1.5 * count / 8)
-        is_stuck = high - low > (before / 3 if high - low <= _USUAL_WIDTH * scale else before)
+        is_stuck = before / 3 < high - low <= _USUAL_WIDTH * scale
         if high - low <= 2 * tol * scale or not has_tail or is_stuck:
             break
     if not math.isfinite(high - low):

@@ -15,7 +15,7 @@ import numpy as np
 
 ROUNDING = 2.0**-52
 _UNDERFLOW = 1e-300
-_FEW = 3000  # so few states can afford more digits, which a stiff chain needs
+FEW = 3000  # so few states can afford more digits, which a stiff chain needs
 
 
 class Refuted(Exception):
@@ -65,7 +65,7 @@ def at_targets(f: Any, table: Any, rows: int, first: int = 0) -> Any:
 
 def times_q(tables: Sequence[Any], f: Any, rows: int, first: int = 0, fuzz: float = 0.0) -> Rough:
     """Σ rate·(f(to) − f(from)), so that no rounded diagonal enters. f itself may be off by a share `fuzz`."""
-    f = f.astype(np.longdouble) if f.size <= _FEW else f
+    f = f.astype(np.longdouble) if f.size <= FEW else f
     own, rounding = f[first : first + rows], np.finfo(f.dtype).eps
     total, size = np.zeros((2, *own.shape), f.dtype)
     for table in tables:
@@ -118,14 +118,14 @@ def proved_interval(
         raise Refuted("h is not finite")
     views = [(tables, reward, rows, 0)]
     if tail is not None:
-        if rows <= reach or any(np.not_equal(f[rows - 1 - reach :], f[-1]).any() for f in (inside, *parts)):
+        if reach >= rows or any(np.not_equal(f[rows - 1 - reach :], f[-1]).any() for f in (inside, *parts)):
             raise Refuted("h, or the set of states, is not the same in all the top levels")
         if not (tail.theta > 1 and tail.u.min() >= 0):
             raise Refuted("V is not a function that grows")
         last = Rough(*(np.broadcast_to(array, inside.shape)[-1:] for array in reward))
         views += [(tail.last_tables, last, 1, rows - 1)] if tail.last_tables else []
         drift = tail.u * (tail.theta ** np.arange(1.0 - rows, reach + 1)).reshape(-1, *[1] * tail.u.ndim)
-    elif any((inside & (t[0] > 0) & ((t[2].T + np.arange(rows)).T >= rows)).any() for t in tables):
+    elif any((inside & (t[0] > 0) & (t[2].T > np.arange(rows)[::-1]).T).any() for t in tables):
         raise Refuted("a move leads beyond the levels that were looked at")
     highs, lows, pulls, slowest = [], [], [], math.inf
     for own_tables, own_reward, count, first in views:

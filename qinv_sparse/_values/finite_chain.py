@@ -31,7 +31,7 @@ from .._engine.sweep import Sweep
 from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import m_solver
 from .._qbd.stationary import stationary
-from .checker import held, reach_of, times_q
+from .checker import FEW, at_targets, held, reach_of, times_q
 
 BYTES_PER_STATE = 150
 _ALWAYS_FACTORED, _MOST_FILL, _MOST_LEAK = 3e5, 3e7, 1e-7
@@ -121,11 +121,12 @@ class FiniteChain:
             self.matrix = matrix_of(space.link_table(np.arange(self.count), self._held)).closed()
             self.inside = self.matrix.reached(seeds.reshape(self.count, -1)).reshape(self._shape)
         else:
-            self._held = list(tables)
+            self._held, self.inside = list(tables), np.ones(self._shape, bool)  # the search has found them
         self._width = getattr(space, "width", 0) or np.count_nonzero(self.inside) / max(self._shape)
         self._vector: Callable[[Any], Floats]
         self._array: Callable[[Any], Floats]
         """To a sweep's vectors, and back."""
+        self._reach = reach_of(tables)
         self._direct: dict[float, Any] = {}
 
     def include(self, seeds: Any) -> None:
@@ -134,7 +135,13 @@ class FiniteChain:
         self.inside = self.matrix.reached((self.inside | seeds).reshape(self.count, -1)).reshape(self._shape)
 
     def times_q(self, f: Floats) -> Floats:
-        return times_q(self.tables, held(f, reach_of(self.tables)), self.count).value
+        whole, total = held(f, self._reach), np.zeros(self._shape)
+        if f.size <= FEW:
+            return times_q(self.tables, whole, self.count).value
+        for table in self.tables:
+            change = at_targets(whole, table, self.count)
+            total += np.multiply(np.subtract(change, whole[: self.count], out=change), table.rates, out=change)
+        return total
 
     @cached_property
     def moves(self) -> Sparse:
@@ -153,7 +160,7 @@ class FiniteChain:
         return sp.csr_array((rates, (rows, columns)), shape=(int(numbers[-1]) + 1,) * 2)
 
     @property
-    def _can_factor(self) -> bool:
+    def can_factor(self) -> bool:
         return bool(np.count_nonzero(self.inside) * min(self._width, 6 * math.sqrt(self._width)) <= _MOST_FILL)
 
     @cached_property
@@ -189,7 +196,7 @@ class FiniteChain:
     def _either_way(self, by_sweeps: Callable[[_Swept], Any], directly: Callable[[], Any]) -> Any:
         with choosing(bool(self.matrix and self.matrix.is_compiled) or None), np.errstate(all="ignore"):
             if self._swept is not None:
-                with contextlib.suppress(*[ConvergenceError] * self._can_factor):
+                with contextlib.suppress(*[ConvergenceError] * self.can_factor):
                     return by_sweeps(self._swept)
                 self._swept = None
             return directly()

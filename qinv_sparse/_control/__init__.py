@@ -1,0 +1,1 @@
+"""The best policy, by policy iteration on relative values."""

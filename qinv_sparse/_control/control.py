@@ -1,0 +1,77 @@
+"""The best policy of a chain with decisions, or of a model."""
+
+import contextlib
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from .._chain.chain import Chain
+from .._chain.rewards import Ratio
+from .._core.errors import AccuracyWarning, ModelError, UnstableError
+from .._core.fields import positive, show
+from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.analysis import Analysis
+from .._engine.request import Request
+from .._model.model import Model
+from .._model.shape import starting_laws
+from .._solver.solve import solve_quietly
+from .._values.stated import Stated
+from .best import BestPolicy
+from .decidable import kinds_to_decide, of_a_chain, of_a_model
+from .levels import Deepening
+
+
+def _compare_with_its_own(best: BestPolicy, model: Model, request: Request) -> None:
+    best.model = model
+    with contextlib.suppress(UnstableError):
+        best.start_solution = solve_quietly(Analysis(model, request), "auto")
+        best.start_cost = best.start_solution.measures[best.objective]
+    if best.discount:
+        own = of_a_model(model, [])
+        best.start_cost = (
+            Deepening(own, own.chain.measures[best.objective], best.discount, request, starting_laws(model))
+            .search()
+            .cost
+        )
+
+
+def control(
+    model: Model | Chain,
+    decide: Iterable[str] | None = None,
+    *,
+    objective: str = "cost",
+    discount: float | None = None,
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> BestPolicy:
+    """The policy with the least long-run `objective` per unit time. It may read the whole state.
+
+    For a model, `decide` lists any of "rationing", "admission" and "ordering". With a `discount` rate, it is the
+    policy with the least expected total from the start.
+    """
+    request, rate = Request(tol, memory_limit, progress), 0.0 if discount is None else positive("discount", discount)
+    laws: Any = None
+    if isinstance(model, Model):
+        decided, laws = of_a_model(model, kinds_to_decide(model, decide)), starting_laws(model)
+    elif not isinstance(model, Chain):
+        raise ModelError(f"control takes a Model or a Chain, not {show(model)}.")
+    elif decide is not None or not model.decisions:
+        raise ModelError("A chain states what may be chosen in its own decisions; give it some, and leave out decide.")
+    else:
+        decided = of_a_chain(model)
+    if not isinstance(objective, str):
+        raise ModelError(f"objective is {show(objective)}; give the name of a measure.")
+    name, reward = Stated(model).named(objective)
+    reward = decided.chain.measures.get(name, reward)
+    if isinstance(reward, Ratio):
+        raise ModelError(
+            f"The objective {name} is a ratio; choose a measure that accrues per unit time, such as a cost."
+        )
+    best = BestPolicy(decided, Deepening(decided, reward, rate, request, laws).search(), name, rate, request)
+    if (gap := (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)) > request.tol:
+        message = f"Rounding leaves this policy's cost and the lower bound a share {gap:.1e} apart, short of tol."
+        warnings.warn(message, AccuracyWarning, stacklevel=2)
+    if isinstance(model, Model):
+        _compare_with_its_own(best, model, request)
+    return best

@@ -1,0 +1,101 @@
+"""Policy iteration. Whatever h is, no policy gains less than the least entry of r + Q·h over all states and choices."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.errors import ConvergenceError
+from .._core.typing import Floats
+from .evaluation import Value, evaluate, has_one_class, rounding_of
+from .process import Factor, Policy, Process
+
+_MAX_STEPS, _ROUGHLY = 300, 2e-3
+
+
+class Best(NamedTuple):
+    policy: Policy
+    matters: Policy
+    """Where each decision's choices differ in worth."""
+    h: Floats
+    cost: float
+    lower_bound: float
+
+
+def _total(process: Process, factors: list[Factor], policy: Policy) -> Any:
+    return sum(process.picked(factor, policy) for factor in factors)
+
+
+def _switched(policy: Policy, better: Policy, where: Any) -> Policy:
+    return {name: np.where(where, better[name], own) for name, own in policy.items()}
+
+
+def _toward_better_classes(process: Process, value: Value, policy: Policy, tie: float) -> tuple[Policy | None, Floats]:
+    """A policy that reaches a cheaper closed class; or else h, so steep in the gain that no dearer one tempts."""
+    pulls = process.worth(value.gain, rewards=False)
+    least, better = process.best(pulls, 0.0)
+    if (gaining := process.inside & (least < _total(process, pulls, policy) - tie)).any():
+        return _switched(policy, better, gaining), value.h
+    for steepness in (0.0, *4.0 ** np.arange(-5, 20)):
+        h = value.h + steepness * value.gain
+        if not (_total(process, pulls, process.best(process.worth(h), 0.0)[1]) > tie)[process.inside].any():
+            break
+    return None, h
+
+
+def _finished(
+    process: Process, factors: list[Factor], policy: Policy, tie: float, discount: float
+) -> tuple[Policy, Policy]:
+    """Among equal choices the first, unless that would split the chain into classes."""
+    first, matters = process.best(factors, tie)[1], {}
+    is_same = all((first[name] == policy[name])[process.inside].all() for name in policy)
+    if is_same or discount or has_one_class(process.under(first)[0]) or not has_one_class(process.under(policy)[0]):
+        policy = first
+    for name in policy:
+        own = [process.picked(factor, policy, name) for factor in factors if name in factor.decisions]
+        with np.errstate(invalid="ignore"):
+            matters[name] = np.ptp(sum(own), axis=0) > tie if own else np.zeros(process.shape, bool)
+    return policy, matters
+
+
+def best_policy(process: Process, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None) -> Best:
+    """`start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels."""
+    request, (chain, reward) = process.request, process.at_random(start > 0)
+    inside, gap = process.inside, math.inf
+    if earlier is None:
+        spread = float(np.ptp(np.broadcast_to(reward, process.shape)[inside]))
+        h = evaluate(chain, reward, discount, np.zeros(process.shape), _ROUGHLY * spread + 1e-300, request).h
+        policy = process.best(process.worth(h), 0.0)[1]
+    else:
+        policy, h = earlier
+        factors = process.worth(h)
+        policy = _switched(policy, process.best(factors, 0.0)[1], _total(process, factors, policy) == math.inf)
+    rough = _ROUGHLY * float(np.abs(reward).max()) + 1e-300
+    for step in range(1, _MAX_STEPS):
+        request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
+        chain, reward = process.under(policy)
+        value = evaluate(chain, reward, discount, h * inside, rough, request)
+        h, rounding = value.h, rounding_of(chain, reward, value.h)
+        del chain
+        cost = float(np.vdot(start, value.gain + discount * h))  # under a discount, that times the total
+        allowed = max(request.tol * max(abs(cost), 1e-3 * (discount or 1)) / 4, rounding)
+        tie = allowed / (4 + 4 * len(policy))
+        if np.ndim(value.gain):
+            leaving, h = _toward_better_classes(process, value, policy, tie)
+            if leaving is not None:
+                policy = leaving
+                continue
+        factors = process.worth(h)
+        least, better = process.best(factors, 0.0)
+        gap = max(0.0, float((value.gain + discount * h - least)[inside].max()))
+        if gap + value.spread <= allowed:
+            policy, matters = _finished(process, factors, policy, tie, discount)
+            unit = discount or 1.0
+            return Best(policy, matters, h, cost / unit, (cost - gap - rounding / 4) / unit)
+        gaining = inside & (least < _total(process, factors, policy) - max(tie, value.spread / 4))
+        del factors
+        if not gaining.any() and rough <= allowed / 4:
+            break
+        policy = _switched(policy, better, gaining)
+        rough = max(allowed / 4, min(rough, _ROUGHLY * gap) * gaining.any())
+    raise ConvergenceError(f"The best policy was narrowed only to within {gap:.1e} of its cost; loosen tol.")

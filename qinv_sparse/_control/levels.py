@@ -1,0 +1,167 @@
+"""The best policy on as many levels as it needs."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._chain.chain import Chain, with_choices
+from .._chain.derived import Derived
+from .._chain.functions import Trusted
+from .._chain.grid import Grid
+from .._chain.rewards import Reward
+from .._chain.search import LEVEL_0
+from .._chain.space import FiniteSpace, LevelSpace, users_space
+from .._core.errors import ConvergenceError, ModelError, UnstableError
+from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.depth import MAX_LEVELS
+from .._engine.request import Request
+from .._qbd.distribution import distribution_of
+from .._solver.solve import solve_quietly
+from .._values.checker import held
+from .._values.stated import levels_for
+from .clauses import Clauses
+from .decidable import Decided
+from .iteration import Best, best_policy
+from .process import Process
+from .table import Looked
+
+_FIRST_LEVELS, _FAR_LEVEL, _TRUSTED = 24, 2**16, 0.75
+
+
+class Found(NamedTuple):
+    grid: Grid
+    inside: Any
+    matters: dict[str, Any]
+    """These are over the levels that the cut does not distort."""
+    choices: dict[str, Looked]
+    cost: float
+    lower_bound: float
+    is_whole: bool
+    solution: Any = None
+
+
+def policy_chain(chain: Chain, grid: Grid, choices: dict[str, Looked]) -> Chain:
+    rows = max((choice.rows for choice in choices.values()), default=1)
+    repeats_from = None if chain.repeats_from is None else max(chain.repeats_from, rows - 1)
+    return with_choices(
+        chain, {name: Trusted(own, grid.level_name, rows - 1) for name, own in choices.items()}, repeats_from
+    )
+
+
+class Deepening:
+    """`laws` are those of the variables that do not start from one value. Under `own` rules no state is judged."""
+
+    def __init__(
+        self, decided: Decided, objective: Reward, discount: float, request: Request, laws: dict[str, Floats] | None
+    ) -> None:
+        self._chain, self._options = decided.chain, decided.options
+        self._clauses, self._objective = Clauses(decided.chain, decided.options, objective), objective
+        self._discount, self._request, self._laws, self._own = discount, request, laws or {}, laws is not None
+
+    def _space(self) -> LevelSpace | FiniteSpace:
+        chain, budget = self._chain, self._request.memory_limit
+        union = Derived(chain.variables, chain.start, [case for clause in self._clauses.each for case in clause.cases])
+        return LevelSpace(union, budget, own=True) if self._own else users_space(union, budget)
+
+    def _start(self, process: Process) -> Floats:
+        grid, masses = process.space.grid, np.zeros(process.shape)
+        if isinstance(process.space, FiniteSpace):
+            masses[0, grid.find(np.array([grid.box.key(self._chain.start)], grid.key_type))] = 1  # type: ignore[attr-defined]
+        elif not self._laws:
+            masses.reshape(process.count, -1)[process.space.start] = 1
+        else:
+            sizes = zip(grid.axes[1:], grid.shape, strict=True)
+            laws = [self._laws.get(name, np.eye(1, size, self._chain.start[name])[0]) for name, size in sizes]
+            masses[0] = functools.reduce(np.multiply.outer, laws)
+        return masses
+
+    def _found(self, process: Process, best: Best, is_whole: bool) -> Found:
+        grid, rows = process.space.grid, slice(None if is_whole else int(_TRUSTED * process.count))
+        choices = {
+            name: Looked(grid, own, best.policy[name][rows], process.inside[rows])
+            for name, own in self._options.items()
+        }
+        matters = {name: own[rows] for name, own in best.matters.items()}
+        return Found(grid, process.inside[rows], matters, choices, best.cost, best.lower_bound, is_whole)
+
+    def _require_a_stable_policy(self, process: Process) -> None:
+        """From the policy that makes a far level fall the fastest."""
+        seeds = 1.0 * process.inside[-process.count // 2 :].any(axis=0, keepdims=True)
+
+        def least_drift(falls: float) -> Best:
+            far = Process(self._clauses, process.space, np.array([_FAR_LEVEL]), self._request)
+            far.as_drift(falls)
+            return best_policy(far, seeds / seeds.sum(), 0.0)
+
+        if (drift := least_drift(1.0).lower_bound) < -self._request.tol:
+            return
+        load = 1.0  # the least is where the rises just balance so many times the falls
+        for _ in range(8):
+            slope = (drift - least_drift(load * 1.001).cost) / (0.001 * load)
+            if not slope > 0 or abs(drift) < 1e-7 * slope:
+                break
+            drift = least_drift(load := load + drift / slope).cost
+        load = max(load, 1.0) if slope > 0 else math.inf
+        raise UnstableError(
+            f"No policy is stable: the least load of any is {load:.6g}. Serve faster, or decide on admission too.", load
+        )
+
+    def _steady(self, found: Found) -> Any:
+        """Under the policy, on all levels. None if it is unstable, and False if it has several closed classes."""
+        chain = policy_chain(
+            self._chain.replace(measures={**self._chain.measures, " objective": self._objective}),
+            found.grid,
+            found.choices,
+        )
+        try:
+            return solve_quietly(Analysis(chain, self._request), "auto")
+        except (UnstableError, ConvergenceError):
+            return None
+        except ModelError:
+            return False
+
+    def _search(self) -> Found:
+        space, tol = self._space(), self._request.tol
+        count = space.levels or max(_FIRST_LEVELS, 4 * space.start[0], 2 * (self._chain.repeats_from or 0))  # type: ignore[union-attr]
+        earlier, before, may_be_stable = None, math.nan, False
+        while count <= MAX_LEVELS or space.levels:
+            is_whole = space.is_whole(count) if not self._own else bool(space.levels)
+            if isinstance(space, LevelSpace) and not self._own:
+                space.reach(count)
+            process = Process(self._clauses, space, np.arange(count) if space.has_levels else LEVEL_0, self._request)
+            if earlier is not None and earlier[1].shape[1:] != process.shape[1:]:
+                earlier = None  # more phases have turned up
+            best = best_policy(process, self._start(process), self._discount, earlier)
+            found, allowed = self._found(process, best, is_whole), tol * max(abs(best.cost), 1e-3)
+            has_settled, before, following = abs(best.cost - before) <= allowed / 2, best.cost, 2 * count
+            if is_whole or (self._discount and has_settled):
+                return found
+            if not self._discount:
+                if solution := self._steady(found):
+                    cost, law = solution.measures.pop(" objective"), distribution_of(solution).law
+                    needed = levels_for(law, 1e3 * tol, 8) / _TRUSTED
+                    if abs(cost - best.lower_bound) <= allowed and law.at_least(len(found.inside)) < 1e3 * tol:
+                        return found._replace(cost=cost, lower_bound=min(cost, best.lower_bound), solution=solution)
+                    following = 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
+                elif solution is False and has_settled:
+                    return found
+                elif solution is None:
+                    may_be_stable = may_be_stable or not self._require_a_stable_policy(process)  # type: ignore[func-returns-value]
+                    if has_settled:
+                        raise ModelError(
+                            f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "
+                            "nothing; give it a cost, such as a waiting_cost, or a capacity."
+                        )
+            rows = len(found.inside)
+            earlier = (
+                {name: held(own[:rows], following - rows) for name, own in best.policy.items()},
+                held(best.h, following - count),
+            )
+            count = following
+        raise ConvergenceError(f"The best policy had not settled at {MAX_LEVELS:,} levels; give the queue a capacity.")
+
+    def search(self) -> Found:
+        return self._clauses.settled(self._search)

@@ -1,0 +1,83 @@
+"""The regions of a policy."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._chain.events import require_known
+from .._chain.functions import State
+from .._control.best import BestPolicy, regions
+from .._core.errors import ModelError
+from .canvas import as_written, labelled, legend, require, whole_ticks
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_VALUES, _SHOWN_SHARE = 400, 0.9995
+
+
+def _axis(values: Any, masses: Any) -> Any:
+    """Its values, as far as the mass goes if it has very many."""
+    seen, places = np.unique(values, return_inverse=True)
+    last = int(np.searchsorted(np.bincount(places, masses).cumsum(), _SHOWN_SHARE * masses.sum()))
+    seen = seen[: max(last + 1, 12)] if last < len(seen) / 2 else seen
+    return seen[:: 1 + len(seen) // _MOST_VALUES]
+
+
+def policy(
+    best: BestPolicy, decision: str, across: str, up: "str | Axes | None" = None, ax: "Axes | None" = None, **fixed: int
+) -> "Axes":
+    """One decision over one or two variables. Keywords fix the others, or else they take their likeliest values."""
+    require(best, BestPolicy, "control")
+    ax, names = (ax, [across, up]) if isinstance(up, str) else (ax or up, [across])
+    require_known([decision], best.decisions, "decision")
+    require_known([*names, *fixed], best.variables, "variable")
+    if len({*names, *fixed}) < len(names) + len(fixed):
+        raise ModelError("A variable is given twice; make it an axis, or fix it.")
+    choice, question, columns, masses = regions(best, decision)
+    masses = np.ones(len(columns[across])) if masses is None else masses
+    state: dict[str, Any] = {}
+    for name, values in columns.items():
+        seen, places = np.unique(values, return_inverse=True)
+        weights = np.bincount(places, masses)
+        if question and name == question.waiting and len(seen) > 1:
+            weights[0] = -1  # nothing is served while nobody waits
+        state[name] = np.int64(fixed.get(name, 0 if question and name == "ordered" else seen[weights.argmax()]))
+    best.action(**state)  # it checks the values
+    axes = [_axis(columns[name], masses) for name in names]
+    x = State(state | dict(zip(names, np.meshgrid(*axes, indexing="ij"), strict=True)))
+    shown = np.broadcast_to(np.isin(choice.place(x), question.places) if question else choice(x), tuple(map(len, axes)))
+    words, kinds = question.words if question else decision, np.unique(shown)
+    ax = labelled(ax, across, names[1] if len(names) > 1 else words)
+    title = ", ".join(
+        f"{name} = {value}" for name, value in state.items() if name not in names and name in choice.reads
+    )
+    ax.set_xlabel(across + f"   (at {title})" * bool(title), **as_written(across + title))
+    if len(names) == 1:
+        ax.step(axes[0], 1 * shown, where="mid")
+    else:
+        from matplotlib import colormaps, colors, patches
+
+        shades = (
+            np.array([(0.92, 0.92, 0.92, 1), (0.25, 0.5, 0.75, 1)])[1 * kinds]
+            if question
+            else colormaps["viridis"](np.linspace(0, 1, len(kinds)))
+        )
+        mesh = np.searchsorted(kinds, shown).T
+        ax.pcolormesh(
+            axes[0],
+            axes[1],
+            mesh,
+            shading="nearest",
+            cmap=colors.ListedColormap(shades),
+            vmin=-0.5,
+            vmax=len(kinds) - 0.5,
+        )
+        labels = [(words if kind else f"do not {words}") if question else f"{decision} = {kind}" for kind in kinds]
+        legend(
+            ax, [(patches.Patch(color=shade), label) for shade, label in zip(shades, labels, strict=True)], above=True
+        )
+        ax.grid(False)
+    for axis in (ax.xaxis, ax.yaxis):
+        whole_ticks(axis)
+    return ax
