@@ -49,6 +49,7 @@ if _typing.TYPE_CHECKING:
     from ._solver.solution import Solution as Solution
     from ._solver.solve import solve as solve
     from ._solver.solve import traffic_load as traffic_load
+    from ._studies.catalogue import optimize_each as optimize_each
     from ._studies.optimize import optimize as optimize
     from ._studies.optimum import Optimum as Optimum
     from ._studies.precompile import precompile as precompile
@@ -89,6 +90,7 @@ _HOMES = {
         "_solver.fundamental": "fundamental_matrices",
         "_solver.solution": "ModelSolution Solution",
         "_solver.solve": "solve traffic_load",
+        "_studies.catalogue": "optimize_each",
         "_studies.optimize": "optimize",
         "_studies.optimum": "Optimum",
         "_studies.precompile": "precompile",

@@ -71,8 +71,8 @@ def test_m_m_1(measure, value):
 
 
 def test_a_huge_reward_far_beyond_the_levels_solved():
-    proof = qs.bounds(queue(repeats_from=1), lambda x: 1.0 * (x.n == 150) * 2.0**151)
-    assert 1 in proof
+    with pytest.warns(qs.AccuracyWarning, match="certain, but"):
+        assert 1 in qs.bounds(queue(repeats_from=1), lambda x: 1.0 * (x.n == 150) * 2.0**151)
 
 
 def test_other_kinds_of_chain():

@@ -14,6 +14,7 @@ from qinv_sparse._model.layout import kernel_takes
 from qinv_sparse._model.parts import set_fields
 
 from .cases import GENERAL_BACKENDS, example, random_model, small_model
+from .planner import random_planner_model
 from .wider import FEATURES, FOLDER, WIDER_VALUES, random_wider_model, wider
 from .wider_reference import Plain, worst_miss
 
@@ -36,7 +37,11 @@ def test_the_stored_values(name):
 
 
 def test_the_seeds_reach_every_field():
-    parts = [part for model in map(random_wider_model, SEEDS) for part in (*model.classes, model.inventory)]
+    parts = [
+        part
+        for model in (*map(random_wider_model, SEEDS), *map(random_planner_model, range(36)))
+        for part in (*model.classes, model.inventory)
+    ]
     declared = {field.name for kind in (qs.CustomerClass, qs.Inventory) for field in dataclasses.fields(kind)}
     assert {name for part in parts for name in set_fields(part)} == declared - {"name"}
 

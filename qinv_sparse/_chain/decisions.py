@@ -29,7 +29,8 @@ class _Decided:
         value = value_of(self.__choices[name], self.__state)
         if isinstance(value, int):
             return int(value)
-        return value.astype(np.int64) if (value := np.asarray(value)).dtype == bool or not (value % 1).any() else value
+        is_whole = (value := np.asarray(value)).dtype.kind in "biu" or not (value % 1).any()
+        return value.astype(np.int64, copy=False) if is_whole else value
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith(("__", "_Decided")):

@@ -14,7 +14,7 @@ from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import ScalarTail
 from .events import Event
 from .functions import Trusted
-from .grid import Grid, Marginals
+from .grid import ENDLESS, Grid, Marginals
 from .rewards import Measure, Term, all_terms, evaluated
 from .tables import Table, require_sound, require_states, term_table
 
@@ -111,7 +111,7 @@ class Expectations:
     def _straight(self, tabulate: Tabulate, top: int) -> float | None:
         """In closed form, for a function that is a straight line from the level `top` on."""
         found, grid = self._found, self._grid
-        if self._jump > 1 or isinstance(found, OnCut):
+        if self._jump > 1 or isinstance(found, OnCut) or top >= ENDLESS:
             return None
         rates = tabulate(np.arange(top + 2)).rates
         total = Batch(grid, 0, found.folded(top + 1), 0.0).sums(Table(*[rates[:-1]] * 3))[0]  # type: ignore[arg-type]

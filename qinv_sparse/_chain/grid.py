@@ -72,6 +72,9 @@ class Grid:
         """Among the variable's values; −1 for one that is not allowed."""
         if (allowed := self.variables[name]) is None:
             return np.maximum(values, -1)
+        is_inside = np.min(values, initial=0) >= 0 and np.max(values, initial=0) < len(allowed)
+        if is_inside and allowed == range(len(allowed)):
+            return values
         if isinstance(allowed, range):
             places, left = np.divmod(values - allowed.start, allowed.step)
             return np.where((left == 0) & (places >= 0) & (places < len(allowed)), places, -1)

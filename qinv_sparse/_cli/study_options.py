@@ -1,13 +1,16 @@
 """The arguments of the commands that solve many points."""
 
 import contextlib
+import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
 from . import options
 from .ranges import value_list
-from .terminal import working
+from .terminal import emit, emit_file, say, working
+
+_MOST_SHOWN = 200
 
 
 def add_study(parser: ArgumentParser) -> None:
@@ -19,6 +22,9 @@ def add_study(parser: ArgumentParser) -> None:
         metavar="PATH=VALUES",
         help="a list 5,6,7 or a range FIRST:LAST[:STEP], both ends included; repeat for a grid",
     )
+    parser.add_argument(
+        "--cases", metavar="FILE", help="a CSV or .xlsx sheet with a row for each item: paths and labels"
+    )
     options.add_limits(parser)
     parser.add_argument("--workers", metavar="N", help="the most cores to use (all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask scheduler at tcp://HOST:PORT")
@@ -26,6 +32,32 @@ def add_study(parser: ArgumentParser) -> None:
 
 def varied(arguments: Namespace) -> dict[str, Any]:
     return {path: value_list(path, text) for path, text in options.assignments("--vary", arguments.vary).items()}
+
+
+def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
+    from .._core.machine import memory_budget
+    from .._formats.reading import naming
+    from .._studies.cases import cases_in
+    from .._studies.family import ModelFamily
+
+    if arguments.cases is None:
+        return None
+    with naming(options.input_name(arguments.cases)):
+        budget = memory_budget(arguments.memory_limit)
+        return cases_in(options.read_input(arguments.cases, budget // 64), ModelFamily(model), budget)
+
+
+def show_table(arguments: Namespace, table: Any, measures: list[str]) -> None:
+    """On a terminal in short, and into a pipe whole."""
+    from .._studies.table import format_of, shown_rows, summary
+
+    is_shown = sys.stdout.isatty() and not arguments.json
+    if is_shown:
+        emit(False, None, shown_rows(table, measures, _MOST_SHOWN))
+    elif arguments.output is None or arguments.json:
+        layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
+        emit_file([layout.heading, *map(layout.line, table)])
+    say(summary(table) + "; add -o FILE, or a pipe, for every row and measure" * (is_shown and not arguments.output))
 
 
 @contextlib.contextmanager

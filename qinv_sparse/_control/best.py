@@ -66,10 +66,7 @@ class BestPolicy(Displayed):
     @cached_property
     def solution(self) -> Any:
         """The steady state under it."""
-        if (solution := self._found.solution) is None:
-            return solve_and_warn(Analysis(self.to_chain(), self._request), "auto")
-        solution.chain = self.to_chain()
-        return solution
+        return solve_and_warn(Analysis(self.to_chain(), self._request), "auto")
 
     @cached_property
     def _steady(self) -> Any:

@@ -1,6 +1,7 @@
 """What may be decided in a model."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from .._core.fields import choose, show
 from .._model.as_chain import chain_of
 from .._model.model import Model
 from .._model.parts import ORDER_UP_TO
-from .._model.rules import ADMISSION, DECIDABLE, ORDERING, RATIONING, Rules
-from .._model.shape import has_orbit, level_name
+from .._model.rule import ADMISSION, DECIDABLE, ORDERING, RATIONING
+from .._model.rules import Rules
+from .._model.shape import has_orbit, is_instant, level_name, never_waits, require_capacities
 from .clauses import Options
 
 
@@ -34,12 +36,13 @@ class Decided(NamedTuple):
     questions: dict[str, list[Question]]
 
 
-def _one_item(x: Any) -> Any:
-    return np.maximum(x.stock - 1, 0)
+def _leaving(count: int, x: Any) -> Any:
+    """The threshold that leaves a class so many items."""
+    return np.maximum(x.stock - count, 0)
 
 
-def _no_item(x: Any) -> Any:
-    return x.stock + 0
+def _leaving_free(classes: int, count: int, x: Any) -> Any:
+    return np.maximum(x.stock - sum(x[f"n{k + 1}"] for k in range(classes)) - count, 0)
 
 
 def kinds_to_decide(model: Model, decide: Any) -> list[str]:
@@ -54,19 +57,33 @@ def kinds_to_decide(model: Model, decide: Any) -> list[str]:
         )
     if RATIONING in kinds and len(model.classes) == 1:
         raise ModelError("rationing cannot be decided with one class, as class 1 may use all the stock; drop it.")
+    for k, customers in enumerate(model.classes[1:] if RATIONING in kinds else (), 2):
+        if is_instant(customers) and not never_waits(customers):
+            raise ModelError(
+                f"rationing cannot be decided for class{k}, whose service_time is 0, unless its sales are lost; "
+                f"set class{k}.stockout_join_probability to 0."
+            )
+    require_capacities(model, "A policy")
     return kinds
 
 
 def of_a_model(model: Model, kinds: list[str]) -> Decided:
-    """Of a class's thresholds only three differ in effect: it may use every item, just one, or none."""
+    """Few of a class's thresholds differ in effect: it may use every item, none, or fewer than it would."""
     values, options, questions = dict[str, range](), dict[str, Any](), dict[str, list[Question]]()
     if ORDERING in kinds:
         values["order"], questions["order"] = range(2), [Question("order", (1,), "stock")]
     for k, label in enumerate(model.class_names):
         if RATIONING in kinds and k:
             values[name := f"threshold{k + 1}"] = range(model.inventory.max_level + 1)
-            in_part = [_one_item] * (model.classes[k].servers > 1 and not model.inventory.booking)
-            options[name] = [0, *(Trusted(rule, level_name(model), 0) for rule in (*in_part, _no_item))]
+            given = model.classes[k]
+            takes = len(given.batch_sizes) if is_instant(given) else min(given.servers, 2)
+            in_part = [partial(_leaving, count) for count in range(takes - 1, 0, -1)]
+            if model.inventory.booking:  # the threshold then holds against the free stock, and only decides who joins
+                in_part = [
+                    partial(_leaving_free, len(model.classes), count)
+                    for count in range(len(given.batch_sizes) - 1, 0, -1)
+                ]
+            options[name] = [0, *(Trusted(rule, level_name(model), 0) for rule in (*in_part, partial(_leaving, 0)))]
             questions[name] = [Question(f"serve {label}", tuple(range(1 + len(in_part))), "stock", f"n{k + 1}")]
         if ADMISSION in kinds:
             values[name := f"admit{k + 1}"] = range(2)

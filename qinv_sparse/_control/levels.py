@@ -40,7 +40,6 @@ class Found(NamedTuple):
     cost: float
     lower_bound: float
     is_whole: bool
-    solution: Any = None
 
 
 def policy_chain(chain: Chain, grid: Grid, choices: dict[str, Looked]) -> Chain:
@@ -111,11 +110,7 @@ class Deepening:
 
     def _steady(self, found: Found) -> Any:
         """Under the policy, on all levels. None if it is unstable, and False if it has several closed classes."""
-        chain = policy_chain(
-            self._chain.replace(measures={**self._chain.measures, " objective": self._objective}),
-            found.grid,
-            found.choices,
-        )
+        chain = policy_chain(self._chain.replace(measures={"objective": self._objective}), found.grid, found.choices)
         try:
             return solve_quietly(Analysis(chain, self._request), "auto")
         except (UnstableError, ConvergenceError):
@@ -141,10 +136,10 @@ class Deepening:
                 return found
             if not self._discount:
                 if solution := self._steady(found):
-                    cost, law = solution.measures.pop(" objective"), distribution_of(solution).law
+                    cost, law = solution.measures["objective"], distribution_of(solution).law
                     needed = levels_for(law, 1e3 * tol, 8) / _TRUSTED
                     if abs(cost - best.lower_bound) <= allowed and law.at_least(len(found.inside)) < 1e3 * tol:
-                        return found._replace(cost=cost, lower_bound=min(cost, best.lower_bound), solution=solution)
+                        return found._replace(cost=cost, lower_bound=min(cost, best.lower_bound))
                     following = 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
                 elif solution is False and has_settled:
                     return found

@@ -1,5 +1,6 @@
 """A policy as a function of the state."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +33,7 @@ class Looked:
             ):
                 rows -= 1
             places, known = (np.concatenate([array[: rows - 1], array[-1:]]) for array in (places, known))
-        self._places = places if isinstance(grid, ListedGrid) else _squeezed(places, known)
+        self._places = places if isinstance(grid, ListedGrid) else np.ascontiguousarray(_squeezed(places, known))
         self.rows = len(self._places)
 
     @property
@@ -49,7 +50,10 @@ class Looked:
         else:
             level = 0
         if not isinstance(grid, ListedGrid):
-            return self._places[(level, *(positions.get(name, 0) for name in grid.axes[1:]))]
+            sizes = zip(grid.axes[1:], self._places.shape[1:], strict=True)
+            return self._places.take(
+                functools.reduce(lambda at, own: at * own[1] + positions[own[0]] if own[1] > 1 else at, sizes, level)
+            )
         keys = sum(np.asarray(own).astype(grid.key_type) * grid.strides[name] for name, own in positions.items())
         return self._places[level, np.maximum(grid.find(keys), 0)]
 
@@ -57,4 +61,7 @@ class Looked:
         place = self.place(x)
         if not any(map(callable, self._options)):
             return np.array(self._options)[place]
-        return np.choose(place, [value_of(option, x) for option in self._options])
+        found = value_of(self._options[0], x)
+        for number, option in enumerate(self._options[1:], 1):
+            found = np.where(place == number, value_of(option, x), found)
+        return found

@@ -15,8 +15,8 @@ from .._core.machine import require_memory
 from .._core.typing import EPSILON, Floats
 from .._model.contract import Contract
 from .._model.layout import Layout
-from .._model.model import Model, layout_of
-from .._model.shape import has_orbit
+from .._model.model import Model, layout_of, with_capacities
+from .._model.shape import level_jumps, open_queues, why_always_stable
 from .._qbd.distribution import Distribution
 from .budget import TYPICAL_LEVELS, Budget
 from .memory import Memory
@@ -36,12 +36,16 @@ if TYPE_CHECKING:
     from .._qbd.generator import Generator
     from .._qbd.process import QBD
 
+_DEEPEST_FOR_A_LOAD = 10_000
 _MOST_DEEPENING = 8  # a lone slow mode needs no depth at all, so the forecast stays low
 
 
 class Analysis:
     def __init__(self, subject: "Model | Chain | QBD", request: Request, memory: Memory | None = None) -> None:
         self.memory, self.budget = memory or Memory(), Budget()
+        self.asked, self.open_queues = subject, open_queues(subject) if isinstance(subject, Model) else {}
+        """A model with further queues that have no end is looked at with a first guess at their depths."""
+        subject = with_capacities(subject, self.open_queues) if isinstance(subject, Model) else subject
         self.subject: Any = subject
         self.request, self.model = request, subject if isinstance(subject, Model) else None
         self.is_plain = self.model is not None and layout_of(self.model) is not None
@@ -130,6 +134,8 @@ class Analysis:
     def qbd(self) -> "QBD":
         if self.is_listed:
             return self.subject.to_qbd(memory_limit=self.request.memory_limit)
+        if self.model is not None and level_jumps(self.model):
+            return self.model.to_qbd(memory_limit=self.request.memory_limit)
         return self.structure.to_qbd() if self.by_events else self.subject
 
     @property
@@ -243,7 +249,9 @@ class Analysis:
     @property
     def has_drift(self) -> bool:
         """Otherwise there is no load and no decay rate."""
-        return has_orbit(self.model) if self.model and self.level_dependent else self.level_dependent is None
+        return (
+            not why_always_stable(self.model) if self.model and self.level_dependent else self.level_dependent is None
+        )
 
     @cached_property
     def drift(self) -> Any:
@@ -274,11 +282,23 @@ class Analysis:
         if self.level_dependent is None:
             return ChainDrift(self.structure, lambda: self.generator, self.memory)
         far_out = Structure(LevelSpace(Rules(self.subject, far_out=True), self.request.memory_limit, own=True))
-        return ChainDrift(far_out, far_out.generator, self.memory)
+        return ChainDrift(far_out, None if level_jumps(self.subject) else far_out.generator, self.memory)
 
     @property
     def load(self) -> float:
-        return float(self.drift.load) if self.has_drift else math.nan
+        return math.nan if not self.has_drift else self._open_load if self.open_queues else float(self.drift.load)
+
+    @cached_property
+    def _open_load(self) -> float:
+        load, depths = float(self.drift.load), self.open_queues
+        while max(depths.values()) < _DEEPEST_FOR_A_LOAD:
+            depths, before = {k: 2 * depth for k, depth in depths.items()}, load
+            load = Analysis(with_capacities(self.asked, depths), self.request).load  # type: ignore[arg-type]
+            if not abs(load - before) > self.request.tol * load:
+                return load
+        raise ConvergenceError(
+            "Class 1's load did not settle, as another queue is all but critical; give it a capacity."
+        )
 
     @property
     def load_if_known(self) -> float | None:

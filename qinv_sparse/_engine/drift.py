@@ -25,6 +25,8 @@ from .._qbd.blocks import off_diagonal
 from .._qbd.cuts import Pull
 from .._qbd.drift import QBDDrift
 from .._qbd.far_drift import rise_over_fall
+from .._qbd.m_matrix import m_solver
+from .._qbd.stationary import stationary
 from .block_sweep import BlockSweep
 from .memory import Memory
 from .slice_sweep import SliceSweep, ordered_sweep
@@ -62,6 +64,22 @@ class _FarLevel:
 
     def factored_ratio(self) -> float | None:
         return rise_over_fall(Pull(self._moves(1.0), *self.pulls))
+
+    @cached_property
+    def _pin(self) -> int:
+        return int((stationary(self._moves(1.0)) * sum(self.pulls)).argmax())
+
+    def factored_excess(self, decay: float) -> float:
+        """With the sign of `excess`, from the v that balances every phase but one."""
+        logs = -self._shifts * math.log(decay)
+        moves, gains = self._moves(np.exp(logs)), self._by_phase(np.expm1(logs))
+        vector, rest = np.ones(len(gains)), np.arange(len(gains)) != self._pin
+        if rest.any():
+            into_pin, from_pin = moves[:, [self._pin]].toarray().ravel(), moves[[self._pin]].toarray().ravel()
+            if (solve := m_solver(moves[rest][:, rest], (into_pin - gains)[rest], self._space.budget, 1e-13)) is None:
+                return math.inf
+            vector[rest] = solve(from_pin[rest], False)
+        return float(vector @ gains / (vector @ sum(self.pulls))) / (1 - decay)
 
     @cached_property
     def _block_sweep(self) -> BlockSweep | SliceSweep | None:
@@ -145,7 +163,8 @@ def _ratio(up: float, down: float) -> float:
 class ChainDrift:
     """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
-    def __init__(self, structure: Structure, generator: Callable[[], Any], memory: Memory) -> None:
+    def __init__(self, structure: Structure, generator: Callable[[], Any] | None, memory: Memory) -> None:
+        """Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored."""
         self._generator, self._jump, self._memory, space = generator, structure.jump, memory, structure.space
         space.require_room(1, _BYTES_PER_PHASE)
         _, matrix, alive = space.latest or space.reach(structure.first_count)
@@ -154,10 +173,16 @@ class ChainDrift:
         self._flows: tuple[float, float] | None = None
         with contextlib.suppress(ConvergenceError):
             self._flows = self._level.swept_flows(_ACCURACY)
-        self.load = _ratio(*self._flows) if self._flows else self._factored.load
+        if self._flows:
+            self.load = _ratio(*self._flows)
+        elif generator is None:
+            self.load = (self._level.alive.any() and self._level.factored_ratio()) or 0.0
+        else:
+            self.load = self._factored.load
 
     @cached_property
     def _factored(self) -> QBDDrift:
+        assert self._generator is not None
         return QBDDrift(self._generator())
 
     def decay(self, tol: float) -> Decay:
@@ -170,6 +195,12 @@ class ChainDrift:
                 rate, error = find_decay(lambda rate: self._level.excess(rate, accuracy), 0.0, guess, at_one, tol)
                 self._memory.decay = rate
                 return Decay(rate**self._jump, self._jump * (error + tol * (1 - rate) / 5 + 4 * EPSILON))
+        if self._generator is None:
+            with np.errstate(all="ignore"):
+                at_one, guess = (self.load - 1) / (self.load + 1), max(self.load, 1e-3)
+                return find_decay(
+                    self._level.factored_excess, 0.0, self._memory.decay or guess, at_one, max(tol, 1e-12)
+                )
         return self._factored.decay(tol)
 
 

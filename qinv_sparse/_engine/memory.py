@@ -26,6 +26,8 @@ class Memory:
         """For a backend that takes its own warm start."""
         self.count = 0
         """How many levels would have been just enough."""
+        self.depths: dict[int, int] = {}
+        """Of a model's further queues that have no end."""
         self.decay: float | None = None
         self.far_flows: dict[bool, Floats] = {}
         """Of a far level: at η = 1, and at the last η tried."""

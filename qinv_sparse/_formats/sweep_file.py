@@ -28,17 +28,19 @@ from .reading import naming, read_text
 
 Row = dict[str, Any]
 FORMAT_VERSION = 2
-"""Of a function's table, whose fingerprint begins with f. A model's is still of format 1."""
+"""Of a table over a function or over cases, whose fingerprint begins with f. Any other is still of format 1."""
 BUILT = "built"
 RESERVED_COLUMNS = ("status", "reason", "backend", "error_estimate", "format", "study", BUILT)
 _NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format", *(f"costs.{name}" for name in COST_PARTS))
 _TEXT_COLUMNS = ("status", "reason", "backend", "study")
 _MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES)
-_STATUSES = ("ok", "unstable", "invalid", "failed")
+_STATUSES = ("ok", "unstable", "invalid", "failed", "infeasible")
 _FINGERPRINT = re.compile(r"[mf][0-9a-f]{16}")
 _OF_A_FUNCTION = re.compile(r"\bf[0-9a-f]{16}\b")
 _FORMULA_STARTS = tuple("=+-@\t\r'＝＋－＠")
 _STATUS_HEADING, _MOST_TITLE_LINES = re.compile(r'(?i)(?:^|[,;\t]) *"? *status *"? *([,;\t])'), 10
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
+_LOOKS_TYPED = re.compile(rf"(?i)true|false|(?=.*\d)([-+\d\s.,:/%$€£()]|(?<=\d)e|{_MONTH}){{1,40}}")
 _NOT_A_SWEEP = "give a file that a sweep wrote"
 
 
@@ -52,10 +54,24 @@ class Stored(NamedTuple):
     """The columns that a user added, with their headings as they were written."""
 
 
+class _Marked(str):
+    """It has its apostrophe."""
+
+
 def _as_text(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
-    risky = isinstance(value, str) and value.startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[\d.]+", value)
+    risky = (
+        isinstance(value, str)
+        and not isinstance(value, _Marked)
+        and value.startswith(_FORMULA_STARTS)
+        and not re.fullmatch(r"-[\d.]+", value)
+    )
     return "'" + value if risky else value
+
+
+def _as_label(value: Any) -> Any:
+    """One that a spreadsheet would take for a number, a date or a truth value gets an apostrophe too."""
+    return _Marked(f"'{value}") if isinstance(value, str) and _LOOKS_TYPED.fullmatch(value) else value
 
 
 def _csv_line(cells: Iterable[Any]) -> bytes:
@@ -81,7 +97,9 @@ class SweepFormat:
 
     def line(self, row: Row) -> bytes:
         cells = {heading: row.get(name) for name, heading in self._headings.items()} | self._stamp
-        return _csv_line(cells.values()) if self._is_csv else (json.dumps(cells, allow_nan=False) + "\n").encode()
+        if not self._is_csv:
+            return (json.dumps(cells, allow_nan=False) + "\n").encode()
+        return _csv_line(cells.values() if self._stamp["format"] == 1 else map(_as_label, cells.values()))
 
     def write(self, rows: Iterable[Row]) -> None:
         with atomic_write(self._path) as stream:

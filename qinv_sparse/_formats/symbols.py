@@ -6,6 +6,7 @@ import numpy as np
 
 _COMPARISONS = {"less": "<", "less_equal": "<=", "greater": ">", "greater_equal": ">=", "equal": "="}
 _OPERATIONS = {"add": "({}+{})", "subtract": "({}-{})", "minimum": "min({},{})", "maximum": "max({},{})"}
+_OPERATIONS["floor_divide"] = "floor({}/{})"
 
 
 class Term(np.lib.mixins.NDArrayOperatorsMixin):

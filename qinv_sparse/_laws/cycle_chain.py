@@ -13,12 +13,12 @@ from .._core.errors import ResourceError
 from .._core.typing import Floats, Sparse
 from .._engine.request import Request
 from .._model.model import layout_of
-from .._model.parts import ONE_FOR_ONE
+from .._model.parts import ONE_FOR_ONE, POSITION
 from .._model.rules import Rules
 from .._model.shape import law_of
 from .._qbd.blocks import diagonal_matrix
 from .._qbd.distribution import distribution_of
-from .._solver.solution import ModelSolution
+from .._solver.solution import ModelSolution, held_model
 from .absorption import Absorption, with_mean
 from .entry import Exit, allowed_miss, flow_after, levels_with_mass
 from .level_process import LevelProcess, own_condition
@@ -27,7 +27,9 @@ from .level_process import LevelProcess, own_condition
 class CycleChain:
     def __init__(self, solution: ModelSolution, request: Request) -> None:
         self._solution, self._request, stock = solution, request, solution.model.inventory
-        self.lead_time = None if stock.policy == ONE_FOR_ONE else law_of(stock, "lead_time")
+        self.lead_time = (
+            None if stock.policy == ONE_FOR_ONE or stock.reorder_on == POSITION else law_of(stock, "lead_time")
+        )
         """None where orders overlap, so that a cycle has no two parts."""
 
     @property
@@ -39,7 +41,7 @@ class CycleChain:
         return type(self), self.given
 
     def _law(self, levels: int, to_the_order: bool) -> Absorption:
-        rules = Rules(self._solution.model)
+        rules = Rules(held_model(self._solution))
         chain = cut_off(rules, levels)
         grid, end = Grid(chain.variables), Exit(chain.variables)
         delivers = [("deliveries", None) in rule.counts for rule in rules.rules]
@@ -51,7 +53,7 @@ class CycleChain:
         return Absorption(LevelProcess(space, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> Absorption:
-        solution, request, model = self._solution, self._request, self._solution.model
+        solution, request, model = self._solution, self._request, held_model(self._solution)
         most = math.inf
         if Rules(model).repeats_from:  # a queue longer than the stock that it can use behaves as one of that length
             most = model.inventory.max_level - (model.inventory.reorder_point or 0) + model.classes[0].servers + 1

@@ -52,7 +52,7 @@ def flow_after(grid: Grid, masses: Floats, events: Iterable[Event]) -> Floats:
     for event in events:
         rates, offsets, shifts, _ = own_table(grid, event, x)
         moving = masses * rates
-        steps = np.broadcast_to((offsets + shifts * grid.phases) * (rates > 0), masses.shape)
+        steps = np.broadcast_to(offsets + shifts * grid.phases, masses.shape) * (moving > 0)
         flow += np.bincount(np.arange(masses.size) + steps.ravel(), moving.ravel(), masses.size)
     return flow.reshape(masses.shape)
 

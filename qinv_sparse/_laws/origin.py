@@ -38,6 +38,11 @@ def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str,
         raise ModelError(
             f"start has {held} customers but a stock of {start['stock']}; under booking each holds an item."
         )
+    for queue in rules.queues:
+        if queue.is_instant and start[queue.variable] and start["stock"] > (threshold := queue.threshold(None)):
+            raise ModelError(
+                f"start has {queue.variable} waiting, who would be served at once; give a stock of {threshold} or less."
+            )
     return start
 
 

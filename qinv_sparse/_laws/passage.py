@@ -18,6 +18,7 @@ from .._engine.request import Request
 from .._model.model import Model
 from .absorption import Absorption, Ending
 from .duration import Duration
+from .open_queues import on_deep_enough
 from .origin import Origin, Start
 from .process import Condition
 
@@ -98,6 +99,18 @@ def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorp
     )
 
 
+def _passage(origin: Origin, until: Any, request: Request) -> Duration:
+    if not callable(until):
+        raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(until)}.")
+    count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
+    try:
+        return _settled(origin, until, count, request)
+    except ConvergenceError as error:
+        if origin.levels:
+            raise
+        return _Unsettled(origin, until, count, str(error))
+
+
 def first_passage(
     model: Model | Chain,
     until: Callable[[Any], Any],
@@ -113,13 +126,17 @@ def first_passage(
     the mass goes too deep to settle them, as at a load of 1, asking for them raises, and the rest works.
     """
     request = Request(tol, memory_limit, progress)
-    origin = Origin(model, start, request, "first_passage")
-    if not callable(until):
-        raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(until)}.")
-    count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
-    try:
-        return _settled(origin, until, count, request)
-    except ConvergenceError as error:
-        if origin.levels:
-            raise
-        return _Unsettled(origin, until, count, str(error))
+
+    def find(held: Any, depths: dict[int, int]) -> tuple[Duration, list[int]]:
+        law = _passage(origin := Origin(held, start, request, "first_passage"), until, request)
+
+        def counts(k: int) -> bool:
+            """Stopping at the capacity too makes a difference."""
+            other = _passage(origin, lambda x: np.logical_or(until(x), x[f"n{k + 1}"] == depths[k]), request)
+            return abs(law.never - other.never) > request.tol or (
+                not law.never and law.mean - other.mean > request.tol * law.mean
+            )
+
+        return law, list(filter(counts, depths))
+
+    return on_deep_enough(model, start, find)

@@ -11,6 +11,7 @@ from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ResourceError
 from .._core.typing import Floats, Integers
 from .._engine.depth import MAX_LEVELS
+from .._model.shape import customer_rates
 from .._solver.stability import is_stable
 from .evolution import Evolution
 from .listed_process import ListedProcess
@@ -31,11 +32,13 @@ def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
         return 2 * first + _FIRST_LEVELS
     arrivals = analysis.model.arrivals
     most = float(arrivals.matrices[1].sum(axis=1).max()) * horizon
-    reach = most + 7 * math.sqrt(most) + 12
+    reach = (most + 7 * math.sqrt(most) + 12) * len(analysis.model.classes[0].batch_sizes)
     if not analysis.has_drift:
         return first + min(reach, _FIRST_LEVELS)
     if not is_stable(analysis):
-        return first + min(reach, arrivals.rates[0] * horizon * (1 - 1 / analysis.load) + 8 * math.sqrt(most) + 12)
+        return first + min(
+            reach, customer_rates(analysis.model)[0] * horizon * (1 - 1 / analysis.load) + 8 * math.sqrt(most) + 12
+        )
     with contextlib.suppress(ConvergenceError):
         decay = max(analysis.decay.rate, 1e-3)
         visits = max(1.0, min(arrivals.rates[0] * horizon, 1e5) * (1 - decay) ** 2)

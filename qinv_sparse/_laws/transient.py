@@ -22,6 +22,7 @@ from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.model import Model
 from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, prices_of
+from .open_queues import on_deep_enough
 from .origin import Origin, Start
 from .trajectory import Trajectory
 
@@ -68,6 +69,9 @@ class Transient(Displayed):
 
         self.classes = ByClass(SimpleNamespace(name=c.name, **of_an_instant(c, CLASS_MEASURES)) for c in found.classes)
         self.inventory = SimpleNamespace(**of_an_instant(found.inventory, INVENTORY_MEASURES))
+        peaks = model.arrivals.matrices[1:].sum(axis=2).max(axis=1) * [len(c.batch_sizes) for c in model.classes]
+        self._overflows = [peak * float(integrals["full", k].max()) for k, peak in enumerate(peaks)]
+        """Of each class, about the most customers who have found it full."""
         priced = [pair for prices in prices_of(model).values() for pair in prices.items()]
         spent = sum((price * integrals.get(total, nothing) for total, price in priced), nothing)
         self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
@@ -148,4 +152,11 @@ def transient(
     moments = numbers("times", times)
     if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():
         raise ModelError("times must hold one or more finite times, each 0 or more.")
-    return Transient(Origin(model, start, Request(tol, memory_limit, progress), "transient"), moments)
+    request = Request(tol, memory_limit, progress)
+
+    def find(held: Any, depths: dict[int, int]) -> tuple[Transient, list[int]]:
+        path = Transient(Origin(held, start, request, "transient"), moments)
+        path.model = model if isinstance(model, Model) else None
+        return path, [k for k in depths if path._overflows[k] * depths[k] > request.tol / 1e3]
+
+    return on_deep_enough(model, start, find)

@@ -6,19 +6,22 @@ from typing import Any
 from .._chain.chain import Chain
 from .._chain.events import Event
 from .._chain.functions import Trusted
+from .._chain.grid import ENDLESS
 from .._chain.rewards import Measure, Reward
+from .parts import POSITION
 from .reported import Reported, Total
 from .rules import Rules
 
 
 def _trusted(rules: Rules, rule: Any) -> Any:
-    return Trusted(rule, rules.level_name, rules.model.classes[0].servers) if callable(rule) else rule
+    straight_from = ENDLESS if rules.model.inventory.reorder_on == POSITION else rules.straight_from
+    return Trusted(rule, rules.level_name, straight_from) if callable(rule) else rule
 
 
 def measures_of(rules: Rules) -> dict[str, Measure]:
     totals = {total: Reward(_trusted(rules, function)) for total, function in rules.averages().items()}
     counted: dict[Total, dict[str, Any]] = {}
-    for event, counts, _ in rules.rules:
+    for event, counts, *_ in rules.rules:
         for total, amount in counts.items():
             counted.setdefault(total, {})[event.name] = _trusted(rules, amount)  # events of one name count alike
     totals |= {total: Reward(events=amounts) for total, amounts in counted.items()}
@@ -38,5 +41,7 @@ def trusted_events(rules: Rules) -> list[Event]:
 
 
 def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chain:
-    given = {name: getattr(rules, name) for name in ("variables", "start", "repeats_from")}
+    given: dict[str, Any] = {name: getattr(rules, name) for name in ("variables", "start")} | {
+        "repeats_from": rules.settles_from
+    }
     return Chain(**given, events=trusted_events(rules), measures=measures_of(rules), decisions=decisions or {})

@@ -17,6 +17,7 @@ def as_boundary_levels(model: Model, levels: int, budget: int) -> QBD:
     rule = solver_form(Structure(LevelSpace(cut_off(Rules(model), levels), budget, own=True)).to_qbd())
     assert isinstance(rule, LevelRule) and rule.levels
     *lower, top = map(rule.level, range(rule.levels))
-    falling, still = sp.csr_array(sp.identity(model.phases)), sp.csr_array((model.phases,) * 2)
+    size = top.local.shape[0]
+    falling, still = sp.csr_array(sp.identity(size)), sp.csr_array((size, size))
     boundary = [*lower, Level(down=top.down, local=top.local, up=still)]
     return qbd_of(Generator(Level(down=falling, local=-falling, up=still), boundary))

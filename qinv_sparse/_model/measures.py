@@ -10,6 +10,7 @@ from .._qbd.distribution import Distribution
 from .arrivals import MAX_CLASSES
 from .model import Model
 from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, Reported, Total
+from .shape import customer_rates
 
 _DECLARED = [*INVENTORY_MEASURES.values(), *[*CLASS_MEASURES.values()] * MAX_CLASSES]
 _POWERS = np.array([0] * (1 + len(COST_PARTS)) + [about["rate_power"] for about in _DECLARED])
@@ -37,7 +38,7 @@ class Measures(Reported):
         self._model, self.pmfs, totals = model, tallies.pmfs, dict(tallies.totals)
         self._balances: list[tuple[float, float]] = []
         used = totals.get(("wasted", None), 0.0)
-        for k, rate in enumerate(model.arrivals.rates):
+        for k, rate in enumerate(customer_rates(model)):
             admitted, lost, served, abandoned = (
                 totals.get((name, k), 0.0) for name in ("admitted", "lost", "served", "abandoned")
             )

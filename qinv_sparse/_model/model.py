@@ -14,8 +14,8 @@ from .._core.typing import FilePath
 from . import paths
 from .arrivals import MMAP
 from .layout import Layout, kernel_takes
-from .parts import CustomerClass, Inventory
-from .shape import variables_of
+from .parts import POSITION, CustomerClass, Inventory
+from .shape import is_instant, level_jumps, variables_of
 
 if TYPE_CHECKING:
     from .._chain.chain import Chain
@@ -45,6 +45,7 @@ class Model:
                 "give each class one arrival matrix (or rate)."
             )
         self._check_limits()
+        self._check_instant_service()
         self._check_names()
 
     def _check_limits(self) -> None:
@@ -54,13 +55,24 @@ class Model:
         for number, customers in enumerate(others, 2):
             if customers.retrial_rate is not None:
                 raise ModelError(f"class{number}.retrial_rate is given, but only class1 may have an orbit; remove it.")
-            if customers.capacity is None:
-                raise ModelError(f"class{number}.capacity is missing; only class 1 may be unbounded, so give it one.")
             if (customers.threshold or 0) >= self.inventory.max_level:
                 raise ModelError(
                     f"class{number}.threshold is {customers.threshold}, so the class is never served; "
                     f"keep it below inventory.max_level ({self.inventory.max_level})."
                 )
+
+    def _check_instant_service(self) -> None:
+        stock = self.inventory
+        for number, customers in enumerate(self.classes, 1):
+            if stock.booking and is_instant(customers):
+                raise ModelError(f"class{number}.service_time is 0, so inventory.booking has no meaning; remove one.")
+            opening = f"inventory.reorder_on is {POSITION}, which"
+            if stock.reorder_on == POSITION and not is_instant(customers):
+                raise ModelError(
+                    f"{opening} needs instant service in every class; set class{number}.service_time to 0."
+                )
+            if stock.reorder_on == POSITION and customers.impatience_rate:
+                raise ModelError(f"{opening} needs customers who wait; remove class{number}.impatience_rate.")
 
     def _check_names(self) -> None:
         taken = {"inventory", "arrivals"}
@@ -112,12 +124,24 @@ class Model:
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z).
 
         An orbit takes the level's place, and puts n1 first among the phases. Stages of durations come last.
+        Where batches or instant service move the level by up to J, a level of the QBD holds J of the model's.
         """
         from .._chain.space import LevelSpace
         from .._chain.structure import Structure
         from .rules import Rules
 
+        if level_jumps(self):
+            return self.to_chain().to_qbd(memory_limit=memory_limit)
         return Structure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
+
+
+def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
+    """By the classes' positions."""
+    return (
+        model.replace({f"class{k + 1}.capacity": capacity for k, capacity in capacities.items()})
+        if capacities
+        else model
+    )
 
 
 def layout_of(model: Model) -> Layout | None:

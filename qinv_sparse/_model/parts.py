@@ -1,19 +1,20 @@
 """A customer class and the inventory policy, each valid on its own. Every field is declared here, and only here."""
 
 import dataclasses
+import math
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from .._core.errors import ModelError
-from .._core.fields import choose, fold, integer, non_negative, real, show
+from .._core.fields import as_list, choose, fold, integer, non_negative, parse_number, real, show
 from .arrivals import checked_rate
-from .durations import duration
+from .durations import PhaseType, duration
 
-MAX_COUNT = 10**9
+MAX_COUNT, MAX_BATCH, POSITION = 10**9, 100, "position"
 ORDER_UP_TO, FIXED_QUANTITY, ONE_FOR_ONE = POLICIES = ("order-up-to", "fixed-quantity", "one-for-one")
 RATE_OF_DURATION = {"service_time": "service_rate", "lead_time": "lead_time_rate"}
 """Each pair says one thing in two ways."""
@@ -49,6 +50,27 @@ def _policy(field: str, value: Any) -> str:
     return choose(field, value, POLICIES)
 
 
+def _trigger(field: str, value: Any) -> str:
+    return choose(field, value, ("stock", POSITION))
+
+
+def _duration_or_0(field: str, value: Any) -> Any:
+    if isinstance(value, PhaseType | Mapping):
+        return duration(field, value)
+    if isinstance(value, bool) or (parse_number(value) if isinstance(value, str) else value) != 0:
+        raise ModelError(f"{field} is {show(value)}; give 0 for instant service, or a duration such as {{ mean = 2 }}.")
+    return 0.0
+
+
+def _shares(field: str, value: Any) -> tuple[float, ...]:
+    if (listed := as_list(value)) is None or not 0 < len(listed) <= MAX_BATCH:
+        raise ModelError(f"{field} is {show(value)}; list the chances of 1, 2, … customers, up to {MAX_BATCH}.")
+    shares = [_chance(f"{field} entry {size}", share) for size, share in enumerate(listed, 1)]
+    if abs((total := math.fsum(shares)) - 1) > 1e-6:
+        raise ModelError(f"{field} sums to {total:.9g}; make it sum to 1.")
+    return tuple(np.trim_zeros([share / total if abs(total - 1) > 1e-12 else share for share in shares], "b"))
+
+
 def _name(field: str, value: Any) -> str:
     if not isinstance(value, str) or not 0 < len(value.strip()) <= _MAX_NAME_LENGTH:
         raise ModelError(f"{field} is {show(value)}; write it as quoted text of 1 to {_MAX_NAME_LENGTH} characters.")
@@ -63,6 +85,9 @@ _KINDS: dict[Any, str] = {
     _truth: "count",
     _policy: "text",
     _name: "text",
+    _trigger: "text",
+    _shares: "list",
+    _duration_or_0: "duration",
     duration: "duration",
 }
 
@@ -103,7 +128,7 @@ class CustomerClass:
 
     service_rate: float | None = _field(checked_rate, None, "the rate of each exponential server")
     capacity: int | None = _field(
-        _positive_count, None, "the most present, those in service included; needed for every class but the first"
+        _positive_count, None, "the most present, those in service included; without it there is no limit"
     )
     threshold: int | None = _field(
         _count, None, "served only while the stock exceeds it; 0 for class 1, and the reorder point unless given"
@@ -122,11 +147,22 @@ class CustomerClass:
         None,
         "class 1 with a capacity only: those turned away join an orbit, and each retries at this rate",
     )
-    service_time: Any = _field(duration, None, "a duration in place of `service_rate`, for one server")
+    service_time: Any = _field(
+        _duration_or_0,
+        None,
+        "a duration in place of `service_rate`, for one server; or 0, for items handed over at once",
+    )
+    batch_sizes: tuple[float, ...] = _field(_shares, (1.0,), "the chances that an arrival is 1, 2, … customers")
 
     def __post_init__(self) -> None:
         _convert(self, "")
         _require_one_of(self, "", "service_time")
+        if self.service_time == 0 and (
+            given := set_fields(self).keys() & {"servers", "join_probability", "retrial_rate"}
+        ):
+            raise ModelError(
+                f"{min(given)} is given, but with service_time = 0 there is no server; remove one of them."
+            )
         if self.service_time is not None and self.servers > 1:
             raise ModelError(f"servers is {self.servers}, but a service_time takes one server; give a service_rate.")
         if self.retrial_rate is not None and self.capacity is None:
@@ -152,10 +188,21 @@ class Inventory:
     waste_cost: float = _field(non_negative, 0.0, "per item scrapped")
     unit_cost: float = _field(non_negative, 0.0, "per item delivered")
     stockout_cost: float = _field(non_negative, 0.0, "per unit time with an empty shelf")
+    reorder_on: str = _field(
+        _trigger, "stock", "`stock`; or `position`, which is the stock less those waiting plus the items on order"
+    )
 
     def __post_init__(self) -> None:
         _convert(self, "inventory.")
         _require_one_of(self, "inventory.", "lead_time")
+        if self.reorder_on == POSITION:
+            opening = f"inventory.reorder_on is {POSITION}, which"
+            if self.policy == ORDER_UP_TO:
+                raise ModelError(
+                    f"{opening} needs orders of one size; set inventory.policy to {' or '.join(POLICIES[1:])}."
+                )
+            if self.lead_time is not None and len(self.lead_time.start) > 1:
+                raise ModelError(f"{opening} takes no stages in inventory.lead_time; give a lead_time_rate.")
         if self.policy == ONE_FOR_ONE:
             opening = f"inventory.policy is {ONE_FOR_ONE}, which"
             if self.reorder_point is not None:

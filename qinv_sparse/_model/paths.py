@@ -10,7 +10,7 @@ from .._core.fields import choose, fold, integer, non_negative, show
 from .arrivals import MMAP, balanced, scale_class
 from .durations import DURATION_NUMBERS, duration, edited
 from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
-from .shape import law_of
+from .shape import law_of, mean_batch
 
 INVENTORY_FIELDS = tuple(field.name for field in dataclasses.fields(Inventory))
 CLASS_FIELDS = tuple(field.name for field in dataclasses.fields(CustomerClass))
@@ -79,7 +79,7 @@ def resolve_all(paths: Mapping[str, Any], names: Sequence[str], arrivals: MMAP) 
     return targets
 
 
-def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
+def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict[Target, Any]) -> MMAP:
     whole = {target.field: value for target, value in edits.items() if target.part == "arrivals" and not target.place}
     if "rates" in whole:
         arrivals = MMAP.poisson(whole.pop("rates"))
@@ -98,7 +98,7 @@ def _edit_arrivals(arrivals: MMAP, edits: dict[Target, Any]) -> MMAP:
             if target.field == "arrival_rate" and factor:
                 if not arrivals.rates[index]:
                     raise ModelError(f"class{index + 1} never arrives, so has no rate to scale; edit arrivals instead.")
-                factor /= arrivals.rates[index]
+                factor /= arrivals.rates[index] * mean_batch(classes[index])
             arrivals = MMAP(scale_class(arrivals.matrices, index + 1, factor))
     return arrivals
 
@@ -130,4 +130,4 @@ def apply_edits(
         for k, old in enumerate(classes)
     ]
     stock = Inventory(**_edited_fields(inventory, "inventory.", own("inventory", ())))
-    return _edit_arrivals(arrivals, edits), queues, stock
+    return _edit_arrivals(arrivals, queues, edits), queues, stock

@@ -2,11 +2,53 @@
 
 from typing import TYPE_CHECKING, Any
 
+from .._core.errors import ModelError
 from .durations import PhaseType, exponential
-from .parts import RATE_OF_DURATION
+from .parts import POSITION, RATE_OF_DURATION, CustomerClass
 
 if TYPE_CHECKING:
     from .model import Model
+
+
+_FIRST_DEPTH = 24
+
+
+def is_instant(customers: CustomerClass) -> bool:
+    return bool(customers.service_time == 0)
+
+
+def never_waits(customers: CustomerClass) -> bool:
+    """Its sales are made at once, or lost."""
+    return is_instant(customers) and not customers.stockout_join_probability
+
+
+def mean_batch(customers: CustomerClass) -> float:
+    return sum(size * share for size, share in enumerate(customers.batch_sizes, 1))
+
+
+def customer_rates(model: "Model") -> tuple[float, ...]:
+    """The arrivals' own rates count groups."""
+    return tuple(rate * mean_batch(c) for rate, c in zip(model.arrivals.rates, model.classes, strict=True))
+
+
+def level_jumps(model: "Model") -> bool:
+    """Class 1's queue, or its orbit, can move by more than one."""
+    return is_instant(model.classes[0]) or len(model.classes[0].batch_sizes) > 1
+
+
+def open_queues(model: "Model") -> dict[int, int]:
+    """The positions of the further classes whose queues have no end, each with a first guess at its depth."""
+    others = () if model.inventory.booking else enumerate(model.classes[1:], 1)
+    return {
+        k: _FIRST_DEPTH + c.servers + 4 * len(c.batch_sizes) - 5
+        for k, c in others
+        if not (c.capacity or never_waits(c))
+    }
+
+
+def require_capacities(model: "Model", purpose: str) -> None:
+    for k in open_queues(model):
+        raise ModelError(f"{purpose} can have only one queue without end; give class{k + 1}.capacity.")
 
 
 def thresholds_of(model: "Model") -> tuple[int, ...]:
@@ -29,6 +71,8 @@ def why_always_stable(model: "Model") -> str:
         f"{name} has a capacity": first.capacity,
         f"{name} is impatient": first.impatience_rate,
         "every customer holds an item": model.inventory.booking,
+        f"{name} never waits": never_waits(first),
+        "orders go out by the position": model.inventory.reorder_on == POSITION,
     }
     return "" if has_orbit(model) else next((reason for reason, holds in reasons.items() if holds), "")
 
@@ -36,14 +80,14 @@ def why_always_stable(model: "Model") -> str:
 def law_of(part: Any, field: str) -> PhaseType | None:
     """One of a part's durations, also where it is given as a rate."""
     rate = getattr(part, RATE_OF_DURATION[field]) if field in RATE_OF_DURATION else None
-    return getattr(part, field) if rate is None else exponential(rate)
+    return (getattr(part, field) or None) if rate is None else exponential(rate)
 
 
 def staged_durations(model: "Model") -> dict[str, PhaseType]:
     """By the name of the variable that holds the stage."""
     laws = {f"stage{number}": c.service_time for number, c in enumerate(model.classes, 1)}
     laws |= {"lead_stage": model.inventory.lead_time, "life_stage": model.inventory.common_life}
-    return {name: law for name, law in laws.items() if law is not None and len(law.start) > 1}
+    return {name: law for name, law in laws.items() if law and len(law.start) > 1}
 
 
 def starting_laws(model: "Model") -> dict[str, Any]:
@@ -58,6 +102,7 @@ def variables_of(model: "Model") -> dict[str, range | None]:
     variables: dict[str, range | None] = {"orbit": None} if has_orbit(model) else {}
     for number, (customers, threshold) in enumerate(zip(model.classes, thresholds_of(model), strict=True), 1):
         most = min(customers.capacity or top, top - threshold) if model.inventory.booking else customers.capacity
+        most = 0 if never_waits(customers) else open_queues(model).get(number - 1, most)
         variables[f"n{number}"] = None if most is None else range(most + 1)
     variables |= {"stock": range(top + 1), "phase": range(model.arrivals.matrices.shape[1])}
     return variables | {name: range(len(law.start)) for name, law in staged_durations(model).items()}
@@ -78,4 +123,8 @@ def can_happen(model: "Model", k: int | None, total: str) -> bool:
         "queued": orbits or (c.join_probability and (c.capacity or c.servers + 1) > c.servers),
         "stalled": not stock.booking,
     }
+    if is_instant(c):
+        waits = not never_waits(c)
+        special |= {"queued": False, "busy": False, "stalled": waits, "present": waits}
+        special |= {"full": waits and c.capacity, "abandoned": waits and c.impatience_rate}
     return total in ("empty", "blocked") or bool(model.arrivals.rates[k] and special.get(total, True))

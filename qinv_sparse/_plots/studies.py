@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._core.errors import ModelError
+from .._studies.cases import CASE
 from .._studies.optimum import Optimum, feasible_costs
 from .._studies.table import SweepTable, class_names_in, column_name
 from .canvas import as_written, explain, in_words, labelled, legend, require, whole_ticks
@@ -61,13 +62,14 @@ def _mark_along_the_top(ax: "Axes", places: Any, label: str) -> list[tuple[Any, 
     return [(marks, label)]
 
 
-def _colour_by_value(ax: "Axes", table: SweepTable, lines: dict[tuple[float, ...], Any]) -> list[tuple[Any, str]]:
+def _colour_by_value(
+    ax: "Axes", table: SweepTable, others: list[str], lines: dict[tuple[float, ...], Any]
+) -> list[tuple[Any, str]]:
     """The field with the most values gets a colour bar, and the others get styles of line."""
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
     from matplotlib.lines import Line2D
 
-    others = table.varied[1:]
     at = max(range(len(others)), key=lambda k: len({key[k] for key in lines}))
     places = dict(zip(table[others[at]], _places(table, others[at]), strict=True))
     colours = ScalarMappable(Normalize(min(places.values()), max(places.values())), "viridis")
@@ -91,6 +93,9 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
     """`measure` against the first varied field, with a curve for each combination of the others."""
     require(table, SweepTable, "sweep")
     (across, *others), values = table.varied, _numbers(table[measure])
+    others = [] if across == CASE and len(set(table[CASE])) == len(table) else others  # a row for each case
+    if across == CASE and others:
+        across, others = others[-1], [CASE]
     ax = labelled(ax, _words(table, across), _words(table, measure := column_name(table, measure)))
     curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
     for row, place, value in zip(table, places := _places(table, across), values, strict=True):
@@ -100,7 +105,7 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
     }
     entries, title = [], ""
     if len(lines) > _MOST_IN_A_LEGEND:
-        entries = _colour_by_value(ax, table, lines)
+        entries = _colour_by_value(ax, table, others, lines)
     elif others:
         entries = [(line, ", ".join(map(_shown, key))) for key, line in lines.items()]
         title = ", ".join(_words(table, path) for path in others)

@@ -12,7 +12,8 @@ from .._core.machine import require_memory
 from .._core.typing import Progress
 from .._engine.analysis import Analysis
 from .._engine.request import Request
-from .._model.model import Model, require_model
+from .._model.model import Model, layout_of, require_model
+from .._model.shape import customer_rates
 from . import tallies as t
 from .batch_means import BATCHES, MAX_CORRELATION, MAX_EVENTS, PARTS, serial_correlation
 from .chain_simulation import simulate_chain
@@ -34,7 +35,9 @@ def _load(analysis: Analysis) -> float | None:
 
 def _require_affordable(model: Model, length: float) -> None:
     arrivals = model.arrivals
-    events = length * (float(-arrivals.matrices[0].diagonal() @ arrivals.phase_distribution) + sum(arrivals.rates))
+    events = length * (
+        float(-arrivals.matrices[0].diagonal() @ arrivals.phase_distribution) + sum(customer_rates(model))
+    )
     if events > MAX_EVENTS:
         raise ResourceError(f"horizon asks for about {events:.1e} events, and the limit is {MAX_EVENTS:g}; shorten it.")
 
@@ -65,12 +68,12 @@ def simulate(
     horizon = horizon or _DEFAULT_ARRIVALS * unit
     warmup = horizon / 10 if warmup is None else warmup
     _require_affordable(model, warmup + horizon)
-    load = _load(analysis := Analysis(model, request))
+    load = _load(Analysis(model, request))
     if load is not None and load > 1:
-        backlog = model.arrivals.rates[0] * (1 - 1 / load) * (warmup + horizon)
+        backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-    trajectory = (PlainRun if analysis.is_plain else WideRun)(model, unit, seed, request.memory_limit)
+    trajectory = (PlainRun if layout_of(model) else WideRun)(model, unit, seed, request.memory_limit)
     classes, parts = len(model.classes), BATCHES * PARTS
     tallies, histograms = np.zeros((parts, classes + 1, t.COLUMNS)), np.zeros((BATCHES, classes, t.BINS), np.int64)
     request.progress("simulating: warm-up")

@@ -21,6 +21,7 @@ UNBOUNDED = 2**62
 _BIN_SHIFT, BINS = 46, 64 * 72
 _FIRST_BIN = (1023 - 30) << 6
 BIN_EDGES: Floats = ((np.arange(BINS + 1) + _FIRST_BIN) << _BIN_SHIFT).view(np.float64)
+BIN_EDGES[:2] = 0.0  # the first bin is for those who are served at once
 
 
 @kernel

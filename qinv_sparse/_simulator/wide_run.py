@@ -9,7 +9,7 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._model.durations import PhaseType, exit_rates
 from .._model.model import Model
-from .._model.parts import FIXED_QUANTITY, ONE_FOR_ONE
+from .._model.parts import FIXED_QUANTITY, MAX_BATCH, ONE_FOR_ONE, POSITION
 from .._model.shape import law_of
 from . import tallies as t
 
@@ -38,6 +38,10 @@ class _Given(NamedTuple):
     """0 for as many as are missing."""
     one_for_one: bool
     booking: bool
+    by_position: bool
+    instant: Any
+    batches: Floats
+    """Cumulative chances, as [class, size − 1]."""
 
 
 @kernel
@@ -70,14 +74,20 @@ def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, 
         for k in range(classes):
             free -= lengths[k] * given.booking
         orders = given.top - stock if given.one_for_one else int(stock <= given.reorder_point)
+        if given.by_position:
+            position, orders = stock - lengths.sum(), 0
+            while position + orders * given.quantity <= given.top - given.quantity:
+                orders += 1
         for law in range(classes + 2):
-            if stages[law] < 0 and (lengths[law] if law < classes else law == life or orders):
+            if stages[law] < 0 and (
+                lengths[law] and not given.instant[law] if law < classes else law == life or orders
+            ):
                 stages[law] = _next_stage(given.next_stages[law, starting], random.random())
         rates[_ARRIVAL], rates[_RETRY] = given.cumulative[phase, -1], given.retrial_rate * lengths[orbit]
         rates[_LEAD], rates[_LIFE] = orders * given.paces[lead, stages[lead]], given.paces[life, stages[life]]
         rates[_PERISH] = given.perish_rate * free
         for k in range(classes):
-            serving[k] = min(lengths[k], given.servers[k])
+            serving[k] = 0 if given.instant[k] else min(lengths[k], given.servers[k])
             if not given.booking:
                 serving[k] = min(serving[k], max(stock - given.thresholds[k], 0))
             rates[_QUEUES + 2 * k] = serving[k] * given.paces[k, stages[k]]
@@ -89,7 +99,7 @@ def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, 
         for column in (t.PRESENT, t.QUEUED, t.ORBITING):
             tallies[0, column] += elapsed * lengths[orbit]
         for k in range(classes):
-            at_servers = min(lengths[k], given.servers[k])
+            at_servers = lengths[k] if given.instant[k] else min(lengths[k], given.servers[k])
             tallies[k, t.PRESENT] += elapsed * lengths[k]
             tallies[k, t.QUEUED] += elapsed * (lengths[k] - at_servers)
             tallies[k, t.STALLED] += elapsed * (at_servers - serving[k])
@@ -104,7 +114,7 @@ def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, 
         while kind < rates.size and pick >= rates[kind]:
             pick, kind = pick - rates[kind], kind + 1
         if kind <= _RETRY:
-            k = 0
+            k, size = 0, 1
             if kind == _ARRIVAL:
                 outcome = 0
                 while pick >= given.cumulative[phase, outcome]:
@@ -112,28 +122,38 @@ def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, 
                 k, phase = given.outcomes[phase, outcome, 0], given.outcomes[phase, outcome, 1]
                 if k < 0:
                     continue
-                tallies[k, t.ARRIVED] += 1
-            chance = given.joining[k] if lengths[k] >= given.servers[k] else 1.0
-            chance *= given.joining_in_stockout[k] if stock <= given.thresholds[k] else 1.0
-            stocked = free > given.thresholds[k]
-            joins = lengths[k] < given.capacities[k] and (stocked or not given.booking) and random.random() < chance
-            row, arrived = k, now
-            if kind == _RETRY:
-                if not joins:
+                if given.batches[k, 0] < 1:
+                    size += _next_stage(given.batches[k], random.random())
+                tallies[k, t.ARRIVED] += size
+            for _ in range(size):
+                stocked = free > given.thresholds[k]
+                if given.instant[k] and stocked:
+                    stock, free = stock - 1, free - 1
+                    tallies[k, t.FILLED] += 1
+                    tallies[k, t.SERVED] += 1
+                    histogram[k, 0] += 1
                     continue
-                place = heads[orbit] + int(random.random() * lengths[orbit])
-                lengths[orbit] -= 1
-                arrived, times[orbit, place] = times[orbit, place], times[orbit, heads[orbit] + lengths[orbit]]
-            elif joins:
-                tallies[k, t.FILLED] += stocked
-            elif k == 0 and given.retrial_rate:
-                row = orbit
-            else:
-                tallies[k, t.LOST] += 1
-                continue
-            times[row, heads[row] + lengths[row]] = arrived
-            lengths[row] += 1
-            cramped = heads[row] + lengths[row] == times.shape[1]
+                chance = given.joining[k] if lengths[k] >= given.servers[k] else 1.0
+                chance *= given.joining_in_stockout[k] if stock <= given.thresholds[k] else 1.0
+                joins = lengths[k] < given.capacities[k] and (stocked or not given.booking) and random.random() < chance
+                row, arrived = k, now
+                if kind == _RETRY:
+                    if not joins:
+                        continue
+                    place = heads[orbit] + int(random.random() * lengths[orbit])
+                    lengths[orbit] -= 1
+                    arrived, times[orbit, place] = times[orbit, place], times[orbit, heads[orbit] + lengths[orbit]]
+                elif joins:
+                    tallies[k, t.FILLED] += stocked
+                elif k == 0 and given.retrial_rate:
+                    row = orbit
+                else:
+                    tallies[k, t.LOST] += 1
+                    continue
+                times[row, heads[row] + lengths[row]] = arrived
+                lengths[row] += 1
+                free -= given.booking and joins
+                cramped |= heads[row] + lengths[row] + MAX_BATCH >= times.shape[1]
         elif kind == _PERISH:
             stock -= 1
             tallies[classes, t.WASTED] += 1
@@ -149,6 +169,11 @@ def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, 
                 stock, stages[life] = stock + items, -1
                 tallies[classes, t.DELIVERIES] += 1
                 tallies[classes, t.DELIVERED] += items
+                for k in range(classes):
+                    while given.instant[k] and lengths[k] and stock > given.thresholds[k]:
+                        histogram[k, t.bin_of(now - times[k, heads[k]])] += 1
+                        heads[k], lengths[k], stock = heads[k] + 1, lengths[k] - 1, stock - 1
+                        tallies[k, t.SERVED] += 1
             elif law == life:
                 stock -= free
                 tallies[classes, t.WASTED] += free
@@ -199,6 +224,14 @@ class WideRun:
             {FIXED_QUANTITY: stock.max_level - low, ONE_FOR_ONE: 1}.get(stock.policy, 0),
             stock.policy == ONE_FOR_ONE,
             stock.booking,
+            stock.reorder_on == POSITION,
+            np.array([c.service_time == 0 for c in classes]),
+            np.array(
+                [
+                    np.pad(np.cumsum(c.batch_sizes[:-1]), (0, MAX_BATCH + 1 - len(c.batch_sizes)), constant_values=1)
+                    for c in classes
+                ]
+            ),
         )
         self._random, self._budget = np.random.default_rng(seed), budget
         self._clock, self._counters = np.zeros(1), np.array([0, stock.max_level, 0], np.int64)

@@ -139,6 +139,11 @@ class EventSolution(Solution):
         return self._over_states().after(event)
 
 
+def held_model(solution: "ModelSolution") -> Model:
+    """The one that was solved, in which every further queue has a capacity."""
+    return solution._held_model
+
+
 def rate_of(solution: EventSolution, reward: "Reward") -> float:
     """Roughly: nothing is said of levels that were left out."""
     return solution._over_states().total(reward)
@@ -158,6 +163,7 @@ class ModelSolution(EventSolution):
         self.inventory: InventoryMeasures[float] = measures.inventory
         self.costs: Costs[float] = measures.costs
         self.cost: float = measures.cost
+        self._held_model = model
         self._reported, self._request = measures, request.limits()
 
     @cached_property
@@ -168,7 +174,7 @@ class ModelSolution(EventSolution):
         from .._chain.grid import Grid
         from .over_states import OverStates
 
-        chain, found = self.model.to_chain(), distribution_of(self)
+        chain, found = self._held_model.to_chain(), distribution_of(self)
         return OverStates(Grid(chain.variables), chain.events, found, found, 1, self._request)
 
     def queue_length(self, customers: int | str = 0) -> Marginal:

@@ -20,6 +20,7 @@ from .._engine.request import Request
 from .._engine.wavefront.choice import BROAD, account_of
 from .._model.model import Model
 from .checks import Checked, check
+from .open_queues import solve_open
 from .selection import Candidate, ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
 from .stability import reachable_part, with_steady_state
@@ -67,6 +68,8 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
 
 def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
+    if analysis.open_queues:
+        return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
     started, backend = time.perf_counter(), find_backend(wanted)
     with choosing(backend.compiled if isinstance(backend, Cycle) else None):
         solution = _solved(analysis, backend, started)

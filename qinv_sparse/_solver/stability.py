@@ -7,6 +7,7 @@ from .._core.typing import EPSILON
 from .._engine.analysis import Analysis
 from .._engine.depth import MAX_LEVELS
 from .._model.model import Model, layout_of
+from .._model.shape import is_instant
 
 _CRITICAL = 16 * EPSILON
 
@@ -17,6 +18,8 @@ def is_stable(analysis: Analysis) -> bool:
 
 def _what_would_help(model: Model, load: float) -> str:
     if (layout := layout_of(model)) is None:
+        if is_instant(model.classes[0]):
+            return f"Order more or sooner, shorten the lead time, or lower the arrival rate of {model.class_names[0]}."
         return (
             f"Serve {model.class_names[0]} faster or with more servers, keep more stock on hand, "
             "or lower its arrival rate."

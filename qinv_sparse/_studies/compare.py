@@ -16,6 +16,8 @@ from .._core.typing import Floats
 from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._model.measures import distance
+from .._model.model import Model
+from .._model.shape import is_instant, require_capacities
 from .._qbd.distribution import distribution_of
 from .._solver.selection import verdict_by_name
 from .._solver.solve import solve_quietly
@@ -38,7 +40,7 @@ def _peak_bytes() -> int:
 def _warm_up(analysis: Analysis, backend: str) -> None:
     """Load and compile on a small relative of the problem, so that neither is timed."""
     small: Any
-    if analysis.model is None and analysis.by_events:
+    if analysis.by_events and (analysis.model is None or any(map(is_instant, analysis.model.classes))):
         small = analysis.subject
     elif analysis.model is None:
         from .._qbd.process import QBD
@@ -86,6 +88,8 @@ def in_own_process(analysis: Analysis, backend: str, time_limit: float) -> tuple
 
 def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
     """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
+    if isinstance(analysis.asked, Model):
+        require_capacities(analysis.asked, "A comparison")
     with_steady_state(analysis)
     fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")
     rows, answers = [], []

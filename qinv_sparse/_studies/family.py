@@ -18,7 +18,7 @@ from .._core.fields import fold, show
 from .._formats.sweep_file import BUILT, RESERVED_COLUMNS
 from .._model.document import plain_fields
 from .._model.model import Model
-from .._model.paths import resolve_all
+from .._model.paths import ARRIVAL_FIELDS, CLASS_FIELDS, INVENTORY_FIELDS, resolve_all
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .digest import digest_of
 from .space import Axis, Interval, current_value, keyword_axis, read_axes, spelling
@@ -42,7 +42,7 @@ def measure_columns(subject: Model | Chain, later: bool | None = None) -> list[s
     return [column for column, is_later in columns.items() if later in (None, is_later)]
 
 
-def _stamp(kind: str, parts: list[Any]) -> str:
+def stamp(kind: str, parts: list[Any]) -> str:
     return kind + hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
 
 
@@ -53,6 +53,8 @@ class Family(ABC):
     """The columns that stand before the report's, and those after."""
     marks: tuple[str, ...] = ()
     """Further columns, which `marked` fills."""
+    columns: tuple[str, ...] = ()
+    """Further columns that describe a point, which `cells` fills."""
     travels = True
     """It can be sent to another process."""
 
@@ -65,8 +67,19 @@ class Family(ABC):
         sample = self.sample
         return sample.phases if isinstance(sample, Model) else Grid(sample.variables).phases
 
-    def marked(self, subject: Model | Chain) -> dict[str, str]:
+    def cells(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        return dict(values)
+
+    def marked(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return {}
+
+    def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:  # noqa: B027
+        """Find the `sample` and the `measures`, where they depend on the points."""
+
+    @property
+    @abstractmethod
+    def paths(self) -> list[str]:
+        """The usual ones, to hold a misspelling against."""
 
     @abstractmethod
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]: ...
@@ -91,6 +104,12 @@ class ModelFamily(Family):
 
     def __init__(self, model: Model) -> None:
         self.sample, self.measures = model, (measure_columns(model, False), measure_columns(model, True))
+
+    @property
+    def paths(self) -> list[str]:
+        owners = dict.fromkeys((*self.class_names, *(f"class{k + 1}" for k in range(len(self.class_names)))))
+        own = [f"{owner}.{field}" for owner in owners for field in (*CLASS_FIELDS, *ARRIVAL_FIELDS)]
+        return [*(f"inventory.{field}" for field in INVENTORY_FIELDS), *own]
 
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
         return read_axes(self.sample, vary)
@@ -118,7 +137,7 @@ class ModelFamily(Family):
         later = [{field: value for field, value in fields.items() if field not in first} for fields in given]
         if any(later) or laws:
             analysis += [later, laws]
-        return _stamp("m", analysis)
+        return stamp("m", analysis)
 
 
 class FunctionFamily(Family):
@@ -148,8 +167,15 @@ class FunctionFamily(Family):
             return bool(self.__getstate__())
         return False
 
-    def marked(self, subject: Model | Chain) -> dict[str, str]:
-        return {BUILT: digest_of(subject)}
+    @property
+    def paths(self) -> list[str]:
+        return list(self._keywords)
+
+    def marked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        try:
+            return {BUILT: digest_of(self.at(values))}
+        except Exception:  # its row says why
+            return {BUILT: None}
 
     def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
         if not isinstance(paths, Mapping) or not all(isinstance(path, str) for path in paths):
@@ -174,15 +200,16 @@ class FunctionFamily(Family):
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
         if not (axes := [keyword_axis(path, values) for path, values in self.spelled(vary).items()]):
             raise ModelError(f"Nothing is varied; give the values of at least one keyword of {self._name}.")
-        self.defaults(vary)
         return axes
 
-    def look_at(self, axes: Sequence[Axis]) -> None:
+    def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:
         """Its columns are those of the first point that can be built, and of that with each value at its far end."""
         lists = {a.path: a.values.spread() if isinstance(a.values, Interval) else a.values for a in axes}
+        self.defaults(dict.fromkeys((*lists, *(path for case in cases for path in case))))
         first, faults = None, []
-        for number in range(min(_MOST_TRIES, total := math.prod(map(len, lists.values())))):
-            place, values = number * max(1, total // _MOST_TRIES), {}
+        for number in range(min(_MOST_TRIES, total := len(cases) * math.prod(map(len, lists.values())))):
+            place, position = divmod(number * max(1, total // _MOST_TRIES), len(cases))
+            values = dict(cases[position])
             for path, own in lists.items():
                 place, position = divmod(place, len(own))
                 values[path] = own[position]
@@ -194,7 +221,10 @@ class FunctionFamily(Family):
         if first is None:
             raise faults[0]
         members = [self.sample]
-        for values in (*(first | {path: own[-1]} for path, own in lists.items()), {p: v[-1] for p, v in lists.items()}):
+        for values in (
+            *(first | {path: own[-1]} for path, own in lists.items()),
+            {**cases[-1], **{p: v[-1] for p, v in lists.items()}},
+        ):
             with contextlib.suppress(Exception):  # its row will say so
                 members.append(self.at(values))
         before, after = ([*dict.fromkeys(c for m in members for c in measure_columns(m, k))] for k in (False, True))
@@ -212,7 +242,7 @@ class FunctionFamily(Family):
         return self.usual.get(axis.path)
 
     def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
-        return _stamp("f", [paths, tol, load_only, laws])
+        return stamp("f", [paths, tol, load_only, laws])
 
 
 def family_of(subject: Any, purpose: str) -> Family:
@@ -230,6 +260,5 @@ def family_of(subject: Any, purpose: str) -> Family:
 
 def varied(subject: Any, vary: Mapping[str, Any], purpose: str) -> tuple[Family, list[Axis]]:
     axes = (family := family_of(subject, purpose)).axes(vary)
-    if isinstance(family, FunctionFamily):
-        family.look_at(axes)
+    family.look_at(axes)
     return family, axes

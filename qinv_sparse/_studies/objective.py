@@ -15,7 +15,7 @@ _INFEASIBLE = 1e100  # above every cost, with room to order the violations
 
 class Objective:
     def __init__(self, constraints: list[Constraint], prices: dict[str, float], column: str) -> None:
-        self.constraints, self._prices, self.column = constraints, prices, column
+        self.constraints, self.prices, self.column = constraints, prices, column
 
     @property
     def columns(self) -> list[str]:
@@ -26,7 +26,7 @@ class Objective:
 
     def cost(self, row: Row) -> float:
         value = math.inf if row[self.column] is None else row[self.column]
-        return value + sum(price * row[path] for path, price in self._prices.items())
+        return value + sum(price * row[path] for path, price in self.prices.items())
 
     def violation(self, row: Row) -> float:
         if row["status"] != OK or row[self.column] is None:

@@ -53,7 +53,7 @@ def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, floa
         raise ModelError("Every cost is 0, so all policies tie; set one, such as inventory.holding_cost, or a price.")
 
 
-def _on_bound(axis: Axis, value: float) -> bool:
+def is_on_bound(axis: Axis, value: float) -> bool:
     """At an end of its range, beyond which the field could have gone."""
     if axis.is_text or isinstance(value, bool):
         return False
@@ -80,9 +80,9 @@ def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
     return kept[1:]
 
 
-def _method(rows: list[Row], exhaustive: bool, search: str) -> tuple[bool, str]:
+def how_found(rows: list[Row], search: str) -> tuple[bool, str]:
     failed = sum(row["status"] == FAILED for row in rows)
-    if not exhaustive:
+    if search:
         return False, f"a search of {len(rows):,} points by {search}; the optimum is not proven"
     if failed:
         return False, f"all {len(rows):,} points were tried, but {failed:,} failed, so the optimum is not proven"
@@ -121,6 +121,40 @@ def _searched(
     return "differential evolution"
 
 
+def plan_search(
+    family: Family, axes: Sequence[Axis], request: Request, aim: tuple[Any, ...], backend: object, limited: bool
+) -> tuple[Study, Objective]:
+    """The `aim` is the objective, the constraints and the prices."""
+    (objective, constraints, prices), names, columns = (
+        aim,
+        family.class_names,
+        [*family.measures[0], *family.measures[1]],
+    )
+    limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
+    goal = Objective(limits, _read_prices(family, prices, axes), measure_column(objective, names, columns))
+    study = plan_study(family, request, axes, backend, limited)
+    return dataclasses.replace(study, laws=laws_among(goal.columns, names)), goal
+
+
+def tried(
+    runner: Runner, study: Study, axes: Sequence[Axis], goal: Objective, most: int, seed: int, request: Request
+) -> tuple[list[Row], str]:
+    """The rows of all points, if they are no more than `most`; or else those of a search, and its name."""
+    exhaustive, done = grid_size(axes) <= most, dict[Point, Row]()
+
+    def solved(points: Sequence[Point]) -> list[Row]:
+        new = [point for point in dict.fromkeys(points) if point not in done]
+        for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
+            done[point_of(study, row)] = row
+        request.progress(f"{len(done):,} points tried")
+        return [done[point] for point in points]
+
+    if exhaustive:
+        solved(grid(axes))
+    way = "" if exhaustive else _searched(runner, study, axes, goal, solved, done, most, seed, request)
+    return [done[point] for point in sorted(done)], way
+
+
 def optimize(
     model: Model | Callable[..., Any],
     vary: Mapping[str, Any],
@@ -148,45 +182,26 @@ def optimize(
     The table of the points tried goes to `output` (.csv or .jsonl), even if none is feasible.
     """
     (family, axes), request = varied(model, vary, "optimize"), Request(tol, memory_limit, progress)
-    study, priced = (
-        plan_study(family, request, axes, backend, memory_limit is not None),
-        _read_prices(family, prices, axes),
+    study, goal = plan_search(
+        family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )
-    names, columns = family.class_names, [*family.measures[0], *family.measures[1]]
-    limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
-    goal = Objective(limits, priced, measure_column(objective, names, columns))
-    study = dataclasses.replace(study, laws=laws_among(goal.columns, names))
     if isinstance(model, Model) and goal.column == "cost":
-        _require_costs(model, axes, priced)
+        _require_costs(model, axes, goal.prices)
     if max_solves is None:
         seconds = ranked(Analysis(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
-    exhaustive = grid_size(axes) <= most
-    done: dict[Point, Row] = {}
     saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())
     if output is not None:
         require_writable(output, overwrite, "--force (overwrite=True)")
 
-    def solved(points: Sequence[Point]) -> list[Row]:
-        new = [point for point in dict.fromkeys(points) if point not in done]
-        for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
-            done[point_of(study, row)] = row
-        request.progress(f"{len(done):,} points tried")
-        return [done[point] for point in points]
-
     with Runner(study, executor, workers) as runner:
-        if exhaustive:
-            way = ""
-            solved(grid(axes))
-        else:
-            way = _searched(runner, study, axes, goal, solved, done, most, seed, request)
-    rows = [done[point] for point in sorted(done)]
+        rows, way = tried(runner, study, axes, goal, most, seed, request)
     if saved is not None:
         saved.write(rows)
     feasible = sorted((row for row in rows if not goal.violation(row)), key=goal.cost)
     if not feasible:
-        raise goal.nothing_feasible(rows, study.paths, exhaustive)
+        raise goal.nothing_feasible(rows, study.paths, not way)
 
     def values(row: Row) -> dict[str, float]:
         return {path: row[path] for path in study.paths}
@@ -194,14 +209,14 @@ def optimize(
     best = feasible[0]
     start = solve_points(dataclasses.replace(study, paths=()), [()])[0]
     start |= {axis.path: family.current(axis) for axis in axes}
-    is_known = start["status"] == OK and start[goal.column] is not None and None not in map(start.get, priced)
+    is_known = start["status"] == OK and start[goal.column] is not None and None not in map(start.get, goal.prices)
     start_cost = goal.cost(start) if is_known else None
-    on_bound = tuple(axis.path for axis in axes if _on_bound(axis, best[axis.path]))
+    on_bound = tuple(axis.path for axis in axes if is_on_bound(axis, best[axis.path]))
     if on_bound:
         message = f"The optimum lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy."
         warnings.warn(message, InputWarning, stacklevel=2)
     chosen = family.at(values(best))
-    proven, method = _method(rows, exhaustive, way)
+    proven, method = how_found(rows, way)
     return Optimum(
         values=values(best),
         cost=goal.cost(best),

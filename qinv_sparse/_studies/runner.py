@@ -123,15 +123,16 @@ class Runner:
     def rows(self, points: Sequence[Point]) -> Iterator[Row]:
         """One row for each point, as they finish."""
         self._study = dataclasses.replace(self._study, repeats=len(points) + self.points_to_come)
-        size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.family.phases, len(points) // 16))
+        size = max(1, min(_MOST_PER_TASK, _PHASES_PER_TASK // self._study.phases, len(points) // 16))
         tasks = deque(points[start : start + size] for start in range(0, len(points), size))
         while tasks and self._executor is None and not self._wants_pool(size * len(tasks)):
             yield from self._here(tasks.popleft())
         lost: list[Point] = []
         large: list[Point] = []
+        originals = {point: point for task in tasks for point in task}  # a case's number is not all of it
         for row in self._remotely(tasks, lost):
             if self._executor is None and was_too_large(row):
-                large.append(tuple(row[path] for path in self._study.paths))
+                large.append(originals[tuple(row[path] for path in self._study.paths)])
             else:
                 yield row
         yield from map(self._alone, lost)

@@ -15,7 +15,7 @@ from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, set_fields
-from .._model.shape import thresholds_of
+from .._model.shape import is_instant, thresholds_of
 from .._solver.solve import solve_and_warn, solve_quietly
 from .._values.slopes import Slopes, value_of_measure
 from .._values.stated import Stated
@@ -94,7 +94,7 @@ def _fields_in_use(model: Model) -> dict[str, float]:
             given = {"arrival_scale": 1.0} if model.arrivals.rates[k] else {}
             given |= (
                 set_fields(part)
-                | {"servers": model.classes[k].servers}
+                | ({} if is_instant(model.classes[k]) else {"servers": model.classes[k].servers})
                 | ({"threshold": thresholds_of(model)[k]} if k else {})
             )  # type: ignore[union-attr]
         for field, value in given.items():

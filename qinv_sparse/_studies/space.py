@@ -15,7 +15,7 @@ from .._model.durations import duration_number
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, RATE_OF_DURATION
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
-from .._model.shape import law_of, thresholds_of
+from .._model.shape import customer_rates, law_of, thresholds_of
 
 MAX_POINTS = 10**6
 Point = tuple[Any, ...]
@@ -65,7 +65,7 @@ def current_value(model: Model, target: Target) -> float:
     part = model.classes[k] if target.place else model.inventory
     if target.number:
         return duration_number(law, target.number) if (law := law_of(part, target.field)) else 0
-    derived = {"arrival_scale": 1.0, "arrival_rate": model.arrivals.rates[k], "threshold": thresholds_of(model)[k]}
+    derived = {"arrival_scale": 1.0, "arrival_rate": customer_rates(model)[k], "threshold": thresholds_of(model)[k]}
     derived |= {rate: 1 / law.mean for name, rate in RATE_OF_DURATION.items() if (law := getattr(part, name, None))}
     return derived[target.field] if target.field in derived else getattr(part, target.field) or 0
 
@@ -117,7 +117,7 @@ def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
         kind = FIELD_KINDS.get(target.field)
         if kind == "duration" and not target.number:
             raise ModelError(f"{path} is not a number; vary {path}.mean, .stages or .scv.")
-        if kind == "text" or (target.part == "arrivals" and not target.place):
+        if kind in ("text", "list") or (target.part == "arrivals" and not target.place):
             raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
         whole = (target.number or target.field) in INTEGER_FIELDS
         axes.append(

@@ -24,7 +24,7 @@ from .._solver.stability import with_steady_state
 from .family import Family
 from .space import Point
 
-OK, UNSTABLE, INVALID, FAILED = "ok", "unstable", "invalid", "failed"
+OK, UNSTABLE, INVALID, FAILED, INFEASIBLE = "ok", "unstable", "invalid", "failed", "infeasible"
 
 
 def measure_cells(solution: EventSolution) -> Row:
@@ -49,21 +49,45 @@ class Study:
     repeats: float = 1.0
     """About how many points are yet to be solved, for the choice of compiling."""
 
+    chosen: tuple[str, ...] = ()
+    """Columns of values that each point finds for itself."""
+
     @cached_property
     def columns(self) -> tuple[str, ...]:
         results = [*self.family.measures[0], "backend", "error_estimate", *self.family.measures[1]]
         results = ["load"] if self.load_only else [*results, *(law.name for law in self.laws)]
-        return tuple(dict.fromkeys([*self.paths, "status", "reason", *results, *self.family.marks]))
+        return tuple(
+            dict.fromkeys(
+                [
+                    *self.paths[:1],
+                    *self.family.columns,
+                    *self.paths,
+                    *self.chosen,
+                    "status",
+                    "reason",
+                    *results,
+                    *self.family.marks,
+                ]
+            )
+        )
 
     def fingerprint(self) -> str:
         """Changes with whatever would change a row."""
         return self.family.fingerprint(self.paths, self.tol, self.load_only, sorted(law.name for law in self.laws))
 
-    def row(self, point: Point, **cells: Any) -> Row:
-        return dict.fromkeys(self.columns) | cells | dict(zip(self.paths, point, strict=True))
+    @property
+    def phases(self) -> int:
+        """Of all that one point solves, roughly."""
+        return self.family.phases
+
+    def row(self, point: Point, /, **cells: Any) -> Row:
+        return dict.fromkeys(self.columns) | cells | self.family.cells(self.values_at(point))
+
+    def values_at(self, point: Point) -> dict[str, Any]:
+        return dict(zip(self.paths, point, strict=True))
 
     def subject_at(self, point: Point) -> Any:
-        return self.family.at(dict(zip(self.paths, point, strict=True)))
+        return self.family.at(self.values_at(point))
 
     def _solve(self, analysis: Analysis) -> EventSolution:
         backend, memory = self.backend, analysis.memory
@@ -92,24 +116,21 @@ class Study:
             subject = self.subject_at(point)
         except Exception as error:  # a user's function may raise anything
             return {"status": INVALID, "reason": _told(error)}
-        marks, analysis = self.family.marked(subject), None
+        analysis = None
         try:
             analysis = Analysis(subject, Request(self.tol, self.memory_limit, threads=self.threads), memory)
-            return self._solved_cells(analysis) | marks
+            return self._solved_cells(analysis)
         except UnstableError as error:
-            return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)} | marks
+            return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
             if isinstance(error, ModelError) and isinstance(subject, Chain):  # its events are judged only now
-                return {"status": INVALID, "reason": _told(error)} | marks
+                return {"status": INVALID, "reason": _told(error)}
             kind, load = "too large: " * isinstance(error, ResourceError), analysis and for_json(analysis.load_if_known)
-            return {"status": FAILED, "reason": kind + _told(error), "load": load} | marks
+            return {"status": FAILED, "reason": kind + _told(error), "load": load}
 
     def marks_at(self, point: Point) -> Row:
-        try:
-            return self.family.marked(self.subject_at(point))
-        except Exception:
-            return dict.fromkeys(self.family.marks)
+        return self.family.marked(self.values_at(point))
 
 
 def _told(error: Exception) -> str:
@@ -120,7 +141,7 @@ def solve_points(study: Study, points: Sequence[Point], memory: Memory | None = 
     """Each starts from what the one before has left."""
     memory = memory or Memory()
     with repeating(study.repeats), choosing(study.compiled):
-        return [study.row(point, **study.cells(point, memory)) for point in points]
+        return [study.row(point, **study.cells(point, memory) | study.marks_at(point)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:

@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backends.protocol import Backend
 from .._backends.registry import find_backend
@@ -17,8 +17,9 @@ from .._core.writing import FileInUseError, require_writable, write_error
 from .._engine.request import Request
 from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
 from .._model.model import Model
+from .cases import case_axis, with_cases
 from .constraints import as_listed, laws_among, measure_column
-from .family import Family, varied
+from .family import Family, family_of
 from .runner import Runner
 from .space import Axis, Point, grid
 from .study import FAILED, Study
@@ -63,11 +64,15 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
     rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
     if rows.keys() - set(points):
         raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
-    for point, row in rows.items() if study.family.marks else ():
-        if row["status"] != FAILED and study.marks_at(point) != {name: row[name] for name in study.family.marks}:
+    for point in points if study.family.marks else ():
+        if (
+            (row := rows.get(point))
+            and row["status"] != FAILED
+            and study.marks_at(point) != {name: row[name] for name in study.family.marks}
+        ):
             raise ModelError(
-                f"{path} was made by another function, other data or another version of Python: at "
-                f"{dict(zip(study.paths, point, strict=True))} this one builds something else. Write to a new file."
+                f"{path} was made by another function, other cases or data, or another version of Python: at "
+                f"{study.values_at(point)} this study builds something else. Write to a new file."
             )
     return stored, rows
 
@@ -94,42 +99,17 @@ def _appending(path: FilePath, layout: SweepFormat) -> Iterator[Callable[[Row], 
         yield append
 
 
-def sweep(
-    model: Model | Callable[..., Any],
-    vary: Mapping[str, Any],
-    executor: Executor | None = None,
-    *,
-    measures: Iterable[str] | None = (),
-    load_only: bool = False,
-    output: FilePath | None = None,
-    resume: bool = False,
-    overwrite: bool = False,
-    workers: int | None = None,
-    backend: str | Backend = "auto",
-    tol: float = DEFAULT_TOL,
-    memory_limit: float | str | None = None,
-    progress: Progress | None = None,
-) -> SweepTable:
-    """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
+class Running(NamedTuple):
+    executor: Executor | None
+    workers: int | None
+    output: FilePath | None
+    resume: bool
+    overwrite: bool
+    progress: Progress
 
-    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
 
-    Every steady-state measure is a column. `measures` adds figures of the laws over time, such as
-    "class2.sojourn_time.p95" or "class1.time_to_service.tail(0.25)".
-
-    An unstable, invalid or failed point is a row with that status and a reason. Rows go to `output`
-    (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
-    ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
-    """
-    (family, axes), request = varied(model, vary, "sweep"), Request(tol, memory_limit, progress)
-    study, points = plan_study(family, request, axes, backend, memory_limit is not None, load_only), grid(axes)
-    named = [
-        measure_column(word, family.class_names, [*family.measures[0], *family.measures[1]])
-        for word in as_listed(measures)
-    ]
-    if load_only and set(named) - {"load"}:
-        raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
-    study = dataclasses.replace(study, laws=laws_among(named, family.class_names))
+def run_study(study: Study, points: Sequence[Point], how: Running) -> SweepTable:
+    executor, workers, output, resume, overwrite, progress = how
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
     stored, kept = Stored((), [], ""), dict[Point, Row]()
@@ -145,9 +125,9 @@ def sweep(
             layout.write(r for r in kept.values() if r["status"] != FAILED or any(map(r.get, added)))
             append = stack.enter_context(_appending(output, layout))
         extras = [name for name in stored.columns if name not in study.columns]
-        done = {point: row for point, row in kept.items() if row["status"] != FAILED}
+        done = {p: study.row(p, **kept[p]) for p in points if p in kept and kept[p]["status"] != FAILED}
         missing = [point for point in points if point not in done]
-        for row in reporting(runner.rows(missing), len(missing), request.progress):
+        for row in reporting(runner.rows(missing), len(missing), progress):
             point = point_of(study, row)
             done[point] = row | {name: kept.get(point, {}).get(name) for name in extras}
             if output is not None:
@@ -156,3 +136,51 @@ def sweep(
     if output is not None:
         _rewrite(layout, rows)
     return SweepTable([*study.columns, *extras], rows, study.fingerprint())
+
+
+def sweep(
+    model: Model | Callable[..., Any],
+    vary: Mapping[str, Any] | None = None,
+    executor: Executor | None = None,
+    *,
+    cases: Any = None,
+    measures: Iterable[str] | None = (),
+    load_only: bool = False,
+    output: FilePath | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    workers: int | None = None,
+    backend: str | Backend = "auto",
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> SweepTable:
+    """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
+
+    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
+    `cases` are dicts, or a pandas table: each is solved at each point. A key that is a path sets that field, unless
+    its cell is empty, and any other is a label.
+
+    Every steady-state measure is a column. `measures` adds figures of the laws over time, such as
+    "class2.sojourn_time.p95" or "class1.time_to_service.tail(0.25)".
+
+    An unstable, invalid or failed point is a row with that status and a reason. Rows go to `output`
+    (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
+    ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
+    """
+    family, request = family_of(model, "sweep"), Request(tol, memory_limit, progress)
+    axes = [] if cases is not None and not vary else family.axes({} if vary is None else vary)
+    if cases is None:
+        family.look_at(axes)
+    else:
+        family, listed = with_cases(family, cases, axes)
+        axes = [case_axis(listed), *axes]
+    study, points = plan_study(family, request, axes, backend, memory_limit is not None, load_only), grid(axes)
+    named = [
+        measure_column(word, family.class_names, [*family.measures[0], *family.measures[1]])
+        for word in as_listed(measures)
+    ]
+    if load_only and set(named) - {"load"}:
+        raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
+    study = dataclasses.replace(study, laws=laws_among(named, family.class_names))
+    return run_study(study, points, Running(executor, workers, output, resume, overwrite, request.progress))

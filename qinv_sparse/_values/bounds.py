@@ -21,7 +21,9 @@ from .._engine.analysis import Analysis
 from .._engine.depth import MAX_LEVELS
 from .._engine.request import Request
 from .._model.model import Model
-from .._model.shape import has_orbit
+from .._model.parts import POSITION
+from .._model.rules import Rules
+from .._model.shape import has_orbit, level_jumps, require_capacities, staged_durations
 from .._qbd.distribution import distribution_of
 from .._solver.solution import rate_of
 from .._solver.solve import solve_quietly
@@ -57,8 +59,17 @@ def require_provable(analysis: Analysis, measures: Sequence[Any]) -> None:
     """Before any long solve."""
     for measure in measures:
         Stated(analysis.subject).named(measure)
-    if analysis.model is not None:
-        if has_orbit(analysis.model):
+    if isinstance(model := analysis.asked, Model):
+        require_capacities(model, "A proof")
+        if (
+            model.inventory.reorder_on == POSITION
+            and "life_stage" in staged_durations(model)
+            and not analysis.space.levels
+        ):
+            raise ModelError(
+                "No proof is known here for inventory.reorder_on with stages in common_life; give class1.capacity."
+            )
+        if has_orbit(model):
             raise ModelError(
                 "No proof is known here for an orbit, whose retries never repeat; solve gives an estimate."
             )
@@ -144,7 +155,12 @@ def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bo
     space, law = analysis.space, distribution_of(solution).law
     if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
         return (analysis.first_count if isinstance(space, LevelSpace) else 1), False
-    least = max(2 * space.start[0], analysis.model.classes[0].servers if analysis.model else space.boundary)
+    if analysis.model and space.levels and level_jumps(analysis.model):  # more levels than the last meet the capacity
+        return space.levels, False
+    least = max(2 * space.start[0], space.boundary)
+    if analysis.model:
+        least = Rules(analysis.model).straight_from + 4 * len(analysis.model.classes[0].batch_sizes)
+        least += least // 2 * level_jumps(analysis.model)
     count = levels_for(law, tol / 100, 2 * least + 16 * analysis.jump)
     count = 8 * math.ceil(count * (1.15 if analysis.has_drift else 1.5) / 8)
     if analysis.has_drift and analysis.decay.rate:  # V knows nothing of a tail that is long but all but empty

@@ -125,7 +125,7 @@ def proved_interval(
         last = Rough(*(np.broadcast_to(array, inside.shape)[-1:] for array in reward))
         views += [(tail.last_tables, last, 1, rows - 1)] if tail.last_tables else []
         drift = tail.u * (tail.theta ** np.arange(1.0 - rows, reach + 1)).reshape(-1, *[1] * tail.u.ndim)
-    elif any((inside & (t[0] > 0) & (t[2].T > np.arange(rows)[::-1]).T).any() for t in tables):
+    elif any((inside & (t[0] > 0) & np.greater(t[2].T, np.arange(rows)[::-1]).T).any() for t in tables):
         raise Refuted("a move leads beyond the levels that were looked at")
     highs, lows, pulls, slowest = [], [], [], math.inf
     for own_tables, own_reward, count, first in views:

@@ -19,8 +19,9 @@ from .._core.errors import ConvergenceError, ModelError, ResourceError, Unstable
 from .._engine.analysis import Analysis
 from .._engine.depth import MAX_LEVELS
 from .._engine.request import Request
+from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
-from .._solver.solution import EventSolution
+from .._solver.solution import EventSolution, held_model
 from .._solver.solve import solve_quietly
 from .checker import at_targets, held, reach_of
 from .finite_chain import BYTES_PER_STATE
@@ -107,6 +108,9 @@ class Slopes:
     """Of some measures of one solved model or chain."""
 
     def __init__(self, analysis: Analysis, solution: EventSolution, names: Sequence[str]) -> None:
+        self._depths = {k: held_model(solution).classes[k].capacity or 0 for k in analysis.open_queues}  # type: ignore[arg-type]
+        if self._depths:
+            analysis = Analysis(with_capacities(analysis.asked, self._depths), analysis.request)  # type: ignore[arg-type]
         self._analysis, self._solution, self._names = analysis, solution, names
         self.stated, self.budget = Stated(analysis.subject), analysis.request.memory_limit
         self.values = [value_of_measure(solution, name) for name in names]
@@ -147,7 +151,7 @@ class Slopes:
             count = 8 * math.ceil(1.5 * count / 8)
 
     def _tabulated(self, subject: Any) -> tuple[Stated, list[Table]]:
-        stated = Stated(subject)
+        stated = Stated(with_capacities(subject, self._depths))
         if list(stated.description.variables.items()) != list(self.stated.description.variables.items()):
             raise _OtherStates
         tables = stated.tables(self.space, self.levels, self.budget)

@@ -16,9 +16,10 @@ from .._core.typing import Integers
 from .._engine.analysis import Analysis
 from .._laws.columns import LAW_COLUMN
 from .._model.as_chain import measures_of, trusted_events
-from .._model.model import Model
+from .._model.model import Model, with_capacities
 from .._model.paths import class_index
 from .._model.rules import Rules
+from .._model.shape import open_queues
 from .._qbd.distribution import LevelLaw
 from .checker import ROUNDING, Rough
 from .finite_chain import FiniteChain
@@ -30,6 +31,7 @@ class Stated:
     def __init__(self, subject: Model | Chain) -> None:
         if not isinstance(subject, Model | Chain):
             raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
+        subject = with_capacities(subject, open_queues(subject)) if isinstance(subject, Model) else subject
         self.subject, self.is_own = subject, isinstance(subject, Model)
         self.description: Description = Rules(subject) if isinstance(subject, Model) else subject
         if isinstance(rules := self.description, Rules):

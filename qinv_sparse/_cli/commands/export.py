@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
     from ..._formats.qbd_file import MAX_BOUNDARY_LEVELS, write_qbd
     from ..._model.cut_blocks import as_boundary_levels
 
-    if (repeats := Rules(model).repeats_from) and arguments.levels is not None:
+    if (repeats := Rules(model).settles_from) and arguments.levels is not None:
         raise ModelError("--levels does not apply, as this model's blocks describe every level; leave it out.")
     if (repeats or levels) >= MAX_BOUNDARY_LEVELS:
         raise ResourceError(

@@ -1,6 +1,7 @@
 """Find the cheapest policy that meets some constraints."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from ..._core.errors import ModelError
 from ..._core.fields import real, show
@@ -22,8 +23,24 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--max-solves", metavar="N", help="search, if the grid is larger (a few minutes' worth)")
     parser.add_argument("--seed", default="0", metavar="N", help="of the search (0)")
     options.add_json(parser)
-    parser.add_argument("-o", "--output", metavar="FILE", help="save every point tried, as a .csv or .jsonl table")
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", help="a .csv or .jsonl table of every point tried, or of each case's best"
+    )
+    parser.add_argument(
+        "--resume", action="store_true", help="with --cases: keep the rows in FILE, and do only the others"
+    )
     add_plot(parser, "the cost over the varied fields")
+
+
+def _each_case(arguments: Namespace, model: Any, vary: dict[str, Any], aim: dict[str, Any], plot: PlotFile) -> None:
+    from ..._studies.catalogue import optimize_each
+
+    cases = study_options.cases(arguments, model)
+    files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
+    with study_options.running(arguments) as settings:
+        table = optimize_each(model, cases, vary, arguments.constraint, **aim, **files, **settings)
+    study_options.show_table(arguments, table, [])
+    plot.draw(lambda plots, ax: plots.sweep_curves(table, arguments.objective, ax))
 
 
 def run(arguments: Namespace) -> None:
@@ -39,9 +56,14 @@ def run(arguments: Namespace) -> None:
     prices = {
         path: real(f"The price of {path}", p) for path, p in options.assignments("--price", arguments.price).items()
     }
+    aim = {"prices": prices} | {name: getattr(arguments, name) for name in ("objective", "max_solves", "seed")}
+    if arguments.cases is not None:
+        _each_case(arguments, model, vary, aim, plot)
+        return
+    if arguments.resume:
+        raise ModelError("--resume continues the table of --cases; give those, or leave it out.")
     with study_options.running(arguments) as settings:
-        settings |= {"prices": prices, "max_solves": arguments.max_solves, "seed": arguments.seed}
-        settings["objective"] = arguments.objective
+        settings |= aim
         best = optimize(
             model, vary, arguments.constraint, output=arguments.output, overwrite=arguments.force, **settings
         )

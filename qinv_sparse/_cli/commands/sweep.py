@@ -1,14 +1,10 @@
 """Solve a model over a grid of values, into a table with one row per point."""
 
-import sys
 from argparse import ArgumentParser, Namespace
 
 from ..._core.fields import choose
 from .. import options, study_options
 from ..plot_file import PlotFile, add_plot
-from ..terminal import emit, emit_file, say
-
-_MOST_SHOWN = 200
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -34,23 +30,16 @@ def run(arguments: Namespace) -> None:
     from ..._studies.constraints import measure_column
     from ..._studies.family import measure_columns
     from ..._studies.sweep import sweep
-    from ..._studies.table import format_of, shown_rows, summary
 
     if arguments.load_only:
         measures = [choose("measure of a load-only sweep", word, ["load"]) for word in arguments.measure]
     else:
         measures = [measure_column(word, model.class_names, measure_columns(model)) for word in arguments.measure]
-    vary = study_options.varied(arguments)
+    vary, cases = study_options.varied(arguments), study_options.cases(arguments, model)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:
-        table = sweep(model, vary, measures=measures, load_only=arguments.load_only, **files, **settings)
-    is_shown = sys.stdout.isatty() and not arguments.json
-    if is_shown:
-        emit(False, None, shown_rows(table, measures, _MOST_SHOWN))
-    elif arguments.output is None or arguments.json:
-        layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
-        emit_file([layout.heading, *map(layout.line, table)])
-    say(summary(table) + "; add -o FILE, or a pipe, for every row and measure" * (is_shown and not arguments.output))
+        table = sweep(model, vary, cases=cases, measures=measures, load_only=arguments.load_only, **files, **settings)
+    study_options.show_table(arguments, table, measures)
     plot.names(model.class_names)
     drawn = measures or ["load" if arguments.load_only else "class1.mean_in_system"]
     plot.draw(*(lambda plots, ax, measure=measure: plots.sweep_curves(table, measure, ax) for measure in drawn))

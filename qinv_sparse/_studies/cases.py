@@ -1,0 +1,169 @@
+"""Cases: a row for each item of a catalogue, whose columns set fields or carry labels."""
+
+import copy
+import difflib
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.errors import ModelError
+from .._core.fields import fold, show
+from .._formats.sheet import number_reader, read_sheet
+from .._formats.sweep_file import BUILT, RESERVED_COLUMNS, Row
+from .._model.paths import Target
+from .digest import digest_of
+from .family import Family, stamp
+from .space import Axis
+
+CASE = "case"
+
+
+class Case(int):
+    """Its number, from 1. It takes its cells along to a worker."""
+
+    changes: dict[str, Any]
+    labels: dict[str, str | None]
+
+
+def _plain(value: Any) -> Any:
+    """None for an empty cell."""
+    value = value.item() if isinstance(value, np.generic) else value
+    is_empty = (isinstance(value, float) and math.isnan(value)) or type(value).__name__ in ("NAType", "NaTType")
+    return None if is_empty or (isinstance(value, str) and not value.strip()) else value
+
+
+def path_of(family: Family, heading: str) -> str | None:
+    """None for a label."""
+    try:
+        return next(iter(family.spelled({heading.strip(): None})))
+    except ModelError as error:
+        paths, word = {fold(path): path for path in family.paths}, fold(heading)
+        owners, fields = ({path.rpartition(".")[k] for path in paths} for k in (0, 2))
+        head, dot, field = word.rpartition(".")
+        near = difflib.get_close_matches(word, paths, 1, 0.85)
+        if dot and field and (head in owners or field in fields):
+            raise ModelError(f"The heading {show(heading)} looks like a path, but is none. {error}") from None
+        if near := near or [path for path in paths if word not in ("name", "policy") and path.endswith(f".{word}")]:
+            raise ModelError(
+                f"The heading {show(heading)} looks like the path {paths[near[0]]}; spell it so, or if it is a label, "
+                "rename it."
+            ) from None
+        return None
+
+
+def cases_in(data: bytes, family: Family, budget: int) -> list[dict[str, Any]]:
+    """From a CSV or .xlsx file."""
+
+    def is_path(heading: str) -> bool:
+        try:
+            return bool(family.spelled({heading: None}))
+        except ModelError:
+            return False
+
+    sheet = read_sheet(data, is_path, budget)
+    columns = [
+        k for k, heading in enumerate(sheet.headings) if is_path(heading) and not fold(heading).endswith(".name")
+    ]
+    read = number_reader([row[k] for row in sheet.rows for k in columns])
+    return [{h: read(row[k]) if k in columns else row[k] for k, h in enumerate(sheet.headings)} for row in sheet.rows]
+
+
+def _shown(value: Any) -> Any:
+    return (
+        value
+        if value is None or isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value))
+        else str(value)
+    )
+
+
+class CaseFamily(Family):
+    """Its first path is the case."""
+
+    marks = (BUILT,)
+
+    def __init__(self, base: Family, headings: Iterable[str]) -> None:
+        self._base, self._fixed = base, dict[str, Case]()
+        self._paths = {heading: path_of(base, heading) for heading in headings}
+        base.spelled({heading.strip(): None for heading, path in self._paths.items() if path})  # none twice
+
+    def cases(self, rows: Sequence[Mapping[str, Any]], axes: Sequence[Axis]) -> list[Case]:
+        """Once it has them, it knows its columns."""
+        if both := [axis.path for axis in axes if axis.path in self._paths.values()]:
+            raise ModelError(f"{both[0]} is varied, and is a column of the cases too; keep one.")
+        changes = [
+            {path: value for h, path in self._paths.items() if path and (value := _plain(row.get(h))) is not None}
+            for row in rows
+        ]
+        self._base.look_at(axes, changes)
+        self.sample, self.measures = self._base.sample, self._base.measures
+        taken = {*RESERVED_COLUMNS, CASE, *map(fold, (*self.measures[0], *self.measures[1]))}
+        names = {h: f"{CASE}.{h}" if fold(h) in taken else h.strip() for h, path in self._paths.items() if not path}
+        self.columns = tuple(path or names[heading] for heading, path in self._paths.items())
+        cases = list(map(Case, range(1, len(rows) + 1)))
+        for case, row, own in zip(cases, rows, changes, strict=True):
+            case.changes = own
+            case.labels = {
+                name: None if (cell := _plain(row.get(h))) is None else str(cell) for h, name in names.items()
+            }
+        return cases
+
+    def of(self, case: Case) -> "CaseFamily":
+        """For that case alone."""
+        own = copy.copy(self)
+        own._fixed = {CASE: case}
+        return own
+
+    @property
+    def travels(self) -> bool:  # type: ignore[override]
+        return self._base.travels
+
+    @property
+    def paths(self) -> list[str]:
+        return self._base.paths
+
+    def _changes(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        rest = self._fixed | dict(values)
+        return rest.pop(CASE).changes | rest
+
+    def cells(self, values: Mapping[str, Any]) -> Row:
+        if (case := values.get(CASE)) is None:
+            return dict(values)
+        return {
+            **values,
+            CASE: int(case),
+            **case.labels,
+            **{path: _shown(value) for path, value in case.changes.items()},
+        }
+
+    def marked(self, values: Mapping[str, Any]) -> Row:
+        return {BUILT: digest_of([changes := self._changes(values), self._base.marked(changes)])}
+
+    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
+        return self._base.axes(vary)
+
+    def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
+        return self._base.spelled(paths)
+
+    def at(self, values: Mapping[str, Any]) -> Any:
+        return self._base.at(self._changes(values))
+
+    def current(self, axis: Axis) -> Any:
+        return self._base.current(axis)
+
+    def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
+        return stamp("f", [self._base.fingerprint(paths, tol, load_only, laws)])
+
+
+def with_cases(base: Family, given: Any, axes: Sequence[Axis]) -> tuple[CaseFamily, list[Case]]:
+    rows = given.to_dict("records") if hasattr(given, "columns") and hasattr(given, "to_dict") else given
+    rows = list(rows) if isinstance(rows, Iterable) and not isinstance(rows, str | Mapping) else None
+    if not rows or not all(isinstance(row, Mapping) and all(isinstance(key, str) for key in row) for row in rows):
+        raise ModelError(f"cases is {show(given)}; give a list of dicts keyed by paths and labels, or a pandas table.")
+    family = CaseFamily(base, dict.fromkeys(heading for row in rows for heading in row))
+    return family, family.cases(rows, axes)
+
+
+def case_axis(cases: list[Case]) -> Axis:
+    return Axis(CASE, Target("keyword", CASE), cases)

@@ -1,0 +1,116 @@
+"""The best point of each of many cases."""
+
+import dataclasses
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from typing import Any
+
+from .._backends.protocol import Backend
+from .._core.errors import ResourceError, UnstableError
+from .._core.fields import integer
+from .._core.typing import DEFAULT_TOL, FilePath, Progress
+from .._engine.memory import Memory
+from .._engine.request import Request
+from .._formats.sweep_file import Row
+from .._model.model import Model
+from .cases import CASE, CaseFamily, with_cases
+from .family import family_of, stamp
+from .objective import Objective
+from .optimize import how_found, is_on_bound, plan_search, tried
+from .runner import Runner
+from .space import MAX_POINTS, Axis, Interval, Point, grid_size
+from .study import FAILED, INFEASIBLE, INVALID, OK, UNSTABLE, Study
+from .sweep import Running, run_study
+from .table import SweepTable
+
+
+def _settings(study: Study, **changes: Any) -> dict[str, Any]:
+    return {field.name: getattr(study, field.name) for field in dataclasses.fields(Study)} | changes
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Searches(Study):
+    """Each of its points is a case, whose search runs whole on one worker."""
+
+    family: CaseFamily
+    axes: list[Axis]
+    goal: Objective
+    most: int
+    seed: int
+
+    @property
+    def phases(self) -> int:
+        return int(self.family.phases * min(self.most, grid_size(self.axes)) * 100)
+
+    def fingerprint(self) -> str:
+        values = [vars(a.values) if isinstance(a.values, Interval) else list(a.values) for a in self.axes]
+        aim = [self.goal.column, self.goal.constraints, self.goal.prices, self.most, self.seed]
+        return stamp("f", [super().fingerprint(), self.chosen, values, aim])
+
+    def marks_at(self, point: Point) -> Row:
+        ends = {a.path: a.values.high if isinstance(a.values, Interval) else a.values[-1] for a in self.axes}
+        return self.family.marked(self.values_at(point) | ends)
+
+    def _without_an_answer(self, rows: list[Row], exhaustive: bool) -> Row:
+        error, statuses = self.goal.nothing_feasible(rows, self.chosen, exhaustive), {row["status"] for row in rows}
+        if statuses == {INVALID}:
+            return {"status": INVALID, "reason": rows[0]["reason"]}
+        status = INFEASIBLE if OK in statuses else UNSTABLE if isinstance(error, UnstableError) else FAILED
+        return {"status": status, "reason": "too large: " * isinstance(error, ResourceError) + str(error)}
+
+    def cells(self, point: Point, memory: Memory) -> Row:
+        inner = Study(**_settings(self, family=self.family.of(point[0]), paths=self.chosen, chosen=()))
+        with Runner(inner, None, 1) as runner:
+            runner.points_to_come = int(self.repeats * min(self.most, grid_size(self.axes)))
+            rows, way = tried(
+                runner, inner, self.axes, self.goal, self.most, self.seed, Request(self.tol, self.memory_limit)
+            )
+        if not (feasible := [row for row in rows if not self.goal.violation(row)]):
+            return self._without_an_answer(rows, not way)
+        best, (proven, method) = min(feasible, key=self.goal.cost), how_found(rows, way)
+        notes = [best["reason"], None if proven else f"It is the best of {method}."]
+        if on_bound := [axis.path for axis in self.axes if is_on_bound(axis, best[axis.path])]:
+            notes.append(f"It lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy.")
+        return best | {"reason": " ".join(filter(None, notes)) or None}
+
+
+def optimize_each(
+    model: Model | Callable[..., Any],
+    cases: Any,
+    vary: Mapping[str, Any],
+    constraints: Iterable[str] | None = (),
+    *,
+    objective: str = "cost",
+    prices: Mapping[str, float] | None = None,
+    max_solves: int | None = None,
+    seed: int = 0,
+    output: FilePath | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    executor: Executor | None = None,
+    workers: int | None = None,
+    backend: str | Backend = "auto",
+    tol: float = DEFAULT_TOL,
+    memory_limit: float | str | None = None,
+    progress: Progress | None = None,
+) -> SweepTable:
+    """A table with a row for each case: its labels, its best point and the measures there.
+
+    The cases and the files are as in `sweep`, and the rest as in `optimize`; `max_solves` is for each case, and by
+    default 2,000. A case with no feasible point has the status "infeasible", and stops nothing.
+    """
+    base, request = family_of(model, "optimize_each"), Request(tol, memory_limit, progress)
+    family, listed = with_cases(base, cases, axes := base.axes(vary))
+    study, goal = plan_search(
+        family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
+    )
+    most = integer("max_solves", 2000 if max_solves is None else max_solves, 10, MAX_POINTS)
+    searches = _Searches(
+        **_settings(study, paths=(CASE,), chosen=study.paths),
+        axes=axes,
+        goal=goal,
+        most=most,
+        seed=integer("seed", seed),
+    )
+    how = Running(executor, workers, output, resume, overwrite, request.progress)
+    return run_study(searches, [(case,) for case in listed], how)
