@@ -38,7 +38,7 @@ class Log(NamedTuple):
         return self.counts / self.open_gaps.sum()
 
 
-def _positions(labels: Any, count: int) -> tuple[tuple[Any, ...], Integers]:
+def label_positions(labels: Any, count: int) -> tuple[tuple[Any, ...], Integers]:
     if labels is None:
         return ("class1",), np.zeros(count, np.int64)
     if (listed := as_list(labels)) is None or len(listed) != count or getattr(listed, "ndim", 1) != 1:
@@ -75,7 +75,7 @@ def read_log(
     """`unit` is None for times that are plain numbers."""
     if len(times) < FEWEST_ARRIVALS:
         raise ModelError(f"The log has {len(times)} arrivals, too few to fit; give at least {FEWEST_ARRIVALS}.")
-    names, classes = _positions(labels, len(times))
+    names, classes = label_positions(labels, len(times))
     order = np.lexsort((classes, times))
     times, classes = times[order], classes[order]
     gaps = np.diff(times)

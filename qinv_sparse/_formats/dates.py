@@ -17,7 +17,7 @@ from .._core.fields import show
 from .._core.stamps import EPOCH, STRAY, first_stray
 from .._core.typing import Floats
 from .clocks import DAY, split_stamp
-from .zones import offsets_in, offsets_of
+from .zones import offsets_in, offsets_of, on_the_wall
 
 ORDERS = ("day", "month", "year")
 """What comes first in a date."""
@@ -135,8 +135,13 @@ def require_no_stray(seconds: Floats, cells: Sequence[str], lines: Sequence[int]
         raise ModelError(f"line {lines[row]}: {show(cells[row])} {STRAY}; mend or delete the row.")
 
 
-def seconds_of(stamps: Sequence[str], lines: Sequence[int], first: str | None, zone: dt.tzinfo | None) -> Floats:
-    """From the first one. `zone` is that of the stamps that name none."""
+def seconds_of(
+    stamps: Sequence[str], lines: Sequence[int], first: str | None, zone: dt.tzinfo | None
+) -> tuple[Floats, Floats | None]:
+    """From the first one; and if they have dates, by the wall clock since 1970.
+
+    `zone` is that of the stamps that name none, and that of the wall clock.
+    """
     dates, zones, clocks = dict[str, list[int]](), dict[str, list[int]](), np.empty(len(stamps))
     for row, stamp in enumerate(stamps):
         date, clock, named = split_stamp(stamp)
@@ -161,4 +166,5 @@ def seconds_of(stamps: Sequence[str], lines: Sequence[int], first: str | None, z
             raise ModelError(f"line {lines[rows[0]]} names no time zone, and other lines do; add --timezone for it.")
         elif is_dated:
             _hint_at_a_clock_change(local, lines)
-    return midnights - midnights[0] + (clocks - clocks[0])
+    wall = on_the_wall(midnights + clocks, zone) if zone and set(zones) != {""} else local
+    return midnights - midnights[0] + (clocks - clocks[0]), wall if is_dated else None

@@ -19,6 +19,7 @@ from .clocks import DAY, length_in
 from .dates import SERIAL_DAYS, require_no_stray, seconds_of
 from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, Columns, kind_of
 from .log_rows import SAMPLE_ROWS, table_rows
+from .zones import on_the_wall
 
 _ABOUT_GAPS = re.compile(r"(^|_)gaps?($|_)|inter_?arrival")
 _EPOCH_SECONDS = (3e8, 4.2e9)  # 1979 to 2103
@@ -47,6 +48,15 @@ class Entries(NamedTuple):
     """The times were dates, and are now in the unit."""
     source: str
     """Which columns were read, in words."""
+    wall: Floats | None
+    """If the log tells it, each time by the wall clock, in seconds since 1970."""
+
+
+class _Times(NamedTuple):
+    times: Floats
+    dated: bool
+    what: str
+    wall: Floats | None = None
 
 
 def _numbers(cells: list[str], lines: list[int]) -> Floats:
@@ -100,20 +110,19 @@ def _doubt_disorder(times: Floats, heading: str) -> None:
         warnings.warn(message, InputWarning, stacklevel=2)
 
 
-def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings: Settings) -> tuple[Floats, bool, str]:
-    """The times, whether they are now in the unit, and what they were."""
+def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings: Settings) -> _Times:
     per_unit = UNIT_SECONDS[settings.unit]
     if settings.gaps:
-        return _from_gaps(cells, lines, kind, per_unit), kind != NUMBER, "gaps"
+        return _Times(_from_gaps(cells, lines, kind, per_unit), kind != NUMBER, "gaps")
     if kind == LENGTH or (kind == CLOCK and any((length_in(cell) or 0) > DAY for cell in cells)):
         if (np.diff(seconds := _lengths(cells, lines)) < 0).any():
             raise ModelError("the times are lengths of time that do not rise; add --gaps if they are gaps.")
-        return seconds / per_unit, True, "times"
+        return _Times(seconds / per_unit, True, "times")
     if kind != NUMBER:
-        seconds = seconds_of(cells, lines, settings.first, settings.zone)
+        seconds, wall = seconds_of(cells, lines, settings.first, settings.zone)
         if kind == CLOCK:
             _doubt_disorder(seconds, heading)
-        return seconds / per_unit, True, "times"
+        return _Times(seconds / per_unit, True, "times", wall)
     values = _numbers(cells, lines)
     for scale, name in ((1, "seconds"), (1e3, "milliseconds"), (1e6, "microseconds"), (1e9, "nanoseconds")):
         if _EPOCH_SECONDS[0] * scale < np.median(values) < _EPOCH_SECONDS[1] * scale:
@@ -122,7 +131,8 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
                     f"line {lines[stray.argmax()]}: {cells[stray.argmax()]} is not in {name} since 1970; mend it."
                 )
             require_no_stray(values / scale, cells, lines)
-            return (values - values[0]) / scale / per_unit, True, f"{name} since 1970"
+            wall = on_the_wall(values / scale, settings.zone)
+            return _Times((values - values[0]) / scale / per_unit, True, f"{name} since 1970", wall)
     names_a_unit = re.search(r"second|minute|hour", fold(heading))
     low, high = np.quantile(values, [0.2, 0.8])
     if SERIAL_DAYS[0] < low <= high < min(SERIAL_DAYS[1], 1.2 * low) and not names_a_unit:
@@ -132,9 +142,10 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
             "The times look like a spreadsheet's dates, so are read as days. If not, name their unit in the heading."
         )
         warnings.warn(message, InputWarning, stacklevel=2)
-        return np.round((values - values[0]) * UNIT_SECONDS["day"], 2) / per_unit, True, "a spreadsheet's dates"
+        seconds, wall = (np.round((values - origin) * DAY, 2) for origin in (values[0], SERIAL_DAYS[0]))
+        return _Times(seconds / per_unit, True, "a spreadsheet's dates", wall)
     _doubt_disorder(values, heading)
-    return values, False, "times"
+    return _Times(values, False, "times")
 
 
 def _class_column(columns: Columns, cells: dict[int, list[str]], known: Sequence[str]) -> int | None:
@@ -195,14 +206,14 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
             column.pop()
     if untimed := [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]:
         raise ModelError(f"line {untimed[0]} has no time; give it one, or delete the row.")
-    times, dated, what = _times(stamps, lines, kind, columns.names[timed[0]], settings)
+    times, dated, what, wall = _times(stamps, lines, kind, columns.names[timed[0]], settings)
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
     if (chosen := _class_column(columns, cells, settings.known_names) if chosen is None else chosen) is None:
-        return Entries(times, None, dated, f"{source}, as one class")
+        return Entries(times, None, dated, f"{source}, as one class", wall)
     if len(seen[chosen]) >= 20 * MAX_CLASSES:
         raise ModelError(f"{show(columns.names[chosen])} has too many values to be the class; choose with --class.")
     labels = _labels(cells[chosen], lines)
     text.warn_if_guessed(set(labels))
     # The arrival that opens a list of gaps has no row, and its class does not enter the likelihood.
     opening = [Counter(labels).most_common(1)[0][0]] * settings.gaps
-    return Entries(times, opening + labels, dated, f"{source}, and classes from {show(columns.names[chosen])}")
+    return Entries(times, opening + labels, dated, f"{source}, and classes from {show(columns.names[chosen])}", wall)

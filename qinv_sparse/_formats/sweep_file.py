@@ -74,7 +74,7 @@ def _as_label(value: Any) -> Any:
     return _Marked(f"'{value}") if isinstance(value, str) and _LOOKS_TYPED.fullmatch(value) else value
 
 
-def _csv_line(cells: Iterable[Any]) -> bytes:
+def csv_line(cells: Iterable[Any]) -> bytes:
     # Quote text that holds any locale's separator, so that no part of it can start a cell.
     texts = ("" if cell is None else str(_as_text(cell)) for cell in cells)
     quoted = ('"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text for text in texts)
@@ -93,13 +93,13 @@ class SweepFormat:
         self._path, self._is_csv = path, suffix == ".csv"
         self._stamp = {"format": 1 if fingerprint.startswith("m") else FORMAT_VERSION, "study": fingerprint}
         self._headings = {name: (headings or {}).get(name, name) for name in columns}
-        self.heading = _csv_line([*self._headings.values(), *self._stamp]) if self._is_csv else b""
+        self.heading = csv_line([*self._headings.values(), *self._stamp]) if self._is_csv else b""
 
     def line(self, row: Row) -> bytes:
         cells = {heading: row.get(name) for name, heading in self._headings.items()} | self._stamp
         if not self._is_csv:
             return (json.dumps(cells, allow_nan=False) + "\n").encode()
-        return _csv_line(cells.values() if self._stamp["format"] == 1 else map(_as_label, cells.values()))
+        return csv_line(cells.values() if self._stamp["format"] == 1 else map(_as_label, cells.values()))
 
     def write(self, rows: Iterable[Row]) -> None:
         with atomic_write(self._path) as stream:

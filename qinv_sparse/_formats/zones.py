@@ -72,3 +72,11 @@ def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | 
         return 0 if is_only and "/" not in named else offsets_in(zone_named(named if "/" in named else ""), local)
     except ModelError:
         raise ModelError(f"line {line}: the time zone {show(named)} is unknown; write offsets like +01:00.") from None
+
+
+def on_the_wall(seconds: Floats, zone: dt.tzinfo | None) -> Floats:
+    """From seconds since 1970 in UTC."""
+    quarters, places = np.unique(seconds // 900, return_inverse=True)
+    moments = (dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=900 * own) for own in quarters.tolist())
+    offsets = [(moment.astimezone(zone or dt.UTC).utcoffset() or dt.timedelta()).total_seconds() for moment in moments]
+    return seconds + np.array(offsets)[places]

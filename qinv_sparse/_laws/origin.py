@@ -74,16 +74,16 @@ class Origin:
         self.first_level, self.levels = int(self._starts[0][-1] // self.box.phases), self.box.levels
         """The highest that it starts at, and how many there are."""
         if self.rules is not None:
-            self._space.require_room(self.count(1), BYTES_PER_STATE)
+            self.space.require_room(self.count(1), BYTES_PER_STATE)
 
     @functools.cached_property
-    def _space(self) -> LevelSpace:
+    def space(self) -> LevelSpace:
         return LevelSpace(self.chain, self._budget, own=self.rules is not None)
 
     def count(self, wanted: float) -> int:
         """A number of levels that a process can have."""
         count = LANES * int(-(-max(wanted, self.first_level + 1) // LANES))
-        is_taken_whole = self.rules is None or self._space.is_taken_whole
+        is_taken_whole = self.rules is None or self.space.is_taken_whole
         return self.levels if self.levels and is_taken_whole else min(count, self.levels or count)
 
     def condition(self, until: Any) -> Condition:
@@ -97,7 +97,11 @@ class Origin:
             return ListedProcess(
                 search.reached(keys), self._starts, search.width, self._budget, condition, may_never_end
             )
-        space, grid = self._space, self.box
+        return LevelProcess(self.space, self.masses(count), condition, may_never_end=may_never_end)
+
+    def masses(self, count: int) -> Floats:
+        """At the start, as [level, phase]."""
+        space, grid = self.space, self.box
         space.require_room(count, BYTES_PER_STATE)
         places = zip(grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True)
         laws: list[Any] = [self._laws.get(name, np.eye(1, size, int(place))[0]) for name, size, place in places]
@@ -106,4 +110,4 @@ class Origin:
             masses.flat[self._spread[0]] = self._spread[1]
         else:
             masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
-        return LevelProcess(space, masses, condition, may_never_end=may_never_end)
+        return masses

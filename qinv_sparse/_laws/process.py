@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 from .._chain.grid import Grid
@@ -38,6 +39,11 @@ class Process(ABC):
     width: float
     """About how many states cut its graph in two."""
     budget: int
+
+    @cached_property
+    def clock(self) -> tuple[float, Operator]:
+        """The rate of the ticks at which it can move, and one tick."""
+        return (rate := float(self.outflow.max(initial=0)) or 1.0), self.tick(rate)
 
     @abstractmethod
     def vector(self) -> Floats:

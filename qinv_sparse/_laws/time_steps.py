@@ -33,13 +33,18 @@ def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
 class Ticks:
     """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
 
-    def __init__(self, process: Process, vector: Floats, read: Reader, progress: Progress) -> None:
-        self._rate = float(process.outflow.max(initial=0)) or 1.0
-        self.span = TICKS / self._rate
-        self._tick = process.tick(self._rate)
+    def __init__(
+        self, process: Process, vector: Floats, read: Reader, progress: Progress, most: float = math.inf
+    ) -> None:
+        """Its span is at `most` so long."""
+        self._rate, self._tick = process.clock
+        self.span = min(TICKS / self._rate, most)
+        self._mean = TICKS if self.span < most else self._rate * most
         self._vector, self._spare, self._end = (process.vector() for _ in range(3))
         self._vector[:], self._mask, self._read, self._progress = vector, process.mask, read, progress
-        self._last = _poisson_window(TICKS)
+        self._last = _poisson_window(self._mean)
+        if not self._last[0].start:
+            self._end += self._last[1][0] * vector
         first = read(vector)
         self._values, self._sums = np.zeros((2, self._last[0].stop + 1, len(first)))
         self._values[0], self._taken = first, 1
@@ -63,7 +68,7 @@ class Ticks:
     def at(self, time: float) -> tuple[Floats, Floats]:
         end, most = 0, self._last[0].stop
         while True:
-            window, weights = _poisson_window(min(self._rate * time, TICKS), end)
+            window, weights = _poisson_window(min(self._rate * time, self._mean), end)
             self._take(window.stop)
             found, last = weights @ self._values[window], weights[-1] * self._values[window.stop - 1]
             # A value that grows fast with the level can outweigh the weights' fall.

@@ -3,6 +3,7 @@
 import contextlib
 import math
 from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +20,25 @@ from .origin import Origin
 
 Tabulate = Callable[[Grid, Integers], Sequence[Table]]
 _FIRST_LEVELS, _LOOKS = 32, 16
+
+
+class Reading(NamedTuple):
+    """What to follow: some tables by key, and further figures that are sums of their means."""
+
+    tables: Callable[[Origin, Grid, Integers], dict[Any, Table]]
+    sums: Callable[[Origin, dict[Any, Any]], dict[Any, Any]] = lambda _, means: means
+    is_bounded: bool = False
+    """As a model's own totals are: the first count of levels allows for their growth."""
+
+    def named(self, origin: Origin, keys: Sequence[Any], means: Floats) -> dict[Any, Any]:
+        return self.sums(origin, dict(zip(keys, means, strict=True)))
+
+
+class Followed(NamedTuple):
+    means: dict[Any, Floats]
+    integrals: dict[Any, Floats]
+    """Both are over the times."""
+    per_period: dict[Any, float] | None = None
 
 
 class _TooShallow(Exception):
@@ -76,13 +96,18 @@ class Trajectory:
                 raise _TooShallow
         return (values[:, 1:-1] / values[:, :1]).T, integrals[:, 1:-1].T
 
-    def follow(self, tabulate: Tabulate, *, is_bounded: bool = False) -> tuple[Floats, Floats]:
-        """The mean of each table's rates at each time, and its integral up to then.
+    def follow(self, reading: Reading) -> Followed:
+        keys = list[Any]()
 
-        A model's own totals are `is_bounded`: the first count of levels allows for their growth.
-        """
+        def tabulate(grid: Grid, levels: Integers) -> list[Table]:
+            keys[:] = tables = reading.tables(self._origin, grid, levels)
+            return list(tables.values())
+
         while self._count <= MAX_LEVELS or self._origin.levels:
             with contextlib.suppress(_TooShallow):
-                return self._followed(tabulate, is_bounded)
+                means, integrals = (
+                    reading.named(self._origin, keys, own) for own in self._followed(tabulate, reading.is_bounded)
+                )
+                return Followed(means, integrals)
             self._count, self._listed = self._origin.count(1.5 * self._count), None
         raise ResourceError(f"By time {self._times.max():g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")

@@ -1,7 +1,7 @@
 """The measures over time, from a given start."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -9,22 +9,24 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.events import named_events
-from .._chain.functions import State
-from .._chain.grid import Grid
-from .._chain.rewards import Term, all_terms, evaluated, quotient
-from .._chain.tables import Table, function_table, table_of, term_table
+from .._chain.rewards import Term, all_terms
+from .._chain.tables import function_table
 from .._core.arguments import numbers, shaped_like
 from .._core.errors import ModelError
 from .._core.fields import choose
-from .._core.text import Displayed, Rows, for_json
-from .._core.typing import DEFAULT_TOL, Floats, Integers, Progress
+from .._core.text import Displayed, Rows, for_json, tables_of
+from .._core.typing import DEFAULT_TOL, Floats, Progress
 from .._engine.request import Request
 from .._model.by_class import ByClass
-from .._model.model import Model
-from .._model.reported import CLASS_MEASURES, INVENTORY_MEASURES, Reported, prices_of
+from .._model.model import Model, with_capacities
+from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, prices_of
 from .open_queues import on_deep_enough
 from .origin import Origin, Start
-from .trajectory import Trajectory
+from .period_totals import PeriodTotals, period_totals
+from .readings import chain_figures, model_figures, own_tables, reward_sums, term_tables, with_costs
+from .schedule import built, read_schedule, subjects_of
+from .timeline import Timeline
+from .trajectory import Followed, Reading, Trajectory
 
 
 class Transient(Displayed):
@@ -38,29 +40,15 @@ class Transient(Displayed):
     cost: Any
     cumulative_cost: Any
 
-    def __init__(self, origin: Origin, times: Floats) -> None:
-        self.times, self.model = times, origin.analysis.model
-        self._origin, self._trajectory, rules = origin, Trajectory(origin, times.ravel()), origin.rules
-        keys = list[Any]()
-
-        def tabulate(grid: Grid, levels: Integers) -> list[Table]:
-            weights: dict[Any, Any] = grid.along_axes(levels)
-            weights |= rules.weights(State(dict(weights))) if rules else {}
-            keys[:] = weights
-            return [table_of(1.0 * grid.over(weight)) for weight in weights.values()]
-
-        means, integrals = self._trajectory.follow(tabulate, is_bounded=rules is not None)
-        totals = dict(zip(keys, means, strict=True))
-        self._means = {name: shaped_like(times, totals.pop(name)) for name in origin.chain.variables}
+    def __init__(self, origin: Origin, times: Floats, way: Trajectory | Timeline, period: float | None) -> None:
+        self.times, self.model, self.period, self._origin, self._way = times, origin.analysis.model, period, origin, way
+        self._followed = followed = way.follow(Reading(own_tables, with_costs, origin.rules is not None))
+        self._means = {name: shaped_like(times, followed.means[name]) for name in origin.chain.variables}
         if self.model is not None:
-            self._measure(self.model, totals, dict(zip(keys, integrals, strict=True)))
+            self._measure(self.model, followed)
 
-    def _measure(self, model: Model, totals: dict[Any, Floats], integrals: dict[Any, Floats]) -> None:
-        totals = {total: np.maximum(values, 0) for total, values in totals.items()}
-        nothing = np.zeros(self.times.size)
-        for k in range(len(model.classes)):
-            totals["arrived", k] = totals.get(("admitted", k), nothing) + totals.get(("lost", k), nothing)
-        found = Reported(model, totals, nothing + 1, lambda above, below, *_: quotient(above, below))
+    def _measure(self, model: Model, followed: Followed) -> None:
+        found = model_figures(model, followed.means, np.ones(self.times.size))
         self.measures = {name: shaped_like(self.times, values) for name, values in found.by_name.items()}
 
         def of_an_instant(measures: Any, declared: Mapping[str, Any]) -> dict[str, Any]:
@@ -69,18 +57,21 @@ class Transient(Displayed):
 
         self.classes = ByClass(SimpleNamespace(name=c.name, **of_an_instant(c, CLASS_MEASURES)) for c in found.classes)
         self.inventory = SimpleNamespace(**of_an_instant(found.inventory, INVENTORY_MEASURES))
-        peaks = model.arrivals.matrices[1:].sum(axis=2).max(axis=1) * [len(c.batch_sizes) for c in model.classes]
-        self._overflows = [peak * float(integrals["full", k].max()) for k, peak in enumerate(peaks)]
-        """Of each class, about the most customers who have found it full."""
-        priced = [pair for prices in prices_of(model).values() for pair in prices.items()]
-        spent = sum((price * integrals.get(total, nothing) for total, price in priced), nothing)
+        spent = sum((followed.integrals["costs", part] for part in COST_PARTS), np.zeros(self.times.size))
         self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
+
+    def _overflow(self, k: int) -> float:
+        """About the most customers of a class who have found it full."""
+        model, followed = self._origin.analysis.subject, self._followed
+        peak = model.arrivals.matrices[k + 1].sum(axis=1).max() * len(model.classes[k].batch_sizes)
+        return peak * max(float(followed.integrals["full", k].max()), (followed.per_period or {}).get(("full", k), 0.0))
 
     def _of_function(self, function: Any, condition: bool) -> Floats:
         budget = self._origin.analysis.request.memory_limit
-        return self._trajectory.follow(
-            lambda grid, levels: [function_table(grid, levels, function, budget, condition=condition)]
-        )[0]
+        reading = Reading(
+            lambda _, grid, levels: {0: function_table(grid, levels, function, budget, condition=condition)}
+        )
+        return self._way.follow(reading).means[0]
 
     def mean(self, of: str | Callable[[Any], Any]) -> Any:
         """The mean of a variable, or of a function of the state."""
@@ -94,21 +85,33 @@ class Transient(Displayed):
 
     def rate(self, name: str) -> Any:
         """How often the events of this name happen, per unit time."""
-        return shaped_like(self.times, self._of_terms([Term(named_events(self._origin.chain.events, name)[0].name, 1)]))
+        term = Term(named_events(self._origin.chain.events, name)[0].name, 1)
+        return shaped_like(self.times, self._way.follow(Reading(partial(term_tables, lambda _: [term]))).means[term])
 
-    def _of_terms(self, terms: list[Term]) -> Floats:
-        given = self._origin.chain.events, self._origin.analysis.request.memory_limit
-        return self._trajectory.follow(lambda grid, levels: [term_table(grid, levels, term, *given) for term in terms])[
-            0
-        ]
+    @cached_property
+    def _of_the_measures(self) -> Followed:
+        if not self._origin.chain.measures:
+            return Followed({}, {}, {})
+        return self._way.follow(
+            Reading(partial(term_tables, lambda origin: all_terms(origin.chain.measures.values())), reward_sums)
+        )
 
     @cached_property
     def measures(self) -> dict[str, Any]:
         """Each reward's expected rate at each time, or the ratio of two such rates."""
-        terms = all_terms((declared := self._origin.chain.measures).values())
-        totals = dict(zip(terms, self._of_terms(terms) if terms else (), strict=True))
-        found = evaluated(declared, totals, np.ones(self.times.size))
+        found = chain_figures(self._origin.chain.measures, self._of_the_measures.means, np.ones(self.times.size))
         return {name: shaped_like(self.times, values) for name, values in found.items()}
+
+    @cached_property
+    def totals(self) -> PeriodTotals | None:
+        """Over one period, from the periodic start."""
+        if (sums := self._followed.per_period) is None or self.period is None:
+            return None
+        if self.model is None:
+            measures = chain_figures(self._origin.chain.measures, self._of_the_measures.per_period or {}, self.period)
+            return period_totals(self.period, measures)
+        found = model_figures(self.model, sums, self.period)
+        return period_totals(self.period, found.by_name, found.classes)
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, fit for JSON: a list over the times for each figure."""
@@ -120,6 +123,7 @@ class Transient(Displayed):
         if self.model is not None:
             found |= listed({"cost": self.cost, "cumulative_cost": self.cumulative_cost})
             found |= {"classes": [listed(vars(c)) for c in self.classes], "inventory": listed(vars(self.inventory))}
+        found |= {"totals": self.totals.to_dict()} if self.totals else {}
         return for_json(found | {"measures": {name: np.ravel(v).tolist() for name, v in self.measures.items()}})
 
     def _tables(self) -> list[Rows]:
@@ -129,16 +133,22 @@ class Transient(Displayed):
         else:
             columns = {f"{c.name} in system": c.mean_in_system for c in self.classes}
             columns |= {"stock": self.inventory.mean_level, "stockout probability": self.inventory.stockout_probability}
-            columns |= {"cumulative cost": self.cumulative_cost} if any(prices_of(self.model).values()) else {}
+            columns |= (
+                {"cumulative cost": self.cumulative_cost}
+                if any(prices_of(self.model).values()) or np.any(self.cumulative_cost)
+                else {}
+            )
         rows = np.column_stack([np.ravel(values) for values in (self.times, *columns.values())])
-        return [[("time", *columns), *rows.tolist()]]
+        return [[("time", *columns), *rows.tolist()], *(tables_of(self.totals) if self.totals else ())]
 
 
 def transient(
-    model: Model | Chain,
+    model: Model | Chain | Callable[..., Any],
     times: Any,
     *,
-    start: Start = None,
+    start: Start | str = None,
+    schedule: Mapping[Any, Mapping[str, Any]] | None = None,
+    period: float | None = None,
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
@@ -148,15 +158,32 @@ def transient(
     A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase, and a chain at
     its own start. `start` gives other values to any variables, such as {"stock": 0, "n1": 5}. Or it is a law: a
     solution with the same variables, or its `after(event)`.
+
+    A `schedule` gives, for some times, the changes that hold from then until the next: by dotted path, or as keywords
+    if `model` is a function that builds a chain. With a `period` it repeats, and `start` may be "periodic".
     """
     moments = numbers("times", times)
     if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():
         raise ModelError("times must hold one or more finite times, each 0 or more.")
-    request = Request(tol, memory_limit, progress)
+    request, is_periodic = Request(tol, memory_limit, progress), isinstance(start, str)
+    if isinstance(start, str):
+        start, _ = None, choose("start", start, ["periodic"])
+    if (period is None and is_periodic) or (schedule is None and period is not None):
+        raise ModelError("A periodic start needs a period, and a period needs a schedule; give both.")
+    plan = None if schedule is None else read_schedule(schedule, period)
+    subjects: list[Any] = subjects_of(model, plan) if plan else [built(model, {}) if callable(model) else model]
 
-    def find(held: Any, depths: dict[int, int]) -> tuple[Transient, list[int]]:
-        path = Transient(Origin(held, start, request, "transient"), moments)
-        path.model = model if isinstance(model, Model) else None
-        return path, [k for k in depths if path._overflows[k] * depths[k] > request.tol / 1e3]
+    def find(_: Any, depths: dict[int, int]) -> tuple[Transient, list[int]]:
+        held = {id(own): with_capacities(own, depths) for own in subjects}
+        origins = {
+            key: Origin(own, start if own is held[id(subjects[0])] else None, request, "transient")
+            for key, own in held.items()
+        }
+        first, each = origins[id(subjects[0])], [origins[id(own)] for own in subjects]
+        way = Timeline(each, plan, moments.ravel(), is_periodic) if plan else Trajectory(first, moments.ravel())
+        path = Transient(first, moments, way, plan.period if plan else None)
+        if path.model is not None:
+            path.model = model if isinstance(model, Model) else subjects[0]
+        return path, [k for k in depths if path._overflow(k) * depths[k] > request.tol / 1e3]
 
-    return on_deep_enough(model, start, find)
+    return on_deep_enough(subjects[0], start, find)

@@ -34,6 +34,13 @@ def _plain(value: Any) -> Any:
     return None if is_empty or (isinstance(value, str) and not value.strip()) else value
 
 
+def is_path(family: Family, heading: str) -> bool:
+    try:
+        return bool(family.spelled({heading: None}))
+    except ModelError:
+        return False
+
+
 def path_of(family: Family, heading: str) -> str | None:
     """None for a label."""
     try:
@@ -55,16 +62,11 @@ def path_of(family: Family, heading: str) -> str | None:
 
 def cases_in(data: bytes, family: Family, budget: int) -> list[dict[str, Any]]:
     """From a CSV or .xlsx file."""
-
-    def is_path(heading: str) -> bool:
-        try:
-            return bool(family.spelled({heading: None}))
-        except ModelError:
-            return False
-
-    sheet = read_sheet(data, is_path, budget)
+    sheet = read_sheet(data, lambda heading: is_path(family, heading), budget)
     columns = [
-        k for k, heading in enumerate(sheet.headings) if is_path(heading) and not fold(heading).endswith(".name")
+        k
+        for k, heading in enumerate(sheet.headings)
+        if is_path(family, heading) and not fold(heading).endswith(".name")
     ]
     read = number_reader([row[k] for row in sheet.rows for k in columns])
     return [{h: read(row[k]) if k in columns else row[k] for k, h in enumerate(sheet.headings)} for row in sheet.rows]

@@ -41,6 +41,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--timezone", metavar="ZONE", help="of stamps that name none, so that clock changes count: Europe/Berlin")
     add("--sheet", metavar="NAME", help="of a workbook (its only long one)")
     add("--encoding", metavar="NAME", help="of a text file that is neither Unicode nor Windows-1252: shift_jis")
+    pattern = parser.add_mutually_exclusive_group()
+    for flag, period in (("daily", "day"), ("weekly", "week")):
+        meaning = f"instead, print each class's rate by the time of the {period}, as a schedule"
+        pattern.add_argument(f"--{flag}", dest="period", action="store_const", const=period, help=meaning)
+    add("--every", metavar="TIME", help="the length of that schedule's slots (1h)")
     add("--phases", default="auto", metavar="N", help="of the fitted process (auto)")
     add("--seed", default="0", metavar="N", help="of the starting points (0)")
     add("--into", metavar="MODEL", help="print this model with the fitted arrivals; it need have none of its own")
@@ -82,10 +87,14 @@ def run(arguments: Namespace) -> None:
     from ..._engine.request import Request
     from ..._fitting.fit import fit_log, reordered
     from ..._fitting.log import read_log
+    from ..._fitting.profile import has_a_daily_pattern
     from ..._formats.log_file import Settings, read_entries
     from ..._formats.reading import naming
     from ..._formats.zones import zone_named
+    from ..profile_output import print_profile
 
+    if arguments.every is not None and arguments.period is None:
+        raise ModelError("--every sets the slots of --daily or --weekly; add one, or leave it out.")
     plot, unit, seed = PlotFile(arguments), unit_name(arguments.unit), integer("--seed", arguments.seed)
     lengths = {"--closed-after": arguments.closed_after, "--resolution": arguments.resolution}
     closed_after, resolution = (None if text is None else length_of_time(f, text, unit) for f, text in lengths.items())
@@ -107,9 +116,16 @@ def run(arguments: Namespace) -> None:
         request.progress("reading the log")
         with naming(options.input_name(arguments.log)):
             data = options.read_input(arguments.log, request.memory_limit // 16)
-            times, labels, dated, source = read_entries(data, settings, request.memory_limit)
+            times, labels, dated, source, wall = read_entries(data, settings, request.memory_limit)
         del data
         say(f"read {len(times) - arguments.gaps:,} rows: {source}")
+        if arguments.period is not None:
+            print_profile(
+                arguments, wall, labels, lambda found: model and _order(found, labels is not None, model), names, plot
+            )
+            return
+        if wall is not None and has_a_daily_pattern(wall):
+            say("the rate follows the time of day, which a hidden phase only imitates; --daily gives it as a schedule")
         log = read_log(times, labels, closed_after, resolution, seed, unit if dated else None)
         order = model and _order(log.names, labels is not None, model)
         fit = fit_log(log, arguments.phases, seed, unit if dated else None, request)

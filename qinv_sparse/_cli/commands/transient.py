@@ -1,6 +1,7 @@
-"""Print a model's measures over time, from a given start."""
+"""Print a model's measures over time: from a given start, or through a schedule."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from ..._core.errors import ModelError
 from ..._core.fields import positive
@@ -10,7 +11,7 @@ from ..law_output import times_of
 from ..plot_file import PlotFile, add_plot
 from ..terminal import emit, working
 
-_PRINTED_STEPS, _DRAWN_STEPS = 10, 200
+_PRINTED_STEPS, _PERIOD_STEPS, _DRAWN_STEPS = 10, 24, 240
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -24,9 +25,27 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME=VALUE",
         help="such as stock=0 or n1=5; may be repeated (empty queues and a full stock)",
     )
+    parser.add_argument(
+        "--schedule", metavar="FILE", help="a CSV or .xlsx sheet: a time, and the fields that change then"
+    )
+    parser.add_argument("--period", metavar="T", help="after which the schedule repeats, such as 24")
+    parser.add_argument("--periodic", action="store_true", help="start from the law that one period leads back to")
     options.add_limits(parser, backend=False)
     options.add_json(parser)
     add_plot(parser, "the queues, the stock and the chance of a stockout")
+
+
+def _schedule(arguments: Namespace, model: Any) -> Any:
+    if arguments.schedule is None:
+        return None
+    from ..._core.machine import memory_budget
+    from ..._formats.reading import naming
+    from ..._studies.family import ModelFamily
+    from ..._studies.schedule_file import schedule_in
+
+    with naming(options.input_name(arguments.schedule)):
+        budget = memory_budget(arguments.memory_limit)
+        return schedule_in(options.read_input(arguments.schedule, budget // 64), ModelFamily(model), budget)
 
 
 def run(arguments: Namespace) -> None:
@@ -34,16 +53,31 @@ def run(arguments: Namespace) -> None:
     from ..._laws.transient import transient
 
     times, start = times_of("--at", arguments.at), options.assignments("--start", arguments.start, "stock=0")
-    if not times and arguments.until is None:
+    if not times and arguments.until is None and arguments.period is None:
         raise ModelError("No time is given; add --until T, or --at TIMES.")
-    last = max(times) if arguments.until is None else positive("--until", arguments.until)
+    if arguments.periodic and (start or arguments.period is None):
+        raise ModelError("--periodic needs --period and --schedule, and takes the place of --start.")
+    last = (
+        positive("--until", arguments.until)
+        if arguments.until
+        else max(times or [positive("--period", arguments.period)])
+    )
+    schedule, steps_printed = (
+        _schedule(arguments, model),
+        _PERIOD_STEPS if arguments.period and not arguments.until else _PRINTED_STEPS,
+    )
 
     def steps(count: int) -> list[float]:
         return [float(f"{last * step / count:.15g}") for step in range(count + 1)]
 
     with working() as progress:
-        settings = {"start": start, "tol": arguments.tol, "memory_limit": arguments.memory_limit, "progress": progress}
-        path = transient(model, times or steps(_PRINTED_STEPS), **settings)
+        settings: dict[str, Any] = {"tol": arguments.tol, "memory_limit": arguments.memory_limit, "progress": progress}
+        settings |= {
+            "schedule": schedule,
+            "period": arguments.period,
+            "start": "periodic" if arguments.periodic else start,
+        }
+        path = transient(model, times or steps(steps_printed), **settings)
         if arguments.plot is not None:
             fine = transient(model, steps(_DRAWN_STEPS), **settings)
             measures = ("mean_in_system", "inventory.mean_level", "inventory.stockout_probability")

@@ -1,0 +1,58 @@
+"""`qinv fit --daily` and `--weekly`: a log's rates, written as a schedule."""
+
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from .._core.errors import ModelError
+from .._core.stamps import UNIT_SECONDS, length_of_time, unit_name
+from .._core.text import plain
+from .._fitting.log import label_positions
+from .._fitting.profile import profile_of
+from .._formats.sweep_file import csv_line
+from .plot_file import PlotFile
+from .terminal import emit, emit_file, say
+
+
+def _spelled(seconds: float, unit: str) -> str:
+    if unit == "hour" and not seconds % 60:
+        return f"{seconds // 3600:02.0f}:{seconds % 3600 / 60:02.0f}"
+    return f"{seconds / UNIT_SECONDS[unit]:.12g}"
+
+
+def _draw(plots: Any, ax: Any, starts: Any, rates: dict[str, Any], period: float, unit: str) -> None:
+    from .._plots.canvas import labelled, legend
+
+    labelled(ax, f"time, in {unit}s", f"arrivals per {unit}")
+    legend(ax, [(ax.stairs(own, [*starts, period], baseline=None), name) for name, own in rates.items()])
+    ax.set_ylim(bottom=0)
+
+
+def print_profile(
+    arguments: Namespace, wall: Any, labels: Any, order_of: Callable[[Any], Any], names: Sequence[str], plot: PlotFile
+) -> None:
+    """`order_of` gives the log's classes in the order of a model's `names`, if there is one."""
+    if wall is None:
+        raise ModelError(f"The log has no dates and clock times, so no time of the {arguments.period}; give it both.")
+    unit, period = unit_name(arguments.unit), UNIT_SECONDS[arguments.period]
+    found, classes = label_positions(labels, len(wall))
+    profile = profile_of(
+        wall, classes, period, length_of_time("--every", arguments.every or "1h", unit) * UNIT_SECONDS[unit]
+    )
+    order, per_unit = order_of(found) or range(len(found)), UNIT_SECONDS[unit]
+    names = names or [f"class{name}" if str(name).isdigit() else str(name) for name in found]
+    rates = {name: (profile.rates[:, k] * per_unit).tolist() for name, k in zip(names, order, strict=True)}
+    starts, columns = (profile.starts / per_unit).tolist(), {f"{name}.arrival_rate": own for name, own in rates.items()}
+    opening = "Monday" if arguments.period == "week" else "midnight"
+    covered = f"{profile.rounds:.3g} {arguments.period}s from {opening}"
+    say(f"rates per {unit}, over {covered}; use --period {period / per_unit:g}")
+    if arguments.json:
+        emit(True, {"unit": unit, "period": period / per_unit, "times": starts, "rates": rates}, [])
+    else:
+        rows = (
+            [_spelled(start, unit), *(f"{rate:.6g}" for rate in own)]
+            for start, *own in zip(profile.starts, *columns.values(), strict=True)
+        )
+        emit_file(map(csv_line, [["time", *map(plain, columns)], *rows]))
+    shown = dict(zip(plot.names(list(rates)), rates.values(), strict=True))
+    plot.draw(lambda plots, ax: _draw(plots, ax, starts, shown, period / per_unit, unit))

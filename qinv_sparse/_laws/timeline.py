@@ -1,0 +1,150 @@
+"""Follow a chain whose rules change by a schedule."""
+
+import contextlib
+import math
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._chain.tables import require_sound
+from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
+from .._core.typing import Floats
+from .._engine.depth import MAX_LEVELS, LeftOut, next_count
+from .origin import Origin
+from .periodic_load import far_flows
+from .pieces import ROUNDING, Pieces, Read
+from .schedule import Schedule
+from .trajectory import Followed, Reading
+
+_FIRST_LEVELS, _FAR_LEVEL, _SURE_LEVEL = 32, 2**16, 2048
+
+
+class Timeline:
+    """There is an origin for each entry of the schedule. The first gives the start, unless that `is_periodic`."""
+
+    def __init__(self, origins: Sequence[Origin], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
+        self._origins, self._schedule, self._times, self._is_periodic = origins, schedule, times, is_periodic
+        self._first, self._request = origins[0], origins[0].analysis.request
+        self._count, self._pieces = self._first.count(2 * self._first.first_level + _FIRST_LEVELS), None
+        if is_periodic and self._first.levels is None:
+            self._require_stable(_FAR_LEVEL, only_if_repeating=True)
+
+    def _require_stable(self, level: int, *, only_if_repeating: bool = False) -> None:
+        if only_if_repeating and not all(
+            o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in self._origins
+        ):
+            return
+        rises = falls = math.nan
+        with contextlib.suppress(ModelError, ConvergenceError):  # the levels themselves will tell
+            rises, falls = far_flows(self._origins, self._schedule, level).tolist()
+        if rises >= falls * (1 - 1e-12) and rises:
+            load = rises / falls if falls else math.inf
+            raise UnstableError(
+                f"The schedule has no periodic law: over a whole period its load is {load:.6g}, and must be below 1. "
+                "Serve faster for some of it, or let fewer arrive.",
+                load,
+            )
+
+    def _prepared(self) -> Pieces:
+        """On so many levels that the periodic law, if that is the start, loses next to nothing over the top."""
+        guess, tol = None, self._request.tol
+        while self._pieces is None:
+            pieces = Pieces(
+                [origin.space for origin in self._origins],
+                self._first.masses(self._count),
+                self._schedule,
+                self._request,
+            )
+            if self._is_periodic:
+                matrix = pieces.processes[0].matrix
+                pieces.start, leak = pieces.periodic(pieces.start if guess is None else matrix.vector(guess))
+                guess, ticks = (
+                    matrix.by_level(pieces.start),
+                    max(p.clock[0] for p in pieces.processes) * pieces.ends[-1],
+                )
+                allowed = max(tol / 30 * min(1.0, ticks / max(1e3, self._count**2)), ROUNDING / 10)
+                if leak > allowed and self._count != self._first.levels:
+                    lower, upper = guess.sum(axis=1)[[self._count // 2, 3 * self._count // 4]]
+                    ratio = (upper / lower) ** (4 / self._count) if lower > upper > 0 else 1.0
+                    self._deepen(next_count(self._count, LeftOut(leak, ratio), allowed / 3, 6))
+                    continue
+            self._pieces = pieces  # type: ignore[assignment]
+        return self._pieces
+
+    def _deepen(self, count: float) -> None:
+        if self._is_periodic and self._first.levels is None and count > _SURE_LEVEL:
+            self._require_stable(4 * int(count))
+        if count > MAX_LEVELS and not self._first.levels:
+            raise ResourceError(f"Under this schedule the level may pass {MAX_LEVELS:,}; ask for earlier times.")
+        self._count, self._pieces = self._first.count(count), None
+
+    def _readers(
+        self, pieces: Pieces, reading: Reading
+    ) -> tuple[list[Read], list[Callable[[Floats], dict[Any, Any]]], float]:
+        """For each piece: how to read a vector, and how to name what is read. Then the largest weight."""
+        known, largest = {}, 1.0
+        for origin, process in zip(self._origins, pieces.processes, strict=True):
+            if id(origin) not in known:
+                tables = reading.tables(origin, process.grid, process.levels)
+                require_sound(
+                    process.grid, process.levels, list(tables.values()), process.live.reshape(-1, *process.grid.shape)
+                )
+                far = (
+                    {}
+                    if reading.is_bounded or self._count == origin.levels
+                    else reading.tables(origin, *process.beyond())
+                )
+                largest = max([largest, *(float(np.abs(table.rates).max()) for table in far.values())])
+                known[id(origin)] = (
+                    process.functionals([table.rates for table in tables.values()]),
+                    partial(reading.named, origin, list(tables)),
+                )
+        reads, namers = zip(*(known[id(origin)] for origin in self._origins), strict=True)
+        return list(reads), list(namers), largest
+
+    def _followed(self, reading: Reading) -> Followed | None:
+        """None if too much mass passes the top."""
+        pieces, period, times = self._prepared(), self._schedule.period, self._times
+        reads, namers, largest = self._readers(pieces, reading)
+        rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
+        values, integrals, before = [Counter[Any]() for _ in times], [Counter[Any]() for _ in times], Counter[Any]()
+        vector, number, repeats, lost = pieces.start.copy(), 0, self._is_periodic, 0.0
+        while True:
+            due = sorted(
+                (np.flatnonzero(rounds >= number if repeats else rounds == number)).tolist(), key=within.__getitem__
+            )
+            is_last = not repeats and number == rounds.max()
+            so_far, earlier = Counter[Any](), vector.copy()
+            for piece, now, step in pieces.steps(vector, reads, within[due[-1]] if is_last else pieces.ends[-1]):
+                whole, is_final = step.at(step.span)[1], now + step.span >= pieces.ends[piece] * (1 - 1e-15)
+                while (
+                    due
+                    and within[due[0]] < pieces.ends[piece]
+                    and (is_final or within[due[0]] <= (now + step.span) * (1 + 1e-15))
+                ):
+                    at, upto = step.at(min(max(within[row := due.pop(0)] - now, 0.0), step.span))
+                    values[row].update(namers[piece](at[1:-1] / at[0]))
+                    for part in (before, so_far, namers[piece](upto[1:-1])):
+                        integrals[row].update(part)
+                so_far.update(namers[piece](whole[1:-1]))
+                lost += whole[-1] * (not self._is_periodic or largest > 1)
+                if lost * max(1.0, 1e-3 * largest) > self._request.tol / 30 and self._count != self._first.levels:
+                    return None
+            if is_last or repeats:
+                for row in np.flatnonzero(rounds > number).tolist():
+                    integrals[row].update({key: (rounds[row] - number) * total for key, total in so_far.items()})
+                return Followed(_stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None)
+            before.update(so_far)
+            number, repeats = number + 1, float(np.abs(vector - earlier).sum()) < ROUNDING / 10
+
+    def follow(self, reading: Reading) -> Followed:
+        while (found := self._followed(reading)) is None:
+            self._deepen(1.6 * self._count)
+        return found
+
+
+def _stacked(rows: Sequence[Counter[Any]]) -> dict[Any, Floats]:
+    return {key: np.array([float(row[key]) for row in rows]) for key in {key: None for row in rows for key in row}}
