@@ -85,19 +85,27 @@ def _refined(chain: FiniteChain, reward: Floats, discount: float, h: Floats, all
     return best
 
 
+def pace_of(chain: FiniteChain) -> float:
+    """No state is left at a higher rate."""
+    return sum(float(table.rates.max()) for table in chain.tables)
+
+
 def rounding_of(chain: FiniteChain, reward: Floats, h: Floats) -> float:
     """The spread that the digits of h may leave."""
-    pace = sum(float(table.rates.max()) for table in chain.tables)
-    return 4 * EPSILON * (pace * float(np.abs(h).max()) + float(np.abs(reward).max()))
+    return 4 * EPSILON * (pace_of(chain) * float(np.abs(h).max()) + float(np.abs(reward).max()))
 
 
-def evaluate(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float, request: Request) -> Value:
-    """From this guess at h."""
+def by_refining(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
+    """From this guess at h. None if the chain splits into classes, or nearly."""
     if discount or has_one_class(chain):
         with contextlib.suppress(*[ConvergenceError] * (not discount)):
             found = _refined(chain, reward, discount, h, allowed)
             if found.spread <= max(allowed, 10 * rounding_of(chain, reward, found.h)) or discount:
                 return found
+    return None
+
+
+def by_classes(chain: FiniteChain, reward: Floats, allowed: float, request: Request) -> Value:
     with np.errstate(all="ignore"):
         solver, whole = _ByClasses(chain, request), np.broadcast_to(reward, chain.inside.shape)
         gain, h = solver.correction(whole)
@@ -107,3 +115,7 @@ def evaluate(chain: FiniteChain, reward: Floats, discount: float, h: Floats, all
     left = float(np.abs(whole + chain.times_q(h) - gain)[chain.inside].max())
     gains = gain[chain.inside]
     return Value(gain if np.ptp(gains) > allowed / 4 else float(gains.mean()), h, 2 * left)
+
+
+def evaluate(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float, request: Request) -> Value:
+    return by_refining(chain, reward, discount, h, allowed) or by_classes(chain, reward, allowed, request)

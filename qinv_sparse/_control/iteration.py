@@ -7,10 +7,10 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
-from .evaluation import Value, evaluate, has_one_class, rounding_of
+from .evaluation import Value, by_classes, by_refining, evaluate, has_one_class, pace_of, rounding_of
 from .process import Factor, Policy, Process
 
-_MAX_STEPS, _ROUGHLY = 300, 2e-3
+_MAX_STEPS, _ROUGHLY, _MAX_DETOURS, _SLIGHT = 300, 2e-3, 8, 1e-3
 
 
 class Best(NamedTuple):
@@ -61,7 +61,7 @@ def _finished(
 def best_policy(process: Process, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None) -> Best:
     """`start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels."""
     request, (chain, reward) = process.request, process.at_random(start > 0)
-    inside, gap = process.inside, math.inf
+    inside, gap, detours = process.inside, math.inf, 0
     if earlier is None:
         spread = float(np.ptp(np.broadcast_to(reward, process.shape)[inside]))
         h = evaluate(chain, reward, discount, np.zeros(process.shape), _ROUGHLY * spread + 1e-300, request).h
@@ -74,7 +74,14 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
     for step in range(1, _MAX_STEPS):
         request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
         chain, reward = process.under(policy)
-        value = evaluate(chain, reward, discount, h * inside, rough, request)
+        value = by_refining(chain, reward, discount, h * inside, rough)
+        if value is None and detours < _MAX_DETOURS and not chain.can_factor:
+            # Early policies often all but split the chain, which is slow to value. A slight discount leads out of that.
+            slight, detours = pace_of(chain) * _SLIGHT / 2**detours, detours + 1
+            h = evaluate(chain, reward, slight, h * inside, rough, request).h
+            policy = process.best(process.worth(h), 0.0)[1]
+            continue
+        value = value or by_classes(chain, reward, rough, request)
         h, rounding = value.h, rounding_of(chain, reward, value.h)
         del chain
         cost = float(np.vdot(start, value.gain + discount * h))  # under a discount, that times the total
