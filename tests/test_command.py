@@ -35,6 +35,7 @@ def test_an_example_pipes_into_solve(qinv):
         "shop-log",
         "blood-bank",
         "spare-parts",
+        "spare-parts-catalogue",
     }
     run = qinv("solve", "-", stdin=qinv("example", "paper-100").out.encode("utf-16"))
     assert run.status == 0

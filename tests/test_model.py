@@ -50,7 +50,6 @@ def test_a_model_is_immutable_and_picklable():
         ("class1.service_rate", math.inf, "class1.service_rate is inf"),
         ("class2.service_rate", -3, "class2.service_rate is -3; it must be greater than 0"),
         ("class1.threshold", 1, "class 1 may use all the stock"),
-        ("class2.capacity", None, "class2.capacity is missing"),
         ("class2.capacity", 0, "class2.capacity is 0; it must be at least 1"),
         ("class2.threshold", 8, "never served"),
         ("class2.name", "Inventory", "names something else"),

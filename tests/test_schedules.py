@@ -166,7 +166,7 @@ def test_a_logs_rates_by_the_time_of_day(qinv, spell, flags):
     ] == close([1] * 5 + [0])
 
 
-@pytest.mark.filterwarnings("ignore:The log has 6 long gaps")
+@pytest.mark.filterwarnings("ignore:The log has 6 long gaps", "ignore:3 arrivals share")
 def test_from_a_log_to_the_day_in_two_commands(qinv):
     write_log(str)
     example("shop").save("shop.toml")

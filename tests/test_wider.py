@@ -199,7 +199,7 @@ def test_the_simulator_agrees(case):
         ({"inventory.booking": "maybe"}, "booking is 'maybe'; write true or false"),
         ({"class2.join_probability": 1.5}, "class2.join_probability is 1.5"),
         ({"class1.servers": 0}, "class1.servers is 0"),
-        ({"class2.service_time": 3}, "class2.service_time is 3; give { mean"),
+        ({"class2.service_time": 3}, "class2.service_time is 3; give 0 for instant service, or a duration"),
         ({"class2.service_time": {"mean": 1, "stage": 2}}, "class2.service_time: 'stage'. Did you mean 'stages'"),
         ({"class2.service_time": {"mean": 1, "stages": 2, "scv": 1}}, "has mean and stages and scv"),
         ({"class2.service_time.scv": 1e-9}, "class2.service_time.scv is 1e-09"),

@@ -39,20 +39,22 @@ class Reward:
     def __init__(self, rate: Rule = 0, events: Mapping[str, Rule] | None = None) -> None:
         if not isinstance(events, Mapping | None) or not all(isinstance(name, str) for name in events or ()):
             raise ModelError(f'A Reward\'s events is {show(events)}; give a dict by name, such as {{"lost": 9}}.')
-        self._amounts = _term("A Reward's rate", None, rate)
+        self._term_weights = _term("A Reward's rate", None, rate)
         for name, amount in (events or {}).items():
-            self._amounts |= _term(f"A Reward's amount for {name!r}", name, amount)
+            self._term_weights |= _term(f"A Reward's amount for {name!r}", name, amount)
 
     def __add__(self, other: "Reward") -> "Reward":
         if not isinstance(other, Reward):
             return NotImplemented
-        own, others = self._amounts, other._amounts
+        own, others = self._term_weights, other._term_weights
         return reward_of({term: own.get(term, 0.0) + others.get(term, 0.0) for term in own | others})
 
     def __mul__(self, factor: float) -> "Reward":
         if not isinstance(factor, numbers.Real):
             return NotImplemented
-        return reward_of({term: real("A Reward's factor", factor) * weight for term, weight in self._amounts.items()})
+        return reward_of(
+            {term: real("A Reward's factor", factor) * weight for term, weight in self._term_weights.items()}
+        )
 
     __rmul__ = __mul__
 
@@ -81,13 +83,13 @@ Measure = Reward | Ratio
 
 def reward_of(terms: Mapping[Term, float]) -> Reward:
     reward = Reward.__new__(Reward)
-    reward._amounts = dict(terms)
+    reward._term_weights = dict(terms)
     return reward
 
 
 def terms_of(reward: Reward) -> dict[Term, float]:
     """With their weights. Those that count for nothing are left out."""
-    return {term: weight for term, weight in reward._amounts.items() if weight}
+    return {term: weight for term, weight in reward._term_weights.items() if weight}
 
 
 def rewards_in(measure: Measure) -> tuple[Reward, ...]:
@@ -143,7 +145,9 @@ def checked_measures(given: object, start: Mapping[str, int], events: Collection
         if not (isinstance(measure, Reward | Ratio | str) or callable(measure)):
             raise ModelError(f"The measure {show(name)} is {show(measure)}; give a Reward, a function or a variable.")
         measures[name] = measure if isinstance(measure, Reward | Ratio) else Reward(measure)
-        for term in (term for reward in rewards_in(measures[name]) for term in reward._amounts if term not in seen):
+        for term in (
+            term for reward in rewards_in(measures[name]) for term in reward._term_weights if term not in seen
+        ):
             require_known([] if term.event is None else [term.event], events, f"event in {where}:")
             _require_variables(term.amount, start, where)
             seen.add(term)

@@ -47,7 +47,7 @@ class BestPolicy(Displayed):
     """
 
     def __init__(self, decided: Decided, found: Found, objective: str, discount: float, request: Request) -> None:
-        self._decided, self._found, self._request = decided, found, request.limits()
+        self._decided, self._optimum, self._request = decided, found, request.limits()
         self.objective, self.discount = objective, discount or None
         self.cost, self.lower_bound, self.proven = found.cost, found.lower_bound, found.is_whole
         self.decisions, self.variables = tuple(found.choices), tuple(decided.chain.variables)
@@ -61,7 +61,7 @@ class BestPolicy(Displayed):
 
     def to_chain(self) -> Chain:
         """The chain under this policy, with its measures."""
-        return policy_chain(self._decided.chain, self._found.grid, self._found.choices)
+        return policy_chain(self._decided.chain, self._optimum.grid, self._optimum.choices)
 
     @cached_property
     def solution(self) -> Any:
@@ -78,7 +78,7 @@ class BestPolicy(Displayed):
 
     def action(self, **state: int) -> dict[str, int]:
         """The choices at a state. A variable that the policy does not read may be left out, and so may `ordered`."""
-        grid, choices = self._found.grid, self._found.choices
+        grid, choices = self._optimum.grid, self._optimum.choices
         require_known(state, grid.variables, "variable")
         given = ({"ordered": 0} if self.model and "ordered" in grid.variables else {}) | state
         needed = {name for choice in choices.values() for name in choice.reads} | ({"stock"} if self.model else set())
@@ -92,9 +92,9 @@ class BestPolicy(Displayed):
         return {name: int(choice(State(values))) for name, choice in choices.items()}
 
     @cached_property
-    def _listed(self) -> tuple[dict[str, Any], Floats | None]:
+    def _reachable(self) -> tuple[dict[str, Any], Floats | None]:
         """The states that some policy can reach, and their probabilities under this one."""
-        states = self._found.grid.listed(self._found.inside.ravel().nonzero()[0])
+        states = self._optimum.grid.listed(self._optimum.inside.ravel().nonzero()[0])
         values = states.along_axes(LEVEL_0)
         columns = {name: np.broadcast_to(values[name][0], states.phases) for name in self.variables}
         if self._steady is None:
@@ -105,14 +105,14 @@ class BestPolicy(Displayed):
 
     def _answer(self, name: str, question: Question, weights: Floats) -> tuple[str, list[str]]:
         """Where there is mass and the choice matters. A curve is drawn through all values of its variable."""
-        columns, matters = self._listed[0], self._found.matters[name][self._found.inside]
+        columns, matters = self._reachable[0], self._optimum.matters[name][self._optimum.inside]
 
         def among(masses: Floats) -> tuple[str, list[str]]:
             ordered = np.sort(masses)
             kept = matters & (masses >= ordered[np.searchsorted(ordered.cumsum(), _UNSEEN * ordered.sum())])
             states = {variable: values[kept if kept.any() else matters] for variable, values in columns.items()}
             masses = masses[kept if kept.any() else matters] + 1e-300
-            places = np.broadcast_to(self._found.choices[name].place(State(states)), len(masses))
+            places = np.broadcast_to(self._optimum.choices[name].place(State(states)), len(masses))
             return described(states, masses, np.isin(places, question.places), question.variable)
 
         if not matters.any():
@@ -126,8 +126,8 @@ class BestPolicy(Displayed):
     @cached_property
     def _rules(self) -> tuple[dict[str, str], list[str]]:
         """Each question's answer, and the variables that these read."""
-        masses, rules, reads = self._listed[1], dict[str, str](), set[str]()
-        weights = np.ones(np.count_nonzero(self._found.inside)) if masses is None else masses
+        masses, rules, reads = self._reachable[1], dict[str, str](), set[str]()
+        weights = np.ones(np.count_nonzero(self._optimum.inside)) if masses is None else masses
         for name, questions in self._decided.questions.items():
             questions = questions[:: 1 + len(questions) // _MOST_QUESTIONS]
             answers = {question.words: self._answer(name, question, weights) for question in questions}
@@ -146,12 +146,12 @@ class BestPolicy(Displayed):
         return notes
 
     def _lines(self) -> Iterator[bytes]:
-        columns, masses = self._listed
+        columns, masses = self._reachable
         yield (",".join([*columns, *self.decisions, "probability"]) + "\n").encode()
         for first in range(0, len(columns[self.variables[0]]), _ROWS_AT_ONCE):
             states = {name: values[first : first + _ROWS_AT_ONCE] for name, values in columns.items()}
             cells = np.broadcast_arrays(
-                *states.values(), *(choice(State(states)) for choice in self._found.choices.values())
+                *states.values(), *(choice(State(states)) for choice in self._optimum.choices.values())
             )
             shares = [""] * len(cells[0]) if masses is None else masses[first : first + _ROWS_AT_ONCE].tolist()
             csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
@@ -203,4 +203,4 @@ class BestPolicy(Displayed):
 def regions(best: BestPolicy, decision: str) -> tuple[Any, Question | None, dict[str, Any], Floats | None]:
     """For a plot: the decision's function, the question that a model's is told as, and the states with their mass."""
     question = best._decided.questions[decision][0] if best.model else None
-    return best._found.choices[decision], question, *best._listed
+    return best._optimum.choices[decision], question, *best._reachable

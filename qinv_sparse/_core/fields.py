@@ -120,6 +120,9 @@ def fold(word: str) -> str:
 
 def choose(what: str, word: object, known: Iterable[str]) -> str:
     """The known word that `word` spells, or an error that suggests the nearest."""
+    known = list(known)
+    if isinstance(word, str) and word in known:
+        return word
     spellings = {fold(name): name for name in known}
     folded = fold(word) if isinstance(word, str) else ""
     if folded in spellings:

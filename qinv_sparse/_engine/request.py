@@ -26,15 +26,15 @@ class Request:
         self.tol = real("tol", tol)
         if not MIN_TOL <= self.tol <= MAX_TOL:
             raise ModelError(f"tol is {show(tol)}; choose it between {MIN_TOL:g} and {MAX_TOL:g}.")
-        self.memory_limit, self.threads, self._progress = memory_budget(memory_limit), threads or core_count(), progress
+        self.memory_limit, self.threads, self._listener = memory_budget(memory_limit), threads or core_count(), progress
 
     def limits(self) -> "Request":
         """For a result to keep: without the caller's function, which may not pickle."""
         kept = copy.copy(self)
-        kept._progress = None
+        kept._listener = None
         return kept
 
     def progress(self, message: str) -> None:
         _LOG.debug("%s", message)
-        if self._progress is not None:
-            self._progress(message)
+        if self._listener is not None:
+            self._listener(message)

@@ -1,6 +1,7 @@
 """Follow a chain whose rules change by a schedule."""
 
 import contextlib
+import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -26,7 +27,7 @@ class Timeline:
     """There is an origin for each entry of the schedule. The first gives the start, unless that `is_periodic`."""
 
     def __init__(self, origins: Sequence[Origin], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
-        self._origins, self._schedule, self._times, self._is_periodic = origins, schedule, times, is_periodic
+        self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
         self._first, self._request = origins[0], origins[0].analysis.request
         self._count, self._pieces = self._first.count(2 * self._first.first_level + _FIRST_LEVELS), None
         if is_periodic and self._first.levels is None:
@@ -107,7 +108,7 @@ class Timeline:
 
     def _followed(self, reading: Reading) -> Followed | None:
         """None if too much mass passes the top."""
-        pieces, period, times = self._prepared(), self._schedule.period, self._times
+        pieces, period, times = self._prepared(), self._schedule.period, self._moments_asked
         reads, namers, largest = self._readers(pieces, reading)
         rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
         values, integrals, before = [Counter[Any]() for _ in times], [Counter[Any]() for _ in times], Counter[Any]()
@@ -139,6 +140,12 @@ class Timeline:
                 return Followed(_stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None)
             before.update(so_far)
             number, repeats = number + 1, float(np.abs(vector - earlier).sum()) < ROUNDING / 10
+
+    def at(self, times: Floats) -> "Timeline":
+        """It shares the periodic law, once that is found."""
+        other = copy.copy(self)
+        other._moments_asked = times
+        return other
 
     def follow(self, reading: Reading) -> Followed:
         while (found := self._followed(reading)) is None:

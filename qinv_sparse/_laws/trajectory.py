@@ -70,7 +70,7 @@ class Trajectory:
     def __init__(self, origin: Origin, times: Floats) -> None:
         self._origin, self._times, self._request = origin, times, origin.analysis.request
         self._leak = self._request.tol / 30
-        self._listed: ListedProcess | None = None
+        self._searched: ListedProcess | None = None
         self._count = origin.count(min(_likely_count(origin, float(times.max()), self._leak), 1e15))
 
     def _watch(self, integrals: Floats) -> None:
@@ -78,8 +78,8 @@ class Trajectory:
             raise _TooShallow
 
     def _followed(self, tabulate: Tabulate, is_bounded: bool) -> tuple[Floats, Floats]:
-        process = self._listed or self._origin.process(self._count)
-        self._listed = process if isinstance(process, ListedProcess) else None  # as it took a search
+        process = self._searched or self._origin.process(self._count)
+        self._searched = process if isinstance(process, ListedProcess) else None  # as it took a search
         tables = tabulate(process.grid, process.levels)
         require_sound(process.grid, process.levels, tables, process.live.reshape(-1, *process.grid.shape))
         sums = process.functionals([table.rates for table in tables])
@@ -109,5 +109,5 @@ class Trajectory:
                     reading.named(self._origin, keys, own) for own in self._followed(tabulate, reading.is_bounded)
                 )
                 return Followed(means, integrals)
-            self._count, self._listed = self._origin.count(1.5 * self._count), None
+            self._count, self._searched = self._origin.count(1.5 * self._count), None
         raise ResourceError(f"By time {self._times.max():g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")

@@ -1,6 +1,6 @@
 """The measures over time, from a given start."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from types import SimpleNamespace
 from typing import Any
@@ -60,7 +60,7 @@ class Transient(Displayed):
         spent = sum((followed.integrals["costs", part] for part in COST_PARTS), np.zeros(self.times.size))
         self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
 
-    def _overflow(self, k: int) -> float:
+    def _found_full(self, k: int) -> float:
         """About the most customers of a class who have found it full."""
         model, followed = self._origin.analysis.subject, self._followed
         peak = model.arrivals.matrices[k + 1].sum(axis=1).max() * len(model.classes[k].batch_sizes)
@@ -142,6 +142,14 @@ class Transient(Displayed):
         return [[("time", *columns), *rows.tolist()], *(tables_of(self.totals) if self.totals else ())]
 
 
+def at_other_times(path: Transient, times: Sequence[float]) -> Transient:
+    """Of one from a periodic start, which need not be found again."""
+    assert isinstance(path._way, Timeline)
+    other = Transient(path._origin, moments := np.array(times), path._way.at(moments), path.period)
+    other.model = path.model
+    return other
+
+
 def transient(
     model: Model | Chain | Callable[..., Any],
     times: Any,
@@ -184,6 +192,6 @@ def transient(
         path = Transient(first, moments, way, plan.period if plan else None)
         if path.model is not None:
             path.model = model if isinstance(model, Model) else subjects[0]
-        return path, [k for k in depths if path._overflow(k) * depths[k] > request.tol / 1e3]
+        return path, [k for k in depths if path._found_full(k) * depths[k] > request.tol / 1e3]
 
     return on_deep_enough(subjects[0], start, find)

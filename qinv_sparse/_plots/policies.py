@@ -8,7 +8,7 @@ from .._chain.events import require_known
 from .._chain.functions import State
 from .._control.best import BestPolicy, regions
 from .._core.errors import ModelError
-from .canvas import as_written, labelled, legend, require, whole_ticks
+from .canvas import as_written, labelled, legend, require, shown_names, whole_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,12 +47,18 @@ def policy(
     axes = [_axis(columns[name], masses) for name in names]
     x = State(state | dict(zip(names, np.meshgrid(*axes, indexing="ij"), strict=True)))
     shown = np.broadcast_to(np.isin(choice.place(x), question.places) if question else choice(x), tuple(map(len, axes)))
+    if question and question.waiting:
+        shown = shown & (x.stock > 0)  # all thresholds tie there, but nobody is served
     words, kinds = question.words if question else decision, np.unique(shown)
-    ax = labelled(ax, across, names[1] if len(names) > 1 else words)
+    queues = shown_names(best.model.class_names) if best.model else []
+    spelled = [
+        {f"n{k + 1}": f"n{k + 1}: {own} customers present" for k, own in enumerate(queues)}.get(n, n) for n in names
+    ]
+    ax = labelled(ax, across, spelled[1] if len(names) > 1 else words)
     title = ", ".join(
         f"{name} = {value}" for name, value in state.items() if name not in names and name in choice.reads
     )
-    ax.set_xlabel(across + f"   (at {title})" * bool(title), **as_written(across + title))
+    ax.set_xlabel(spelled[0] + f"   (at {title})" * bool(title), **as_written(spelled[0] + title))
     if len(names) == 1:
         ax.step(axes[0], 1 * shown, where="mid")
     else:

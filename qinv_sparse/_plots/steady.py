@@ -39,7 +39,8 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
         ax.xaxis.set_major_formatter("{x:,.0f}")
         ax.set(xlim=(0, 1.2 * max(ends)), ylim=(1e-4 / max(ends), 1.5))
     else:
-        ax.set(**({"yscale": "log"} if seldom else {"ylim": (0, None)}))
+        is_long = any(end > max(15, 4 * law.quantile(0.9)) for (law, _), end in zip(laws, ends, strict=True))
+        ax.set(**({"yscale": "log"} if seldom or is_long else {"ylim": (0, None)}))
         whole_ticks(ax.xaxis)
     legend(ax, entries)
     return ax

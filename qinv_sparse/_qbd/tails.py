@@ -95,11 +95,11 @@ class DenseTail(Tail):
     def __init__(self, matrix: Floats, near: "DenseTail | None" = None) -> None:
         """A tail that is `near` to within rounding lends its inverse, which `summed` corrects."""
         self.matrix = np.ascontiguousarray(matrix)
-        self._sum: Any = near._sum if near else np.linalg.inv(np.eye(len(matrix)) - self.matrix)
+        self._series: Any = near._series if near else np.linalg.inv(np.eye(len(matrix)) - self.matrix)
 
     def summed(self, vector: Floats) -> Floats:
-        total = vector @ self._sum
-        return total + (vector + total @ self.matrix - total) @ self._sum  # makes the small entries accurate too
+        total = vector @ self._series
+        return total + (vector + total @ self.matrix - total) @ self._series  # makes the small entries accurate too
 
     def walk(self, vector: Floats, masses: Floats) -> Floats:
         vector = vector.copy()

@@ -38,33 +38,33 @@ class StateLaw(Displayed):
     """`mean`, `probability`, `distribution` and `joint` take variables' names or functions of the state."""
 
     def __init__(self, box: Grid, keys: Any, masses: Floats, budget: int) -> None:
-        self._listed, self._shares, self._budget = ListedGrid(box, keys), masses / masses.sum(), budget
+        self._listed, self._state_masses, self._most_bytes = ListedGrid(box, keys), masses / masses.sum(), budget
 
-    def _values(self, of: Any, *, condition: bool = False) -> Any:
+    def _state_values(self, of: Any, *, condition: bool = False) -> Any:
         states = self._listed
         if isinstance(of, str):
             name = variable_named(states, of)
             return np.broadcast_to(states.along_axes(LEVEL_0, [name])[name][0], states.phases)
-        table = function_table(states, LEVEL_0, of, self._budget, condition=condition)
+        table = function_table(states, LEVEL_0, of, self._most_bytes, condition=condition)
         require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
         return np.broadcast_to(table.rates[0], states.phases)
 
     def _whole_values(self, of: Any) -> Integers:
-        values = self._values(of)
+        values = self._state_values(of)
         if (broken := ((values != np.floor(values)) | (np.abs(values) > 2**53)).nonzero()[0]).size:
             state = self._listed.describe(0, broken[0])
             raise ModelError(f"The function is {values[broken[0]]:g} at {state}; a distribution needs whole numbers.")
         return values.astype(np.int64)
 
     def mean(self, of: Any) -> float:
-        return float(self._values(of) @ self._shares)
+        return float(self._state_values(of) @ self._state_masses)
 
     def probability(self, where: Any) -> float:
-        return min(1.0, float((self._values(where, condition=True) != 0) @ self._shares))
+        return min(1.0, float((self._state_values(where, condition=True) != 0) @ self._state_masses))
 
     def distribution(self, of: Any) -> Listed:
         seen, places = np.unique(self._whole_values(of), return_inverse=True)
-        return Listed(seen, summed(places, self._shares))
+        return Listed(seen, summed(places, self._state_masses))
 
     def _axis(self, of: Any, values: Integers) -> Integers:
         """A variable's values, or those from the least to the greatest; only those seen, if these are too many."""
@@ -78,9 +78,9 @@ class StateLaw(Displayed):
         columns = list(map(self._whole_values, of))
         axes = tuple(map(self._axis, of, columns))
         shape = tuple(map(len, axes))
-        require_memory("That joint law", 8.0 * math.prod(shape), self._budget, "Ask for fewer variables.")
+        require_memory("That joint law", 8.0 * math.prod(shape), self._most_bytes, "Ask for fewer variables.")
         places = np.ravel_multi_index(tuple(map(np.searchsorted, axes, columns)), shape)
-        found = summed(places, self._shares, math.prod(shape)).reshape(shape).view(Joint)
+        found = summed(places, self._state_masses, math.prod(shape)).reshape(shape).view(Joint)
         found.values = axes
         return found
 
@@ -95,9 +95,9 @@ def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
     states, targets, flows = law._listed, [], []
     for event in events:
         names = {*event.change, *event.to}
-        table = on_what_it_reads(states, LEVEL_0, names, law._budget, partial(event_table, states, event))
+        table = on_what_it_reads(states, LEVEL_0, names, law._most_bytes, partial(event_table, states, event))
         require_sound(states, LEVEL_0, [table], np.ones((1, states.phases), bool))
-        flow = table.rates[0] * law._shares
+        flow = table.rates[0] * law._state_masses
         targets.append(
             (states.keys + (table.offsets + table.shifts.astype(states.key_type) * states.box.phases)[0])[flow > 0]
         )
@@ -105,18 +105,18 @@ def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
     keys, places = np.unique(np.concatenate(targets), return_inverse=True)
     if not len(keys):
         raise ModelError(f"The event {show(events[0].name)} never happens in the steady state; choose another.")
-    return StateLaw(states.box, keys, summed(places, np.concatenate(flows)), law._budget)
+    return StateLaw(states.box, keys, summed(places, np.concatenate(flows)), law._most_bytes)
 
 
 def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
     """Its states' keys in another chain, in order, and their probabilities."""
     if differing := sorted(set(box.variables) ^ set(law._listed.variables)):
         raise ModelError(f"start is a law of other variables ({', '.join(differing)}); it needs those of this chain.")
-    keys = np.zeros(len(law._shares), box.key_type)
+    keys = np.zeros(len(law._state_masses), box.key_type)
     for name in box.variables:
-        if (outside := (positions := box.positions(name, values := law._values(name))) < 0).any():
+        if (outside := (positions := box.positions(name, values := law._state_values(name))) < 0).any():
             raise ModelError(
                 f"start has {name} = {values[outside][0]} at times, which is not among its values; widen its range."
             )
         keys += positions.astype(box.key_type) * box.strides[name]
-    return keys[order := keys.argsort()], law._shares[order]
+    return keys[order := keys.argsort()], law._state_masses[order]

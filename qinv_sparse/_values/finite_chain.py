@@ -194,7 +194,10 @@ class FiniteChain:
         return array
 
     def _either_way(self, by_sweeps: Callable[[_Swept], Any], directly: Callable[[], Any]) -> Any:
-        with choosing(bool(self.matrix and self.matrix.is_compiled) or None), np.errstate(all="ignore"):
+        with (
+            choosing(bool(self.matrix and self.matrix.is_compiled) or None, "this work needs them"),
+            np.errstate(all="ignore"),
+        ):
             if self._swept is not None:
                 with contextlib.suppress(*[ConvergenceError] * self.can_factor):
                     return by_sweeps(self._swept)

@@ -50,22 +50,17 @@ def _schedule(arguments: Namespace, model: Any) -> Any:
 
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
-    from ..._laws.transient import transient
+    from ..._laws.schedule import time_of
+    from ..._laws.transient import at_other_times, transient
 
     times, start = times_of("--at", arguments.at), options.assignments("--start", arguments.start, "stock=0")
     if not times and arguments.until is None and arguments.period is None:
         raise ModelError("No time is given; add --until T, or --at TIMES.")
     if arguments.periodic and (start or arguments.period is None):
         raise ModelError("--periodic needs --period and --schedule, and takes the place of --start.")
-    last = (
-        positive("--until", arguments.until)
-        if arguments.until
-        else max(times or [positive("--period", arguments.period)])
-    )
-    schedule, steps_printed = (
-        _schedule(arguments, model),
-        _PERIOD_STEPS if arguments.period and not arguments.until else _PRINTED_STEPS,
-    )
+    period = None if arguments.period is None else positive("--period", time_of("--period", arguments.period))
+    last = max([*times, period or 0.0]) if arguments.until is None else positive("--until", arguments.until)
+    schedule, steps_printed = _schedule(arguments, model), _PERIOD_STEPS if last == period else _PRINTED_STEPS
 
     def steps(count: int) -> list[float]:
         return [float(f"{last * step / count:.15g}") for step in range(count + 1)]
@@ -74,12 +69,13 @@ def run(arguments: Namespace) -> None:
         settings: dict[str, Any] = {"tol": arguments.tol, "memory_limit": arguments.memory_limit, "progress": progress}
         settings |= {
             "schedule": schedule,
-            "period": arguments.period,
+            "period": period,
             "start": "periodic" if arguments.periodic else start,
         }
         path = transient(model, times or steps(steps_printed), **settings)
         if arguments.plot is not None:
-            fine = transient(model, steps(_DRAWN_STEPS), **settings)
+            drawn = steps(_DRAWN_STEPS)
+            fine = at_other_times(path, drawn) if arguments.periodic else transient(model, drawn, **settings)
             measures = ("mean_in_system", "inventory.mean_level", "inventory.stockout_probability")
             plot.names(model.class_names)
             plot.draw(*(lambda plots, ax, m=m: plots.transient_curves(fine, m, ax) for m in measures))
