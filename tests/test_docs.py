@@ -56,8 +56,8 @@ def test_the_examples_run(qinv, capsys, page):
             printed = [[getattr(word, "expected", word) for word in as_shown(line, 0)] for line in out.splitlines()]
             assert [line for line in code.splitlines() if line != "..." and as_shown(line, rel) not in printed] == []
         else:
-            assert language == "toml"
-            if named := re.match(r"# (\S+\.toml)\n", code):
+            assert language in ("toml", "csv")
+            if named := re.match(r"# (\S+\.(toml|csv))\n", code):
                 Path(named[1]).write_text(code, "utf-8")
 
 
@@ -74,8 +74,12 @@ def test_the_reference_is_current():
     assert (ROOT / "docs" / "reference.md").read_text("utf-8") == reference.page(), "run python scripts/reference.py"
 
 
-def test_the_readme_shows_the_example_shop():
-    assert example_path("shop").read_text("utf-8") in (ROOT / "README.md").read_text("utf-8")
+@pytest.mark.parametrize(
+    ("page", "name"),
+    [("README.md", "shop.toml"), *(("docs/planning.md", f"spare-parts{end}") for end in (".toml", "-catalogue.csv"))],
+)
+def test_the_pages_show_the_examples_as_they_are(page, name):
+    assert example_path("shop").with_name(name).read_text("utf-8") in (ROOT / page).read_text("utf-8")
 
 
 def imported_packages(node, parts):
