@@ -1,6 +1,7 @@
 import io
 import json
 import sys
+from hashlib import sha256
 from types import SimpleNamespace
 
 import pytest
@@ -13,6 +14,14 @@ from .cases import example_path
 
 # Left to itself, the way would depend on the order of the tests. Their subprocesses do choose for themselves.
 compiling.BY_DEFAULT = compiling.BY_DEFAULT is not False
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """A digest of the name picks the sample, so that it follows no pattern in the seeds."""
+    for item in items:
+        if (mark := item.get_closest_marker("one_in")) and sha256(item.name.encode()).digest()[0] % mark.args[0]:
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(params=[True, False], ids=["compiled", "uncompiled"])

@@ -106,6 +106,7 @@ def test_random_processes(backend, seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.one_in(3)
 def test_rates_twelve_orders_apart(seed):
     blocks = random_blocks(seed, load=0.5, spread=12)
     wanted, solved = reference.solve_blocks(*reference.in_sixty_digits(*blocks)), []

@@ -100,6 +100,7 @@ STORED = [name for name in (*VALUES, *WIDER_VALUES) if name not in BEYOND_PROOF]
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in VALUES and n not in QUICK)) for n in STORED]
 )
+@pytest.mark.one_in(2)
 def test_the_stored_values(name):
     model, values = (example(name), VALUES[name]) if name in VALUES else (wider(name), WIDER_VALUES[name])
     wanted = stored_measures(values)

@@ -34,6 +34,7 @@ def test_the_stored_values(name):
 
 
 @pytest.mark.parametrize("case", ["impatience", "servers", "retrial", *range(14)])
+@pytest.mark.one_in(2)
 def test_sojourn_quantiles_against_the_simulator(case):
     model = wider(case) if isinstance(case, str) else random_wider_model(case)
     run, solution = qs.simulate(model, 5e5 / sum(model.arrivals.rates), 2), qs.solve(model)

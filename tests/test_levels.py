@@ -38,6 +38,7 @@ def test_m_m_1_with_a_finite_room(backend, levels):
 
 @each_backend
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.one_in(3)
 def test_random_level_dependent_blocks(backend, seed):
     down, local, up, _ = random_blocks(seed, load=3)
     size, count = len(up), 200

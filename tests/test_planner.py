@@ -52,6 +52,7 @@ def with_an_orbit_or_booking(case):
 
 @pytest.mark.filterwarnings("ignore::qinv_sparse.AccuracyWarning")
 @pytest.mark.parametrize("case", [*range(14), "orbit", "booking"])
+@pytest.mark.one_in(2)
 def test_the_simulator_and_the_laws_agree(case):
     model = with_an_orbit_or_booking(case) if isinstance(case, str) else random_planner_model(case)
     solution, run = qs.solve(model), qs.simulate(model, 4e5 / sum(model.arrivals.rates), 1)
@@ -65,6 +66,7 @@ def test_the_simulator_and_the_laws_agree(case):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.one_in(2)
 def test_everything_takes_them_or_says_why_not(seed):
     solution = qs.solve(model := random_planner_model(seed))
     assert qs.transient(model, 2, start=solution).cost == close(solution.cost)

@@ -40,6 +40,7 @@ def assert_within_the_estimate(model, tolerances=(1e-9, 1e-5)):
 
 @pytest.mark.parametrize("seed", range(8))
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.one_in(2)
 def test_the_true_error_is_within_the_estimate(kind, seed):
     assert_within_the_estimate(drawn(kind, seed, most_phases=80))
 

@@ -25,6 +25,7 @@ def test_the_seeds_reach_every_corner():
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.one_in(2)
 def test_the_blocks_and_the_load_are_the_kronecker_ones(seed):
     model = random_model(seed)
     qbd, blocks = model.to_qbd(), reference.model_blocks(model)
@@ -38,6 +39,7 @@ def test_the_blocks_and_the_load_are_the_kronecker_ones(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.usefixtures("each_way")
+@pytest.mark.one_in(5)
 def test_the_true_error_is_within_the_estimate(seed):
     model = random_model(seed)
     expected = reference.model_measures(model)
@@ -48,6 +50,7 @@ def test_the_true_error_is_within_the_estimate(seed):
 
 
 @pytest.mark.parametrize("seed", range(100, 124))
+@pytest.mark.one_in(3)
 def test_the_sweep_gives_every_level(seed):
     model = random_model(seed, load=0.6)
     solution, wanted = qs.solve(model, "cycle"), reference.solve_blocks(*reference.model_blocks(model))

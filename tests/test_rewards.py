@@ -53,7 +53,7 @@ def test_a_models_chain_has_its_measures(seed):
 
 
 @pytest.mark.usefixtures("each_way")
-@pytest.mark.parametrize("name", ["paper-50-costs", "heavy-traffic"])
+@pytest.mark.parametrize("name", ["paper-50-costs", pytest.param("heavy-traffic", marks=pytest.mark.slow)])
 def test_a_models_solution_answers_as_a_chains_does(name):
     solution = qs.solve(example(name))
     assert solution.mean("stock") == exactly(solution.inventory.mean_level)

@@ -169,7 +169,7 @@ def test_a_logs_rates_by_the_time_of_day(qinv, spell, flags):
 @pytest.mark.filterwarnings("ignore:The log has 6 long gaps", "ignore:3 arrivals share")
 def test_from_a_log_to_the_day_in_two_commands(qinv):
     write_log(str)
-    example("shop").save("shop.toml")
+    example("shop").replace({"contract.capacity": 7}).save("shop.toml")
     Path("day.csv").write_text(text := qinv("fit", "log.csv", "--daily", "--plot", "rates.png").out)
     assert text.splitlines()[9] == "08:00,0.714286,6"
     found = qinv("transient", "shop.toml", "--schedule", "day.csv", "--period", "24", "--periodic", "--json").json()

@@ -74,6 +74,7 @@ def assert_as_differences(model, measure):
 
 @pytest.mark.filterwarnings("ignore::qinv_sparse.AccuracyWarning")
 @pytest.mark.parametrize("seed", range(10))
+@pytest.mark.one_in(3)
 def test_random_models_against_differences(seed):
     measure = ["class1.mean_delay", "inventory.mean_level", "class1.fill_rate"][seed % 3]
     assert "class1.arrival_scale" in assert_as_differences(random_wider_model(seed), measure).gradient

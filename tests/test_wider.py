@@ -48,6 +48,7 @@ def test_the_seeds_reach_every_field():
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.usefixtures("each_way")
+@pytest.mark.one_in(5)
 def test_random_combinations_against_a_plain_solve(seed):
     model = random_wider_model(seed)
     solution = qs.solve(model, "cycle")
