@@ -63,6 +63,7 @@ def timed(benchmark, one_pass):
 
         result = benchmark.pedantic(call, setup=before_round, rounds=rounds)
         benchmark.extra_info["baseline"] = statistics.median(baseline)
+        benchmark.extra_info["one_pass"] = statistics.median(timeit.repeat(one_pass, number=1, repeat=9))
         return result
 
     return run

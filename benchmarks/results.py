@@ -1,4 +1,4 @@
-"""One run's results, and how its figures are written."""
+"""The benchmarks' results, and how their figures are written."""
 
 import json
 import statistics
@@ -9,16 +9,19 @@ from types import SimpleNamespace
 class Results:
     """Each benchmark's facts, with its median `seconds` and their `ratio` to its baseline."""
 
-    def __init__(self, path: Path) -> None:
-        self.run = json.loads(path.read_text())
-        self._found = {}
-        for entry in self.run["benchmarks"]:
+    def __init__(self, paths: list[Path]) -> None:
+        runs = [json.loads(path.read_text()) for path in paths]
+        self.run, self._found = runs[0], {}
+        for entry in (entry for run in runs for entry in run["benchmarks"]):
             facts = entry["extra_info"] | {"seconds": entry["stats"]["median"], "case": entry["params"] or {}}
             name = entry["name"].removeprefix("test_")
             self._found[name] = SimpleNamespace(**facts, ratio=facts["seconds"] / facts["baseline"])
 
     def __getitem__(self, name: str) -> SimpleNamespace:
         return self._found[name]
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._found
 
     def of(self, kind: str) -> list[SimpleNamespace]:
         return [found for name, found in self._found.items() if name.partition("[")[0] == kind]

@@ -4,6 +4,9 @@ import statistics
 from collections.abc import Callable
 from typing import NamedTuple
 
+from qinv_sparse._model.shape import open_queues
+from tests.planner import PLANNER_VALUES, planner
+
 from .results import Results, ninetieth, number, passes, practical_passes, table
 
 
@@ -159,6 +162,55 @@ WIDER = [
         "the same over 100,000", "≤", 10, "×", lambda r: r["long_log[1000000]"].seconds / r["long_log[100000]"].seconds
     ),
 ]
+
+
+def _ratio(what: str, bound: float, unit: str, name: str) -> Target:
+    return Target(what, "≤", bound, unit, lambda r: r[name].ratio)
+
+
+def _gigabytes(what: str, bound: float, name: str) -> Target:
+    return Target(f"{what}: peak memory", "≤", bound, " GB", lambda r: r[name].memory / 1e9)
+
+
+def _in_solves(what: str, bound: float, name: str) -> Target:
+    """A solve counts as at least five passes."""
+    return Target(what, "≤", bound, " solves", lambda r: r[name].seconds / max(r[name].baseline, 5 * r[name].one_pass))
+
+
+def _per_item(name: str, bound: float) -> Target:
+    return Target(name, "≤", bound, " passes an item", lambda r: r[name].ratio / r[name].items)
+
+
+_PRICED = ("paper-50-costs", "paper-100-impatient")
+ANSWERS = [
+    *(
+        _ratio(f"a new process: {name}, {cache} cache", bound, " imports", f"start[{name}-{cache}]")
+        for name in ("shop", "paper-100", "retrial", "sojourn-time", "kanban")
+        for cache, bound in (("empty", 5), ("full", 3))
+    ),
+    _ratio("the practical models from an empty cache, over a second run", 3, "×", "practical_start"),
+    *(
+        _in_solves(f"{ask}, {name}", bound, f"from_the_right[{ask}-{name}]")
+        for ask, bound in (("sensitivity", 4), ("bounds", 10))
+        for name in _PRICED
+    ),
+    *(_gigabytes(f"{ask}, three-classes", 1, f"large_from_the_right[{ask}]") for ask in ("sensitivity", "bounds")),
+    _in_solves("an optimum over four continuous fields", 60, "descent"),
+    *(
+        _ratio(f"the best policy, {name}", 30, " solves", f"control[{name}]")
+        for name in ("shop", "paper-100", "three-classes")
+    ),
+    _gigabytes("the best policy, three-classes", 2, "control[three-classes]"),
+    Target("the criss-cross network against Storm", "≥", 3, "×", lambda r: 1 / r["criss_cross"].ratio),
+    *(
+        _ratio(f"the planners' {name}", 100 if open_queues(planner(name)) else 25, " passes", f"planner[{name}]")
+        for name in PLANNER_VALUES
+    ),
+    _per_item("base_stocks[2000]", 30),
+    _per_item("rationed_items[100]", 1500),
+    _ratio("the shop's periodic day", 50, " solves", "periodic_day"),
+]
+TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS]
 
 
 def target_table(results: Results, targets: list[Target]) -> str:

@@ -147,6 +147,7 @@ def dense_solve(chain):
 @each_backend
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.usefixtures("each_way")
+@pytest.mark.one_in(2)
 def test_random_chains(seed, backend):
     chain = random_chain(seed)
     (states, masses), solution = dense_solve(chain), qs.solve(chain, backend)

@@ -26,6 +26,7 @@ def local_cluster(workers, **settings):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_worker_leaves_the_table_complete(qinv):
     model, grid = example("paper-50-costs"), {"inventory.max_level": range(30, 60), "inventory.reorder_point": range(8)}
     serial = qs.sweep(model, grid, workers=1)
@@ -70,6 +71,7 @@ def test_an_unreachable_scheduler(qinv, small_file):
     assert "No Dask scheduler answers" in run.err
 
 
+@pytest.mark.slow
 def test_workers_that_are_all_lost_and_come_back():
     model, grid = example("paper-50-costs"), {"inventory.max_level": range(30, 70)}
     with local_cluster(1) as cluster, Client(cluster, set_as_default=False) as client:

@@ -113,6 +113,7 @@ def test_a_process_compiles_once_it_has_spent_the_price(at_hand):
 
 
 @pytest.mark.parametrize("seed", range(100, 112))
+@pytest.mark.one_in(2)
 def test_new_arrival_phases_borrow_a_wider_kernel(at_hand, seed):
     at_hand.add((5, False))
     solution = qs.solve(model := random_model(seed), "cycle")

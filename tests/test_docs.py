@@ -67,7 +67,9 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / name
         assert target.exists(), name
         if anchor:
-            assert anchor.replace("-", " ") in re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor.replace("-", " ") in re.findall(
+                r"(?m)^#+ (.*)", target.read_text("utf-8").lower().replace(":", "")
+            )
 
 
 def test_the_reference_is_current():

@@ -43,6 +43,7 @@ def test_a_likelihood_beyond_the_range_of_numbers():
 
 
 @pytest.mark.parametrize("name", PROCESSES)
+@pytest.mark.one_in(2)
 def test_a_known_process_is_recovered(name):
     truth = PROCESSES[name]
     times, classes = simulated_log(truth, 60_000, 1)

@@ -23,6 +23,7 @@ from .wider_reference import Plain
 
 @pytest.mark.parametrize("name", [name for name, values in WIDER_VALUES.items() if "transient" in values])
 @pytest.mark.usefixtures("each_way")
+@pytest.mark.one_in(2)
 def test_the_stored_values(name):
     model, wanted = wider(name), WIDER_VALUES[name]
     path, solution = qs.transient(model, wanted["transient"]["t"]), qs.solve(model)

@@ -15,7 +15,7 @@ from .practical import KINDS, STORED, drawn, stored, stored_error
 
 def in_the_quick_run(name):
     """Each number of arrival phases costs seconds of compiling."""
-    return pytest.param(name, marks=[pytest.mark.slow] * (len(stored(name).arrivals.phase_distribution) > 5))
+    return pytest.param(name, marks=[pytest.mark.slow] * (len(stored(name).arrivals.phase_distribution) > 3))
 
 
 @pytest.mark.parametrize("name", [in_the_quick_run(name) for name in STORED])

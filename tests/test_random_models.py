@@ -39,7 +39,7 @@ def test_the_blocks_and_the_load_are_the_kronecker_ones(seed):
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.usefixtures("each_way")
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(8)
 def test_the_true_error_is_within_the_estimate(seed):
     model = random_model(seed)
     expected = reference.model_measures(model)

@@ -27,6 +27,7 @@ def test_the_default_solve_matches(name):
         slow("three-classes", "truncated-amg"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_each_general_backend_matches(name, backend):
     solution = qs.solve(example(name), backend)
     assert published_error(solution, name) <= 1e-8

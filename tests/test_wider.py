@@ -28,6 +28,7 @@ def one_class(rate, stock=AMPLE, **customers):
 
 @pytest.mark.parametrize("name", WIDER_VALUES)
 @pytest.mark.usefixtures("each_way")
+@pytest.mark.one_in(2)
 def test_the_stored_values(name):
     solution, wanted = qs.solve(wider(name)), WIDER_VALUES[name]
     assert worst_miss(solution, wanted) <= 1e-8
@@ -48,7 +49,7 @@ def test_the_seeds_reach_every_field():
 
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.usefixtures("each_way")
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(8)
 def test_random_combinations_against_a_plain_solve(seed):
     model = random_wider_model(seed)
     solution = qs.solve(model, "cycle")

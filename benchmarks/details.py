@@ -1,0 +1,90 @@
+"""The long tables, and the project's targets beside what was measured."""
+
+import statistics
+
+from tests.cases import BACKENDS
+
+from .results import Results, duration, number, passes, size, table
+from .targets import TARGETS, target_table
+
+
+def _solves(results: Results) -> str:
+    rows = []
+    for found in sorted(results.of("solve"), key=lambda found: found.phases):
+        cells = (f"{found.phases:,}", duration(found.seconds), number(passes(found)), size(found.memory))
+        rows.append((found.case["name"], *cells, found.iterations))
+    return table("model | phases | time | passes | peak memory | sweeps", rows)
+
+
+def _practical(results: Results) -> str:
+    def peer_cell(name: str, peer: str) -> str:
+        try:
+            found = results[f"practical_peer[{name}-{peer}]"]
+        except KeyError:
+            return ""
+        if found.peer_seconds is None:
+            return "no answer" if found.tried else "too large"
+        return f"{duration(found.peer_seconds)}, {max(0, found.digits):.0f} digits"
+
+    rows = []
+    for found in results.of("practical"):
+        name = found.case["name"]
+        cells = (f"{found.phases:,}", duration(found.seconds), found.iterations, found.levels - 2)
+        rows.append((name, *cells, peer_cell(name, "butools"), peer_cell(name, "storm")))
+    return table("model | phases | time | sweeps | nodes | BuTools | Storm, fast mode", rows)
+
+
+def _ladder(results: Results) -> str:
+    by_problem: dict[str, dict] = {}
+    for found in results.of("ladder"):
+        by_problem.setdefault(found.case["name"], {})[found.case["backend"]] = found
+    rows, solved = [], {found.case["name"] for found in results.of("solve")}
+    for name, runs in by_problem.items():
+        cells = dict.fromkeys(BACKENDS, "")
+        for backend, found in runs.items():
+            text = f"{number(found.ratio)}×, {size(found.memory)}"
+            cells[backend] = f"**{text}**" if backend == found.auto else text
+        own_time = "" if name in solved else duration(found.baseline)
+        rows.append((name, f"{found.phases:,}", own_time, *cells.values()))
+    return table(
+        "problem | phases | `auto`, if not given above | " + " | ".join(f"`{backend}`" for backend in BACKENDS), rows
+    )
+
+
+def _kernel(results: Results) -> str:
+    rows = [(f.case["name"], f.case["threads"], number(1e9 * f.seconds / f.states)) for f in results.of("kernel")]
+    return table("model | threads | ns per state", rows)
+
+
+def _blocks(results: Results) -> str:
+    rows = [
+        (f.case["name"], f"{f.nonzeros:,}", duration(f.seconds), size(f.memory), number(f.memory / f.nonzeros))
+        for f in results.of("blocks")
+    ]
+    return table("model | nonzeros | time | allocated | bytes per nonzero", rows)
+
+
+_FEATURE_PASSES = dict.fromkeys(("balking", "lost-sales", "servers", "perishing", "fixed-quantity"), 10)
+_FEATURE_PASSES |= {"retrial": 50, "one-for-one": 300, "one-for-one-slow": 300}
+
+
+def _features(results: Results) -> str:
+    storm, rows = {found.case["name"]: found for found in results.of("feature_storm")}, []
+    for found in results.of("feature"):
+        name, peer = found.case["name"], storm.get(found.case["name"])
+        slow = passes(found) > _FEATURE_PASSES.get(name, 25)
+        ratio = "" if peer is None else f"{number(peer.ratio)}×" + ", **missed**" * (peer.ratio < 10)
+        cells = (duration(found.seconds), number(passes(found)) + ", **missed**" * slow, found.levels, found.iterations)
+        rows.append((name, f"{found.phases:,}", *cells, ratio))
+    return table("feature | phases | time | passes | levels | sweeps | Storm's time over ours", rows)
+
+
+def _one_pass(results: Results) -> str:
+    return duration(statistics.median(times)) if (times := [f.baseline for f in results.of("solve")]) else "unmeasured"
+
+
+def _targets(results: Results) -> str:
+    return target_table(results, TARGETS)
+
+
+SECTIONS = (_one_pass, _targets, _solves, _features, _practical, _ladder, _kernel, _blocks)
