@@ -1,5 +1,6 @@
 """Checks and measurements that several benchmarks share."""
 
+import ctypes
 import math
 from pathlib import Path
 
@@ -49,6 +50,7 @@ def alone(subject, backend, time_limit=3600):
 
 def _grown(call, *arguments):
     qs.precompile()
+    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what that has freed
     Path("/proc/self/clear_refs").write_text("5")
     before = psutil.Process().memory_info().rss
     call(*arguments)

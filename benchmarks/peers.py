@@ -66,4 +66,4 @@ def storm_criss_cross(arrival, service, size, folder):
     program = stormpy.parse_prism_program(str(path))
     (wanted,) = properties = stormpy.parse_properties("Rmin=? [LRA]", program)
     model = stormpy.build_model(program, properties)
-    return stormpy.model_checking(model, wanted).at(model.initial_states[0])
+    return stormpy.model_checking(model, wanted)[model.initial_states[0]].value

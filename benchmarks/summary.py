@@ -115,7 +115,7 @@ def _questions(results: Results) -> str:
         "control[paper-100]": "the same for paper-100",
         "control[three-classes]": "the best rationing, for three-classes",
         "base_stocks[2000]": "2,000 items, each with its best base stock of 30, on two cores",
-        "rationed_items[100]": "100 items with two classes, each with its best of 1,008 policies, on two cores",
+        "rationed_items[100]": "100 items with two classes, each searched in 250 of its 1,008 policies, on two cores",
         "long_log[1000000]": "four phases fitted to a million arrivals of three classes",
     }
     rows = _rows(labels, results, lambda f: (duration(f.seconds), size(f.memory) if hasattr(f, "memory") else ""))

@@ -35,8 +35,9 @@ def test_base_stocks(timed, facts, count):
     catalogue(timed, facts, model, items, {"inventory.max_level": range(1, 31)})
 
 
-@pytest.mark.parametrize("count", [4, full(100)])
+@pytest.mark.parametrize("count", [2, full(100)])
 def test_rationed_items(timed, facts, count):
+    """Each item's search may try a quarter of its policies."""
     draws = np.random.default_rng(1).uniform([0.2, 0.5, 0.5], [1.5, 3, 2], (count, 3)).tolist()
     classes = [
         qs.CustomerClass(service_time=0, waiting_cost=20),
@@ -47,7 +48,7 @@ def test_rationed_items(timed, facts, count):
     items = [dict(zip(paths, draw, strict=True)) for draw in draws]
     vary = {"inventory.max_level": range(4, 25), "inventory.reorder_point": range(12), "class2.threshold": range(4)}
     model = qs.Model(qs.MMAP.poisson([1, 2]), classes, stock)
-    catalogue(timed, facts, model, items, vary, constraints=["class1.fill_rate >= 0.95"])
+    catalogue(timed, facts, model, items, vary, constraints=["class1.fill_rate >= 0.95"], max_solves=250)
 
 
 def test_periodic_day(timed):

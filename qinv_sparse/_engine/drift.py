@@ -21,7 +21,6 @@ from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats, Sparse
-from .._qbd.blocks import off_diagonal
 from .._qbd.cuts import Pull
 from .._qbd.drift import QBDDrift
 from .._qbd.far_drift import rise_over_fall
@@ -54,13 +53,16 @@ class _FarLevel:
         rates = (self._rates * weights)[self._matrix.links.profiles]
         return np.asarray(np.bincount(self._matrix.sources, rates, self._matrix.phases), np.float64)[self.alive]
 
+    @cached_property
+    def _links(self) -> tuple[Any, Any, Any]:
+        """The sources, targets and profiles of the moves between live phases, which are numbered among themselves."""
+        (_, targets, profiles), sources, numbers = self._matrix.links, self._matrix.sources, self.alive.cumsum() - 1
+        kept = self.alive[sources] & self.alive[targets] & (sources != targets) & (self._rates[profiles] > 0)
+        return numbers[sources[kept]], numbers[targets[kept]], profiles[kept]
+
     def _moves(self, weights: Any) -> Sparse:
-        starts, targets, profiles = self._matrix.links
-        moves = sp.csr_array(
-            ((self._rates * weights)[profiles], targets.copy(), starts.copy()), shape=(self._matrix.phases,) * 2
-        )
-        moves.sum_duplicates()
-        return off_diagonal(moves[self.alive][:, self.alive])
+        sources, targets, profiles = self._links
+        return sp.csr_array(((self._rates * weights)[profiles], (sources, targets)), shape=(int(self.alive.sum()),) * 2)
 
     def factored_ratio(self) -> float | None:
         return rise_over_fall(Pull(self._moves(1.0), *self.pulls))
@@ -72,11 +74,16 @@ class _FarLevel:
     def factored_excess(self, decay: float) -> float:
         """With the sign of `excess`, from the v that balances every phase but one."""
         logs = -self._shifts * math.log(decay)
-        moves, gains = self._moves(np.exp(logs)), self._by_phase(np.expm1(logs))
-        vector, rest = np.ones(len(gains)), np.arange(len(gains)) != self._pin
-        if rest.any():
-            into_pin, from_pin = moves[:, [self._pin]].toarray().ravel(), moves[[self._pin]].toarray().ravel()
-            if (solve := m_solver(moves[rest][:, rest], (into_pin - gains)[rest], self._space.budget, 1e-13)) is None:
+        (sources, targets, profiles), pin, gains = self._links, self._pin, self._by_phase(np.expm1(logs))
+        rates, size = (self._rates * np.exp(logs))[profiles], len(gains)
+        vector, rest, inner = np.ones(size), np.arange(size) != pin, (sources != pin) & (targets != pin)
+        if rest.any():  # from the links, as slicing a sparse matrix would take most of a small model's solve
+            into_pin, from_pin = (
+                np.bincount(a, rates * (b == pin), size) for a, b in ((sources, targets), (targets, sources))
+            )
+            ends = tuple(own[inner] - (own[inner] > pin) for own in (sources, targets))
+            moves = sp.csr_array((rates[inner], ends), shape=(size - 1,) * 2)
+            if (solve := m_solver(moves, (into_pin - gains)[rest], self._space.budget, 1e-13)) is None:
                 return math.inf
             vector[rest] = solve(from_pin[rest], False)
         return float(vector @ gains / (vector @ sum(self.pulls))) / (1 - decay)

@@ -33,7 +33,7 @@ from .._qbd.m_matrix import m_solver
 from .._qbd.stationary import stationary
 from .checker import FEW, at_targets, held, reach_of, times_q
 
-BYTES_PER_STATE = 150
+BYTES_PER_STATE, _MOST_LISTED = 150, 1e6
 _ALWAYS_FACTORED, _MOST_FILL, _MOST_LEAK = 3e5, 3e7, 1e-7
 _PLAIN_STEPS, _MOST_STEPS, _BASIS_BYTES, _MAX_RESTARTS, _MAX_REFINEMENTS = 12, 100, 4e8, 25, 12
 
@@ -170,7 +170,9 @@ class FiniteChain:
         if count * self._width <= _ALWAYS_FACTORED or self._width < 20:
             return None
         rows = self.inside.reshape(self.count, -1)
-        if matrix and (order := block_ordering(grid, matrix, rows, self._orderings)) and len(order.returns):
+        order = matrix and block_ordering(grid, matrix, rows, self._orderings)
+        # With no cycle to follow, a sweep both ways does more for its cost, if the list of moves can be afforded.
+        if matrix and order and len(order.returns) and (order.cycle or not grid.levels or count > _MOST_LISTED):
             kept, sweep = np.ascontiguousarray(rows.T), ordered_sweep(matrix, order, budget)
             self._vector, self._array = matrix.vector, lambda x: matrix.by_level(x).reshape(self._shape)
             return _Swept(

@@ -66,7 +66,7 @@ class _Potential:
         parts, left = chain.values(reward, _ACCURACY * scale, law)
         if not left <= 100 * _ACCURACY * max(scale, 1e-3):
             raise ConvergenceError(f"The relative values still miss their equations by {left:.1e}.")
-        self._parts, self._flows = parts, dict[Any, tuple[Marginals, Marginals]]()
+        self._parts, self._flows = parts, dict[Any, tuple[Marginals, Any]]()
         self._base = self.at(slopes.stated, chain.tables)
 
     def _rewards(self, stated: Stated) -> tuple[Reward, ...]:
@@ -82,11 +82,11 @@ class _Potential:
             move, count, reach = (np.ones(np.broadcast(*moves).shape), *moves), slopes.chain.count, reach_of([table])
             change = sum(at_targets(held(part, reach), move, count) - part for part in self._parts)
             known = at_targets(held(slopes.chain.inside, reach), move, count)
-            self._flows[key] = Marginals(slopes.law * change), Marginals(slopes.law * ~known)
-        gained, unknown = (sums.mean(np.ascontiguousarray(table.rates)) for sums in self._flows[key])
-        if unknown > 1e-40:
+            self._flows[key] = Marginals(slopes.law * change), ~known & (slopes.law > 1e-40)
+        gains, unknown = self._flows[key]
+        if (unknown & happens).any():
             raise _OtherStates
-        return gained
+        return gains.mean(np.ascontiguousarray(table.rates))
 
     def at(self, stated: Stated, tables: Sequence[Table]) -> float:
         """For a model or chain with the same states."""
