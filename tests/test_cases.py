@@ -113,3 +113,12 @@ def test_a_sheet_reads_the_same_however_it_is_saved(qinv, kind, encoding):
     assert qinv("sweep", "model.toml", "--cases", "sheet", "-o", "out.csv").status == 0
     found, wanted = qs.load_sweep("out.csv"), qs.sweep(MODEL, cases=ROWS)
     assert (found["part"], found["cost"]) == (wanted["part"], exactly(wanted["cost"]))
+
+
+def test_a_price_may_have_its_sign_and_nan_is_no_empty_cell(qinv):
+    Path("parts.toml").write_text(qinv("example", "spare-parts").out)
+    Path("parts.csv").write_text("part;inventory.holding_cost\na;2,50 €\nb;NaN\nc;\n", "utf-8")
+    qinv("sweep", "parts.toml", "--cases", "parts.csv", "-o", "out.csv")
+    table = qs.load_sweep("out.csv")
+    assert table["status"] == ["ok", "invalid", "ok"]
+    assert table[0]["costs.holding"] / table[2]["costs.holding"] == pytest.approx(2.5 / 4)

@@ -1,5 +1,6 @@
 """A small table with a line of headings, as a spreadsheet saves it: a catalogue of cases, or a schedule."""
 
+import math
 import re
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ _COMMA_DECIMALS = re.compile(
     r"[+-]?(\d*,(\d{1,2}|\d{4,})|0,\d+|\d{4,},\d+|[\d.]+\.\d{3},\d+|\d+,\d+e[+-]?\d+) ?%?", re.I
 )
 _POINT_DECIMALS = re.compile(r"[+-]?(\d*\.(\d{1,2}|\d{4,})|0\.\d+|\d{4,}\.\d+|[\d,]+,\d{3}\.\d+) ?%?")
-_MOST_TITLE_LINES = 20
+_MOST_TITLE_LINES, _AROUND = 20, " \xa0$€£¥"
 
 
 class Sheet(NamedTuple):
@@ -50,17 +51,19 @@ def read_sheet(data: bytes, is_heading: Callable[[str], bool], budget: int) -> S
 
 def number_reader(cells: list[str]) -> Callable[[str], Any]:
     """For a sheet with these cells, which show whether 1,250 is a thousand and more. What is no number stays text."""
-    commas, points = (any(map(kind.fullmatch, cells)) for kind in (_COMMA_DECIMALS, _POINT_DECIMALS))
+    commas, points = (
+        any(kind.fullmatch(cell.strip(_AROUND)) for cell in cells) for kind in (_COMMA_DECIMALS, _POINT_DECIMALS)
+    )
 
     def read(text: str) -> Any:
-        plain, share = re.sub(r"(?<=\d)[ '](?=\d{3})", "", text.removesuffix("%").strip()), text.endswith("%")
+        plain, share = re.sub(r"(?<=\d)[ '](?=\d{3})", "", text.removesuffix("%").strip(_AROUND)), text.endswith("%")
         if commas and not points:
             plain = re.sub(r"\.(?=\d{3}(\D|$))", "", plain).replace(",", ".")
         elif points and not commas and re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?", plain):
             plain = plain.replace(",", "")
         elif _COMMA_DECIMALS.fullmatch(plain):
             plain = plain.replace(",", ".")
-        if (number := parse_typed_number(plain)) is None:
+        if (number := parse_typed_number(plain)) is None or math.isnan(number):
             return text or None
         return number / 100 if share else int(plain) if re.fullmatch(r"[+-]?\d{1,18}", plain) else number
 

@@ -19,6 +19,8 @@ def schedule_in(data: bytes, family: Family, budget: int) -> dict[float, dict[st
     read, entries = number_reader([row[k] for row in sheet.rows for k in (0, *paths)]), dict[float, dict[str, Any]]()
     for line, row in zip(sheet.lines, sheet.rows, strict=True):
         with naming(f"line {line}"):
+            if not row[0]:
+                raise ModelError("it has no time; give it one, or delete the row.")
             if (time := time_of("The time", read(row[0]))) in entries:
                 raise ModelError(f"the time {row[0]} stands twice; keep one.")
             entries[time] = {path: read(row[k]) for k, path in paths.items() if row[k]}
