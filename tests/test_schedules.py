@@ -16,6 +16,8 @@ from .cases import example, small_model
 from .chains import desk
 from .planner import planner
 from .test_chains import queue
+from .wider import random_wider_model
+from .wider_reference import Plain
 
 DAY = {0: {"speed": 0.5}, 1.5: {}, "02:15": {"speed": 30.0}}
 PIECES = [(0.5, 1.5), (2.0, 0.75), (30.0, 1.75)]
@@ -53,6 +55,31 @@ def test_against_exponentials_piece_by_piece(start):
 def test_without_a_period_the_last_entry_lasts():
     path = qs.transient(desk, [2, 500], schedule=DAY)
     assert path.mean("n") == close([desk_map(2)[0] @ np.arange(6), qs.solve(desk(30.0)).mean("n")])
+
+
+def on_the_same_states(models):
+    """The plain generators, over the states that any of them leads to."""
+    plains, states = [Plain(model, 9) for model in models], {}
+    while len(states) < len(states := states | {state: None for plain in plains for state in plain.states}):
+        plains = [Plain(model, 9, list(states)) for model in models]
+    return plains
+
+
+@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.one_in(3)
+def test_random_models_against_a_plain_day(seed):
+    model = random_wider_model(seed)
+    model = model.replace({"class1.retrial_rate": None, "class1.capacity": model.classes[0].capacity or 3})
+    changes = {"class1.arrival_scale": 2.5, "class1.impatience_rate": 0.4, "inventory.holding_cost": 7}
+    changes |= {"class1.servers": 3} if model.classes[0].service_rate else {}
+    changes |= {"inventory.reorder_point": 0} if model.inventory.reorder_point and not model.inventory.lead_time else {}
+    plains = on_the_same_states([model, model.replace(changes)])
+    first, second = (expm(plain.generator.toarray() * time) for plain, time in zip(plains, (0.7, 1.3), strict=True))
+    start = np.array([plains[0].start.get(state, 0) for state in plains[0].states])
+    for kind, law in ((None, start), ("periodic", start @ np.linalg.matrix_power(first @ second, 2**12))):
+        path = qs.transient(model, [0.7, 4], schedule={0: {}, 0.7: changes}, period=2, start=kind)
+        laws = law @ first, law @ first @ second @ first @ second
+        assert path.cost == close([plain.measures(own)["cost"] for plain, own in zip(plains[::-1], laws, strict=True)])
 
 
 def test_the_infinite_server_queue():

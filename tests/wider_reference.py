@@ -17,7 +17,7 @@ def _law(duration, rate):
 class Plain:
     """A state is (queues, stock, phase, orbit, stages). An arrival that would pass `depth` is dropped."""
 
-    def __init__(self, model, depth):
+    def __init__(self, model, depth, states=()):
         self.model, self.depth, self.stock = model, depth, model.inventory
         self.count, self.low = len(model.classes), model.inventory.reorder_point or 0
         self.held = [0] + [self.low if c.threshold is None else c.threshold for c in model.classes[1:]]
@@ -29,7 +29,7 @@ class Plain:
             for phase, share in enumerate(model.arrivals.phase_distribution)
             for chance, state in self.started((*empty, phase, 0, (-1,) * (self.count + 2)))
         }
-        self.states, entries, self.flows = list(self.start), [], defaultdict(lambda: defaultdict(float))
+        self.states, entries, self.flows = list(states or self.start), [], defaultdict(lambda: defaultdict(float))
         index = {state: at for at, state in enumerate(self.states)}
         for at, state in enumerate(self.states):
             for rate, after, counts in self.moves(state):
