@@ -218,7 +218,7 @@ def target_table(results: Results, targets: list[Target]) -> str:
     for what, sign, bound, unit, measure in targets:
         try:
             value = measure(results)
-        except KeyError:  # not in the quick mode
+        except (KeyError, ValueError):  # it was not run
             continue
         met = value <= bound if sign == "≤" else value >= bound
         rows.append((what, f"{sign} {bound:,g}{unit}", f"{number(value)}{unit}" + ("" if met else ", **missed**")))
