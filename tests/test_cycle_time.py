@@ -20,7 +20,7 @@ def test_the_reference_values(name):
 
 def test_the_mean_is_one_over_the_replenishment_rate():
     low_thresholds = small_capacities = 0
-    for seed in range(200, 216):
+    for seed in range(200, 219):
         model = random_model(seed, load=0.7)
         rate = reference.model_measures(model)["inventory"]["replenishment_rate"]
         assert qs.cycle_time(model).mean * float(rate) == pytest.approx(1, rel=2e-9), seed

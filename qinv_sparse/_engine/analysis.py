@@ -126,7 +126,7 @@ class Analysis:
         """How many of a user's levels make one of the repeating blocks."""
         return self.structure.jump if self.by_events and self.model is None and not self.is_listed else 1
 
-    @property
+    @cached_property
     def phases(self) -> int:
         return self.space.phases * self.jump if self.by_events and self.model is None else self.subject.phases
 
