@@ -33,6 +33,7 @@ from tests.finite_chains import kanban
 shop = str(example_path("shop"))
 for line in (["solve", shop], ["check", shop], ["sojourn-time", shop], ["cycle-time", shop]):
     assert main(line) == 0
+assert "scipy.optimize" not in sys.modules
 assert qs.solve(example("paper-100")).report.details == {"compiled": "no"}
 assert qs.transient(example("shop"), 1).cost > 0 < qs.first_passage(small_model(), lambda x: x.stock == 0).mean
 assert all(qs.solve(small_model(), name).cost > 0 for name in GENERAL_BACKENDS)

@@ -66,18 +66,28 @@ class Duration(Displayed, ABC):
         return math.inf if share >= 1 - self.never else self._search(share, self._scale)
 
     def _search(self, share: float, scale: float) -> float:
-        from scipy.optimize import brentq
+        """Newton's steps inside a bracket. Importing SciPy's root finders would take longer than most laws do."""
 
-        def excess(time: float) -> float:
-            below, above, _ = self._at(time)
-            return below - share if share < 0.5 else 1 - share - above
+        def excess(time: float) -> tuple[float, float]:
+            below, above, density = self._at(time)
+            return below - share if share < 0.5 else 1 - share - above, density
 
-        if excess(0.0) >= 0:
+        if excess(0.0)[0] >= 0:
             return 0.0
         low, high = 0.0, scale
-        while excess(high) < 0:
+        while excess(high)[0] < 0:
             low, high = high, 1.25 * high
-        return float(brentq(excess, low, high, xtol=1e-15 * high, rtol=1e-13, maxiter=500))
+        time, steps, finest = (low + high) / 2, [math.inf, math.inf], 1e-15 * high
+        while high - low > (close := finest + 1e-13 * high):
+            value, density = excess(time)
+            low, high = (time, high) if value < 0 else (low, time)
+            # A step is never so short that it could not close the bracket.
+            step = max(abs(float(value)) / float(density), close / 2) if density > 0 else math.inf
+            if step >= min(high - low, steps[-2] / 2):
+                step = (high - low) / 2
+            steps.append(step)
+            time += step if value < 0 else -step
+        return high
 
     @property
     def _scale(self) -> float:
