@@ -86,12 +86,12 @@ class Deepening:
         matters = {name: own[rows] for name, own in best.matters.items()}
         return Found(grid, process.inside[rows], matters, choices, best.cost, best.lower_bound, is_whole)
 
-    def _require_a_stable_policy(self, process: Process) -> None:
+    def _require_a_stable_policy(self, space: LevelSpace | FiniteSpace, inside: Any) -> None:
         """From the policy that makes a far level fall the fastest."""
-        seeds = 1.0 * process.inside[-process.count // 2 :].any(axis=0, keepdims=True)
+        seeds = 1.0 * inside[-len(inside) // 2 :].any(axis=0, keepdims=True)
 
         def least_drift(falls: float) -> Best:
-            far = Process(self._clauses, process.space, np.array([_FAR_LEVEL]), self._request)
+            far = Process(self._clauses, space, np.array([_FAR_LEVEL]), self._request)
             far.as_drift(falls)
             return best_policy(far, seeds / seeds.sum(), 0.0)
 
@@ -131,6 +131,8 @@ class Deepening:
                 earlier = None  # more phases have turned up
             best = best_policy(process, self._start(process), self._discount, earlier)
             found, allowed = self._found(process, best, is_whole), tol * max(abs(best.cost), 1e-3)
+            inside, earlier = process.inside, None
+            del process  # its tables make room for those of the policy's chain
             has_settled, before, following = abs(best.cost - before) <= allowed / 2, best.cost, 2 * count
             if is_whole or (self._discount and has_settled):
                 return found
@@ -144,7 +146,7 @@ class Deepening:
                 elif solution is False and has_settled:
                     return found
                 elif solution is None:
-                    may_be_stable = may_be_stable or not self._require_a_stable_policy(process)  # type: ignore[func-returns-value]
+                    may_be_stable = may_be_stable or not self._require_a_stable_policy(space, inside)  # type: ignore[func-returns-value]
                     if has_settled:
                         raise ModelError(
                             f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "
