@@ -67,9 +67,8 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / name
         assert target.exists(), name
         if anchor:
-            assert anchor.replace("-", " ") in re.findall(
-                r"(?m)^#+ (.*)", target.read_text("utf-8").lower().replace(":", "")
-            )
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8").lower())
+            assert anchor in [re.sub(r"[^\w -]", "", heading).replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_is_current():
