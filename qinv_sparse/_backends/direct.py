@@ -76,7 +76,8 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
         order = _order(pattern, ordering)
         pattern = pattern[order][:, order]
         work = np.empty((2, states), np.int64)
-        fill = _FILL_SHARE * _cholesky_entries(pattern.indptr, pattern.indices, *work, MAX_FACTOR_ENTRIES)
+        starts, columns = (np.asarray(own, np.int64) for own in (pattern.indptr, pattern.indices))  # one compiled form
+        fill = _FILL_SHARE * _cholesky_entries(starts, columns, *work, MAX_FACTOR_ENTRIES)
         if fill > MAX_FACTOR_ENTRIES:
             raise ResourceError(
                 f"{what} needs over {MAX_FACTOR_ENTRIES:,} entries, SuperLU's limit. Try truncated-amg."

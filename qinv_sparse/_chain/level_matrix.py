@@ -258,7 +258,7 @@ class LevelMatrix:
 
     def rates_into(self, marked: Any) -> Floats:
         """Each state's rate of moves to those `marked`, as [level, phase]."""
-        rates, rows = self.vector(), np.ascontiguousarray(marked.T)
+        rates, rows = self.vector(), marked.T.copy()  # a read-only view would be compiled for anew
         _add_rates_into(self.links, self.profiles, self.depth, rows, rates.reshape(self.phases, self.pitch))
         return rates
 

@@ -64,7 +64,7 @@ class Functionals:
     def __init__(self, matrix: LevelMatrix, shape: tuple[int, ...], weights: Sequence[Floats]) -> None:
         grouped = np.broadcast_shapes((1,) * len(shape), *(weight.shape[1:] for weight in weights if len(weight) > 1))
         count, self._rows, self._count = int(np.prod(grouped)), (matrix.phases, matrix.pitch), len(weights)
-        self._groups = np.broadcast_to(np.arange(count).reshape(grouped), shape).ravel()
+        self._groups = np.broadcast_to(np.arange(count).reshape(grouped), shape).flatten()
         self._summary = np.zeros(matrix.phases + count * matrix.pitch)
         terms, kept, used = [], [], 0
         for number, weight in enumerate(weights):
