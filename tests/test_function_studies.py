@@ -128,3 +128,15 @@ def test_plots_of_a_chain():
     assert mesh.get_array().sum() == exactly(1)
     path = qs.transient(desk(), [1, 2])
     assert qs.plots.transient_curves(path, "full").lines[0].get_ydata() == exactly(path.measures["full"])
+
+
+@pytest.mark.parametrize("cases", [None, [{"room": 3}]])
+def test_a_point_is_built_once(cases):
+    speeds = []
+
+    def counted(speed, room=5):
+        speeds.append(speed)
+        return desk(speed, room)
+
+    qs.sweep(counted, {"speed": [2, 3, 4]}, cases=cases, workers=1)
+    assert speeds.count(3) == 1  # those at the ends are also built to find the columns

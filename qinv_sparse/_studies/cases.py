@@ -139,8 +139,8 @@ class CaseFamily(Family):
             **{path: _shown(value) for path, value in case.changes.items()},
         }
 
-    def marked(self, values: Mapping[str, Any]) -> Row:
-        return {BUILT: digest_of([changes := self._changes(values), self._base.marked(changes)])}
+    def marked(self, values: Mapping[str, Any], subject: Any = None) -> Row:
+        return {BUILT: digest_of([changes := self._changes(values), self._base.marked(changes, subject)])}
 
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
         return self._base.axes(vary)

@@ -59,6 +59,9 @@ class _Searches(Study):
         return {"status": status, "reason": "too large: " * isinstance(error, ResourceError) + str(error)}
 
     def cells(self, point: Point, memory: Memory) -> Row:
+        return self._best(point) | self.marks_at(point)
+
+    def _best(self, point: Point) -> Row:
         inner = Study(**_settings(self, family=self.family.of(point[0]), paths=self.chosen, chosen=()))
         with Runner(inner, None, 1) as runner:
             runner.points_to_come = int(self.repeats * min(self.most, grid_size(self.axes)))

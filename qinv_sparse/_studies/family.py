@@ -70,7 +70,8 @@ class Family(ABC):
     def cells(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return dict(values)
 
-    def marked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def marked(self, values: Mapping[str, Any], subject: Any = None) -> dict[str, Any]:
+        """`subject` is what the values build, if that is at hand."""
         return {}
 
     def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:  # noqa: B027
@@ -171,9 +172,9 @@ class FunctionFamily(Family):
     def paths(self) -> list[str]:
         return list(self._keywords)
 
-    def marked(self, values: Mapping[str, Any]) -> dict[str, Any]:
+    def marked(self, values: Mapping[str, Any], subject: Any = None) -> dict[str, Any]:
         try:
-            return {BUILT: digest_of(self.at(values))}
+            return {BUILT: digest_of(subject or self.at(values))}
         except Exception:  # its row says why
             return {BUILT: None}
 

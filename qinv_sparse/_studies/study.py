@@ -115,7 +115,10 @@ class Study:
         try:
             subject = self.subject_at(point)
         except Exception as error:  # a user's function may raise anything
-            return {"status": INVALID, "reason": _told(error)}
+            return {"status": INVALID, "reason": _told(error)} | self.marks_at(point)
+        return self.family.marked(self.values_at(point), subject) | self._outcome(point, subject, memory)
+
+    def _outcome(self, point: Point, subject: Any, memory: Memory) -> Row:
         analysis = None
         try:
             analysis = Analysis(subject, Request(self.tol, self.memory_limit, threads=self.threads), memory)
@@ -141,7 +144,7 @@ def solve_points(study: Study, points: Sequence[Point], memory: Memory | None = 
     """Each starts from what the one before has left."""
     memory = memory or Memory()
     with repeating(study.repeats), choosing(study.compiled):
-        return [study.row(point, **study.cells(point, memory) | study.marks_at(point)) for point in points]
+        return [study.row(point, **study.cells(point, memory)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:
