@@ -18,10 +18,9 @@ def _solves(results: Results) -> str:
 
 def _practical(results: Results) -> str:
     def peer_cell(name: str, peer: str) -> str:
-        try:
-            found = results[f"practical_peer[{name}-{peer}]"]
-        except KeyError:
+        if (key := f"practical_peer[{name}-{peer}]") not in results:
             return ""
+        found = results[key]
         if found.peer_seconds is None:
             return "no answer" if found.tried else "too large"
         return f"{duration(found.peer_seconds)}, {max(0, found.digits):.0f} digits"

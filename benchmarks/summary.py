@@ -56,7 +56,7 @@ def _practical_peers(results: Results) -> str:
         if right := [found for found in runs if found.peer_seconds and found.digits >= 3]:
             ratios = [found.peer_seconds / found.seconds for found in right]
             times = (statistics.geometric_mean(ratios), min(ratios), max(ratios))
-            rows.append((label, f"{len(right)} of {len(runs)}", *(f"{number(ratio)}×" for ratio in times)))
+            rows.append((label, f"{len(right)} of {len(runs)}", *map(_times, times)))
     return table("solver | answered to 3 digits | its time over ours: geometric mean | least | most", rows)
 
 

@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -79,6 +80,17 @@ def read_input(name: str, limit: int) -> bytes:
 
 def input_name(name: str) -> str:
     return "standard input" if name == "-" else name
+
+
+def sheet_in(name: str, read: Callable[..., Any], model: "Model", memory_limit: str | None) -> Any:
+    """`read` makes cases, or a schedule, of a sheet whose headings are the model's paths."""
+    from .._core.machine import memory_budget
+    from .._formats.reading import naming
+    from .._studies.family import ModelFamily
+
+    with naming(input_name(name)):
+        budget = memory_budget(memory_limit)
+        return read(read_input(name, budget // 64), ModelFamily(model), budget)
 
 
 def model_in(name: str, *, needs_arrivals: bool = True) -> "Model":

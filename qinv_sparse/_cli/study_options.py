@@ -35,16 +35,11 @@ def varied(arguments: Namespace) -> dict[str, Any]:
 
 
 def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
-    from .._core.machine import memory_budget
-    from .._formats.reading import naming
     from .._studies.cases import cases_in
-    from .._studies.family import ModelFamily
 
     if arguments.cases is None:
         return None
-    with naming(options.input_name(arguments.cases)):
-        budget = memory_budget(arguments.memory_limit)
-        return cases_in(options.read_input(arguments.cases, budget // 64), ModelFamily(model), budget)
+    return options.sheet_in(arguments.cases, cases_in, model, arguments.memory_limit)
 
 
 def show_table(arguments: Namespace, table: Any, measures: list[str]) -> None:

@@ -16,7 +16,7 @@ from .._chain.space import FiniteSpace, LevelSpace, users_space
 from .._core.errors import ConvergenceError, ModelError, UnstableError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
-from .._engine.depth import MAX_LEVELS
+from .._engine.depth import FAR_LEVEL, MAX_LEVELS
 from .._engine.request import Request
 from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
@@ -28,7 +28,7 @@ from .iteration import Best, best_policy
 from .process import Process
 from .table import Looked
 
-_FIRST_LEVELS, _FAR_LEVEL, _TRUSTED = 24, 2**16, 0.75
+_FIRST_LEVELS, _TRUSTED = 24, 0.75
 
 
 class Found(NamedTuple):
@@ -91,7 +91,7 @@ class Deepening:
         seeds = 1.0 * inside[-len(inside) // 2 :].any(axis=0, keepdims=True)
 
         def least_drift(falls: float) -> Best:
-            far = Process(self._clauses, space, np.array([_FAR_LEVEL]), self._request)
+            far = Process(self._clauses, space, np.array([FAR_LEVEL]), self._request)
             far.as_drift(falls)
             return best_policy(far, seeds / seeds.sum(), 0.0)
 
@@ -146,7 +146,9 @@ class Deepening:
                 elif solution is False and has_settled:
                     return found
                 elif solution is None:
-                    may_be_stable = may_be_stable or not self._require_a_stable_policy(space, inside)  # type: ignore[func-returns-value]
+                    if not may_be_stable:
+                        self._require_a_stable_policy(space, inside)
+                        may_be_stable = True
                     if has_settled:
                         raise ModelError(
                             f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "

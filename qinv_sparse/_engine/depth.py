@@ -9,6 +9,9 @@ from .._core.typing import EPSILON
 from .._qbd.distribution import Geometric, LevelLaw
 
 MAX_LEVELS = 2**17
+FAR_LEVEL = 2**16
+"""Its rules stand for those of all high levels."""
+DEEPEST_OPEN_QUEUE = 50_000
 _SAFETY = 10
 
 

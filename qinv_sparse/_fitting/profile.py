@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import ModelError
+from .._core.stamps import UNIT_SECONDS
 from .._core.typing import Floats, Integers
 
-DAY, WEEK = 86_400.0, 7 * 86_400.0
+DAY = UNIT_SECONDS["day"]
 _FIRST_MONDAY = 4 * DAY  # after the first day of 1970
 _PLAIN_RATIO, _FEWEST_DAYS = 5, 3
 

@@ -54,29 +54,17 @@ class Stored(NamedTuple):
     """The columns that a user added, with their headings as they were written."""
 
 
-class _Marked(str):
-    """It has its apostrophe."""
+def _as_text(value: Any, is_label: bool) -> Any:
+    """A leading apostrophe keeps a spreadsheet from running the cell, or taking a label for a number or a date."""
+    if not isinstance(value, str):
+        return value
+    is_formula = value.startswith(_FORMULA_STARTS) and not re.fullmatch(r"-[\d.]+", value)
+    return "'" + value if is_formula or (is_label and _LOOKS_TYPED.fullmatch(value)) else value
 
 
-def _as_text(value: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
-    risky = (
-        isinstance(value, str)
-        and not isinstance(value, _Marked)
-        and value.startswith(_FORMULA_STARTS)
-        and not re.fullmatch(r"-[\d.]+", value)
-    )
-    return "'" + value if risky else value
-
-
-def _as_label(value: Any) -> Any:
-    """One that a spreadsheet would take for a number, a date or a truth value gets an apostrophe too."""
-    return _Marked(f"'{value}") if isinstance(value, str) and _LOOKS_TYPED.fullmatch(value) else value
-
-
-def csv_line(cells: Iterable[Any]) -> bytes:
+def csv_line(cells: Iterable[Any], *, has_labels: bool = False) -> bytes:
     # Quote text that holds any locale's separator, so that no part of it can start a cell.
-    texts = ("" if cell is None else str(_as_text(cell)) for cell in cells)
+    texts = ("" if cell is None else str(_as_text(cell, has_labels)) for cell in cells)
     quoted = ('"' + text.replace('"', '""') + '"' if re.search(r'[,;"\t\r\n]', text) else text for text in texts)
     return (",".join(quoted) + "\n").encode(errors="backslashreplace")
 
@@ -99,7 +87,7 @@ class SweepFormat:
         cells = {heading: row.get(name) for name, heading in self._headings.items()} | self._stamp
         if not self._is_csv:
             return (json.dumps(cells, allow_nan=False) + "\n").encode()
-        return csv_line(cells.values() if self._stamp["format"] == 1 else map(_as_label, cells.values()))
+        return csv_line(cells.values(), has_labels=self._stamp["format"] != 1)
 
     def write(self, rows: Iterable[Row]) -> None:
         with atomic_write(self._path) as stream:

@@ -76,7 +76,9 @@ def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | 
 
 def on_the_wall(seconds: Floats, zone: dt.tzinfo | None) -> Floats:
     """From seconds since 1970 in UTC."""
+    if zone is None:
+        return seconds
     quarters, places = np.unique(seconds // 900, return_inverse=True)
     moments = (dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=900 * own) for own in quarters.tolist())
-    offsets = [(moment.astimezone(zone or dt.UTC).utcoffset() or dt.timedelta()).total_seconds() for moment in moments]
+    offsets = [(moment.astimezone(zone).utcoffset() or dt.timedelta()).total_seconds() for moment in moments]
     return seconds + np.array(offsets)[places]

@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 
 from .._core.errors import ResourceError
 from .._core.fields import integer
-from .._model.model import Model, with_capacities
+from .._engine.depth import DEEPEST_OPEN_QUEUE
+from .._model.model import Model
 from .._model.shape import open_queues
 from .._solver.solution import EventSolution, law_of_the_states
 from .._solver.state_law import StateLaw
 
 _Law = TypeVar("_Law")
-_DEEPEST = 50_000
 
 
 def _highest(start: Any, name: str) -> int:
@@ -21,14 +21,14 @@ def _highest(start: Any, name: str) -> int:
     return int(law.joint(name).values[0][-1]) if isinstance(law, StateLaw) else 0
 
 
-def on_deep_enough(model: Any, start: Any, find: Callable[[Any, dict[int, int]], tuple[_Law, list[int]]]) -> _Law:
-    """`find` takes the model with some capacities, and gives its law and the classes for which those are too small."""
+def on_deep_enough(model: Any, start: Any, find: Callable[[dict[int, int]], tuple[_Law, list[int]]]) -> _Law:
+    """`find` takes capacities for the open queues, and gives the law and the classes for which those are too small."""
     depths = open_queues(model) if isinstance(model, Model) else {}
     depths = {k: depth + _highest(start, f"n{k + 1}") for k, depth in depths.items()}
     while True:
-        law, shallow = find(with_capacities(model, depths), depths)
+        law, shallow = find(depths)
         if not shallow:
             return law
         depths |= {k: 2 * depths[k] for k in shallow}
-        if depths[k := max(depths, key=depths.__getitem__)] > _DEEPEST:
+        if depths[k := max(depths, key=depths.__getitem__)] > DEEPEST_OPEN_QUEUE:
             raise ResourceError(f"{model.class_names[k]}'s queue is too deep to hold; give class{k + 1}.capacity.")

@@ -15,7 +15,7 @@ from .._core.text import Rows
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.depth import MAX_LEVELS
 from .._engine.request import Request
-from .._model.model import Model
+from .._model.model import Model, with_capacities
 from .absorption import Absorption, Ending
 from .duration import Duration
 from .open_queues import on_deep_enough
@@ -127,7 +127,8 @@ def first_passage(
     """
     request = Request(tol, memory_limit, progress)
 
-    def find(held: Any, depths: dict[int, int]) -> tuple[Duration, list[int]]:
+    def find(depths: dict[int, int]) -> tuple[Duration, list[int]]:
+        held = with_capacities(model, depths) if isinstance(model, Model) else model
         law = _passage(origin := Origin(held, start, request, "first_passage"), until, request)
 
         def counts(k: int) -> bool:

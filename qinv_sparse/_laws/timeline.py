@@ -13,14 +13,14 @@ import numpy as np
 from .._chain.tables import require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._core.typing import Floats
-from .._engine.depth import MAX_LEVELS, LeftOut, next_count
+from .._engine.depth import FAR_LEVEL, MAX_LEVELS, LeftOut, next_count
 from .origin import Origin
 from .periodic_load import far_flows
 from .pieces import ROUNDING, Pieces, Read
 from .schedule import Schedule
 from .trajectory import Followed, Reading
 
-_FIRST_LEVELS, _FAR_LEVEL, _SURE_LEVEL = 32, 2**16, 2048
+_FIRST_LEVELS, _SURE_LEVEL = 32, 2048
 
 
 class Timeline:
@@ -30,14 +30,11 @@ class Timeline:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
         self._first, self._request = origins[0], origins[0].analysis.request
         self._count, self._pieces = self._first.count(2 * self._first.first_level + _FIRST_LEVELS), None
-        if is_periodic and self._first.levels is None:
-            self._require_stable(_FAR_LEVEL, only_if_repeating=True)
+        repeat = all(o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in origins)
+        if is_periodic and self._first.levels is None and repeat:
+            self._require_stable(FAR_LEVEL)
 
-    def _require_stable(self, level: int, *, only_if_repeating: bool = False) -> None:
-        if only_if_repeating and not all(
-            o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in self._origins
-        ):
-            return
+    def _require_stable(self, level: int) -> None:
         rises = falls = math.nan
         with contextlib.suppress(ModelError, ConvergenceError):  # the levels themselves will tell
             rises, falls = far_flows(self._origins, self._schedule, level).tolist()

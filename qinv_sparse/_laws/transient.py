@@ -175,13 +175,14 @@ def transient(
         raise ModelError("times must hold one or more finite times, each 0 or more.")
     request, is_periodic = Request(tol, memory_limit, progress), isinstance(start, str)
     if isinstance(start, str):
-        start, _ = None, choose("start", start, ["periodic"])
+        choose("start", start, ["periodic"])
+        start = None
     if (period is None and is_periodic) or (schedule is None and period is not None):
         raise ModelError("A periodic start needs a period, and a period needs a schedule; give both.")
     plan = None if schedule is None else read_schedule(schedule, period)
     subjects: list[Any] = subjects_of(model, plan) if plan else [built(model, {}) if callable(model) else model]
 
-    def find(_: Any, depths: dict[int, int]) -> tuple[Transient, list[int]]:
+    def find(depths: dict[int, int]) -> tuple[Transient, list[int]]:
         held = {id(own): with_capacities(own, depths) for own in subjects}
         origins = {
             key: Origin(own, start if own is held[id(subjects[0])] else None, request, "transient")

@@ -41,7 +41,11 @@ def trusted_events(rules: Rules) -> list[Event]:
 
 
 def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chain:
-    given: dict[str, Any] = {name: getattr(rules, name) for name in ("variables", "start")} | {
-        "repeats_from": rules.settles_from
-    }
-    return Chain(**given, events=trusted_events(rules), measures=measures_of(rules), decisions=decisions or {})
+    return Chain(
+        variables=rules.variables,
+        start=rules.start,
+        events=trusted_events(rules),
+        repeats_from=rules.settles_from,
+        measures=measures_of(rules),
+        decisions=decisions or {},
+    )

@@ -21,9 +21,8 @@ _KERNEL_FIELDS = {"service_rate", "capacity", "threshold", "name", "max_level", 
 def kernel_takes(model: "Model") -> bool:
     """Any field that is not listed is declined, a new one included. Costs change no rule."""
     given = (name for part in (*model.classes, model.inventory) for name in set_fields(part))
-    return [c.capacity is None for c in model.classes] == [True] + [False] * (len(model.classes) - 1) and all(
-        n in _KERNEL_FIELDS or n.endswith("_cost") for n in given
-    )
+    only_first_is_open = model.classes[0].capacity is None and all(c.capacity for c in model.classes[1:])
+    return only_first_is_open and all(n in _KERNEL_FIELDS or n.endswith("_cost") for n in given)
 
 
 @dataclass(frozen=True, eq=False)

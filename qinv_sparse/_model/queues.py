@@ -10,12 +10,7 @@ import numpy as np
 
 from .._chain.events import Event, value_of
 from .rule import ADMISSION, RATIONING, Clock, Function, Group, Leavers, Rule, product, turns
-from .shape import (
-    is_instant,
-    law_of,
-    never_waits,
-    thresholds_of,
-)
+from .shape import is_instant, law_of, never_waits, thresholds_of
 
 if TYPE_CHECKING:
     from .model import Model
@@ -38,9 +33,9 @@ class Queue:
 
     def __init__(self, model: "Model", k: int, free: Function, decide: Collection[str]) -> None:
         self._model, self.k, self.variable, self._free = model, k, f"n{k + 1}", free
-        self._customers, self._label, self._admits = model.classes[k], model.class_names[k], ADMISSION in decide
+        self._customers, self._label = model.classes[k], model.class_names[k]
+        self._admit: Any = itemgetter(f"admit{k + 1}") if ADMISSION in decide else 1
         self._threshold: Any = itemgetter(f"threshold{k + 1}") if k and RATIONING in decide else thresholds_of(model)[k]
-
         self.is_instant = is_instant(self._customers)
 
     def threshold(self, x: Any) -> Any:
@@ -61,7 +56,7 @@ class Queue:
         return self._free(x) > self.threshold(x)
 
     def _admission(self, x: Any) -> Any:
-        given, n, chance = self._customers, self.present(x), x[f"admit{self.k + 1}"] if self._admits else 1.0
+        given, n, chance = self._customers, self.present(x), value_of(self._admit, x)
         if given.capacity is not None:
             chance = chance * (n < given.capacity)
         if given.join_probability < 1:
@@ -74,7 +69,7 @@ class Queue:
 
     def _at_once(self, size: int, x: Any) -> Any:
         taken = np.minimum(np.maximum(x.stock - self.threshold(x), 0), size) if self.is_instant else 0
-        return taken * x[f"admit{self.k + 1}"] if self._admits else taken
+        return taken * value_of(self._admit, x)
 
     def _surely_joining(self, size: int, x: Any) -> Any:
         """Where no customer's choice is left to chance."""
@@ -83,14 +78,14 @@ class Queue:
             return sum(1 * (self._admission(_Longer(x, self.variable, ahead)) > 0) for ahead in range(size))
         if never_waits(given):
             return 0
-        left = (size * x[f"admit{self.k + 1}"] if self._admits else size) - self._at_once(size, x)
+        left = size * value_of(self._admit, x) - self._at_once(size, x)
         return left if given.capacity is None else np.minimum(left, given.capacity - self.present(x))
 
     def _chance_of(self, size: int, joining: int, x: Any) -> Any:
         """That just so many of a group join. Each finds the state that the last one left."""
         given, law = self._customers, [1.0] + [0.0] * joining
         if self.is_instant:
-            willing = given.stockout_join_probability * (x[f"admit{self.k + 1}"] if self._admits else 1)
+            willing = given.stockout_join_probability * value_of(self._admit, x)
             chances = [
                 willing * (given.capacity is None or self.present(x) + m < given.capacity) for m in range(joining + 1)
             ]

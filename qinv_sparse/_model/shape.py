@@ -100,9 +100,10 @@ def variables_of(model: "Model") -> dict[str, range | None]:
     """The level comes first. Each counts from 0."""
     top = model.inventory.max_level
     variables: dict[str, range | None] = {"orbit": None} if has_orbit(model) else {}
+    depths = open_queues(model)
     for number, (customers, threshold) in enumerate(zip(model.classes, thresholds_of(model), strict=True), 1):
         most = min(customers.capacity or top, top - threshold) if model.inventory.booking else customers.capacity
-        most = 0 if never_waits(customers) else open_queues(model).get(number - 1, most)
+        most = 0 if never_waits(customers) else depths.get(number - 1, most)
         variables[f"n{number}"] = None if most is None else range(most + 1)
     variables |= {"stock": range(top + 1), "phase": range(model.arrivals.matrices.shape[1])}
     return variables | {name: range(len(law.start)) for name, law in staged_durations(model).items()}

@@ -71,9 +71,8 @@ class ChainWalk:
         if not callable(rule):
             return rule
         try:
-            if (value := float(rule(x))) not in (-1, -2) and not math.isnan(
-                value
-            ):  # on Python's own truth values, ~ gives these
+            value = float(rule(x))
+            if value not in (-1, -2) and not math.isnan(value):  # on Python's own truth values, ~ gives the first two
                 return value
         except Exception:
             pass

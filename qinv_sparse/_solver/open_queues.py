@@ -10,7 +10,7 @@ import numpy as np
 from .._core.errors import ResourceError, UnstableError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
-from .._engine.depth import LeftOut, beyond_the_cut, next_count
+from .._engine.depth import DEEPEST_OPEN_QUEUE, LeftOut, beyond_the_cut, next_count
 from .._model.measures import distance
 from .._model.model import Model, with_capacities
 from .._model.parts import POSITION
@@ -19,7 +19,7 @@ from .._qbd.distribution import GeometricLaw
 from .._qbd.tails import ScalarTail
 from .solution import ModelSolution
 
-_DEEPEST, _SATURATED = 50_000, 20
+_SATURATED = 20
 
 
 def _require_stable(solution: ModelSolution, k: int, masses: Floats) -> None:
@@ -53,8 +53,8 @@ def solve_open(analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -
     before, deepest = None, next(iter(depths))
     while True:
         try:
-            if depths[deepest] > _DEEPEST:
-                raise ResourceError(f"It goes beyond {_DEEPEST:,}.")
+            if depths[deepest] > DEEPEST_OPEN_QUEUE:
+                raise ResourceError(f"It goes beyond {DEEPEST_OPEN_QUEUE:,}.")
             solution = solve(Analysis(with_capacities(model, depths), request, memory))
         except ResourceError as fault:
             name = model.class_names[deepest]

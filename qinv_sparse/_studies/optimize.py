@@ -125,11 +125,8 @@ def plan_search(
     family: Family, axes: Sequence[Axis], request: Request, aim: tuple[Any, ...], backend: object, limited: bool
 ) -> tuple[Study, Objective]:
     """The `aim` is the objective, the constraints and the prices."""
-    (objective, constraints, prices), names, columns = (
-        aim,
-        family.class_names,
-        [*family.measures[0], *family.measures[1]],
-    )
+    objective, constraints, prices = aim
+    names, columns = family.class_names, [*family.measures[0], *family.measures[1]]
     limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
     goal = Objective(limits, _read_prices(family, prices, axes), measure_column(objective, names, columns))
     study = plan_study(family, request, axes, backend, limited)

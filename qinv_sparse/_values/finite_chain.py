@@ -135,9 +135,10 @@ class FiniteChain:
         self.inside = self.matrix.reached((self.inside | seeds).reshape(self.count, -1)).reshape(self._shape)
 
     def times_q(self, f: Floats) -> Floats:
-        whole, total = held(f, self._reach), np.zeros(self._shape)
+        whole = held(f, self._reach)
         if f.size <= FEW:
             return times_q(self.tables, whole, self.count).value
+        total = np.zeros(self._shape)
         for table in self.tables:
             change = at_targets(whole, table, self.count)
             total += np.multiply(np.subtract(change, whole[: self.count], out=change), table.rates, out=change)

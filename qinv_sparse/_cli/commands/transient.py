@@ -38,14 +38,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 def _schedule(arguments: Namespace, model: Any) -> Any:
     if arguments.schedule is None:
         return None
-    from ..._core.machine import memory_budget
-    from ..._formats.reading import naming
-    from ..._studies.family import ModelFamily
     from ..._studies.schedule_file import schedule_in
 
-    with naming(options.input_name(arguments.schedule)):
-        budget = memory_budget(arguments.memory_limit)
-        return schedule_in(options.read_input(arguments.schedule, budget // 64), ModelFamily(model), budget)
+    return options.sheet_in(arguments.schedule, schedule_in, model, arguments.memory_limit)
 
 
 def run(arguments: Namespace) -> None:
