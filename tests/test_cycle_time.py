@@ -18,9 +18,10 @@ def test_the_reference_values(name):
     assert cycle.cdf(wanted["t"]) == pytest.approx(wanted["cdf"], rel=1e-7, abs=1e-10)
 
 
-def test_the_mean_is_one_over_the_replenishment_rate():
+@pytest.mark.parametrize("count", [19, pytest.param(40, marks=pytest.mark.slow)])
+def test_the_mean_is_one_over_the_replenishment_rate(count):
     low_thresholds = small_capacities = 0
-    for seed in range(200, 219):
+    for seed in range(200, 200 + count):
         model = random_model(seed, load=0.7)
         rate = reference.model_measures(model)["inventory"]["replenishment_rate"]
         assert qs.cycle_time(model).mean * float(rate) == pytest.approx(1, rel=2e-9), seed
