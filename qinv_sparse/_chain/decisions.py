@@ -10,6 +10,7 @@ import numpy as np
 from .events import Event, Rule, value_of
 from .functions import Trusted
 from .rewards import Measure, Ratio, Term, reward_of, rewards_in, terms_of
+from .scalar import truth_of, unwrapped
 
 Choices = Mapping[str, Rule]
 """For some decisions, a number or a function of the state."""
@@ -23,12 +24,16 @@ class _Decided:
     def __init__(self, state: Any, choices: Choices) -> None:
         self.__state, self.__choices = state, choices
 
+    @property
+    def __constant__(self) -> Any:
+        return getattr(self.__state, "__constant__", int)
+
     def __getitem__(self, name: str) -> Any:
         if name not in self.__choices:
             return self.__state[name]
-        value = value_of(self.__choices[name], self.__state)
+        value = unwrapped(value_of(self.__choices[name], self.__state))
         if isinstance(value, int):
-            return int(value)
+            return self.__constant__(int(value))
         is_whole = (value := np.asarray(value)).dtype.kind in "biu" or not (value % 1).any()
         return value.astype(np.int64, copy=False) if is_whole else value
 
@@ -89,10 +94,10 @@ class Guarded:
     allowed: Rule
 
     def __call__(self, x: Any) -> Any:
-        fits: Any = True if self.allowed is None else np.not_equal(value_of(self.allowed, x), 0)
+        fits: Any = True if self.allowed is None else truth_of(value_of(self.allowed, x))
         for name, choice in self.choices.items():
             fits = fits & np.isin(value_of(choice, x), self.values[name])
-        return np.where(fits, np.not_equal(1 if self.when is None else value_of(self.when, x), 0), np.nan)
+        return np.where(fits, truth_of(1 if self.when is None else value_of(self.when, x)), np.nan)
 
     def complaint(self, state: str) -> str:
         names = " and ".join(self.choices)

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.errors import ModelError
 from .._core.fields import choose
 from .._core.typing import Floats, Integers
+from .scalar import InvertedTruthError, Scalar, is_inverted_truth
 
 States = Mapping[str, Integers]
 _ALL_CHECKED, _RANDOM_CHECKS, _MOST_VALUES = 3000, 300, 20_000
@@ -25,6 +26,9 @@ class Unread(BaseException):
 class State:
     """The x of a rule. It shows its variables one at a time, so that it is known which of them the rule depends on."""
 
+    __constant__: Callable[[int], Any] = int
+    """How a rule is shown a value that is one number, such as a decision's. No variable can have a name like this."""
+
     def __init__(self, values: Mapping[str, Any]) -> None:
         self.__dict__.update(values)
 
@@ -39,6 +43,12 @@ class State:
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError("a rule cannot change the state")
+
+
+class _ArrayLike(State):
+    """A state of arrays, or of Scalars: ~ is `not` on every comparison of its values."""
+
+    __constant__ = Scalar
 
 
 class Trusted(NamedTuple):
@@ -59,13 +69,16 @@ def chosen(states: States, indices: Any) -> dict[str, Integers]:
     return {name: values[indices] for name, values in states.items()}
 
 
-def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> Any:
+def _on_arrays(function: Callable[[Any], Any], states: States, count: int, condition: bool) -> Any:
     """None if it cannot take them."""
     frozen = {name: values.view() for name, values in states.items()}
     for values in frozen.values():
         values.flags.writeable = False
     try:
-        result = np.asarray(function(State(frozen)))
+        returned = function(_ArrayLike(frozen))
+        if condition and is_inverted_truth(returned):
+            return None
+        result = np.asarray(returned)
         if result.dtype == object and all(values.dtype == object for values in states.values()):
             result = result.astype(np.float64)
     except ModelError:
@@ -75,15 +88,31 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int) -> An
     return np.broadcast_to(result, count) if result.dtype.kind in "biuf" and result.shape in ((), (count,)) else None
 
 
-def _one_by_one(function: Callable[[Any], Any], states: States) -> tuple[Floats, dict[int, Exception]]:
+def takes_arrays(rule: Any, states: States) -> bool:
+    """Judged at a few `states`, which have every variable."""
+    try:
+        with np.errstate(all="ignore"):
+            return not callable(rule) or _on_arrays(rule, states, len(next(iter(states.values()))), False) is not None
+    except Unread:
+        return False
+
+
+def _one_by_one(
+    function: Callable[[Any], Any], states: States, condition: bool, kind: type[State] = State
+) -> tuple[Floats, dict[int, Exception]]:
     results: list[float] = []
     errors: dict[int, Exception] = {}
-    x, names = State({}), tuple(states)
+    x, names = kind({}), tuple(states)
     show = vars(x).update
-    for values in zip(*(column.tolist() for column in states.values()), strict=True):
+    columns = [column.tolist() for column in states.values()]
+    if kind is _ArrayLike:
+        columns = [list(map(Scalar, column)) for column in columns]
+    for values in zip(*columns, strict=True):
         show(zip(names, values))  # noqa: B905  (a keyword would double the time)
         try:
             result = function(x)
+            if condition and is_inverted_truth(result):
+                raise InvertedTruthError
             results.append(float(None if isinstance(result, str) else result))  # type: ignore[arg-type]
         except ModelError:
             raise
@@ -91,6 +120,34 @@ def _one_by_one(function: Callable[[Any], Any], states: States) -> tuple[Floats,
             errors[len(results)] = error.with_traceback(None)
             results.append(math.nan)
     return np.array(results), errors
+
+
+def _inverted(errors: Mapping[int, Exception]) -> Integers:
+    return np.array([at for at, error in errors.items() if isinstance(error, InvertedTruthError)], np.int64)
+
+
+def _mend_inversions(
+    function: Callable[[Any], Any], states: States, condition: bool, found: tuple[Floats, dict[int, Exception]], at: Any
+) -> bool:
+    """Replace what was `found` on plain numbers, `at` some states, by the value on Scalars. Did that change any?
+
+    The two differ only through ~. A function that cannot take Scalars keeps what it gave.
+    """
+    values, errors = found
+    again, failures = _one_by_one(function, chosen(states, at), condition, _ArrayLike)
+    differs = (again != values[at]) & ~np.isnan(again)
+    differs[_inverted(failures)] = True
+    values[at[differs]] = again[differs]
+    for place in differs.nonzero()[0].tolist():
+        errors.pop(int(at[place]), None)
+        if place in failures:
+            errors[int(at[place])] = failures[place]
+    return bool(differs.any())
+
+
+def value_with_scalars(function: Callable[[Any], Any], values: Mapping[str, int]) -> Any:
+    """At one state."""
+    return function(_ArrayLike({name: Scalar(value) for name, value in values.items()}))
 
 
 def _sample(states: States, count: int) -> Any:
@@ -127,29 +184,46 @@ class Evaluated:
             self.values: Floats = np.full(count, 0.0 if callable(function) else float(function))
             return
         with np.errstate(all="ignore"):
-            on_arrays = _on_arrays(function, states, count)
+            on_arrays = _on_arrays(function, states, count, condition)
             if on_arrays is None:
-                self.values, self._errors = _one_by_one(function, states)
+                self.values, self._errors = self._singly(count)
                 return
-            self.values, self._is_logical = on_arrays.astype(np.float64), on_arrays.dtype == bool
+            self.values = on_arrays.astype(np.float64)
             if not checked or isinstance(function, Trusted) or not self._differences(sample := _sample(states, count)):
                 return
             # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
-            exact = _on_arrays(function, {name: values.astype(object) for name, values in states.items()}, count)
+            unbounded = {name: values.astype(object) for name, values in states.items()}
+            exact = _on_arrays(function, unbounded, count, condition)
             self.values = self.values if exact is None else exact.astype(np.float64)
             if self._differences(sample):
                 self._both = self._differences(np.arange(count))
                 self.values[list(self._both)] = math.nan
 
+    def _singly(self, count: int) -> tuple[Floats, dict[int, Exception]]:
+        """Of a function that cannot take arrays. Scalars are slow, so a sample tells whether they are needed."""
+        call = self._function, self._states, self._condition
+        found = _one_by_one(*call)
+        sample = np.union1d(_sample(self._states, count), _inverted(found[1]))
+        if _mend_inversions(*call, found, sample):
+            _mend_inversions(*call, found, np.setdiff1d(np.arange(count), sample))
+        return found
+
+    def _differ(self, singly: Floats, together: Floats) -> Any:
+        if self._condition:
+            return ((singly != 0) != (together != 0)) | np.isnan(singly)
+        differs = singly != together
+        return ~np.isclose(together, singly, 1e-9, 1e-300, True) if differs.any() else differs
+
     def _differences(self, sample: Any) -> dict[int, tuple[float, float]]:
         """Where the function gives one value for a state alone, and another among many."""
-        singly, errors = _one_by_one(self._function, chosen(self._states, sample))
+        call = self._function, chosen(self._states, sample), self._condition
+        singly, errors = found = _one_by_one(*call)
         together = self.values[sample]
-        if self._is_logical:  # on Python's own truth values, ~ gives −1 and −2
-            singly = np.where((singly == -1) | (singly == -2), singly + 2, singly)
-        differs = (singly != 0) != (together != 0) if self._condition else singly != together
-        if differs.any() and not self._condition:
-            differs = ~np.isclose(together, singly, 1e-9, 1e-300, True)
+        differs = self._differ(singly, together)
+        differs[[at for at, error in errors.items() if not isinstance(error, InvertedTruthError)]] = False
+        if differs.any() and _mend_inversions(*call, found, differs.nonzero()[0]):
+            differs = self._differ(singly, together)
+        differs &= ~(np.isnan(singly) & np.isnan(together))
         for at, error in errors.items():
             # A division by zero counts even where NumPy lets it pass. Other errors mean that only arrays will do.
             differs[at] = False
@@ -165,7 +239,12 @@ class Evaluated:
                 "arrays, + of two conditions is an or, np.min([a, b]) is one number, and integers overflow; write "
                 "1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
             )
-        if (error := self._errors.get(index)) is None and hasattr(self._function, "complaint"):
+        if isinstance(error := self._errors.get(index), InvertedTruthError):
+            return (
+                f"{self._what} is -2 at {state}, which is Python's ~True, and counts as true. Write `not` in place "
+                "of ~, or compare with 0 if -2 is meant."
+            )
+        if error is None and hasattr(self._function, "complaint"):
             return str(self._function.complaint(state))
         found = f"raises {type(error).__name__} ({error})" if error else f"is {self.values[index]:g}"
         return f"{self._what} {found} at {state}; {rule}."

@@ -13,6 +13,7 @@ from .._chain.decisions import Choices, event_under, under
 from .._chain.events import Event, Rule, value_of
 from .._chain.functions import State, Trusted, Unread
 from .._chain.rewards import Reward, terms_of
+from .._chain.scalar import truth_of
 from .._core.errors import ResourceError
 
 Options = Mapping[str, Sequence[Rule]]
@@ -51,10 +52,10 @@ class _IfAllowed:
     when: Rule
 
     def __call__(self, x: Any) -> Any:
-        holds = np.logical_or.reduce(np.broadcast_arrays(*(np.not_equal(own(x), 0) for own in self.conditions)))
+        holds = np.logical_or.reduce(np.broadcast_arrays(*(truth_of(own(x)) for own in self.conditions)))
         if self.when is None or not (holds.ndim or holds):
             return holds
-        return holds & np.not_equal(value_of(self.when, x), 0)
+        return holds & truth_of(value_of(self.when, x))
 
 
 class Clauses:

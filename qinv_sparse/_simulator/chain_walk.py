@@ -1,5 +1,6 @@
 """One long run of a chain of events. Each state's moves are found when it is first met, by calling the events."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.events import MAX_VALUE, Event
-from .._chain.functions import Evaluated, State, Unread
+from .._chain.functions import Evaluated, State, Unread, value_with_scalars
 from .._chain.rewards import Term
 from .._core.errors import ModelError
 from .._core.fields import show
@@ -15,6 +16,7 @@ from .._core.jit import kernel
 from .._core.typing import Floats, Integers
 
 _DRAWS, _BYTES_PER_MOVE, _MOST_MOVES = 1 << 16, 400, 4_000_000
+_STATES_COMPARED = 3000  # as many as a solve checks in full; a call on Scalars takes several times as long
 
 
 @kernel
@@ -54,6 +56,7 @@ class ChainWalk:
         self._chain, self._terms, self._names, self.events = chain, terms, tuple(chain.variables), 0
         self._random, self._draws, self._used = np.random.default_rng(seed), np.empty((0, 2)), 0
         self._room = max(1000, min(_MOST_MOVES, budget // (_BYTES_PER_MOVE + 8 * len(terms))))
+        self._states_met, self._inverting = 0, set[int]()
         self._forget(tuple(chain.start[name] for name in self._names))
 
     def _forget(self, state: tuple[int, ...]) -> None:
@@ -67,16 +70,24 @@ class ChainWalk:
     def _where(self, values: Any) -> str:
         return ", ".join(f"{name} = {value}" for name, value in zip(self._names, values, strict=True))
 
+    def _inverts(self, rule: Any, x: State, value: float) -> bool:
+        """Whether the rule has been seen to apply ~ to a truth value, which plain numbers get wrong."""
+        if self._states_met <= _STATES_COMPARED and id(rule) not in self._inverting:
+            with contextlib.suppress(Exception):
+                if float(value_with_scalars(rule, vars(x))) != value:
+                    self._inverting.add(id(rule))
+        return id(rule) in self._inverting
+
     def _value(self, rule: Any, x: State, what: str, event: Event) -> float:
         if not callable(rule):
             return rule
-        try:
+        with contextlib.suppress(Exception):
             value = float(rule(x))
-            if value not in (-1, -2) and not math.isnan(value):  # on Python's own truth values, ~ gives the first two
+            # On Python's own truth values, ~ gives −1 and −2.
+            if value not in (-1, -2) and not math.isnan(value) and not self._inverts(rule, x, value):
                 return value
-        except Exception:
-            pass
-        found = Evaluated(rule, {name: np.array([v]) for name, v in vars(x).items()}, f"{what} {show(event.name)}")
+        state = {name: np.array([own]) for name, own in vars(x).items()}
+        found = Evaluated(rule, state, f"{what} {show(event.name)}", condition=rule is event.when)
         if np.isnan(found.values[0]):
             raise ModelError(found.fault(0, self._where(vars(x).values()), "it must be a number"))
         return float(found.values[0])
@@ -106,6 +117,7 @@ class ChainWalk:
 
     def _meet(self, number: int) -> None:
         x, first, total = State(dict(zip(self._names, self._states[number], strict=True))), self._move_count, 0.0
+        self._states_met += 1
         if (size := first + len(self._chain.events)) > len(self._counts):
             kept = (self._ceilings, self._targets, self._counts, self._origins)
             self._ceilings, self._targets, self._counts, self._origins = (_grown(array, size) for array in kept)
