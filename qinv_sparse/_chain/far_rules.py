@@ -13,14 +13,14 @@ from .events import Event
 from .grid import Grid, Marginals
 from .tables import Table
 
-_NEAR_ENTRIES, _MOST_NEAR, _FEWEST_NEAR = 20_000, 256, 4
+_NEAR_ENTRIES, _MOST_NEAR, _FEWEST_NEAR, _MOST_FAR = 20_000, 2048, 4, 64  # about 0.1 ms for each event
 
 
 def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
     """As many as tables like these can afford."""
     widest = max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1)
     near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
-    far = np.geomspace(near, FARTHEST_LEVEL, max(_FEWEST_NEAR, near // 4)).astype(np.int64)
+    far = np.geomspace(near, FARTHEST_LEVEL, int(np.clip(near // 4, _FEWEST_NEAR, _MOST_FAR))).astype(np.int64)
     return first + np.union1d(np.arange(near), far)
 
 

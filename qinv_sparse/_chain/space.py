@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.errors import ModelError
 from .._core.typing import Integers
 from .._qbd.cuts import LevelDependent, LevelRates
 from .csr import entry_count, moves_between
@@ -58,13 +59,14 @@ class LevelSpace(LevelDependent):
             require_states(states, BYTES_PER_STATE, self.budget)
         return LinkTable(self.grid.shape, tables, len(levels), compiled)
 
-    def faulty(self, tables: list[Table], count: int) -> Any:
-        """As [level, phase]: the states at which some event is wrong."""
+    def faulty(self, tables: list[Table], count: int, kind: type[ModelError] = ModelError) -> Any:
+        """As [level, phase]: the states at which some event has this kind of fault."""
         found = np.zeros((count, *self.grid.shape), bool)
-        for table in (table for table in tables if table.faults):
-            wrong = np.zeros(table.rates.shape, bool)
-            wrong.flat[np.concatenate([fault.among for fault in table.faults])] = True
-            found |= wrong
+        for table in tables:
+            if places := [fault.among for fault in table.faults if issubclass(fault.kind, kind)]:
+                wrong = np.zeros(table.rates.shape, bool)
+                wrong.flat[np.concatenate(places)] = True
+                found |= wrong
         return found.reshape(count, -1)
 
     def require_room(self, count: int, bytes_per_state: float = _BYTES_PER_STATE) -> None:

@@ -245,9 +245,12 @@ class Tabulator:
             return _by_listed_phase(grid, table)
         return table._replace(offsets=table.offsets.astype(np.int64, copy=False))
 
+    def unchecked_table(self, number: int, levels: Integers) -> Table:
+        """Of one of a user's events, taking on trust that it means on arrays what it did at the levels checked."""
+        return self._users(number, levels, False)
+
     def unchecked(self, levels: Integers) -> list[Table]:
-        """Of a user's events, taking on trust that they mean on arrays what they did at the levels checked."""
-        return [self._users(number, levels, False) for number in range(len(self._events))]
+        return [self.unchecked_table(number, levels) for number in range(len(self._events))]
 
     def at(self, levels: Integers) -> list[Table]:
         if self._own:

@@ -8,7 +8,8 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
 from .evaluation import Value, by_classes, by_refining, evaluate, has_one_class, pace_of, rounding_of
-from .process import Factor, Policy, Process
+from .factors import Factor, Policy
+from .process import Process
 
 _MAX_STEPS, _ROUGHLY, _MAX_DETOURS, _SLIGHT = 300, 2e-3, 8, 1e-3
 
@@ -20,10 +21,10 @@ class Best(NamedTuple):
     h: Floats
     cost: float
     lower_bound: float
-
-
-def _total(process: Process, factors: list[Factor], policy: Policy) -> Any:
-    return sum(process.picked(factor, policy) for factor in factors)
+    gain: Any
+    discount: float
+    allowed: float
+    """r + (Q − discount)·h is within this of the gain under the policy, and no further below it under any other."""
 
 
 def _switched(policy: Policy, better: Policy, where: Any) -> Policy:
@@ -34,20 +35,22 @@ def _toward_better_classes(process: Process, value: Value, policy: Policy, tie: 
     """A policy that reaches a cheaper closed class; or else h, so steep in the gain that no dearer one tempts."""
     pulls = process.worth(value.gain, rewards=False)
     least, better = process.best(pulls, 0.0)
-    if (gaining := process.inside & (least < _total(process, pulls, policy) - tie)).any():
+    if (gaining := process.inside & (least < process.total(pulls, policy) - tie)).any():
         return _switched(policy, better, gaining), value.h
     for steepness in (0.0, *4.0 ** np.arange(-5, 20)):
         h = value.h + steepness * value.gain
-        if not (_total(process, pulls, process.best(process.worth(h), 0.0)[1]) > tie)[process.inside].any():
+        if not (process.total(pulls, process.best(process.worth(h), 0.0)[1]) > tie)[process.inside].any():
             break
     return None, h
 
 
 def _finished(
-    process: Process, factors: list[Factor], policy: Policy, tie: float, discount: float
+    process: Process, factors: list[Factor], policy: Policy, gain: Any, tie: float, discount: float
 ) -> tuple[Policy, Policy]:
-    """Among equal choices the first, unless that would split the chain into classes."""
+    """Among equal choices the first, unless that would split the chain into classes, or lead to a dearer one."""
     first, matters = process.best(factors, tie)[1], {}
+    if np.ndim(gain):
+        first = _switched(first, policy, process.total(process.worth(gain, rewards=False), first) > tie)
     is_same = all((first[name] == policy[name])[process.inside].all() for name in policy)
     if is_same or discount or has_one_class(process.under(first)[0]) or not has_one_class(process.under(policy)[0]):
         policy = first
@@ -69,7 +72,7 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
     else:
         policy, h = earlier
         factors = process.worth(h)
-        policy = _switched(policy, process.best(factors, 0.0)[1], _total(process, factors, policy) == math.inf)
+        policy = _switched(policy, process.best(factors, 0.0)[1], process.total(factors, policy) == math.inf)
     rough = _ROUGHLY * float(np.abs(reward).max()) + 1e-300
     for step in range(1, _MAX_STEPS):
         request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
@@ -96,10 +99,12 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
         least, better = process.best(factors, 0.0)
         gap = max(0.0, float((value.gain + discount * h - least)[inside].max()))
         if gap + value.spread <= allowed:
-            policy, matters = _finished(process, factors, policy, tie, discount)
+            policy, matters = _finished(process, factors, policy, value.gain, tie, discount)
             unit = discount or 1.0
-            return Best(policy, matters, h, cost / unit, (cost - gap - rounding / 4) / unit)
-        gaining = inside & (least < _total(process, factors, policy) - max(tie, value.spread / 4))
+            return Best(
+                policy, matters, h, cost / unit, (cost - gap - rounding / 4) / unit, value.gain, discount, allowed
+            )
+        gaining = inside & (least < process.total(factors, policy) - max(tie, value.spread / 4))
         del factors
         if not gaining.any() and rough <= allowed / 4:
             break

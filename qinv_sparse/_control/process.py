@@ -16,16 +16,7 @@ from .._engine.request import Request
 from .._values.checker import at_targets, held, reach_of
 from .._values.finite_chain import BYTES_PER_STATE, FiniteChain
 from .clauses import Clauses
-
-Policy = dict[str, Any]
-"""For each decision, each state's place among its options."""
-
-
-class Factor(NamedTuple):
-    """An array with an axis for each of some decisions, and then those of the grid."""
-
-    decisions: tuple[str, ...]
-    values: Floats
+from .factors import Choosing, Factor, Policy
 
 
 class _Tabulated(NamedTuple):
@@ -34,11 +25,12 @@ class _Tabulated(NamedTuple):
     rewards: list[Floats]
 
 
-class Process:
+class Process(Choosing):
     def __init__(self, clauses: Clauses, space: LevelSpace | FiniteSpace, levels: Integers, request: Request) -> None:
         """`space` has the cases of all the clauses as its events."""
         self.space, self.request, self.count, self._orderings = space, request, len(levels), Orderings()
-        self.sizes, budget = {name: len(options) for name, options in clauses.options.items()}, request.memory_limit
+        sizes, budget = {name: len(options) for name, options in clauses.options.items()}, request.memory_limit
+        super().__init__(sizes, (self.count, *space.grid.shape), budget)
         self._has_allowed, self._levels, self._faulty = clauses.chain.allowed is not None, levels, list[Table]()
         cases = [case for clause in clauses.each for case in clause.cases]
         require_states(float(self.count) * space.phases, BYTES_PER_STATE + 16 * len(cases), budget)
@@ -57,7 +49,6 @@ class Process:
                 self._faulty += [table for _, table in terms if table.faults]
                 rewards.append(sum((weight * table.rates for weight, table in terms), space.grid.over(0.0)))
             self._clauses.append(_Tabulated(clause.decisions, [next(tables) for _ in clause.cases], rewards))
-        self.shape = (self.count, *space.grid.shape)
 
     def as_drift(self, falls: float = 1.0) -> None:
         """Of a single far level: the reward becomes the rise of the level, less `falls` times its fall."""
@@ -83,12 +74,6 @@ class Process:
             raise ModelError(f"No choice is allowed at {self.space.grid.describe(level, phase)}; allow at least one.")
         return chain, sum(reward / count for _, reward, count in cases)
 
-    def _places(self, decisions: Sequence[str], policy: Policy) -> Any:
-        places = np.zeros(self.shape, np.int16)
-        for name in decisions:
-            places = places * self.sizes[name] + policy[name]
-        return places
-
     def under(self, policy: Policy) -> tuple[FiniteChain, Floats]:
         """Its chain, and its reward."""
 
@@ -102,7 +87,7 @@ class Process:
 
         tables, reward = [], self.space.grid.over(0.0)
         for decisions, cases, rewards in self._clauses:
-            places = self._places(decisions, policy) if decisions else None
+            places = self.places(decisions, policy) if decisions else None
             reward = reward + chosen(rewards, places)
             if any(case.offsets.any() or case.shifts.any() for case in cases):
                 tables.append(table_of(*(chosen([case[part] for case in cases], places) for part in range(3))))
@@ -116,60 +101,14 @@ class Process:
         for number, (decisions, tables, own_rewards) in enumerate(self._clauses):
             if decisions not in sums:
                 sums[decisions] = np.zeros((len(tables), *self.shape))
-            changes: dict[bytes, Floats] = {}
+            changes: dict[tuple[tuple[int, ...], bytes], Floats] = {}
             for total, table, reward in zip(sums[decisions], tables, own_rewards, strict=True):
                 if self._has_allowed and not number:
                     total += np.where(table.rates > 0, 0.0, math.inf)
                 if rewards and reward.any():
                     total += reward
                 if (steps := (table.offsets + table.shifts * self.space.phases) * (table.rates > 0)).any():
-                    if (key := steps.tobytes()) not in changes:
+                    if (key := (steps.shape, steps.tobytes())) not in changes:
                         changes[key] = at_targets(extended, table, self.count) - h
                     total += changes[key] * (table.rates * (steps != 0))
-        return [
-            Factor(names, total.reshape(*(self.sizes[name] for name in names), *self.shape))
-            for names, total in sums.items()
-        ]  # type: ignore[call-overload]
-
-    def picked(self, factor: Factor, policy: Policy, but: str = "") -> Floats:
-        """Its values under a policy, with an axis left for the decision `but`."""
-        values, others = factor.values, [name for name in factor.decisions if name != but]
-        if but:
-            values = np.moveaxis(values, factor.decisions.index(but), 0)
-        rows = values.reshape(self.sizes.get(but, 1), -1, *self.shape)
-        found = np.take_along_axis(rows, self._places(others, policy)[None, None], 1)[:, 0] if others else rows[:, 0]
-        return found if but else found[0]
-
-    def best(self, factors: list[Factor], tie: float) -> tuple[Floats, Policy]:
-        """The least sum at each state, and the first choices that come within a `tie` of it.
-
-        Decisions are minimised out one at a time, so those that share no rule are never combined.
-        """
-        factors, waiting, steps = list(factors), list(self.sizes)[::-1], []
-
-        def neighbours(name: str) -> tuple[str, ...]:
-            together = {other for factor in factors if name in factor.decisions for other in factor.decisions}
-            return tuple(other for other in self.sizes if other in together or other == name)
-
-        while waiting:
-            waiting.remove(name := min(waiting, key=lambda name: math.prod(self.sizes[n] for n in neighbours(name))))
-            scope, total = neighbours(name), np.zeros(())
-            require_states(
-                math.prod(self.shape) * math.prod(self.sizes[n] for n in scope), 24, self.request.memory_limit
-            )
-            for decisions, values in (factor for factor in factors if name in factor.decisions):
-                total = total + values.reshape(*(self.sizes[n] if n in decisions else 1 for n in scope), *self.shape)
-            total = np.moveaxis(total, scope.index(name), 0) if total.ndim else np.zeros((1, *self.shape))
-            rest, least, first = (
-                tuple(n for n in scope if n != name),
-                total.min(axis=0),
-                np.zeros(total.shape[1:], np.int16),
-            )
-            for place in range(len(total) - 1, -1, -1):
-                np.copyto(first, place, where=total[place] <= least + tie)
-            steps.append((name, Factor(rest, first)))  # type: ignore[arg-type]
-            factors = [*(factor for factor in factors if name not in factor.decisions), Factor(rest, least)]
-        policy: Policy = {}
-        for name, choices in reversed(steps):
-            policy[name] = self.picked(choices, policy)
-        return sum(factor.values for factor in factors), policy  # type: ignore[return-value]
+        return [self.factor(names, total) for names, total in sums.items()]

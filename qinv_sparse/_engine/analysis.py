@@ -65,6 +65,7 @@ class Analysis:
                 require_decided(subject)
         self._cuts: dict[int, Cut] = {}
         self._terms: Any = None
+        self._far_drift: FarDrift | None = None
 
     @property
     def layout(self) -> Layout:
@@ -184,24 +185,20 @@ class Analysis:
             self._cuts[count] = Cut(self.level_dependent or self.space, count, self.request.memory_limit)
         return self._cuts[count]
 
-    @cached_property
-    def far_drift(self) -> "FarDrift":
-        """It looks at nothing for a model, which has one mode, or where the levels repeat."""
-        from .._qbd.far_drift import FarDrift, far_levels, rise_over_fall
-        from .drift import far_ratios
+    def drift_beyond(self, count: int) -> "FarDrift | None":
+        """Of the levels beyond a cut. None for a model, which has one mode, and where the levels repeat or end."""
+        from .far_survey import drift_beyond_blocks, drift_beyond_events
 
-        if self.model is not None or (process := self.level_dependent) is None:
-            return FarDrift([], lambda _: None)
-        count = self.first_count
-        if self.by_events:
-            alive, levels = self.structure.space.reach(count).alive, far_levels(count, self.phases)
-            return FarDrift(
-                levels, far_ratios(self.structure.space, levels, alive[alive.any(axis=1)][-count // 4 :].any(axis=0))
-            )
-        cut = self.cut()
-        return FarDrift(
-            far_levels(count, cut.starts[-1] - cut.starts[-2]), lambda level: rise_over_fall(process.pull(level, cut))
-        )
+        if self.model is not None or self.level_dependent is None or self.is_finite:
+            return None
+        if self._far_drift is None or 2 * self._far_drift.ends_at <= count:
+            count = self.first_count if self._far_drift is None else count
+            if self.by_events:
+                jump = self.structure.far_rules.jump if self.structure.far_rules else 1
+                self._far_drift = drift_beyond_events(self.structure.space, count, jump)
+            else:
+                self._far_drift = drift_beyond_blocks(self.cut(count))
+        return self._far_drift
 
     @cached_property
     def _first_size(self) -> Size:

@@ -15,7 +15,6 @@ import scipy.sparse as sp
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE, SHIFT
 from .._chain.space import LevelSpace
-from .._chain.sparse_levels import matrix_of
 from .._chain.structure import Structure
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
@@ -23,7 +22,7 @@ from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats, Sparse
 from .._qbd.cuts import Pull
 from .._qbd.drift import QBDDrift
-from .._qbd.far_drift import rise_over_fall
+from .._qbd.far_drift import Flows, settled_flows
 from .._qbd.m_matrix import m_solver
 from .._qbd.stationary import stationary
 from .block_sweep import BlockSweep
@@ -38,7 +37,7 @@ _SLACK = 1e-5  # a trial η that is far off needs only a rough root
 _BYTES_PER_PHASE = 400
 
 
-class _FarLevel:
+class FarLevel:
     """One level, in the phases that `seen` lead to."""
 
     def __init__(self, space: LevelSpace, matrix: LevelMatrix, seen: Any, memory: Memory) -> None:
@@ -64,8 +63,24 @@ class _FarLevel:
         sources, targets, profiles = self._links
         return sp.csr_array(((self._rates * weights)[profiles], (sources, targets)), shape=(int(self.alive.sum()),) * 2)
 
-    def factored_ratio(self) -> float | None:
-        return rise_over_fall(Pull(self._moves(1.0), *self.pulls))
+    def factored_flows(self) -> Flows:
+        return settled_flows(Pull(self._moves(1.0), *self.pulls)) or Flows(0.0, 0.0)
+
+    def flows_or_a_bound(self) -> Flows:
+        """Per unit time. Where every phase falls faster than any rises, that is enough to know."""
+        if (bound := Flows(float(self.pulls[0].max()), float(self.pulls[1].min()))).ratio < 0.9 and bound.down:
+            return bound
+        try:
+            masses = self._settled_masses(1e-9)
+        except ConvergenceError:
+            return self.factored_flows()
+        return Flows(*(float(masses @ pull / masses.sum()) for pull in self.pulls))
+
+    def returns_to(self, phases: Any) -> bool:
+        """Whether every live phase leads to one of these."""
+        if (phases >= self.alive).all():
+            return True
+        return bool((self._plain.reached(phases[None], backward=True)[0] >= self.alive).all())
 
     @cached_property
     def _pin(self) -> int:
@@ -147,11 +162,15 @@ class _FarLevel:
             before = residual
         raise ConvergenceError("The phases of a far level did not settle.")
 
-    def swept_flows(self, accuracy: float) -> tuple[float, float]:
-        """The levels risen, and those fallen, in a cycle."""
+    def _settled_masses(self, accuracy: float) -> Floats:
         if (found := self._perron(1.0, accuracy)) is None:
             raise ConvergenceError("The phases of a far level did not settle.")
-        return float(found[1] @ self.pulls[0]), float(found[1] @ self.pulls[1])
+        return found[1]
+
+    def swept_flows(self, accuracy: float) -> Flows:
+        """In a cycle."""
+        masses = self._settled_masses(accuracy)
+        return Flows(*(float(masses @ pull) for pull in self.pulls))
 
     def excess(self, decay: float, accuracy: float) -> float:
         """log(Perron root) / (1 − η). By the balance of flows, the root at η = 1 divides out without cancellation."""
@@ -163,10 +182,6 @@ class _FarLevel:
         return math.log1p(gain) / (1 - decay)
 
 
-def _ratio(up: float, down: float) -> float:
-    return up / down if down else math.inf if up else 0.0
-
-
 class ChainDrift:
     """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
@@ -176,14 +191,14 @@ class ChainDrift:
         space.require_room(1, _BYTES_PER_PHASE)
         _, matrix, alive = space.latest or space.reach(structure.first_count)
         far = (structure.chain.repeats_from or 0) + structure.jump
-        self._level = _FarLevel(space, matrix.at_level(far), structure.far_phases(alive), memory)
-        self._flows: tuple[float, float] | None = None
+        self._level = FarLevel(space, matrix.at_level(far), structure.far_phases(alive), memory)
+        self._flows: Flows | None = None
         with contextlib.suppress(ConvergenceError):
             self._flows = self._level.swept_flows(_ACCURACY)
         if self._flows:
-            self.load = _ratio(*self._flows)
+            self.load = self._flows.ratio
         elif generator is None:
-            self.load = (self._level.alive.any() and self._level.factored_ratio()) or 0.0
+            self.load = self._level.factored_flows().ratio if self._level.alive.any() else 0.0
         else:
             self.load = self._factored.load
 
@@ -209,27 +224,3 @@ class ChainDrift:
                     self._level.factored_excess, 0.0, self._memory.decay or guess, at_one, max(tol, 1e-12)
                 )
         return self._factored.decay(tol)
-
-
-def far_ratios(space: LevelSpace, levels: list[int], seen: Any) -> Callable[[int], float | None]:
-    """The rise over the fall at any of these levels of a chain that does not repeat; or a small bound on it."""
-    tables, memory, known = space.tabulator.at(np.array(levels)), Memory(), dict[bytes, Any]()
-    matrix, wrong = matrix_of(space.link_table(np.array(levels), tables)), space.faulty(tables, len(levels))
-
-    def ratio(far: _FarLevel) -> float | None:
-        if (bound := _ratio(far.pulls[0].max(), far.pulls[1].min())) < 0.9:
-            return bound
-        try:
-            return _ratio(*far.swept_flows(1e-9))
-        except ConvergenceError:
-            return far.factored_ratio()
-
-    def at(level: int) -> float | None:
-        one = matrix.at_level(row := levels.index(level))
-        if (key := one.profiles.values.tobytes() + wrong[row].tobytes()) not in known:
-            far = _FarLevel(space, one, seen, memory)
-            # Whether a state at which an event is wrong can be reached shows once a cut gets there.
-            known[key] = None if (wrong[row] & far.alive).any() else ratio(far)
-        return known[key]
-
-    return at

@@ -19,6 +19,8 @@ from .truncation import PartsApart, Truncation
 Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
 _DISCREDIT = 200  # over varied chains, the error fell by up to so much less than the residual
+_BEYOND_A_MODE = 2.1  # a cut trusts only its lower half
+_SPREAD = 1e-3  # what stays at a mode of this share still shows, and the rest drains in a sweep or two
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
 _LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack of depth show early
 
@@ -45,7 +47,12 @@ class LevelStage(Stage):
                 break
             except PartsApart:
                 count *= 2
-        self.name, self.allowed, self._vector = f"{count:,} levels", self._tol / 4, self._chain.vector(guess)
+        far_drift = analysis.drift_beyond(count)
+        if far_drift and far_drift.has_modes_apart(count):
+            guess, self._vector = None, self._chain.even_vector()
+        else:
+            self._vector = self._chain.vector(guess)
+        self.name, self.allowed = f"{count:,} levels", self._tol / 4
         self._shallower = shallower
         self._left, self._reached, self._rounds, self._is_exact = LeftOut(math.nan, 1.0), 1.0, 0, False
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
@@ -87,7 +94,9 @@ class LevelStage(Stage):
         missing, noise = self._left.error, 100 * error if error < math.inf else 1e3 * self._reached
         if is_settled and chain.decay is None and not chain.is_whole:
             solution.known_residual = held_back = chain.residual(self._vector)
-            missing += self._analysis.far_drift.second_mode(solution.law) + self._tol * ((held_back or 0) > self._tol)
+            missing += self._tol * ((held_back or 0) > self._tol)
+            if second_mode := self._second_mode(solution):
+                return self._reaching(second_mode)
         if missing <= self._tol / 2:
             return None
         # What is far larger than the iteration's error, or was hardly changed by a round of it, is no noise.
@@ -97,6 +106,28 @@ class LevelStage(Stage):
         count, shallower = self._next_count(missing), _Shallower(solution, min(error, noise) + self._left.error)
         del self._method, self._vector
         return LevelStage(self._analysis, self._prepare, count, solution, shallower)
+
+    def _second_mode(self, solution: Distribution) -> int | None:
+        """The level of a second mode or a trap that this cut has not weighed."""
+        analysis, count = self._analysis, self._chain.count
+        if (far_drift := analysis.drift_beyond(count)) is None:
+            return None
+        # A cut drops the states of its upper half that have no way down, as that may lead over the top.
+        dropped = self._chain.highest_left_out(min(count, analysis.first_count))
+        return far_drift.second_mode(solution.law, self._tol / 4) or (dropped if dropped >= count // 2 else None)
+
+    def _reaching(self, second_mode: int) -> "LevelStage":
+        """The stage that takes in a second mode or a trap. What was found so far is no guide there."""
+        analysis, count = self._analysis, self._chain.count
+        if _BEYOND_A_MODE * second_mode >= MAX_LEVELS:
+            raise ConvergenceError(
+                f"The process may be caught as far out as level {second_mode:,}, which is too far to solve. "
+                "Make it fall faster than it rises there, or give its level an end."
+            )
+        deeper = 8 * math.ceil(_BEYOND_A_MODE * (second_mode + 1) / 8)
+        analysis.budget.extend(deeper / count)
+        del self._method, self._vector
+        return LevelStage(analysis, self._prepare, deeper, None)
 
     def _next_count(self, missing: float) -> int:
         analysis, count, is_cut = self._analysis, self._chain.count, self._chain.decay is None
@@ -116,9 +147,13 @@ class LevelStage(Stage):
         return deeper
 
     def _from_a_second_start(self, solution: Distribution, error: float) -> None:
-        """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
-        tilt = scattered_start(len(self._vector))
+        """No residual shows a wrong split between parts that seldom communicate, but two starts do.
+
+        The second has some mass at every state, in case the first had next to none at a mode.
+        """
+        tilt, even = scattered_start(len(self._vector)), self._chain.even_vector()
         vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
+        vector += even * (_SPREAD * vector.sum() / even.sum())
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
             difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)

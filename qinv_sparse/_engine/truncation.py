@@ -59,6 +59,10 @@ class Truncation(ABC):
         """To start from."""
 
     @abstractmethod
+    def even_vector(self) -> Floats:
+        """The same at every state."""
+
+    @abstractmethod
     def distribution(self, vector: Floats) -> Distribution: ...
 
     def residual(self, vector: Floats) -> float | None:
@@ -69,6 +73,10 @@ class Truncation(ABC):
         """The probability that lies in the wrong levels."""
         return 0.0
 
+    def highest_left_out(self, below: int) -> int:
+        """The highest level under `below` at which a state can be reached and is not in the closed class, or −1."""
+        return -1
+
     def _level_weights(self) -> Floats:
         return np.maximum((max(self.decay or 0.8, 0.05) if not self.is_whole else 1.0) ** np.arange(self.count), 1e-30)
 
@@ -78,6 +86,9 @@ class SparseTruncation(Truncation):
 
     moves: Sparse
     states: Any
+
+    def even_vector(self) -> Floats:
+        return np.ones(len(self.states))
 
 
 class ClosedBlocks(SparseTruncation):
@@ -134,6 +145,11 @@ class SparseCut(SparseTruncation):
         imbalance = np.abs(vector @ self.moves - flow).sum() + vector @ self._cut.escaping[self._kept]
         return float(imbalance / (flow.sum() or 1.0))
 
+    def highest_left_out(self, below: int) -> int:
+        starts = self._cut.starts
+        left_out = np.setdiff1d(self._cut.alive[: starts[below]].nonzero()[0], self.states, assume_unique=True)
+        return int(np.searchsorted(starts, left_out.max(initial=-1), side="right")) - 1
+
     def misplaced(self, solution: Distribution) -> float:
         assert isinstance(solution, OnCut)
         return level_imbalance(self._cut, solution.vector) if self.count > 1 else 0.0
@@ -165,6 +181,12 @@ class LevelTruncation(Truncation):
             else _extended(guess, self.count, self.matrix.phases) + 1e-100
         )
         return self.matrix.vector(levels * self.recurrent)
+
+    def even_vector(self) -> Floats:
+        return self.matrix.vector(1.0 * self.recurrent)
+
+    def highest_left_out(self, below: int) -> int:
+        return int((self.alive[:below] > self.recurrent[:below]).any(axis=1).nonzero()[0].max(initial=-1))
 
     def distribution(self, vector: Floats) -> Distribution:
         masses = np.divide(self.matrix.by_level(vector), vector.sum(), order="C")

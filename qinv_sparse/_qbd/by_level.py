@@ -1,5 +1,6 @@
 """A QBD's blocks level by level: a function's, or the first levels of ones that repeat."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +16,13 @@ from .balance import looks_continuous, misses
 from .blocks import off_diagonal, read_block, row_sums
 from .cuts import Cut, LevelDependent, LevelRates, Pull
 from .generator import Generator, Level
+from .level_kinds import Traits
 from .validation import blocks_of, checked_level
 
 _BYTES_PER_ENTRY, _BYTES_PER_LEVEL = 80, 3000
 _MOST_GROWTH = 8
+_SCANNED_LEVELS, _SCANNED_ENTRIES = 2048, 2**21  # some 30 ms of calls, or 10 ms of sums
+_SPARSE_COST = 4096  # building a sparse block takes as long as summing so many entries
 
 
 def _require_room(entries: float, count: int, budget: int) -> None:
@@ -35,6 +39,19 @@ def _escaping(top: Level, states: int) -> Any:
     if top.up is not None:
         rates[-top.up.shape[0] :] = row_sums(top.up)
     return rates
+
+
+def _summary(level: Level) -> tuple[list[float], int]:
+    """A few figures that a change of rule is likely to move, from blocks as the user gave them; and their cost."""
+    figures, cost = [], 0
+    for block in (level.down, level.local, level.up):
+        if sp.issparse(block):
+            rows, cost = row_sums(abs(sp.csr_array(block))), cost + _SPARSE_COST + block.nnz
+        else:
+            entries = np.atleast_2d(np.asarray(0.0 if block is None else block, np.float64))
+            rows, cost = np.abs(entries).sum(axis=1), cost + entries.size
+        figures += [rows.sum(), rows.min()]
+    return figures, cost
 
 
 class FirstLevels(LevelDependent):
@@ -113,6 +130,15 @@ class LevelRule(LevelDependent):
         rates, rows, columns = map(np.concatenate, zip(*parts, strict=True))
         matrix = sp.csr_array((rates, (rows, columns)), shape=(starts[-1],) * 2)
         return LevelRates(matrix, starts, _escaping(levels[-1], starts[-1]))
+
+    def traits(self, cut: Cut) -> list[Traits]:
+        rows, spent = list[list[float]](), 0
+        with np.errstate(all="ignore"), contextlib.suppress(Exception):  # a level that is wrong says so if it is needed
+            while len(rows) < _SCANNED_LEVELS and spent < max(_SCANNED_ENTRIES, cut.moves.nnz):
+                figures, cost = _summary(self._rule(cut.count + len(rows)))
+                rows.append(figures)
+                spent += cost
+        return [Traits(np.nan_to_num(np.array(rows)))] if rows else []
 
     def pull(self, level: int, cut: Cut) -> Pull | None:
         blocks = blocks_of(self.level(level))

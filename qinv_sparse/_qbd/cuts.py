@@ -11,6 +11,7 @@ from scipy.sparse import csgraph
 from .._core.typing import Floats, Integers, Sparse
 from .blocks import off_diagonal
 from .distribution import Distribution, GeometricLaw
+from .level_kinds import Traits
 from .tails import ScalarTail
 
 FIRST_LEVELS = 32
@@ -52,6 +53,10 @@ class LevelDependent(ABC):
     def pull(self, level: int, cut: "Cut") -> Pull | None:
         """For a level beyond the cut, or None if that cannot be looked at."""
         return None
+
+    def traits(self, cut: "Cut") -> list[Traits]:
+        """Of as many levels beyond the cut as can be afforded."""
+        return []
 
     def state_name(self, level: int, phase: int) -> str:
         return f"level {level}, phase {phase}"

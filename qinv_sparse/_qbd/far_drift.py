@@ -1,34 +1,53 @@
-"""What lies beyond a cut, from the drift at a few far levels: no steady state, or a second mode."""
+"""What lies beyond a cut, from the drift of the levels there: no steady state, a second mode, or a trap."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import ConvergenceError, UnstableError
-from .._core.typing import EPSILON
+from .._core.typing import EPSILON, Floats, Integers
 from .blocks import RatesOutOfRange
 from .cuts import Pull
 from .distribution import LevelLaw
+from .level_kinds import Traits, first_of_each_kind
 from .stationary import stationary
 from .structure import closed_classes
 
 FARTHEST_LEVEL = 2**20
 _SPACING = 1.25
 _MOST_STATES = 2e6
+_FEWEST_KINDS = 16  # enough for the few changes of rule that a model has, even where a level is dear to solve
+_TINY = 1e-300
+_DEEP_VALLEY = math.log(100)  # an iteration carries mass across a shallower one by itself
 
 
-def rise_over_fall(pull: Pull | None) -> float | None:
-    """Once the phases have settled; for the worst closed class of them."""
+class Flows(NamedTuple):
+    """The levels risen and fallen per unit time at one level, once its phases have settled."""
+
+    up: float
+    down: float
+
+    @property
+    def ratio(self) -> float:
+        return self.up / self.down if self.down else math.inf if self.up else 0.0
+
+
+class NewPhases(Exception):
+    """At this level the process passes into phases that the cut does not have, and may never come back."""
+
+
+def settled_flows(pull: Pull | None) -> Flows | None:
+    """For the worst closed class of the phases."""
     if pull is None:
         return None
     if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
-        flows = [(pull.up.sum(), pull.down.sum())]
-    else:
-        moves = pull.phase_moves
-        laws = ((states, stationary(moves[states][:, states])) for states in closed_classes(moves))
-        flows = [(law @ pull.up[states], law @ pull.down[states]) for states, law in laws]
-    return max(float(up / down) if down else math.inf if up else 0.0 for up, down in flows)
+        return Flows(float(pull.up.mean()), float(pull.down.mean()))
+    moves = pull.phase_moves
+    laws = ((states, stationary(moves[states][:, states])) for states in closed_classes(moves))
+    flows = [Flows(float(law @ pull.up[states]), float(law @ pull.down[states])) for states, law in laws]
+    return max(flows, key=lambda own: (own.ratio, not own.down))
 
 
 def far_levels(level: int, phases: int) -> list[int]:
@@ -40,51 +59,126 @@ def far_levels(level: int, phases: int) -> list[int]:
     return levels
 
 
+class Survey(NamedTuple):
+    """The levels to look at: a run of consecutive ones, and then a few that lie ever farther apart."""
+
+    levels: Integers
+    like: Integers
+    """For each, the level whose drift stands for its own."""
+
+    @classmethod
+    def of(cls, first: int, phases: int, rules: Sequence[Traits]) -> "Survey":
+        """The run goes from the `first` level as far as the traits of the `rules` are known."""
+        samples = far_levels(first, phases)
+        length = max((len(traits.sizes) for traits in rules), default=1)
+        like = first + first_of_each_kind(rules, length, max(_FEWEST_KINDS, 2 * len(samples)))
+        levels = first + np.arange(len(like))
+        within = [level for level in samples if level <= levels[-1]]
+        like[np.array(within, np.int64) - first] = within
+        beyond = np.array(samples[len(within) :], np.int64)
+        return cls(np.append(levels, beyond), np.append(like, beyond))
+
+    @property
+    def examples(self) -> Integers:
+        return self.levels[self.levels == self.like]
+
+
+def _pooled(flows: Floats, levels: Integers, jump: int) -> Floats:
+    """Over each next `jump` consecutive levels, as a level with no move down may be jumped over."""
+    run = np.count_nonzero(levels - levels[0] == np.arange(len(levels)))
+    if jump == 1 or run <= jump:
+        return flows
+    padded = np.pad(flows[:run], (0, jump - 1), "symmetric")
+    return np.append(np.convolve(padded, np.full(jump, 1 / jump), "valid"), flows[run:])
+
+
 class FarDrift:
-    def __init__(self, levels: list[int], ratio_at: Callable[[int], float | None]) -> None:
+    def __init__(self, survey: Survey, flows_at: Callable[[int], Flows | None], jump: int = 1) -> None:
         """Looks at ever farther levels, until their rates leave the range of numbers or they cannot be looked at."""
-        self.levels: list[int] = []
-        self.ratios: list[float] = []
-        for level in levels:
+        examples, found = survey.examples, list[Flows]()
+        self.ends_at, self._meets_new_phases = math.inf, False
+        """The first level that could not be looked at."""
+        for level in examples.tolist():
             try:
-                if (ratio := ratio_at(level)) is None:
-                    break
-            except (OverflowError, ConvergenceError, RatesOutOfRange):
+                flows = flows_at(level)
+            except (OverflowError, ConvergenceError, RatesOutOfRange, NewPhases) as reason:
+                flows, self._meets_new_phases = None, isinstance(reason, NewPhases)
+            if flows is None:
+                self.ends_at = level
                 break
-            self.levels.append(level)
-            self.ratios.append(ratio)
+            found.append(flows)
+        self._farthest = list(zip(examples.tolist(), found, strict=False))[-2:]
+        self.levels = survey.levels[survey.levels < self.ends_at]
+        if found:
+            places = np.searchsorted(examples, survey.like[: len(self.levels)])
+            self._follow(*np.array(found).T[:, places], jump)
+
+    def _follow(self, up: Floats, down: Floats, jump: int) -> None:
+        """Find by how much the logarithm of the mass grows from each level to the next, up to one that ends it."""
+        is_still = (up == 0) & (down == 0)
+        # Where moves skip levels, those that are never met may have no moves at all.
+        is_still &= jump == 1 or not (is_still[:jump].any() and not is_still[:jump].all())
+        up, down = (_pooled(flows, self.levels, jump) for flows in (up, down))
+        is_trap, is_top = is_still | (down == 0), up == 0
+        rises, falls = np.log(np.maximum(up, _TINY)), np.log(np.maximum(down, _TINY))
+        ratios, gaps = rises - falls, np.diff(self.levels)
+        self._growth = np.where(gaps == 1, rises[:-1] - falls[1:], gaps * np.maximum(ratios[:-1], ratios[1:]))
+        self._traps, self._tops, self._least = self.levels[is_trap], self.levels[is_top], float(ratios.min())
 
     def require_stable(self, most_levels: int, tol: float) -> None:
         """It raises too where the mass reaches beyond `most_levels`, so that no time is spent on finding that out."""
-        if not self.levels or 0.0 in self.ratios:
+        if not self._farthest or len(self._tops) or self._meets_new_phases:
             return
-        level, ratio = self.levels[-1], self.ratios[-1]
+        level, ratio = int(self.levels[-1]), self._farthest[-1][1].ratio
         # The masses fall as level^(−level·(1 − ratio)), whose sum must be finite, unless the ratio has settled below 1.
-        has_settled = len(self.levels) > 1 and abs(ratio - self.ratios[-2]) < 1e-3 * (1 - ratio - 16 * EPSILON)
+        change = abs(ratio - self._farthest[0][1].ratio) if len(self._farthest) > 1 else math.inf
+        has_settled = change < 1e-3 * (1 - ratio - 16 * EPSILON)
         if level * (1 - ratio) <= 1 and not has_settled:
             raise UnstableError(
                 f"The process is unstable: at level {level:,}, the farthest looked at, it still rises {ratio:.10g} "
                 "times as fast as it falls. Make the moves down outweigh the moves up.",
                 ratio,
             )
-        if has_settled and min(self.ratios) ** most_levels > tol:
+        if has_settled and self._least * most_levels > math.log(tol):
             raise ConvergenceError(
                 f"Far out the process rises {ratio:.10g} times as fast as it falls, so it is stable, but reaches "
                 f"beyond {most_levels:,} levels. If its rules repeat from some level on, say so: give a chain "
                 "repeats_from, or a QBD its repeating blocks."
             )
 
-    def second_mode(self, law: LevelLaw) -> float:
-        """What the mass beyond a stretch of next to none could add to the measures of a cut that has this law."""
-        if not (regained := self._regained(law.held)):
-            return 0.0
-        top = law.at_least(law.held - law.held // 8) + 1e-300
-        return math.exp(min(0.0, math.log(top) + regained)) * self.levels[-1] ** 2
+    def has_modes_apart(self, count: int) -> bool:
+        """Whether the mass grows again within so many levels."""
+        if not self._farthest:
+            return False
+        logs = np.append(0.0, self._growth[self.levels[1:] < count].cumsum())
+        return bool((logs - np.minimum.accumulate(logs)).max() > _DEEP_VALLEY)
 
-    def _regained(self, count: int) -> float:
-        """The logarithm of the most by which a level beyond `count` may be likelier than that one."""
-        far = [(level, ratio) for level, ratio in zip(self.levels, self.ratios, strict=True) if level >= count]
-        if len(far) < 2:
-            return 0.0
-        levels, logs = np.array([level for level, _ in far]), np.log(np.clip([r for _, r in far], 1e-300, 1e300))
-        return max(0.0, float((np.diff(levels) * np.maximum(logs[1:], logs[:-1])).cumsum().max()))
+    def _slowness(self, law: LevelLaw) -> float:
+        """Bursts and long jumps make the mass fall more slowly than the drift says. The top of the cut shows how much."""
+        count, width = law.held, max(1, law.held // 8)
+        lower, middle, _ = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
+        at = min(int(np.searchsorted(self.levels, count)), len(self._growth) - 1)
+        foreseen = self._growth[at : at + width].sum() / np.diff(self.levels)[at : at + width].sum()
+        if not (_TINY < middle < lower and foreseen < 0):
+            return 1.0
+        return min(1.0, math.log(middle / lower) / width / foreseen)
+
+    def second_mode(self, law: LevelLaw, negligible: float) -> int | None:
+        """The level of a trap, or of a mode beyond a stretch of next to no mass, for a cut that has this law."""
+        count = law.held
+        if not self._farthest:
+            return int(self.ends_at) if self._meets_new_phases else None
+        last = self._tops[self._tops >= count].min(initial=2 * FARTHEST_LEVEL)
+        traps = self._traps[(self._traps >= count // 2) & (self._traps <= last)]  # a cut drops those in its upper half
+        if len(traps):
+            return int(traps[0])
+        if self._meets_new_phases and self.ends_at <= last:
+            return int(self.ends_at)
+        ahead = (self.levels[1:] >= count) & (self.levels[1:] <= last)
+        if not ahead.any() or (growth := self._growth[ahead]).max() <= 0:
+            return None
+        levels, top = self.levels[1:][ahead], law.at_least(count - count // 8) + _TINY
+        logs = math.log(top) + np.where(growth < 0, growth * self._slowness(law), growth).cumsum()
+        effects = logs + 3 * np.log(levels)  # a second moment, and at most so many levels in the mode
+        matters = (growth > 0) & (effects > math.log(negligible))
+        return int(levels[matters][-1]) if matters.any() else None

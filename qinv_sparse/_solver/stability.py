@@ -63,8 +63,8 @@ def reachable_part(analysis: Analysis) -> Analysis:
 def with_steady_state(analysis: Analysis) -> Analysis:
     """The part of the process that is to be solved."""
     if analysis.level_dependent and analysis.model is None:
-        if not analysis.is_finite:
-            analysis.far_drift.require_stable(MAX_LEVELS, analysis.request.tol)
+        if far_drift := analysis.drift_beyond(analysis.first_count):
+            far_drift.require_stable(MAX_LEVELS, analysis.request.tol)
         return analysis
     analysis = reachable_part(analysis)
     require_stable(analysis)

@@ -1,0 +1,55 @@
+"""The drift of the levels beyond a cut, for a process whose levels have no end and do not repeat."""
+
+from .._chain.level_scan import event_traits
+from .._chain.space import LevelSpace
+from .._chain.sparse_levels import matrix_of
+from .._chain.tables import Unlisted
+from .._core.typing import Integers
+from .._qbd.cuts import Cut
+from .._qbd.far_drift import FarDrift, Flows, NewPhases, Survey, settled_flows
+from .drift import FarLevel
+from .memory import Memory
+
+
+class _ChainLevels:
+    """The flows at some levels beyond a cut of a chain of events."""
+
+    def __init__(self, space: LevelSpace, count: int, levels: Integers) -> None:
+        alive = space.reach(count).alive
+        alive = alive[alive.any(axis=1)]
+        top = max(1, len(alive) // 4)
+        self._at_the_top, self._in_the_cut = alive[-top:].any(axis=0), alive.any(axis=0)
+        # Where a variable grows with the level, as the busy servers do, every deeper cut has new phases.
+        self._expects_new_phases = bool((self._at_the_top > alive[:-top].any(axis=0)).any())
+        tables = space.tabulator.at(levels)
+        self._space, self._levels, self._memory = space, levels.tolist(), Memory()
+        self._matrix = matrix_of(space.link_table(levels, tables))
+        self._wrong, self._unlisted = space.faulty(tables, len(levels)), space.faulty(tables, len(levels), Unlisted)
+        self._known: dict[tuple[bytes, bytes], Flows | None] = {}
+
+    def _flows(self, level: FarLevel, row: int) -> Flows | None:
+        leaves = (self._unlisted[row] & level.alive).any() or not level.returns_to(self._in_the_cut)
+        if leaves and not self._expects_new_phases:
+            raise NewPhases
+        # Whether a state at which an event is wrong can be reached shows once a cut gets there.
+        return None if (self._wrong[row] & level.alive).any() else level.flows_or_a_bound()
+
+    def flows_at(self, level: int) -> Flows | None:
+        row = self._levels.index(level)
+        alone = self._matrix.at_level(row)
+        key = alone.profiles.values.tobytes(), self._wrong[row].tobytes()  # all levels have the same links
+        if key not in self._known:
+            self._known[key] = self._flows(FarLevel(self._space, alone, self._at_the_top, self._memory), row)
+        return self._known[key]
+
+
+def drift_beyond_events(space: LevelSpace, count: int, jump: int) -> FarDrift:
+    """Beyond the first `count` levels of a chain whose longest move is of `jump` levels."""
+    survey = Survey.of(count, space.phases, event_traits(space, count))
+    return FarDrift(survey, _ChainLevels(space, count, survey.examples).flows_at, jump)
+
+
+def drift_beyond_blocks(cut: Cut) -> FarDrift:
+    process = cut.level_dependent
+    survey = Survey.of(cut.count, int(cut.starts[-1] - cut.starts[-2]), process.traits(cut))
+    return FarDrift(survey, lambda level: settled_flows(process.pull(level, cut)))
