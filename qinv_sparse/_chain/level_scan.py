@@ -38,11 +38,14 @@ def traits_of(table: Table) -> list[Traits]:
     return [Traits(rates, moves), Traits(np.abs(shifts) * happens)]
 
 
-def event_traits(space: LevelSpace, count: int) -> list[Traits]:
-    """Of each event that reads the level, from the first level beyond a cut."""
-    traits = []
+def event_scans(space: LevelSpace, count: int) -> list[Table | None]:
+    """Each event's table from the first level beyond a cut, or None if it does not read the level."""
+    scans = []
     for number, event in enumerate(space.chain.events):
         rules = (event.rate, event.when, *event.change.values(), *event.to.values())
-        table = scanned(space.grid, partial(space.tabulator.unchecked_table, number), rules, count)
-        traits += [] if table is None else traits_of(table)
-    return traits
+        scans.append(scanned(space.grid, partial(space.tabulator.unchecked_table, number), rules, count))
+    return scans
+
+
+def event_traits(space: LevelSpace, count: int) -> list[Traits]:
+    return [traits for table in event_scans(space, count) if table is not None for traits in traits_of(table)]

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._chain.chain import Chain
 from .._chain.rewards import Ratio
-from .._core.errors import AccuracyWarning, ModelError, UnstableError
+from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from .._core.fields import positive, show
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
@@ -33,6 +33,9 @@ def _compare_with_its_own(best: BestPolicy, model: Model, request: Request) -> N
             .search()
             .cost
         )
+
+
+_WIDEST_GAP = 1e-3  # with fewer than three digits proved, a warning is not enough
 
 
 def control(
@@ -69,7 +72,13 @@ def control(
             f"The objective {name} is a ratio; choose a measure that accrues per unit time, such as a cost."
         )
     best = BestPolicy(decided, Deepening(decided, reward, rate, request, laws).search(), name, rate, request)
-    if (gap := (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)) > request.tol:
+    gap = (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)
+    if not gap <= max(_WIDEST_GAP, request.tol):
+        raise ConvergenceError(
+            "No policy could be proved the best: the chain takes so long to pass between some of its states that "
+            "rounding hides what a choice is worth. Give a discount, or a capacity that leaves those states out."
+        )
+    if gap > request.tol:
         message = f"Rounding leaves this policy's cost and the lower bound a share {gap:.1e} apart, short of tol."
         warnings.warn(message, AccuracyWarning, stacklevel=2)
     if isinstance(model, Model):

@@ -22,8 +22,10 @@ from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
 from .._values.checker import held
 from .._values.stated import levels_for
+from .certificate import Certificate
 from .clauses import Clauses
 from .decidable import Decided
+from .far_levels import FarLevels
 from .iteration import Best, best_policy
 from .process import Process
 from .table import Looked
@@ -40,6 +42,12 @@ class Found(NamedTuple):
     cost: float
     lower_bound: float
     is_whole: bool
+    was_solved: bool = False
+    """Whether the cost is that of the policy's steady state on all levels."""
+
+
+def _allowed(found: Found, tol: float) -> float:
+    return tol * max(abs(found.cost), 1e-3)
 
 
 def policy_chain(chain: Chain, grid: Grid, choices: dict[str, Looked]) -> Chain:
@@ -108,15 +116,42 @@ class Deepening:
             f"No policy is stable: the least load of any is {load:.6g}. Serve faster, or decide on admission too.", load
         )
 
-    def _steady(self, found: Found) -> Any:
-        """Under the policy, on all levels. None if it is unstable, and False if it has several closed classes."""
+    def _on_all_levels(self, found: Found) -> Any:
+        """The steady state under the policy, or the error that says why there is none."""
         chain = policy_chain(self._chain.replace(measures={"objective": self._objective}), found.grid, found.choices)
         try:
             return solve_quietly(Analysis(chain, self._request), "auto")
-        except (UnstableError, ConvergenceError):
-            return None
-        except ModelError:
-            return False
+        except (UnstableError, ConvergenceError, ModelError) as error:
+            return error
+
+    def _judged_on_average(self, found: Found, count: int, has_settled: bool) -> tuple[Found | None, int]:
+        """The policy with its cost on all levels if that is the cut's; or else None, and the levels to try next."""
+        outcome, tol = self._on_all_levels(found), self._request.tol
+        if isinstance(outcome, UnstableError):
+            raise outcome
+        if isinstance(outcome, ConvergenceError):  # a cut's policy may be all but unstable, though the best is not
+            if has_settled:
+                raise outcome
+            return None, 2 * count
+        if isinstance(outcome, ModelError):  # several closed classes, so that only the cut can tell the cost
+            return found if has_settled else None, 2 * count
+        cost, law = outcome.measures["objective"], distribution_of(outcome).law
+        if abs(cost - found.lower_bound) <= _allowed(found, tol) and law.at_least(len(found.inside)) < 1e3 * tol:
+            return found._replace(cost=cost, lower_bound=min(cost, found.lower_bound), was_solved=True), 2 * count
+        needed = levels_for(law, 1e3 * tol, 8) / _TRUSTED
+        return None, 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
+
+    def _level_to_reach(self, space: LevelSpace | FiniteSpace, count: int, found: Found) -> int:
+        """A model's own rules change at no level beyond those at which its search starts."""
+        if found.is_whole or self._own or not isinstance(space, LevelSpace):
+            return 0
+        far = FarLevels(self._clauses, space, count, self._request.memory_limit)
+        return far.level_to_reach(found.cost * (self._discount or 1.0), self._discount, found.was_solved)
+
+    def _certified(self, found: Found, best: Best, inside: Any) -> Found:
+        certificate = Certificate(self._clauses, found.grid, inside, best, self._request.memory_limit)
+        lower_bound = certificate.lower_bound(found.choices, len(found.inside))
+        return found._replace(lower_bound=min(found.lower_bound, lower_bound))
 
     def _search(self) -> Found:
         space, tol = self._space(), self._request.tol
@@ -130,30 +165,27 @@ class Deepening:
             if earlier is not None and earlier[1].shape[1:] != process.shape[1:]:
                 earlier = None  # more phases have turned up
             best = best_policy(process, self._start(process), self._discount, earlier)
-            found, allowed = self._found(process, best, is_whole), tol * max(abs(best.cost), 1e-3)
-            inside, earlier = process.inside, None
+            found, inside, earlier = self._found(process, best, is_whole), process.inside, None
             del process  # its tables make room for those of the policy's chain
-            has_settled, before, following = abs(best.cost - before) <= allowed / 2, best.cost, 2 * count
-            if is_whole or (self._discount and has_settled):
-                return found
-            if not self._discount:
-                if solution := self._steady(found):
-                    cost, law = solution.measures["objective"], distribution_of(solution).law
-                    needed = levels_for(law, 1e3 * tol, 8) / _TRUSTED
-                    if abs(cost - best.lower_bound) <= allowed and law.at_least(len(found.inside)) < 1e3 * tol:
-                        return found._replace(cost=cost, lower_bound=min(cost, best.lower_bound))
-                    following = 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
-                elif solution is False and has_settled:
-                    return found
-                elif solution is None:
+            has_settled, before = abs(best.cost - before) <= _allowed(found, tol) / 2, best.cost
+            accepted, following = found if is_whole or (self._discount and has_settled) else None, 2 * count
+            if not is_whole and not self._discount:
+                try:
+                    accepted, following = self._judged_on_average(found, count, has_settled)
+                except UnstableError:
                     if not may_be_stable:
                         self._require_a_stable_policy(space, inside)
                         may_be_stable = True
-                    if has_settled:
+                    if has_settled and not self._level_to_reach(space, count, found):
                         raise ModelError(
                             f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "
                             "nothing; give it a cost, such as a waiting_cost, or a capacity."
-                        )
+                        ) from None
+            if accepted is not None:
+                far_level = self._level_to_reach(space, count, accepted)
+                if not far_level:
+                    return self._certified(accepted, best, inside)
+                following = max(following, math.ceil((far_level + _FIRST_LEVELS) / _TRUSTED))
             rows = len(found.inside)
             earlier = (
                 {name: held(own[:rows], following - rows) for name, own in best.policy.items()},
