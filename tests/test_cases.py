@@ -122,3 +122,16 @@ def test_a_price_may_have_its_sign_and_nan_is_no_empty_cell(qinv):
     table = qs.load_sweep("out.csv")
     assert table["status"] == ["ok", "invalid", "ok"]
     assert table[0]["costs.holding"] / table[2]["costs.holding"] == pytest.approx(2.5 / 4)
+
+
+@pytest.mark.filterwarnings("ignore:The optimum lies on a bound")
+def test_invalid_points_and_rows_with_no_demand_say_why():
+    best = qs.optimize(MODEL, {"inventory.max_level": [0, 2, 3, 4, 5]})
+    assert "1 was invalid (inventory.max_level is 0" in best.method and best.method.endswith("among the other 4")
+    assert "with no demand" in qs.optimize_each(MODEL, [{RATE: 0}], LEVELS)[0]["reason"]
+
+
+def test_only_a_cost_has_its_least_value_starred():
+    table = qs.sweep(MODEL, {"inventory.max_level": [2, 3, 4]})
+    stars = [len(qs.plots.sweep_curves(table, name).collections) for name in ("cost", "class1.fill_rate")]
+    assert stars == [1, 0]

@@ -208,3 +208,31 @@ def test_from_a_log_to_the_day_in_two_commands(qinv):
     ] == close(found["cost"])
     assert "--daily" in qinv("fit", "log.csv", "--phases", "1").err
     assert "--daily" not in qinv("fit", "-", "--phases", "1", stdin=qinv("example", "shop-log").out.encode()).err
+
+
+@pytest.mark.parametrize("capacity", [5, None])
+def test_sales_may_be_lost_at_some_times_and_backordered_at_others(capacity):
+    customers = qs.CustomerClass(service_time=0, capacity=capacity)
+    store = qs.Model(qs.MMAP.poisson([1]), [customers], qs.Inventory(max_level=3, reorder_point=1, lead_time_rate=1))
+
+    def by_hand(joins=1):
+        def served(x):
+            return np.minimum(x.n, 3)
+
+        events = [
+            qs.Event("sale", 1, when=lambda x: x.stock > 0, change={"stock": -1}),
+            qs.Event("wait", joins, when=lambda x: (x.stock == 0) & (x.n < (capacity or 40)), change={"n": 1}),
+            qs.Event(
+                "delivery",
+                1,
+                when=lambda x: x.stock <= 1,
+                to={"stock": lambda x: 3 - served(x), "n": lambda x: x.n - served(x)},
+            ),
+        ]
+        return qs.Chain(variables={"n": range(41), "stock": range(4)}, start={"n": 0, "stock": 3}, events=events)
+
+    times, chances = [0.5, 2, 4], {0: 0, 1: 1, 3: 0}
+    path = qs.transient(store, times, schedule={t: {"class1.stockout_join_probability": p} for t, p in chances.items()})
+    wanted = qs.transient(by_hand, times, schedule={t: {"joins": p} for t, p in chances.items()})
+    assert path.classes[0].mean_in_system == close(wanted.mean("n")) and path.classes[0].mean_in_system[0] == 0
+    assert path.inventory.mean_level == close(wanted.mean("stock"))

@@ -49,6 +49,8 @@ def _order(pattern: Sparse, ordering: str) -> Any:
     definite = superlu_input(diagonal_matrix(row_sums(pattern) + 1) - pattern)
     if ordering == "nested-dissection":
         cholmod = optional_module("sksparse.cholmod", "suitesparse", "The nested-dissection ordering", "scikit-sparse")
+        if not hasattr(cholmod, "analyze"):  # from scikit-sparse 0.5 on
+            return cholmod.metis(sp.csc_array(definite))
         return cholmod.analyze(sp.csc_matrix(definite), mode="simplicial", ordering_method="metis").P()
     # SciPy gives SuperLU's ordering only with a factorisation, so ask for one that keeps next to nothing.
     sketch = spilu(definite, 1.0, 1, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
@@ -57,10 +59,10 @@ def _order(pattern: Sparse, ordering: str) -> Any:
 
 def _available_ordering() -> str:
     try:
-        usable = hasattr(importlib.import_module("sksparse.cholmod"), "analyze")  # 0.5 has another interface
+        importlib.import_module("sksparse.cholmod")
     except ImportError:
-        usable = False
-    return "nested-dissection" if usable else "minimum-degree"
+        return "minimum-degree"
+    return "nested-dissection"
 
 
 def solve_directly(problem: Problem, ordering: str) -> Answer:

@@ -35,7 +35,7 @@ def traits_of(table: Table) -> list[Traits]:
     rates, offsets, shifts = (array.reshape(len(table.rates), -1) for array in table[:3])
     happens = rates > 0
     moves = (3 * offsets + np.sign(shifts)) * happens
-    return [Traits(rates, moves), Traits(np.abs(shifts) * happens)]
+    return [Traits(rates.astype(float, copy=False), moves), Traits(np.abs(shifts) * happens)]
 
 
 def event_scans(space: LevelSpace, count: int) -> list[Table | None]:

@@ -31,6 +31,13 @@ def add_limits(parser: ArgumentParser, *, tol: bool = True, backend: bool = True
     parser.add_argument("--memory-limit", metavar="SIZE", help="such as 8G (three quarters of what is allowed)")
 
 
+def add_sheet(parser: ArgumentParser, *, decimal: bool = True) -> None:
+    parser.add_argument("--sheet", metavar="NAME", help="of a workbook (the only long one that is visible)")
+    if decimal:
+        meaning = "the decimal mark of a sheet in which 8.000 could be eight or eight thousand"
+        parser.add_argument("--decimal", choices=("point", "comma"), help=meaning)
+
+
 def add_json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 
@@ -82,15 +89,24 @@ def input_name(name: str) -> str:
     return "standard input" if name == "-" else name
 
 
-def sheet_in(name: str, read: Callable[..., Any], model: "Model", memory_limit: str | None) -> Any:
+def sheet_in(name: str, read: Callable[..., Any], model: "Model", arguments: Namespace) -> Any:
     """`read` makes cases, or a schedule, of a sheet whose headings are the model's paths."""
     from .._core.machine import memory_budget
     from .._formats.reading import naming
+    from .._formats.sheet import read_sheet
+    from .._formats.sheet_numbers import DECIMAL_MARKS
+    from .._studies.cases import is_path
     from .._studies.family import ModelFamily
+    from .terminal import say
 
+    family, mark = ModelFamily(model), DECIMAL_MARKS.get(arguments.decimal)
     with naming(input_name(name)):
-        budget = memory_budget(memory_limit)
-        return read(read_input(name, budget // 64), ModelFamily(model), budget)
+        budget = memory_budget(arguments.memory_limit)
+        data = read_input(name, budget // 64)
+        sheet = read_sheet(data, lambda heading: is_path(family, heading), budget, arguments.sheet, mark)
+        if sheet.name is not None:
+            say(f"read {len(sheet.rows):,} rows from the sheet {show(sheet.name)}")
+        return read(sheet, family)
 
 
 def model_in(name: str, *, needs_arrivals: bool = True) -> "Model":

@@ -1,5 +1,6 @@
 """`qinv fit --daily` and `--weekly`: a log's rates, written as a schedule."""
 
+import math
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,9 @@ from .._core.stamps import UNIT_SECONDS, length_of_time, unit_name
 from .._core.text import plain
 from .._fitting.log import label_positions
 from .._fitting.profile import profile_of
+from .._formats.log_file import Entries
 from .._formats.sweep_file import csv_line
+from .._formats.zones import clock_changes
 from .plot_file import PlotFile
 from .terminal import emit, emit_file, say
 
@@ -29,16 +32,17 @@ def _draw(plots: Any, ax: Any, starts: Any, rates: dict[str, Any], period: float
 
 
 def print_profile(
-    arguments: Namespace, wall: Any, labels: Any, order_of: Callable[[Any], Any], names: Sequence[str], plot: PlotFile
+    arguments: Namespace, log: Entries, zone: Any, order_of: Callable[[Any], Any], names: Sequence[str], plot: PlotFile
 ) -> None:
     """`order_of` gives the log's classes in the order of a model's `names`, if there is one."""
-    if wall is None:
+    if log.wall is None:
         raise ModelError(f"The log has no dates and clock times, so no time of the {arguments.period}; give it both.")
     unit, period = unit_name(arguments.unit), UNIT_SECONDS[arguments.period]
-    found, classes = label_positions(labels, len(wall))
-    profile = profile_of(
-        wall, classes, period, length_of_time("--every", arguments.every or "1h", unit) * UNIT_SECONDS[unit]
-    )
+    found, classes = label_positions(log.labels, len(log.wall))
+    in_time = log.times.argsort(kind="stable")
+    wall, elapsed = log.wall[in_time], log.times[in_time] * UNIT_SECONDS[unit]
+    every = length_of_time("--every", arguments.every or "1h", unit) * UNIT_SECONDS[unit]
+    profile = profile_of(wall, elapsed, classes[in_time], period, every, clock_changes(wall, elapsed, zone))
     order, per_unit = order_of(found) or range(len(found)), UNIT_SECONDS[unit]
     names = names or [f"class{name}" if str(name).isdigit() else str(name) for name in found]
     rates = {name: (profile.rates[:, k] * per_unit).tolist() for name, k in zip(names, order, strict=True)}
@@ -47,10 +51,11 @@ def print_profile(
     covered = f"{profile.rounds:.3g} {arguments.period}s from {opening}"
     say(f"rates per {unit}, over {covered}; use --period {period / per_unit:g}")
     if arguments.json:
-        emit(True, {"unit": unit, "period": period / per_unit, "times": starts, "rates": rates}, [])
+        known = {name: [None if math.isnan(rate) else rate for rate in own] for name, own in rates.items()}
+        emit(True, {"unit": unit, "period": period / per_unit, "times": starts, "rates": known}, [])
     else:
         rows = (
-            [_spelled(start, unit), *(f"{rate:.6g}" for rate in own)]
+            [_spelled(start, unit), *("" if math.isnan(rate) else f"{rate:.6g}" for rate in own)]
             for start, *own in zip(profile.starts, *columns.values(), strict=True)
         )
         emit_file(map(csv_line, [["time", *map(plain, columns)], *rows]))

@@ -25,6 +25,7 @@ def add_study(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--cases", metavar="FILE", help="a CSV or .xlsx sheet with a row for each item: paths and labels"
     )
+    options.add_sheet(parser)
     options.add_limits(parser)
     parser.add_argument("--workers", metavar="N", help="the most cores to use (all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask scheduler at tcp://HOST:PORT")
@@ -39,7 +40,7 @@ def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
 
     if arguments.cases is None:
         return None
-    return options.sheet_in(arguments.cases, cases_in, model, arguments.memory_limit)
+    return options.sheet_in(arguments.cases, cases_in, model, arguments)
 
 
 def show_table(arguments: Namespace, table: Any, measures: list[str]) -> None:

@@ -29,7 +29,7 @@ def _last_abrupt_change(traits: Traits) -> int:
     changes = (np.abs(np.diff(sizes, axis=0)) > _ABRUPT * np.maximum(sizes[1:], sizes[:-1])).any(axis=1)
     if marks is not None:
         changes |= (marks[1:] != marks[:-1]).any(axis=1)
-    rows = 1 + changes.nonzero()[0]
+    rows = 1 + np.flatnonzero(changes)
     is_a_pattern = np.count_nonzero(rows > len(sizes) / 2) > 2
     return 0 if is_a_pattern else int(rows.max(initial=0))
 

@@ -46,11 +46,11 @@ class Kernel:
     @property
     def compiled(self) -> Any:
         if self._dispatcher is None:
-            from .compiler import Dispatcher
+            from .compiler import dispatcher_for
 
             with _MAKING:
                 if self._dispatcher is None:
-                    self._dispatcher = Dispatcher(self.function, self._options, self._files, self._announce)  # type: ignore[assignment]
+                    self._dispatcher = dispatcher_for(self.function, self._options, self._files, self._announce)
         return self._dispatcher
 
     @property

@@ -11,10 +11,16 @@ import importlib.util
 import os
 import re
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 _RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
+_LONGEST_WAIT = 30.0  # seconds: about what the slowest kernel takes to compile, so waiting longer saves nothing
+_BETWEEN_TRIES = 0.05
+_stalled_folders: set[Path] = set()
+"""Where a wait has run out. The stopped process that holds one lock there is not waited for again."""
 
 
 @functools.cache
@@ -116,7 +122,7 @@ class KernelFiles:
 
     @contextlib.contextmanager
     def turn(self) -> Iterator[None]:
-        """One process at a time, so that the others find its code and need not compile too."""
+        """One process at a time, so that the others find its code. A stopped one holds them up only for a while."""
         with contextlib.ExitStack() as stack:
             for folder in self._folders:
                 with contextlib.suppress(OSError, ImportError):  # Windows has no such lock
@@ -124,7 +130,22 @@ class KernelFiles:
 
                     folder.mkdir(parents=True, exist_ok=True)
                     lock = stack.enter_context(open(folder / f"{self._own}lock", "ab"))
-                    fcntl.flock(lock, fcntl.LOCK_EX)
+                    deadline = time.monotonic() + _LONGEST_WAIT * (folder not in _stalled_folders)
+                    while not _took(lock):
+                        if time.monotonic() >= deadline:
+                            _stalled_folders.add(folder)
+                            break
+                        time.sleep(_BETWEEN_TRIES)
                     stack.callback(fcntl.flock, lock, fcntl.LOCK_UN)  # a forked child shares the open file
                     break
             yield
+
+
+def _took(lock: BinaryIO) -> bool:
+    import fcntl
+
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

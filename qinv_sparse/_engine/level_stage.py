@@ -53,7 +53,7 @@ class LevelStage(Stage):
         else:
             self._vector = self._chain.vector(guess)
         self.name, self.allowed = f"{count:,} levels", self._tol / 4
-        self._shallower = shallower
+        self._shallower, self._had_a_guess = shallower, guess is not None
         self._left, self._reached, self._rounds, self._is_exact = LeftOut(math.nan, 1.0), 1.0, 0, False
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
 
@@ -149,11 +149,13 @@ class LevelStage(Stage):
     def _from_a_second_start(self, solution: Distribution, error: float) -> None:
         """No residual shows a wrong split between parts that seldom communicate, but two starts do.
 
-        The second has some mass at every state, in case the first had next to none at a mode.
+        The second has some mass at every state, in case a guess had next to none at a mode.
         """
-        tilt, even = scattered_start(len(self._vector)), self._chain.even_vector()
+        tilt = scattered_start(len(self._vector))
         vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
-        vector += even * (_SPREAD * vector.sum() / even.sum())
+        if self._had_a_guess:
+            even = self._chain.even_vector()
+            vector += even * (_SPREAD * vector.sum() / even.sum())
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
             difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)

@@ -66,12 +66,11 @@ class SliceSweep(Sweep):
         with LEVEL_KERNELS.charged():
             if self._is_split is not self.matrix:
                 self._split(self.matrix)
-            known, self._solvers = dict[bytes, Any](), []
+            known, self._solvers = dict[tuple[bytes, ...], Any](), []
             for own in self._slices:
                 moves, exits = self._inner[own, own], self._exits[own] + shift
-                if (
-                    key := b"".join(a.tobytes() for a in (moves.indptr, moves.indices, moves.data, exits))
-                ) not in known:
+                key = tuple(array.tobytes() for array in (moves.indptr, moves.indices, moves.data, exits))
+                if key not in known:
                     known[key] = m_solver(moves, exits, self._budget, _MOST_LEAK)
                 self._solvers.append(known[key])
             return all(self._solvers)

@@ -8,7 +8,8 @@ from .._core.errors import ModelError
 from .._core.fields import choose, fold, parse_number, show
 from .clocks import HALF_OF_DAY, length_in, split_stamp
 from .dates import require_readable
-from .log_rows import Numbered, is_a_moment
+from .log_rows import is_a_moment
+from .workbook import Numbered
 from .zones import is_a_zone
 
 STAMP, DATE, CLOCK, NUMBER, TEXT, EMPTY = "stamp", "date", "clock", "number", "text", "empty"

@@ -5,7 +5,7 @@ import itertools
 import re
 import warnings
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,8 @@ from .._model.arrivals import MAX_CLASSES
 from .clocks import DAY, length_in
 from .dates import SERIAL_DAYS, require_no_stray, seconds_of
 from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, Columns, kind_of
-from .log_rows import SAMPLE_ROWS, table_rows
+from .log_rows import SAMPLE_ROWS, is_a_remark, table_rows
+from .workbook import Numbered, UncalculatedCell
 from .zones import on_the_wall
 
 _ABOUT_GAPS = re.compile(r"(^|_)gaps?($|_)|inter_?arrival")
@@ -172,12 +173,30 @@ def _labels(cells: list[str], lines: list[int]) -> list[str]:
     return [spelling[cell] for cell in cells]
 
 
+def _require_calculated(cells: Iterable[str]) -> None:
+    for cell in cells:
+        if isinstance(cell, UncalculatedCell):
+            raise cell.error()
+
+
+def _columns(sample: Sequence[Numbered], time: str | None) -> tuple[Columns, list[int]]:
+    """With the positions of those that hold the time."""
+    try:
+        if len(sample) < 3:
+            raise ModelError("it has too few arrivals to fit; give a row for each arrival.")
+        columns = Columns(sample)
+        return columns, columns.of_times(time)
+    except ModelError:
+        _require_calculated(cell for _, row in sample for cell in row)
+        raise
+
+
 def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
-    rows, text = table_rows(data, settings.sheet, settings.encoding, budget)
-    if len(sample := list(itertools.islice(rows, SAMPLE_ROWS))) < 3:
-        raise ModelError("it has too few arrivals to fit; give a row for each arrival.")
-    columns = Columns(sample)
-    timed, word = columns.of_times(settings.time), settings.classes
+    table = table_rows(data, settings.sheet, settings.encoding, budget)
+    for_sample, rows = itertools.tee(table.rows)
+    sample = list(itertools.islice((row for row in for_sample if not is_a_remark(row[1])), SAMPLE_ROWS))
+    del for_sample  # or it would keep every row
+    (columns, timed), word = _columns(sample, settings.time), settings.classes
     unlabelled = word is not None and fold(word) == "none" and "none" not in map(fold, columns.names)
     chosen = None if word is None or unlabelled else columns.named("--class", word)
     kind = DATE if len(timed) > 1 else columns.kinds[timed[0]]
@@ -187,10 +206,15 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     cells: dict[int, list[str]] = {k: [] for k in (others if chosen is None else [chosen])}
     seen: dict[int, dict[str, str]] = {k: {} for k in cells}
     stamps, lines, width, first_cells = list[str](), list[int](), len(columns.names), {}
-    for line, row in itertools.chain(sample[columns.first :], rows):
-        if row == columns.heading:
+    above, formulas = sample[columns.first - 1][0] if columns.first else 0, dict[int, list[str]]()
+    for line, row in rows:
+        if line <= above or row == columns.heading:
             continue
         row += [""] * (width - len(row))
+        if is_a_remark(row) and not all(row[k][:1].isdigit() for k in timed):  # or else a ticket's number, say
+            continue
+        if table.sheet is not None and UncalculatedCell in map(type, row):
+            formulas[line] = [row[k] for k in (*timed, *cells)]
         stamps.append(" ".join([row[k].removesuffix("T00:00:00") if k != clock else row[k] for k in timed]))
         lines.append(line)
         if not all(row[k] for k in timed) or not stamps[-1][0].isdigit():
@@ -204,16 +228,18 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
         lines.pop()
         for column in (stamps, *cells.values()):
             column.pop()
+    _require_calculated(cell for line, used in formulas.items() if line <= lines[-1] for cell in used)
     if untimed := [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]:
         raise ModelError(f"line {untimed[0]} has no time; give it one, or delete the row.")
     times, dated, what, wall = _times(stamps, lines, kind, columns.names[timed[0]], settings)
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
+    source += "" if table.sheet is None else f" in the sheet {show(table.sheet)}"
     if (chosen := _class_column(columns, cells, settings.known_names) if chosen is None else chosen) is None:
         return Entries(times, None, dated, f"{source}, as one class", wall)
     if len(seen[chosen]) >= 20 * MAX_CLASSES:
         raise ModelError(f"{show(columns.names[chosen])} has too many values to be the class; choose with --class.")
     labels = _labels(cells[chosen], lines)
-    text.warn_if_guessed(set(labels))
+    table.text.warn_if_guessed(set(labels))
     # The arrival that opens a list of gaps has no row, and its class does not enter the likelihood.
     opening = [Counter(labels).most_common(1)[0][0]] * settings.gaps
     return Entries(times, opening + labels, dated, f"{source}, and classes from {show(columns.names[chosen])}", wall)

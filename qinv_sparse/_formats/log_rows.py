@@ -1,26 +1,39 @@
 """The rows of a table in a text file or a workbook, each with its line's number."""
 
 import csv
-import datetime as dt
-import io
 import itertools
 import re
-import warnings
-import zipfile
 from collections import Counter
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
-from .._core.errors import ModelError, QinvError
-from .._core.fields import TYPOGRAPHY, choose, optional_module
-from .._core.machine import require_memory
+from .._core.errors import ModelError
+from .._core.fields import TYPOGRAPHY
 from .clocks import length_in, split_stamp
 from .dates import ORDERS, day_of
 from .reading import Text, decode
+from .workbook import Numbered, is_a_workbook, workbook_rows
 
-Numbered = tuple[int, list[str]]
 SAMPLE_ROWS = 400
 _SEPARATORS = "\t;|,"
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\t ]))"(?:[^"]|"")*+"(?=[,;|\t ]|$)')
+_OPENING_QUOTE = re.compile(r'(^|[,;|\t]) *"')
+_RULE = re.compile(r"(```.*|sep=.?|[-=+|: ]*[-=+]{3}[-=+|: ]*)")
+_MOST_LINES_IN_A_CELL = 50  # a note of more is likelier a quote that was left open
+
+
+class FileTable(NamedTuple):
+    rows: Iterator[Numbered]
+    """Without empty rows and ruled lines."""
+    text: Text
+    """It tells whether the encoding was guessed."""
+    separator: str | None = None
+    sheet: str | None = None
+    """The worksheet's name, for a workbook."""
+
+
+def is_a_remark(cells: list[str]) -> bool:
+    return cells[0].startswith(("# ", "##"))
 
 
 def _lines(text: str) -> Iterator[str]:
@@ -64,66 +77,71 @@ def _separator(sample: list[str]) -> str | None:
     return " " if spaced > len(body) / 2 and not has_one_heading else None
 
 
-def _text_rows(text: str) -> Iterator[Numbered]:
-    filled = (line for line in _lines(text) if line.strip(' \t,;|"\n') and not line.startswith("#"))
-    if not (sample := list(itertools.islice(filled, SAMPLE_ROWS))):
-        return
+def _has_sound_quotes(record: str) -> bool:
+    return not _OPENING_QUOTE.search(_QUOTED_CELL.sub("", record.rstrip("\n")))
+
+
+def _with_doubled_quotes(line: str) -> str:
+    """Databases write a quote within a cell after a backslash, where spreadsheets write it twice."""
+    if '\\"' not in line or _has_sound_quotes(line):
+        return line
+    doubled = line.replace('\\"', '""')
+    return doubled if _has_sound_quotes(doubled) else line
+
+
+def _separator_of(text: str) -> str | None:
+    def sample(lines: Iterable[str]) -> list[str]:
+        filled = (line for line in lines if line.strip(' \t,;|"\n'))
+        return [_with_doubled_quotes(line.translate(TYPOGRAPHY)) for line in itertools.islice(filled, SAMPLE_ROWS)]
+
+    lines = sample(line for line in _lines(text) if not line.startswith("#")) or sample(_lines(text))
     try:
-        separator = _separator([line.translate(TYPOGRAPHY) for line in sample])
-        lines = (" ".join(line.split()) for line in _lines(text)) if separator == " " else _lines(text)
-        reader = csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True, strict=False)
-        last = 0
-        for row in reader:
-            if reader.line_num > last + 50:
-                raise ModelError(f"line {last + 1} opens a quote that it does not close; close or remove it.")
-            last = reader.line_num
-            yield last, row
+        return _separator(lines) if lines else None
     except csv.Error as error:
-        raise ModelError(f"it is not a table ({error}); look for a quote that is not closed.") from None
+        raise _not_a_table(error) from None
 
 
-def _cell_text(value: Any, epoch: dt.datetime) -> str:
-    """By its format, openpyxl gives a length of time as a time, a timedelta, or a date soon after the epoch."""
-    # Spreadsheets count a 29 February 1900, which openpyxl gives as the 28th: that date stays, to be refused.
-    if isinstance(value, dt.datetime) and 0 <= (value - epoch).days < 1000 and value.date() != dt.date(1900, 2, 28):
-        value = value - epoch - dt.timedelta(days=value < dt.datetime(1900, 3, 1))
-    if isinstance(value, dt.timedelta) and value.days >= 0:
-        return f"{24 * value.days + value.seconds // 3600:02}{(dt.datetime.min + value).time().isoformat()[2:]}"
-    return "" if value is None else value.isoformat() if isinstance(value, dt.date | dt.time) else str(value)
+def _not_a_table(error: csv.Error) -> ModelError:
+    return ModelError(f"it is not a table ({error}); look for a quote that is not closed.")
 
 
-def _workbook_rows(data: bytes, sheet: str | None, budget: int) -> list[Numbered]:
-    openpyxl = optional_module("openpyxl", "excel", "Reading .xlsx")
+def _text_rows(text: str, separator: str | None) -> Iterator[Numbered]:
+    record: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in _lines(text):
+            record.append(_with_doubled_quotes(" ".join(line.split()) if separator == " " else line))
+            yield record[-1]
+
+    reader = csv.reader(lines(), delimiter=separator or "\x1f", skipinitialspace=True, strict=False)
     try:
-        unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        require_memory("Reading it", 4.0 * unpacked, budget, "Save the log as CSV.")
-        with warnings.catch_warnings(action="ignore"):  # of styles, which do not matter
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            sheets = {page.title: page for page in book.worksheets}
-            for page in sheets.values():
-                page.reset_dimensions()
-            if sheet is None:
-                long = [name for name, page in sheets.items() if len(list(itertools.islice(page.values, 20))) == 20]
-                if len(long) > 1:
-                    raise ModelError(f"it has the sheets {', '.join(long)}; choose one with --sheet.")
-                sheet = [*long, *sheets][0]
-            rows = sheets[choose("sheet", sheet, sheets)].values
-            return [(number, [_cell_text(value, book.epoch) for value in row]) for number, row in enumerate(rows, 1)]
-    except (QinvError, MemoryError):
-        raise
-    except Exception as error:
-        raise ModelError(f"it is no .xlsx workbook that can be read ({error}); save the log as CSV.") from None
+        for row in reader:
+            may_have_swallowed = len(record) > 1 or (separator is not None and separator in "".join(row))
+            if len(record) > _MOST_LINES_IN_A_CELL or (may_have_swallowed and not _has_sound_quotes("".join(record))):
+                line = reader.line_num - len(record) + 1
+                raise ModelError(f"line {line} opens a quote that it does not close; close or remove it.")
+            record.clear()
+            yield reader.line_num, row
+    except csv.Error as error:
+        raise _not_a_table(error) from None
 
 
-def table_rows(data: bytes, sheet: str | None, encoding: str | None, budget: int) -> tuple[Iterator[Numbered], Text]:
-    """Without empty rows and comments. The text tells whether its encoding was guessed."""
-    text = Text("", False) if data.startswith(b"PK\3\4") else decode(data, encoding)
-    rows = _workbook_rows(data, sheet, budget) if data.startswith(b"PK\3\4") else _text_rows(text.content)
+def _cleaned(rows: Iterable[Numbered]) -> Iterator[Numbered]:
+    for line, row in rows:
+        # A workbook's special cells keep their kind.
+        cells = [cell.translate(TYPOGRAPHY) if not cell.isascii() else cell for cell in row]
+        cells = [cell.strip() if type(cell) is str else cell for cell in cells]
+        if any(cells) and not _RULE.fullmatch("".join(cells)):
+            yield line, cells
 
-    def cleaned() -> Iterator[Numbered]:
-        for line, row in rows:
-            cells = [(cell if cell.isascii() else cell.translate(TYPOGRAPHY)).strip() for cell in row]
-            if any(cells) and not re.match(r"#[ #]|sep=|```|[-=+]{3}", cells[0]):
-                yield line, cells
 
-    return cleaned(), text
+def table_rows(
+    data: bytes, sheet: str | None, encoding: str | None, budget: int, is_heading: Callable[[str], bool] | None = None
+) -> FileTable:
+    """If no `sheet` is named, one that has a heading which `is_heading` knows is preferred."""
+    if is_a_workbook(data):
+        name, rows = workbook_rows(data, sheet, is_heading, budget)
+        return FileTable(_cleaned(rows), Text("", False), sheet=name)
+    text = decode(data, encoding)
+    separator = _separator_of(text.content)
+    return FileTable(_cleaned(_text_rows(text.content, separator)), text, separator)

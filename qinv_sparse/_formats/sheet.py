@@ -1,19 +1,23 @@
 """A small table with a line of headings, as a spreadsheet saves it: a catalogue of cases, or a schedule."""
 
-import math
 import re
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from .._core.errors import ModelError
-from .._core.fields import parse_typed_number, show
-from .log_rows import table_rows
+from .._core.errors import InputWarning, ModelError
+from .._core.fields import show
+from .log_rows import is_a_remark, table_rows
+from .reading import naming
+from .sheet_numbers import number_in, shown_mark
+from .workbook import Numbered, UncalculatedCell
 
-_COMMA_DECIMALS = re.compile(
-    r"[+-]?(\d*,(\d{1,2}|\d{4,})|0,\d+|\d{4,},\d+|[\d.]+\.\d{3},\d+|\d+,\d+e[+-]?\d+) ?%?", re.I
+_MOST_TITLE_LINES = 20
+_TOTAL = re.compile(
+    r"((grand|sub|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt(summe|ergebnis)?)"
+    r"( général| general| result)?\s*(:|\(.*\))?",
+    re.I,
 )
-_POINT_DECIMALS = re.compile(r"[+-]?(\d*\.(\d{1,2}|\d{4,})|0\.\d+|\d{4,}\.\d+|[\d,]+,\d{3}\.\d+) ?%?")
-_MOST_TITLE_LINES, _AROUND = 20, " \xa0$€£¥"
 
 
 class Sheet(NamedTuple):
@@ -21,50 +25,97 @@ class Sheet(NamedTuple):
     rows: list[list[str]]
     """Each is as long as the headings."""
     lines: list[int]
+    name: str | None
+    """The worksheet's, in a workbook."""
+    decimal_mark: str | None
+    """The one that the user stated."""
+    separator: str | None
+
+    def values(self, numeric: Sequence[int]) -> list[list[Any]]:
+        """The rows, with numbers in these columns. Whether 1,250 is over a thousand shows in its column, or another."""
+        in_the_sheet = shown_mark(row[k] for row in self.rows for k in numeric)
+        marks = {k: self.decimal_mark or shown_mark(row[k] for row in self.rows) or in_the_sheet for k in numeric}
+        rows: list[list[Any]] = [list(map(str, row)) for row in self.rows]
+        for line, cells, row in zip(self.lines, self.rows, rows, strict=True):
+            for k, mark in marks.items():
+                # Where the decimal mark is a comma, cells are parted by something else.
+                usual = "." if self.separator == "," and "," not in cells[k] else None
+                with naming(f"line {line}, under {self.headings[k]}"):
+                    row[k] = number_in(cells[k], mark or usual)
+        return rows
 
 
-def read_sheet(data: bytes, is_heading: Callable[[str], bool], budget: int) -> Sheet:
-    """The headings are the first line with a cell that `is_heading` knows; or else the first that is as wide as any."""
-    numbered, text = table_rows(data, None, None, budget)
-    rows = [(line, cells[: max(k for k, cell in enumerate(cells) if cell) + 1]) for line, cells in numbered]
-    if not (top := [cells for _, cells in rows[:_MOST_TITLE_LINES]]):
-        raise ModelError("it is empty; give a line of headings, and rows below it.")
-    widest = max(map(len, top))
-    first = next((k for k, cells in enumerate(top) if any(map(is_heading, cells))), [len(c) for c in top].index(widest))
-    headings, body = top[first], [(line, cells) for line, cells in rows[first + 1 :] if cells != top[first]]
-    for line, cells in body:
-        if len(cells) > len(headings) or any(
-            cell and not heading for cell, heading in zip(cells, headings, strict=False)
-        ):
-            raise ModelError(
-                f"line {line} has a cell under no heading; give it one, or quote a cell that holds the separator."
-            )
-    if twice := [heading for heading in headings if heading and headings.count(heading) > 1]:
-        raise ModelError(f"the heading {show(twice[0])} stands twice; keep one.")
-    if not body:
+def left_out(line: int, reason: str) -> None:
+    warnings.warn(f"Line {line} {reason}, and was left out.", InputWarning, stacklevel=3)
+
+
+def _filled(cells: list[str]) -> list[str]:
+    """Up to the last cell that is not empty."""
+    return cells[: max(k for k, cell in enumerate(cells) if cell) + 1]
+
+
+def _heading_row(rows: list[Numbered], is_heading: Callable[[str], bool]) -> int:
+    """The first with a cell that `is_heading` knows; or else the first that is as wide as any."""
+    plain = [k for k, (_, cells) in enumerate(rows) if not is_a_remark(cells)][:_MOST_TITLE_LINES]
+    for k in (*plain, *range(min(len(rows), _MOST_TITLE_LINES))):
+        if any(map(is_heading, rows[k][1])):
+            return k
+    return max(plain, key=lambda k: len(_filled(rows[k][1])), default=0)
+
+
+def _records(rows: list[Numbered], headings: list[str], is_heading: Callable[[str], bool]) -> list[Numbered]:
+    """Without repeated headings, remarks on a line of their own, and totals at the end."""
+    records = []
+    for line, cells in rows:
+        if is_a_remark(cells) and len(cells) == 1 < len(headings):
+            left_out(line, "is a remark")
+        elif _filled(cells) != headings:
+            records.append((line, _filled(cells)))
+
+    valued = {k for k, heading in enumerate(headings) if is_heading(heading)}
+
+    def is_a_total(cells: list[str]) -> bool:
+        labels = [cell for k, cell in enumerate(cells) if cell and (k == 0 or k not in valued)]
+        return any(map(_TOTAL.fullmatch, labels[:2]))  # the first may be the row's number, or its group
+
+    while len(records) > 1 and is_a_total(records[-1][1]):
+        left_out(records.pop()[0], "is a total")
+    for line, cells in records:
+        if is_a_total(cells):
+            message = f"Line {line} was read as a row like the others; delete it if it is a total."
+            warnings.warn(message, InputWarning, stacklevel=2)
+    return records
+
+
+def _require_a_table(headings: list[str], records: list[Numbered]) -> None:
+    for line, cells in [(0, headings), *records]:
+        for k, cell in enumerate(cells):
+            if isinstance(cell, UncalculatedCell):
+                raise cell.error()
+            if cell and not any(headings[k : k + 1]):
+                raise ModelError(
+                    f"line {line} has a cell under no heading; give it one, or quote a cell that holds the separator."
+                )
+    if not records:
         raise ModelError("it has no rows below its headings; add some.")
-    kept = [k for k, heading in enumerate(headings) if heading]
-    table = [[cells[k] if k < len(cells) else "" for k in kept] for _, cells in body]
-    text.warn_if_guessed(cell for cells in (headings, *table) for cell in cells)
-    return Sheet([headings[k] for k in kept], table, [line for line, _ in body])
 
 
-def number_reader(cells: list[str]) -> Callable[[str], Any]:
-    """For a sheet with these cells, which show whether 1,250 is a thousand and more. What is no number stays text."""
-    commas, points = (
-        any(kind.fullmatch(cell.strip(_AROUND)) for cell in cells) for kind in (_COMMA_DECIMALS, _POINT_DECIMALS)
-    )
-
-    def read(text: str) -> Any:
-        plain, share = re.sub(r"(?<=\d)[ '](?=\d{3})", "", text.removesuffix("%").strip(_AROUND)), text.endswith("%")
-        if commas and not points:
-            plain = re.sub(r"\.(?=\d{3}(\D|$))", "", plain).replace(",", ".")
-        elif points and not commas and re.fullmatch(r"[+-]?\d{1,3}(,\d{3})+(\.\d*)?", plain):
-            plain = plain.replace(",", "")
-        elif _COMMA_DECIMALS.fullmatch(plain):
-            plain = plain.replace(",", ".")
-        if (number := parse_typed_number(plain)) is None or math.isnan(number):
-            return text or None
-        return number / 100 if share else int(plain) if re.fullmatch(r"[+-]?\d{1,18}", plain) else number
-
-    return read
+def read_sheet(
+    data: bytes, is_heading: Callable[[str], bool], budget: int, name: str | None, decimal_mark: str | None
+) -> Sheet:
+    table = table_rows(data, name, None, budget, is_heading)
+    rows = list(table.rows)
+    if not rows:
+        raise ModelError("it is empty; give a line of headings, and rows below it.")
+    first = _heading_row(rows, is_heading)
+    headings = _filled(rows[first][1])
+    records = _records(rows[first + 1 :], headings, is_heading)
+    _require_a_table(headings, records)
+    columns: dict[str, list[str]] = {}
+    for k, heading in enumerate(headings):
+        column = [cells[k] if k < len(cells) else "" for _, cells in records]
+        if heading and columns.setdefault(str(heading), column) != column:  # merged cells give equal columns
+            raise ModelError(f"the heading {show(heading)} stands twice; keep one.")
+    body = [list(row) for row in zip(*columns.values(), strict=True)]
+    table.text.warn_if_guessed(cell for cells in (headings, *body) for cell in cells)
+    return Sheet(list(columns), body, [line for line, _ in records], table.sheet, decimal_mark, table.separator)

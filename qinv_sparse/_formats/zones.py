@@ -11,6 +11,8 @@ from .._core.fields import show
 from .._core.stamps import EPOCH
 from .._core.typing import Floats
 
+_QUARTER = 900  # seconds; every zone's offset is a multiple of it, and changes at one
+_SHORTEST_SEASON = 28 * 86_400  # between two changes of the clock, as for Ramadan in Morocco
 _HOURS: dict[str, float] = {"Z": 0, "UT": 0, "UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2}
 _HOURS |= {"MEZ": 1, "MESZ": 2, "MET": 1, "MEST": 2, "EET": 2, "EEST": 3, "MSK": 3, "JST": 9, "KST": 9}
 _HOURS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
@@ -44,8 +46,8 @@ def zone_named(name: str) -> dt.tzinfo:
 
 def offsets_in(zone: dt.tzinfo, local: Floats) -> Floats:
     """An hour that the clock repeats is told apart by the order of the rows."""
-    quarters, place = np.unique(local // 900, return_inverse=True)
-    stamps = [EPOCH + dt.timedelta(seconds=900 * quarter) for quarter in quarters.tolist()]
+    quarters, place = np.unique(local // _QUARTER, return_inverse=True)
+    stamps = [EPOCH + dt.timedelta(seconds=_QUARTER * quarter) for quarter in quarters.tolist()]
     before, after = (
         np.array([(zone.utcoffset(stamp.replace(fold=fold)) or dt.timedelta()).total_seconds() for stamp in stamps])[
             place
@@ -78,7 +80,27 @@ def on_the_wall(seconds: Floats, zone: dt.tzinfo | None) -> Floats:
     """From seconds since 1970 in UTC."""
     if zone is None:
         return seconds
-    quarters, places = np.unique(seconds // 900, return_inverse=True)
-    moments = (dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=900 * own) for own in quarters.tolist())
+    quarters, places = np.unique(seconds // _QUARTER, return_inverse=True)
+    moments = (
+        dt.datetime(1970, 1, 1, tzinfo=dt.UTC) + dt.timedelta(seconds=_QUARTER * own) for own in quarters.tolist()
+    )
     offsets = [(moment.astimezone(zone).utcoffset() or dt.timedelta()).total_seconds() for moment in moments]
     return seconds + np.array(offsets)[places]
+
+
+def clock_changes(wall: Floats, elapsed: Floats, zone: dt.tzinfo | None) -> list[tuple[float, float]]:
+    """For stamps in their order: each reading at which the wall clock was set, and by how many seconds."""
+    steps = _QUARTER * np.round(np.diff(wall - elapsed) / _QUARTER)
+    rows = steps.nonzero()[0]
+    if len(rows) > 2 + np.ptp(wall) / _SHORTEST_SEASON:  # the stamps come from several zones
+        return []
+    changes = []
+    for row in rows:
+        last = wall[row] + elapsed[row + 1] - elapsed[row]
+        readings = _QUARTER * np.arange(wall[row] // _QUARTER + 1, max(last + 1, wall[row] + _QUARTER) // _QUARTER + 1)
+        if zone is None:  # nearly everywhere it is done at about two in the night
+            doubts = np.abs(readings % 86_400 - 2 * 3600) + 86_400 * (readings % 3600 > 0)
+        else:
+            doubts = 1.0 * (on_the_wall(readings - offsets_in(zone, wall[row : row + 1]), zone) == readings)
+        changes.append((float(readings[doubts.argmin()]), float(steps[row])))
+    return changes

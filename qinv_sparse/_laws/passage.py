@@ -39,6 +39,7 @@ class _Unsettled(Duration):
     def __init__(self, origin: Origin, until: Any, count: int, fault: str) -> None:
         self._origin, self._until, self._count, self._fault = origin, until, count, fault
         self._law, self._lock = self._on(count), threading.Lock()
+        self.at_a_time: Callable[[float], tuple[float, float, float]] = self._deepened_until
 
     def _on(self, count: int) -> Ending:
         origin = self._origin
@@ -57,6 +58,9 @@ class _Unsettled(Duration):
         return self._search(share, 1 / float(self._law.process.outflow.max()))
 
     def _at(self, time: float) -> tuple[float, float, float]:
+        return self.at_a_time(time)
+
+    def _deepened_until(self, time: float) -> tuple[float, float, float]:
         with self._lock:
             while self._law.lost_by(time) > self._origin.analysis.request.tol / 1e3:
                 if self._count >= MAX_LEVELS:
@@ -127,16 +131,38 @@ def first_passage(
     """
     request = Request(tol, memory_limit, progress)
 
-    def find(depths: dict[int, int]) -> tuple[Duration, list[int]]:
+    def origin_at(depths: dict[int, int]) -> Origin:
         held = with_capacities(model, depths) if isinstance(model, Model) else model
-        law = _passage(origin := Origin(held, start, request, "first_passage"), until, request)
+        return Origin(held, start, request, "first_passage")
+
+    def or_full(k: int, depth: int) -> Callable[[Any], Any]:
+        return lambda x: np.logical_or(until(x), x[f"n{k + 1}"] == depth)
+
+    def at_a_time(time: float) -> tuple[float, float, float]:
+        """With no moments to compare, the open queues are held as deep as this one time needs."""
+
+        def find(depths: dict[int, int]) -> tuple[tuple[float, float, float], list[int]]:
+            origin = origin_at(depths)
+            count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
+            conditions = (until, *(or_full(k, depth) for k, depth in depths.items()))
+            found, *others = (_Unsettled(origin, condition, count, "").at_a_time(time) for condition in conditions)
+            return found, [k for k, other in zip(depths, others, strict=True) if abs(found[0] - other[0]) > request.tol]
+
+        return on_deep_enough(model, start, find)
+
+    def find(depths: dict[int, int]) -> tuple[Duration, list[int]]:
+        origin = origin_at(depths)
+        law = _passage(origin, until, request)
+        if isinstance(law, _Unsettled):
+            law.at_a_time = at_a_time if depths else law.at_a_time
+            return law, []
 
         def counts(k: int) -> bool:
             """Stopping at the capacity too makes a difference."""
-            other = _passage(origin, lambda x: np.logical_or(until(x), x[f"n{k + 1}"] == depths[k]), request)
-            return abs(law.never - other.never) > request.tol or (
-                not law.never and law.mean - other.mean > request.tol * law.mean
-            )
+            other = _passage(origin, or_full(k, depths[k]), request)
+            if isinstance(other, _Unsettled) or abs(law.never - other.never) > request.tol:
+                return True
+            return not law.never and law.mean - other.mean > request.tol * law.mean
 
         return law, list(filter(counts, depths))
 

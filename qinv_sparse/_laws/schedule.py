@@ -11,9 +11,10 @@ from .._core.errors import ModelError
 from .._core.fields import non_negative, positive, show
 from .._model.model import Model
 from .._model.paths import ARRIVAL_FIELDS, resolve
-from .._model.shape import variables_of
+from .._model.shape import is_instant, never_waits, variables_of
 
-_NEXT_TO_NONE = 1e-100
+NEXT_TO_NONE = 1e-100
+"""It stands for a rate or a chance of 0 where that would change the model's variables."""
 
 
 class Schedule(NamedTuple):
@@ -53,7 +54,7 @@ def built(subject: Any, changes: Mapping[str, Any]) -> Any:
         for path, value in changes.items():  # a model's first class must arrive, if only in name
             target = resolve(path, subject.class_names, subject.arrivals)
             if target.field in ARRIVAL_FIELDS and target.place == (0,) and not non_negative(path, value):
-                own[path] = _NEXT_TO_NONE
+                own[path] = NEXT_TO_NONE
         return subject.replace(own)
     if not callable(subject):
         raise ModelError(
@@ -71,21 +72,39 @@ def built(subject: Any, changes: Mapping[str, Any]) -> Any:
     return made
 
 
+def _with_room_for_backorders(models: list[Model]) -> list[Model]:
+    """A class that backorders at some times keeps its queue, and has it served, at those when its sales are lost."""
+    backordering = {k for model in models for k, c in enumerate(model.classes) if is_instant(c) and not never_waits(c)}
+    widened = {}
+    for model in models:
+        lost = [k for k, c in enumerate(model.classes) if k in backordering and never_waits(c)]
+        changes = {f"class{k + 1}.stockout_join_probability": NEXT_TO_NONE for k in lost}
+        widened[id(model)] = model.replace(changes) if changes else model
+    return [widened[id(model)] for model in models]
+
+
+def _built_once_each(subject: Any, schedule: Schedule) -> list[Any]:
+    known, subjects = dict[Any, Any](), []
+    for time, changes in zip(schedule.starts, schedule.changes, strict=True):
+        is_plain = all(type(value) in (int, float, str) for value in changes.values())
+        key = frozenset((path, repr(value)) for path, value in changes.items()) if is_plain else time
+        if key not in known:
+            try:
+                known[key] = built(subject, changes)
+            except ModelError as error:
+                raise ModelError(f"The schedule's entry at {time:g}: {error}") from None
+        subjects.append(known[key])
+    return subjects
+
+
 def subjects_of(subject: Any, schedule: Schedule) -> list[Any]:
     """One for each entry. Entries that are alike share theirs."""
-    known, found = dict[str, Any](), []
-    for time, changes in zip(schedule.starts, schedule.changes, strict=True):
-        try:
-            key = (
-                repr(sorted(changes.items()))
-                if all(isinstance(v, int | float | str) for v in changes.values())
-                else str(time)
-            )
-            found.append(known.get(key) or known.setdefault(key, built(subject, changes)))
-        except ModelError as error:
-            raise ModelError(f"The schedule's entry at {time:g}: {error}") from None
-        first, own = (variables_of(s) if isinstance(s, Model) else s.variables for s in (found[0], found[-1]))
-        if list(first.items()) != list(own.items()) or type(found[0]) is not type(found[-1]):
+    found = _built_once_each(subject, schedule)
+    if all(isinstance(entry, Model) for entry in found):
+        found = _with_room_for_backorders(found)
+    for time, entry in zip(schedule.starts, found, strict=True):
+        first, own = (variables_of(s) if isinstance(s, Model) else s.variables for s in (found[0], entry))
+        if list(first.items()) != list(own.items()) or type(found[0]) is not type(entry):
             names = [name for name in {**first, **own} if first.get(name, ()) != own.get(name, ())]
             raise ModelError(
                 f"The schedule's entry at {time:g} changes the variables or their ranges ({', '.join(names or own)}), "

@@ -17,7 +17,7 @@ from .._engine.depth import FAR_LEVEL, MAX_LEVELS, LeftOut, next_count
 from .origin import Origin
 from .periodic_load import far_flows
 from .pieces import ROUNDING, Pieces, Read
-from .schedule import Schedule
+from .schedule import NEXT_TO_NONE, Schedule
 from .trajectory import Followed, Reading
 
 _FIRST_LEVELS, _SURE_LEVEL = 32, 2048
@@ -151,4 +151,7 @@ class Timeline:
 
 
 def _stacked(rows: Sequence[Counter[Any]]) -> dict[Any, Floats]:
-    return {key: np.array([float(row[key]) for row in rows]) for key in {key: None for row in rows for key in row}}
+    """What only a stand-in for 0 has brought about is 0."""
+    keys = {key: None for row in rows for key in row}
+    figures = {key: np.array([float(row[key]) for row in rows]) for key in keys}
+    return {key: np.where(np.abs(own) < 1e20 * NEXT_TO_NONE, 0.0, own) for key, own in figures.items()}

@@ -95,6 +95,11 @@ def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict
         if target.field in ARRIVAL_FIELDS:
             (index,) = target.place
             factor = non_negative(f"class{index + 1}.{target.field}", value)
+            if not factor and not index:
+                raise ModelError(
+                    f"class1.{target.field} is 0: with no demand, nothing is sold or ordered, so there is nothing to "
+                    "solve. Give it a positive value, or leave the item out."
+                )
             if target.field == "arrival_rate" and factor:
                 if not arrivals.rates[index]:
                     raise ModelError(f"class{index + 1} never arrives, so has no rate to scale; edit arrivals instead.")

@@ -1,6 +1,7 @@
 """Sweeps and searches."""
 
 import math
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -89,6 +90,11 @@ def _colour_by_value(
     ]
 
 
+def _is_a_cost(measure: str) -> bool:
+    """Only then is the least value known to be the best."""
+    return bool({"cost", "costs"} & set(re.split(r"[\W_]+", measure.lower())))
+
+
 def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "Axes":
     """`measure` against the first varied field, with a curve for each combination of the others."""
     require(table, SweepTable, "sweep")
@@ -115,7 +121,7 @@ def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "
         ax.set_xlim(places.min() - 0.5, places.max() + 0.5)
     elif np.nanmax(values) > _SOARING * np.nanmin(values) > 0:
         ax.set_yscale("log")
-    if measure != "load" and not np.isnan(values).all():
+    if _is_a_cost(measure) and not np.isnan(values).all():
         least = int(np.nanargmin(values))
         mark = ax.scatter(places[least], values[least], s=170, c="red", marker="*", edgecolors="white", zorder=5)
         entries.append((mark, f"least: {values[least]:.6g}"))

@@ -111,7 +111,8 @@ class FarDrift:
         self.levels = survey.levels[survey.levels < self.ends_at]
         if found:
             places = np.searchsorted(examples, survey.like[: len(self.levels)])
-            self._follow(*np.array(found).T[:, places], jump)
+            up, down = np.array(found).T[:, places]
+            self._follow(up, down, jump)
 
     def _follow(self, up: Floats, down: Floats, jump: int) -> None:
         """Find by how much the logarithm of the mass grows from each level to the next, up to one that ends it."""
@@ -154,7 +155,7 @@ class FarDrift:
         return bool((logs - np.minimum.accumulate(logs)).max() > _DEEP_VALLEY)
 
     def _slowness(self, law: LevelLaw) -> float:
-        """Bursts and long jumps make the mass fall more slowly than the drift says. The top of the cut shows how much."""
+        """Bursts and long jumps make the mass fall more slowly than the drift says; the cut's top shows how much."""
         count, width = law.held, max(1, law.held // 8)
         lower, middle, _ = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
         at = min(int(np.searchsorted(self.levels, count)), len(self._growth) - 1)

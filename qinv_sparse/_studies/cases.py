@@ -3,6 +3,7 @@
 import copy
 import difflib
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,14 +11,17 @@ import numpy as np
 
 from .._core.errors import ModelError
 from .._core.fields import fold, show
-from .._formats.sheet import number_reader, read_sheet
+from .._formats.sheet import Sheet
 from .._formats.sweep_file import BUILT, RESERVED_COLUMNS, Row
-from .._model.paths import Target
+from .._model.durations import DURATION_NUMBERS
+from .._model.paths import DURATION_FIELDS, Target
 from .digest import digest_of
 from .family import Family, stamp
 from .space import Axis
 
 CASE = "case"
+_USUAL_LABELS = ("name", "policy", "mean", "server")  # as near to a field as its misspellings, but likelier meant
+_ALIKE = 0.85  # lets one letter in seven be wrong
 
 
 class Case(int):
@@ -41,35 +45,54 @@ def is_path(family: Family, heading: str) -> bool:
         return False
 
 
+def _letters(text: str) -> str:
+    return re.sub(r"[\W_]", "", fold(text))
+
+
+def _nearest_path(family: Family, heading: str) -> str | None:
+    """The path that the heading spells nearly, whole or from some dot on, and with or without a unit after it."""
+    word = _letters(re.sub(r"\s*[(\[].*[)\]]$", "", heading.strip()))
+    paths = [*family.paths, *(f"{path}.{part}" for path in family.paths for part in _parts_of(path))]
+    endings: dict[str, str] = {}
+    for path in paths:
+        names = path.split(".")
+        for first in range(len(names)):
+            endings.setdefault(_letters("".join(names[first:])), path)
+    near = [] if word in _USUAL_LABELS else difflib.get_close_matches(word, endings, 1, _ALIKE)
+    return endings[near[0]] if near else None
+
+
+def _parts_of(path: str) -> tuple[str, ...]:
+    return tuple(DURATION_NUMBERS) if path.rpartition(".")[2] in DURATION_FIELDS and "." in path else ()
+
+
 def path_of(family: Family, heading: str) -> str | None:
     """None for a label."""
     try:
         return next(iter(family.spelled({heading.strip(): None})))
     except ModelError as error:
-        paths, word = {fold(path): path for path in family.paths}, fold(heading)
-        owners, fields = ({path.rpartition(".")[k] for path in paths} for k in (0, 2))
-        head, dot, field = word.rpartition(".")
-        near = difflib.get_close_matches(word, paths, 1, 0.85)
-        if dot and field and (head in owners or field in fields):
-            raise ModelError(f"The heading {show(heading)} looks like a path, but is none. {error}") from None
-        if near := near or [path for path in paths if word not in ("name", "policy") and path.endswith(f".{word}")]:
+        known = {name for path in family.paths if "." in path for name in fold(path).split(".")}
+        names = [name.strip("_") for name in fold(heading).split(".")]
+        nearest = _nearest_path(family, heading)
+        if nearest is not None:
             raise ModelError(
-                f"The heading {show(heading)} looks like the path {paths[near[0]]}; spell it so, or if it is a label, "
+                f"The heading {show(heading)} looks like the path {nearest}; spell it so, or if it is a label, "
                 "rename it."
             ) from None
+        if len(names) > 1 and names[-1] and known.intersection(names):
+            raise ModelError(f"The heading {show(heading)} looks like a path, but is none. {error}") from None
         return None
 
 
-def cases_in(data: bytes, family: Family, budget: int) -> list[dict[str, Any]]:
-    """From a CSV or .xlsx file."""
-    sheet = read_sheet(data, lambda heading: is_path(family, heading), budget)
-    columns = [
-        k
-        for k, heading in enumerate(sheet.headings)
-        if is_path(family, heading) and not fold(heading).endswith(".name")
-    ]
-    read = number_reader([row[k] for row in sheet.rows for k in columns])
-    return [{h: read(row[k]) if k in columns else row[k] for k, h in enumerate(sheet.headings)} for row in sheet.rows]
+def cases_in(sheet: Sheet, family: Family) -> list[dict[str, Any]]:
+    paths = [path_of(family, heading) for heading in sheet.headings]
+    if not any(paths):
+        raise ModelError(
+            f"none of its headings, {show(sheet.headings)}, is a path, so every row would be the same model; head a "
+            f"column with one such as {family.paths[0]}."
+        )
+    numeric = [k for k, path in enumerate(paths) if path and not path.endswith(".name")]
+    return [dict(zip(sheet.headings, row, strict=True)) for row in sheet.values(numeric)]
 
 
 def _shown(value: Any) -> Any:

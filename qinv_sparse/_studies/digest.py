@@ -1,5 +1,7 @@
 """A digest of a model or a chain, the functions in it included, that another process would find too."""
 
+import dis
+import functools
 import hashlib
 import sys
 import sysconfig
@@ -15,6 +17,8 @@ _DEEPEST = 60
 
 def _is_library(module: str | None) -> bool:
     """Its code is taken to stay as it is."""
+    if module in ("__main__", "__mp_main__"):  # on a worker that is a library's file, though the function is a user's
+        return False
     if (module or "").partition(".")[0] in (__name__.partition(".")[0], *sys.builtin_module_names):
         return True
     return str(getattr(sys.modules.get(module or ""), "__file__", "")).startswith(_LIBRARY_FOLDERS)
@@ -23,6 +27,13 @@ def _is_library(module: str | None) -> bool:
 def _names(code: types.CodeType) -> list[str]:
     inner = (name for constant in code.co_consts if isinstance(constant, types.CodeType) for name in _names(constant))
     return sorted({*code.co_names, *inner})
+
+
+@functools.lru_cache(maxsize=256)
+def _globals_read(code: types.CodeType) -> set[str]:
+    """A worker has no other globals, though an attribute may have the name of one."""
+    own = {step.argval for step in dis.get_instructions(code) if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
+    return own.union(*(_globals_read(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
 
 
 def _function_parts(function: types.FunctionType) -> Iterator[Any]:
@@ -36,8 +47,10 @@ def _function_parts(function: types.FunctionType) -> Iterator[Any]:
         yield function.__module__, function.__qualname__
         return
     yield function.__code__
-    for name in (names := _names(function.__code__)):
-        yield (value := function.__globals__.get(name))
+    names, read = _names(function.__code__), _globals_read(function.__code__)
+    for name in names:
+        value = function.__globals__.get(name) if name in read else None
+        yield value
         if isinstance(value, types.ModuleType) and not _is_library(value.__name__):
             yield [vars(value).get(attribute) for attribute in names]
 
@@ -51,7 +64,8 @@ def _parts(value: Any) -> Any:
         return [value.__name__]
     if isinstance(value, type):
         own = {} if _is_library(value.__module__) else vars(value)
-        return [value.__qualname__, {n: v for n, v in own.items() if n == "__call__" or not n.startswith("__")}]
+        names = sorted(name for name in own if name == "__call__" or not name.startswith("__"))
+        return [value.__qualname__, {name: own[name] for name in names}]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, np.ndarray):

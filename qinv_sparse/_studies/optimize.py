@@ -28,7 +28,7 @@ from .optimum import Optimum
 from .runner import Runner
 from .search import search
 from .space import MAX_POINTS, Axis, Interval, Point, grid, grid_size
-from .study import FAILED, OK, Study, solve_points
+from .study import FAILED, INVALID, OK, Study, solve_points
 from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
@@ -81,12 +81,21 @@ def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
 
 
 def how_found(rows: list[Row], search: str) -> tuple[bool, str]:
+    """Whether the best of these rows is proven, and how it was found, in words."""
     failed = sum(row["status"] == FAILED for row in rows)
+    invalid = [row["reason"].removesuffix(".") for row in rows if row["status"] == INVALID]
+    why = f"1 was invalid ({invalid[0]})" if invalid else ""
+    if len(invalid) > 1:
+        why = f"{len(invalid):,} were invalid (the first: {invalid[0]})"
     if search:
-        return False, f"a search of {len(rows):,} points by {search}; the optimum is not proven"
+        among_them = f", of which {why}" if invalid else ""
+        return False, f"a search of {len(rows):,} points by {search}{among_them}; the optimum is not proven"
+    opening = f"all {len(rows):,} points were tried"
     if failed:
-        return False, f"all {len(rows):,} points were tried, but {failed:,} failed, so the optimum is not proven"
-    return True, f"all {len(rows):,} points were tried: the optimum is proven on this grid"
+        return False, f"{opening}, but {why and f'{why} and '}{failed:,} failed, so the optimum is not proven"
+    if invalid:
+        return True, f"{opening}, but {why}: the optimum is proven among the other {len(rows) - len(invalid):,}"
+    return True, f"{opening}: the optimum is proven on this grid"
 
 
 def _searched(

@@ -4,24 +4,27 @@ from typing import Any
 
 from .._core.errors import ModelError
 from .._formats.reading import naming
-from .._formats.sheet import number_reader, read_sheet
+from .._formats.sheet import Sheet, left_out
 from .._laws.schedule import time_of
 from .cases import is_path, path_of
 from .family import Family
 
 
-def schedule_in(data: bytes, family: Family, budget: int) -> dict[float, dict[str, Any]]:
-    """A column that is no path holds remarks."""
-    sheet = read_sheet(data, lambda heading: is_path(family, heading), budget)
-    paths = {k: path for k, heading in enumerate(sheet.headings) if (path := path_of(family, heading))}
-    if 0 in paths or not paths:
+def schedule_in(sheet: Sheet, family: Family) -> dict[float, dict[str, Any]]:
+    """A column that is no path holds remarks. The first holds the time, whatever its heading is near to."""
+    paths = {k: path for k, heading in enumerate(sheet.headings) if k and (path := path_of(family, heading))}
+    if is_path(family, sheet.headings[0]) or not paths:
         raise ModelError("it needs the time in its first column, and then headings such as class1.arrival_rate.")
-    read, entries = number_reader([row[k] for row in sheet.rows for k in (0, *paths)]), dict[float, dict[str, Any]]()
-    for line, row in zip(sheet.lines, sheet.rows, strict=True):
+    entries: dict[float, dict[str, Any]] = {}
+    for line, cells, row in zip(sheet.lines, sheet.rows, sheet.values([0, *paths]), strict=True):
+        if cells[0].startswith("#"):
+            left_out(line, "is a remark")
+            continue
         with naming(f"line {line}"):
-            if not row[0]:
+            if row[0] is None:
                 raise ModelError("it has no time; give it one, or delete the row.")
-            if (time := time_of("The time", read(row[0]))) in entries:
-                raise ModelError(f"the time {row[0]} stands twice; keep one.")
-            entries[time] = {path: read(row[k]) for k, path in paths.items() if row[k]}
+            time = time_of("The time", row[0])
+            if time in entries:
+                raise ModelError(f"the time {cells[0]} stands twice; keep one.")
+            entries[time] = {path: row[k] for k, path in paths.items() if row[k] is not None}
     return entries

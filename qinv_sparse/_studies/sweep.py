@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 import os
 import time
 import warnings
@@ -22,8 +23,10 @@ from .constraints import as_listed, laws_among, measure_column
 from .family import Family, family_of
 from .runner import Runner
 from .space import Axis, Point, grid
-from .study import FAILED, Study
+from .study import FAILED, Study, solve_points
 from .table import SweepTable
+
+_TOLERANCES_APART = 4  # each of two solves may be off by its tolerance, and a ratio by twice that
 
 
 def plan_study(
@@ -64,17 +67,40 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
     rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
     if rows.keys() - set(points):
         raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
-    for point in points if study.family.marks else ():
-        if (
-            (row := rows.get(point))
-            and row["status"] != FAILED
-            and study.marks_at(point) != {name: row[name] for name in study.family.marks}
-        ):
-            raise ModelError(
-                f"{path} was made by another function, other cases or data, or another version of Python: at "
-                f"{study.values_at(point)} this study builds something else. Write to a new file."
-            )
     return stored, rows
+
+
+def _agrees(stored: Row, fresh: Row, study: Study) -> bool:
+    """In all but what may differ between two solves of one point."""
+    allowed = _TOLERANCES_APART * max(study.tol, stored.get("error_estimate") or 0)
+    for name, value in fresh.items():
+        old = stored[name]
+        if name in ("reason", "backend", "error_estimate", *study.family.marks) or old == value:
+            continue
+        are_numbers = isinstance(old, int | float) and isinstance(value, int | float)
+        if not (are_numbers and math.isclose(old, value, rel_tol=allowed, abs_tol=1e-3 * allowed)):
+            return False
+    return True
+
+
+def _confirm_marks(path: FilePath, study: Study, rows: dict[Point, Row], points: Sequence[Point]) -> None:
+    """A row's digest changes with the function, but also with the version of Python or of this library.
+
+    So a row whose digest differs is solved again, and kept only if it comes out the same.
+    """
+    for point in points if study.family.marks else ():
+        row = rows.get(point)
+        if row is None or row["status"] == FAILED:
+            continue
+        marks = study.marks_at(point)
+        if marks == {name: row[name] for name in marks}:
+            continue
+        if not _agrees(row, solve_points(study, [point])[0], study):
+            raise ModelError(
+                f"{path} was made by another function, other cases or data: at {study.values_at(point)} this study "
+                "builds something else. Write to a new file."
+            )
+        row |= marks
 
 
 def _rewrite(layout: SweepFormat, rows: list[Row]) -> None:
@@ -119,6 +145,7 @@ def run_study(study: Study, points: Sequence[Point], how: Running) -> SweepTable
             require_writable(output, overwrite or resume, "--resume (resume=True) or --force (overwrite=True)")
             if resume and os.path.exists(output):
                 stored, kept = _stored_rows(output, study, points)
+                _confirm_marks(output, study, kept, points)
             added = {name: heading for name, heading in stored.added.items() if name not in study.columns}
             layout = SweepFormat(output, [*stored.columns, *study.columns], study.fingerprint(), added)
             # A failed row is solved again, but stays until then if it holds a user's remark.

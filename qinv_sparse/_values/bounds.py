@@ -155,7 +155,8 @@ def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bo
     space, law = analysis.space, distribution_of(solution).law
     if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
         return (analysis.first_count if isinstance(space, LevelSpace) else 1), False
-    if analysis.model and space.levels and level_jumps(analysis.model):  # more levels than the last meet the capacity
+    # A tail must have the same moves at all levels but the last. Groups meet a limit earlier, as do bookings.
+    if analysis.model and space.levels and (level_jumps(analysis.model) or analysis.model.inventory.booking):
         return space.levels, False
     least = max(2 * space.start[0], space.boundary)
     if analysis.model:

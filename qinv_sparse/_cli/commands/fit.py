@@ -39,7 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             f"--{first}-first", dest="first", action="store_const", const=first, help=f"read 03/04/25 as {date}"
         )
     add("--timezone", metavar="ZONE", help="of stamps that name none, so that clock changes count: Europe/Berlin")
-    add("--sheet", metavar="NAME", help="of a workbook (its only long one)")
+    options.add_sheet(parser, decimal=False)
     add("--encoding", metavar="NAME", help="of a text file that is neither Unicode nor Windows-1252: shift_jis")
     pattern = parser.add_mutually_exclusive_group()
     for flag, period in (("daily", "day"), ("weekly", "week")):
@@ -116,12 +116,13 @@ def run(arguments: Namespace) -> None:
         request.progress("reading the log")
         with naming(options.input_name(arguments.log)):
             data = options.read_input(arguments.log, request.memory_limit // 16)
-            times, labels, dated, source, wall = read_entries(data, settings, request.memory_limit)
+            entries = read_entries(data, settings, request.memory_limit)
         del data
+        times, labels, dated, source, wall = entries
         say(f"read {len(times) - arguments.gaps:,} rows: {source}")
         if arguments.period is not None:
             print_profile(
-                arguments, wall, labels, lambda found: model and _order(found, labels is not None, model), names, plot
+                arguments, entries, zone, lambda found: model and _order(found, labels is not None, model), names, plot
             )
             return
         if wall is not None and has_a_daily_pattern(wall):

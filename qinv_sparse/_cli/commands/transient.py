@@ -28,6 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--schedule", metavar="FILE", help="a CSV or .xlsx sheet: a time, and the fields that change then"
     )
+    options.add_sheet(parser)
     parser.add_argument("--period", metavar="T", help="after which the schedule repeats, such as 24")
     parser.add_argument("--periodic", action="store_true", help="start from the law that one period leads back to")
     options.add_limits(parser, backend=False)
@@ -40,7 +41,7 @@ def _schedule(arguments: Namespace, model: Any) -> Any:
         return None
     from ..._studies.schedule_file import schedule_in
 
-    return options.sheet_in(arguments.schedule, schedule_in, model, arguments.memory_limit)
+    return options.sheet_in(arguments.schedule, schedule_in, model, arguments)
 
 
 def run(arguments: Namespace) -> None:
