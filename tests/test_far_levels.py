@@ -88,3 +88,15 @@ def test_a_neighbours_answer_does_not_hide_a_mode(top):
     speeds = [2, 1.5, 0.5, 3]
     table = qs.sweep(lambda slow: birth_and_death(*rates(slow), 12, top).replace(measures={"n": "n"}), {"slow": speeds})
     assert list(table["n"]) == pytest.approx([product_form_mean(*rates(slow)) for slow in speeds], rel=1e-8)
+
+
+def test_a_passage_with_no_moments_beside_a_second_open_queue():
+    classes = [qs.CustomerClass(service_time=0), qs.CustomerClass(service_rate=3)]
+    model = qs.Model(qs.MMAP.poisson([1, 0.2]), classes, qs.Inventory(max_level=2, reorder_point=1, lead_time_rate=1))
+    unsettled = {"start": {"n1": 3, "stock": 0}, "until": lambda x: x.n1 == 0}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("qinv_sparse._laws.passage.MAX_LEVELS", 8)
+        law = qs.first_passage(model, **unsettled)
+    with pytest.raises(qs.ConvergenceError, match="unknown"):
+        _ = law.never
+    assert law.cdf(2) == pytest.approx(qs.first_passage(model, **unsettled).cdf(2), rel=1e-8)

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("default::qinv_sparse.InputWarning")
 
 def read(qinv, content, *flags):
     """The run, and each row's label and price."""
-    MODEL.save("model.toml")
+    MODEL.save("model.toml", overwrite=True)
     if isinstance(content, str):
         Path("sheet").write_text(content, "utf-8")
     elif content is not None:
@@ -58,6 +58,7 @@ def test_a_number_with_two_readings_is_refused_until_it_is_told(qinv, separator,
     [
         ("part,P\nA,8.000\nB,1.125\n", [("A", 8), ("B", 1.125)]),
         ("part;P\nA;8.000\nB;1.250.000\n", [("A", 8000), ("B", 1_250_000)]),
+        ("part,P\nA,\uff12\uff0e\uff15\n", [("A", 2.5)]),
         ("part;P\nA;8.000\nB;2.5\n", [("A", 8), ("B", 2.5)]),
         (f"part;P;{RATE}\nA;8.000;0.5\nB;2,5;1\n", [("A", 8000), ("B", 2.5)]),
         (

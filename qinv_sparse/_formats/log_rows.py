@@ -16,7 +16,7 @@ from .workbook import Numbered, is_a_workbook, workbook_rows
 
 SAMPLE_ROWS = 400
 _SEPARATORS = "\t;|,"
-_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\t ]))"(?:[^"]|"")*+"(?=[,;|\t ]|$)')
+_QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\t])) *"(?:[^"]|"")*+" *(?=[,;|\t]|$)')
 _OPENING_QUOTE = re.compile(r'(^|[,;|\t]) *"')
 _RULE = re.compile(r"(```.*|sep=.?|[-=+|: ]*[-=+]{3}[-=+|: ]*)")
 _MOST_LINES_IN_A_CELL = 50  # a note of more is likelier a quote that was left open
@@ -116,7 +116,7 @@ def _text_rows(text: str, separator: str | None) -> Iterator[Numbered]:
     reader = csv.reader(lines(), delimiter=separator or "\x1f", skipinitialspace=True, strict=False)
     try:
         for row in reader:
-            may_have_swallowed = len(record) > 1 or (separator is not None and separator in "".join(row))
+            may_have_swallowed = separator != " " and (len(record) > 1 or (separator or "\n") in "".join(row))
             if len(record) > _MOST_LINES_IN_A_CELL or (may_have_swallowed and not _has_sound_quotes("".join(record))):
                 line = reader.line_num - len(record) + 1
                 raise ModelError(f"line {line} opens a quote that it does not close; close or remove it.")

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ from .workbook import NumericCell
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _AROUND = " \xa0$€£¥"
+_FULL_WIDTH = re.compile("[\uff01-\uff5e]")
 _TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -24,7 +26,8 @@ _WRITTEN_WITH = {".": _numbers_with(".", ","), ",": _numbers_with(",", ".")}
 
 def _bare(text: str) -> str:
     """Without a currency, a per cent sign, or spaces and apostrophes between thousands."""
-    return re.sub(r"(?<=\d)[ '](?=\d{3})", "", text.removesuffix("%").strip(_AROUND))
+    narrow = unicodedata.normalize("NFKC", text) if _FULL_WIDTH.search(text) else text
+    return re.sub(r"(?<=\d)[ '](?=\d{3})", "", narrow.removesuffix("%").strip(_AROUND))
 
 
 def _own_mark(text: str) -> str | None:
@@ -59,6 +62,6 @@ def number_in(text: str, mark: str | None) -> Any:
     number = parse_typed_number(bare)
     if number is None or math.isnan(number):
         return text or None
-    if text.endswith("%"):
+    if text.endswith(("%", "\uff05")):
         return number / 100
     return int(bare) if re.fullmatch(r"[+-]?\d{1,18}", bare) else number

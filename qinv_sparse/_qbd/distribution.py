@@ -100,6 +100,8 @@ class Distribution(ABC):
     """Likewise, a chain's own measures, and their doubt."""
     known_residual: float | None = None
     """From a backend that never forms the generator."""
+    clipped = 0.0
+    """The negative probability that was set to 0 before anyone could see it."""
 
     def folded(self, count: int) -> Floats:
         """As [level, phase], for levels of one size. The last row holds every higher level too."""

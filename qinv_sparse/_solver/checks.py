@@ -44,9 +44,12 @@ def _check_probabilities(analysis: Analysis, distribution: "Geometric | Tallied 
     else:
         vectors = [distribution.vector]
     _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
-    _require(all((vector >= 0).all() for vector in vectors), "it has negative probabilities")
+    allowed = max(analysis.request.tol, error, 1e-9)
+    # An iteration that takes absolute values does so before it finds its residual, which is then the judge.
+    is_positive = all((vector >= 0).all() for vector in vectors) and distribution.clipped <= allowed
+    _require(is_positive, "it has negative probabilities")
     total = distribution.law.at_least(0)
-    _require(abs(total - 1) <= max(analysis.request.tol, error, 1e-9), "its probabilities do not sum to 1")
+    _require(abs(total - 1) <= allowed, "its probabilities do not sum to 1")
 
 
 def _residual(analysis: Analysis, distribution: Distribution) -> float:

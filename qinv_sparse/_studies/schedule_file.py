@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._core.errors import ModelError
+from .._formats.log_rows import is_a_remark
 from .._formats.reading import naming
 from .._formats.sheet import Sheet, left_out
 from .._laws.schedule import time_of
@@ -17,7 +18,7 @@ def schedule_in(sheet: Sheet, family: Family) -> dict[float, dict[str, Any]]:
         raise ModelError("it needs the time in its first column, and then headings such as class1.arrival_rate.")
     entries: dict[float, dict[str, Any]] = {}
     for line, cells, row in zip(sheet.lines, sheet.rows, sheet.values([0, *paths]), strict=True):
-        if cells[0].startswith("#"):
+        if is_a_remark(cells):
             left_out(line, "is a remark")
             continue
         with naming(f"line {line}"):

@@ -6,7 +6,8 @@ A move beyond the top level does all else that it would. Arrays are over the gri
 import contextlib
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -34,8 +35,15 @@ from .._qbd.stationary import stationary
 from .checker import FEW, at_targets, held, reach_of, times_q
 
 BYTES_PER_STATE, _MOST_LISTED = 150, 1e6
+_BYTES_LISTED, _BYTES_PER_MOVE = 450, 70  # measured peaks of a point sweep with its coarse chain and Krylov basis
 _ALWAYS_FACTORED, _MOST_FILL, _MOST_LEAK = 3e5, 3e7, 1e-7
 _PLAIN_STEPS, _MOST_STEPS, _BASIS_BYTES, _MAX_RESTARTS, _MAX_REFINEMENTS = 12, 100, 4e8, 25, 12
+
+
+def _spread(inside: Any, values: Floats) -> Floats:
+    array = np.zeros(inside.shape)
+    array[inside] = values
+    return array
 
 
 class _Swept:
@@ -170,31 +178,34 @@ class FiniteChain:
         grid, matrix, budget, count = self.grid, self.matrix, self._request.memory_limit, np.count_nonzero(self.inside)
         if count * self._width <= _ALWAYS_FACTORED or self._width < 20:
             return None
-        rows = self.inside.reshape(self.count, -1)
+        # Nothing below may refer to `self`, or each policy's chain would stay in memory until a garbage collection.
+        inside, rows = self.inside, self.inside.reshape(self.count, -1)
         order = matrix and block_ordering(grid, matrix, rows, self._orderings)
         # With no cycle to follow, a sweep both ways does more for its cost, if the list of moves can be afforded.
         if matrix and order and len(order.returns) and (order.cycle or not grid.levels or count > _MOST_LISTED):
             kept, sweep = np.ascontiguousarray(rows.T), ordered_sweep(matrix, order, budget)
-            self._vector, self._array = matrix.vector, lambda x: matrix.by_level(x).reshape(self._shape)
+            self._vector, self._array = matrix.vector, lambda x: matrix.by_level(x).reshape(inside.shape)
             return _Swept(
                 sweep, matrix.vector(rows), lambda x: CoarseLevels(grid, matrix, order, kept, x, budget), self._request
             )
         from .._engine.point_sweep import PointSweep
 
-        if not row_sums(self.moves).all():
+        moves = self.moves
+        if not row_sums(moves).all():
             return None
+        require_states(
+            count, BYTES_PER_STATE * inside.size / count + _BYTES_LISTED + _BYTES_PER_MOVE * moves.nnz / count, budget
+        )
         states = grid.listed(rows.ravel().nonzero()[0])
         digits = {name: states.ranks(name) for name in states.axes}
-        self._vector, self._array = lambda array: array[self.inside], self.spread  # type: ignore[assignment, misc]
+        self._vector, self._array = itemgetter(inside), partial(_spread, inside)
         return _Swept(
-            PointSweep(self.moves), np.ones(count), lambda x: CoarseStates(self.moves, digits, x, budget), self._request
+            PointSweep(moves), np.ones(count), lambda x: CoarseStates(moves, digits, x, budget), self._request
         )
 
     def spread(self, values: Floats) -> Floats:
         """Over the grid, from the states inside."""
-        array = np.zeros(self._shape)
-        array[self.inside] = values
-        return array
+        return _spread(self.inside, values)
 
     def _either_way(self, by_sweeps: Callable[[_Swept], Any], directly: Callable[[], Any]) -> Any:
         with (

@@ -28,6 +28,8 @@ class CycleDistribution(Tallied):
         by_availability = wavefront.sums / self.mass
         sums, by_regime = by_availability.sum(axis=0), np.maximum(wavefront.by_regime, 0)
         by_regime /= self.mass
+        self.clipped = -sum(float(np.minimum(own, 0).sum()) for own in (wavefront.by_stock, wavefront.by_regime))
+        self.clipped /= self.mass
         busy, idle = sums[: 2 * width].reshape(2, width).sum(axis=1).tolist()
         self.overflow = wavefront.overflow / self.mass
         self.net_overflow = float(np.abs((records.values(sums) @ records.nodes.overflow).real).sum())
