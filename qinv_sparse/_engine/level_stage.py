@@ -20,7 +20,7 @@ Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
 _DISCREDIT = 200  # over varied chains, the error fell by up to so much less than the residual
 _BEYOND_A_MODE = 2.1  # a cut trusts only its lower half
-_SPREAD = 1e-3  # what stays at a mode of this share still shows, and the rest drains in a sweep or two
+_SPREAD = 1e3  # tolerances: a thousandth of this still shows if it stays at a mode, and the rest soon drains
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
 _LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack of depth show early
 
@@ -155,7 +155,7 @@ class LevelStage(Stage):
         vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
         if self._had_a_guess:
             even = self._chain.even_vector()
-            vector += even * (_SPREAD * vector.sum() / even.sum())
+            vector += even * (min(1.0, _SPREAD * self._tol) * vector.sum() / even.sum())
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
             difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)

@@ -175,7 +175,7 @@ class FiniteChain:
     @cached_property
     def _swept(self) -> _Swept | None:
         """None where a factorisation is quicker."""
-        grid, matrix, budget, count = self.grid, self.matrix, self._request.memory_limit, np.count_nonzero(self.inside)
+        grid, matrix, budget, count = self.grid, self.matrix, self._request.memory_limit, int(self.inside.sum())
         if count * self._width <= _ALWAYS_FACTORED or self._width < 20:
             return None
         # Nothing below may refer to `self`, or each policy's chain would stay in memory until a garbage collection.
