@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.errors import ConvergenceError
-from .._core.typing import EPSILON
+from .._core.typing import DEFAULT_TOL, EPSILON
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.stationary import scattered_start
 from .analysis import Analysis
@@ -155,7 +155,7 @@ class LevelStage(Stage):
         vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
         if self._had_a_guess:
             even = self._chain.even_vector()
-            vector += even * (min(1.0, _SPREAD * self._tol) * vector.sum() / even.sum())
+            vector += even * (min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * vector.sum() / even.sum())
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
             difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)
