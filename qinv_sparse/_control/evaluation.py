@@ -11,7 +11,7 @@ from .._core.typing import EPSILON, Floats
 from .._engine.request import Request
 from .._engine.sweep import ShiftedSolver
 from .._qbd.blocks import row_sums
-from .._qbd.m_matrix import Solve, m_solver
+from .._qbd.m_matrix import Solve, direct_solver
 from .._qbd.structure import closed_classes
 from .._values.finite_chain import FiniteChain
 
@@ -53,7 +53,7 @@ class _ByClasses:
         self._exits[pins] = self._pace
         self._solve: Solve
         if self._chain.can_factor:
-            self._solve = m_solver(moves, self._exits, request.memory_limit, _MOST_LEAK)  # type: ignore[assignment]
+            self._solve = direct_solver(moves, self._exits, _MOST_LEAK, request.memory_limit)  # type: ignore[assignment]
             return
         from .._engine.point_sweep import PointSweep
 

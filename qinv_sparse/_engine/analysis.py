@@ -187,7 +187,8 @@ class Analysis:
 
     def drift_beyond(self, count: int) -> "FarDrift | None":
         """Of the levels beyond a cut. None for a model, which has one mode, and where the levels repeat or end."""
-        from .far_survey import drift_beyond_blocks, drift_beyond_events
+        from .._qbd.far_drift import drift_beyond_blocks
+        from .far_survey import drift_beyond_events
 
         if self.model is not None or self.level_dependent is None or self.is_finite:
             return None
@@ -271,11 +272,11 @@ class Analysis:
         from .._chain.space import LevelSpace
         from .._chain.structure import Structure
         from .._model.rules import Rules
-        from .._qbd.drift import QBDDrift
+        from .._qbd.drift import FactoredDrift
         from .drift import ChainDrift
 
         if not self.by_events or self.is_plain != self.suits_a_kernel:
-            return QBDDrift(self.generator)
+            return FactoredDrift.of_blocks(self.generator)
         if self.level_dependent is None:
             return ChainDrift(self.structure, lambda: self.generator, self.memory)
         far_out = Structure(LevelSpace(Rules(self.subject, far_out=True), self.request.memory_limit, own=True))

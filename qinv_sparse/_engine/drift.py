@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE, SHIFT
@@ -19,12 +18,10 @@ from .._chain.structure import Structure
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov
-from .._core.typing import EPSILON, Floats, Sparse
+from .._core.typing import EPSILON, Floats
 from .._qbd.cuts import Pull
-from .._qbd.drift import QBDDrift
-from .._qbd.far_drift import Flows, settled_flows
-from .._qbd.m_matrix import m_solver
-from .._qbd.stationary import stationary
+from .._qbd.drift import FactoredDrift, Flows, LevelMoves
+from .._qbd.far_drift import settled_flows
 from .block_sweep import BlockSweep
 from .memory import Memory
 from .slice_sweep import SliceSweep, ordered_sweep
@@ -34,6 +31,7 @@ _FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
 _MAX_RESTARTS, _MOST_STEPS = 40, 100
 _ACCURACY, _QUICK = 1e-13, 0.1
 _SLACK = 1e-5  # a trial η that is far off needs only a rough root
+_FINEST_WITH_JUMPS = 1e-12  # such a chain is cut, so η only forecasts its depth, and is reported
 _BYTES_PER_PHASE = 400
 
 
@@ -53,18 +51,14 @@ class FarLevel:
         return np.asarray(np.bincount(self._matrix.sources, rates, self._matrix.phases), np.float64)[self.alive]
 
     @cached_property
-    def _links(self) -> tuple[Any, Any, Any]:
-        """The sources, targets and profiles of the moves between live phases, which are numbered among themselves."""
-        (_, targets, profiles), sources, numbers = self._matrix.links, self._matrix.sources, self.alive.cumsum() - 1
-        kept = self.alive[sources] & self.alive[targets] & (sources != targets) & (self._rates[profiles] > 0)
-        return numbers[sources[kept]], numbers[targets[kept]], profiles[kept]
-
-    def _moves(self, weights: Any) -> Sparse:
-        sources, targets, profiles = self._links
-        return sp.csr_array(((self._rates * weights)[profiles], (sources, targets)), shape=(int(self.alive.sum()),) * 2)
-
-    def factored_flows(self) -> Flows:
-        return settled_flows(Pull(self._moves(1.0), *self.pulls)) or Flows(0.0, 0.0)
+    def moves(self) -> LevelMoves:
+        """The moves of the live phases, which are numbered among themselves."""
+        links = self._matrix.links
+        happens = self._rates[links.profiles] > 0
+        profiles = links.profiles[happens]
+        sources, targets = self._matrix.sources[happens], links.targets[happens]
+        level = LevelMoves(self._matrix.phases, sources, targets, self._rates[profiles], self._shifts[profiles])
+        return level.among(self.alive)
 
     def flows_or_a_bound(self) -> Flows:
         """Per unit time. Where every phase falls faster than any rises, that is enough to know."""
@@ -73,7 +67,7 @@ class FarLevel:
         try:
             masses = self._settled_masses(1e-9)
         except ConvergenceError:
-            return self.factored_flows()
+            return settled_flows(Pull(self.moves.between_phases(), *self.pulls)) or Flows(0.0, 0.0)
         return Flows(*(float(masses @ pull / masses.sum()) for pull in self.pulls))
 
     def returns_to(self, phases: Any) -> bool:
@@ -81,27 +75,6 @@ class FarLevel:
         if (phases >= self.alive).all():
             return True
         return bool((self._plain.reached(phases[None], backward=True)[0] >= self.alive).all())
-
-    @cached_property
-    def _pin(self) -> int:
-        return int((stationary(self._moves(1.0)) * sum(self.pulls)).argmax())
-
-    def factored_excess(self, decay: float) -> float:
-        """With the sign of `excess`, from the v that balances every phase but one."""
-        logs = -self._shifts * math.log(decay)
-        (sources, targets, profiles), pin, gains = self._links, self._pin, self._by_phase(np.expm1(logs))
-        rates, size = (self._rates * np.exp(logs))[profiles], len(gains)
-        vector, rest, inner = np.ones(size), np.arange(size) != pin, (sources != pin) & (targets != pin)
-        if rest.any():  # from the links, as slicing a sparse matrix would take most of a small model's solve
-            into_pin, from_pin = (
-                np.bincount(a, rates * (b == pin), size) for a, b in ((sources, targets), (targets, sources))
-            )
-            ends = tuple(own[inner] - (own[inner] > pin) for own in (sources, targets))
-            moves = sp.csr_array((rates[inner], ends), shape=(size - 1,) * 2)
-            if (solve := m_solver(moves, (into_pin - gains)[rest], self._space.budget, 1e-13)) is None:
-                return math.inf
-            vector[rest] = solve(from_pin[rest], False)
-        return float(vector @ gains / (vector @ sum(self.pulls))) / (1 - decay)
 
     @cached_property
     def _block_sweep(self) -> BlockSweep | SliceSweep | None:
@@ -123,8 +96,8 @@ class FarLevel:
             return sweep, sweep.matrix.pitch
         from .point_sweep import PointSweep
 
-        logs = -self._shifts * math.log(decay)
-        return PointSweep(self._moves(np.exp(logs)), -self._by_phase(np.expm1(logs))), 1
+        logs = -self.moves.shifts * math.log(decay)
+        return PointSweep(self.moves.between_phases(np.exp(logs)), -self.moves.by_phase(np.expm1(logs))), 1
 
     def _perron(self, decay: float, accuracy: float) -> tuple[float, Floats] | None:
         """The root, and the masses for a flow that sums to 1. None if those are infinite."""
@@ -195,17 +168,13 @@ class ChainDrift:
         self._flows: Flows | None = None
         with contextlib.suppress(ConvergenceError):
             self._flows = self._level.swept_flows(_ACCURACY)
-        if self._flows:
-            self.load = self._flows.ratio
-        elif generator is None:
-            self.load = self._level.factored_flows().ratio if self._level.alive.any() else 0.0
-        else:
-            self.load = self._factored.load
+        self.load = self._flows.ratio if self._flows else self._factored.load
 
     @cached_property
-    def _factored(self) -> QBDDrift:
-        assert self._generator is not None
-        return QBDDrift(self._generator())
+    def _factored(self) -> FactoredDrift:
+        if self._generator is None:
+            return FactoredDrift(self._level.moves)
+        return FactoredDrift.of_blocks(self._generator())
 
     def decay(self, tol: float) -> Decay:
         if not self.load:
@@ -218,9 +187,5 @@ class ChainDrift:
                 self._memory.decay = rate
                 return Decay(rate**self._jump, self._jump * (error + tol * (1 - rate) / 5 + 4 * EPSILON))
         if self._generator is None:
-            with np.errstate(all="ignore"):
-                at_one, guess = (self.load - 1) / (self.load + 1), max(self.load, 1e-3)
-                return find_decay(
-                    self._level.factored_excess, 0.0, self._memory.decay or guess, at_one, max(tol, 1e-12)
-                )
+            return self._factored.decay(max(tol, _FINEST_WITH_JUMPS), self._memory.decay)
         return self._factored.decay(tol)

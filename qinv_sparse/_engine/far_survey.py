@@ -5,8 +5,8 @@ from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
 from .._chain.tables import Unlisted
 from .._core.typing import Integers
-from .._qbd.cuts import Cut
-from .._qbd.far_drift import FarDrift, Flows, NewPhases, Survey, settled_flows
+from .._qbd.drift import Flows
+from .._qbd.far_drift import FarDrift, NewPhases, Survey
 from .drift import FarLevel
 from .memory import Memory
 
@@ -47,9 +47,3 @@ def drift_beyond_events(space: LevelSpace, count: int, jump: int) -> FarDrift:
     """Beyond the first `count` levels of a chain whose longest move is of `jump` levels."""
     survey = Survey.of(count, space.phases, event_traits(space, count))
     return FarDrift(survey, _ChainLevels(space, count, survey.examples).flows_at, jump)
-
-
-def drift_beyond_blocks(cut: Cut) -> FarDrift:
-    process = cut.level_dependent
-    survey = Survey.of(cut.count, int(cut.starts[-1] - cut.starts[-2]), process.traits(cut))
-    return FarDrift(survey, lambda level: settled_flows(process.pull(level, cut)))

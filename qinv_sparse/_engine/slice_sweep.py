@@ -12,7 +12,7 @@ from .._chain.grid import summed
 from .._chain.level_matrix import LEVEL_KERNELS, LevelMatrix
 from .._chain.sparse_levels import SparseLevels
 from .._core.typing import Floats, Sparse
-from .._qbd.m_matrix import m_solver
+from .._qbd.m_matrix import direct_solver
 from .block_sweep import BlockSweep, sweep_seconds
 from .ordering import Ordering
 from .sweep import Sweep
@@ -71,7 +71,7 @@ class SliceSweep(Sweep):
                 moves, exits = self._inner[own, own], self._exits[own] + shift
                 key = tuple(array.tobytes() for array in (moves.indptr, moves.indices, moves.data, exits))
                 if key not in known:
-                    known[key] = m_solver(moves, exits, self._budget, _MOST_LEAK)
+                    known[key] = direct_solver(moves, exits, _MOST_LEAK, self._budget)
                 self._solvers.append(known[key])
             return all(self._solvers)
 

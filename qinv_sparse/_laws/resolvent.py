@@ -3,16 +3,14 @@
 import contextlib
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Progress
 from .._engine.sweep import ShiftedSolver
-from .._qbd.blocks import diagonal_matrix, row_sums
-from .._qbd.exact_band import ExactBand
-from .._qbd.stationary import factor, net_inflow
+from .._qbd.m_matrix import direct_solver
 from .process import Process
 
 _ALWAYS_FACTORED, _MOST_FACTORED, _MOST_FILL = 2e6, 2_000_000, 2e7
@@ -24,10 +22,14 @@ class Resolvent:
     """Its vectors hold the live states only. Each solution is right for a b that is off by a share `accuracy`."""
 
     def __init__(self, process: Process, accuracy: float, progress: Progress) -> None:
-        self._process, self._accuracy, self._progress, self._factors = process, accuracy, progress, (math.nan, None)
+        self._process, self._accuracy, self._progress, self._factors = (
+            process,
+            accuracy,
+            progress,
+            cast(Any, (math.nan, None)),
+        )
         states, width = len(process.places), process.width
         self._can_factor = states <= _MOST_FACTORED and states * min(width, 6 * math.sqrt(width)) <= _MOST_FILL
-        self._banded: ExactBand | None = None
         sweep = process.block_sweep()
         self._places: Any = process.places if sweep else slice(None)
         if sweep is None and (states * width > _ALWAYS_FACTORED or not self._can_factor):
@@ -42,20 +44,6 @@ class Resolvent:
         process = self._process
         return process.moves(), (process.ending + process.losing)[process.places]
 
-    def _factored(self, shift: float, right: Floats) -> Floats:
-        moves, exits = self._matrix
-        if shift != self._factors[0]:
-            self._progress(f"factoring {len(right):,} states")
-            self._factors = shift, factor(diagonal_matrix(row_sums(moves) + exits + shift) - moves, "MMD_AT_PLUS_A")
-        factors: Any = self._factors[1]
-        x = factors.solve(right, "T")
-        for _ in range(_MAX_REFINEMENTS):
-            step = factors.solve(right + net_inflow(moves, x) - (exits + shift) * x, "T")
-            x += step
-            if np.abs(step).sum() <= self._accuracy * np.abs(x).sum():
-                return x
-        raise ConvergenceError("The chain ends too rarely, beside its fastest rates, for its size.")
-
     def solve(self, shift: float, right: Floats) -> Floats:
         if self._shifted is not None:
             with contextlib.suppress(*[ConvergenceError] * self._can_factor):
@@ -64,8 +52,7 @@ class Resolvent:
                     self._shifted.solve(shift, self._source, slack=1 if self._can_factor else _SLACK)[self._places]
                 )
             self._shifted = None
-        if self._banded is None:
-            with contextlib.suppress(ConvergenceError):
-                return self._factored(shift, right)
-            self._banded = ExactBand(*self._matrix, self._process.budget)
-        return self._banded.solve(shift, right)
+        if shift != self._factors[0]:
+            moves, exits = self._matrix
+            self._factors = shift, direct_solver(moves, exits + shift, self._accuracy, self._process.budget)
+        return self._factors[1](right, False)

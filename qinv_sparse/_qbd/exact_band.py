@@ -11,7 +11,8 @@ from .._core.jit import kernel
 from .._core.typing import Floats, Sparse
 from .cuts import as_graph
 
-_MOST_WORK, _MOST_BYTES = 1e10, 2e9
+_MOST_WORK = 1e10  # multiplications: some ten seconds
+MOST_BAND_BYTES = 2e9  # for a caller that has no memory limit at hand
 
 
 @kernel
@@ -37,44 +38,38 @@ _unwind.uncompiled(_unwind.function, lambda factors, *_: 1e-6 * len(factors))
 
 
 class ExactBand:
-    def __init__(self, moves: Sparse, exits: Floats, budget: float = _MOST_BYTES) -> None:
+    """Grassmann–Taksar–Heyman (GTH) elimination, in the band that the reverse Cuthill–McKee order gives."""
+
+    def __init__(self, moves: Sparse, exits: Floats, budget: float = MOST_BAND_BYTES) -> None:
         self._order = csgraph.reverse_cuthill_mckee(as_graph(moves + moves.T), symmetric_mode=True)
-        self._entries, self._exits = moves[self._order][:, self._order].tocoo(), exits[self._order]
-        self._width = int(np.abs(self._entries.col - self._entries.row).max(initial=1))
-        self._shift, self._factors = math.nan, np.empty(0)
-        if len(exits) * self._width**2 > _MOST_WORK or 32 * len(exits) * self._width > budget:
+        entries, self._exits = moves[self._order][:, self._order].tocoo(), exits[self._order]
+        self._width = width = int(np.abs(entries.col - entries.row).max(initial=1))
+        if len(exits) * width**2 > _MOST_WORK or 32 * len(exits) * width > budget:
             raise ConvergenceError(
                 f"A chain of {len(exits):,} states makes some moves too rarely, beside its fastest, for its size."
             )
+        band = np.zeros((len(exits), 2 * width + 1))
+        band[entries.row, entries.col - entries.row + width] = entries.data
+        self._factors = np.zeros(band.size)
+        self.is_regular = bool(factor_band(band, self._exits, width, width, self._factors))
+        """False if −Q is no regular M-matrix, as it may be where some exits are negative."""
 
-    def _factor(self, shift: float) -> Floats:
-        width, entries = self._width, self._entries
-        if shift != self._shift:
-            band = np.zeros((len(self._exits), 2 * width + 1))
-            band[entries.row, entries.col - entries.row + width] = entries.data
-            self._shift, self._factors = shift, np.zeros(band.size)
-            self._is_regular = factor_band(band, self._exits + shift, width, width, self._factors)
-        return self._factors
-
-    def is_regular(self, shift: float) -> bool:
-        """False if shift − Q is no M-matrix, as it may be where some exits are negative."""
-        self._factor(shift)
-        return bool(self._is_regular)
-
-    def solve(self, shift: float, source: Floats, *, right: bool = False) -> Floats:
-        """x·(shift − Q) = source, or (shift − Q)·x = source."""
-        line, x, width = np.pad(source[self._order], self._width), np.empty(len(source)), self._width
+    def solve(self, source: Floats, right: bool) -> Floats:
+        """The x with −Q·x = source, or with −x·Q = source."""
+        width = self._width
+        line = np.pad(source[self._order], width)
         if right:
-            solve_band_from_the_right(self._factor(shift), len(x), width, width, line[width:])
+            solve_band_from_the_right(self._factors, len(source), width, width, line[width:])
         else:
-            solve_band(self._factor(shift), 0, len(x), width, width, line)
+            solve_band(self._factors, 0, len(source), width, width, line)
+        x = np.empty(len(source))
         x[self._order] = line[width:-width]
         return x
 
     def stationary(self) -> Floats:
         """Of an irreducible chain with no exits."""
         mantissas, exponents, x = np.zeros((3, len(self._exits)))
-        _unwind(self._factor(0.0), self._width, mantissas, exponents)
+        _unwind(self._factors, self._width, mantissas, exponents)
         if not mantissas.all():
             raise ConvergenceError("The probabilities span more orders of magnitude than double precision holds.")
         with np.errstate(under="ignore"):

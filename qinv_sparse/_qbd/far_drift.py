@@ -9,11 +9,10 @@ import numpy as np
 from .._core.errors import ConvergenceError, UnstableError
 from .._core.typing import EPSILON, Floats, Integers
 from .blocks import RatesOutOfRange
-from .cuts import Pull
+from .cuts import Cut, Pull
 from .distribution import LevelLaw
+from .drift import Flows, settled_classes
 from .level_kinds import Traits, first_of_each_kind
-from .stationary import stationary
-from .structure import closed_classes
 
 FARTHEST_LEVEL = 2**20
 _SPACING = 1.25
@@ -21,17 +20,6 @@ _MOST_STATES = 2e6
 _FEWEST_KINDS = 16  # enough for the few changes of rule that a model has, even where a level is dear to solve
 _TINY = 1e-300
 _DEEP_VALLEY = math.log(100)  # an iteration carries mass across a shallower one by itself
-
-
-class Flows(NamedTuple):
-    """The levels risen and fallen per unit time at one level, once its phases have settled."""
-
-    up: float
-    down: float
-
-    @property
-    def ratio(self) -> float:
-        return self.up / self.down if self.down else math.inf if self.up else 0.0
 
 
 class NewPhases(Exception):
@@ -44,9 +32,7 @@ def settled_flows(pull: Pull | None) -> Flows | None:
         return None
     if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
         return Flows(float(pull.up.mean()), float(pull.down.mean()))
-    moves = pull.phase_moves
-    laws = ((states, stationary(moves[states][:, states])) for states in closed_classes(moves))
-    flows = [Flows(float(law @ pull.up[states]), float(law @ pull.down[states])) for states, law in laws]
+    flows = [flows for _, _, flows in settled_classes(pull.phase_moves, pull.up, pull.down)]
     return max(flows, key=lambda own: (own.ratio, not own.down))
 
 
@@ -183,3 +169,9 @@ class FarDrift:
         effects = logs + 3 * np.log(levels)  # a second moment, and at most so many levels in the mode
         matters = (growth > 0) & (effects > math.log(negligible))
         return int(levels[matters][-1]) if matters.any() else None
+
+
+def drift_beyond_blocks(cut: Cut) -> FarDrift:
+    process = cut.level_dependent
+    survey = Survey.of(cut.count, int(cut.starts[-1] - cut.starts[-2]), process.traits(cut))
+    return FarDrift(survey, lambda level: settled_flows(process.pull(level, cut)))

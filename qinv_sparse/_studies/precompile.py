@@ -52,7 +52,7 @@ def _tandem(size: int, room: int) -> Chain:
 
 def _rare_ways(model: Model) -> None:
     band = ExactBand(moves := off_diagonal(model.to_qbd().local + model.to_qbd().down), np.ones(moves.shape[0]))
-    band.solve(0.0, np.ones(moves.shape[0]), right=True)
+    band.solve(np.ones(moves.shape[0]), right=True)
     band.stationary()
 
 

@@ -20,7 +20,7 @@ from .._engine.analysis import Analysis
 from .._engine.slice_sweep import ordered_sweep
 from .._engine.sweep import ShiftedSolver
 from .._qbd.blocks import off_diagonal
-from .._qbd.m_matrix import m_solver
+from .._qbd.m_matrix import direct_solver
 from .finite_chain import FiniteChain
 
 _MOST_FACTORED, _NEARLY, _STEEPEST = 8000, 0.9, 16.0
@@ -38,7 +38,7 @@ def _positive_solution(analysis: Analysis, level: LevelMatrix, far: Any, theta: 
         moves = sp.csr_array((rates, targets.copy(), starts.copy()), shape=(level.phases,) * 2)
         moves.sum_duplicates()
         exits = summed(tilted.sources, profiles.leaking[own], level.phases)[far]
-        if (solve := m_solver(off_diagonal(moves[far][:, far]), exits, budget, 1e-6)) is None:
+        if (solve := direct_solver(off_diagonal(moves[far][:, far]), exits, 1e-6, budget)) is None:
             return None
         u[far] = solve(np.ones(len(exits)), True)
     return u if u[far].min() > 0 else None

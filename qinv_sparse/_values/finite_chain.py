@@ -30,7 +30,7 @@ from .._engine.slice_sweep import ordered_sweep
 from .._engine.steady import block_ordering
 from .._engine.sweep import Sweep
 from .._qbd.blocks import row_sums
-from .._qbd.m_matrix import m_solver
+from .._qbd.m_matrix import direct_solver
 from .._qbd.stationary import stationary
 from .checker import FEW, at_targets, held, reach_of, times_q
 
@@ -245,7 +245,7 @@ class FiniteChain:
             if not shift:
                 exits[self._exact_law.argmax()] = row_sums(self.moves).max() or 1.0
             self._request.progress(f"factoring {len(reward):,} states")
-            self._direct[shift] = m_solver(self.moves, exits, self._request.memory_limit, _MOST_LEAK)
+            self._direct[shift] = direct_solver(self.moves, exits, _MOST_LEAK, self._request.memory_limit)
         gain = 0.0 if shift else float(self._exact_law @ reward)
         return gain, self.spread(self._direct[shift](reward - gain, True))
 
