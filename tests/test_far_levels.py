@@ -95,7 +95,7 @@ def test_a_passage_with_no_moments_beside_a_second_open_queue():
     model = qs.Model(qs.MMAP.poisson([1, 0.2]), classes, qs.Inventory(max_level=2, reorder_point=1, lead_time_rate=1))
     unsettled = {"start": {"n1": 3, "stock": 0}, "until": lambda x: x.n1 == 0}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("qinv_sparse._laws.passage.MAX_LEVELS", 8)
+        patch.setattr("qinv_sparse._engine.deepening.MAX_LEVELS", 8)
         law = qs.first_passage(model, **unsettled)
     with pytest.raises(qs.ConvergenceError, match="unknown"):
         _ = law.never

@@ -16,12 +16,12 @@ from .._chain.space import FiniteSpace, LevelSpace, users_space
 from .._core.errors import ConvergenceError, ModelError, UnstableError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
-from .._engine.depth import FAR_LEVEL, MAX_LEVELS
+from .._engine.deepening import LevelLimit, deepen
+from .._engine.depth import FAR_LEVEL, MAX_LEVELS, levels_holding
 from .._engine.request import Request
 from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
 from .._values.checker import held
-from .._values.stated import levels_for
 from .certificate import Certificate
 from .clauses import Clauses
 from .decidable import Decided
@@ -46,6 +46,13 @@ class Found(NamedTuple):
     """Whether the cost is that of the policy's steady state on all levels."""
 
 
+class _OnACut(NamedTuple):
+    found: Found
+    best: Best
+    inside: Any
+    """The states that any policy can reach, on all the cut's levels."""
+
+
 def _allowed(found: Found, tol: float) -> float:
     return tol * max(abs(found.cost), 1e-3)
 
@@ -67,6 +74,8 @@ class Deepening:
         self._chain, self._options = decided.chain, decided.options
         self._clauses, self._objective = Clauses(decided.chain, decided.options, objective), objective
         self._discount, self._request, self._laws, self._own = discount, request, laws or {}, laws is not None
+        self._last: _OnACut | None = None
+        self._may_be_stable = False
 
     def _space(self) -> LevelSpace | FiniteSpace:
         chain, budget = self._chain, self._request.memory_limit
@@ -138,7 +147,7 @@ class Deepening:
         cost, law = outcome.measures["objective"], distribution_of(outcome).law
         if abs(cost - found.lower_bound) <= _allowed(found, tol) and law.at_least(len(found.inside)) < 1e3 * tol:
             return found._replace(cost=cost, lower_bound=min(cost, found.lower_bound), was_solved=True), 2 * count
-        needed = levels_for(law, 1e3 * tol, 8) / _TRUSTED
+        needed = levels_holding(law, 1e3 * tol, 2) / _TRUSTED
         return None, 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
 
     def _level_to_reach(self, space: LevelSpace | FiniteSpace, count: int, found: Found) -> int:
@@ -153,46 +162,57 @@ class Deepening:
         lower_bound = certificate.lower_bound(found.choices, len(found.inside))
         return found._replace(lower_bound=min(found.lower_bound, lower_bound))
 
-    def _search(self) -> Found:
-        space, tol = self._space(), self._request.tol
-        count = space.levels or max(_FIRST_LEVELS, 4 * space.start[0], 2 * (self._chain.repeats_from or 0))  # type: ignore[union-attr]
-        earlier, before, may_be_stable = None, math.nan, False
-        while count <= MAX_LEVELS or space.levels:
-            is_whole = space.is_whole(count) if not self._own else bool(space.levels)
-            if isinstance(space, LevelSpace) and not self._own:
-                space.reach(count)
-            process = Process(self._clauses, space, np.arange(count) if space.has_levels else LEVEL_0, self._request)
-            if earlier is not None and earlier[1].shape[1:] != process.shape[1:]:
-                earlier = None  # more phases have turned up
-            best = best_policy(process, self._start(process), self._discount, earlier)
-            found, inside, earlier = self._found(process, best, is_whole), process.inside, None
-            del process  # its tables make room for those of the policy's chain
-            has_settled, before = abs(best.cost - before) <= _allowed(found, tol) / 2, best.cost
-            accepted, following = found if is_whole or (self._discount and has_settled) else None, 2 * count
-            if not is_whole and not self._discount:
-                try:
-                    accepted, following = self._judged_on_average(found, count, has_settled)
-                except UnstableError:
-                    if not may_be_stable:
-                        self._require_a_stable_policy(space, inside)
-                        may_be_stable = True
-                    if has_settled and not self._level_to_reach(space, count, found):
-                        raise ModelError(
-                            f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "
-                            "nothing; give it a cost, such as a waiting_cost, or a capacity."
-                        ) from None
-            if accepted is not None:
-                far_level = self._level_to_reach(space, count, accepted)
-                if not far_level:
-                    return self._certified(accepted, best, inside)
-                following = max(following, math.ceil((far_level + _FIRST_LEVELS) / _TRUSTED))
+    def _best_on(self, space: LevelSpace | FiniteSpace, count: int) -> _OnACut:
+        """The best policy on so many levels, starting from that of the last cut."""
+        is_whole = space.is_whole(count) if not self._own else bool(space.levels)
+        if isinstance(space, LevelSpace) and not self._own:
+            space.reach(count)
+        process = Process(self._clauses, space, np.arange(count) if space.has_levels else LEVEL_0, self._request)
+        guess = None
+        if self._last is not None and self._last.inside.shape[1:] == process.shape[1:]:  # or more phases have turned up
+            found, best, _ = self._last
             rows = len(found.inside)
-            earlier = (
-                {name: held(own[:rows], following - rows) for name, own in best.policy.items()},
-                held(best.h, following - count),
-            )
-            count = following
-        raise ConvergenceError(f"The best policy had not settled at {MAX_LEVELS:,} levels; give the queue a capacity.")
+            policy = {name: held(own[:rows], count - rows) for name, own in best.policy.items()}
+            guess = policy, held(best.h, count - len(best.h))
+        best = best_policy(process, self._start(process), self._discount, guess)
+        return _OnACut(self._found(process, best, is_whole), best, process.inside)
+
+    def _judge(self, space: LevelSpace | FiniteSpace, count: int, on_a_cut: _OnACut) -> float | None:
+        """The levels to try next; or None, and then `_last` holds the answer."""
+        found = on_a_cut.found
+        before, self._last = self._last.found.cost if self._last else math.nan, on_a_cut
+        has_settled = abs(found.cost - before) <= _allowed(found, self._request.tol) / 2
+        accepted, following = found if found.is_whole or (self._discount and has_settled) else None, 2 * count
+        if not found.is_whole and not self._discount:
+            try:
+                accepted, following = self._judged_on_average(found, count, has_settled)
+            except UnstableError:
+                if not self._may_be_stable:
+                    self._require_a_stable_policy(space, on_a_cut.inside)
+                    self._may_be_stable = True
+                if has_settled and not self._level_to_reach(space, count, found):
+                    raise ModelError(
+                        f"The cheapest policy lets {space.grid.level_name} grow without end, as that costs "
+                        "nothing; give it a cost, such as a waiting_cost, or a capacity."
+                    ) from None
+        if accepted is None:
+            return following
+        far_level = self._level_to_reach(space, count, accepted)
+        if far_level:
+            self._last = None  # a policy that knows nothing of that level would lead through ones that split the chain
+            return max(following, (far_level + _FIRST_LEVELS) / _TRUSTED)
+        self._last = on_a_cut._replace(found=accepted)
+        return None
+
+    def _search(self) -> Found:
+        space = self._space()
+        first = space.levels or max(_FIRST_LEVELS, 4 * space.start[0], 2 * (self._chain.repeats_from or 0))  # type: ignore[union-attr]
+        self._last, self._may_be_stable = None, False
+        message = f"The best policy had not settled at {MAX_LEVELS:,} levels; give the queue a capacity."
+        limit = LevelLimit(lambda: ConvergenceError(message), space.levels)
+        deepen(first, functools.partial(self._best_on, space), functools.partial(self._judge, space), limit)
+        assert self._last is not None
+        return self._certified(*self._last)
 
     def search(self) -> Found:
         return self._clauses.settled(self._search)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._core.lanes import LANES
 from .._core.typing import EPSILON
 from .._qbd.distribution import Geometric, LevelLaw
 
@@ -60,6 +61,14 @@ def likely_count(decay: float, tol: float, is_cut: bool) -> int:
     """For a first try. A cut must outlast the tail; a top level that stands for the tail need not."""
     count = math.log(tol / 1e5 if is_cut else tol * 1e3) / math.log(max(decay, 1e-3))
     return 8 * math.ceil(min(count, 128 if is_cut else 40) / 8)
+
+
+def levels_holding(law: LevelLaw, miss: float, power: int, least: int = LANES, most: float = 2**40) -> int:
+    """So many levels that this power of their number, times the mass from the last two on, is below `miss`."""
+    count = LANES * math.ceil(least / LANES)
+    while count < most and count**power * law.at_least(count - 2) > miss:
+        count += LANES * (1 + count // 128)  # at most a sixteenth too many
+    return int(min(count, most))
 
 
 def next_count(count: int, left: LeftOut, wanted: float, growth: float) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._core.errors import ConvergenceError
+from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.request import Request
 from .duration import Duration
 from .evolution import Evolution
@@ -66,12 +67,17 @@ class Absorption(Duration):
 
 def with_mean(
     build: Callable[[int], Absorption], counts: tuple[int, int], mean: float, allowed: float, what: str
-) -> tuple[Absorption, int]:
-    """On the fewest levels, from the first of `counts` to the last, that give the mean which is already known."""
-    count, most = counts
-    while not (miss := abs((law := build(count)).mean - mean)) <= allowed:
-        if count >= most:
-            raise ConvergenceError(f"The mean {what} misses the steady state's by {miss / mean:.1e}; try another tol.")
-        count = min(most, 8 * math.ceil(1.5 * count / 8))
-        del law
-    return law, count
+) -> Absorption:
+    """The law on the fewest levels, from the first of `counts` to the last, that give the mean which is known."""
+    first, most = counts
+    miss = math.inf
+
+    def judge(count: int, law: Absorption) -> float | None:
+        nonlocal miss
+        miss = abs(law.mean - mean)
+        return None if miss <= allowed else USUAL_GROWTH * count
+
+    def refusal() -> ConvergenceError:
+        return ConvergenceError(f"The mean {what} misses the steady state's by {miss / mean:.1e}; try another tol.")
+
+    return deepen(float(first), build, judge, LevelLimit(refusal, most))

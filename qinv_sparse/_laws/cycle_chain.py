@@ -61,7 +61,7 @@ class CycleChain:
         part = mean - self.lead_time.mean if self.lead_time and to_the_order else mean
         counts, allowed = (first, int(min(most, 3 * first))), allowed_miss(solution, request, mean)
         try:
-            return with_mean(lambda levels: self._law(levels, to_the_order), counts, part, allowed, "cycle time")[0]
+            return with_mean(lambda levels: self._law(levels, to_the_order), counts, part, allowed, "cycle time")
         except ResourceError as error:
             spare = " The cycle's moments are available without it." * (layout_of(model) is not None)
             raise ResourceError(f"{error}{spare}") from None

@@ -15,6 +15,7 @@ from .._chain.space import LevelSpace
 from .._chain.tables import own_table
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
+from .._engine.depth import levels_holding
 from .._engine.request import Request
 from .._model.model import require_model
 from .._qbd.distribution import distribution_of
@@ -38,11 +39,8 @@ def allowed_miss(solution: ModelSolution, request: Request, mean: float) -> floa
 
 
 def levels_with_mass(solution: ModelSolution, tol: float, most: float = math.inf) -> int:
-    """So many that the others cannot count."""
-    law, count = distribution_of(solution).law, 8
-    while count < most and count * law.at_least(count - 2) > tol / 20:
-        count += 8 * (1 + count // 128)
-    return int(min(count, most))
+    """So many levels that the others cannot move a mean time by a twentieth of `tol`."""
+    return levels_holding(distribution_of(solution).law, tol / 20, 1, most=most)
 
 
 def flow_after(grid: Grid, masses: Floats, events: Iterable[Event]) -> Floats:

@@ -3,9 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from .._core.errors import ResourceError
 from .._core.fields import integer
-from .._engine.depth import DEEPEST_OPEN_QUEUE
+from .._engine.deepening import QueueLimit, deepen
 from .._model.model import Model
 from .._model.shape import open_queues
 from .._solver.solution import EventSolution, law_of_the_states
@@ -25,10 +24,9 @@ def on_deep_enough(model: Any, start: Any, find: Callable[[dict[int, int]], tupl
     """`find` takes capacities for the open queues, and gives the law and the classes for which those are too small."""
     depths = open_queues(model) if isinstance(model, Model) else {}
     depths = {k: depth + _highest(start, f"n{k + 1}") for k, depth in depths.items()}
-    while True:
-        law, shallow = find(depths)
-        if not shallow:
-            return law
-        depths |= {k: 2 * depths[k] for k in shallow}
-        if depths[k := max(depths, key=depths.__getitem__)] > DEEPEST_OPEN_QUEUE:
-            raise ResourceError(f"{model.class_names[k]}'s queue is too deep to hold; give class{k + 1}.capacity.")
+
+    def judge(depths: dict[int, int], found: tuple[_Law, list[int]]) -> dict[int, int] | None:
+        shallow = found[1]
+        return depths | {k: 2 * depths[k] for k in shallow} if shallow else None
+
+    return deepen(depths, find, judge, QueueLimit.of(model))[0]

@@ -13,6 +13,7 @@ from .._core.errors import ConvergenceError, ModelError
 from .._core.fields import show
 from .._core.text import Rows
 from .._core.typing import DEFAULT_TOL, Progress
+from .._engine.deepening import LevelLimit, deepen
 from .._engine.depth import MAX_LEVELS
 from .._engine.request import Request
 from .._model.model import Model, with_capacities
@@ -61,15 +62,19 @@ class _Unsettled(Duration):
         return self.at_a_time(time)
 
     def _deepened_until(self, time: float) -> tuple[float, float, float]:
+        def solve(count: int) -> Ending:
+            if count != self._count:
+                self._law, self._count = self._on(count), count
+            return self._law
+
+        def judge(count: int, law: Ending) -> int | None:
+            return 2 * count if law.lost_by(time) > self._origin.analysis.request.tol / 1e3 else None
+
+        def refusal() -> ConvergenceError:
+            return ConvergenceError(f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")
+
         with self._lock:
-            while self._law.lost_by(time) > self._origin.analysis.request.tol / 1e3:
-                if self._count >= MAX_LEVELS:
-                    raise ConvergenceError(
-                        f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one."
-                    )
-                self._law = self._on(count := self._origin.count(2 * self._count))
-                self._count = count
-            return self._law.at(time)
+            return deepen(self._count, solve, judge, LevelLimit(refusal)).at(time)
 
     def _tables(self) -> list[Rows]:
         return [[("moments", "unknown, as the mass goes ever deeper before it ends; cdf, tail and pdf work")]]
@@ -77,30 +82,37 @@ class _Unsettled(Duration):
 
 def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorption:
     """On so many levels that more would change nothing."""
-    lost, mean = math.inf, math.inf
-    while count <= MAX_LEVELS or origin.levels:
+    tol = request.tol
+    lost_before, mean_before = math.inf, math.inf
+
+    def solve(count: int) -> Absorption:
         request.progress(f"first passage: {count:,} levels")
-        process = origin.process(count, until, may_never_end=True)
-        law, following = Absorption(process, request), 2 * count
-        if count == origin.levels or not (law.lost or process.losing.any()):
-            law.never = min(law.lost, 1.0)
-            return law
+        return Absorption(origin.process(count, until, may_never_end=True), request)
+
+    def judge(count: int, law: Absorption) -> int | None:
+        nonlocal lost_before, mean_before
+        following = 2 * count
+        is_final = count == origin.levels or not (law.lost or law.process.losing.any())
         # What passes the top might have taken long to come back, so the mean must have settled too.
-        if law.lost <= request.tol / 10 and (
-            law.lost <= 1e-6 * request.tol or abs(law.mean / mean - 1) <= request.tol / 2
-        ):
-            return law
-        if law.lost > request.tol / 10 and abs(law.lost - lost) <= min(request.tol / 10, 1e-3 * lost):
-            if (
-                following := _last_news(origin.condition(until), process.beyond()[0], origin.levels or MAX_LEVELS) + 1
-            ) <= count // 2:
-                law.never = min(law.lost, 1.0)
-                return law
-            following = max(following, 2 * count)
-        lost, mean, count = law.lost, law.mean or math.inf, origin.count(following)
-    raise ConvergenceError(
-        f"A probability of {lost:.1e} still passes {MAX_LEVELS:,} levels before the condition holds."
-    )
+        if not is_final and law.lost <= tol / 10:
+            if law.lost <= 1e-6 * tol or abs(law.mean / mean_before - 1) <= tol / 2:
+                return None
+        elif not is_final and abs(law.lost - lost_before) <= min(tol / 10, 1e-3 * law.lost):
+            last_change = _last_news(origin.condition(until), law.process.beyond()[0], origin.levels or MAX_LEVELS)
+            is_final = last_change < count // 2
+            following = max(following, last_change + 1)
+        if is_final:
+            law.never = min(law.lost, 1.0)
+            return None
+        lost_before, mean_before = law.lost, law.mean or math.inf
+        return following
+
+    def refusal() -> ConvergenceError:
+        return ConvergenceError(
+            f"A probability of {lost_before:.1e} still passes {MAX_LEVELS:,} levels before the condition holds."
+        )
+
+    return deepen(count, solve, judge, LevelLimit(refusal, origin.levels))
 
 
 def _passage(origin: Origin, until: Any, request: Request) -> Duration:

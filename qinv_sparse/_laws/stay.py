@@ -32,9 +32,8 @@ def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Abs
 
     # To another class, class 1's long queues are all alike.
     first = min(needed, _FIRST_LEVELS + model.classes[0].servers - 1) if k else needed
-    return with_mean(build, (first, 2 * needed), mean, allowed_miss(solution, request, mean), "sojourn time")[
-        0
-    ], latest[0]
+    law = with_mean(build, (first, 2 * needed), mean, allowed_miss(solution, request, mean), "sojourn time")
+    return law, latest[0]
 
 
 def _stay(subject: Any, customers: int | str, request: Request, purpose: str) -> tuple[Absorption, Tagged]:

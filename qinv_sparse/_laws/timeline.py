@@ -13,6 +13,7 @@ import numpy as np
 from .._chain.tables import require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._core.typing import Floats
+from .._engine.deepening import LevelLimit, deepen, deepen_until_found
 from .._engine.depth import FAR_LEVEL, MAX_LEVELS, LeftOut, next_count
 from .origin import Origin
 from .periodic_load import far_flows
@@ -29,7 +30,8 @@ class Timeline:
     def __init__(self, origins: Sequence[Origin], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
         self._first, self._request = origins[0], origins[0].analysis.request
-        self._count, self._pieces = self._first.count(2 * self._first.first_level + _FIRST_LEVELS), None
+        self._count = self._first.count(2 * self._first.first_level + _FIRST_LEVELS)
+        self._pieces: Pieces | None = None
         repeat = all(o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in origins)
         if is_periodic and self._first.levels is None and repeat:
             self._require_stable(FAR_LEVEL)
@@ -46,38 +48,44 @@ class Timeline:
                 load,
             )
 
-    def _prepared(self) -> Pieces:
-        """On so many levels that the periodic law, if that is the start, loses next to nothing over the top."""
-        guess, tol = None, self._request.tol
-        while self._pieces is None:
-            pieces = Pieces(
-                [origin.space for origin in self._origins],
-                self._first.masses(self._count),
-                self._schedule,
-                self._request,
-            )
+    def _limit(self) -> LevelLimit:
+        message = f"Under this schedule the level may pass {MAX_LEVELS:,}; ask for earlier times."
+        return LevelLimit(lambda: ResourceError(message), self._first.levels)
+
+    def _prepared(self, count: int) -> Pieces:
+        """On at least so many levels, and so many that a periodic start loses next to nothing over the top."""
+        if self._pieces is not None and count <= self._count:
+            return self._pieces
+        spaces, tol = [origin.space for origin in self._origins], self._request.tol
+        guess: Floats | None = None
+        leak = 0.0
+
+        def solve(count: int) -> Pieces:
+            nonlocal guess, leak
+            if self._is_periodic and self._first.levels is None and count > max(_SURE_LEVEL, self._count):
+                self._require_stable(4 * count)
+            self._count = count
+            pieces = Pieces(spaces, self._first.masses(count), self._schedule, self._request)
             if self._is_periodic:
                 matrix = pieces.processes[0].matrix
                 pieces.start, leak = pieces.periodic(pieces.start if guess is None else matrix.vector(guess))
-                guess, ticks = (
-                    matrix.by_level(pieces.start),
-                    max(p.clock[0] for p in pieces.processes) * pieces.ends[-1],
-                )
-                allowed = max(tol / 30 * min(1.0, ticks / max(1e3, self._count**2)), ROUNDING / 10)
-                if leak > allowed and self._count != self._first.levels:
-                    lower, upper = guess.sum(axis=1)[[self._count // 2, 3 * self._count // 4]]
-                    ratio = (upper / lower) ** (4 / self._count) if lower > upper > 0 else 1.0
-                    self._deepen(next_count(self._count, LeftOut(leak, ratio), allowed / 3, 6))
-                    continue
-            self._pieces = pieces  # type: ignore[assignment]
-        return self._pieces
+                guess = matrix.by_level(pieces.start)
+            return pieces
 
-    def _deepen(self, count: float) -> None:
-        if self._is_periodic and self._first.levels is None and count > _SURE_LEVEL:
-            self._require_stable(4 * int(count))
-        if count > MAX_LEVELS and not self._first.levels:
-            raise ResourceError(f"Under this schedule the level may pass {MAX_LEVELS:,}; ask for earlier times.")
-        self._count, self._pieces = self._first.count(count), None
+        def judge(count: int, pieces: Pieces) -> int | None:
+            if guess is None or count == self._first.levels:
+                return None
+            jumps = max(process.clock[0] for process in pieces.processes) * pieces.ends[-1]
+            allowed = max(tol / 30 * min(1.0, jumps / max(1e3, count**2)), ROUNDING / 10)
+            if leak <= allowed:
+                return None
+            lower, upper = guess.sum(axis=1)[[count // 2, 3 * count // 4]]
+            ratio = (upper / lower) ** (4 / count) if lower > upper > 0 else 1.0
+            return next_count(count, LeftOut(leak, ratio), allowed / 3, 6)
+
+        self._pieces = None
+        self._pieces = deepen(count, solve, judge, self._limit())
+        return self._pieces
 
     def _readers(
         self, pieces: Pieces, reading: Reading
@@ -103,9 +111,9 @@ class Timeline:
         reads, namers = zip(*(known[id(origin)] for origin in self._origins), strict=True)
         return list(reads), list(namers), largest
 
-    def _followed(self, reading: Reading) -> Followed | None:
+    def _followed(self, reading: Reading, count: int) -> Followed | None:
         """None if too much mass passes the top."""
-        pieces, period, times = self._prepared(), self._schedule.period, self._moments_asked
+        pieces, period, times = self._prepared(count), self._schedule.period, self._moments_asked
         reads, namers, largest = self._readers(pieces, reading)
         rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
         values, integrals, before = [Counter[Any]() for _ in times], [Counter[Any]() for _ in times], Counter[Any]()
@@ -145,9 +153,8 @@ class Timeline:
         return other
 
     def follow(self, reading: Reading) -> Followed:
-        while (found := self._followed(reading)) is None:
-            self._deepen(1.6 * self._count)
-        return found
+        self._prepared(self._count)  # which may deepen for a periodic start
+        return deepen_until_found(self._count, partial(self._followed, reading), self._limit())
 
 
 def _stacked(rows: Sequence[Counter[Any]]) -> dict[Any, Floats]:

@@ -11,6 +11,7 @@ from .._chain.grid import Grid
 from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ResourceError
 from .._core.typing import Floats, Integers
+from .._engine.deepening import LevelLimit, deepen_until_found
 from .._engine.depth import MAX_LEVELS
 from .._model.shape import customer_rates
 from .._solver.stability import is_stable
@@ -103,11 +104,17 @@ class Trajectory:
             keys[:] = tables = reading.tables(self._origin, grid, levels)
             return list(tables.values())
 
-        while self._count <= MAX_LEVELS or self._origin.levels:
-            with contextlib.suppress(_TooShallow):
-                means, integrals = (
-                    reading.named(self._origin, keys, own) for own in self._followed(tabulate, reading.is_bounded)
-                )
-                return Followed(means, integrals)
-            self._count, self._searched = self._origin.count(1.5 * self._count), None
-        raise ResourceError(f"By time {self._times.max():g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")
+        def solve(count: int) -> Followed | None:
+            if count != self._count:
+                self._count, self._searched = count, None
+            try:
+                means, integrals = self._followed(tabulate, reading.is_bounded)
+            except _TooShallow:
+                return None
+            return Followed(reading.named(self._origin, keys, means), reading.named(self._origin, keys, integrals))
+
+        def refusal() -> ResourceError:
+            time = self._times.max()
+            return ResourceError(f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")
+
+        return deepen_until_found(self._count, solve, LevelLimit(refusal, self._origin.levels))

@@ -10,7 +10,8 @@ import numpy as np
 from .._core.errors import ResourceError, UnstableError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
-from .._engine.depth import DEEPEST_OPEN_QUEUE, LeftOut, beyond_the_cut, next_count
+from .._engine.deepening import QueueLimit, deepen, queue_too_deep
+from .._engine.depth import LeftOut, beyond_the_cut, next_count
 from .._model.measures import distance
 from .._model.model import Model, with_capacities
 from .._model.parts import POSITION
@@ -46,40 +47,55 @@ def _left_out(masses: Floats, load: float) -> LeftOut:
     return left._replace(error=left.error / (1 - load if load < 1 else 1))
 
 
-def solve_open(analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
-    model, request, memory, started = analysis.asked, analysis.request, analysis.memory, time.perf_counter()
-    assert isinstance(model, Model)
-    depths = {k: max(depth, memory.depths.get(k, 0)) for k, depth in analysis.open_queues.items()}
-    before, deepest = None, next(iter(depths))
-    while True:
+class _OpenQueues:
+    """What the solves so far have shown of the open queues."""
+
+    def __init__(self, analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> None:
+        self._model: Model = analysis.asked  # type: ignore[assignment]
+        self._request, self._memory = analysis.request, analysis.memory
+        self._solve = solve
+        self.depths = {k: max(depth, self._memory.depths.get(k, 0)) for k, depth in analysis.open_queues.items()}
+        self.error = math.inf
+        self._deepest = next(iter(self.depths))
+        self._figures: Floats | None = None
+
+    def solve(self, depths: dict[int, int]) -> ModelSolution:
+        self.depths = depths
         try:
-            if depths[deepest] > DEEPEST_OPEN_QUEUE:
-                raise ResourceError(f"It goes beyond {DEEPEST_OPEN_QUEUE:,}.")
-            solution = solve(Analysis(with_capacities(model, depths), request, memory))
+            return self._solve(Analysis(with_capacities(self._model, depths), self._request, self._memory))
         except ResourceError as fault:
-            name = model.class_names[deepest]
-            raise ResourceError(
-                f"{name}'s queue is too deep to hold; give class{deepest + 1}.capacity. {fault}"
-            ) from None
+            raise queue_too_deep(self._model, self._deepest, str(fault)) from None
+
+    def judge(self, depths: dict[int, int], solution: ModelSolution) -> dict[int, int] | None:
+        tol = self._request.tol
         masses = {k: solution.queue_length(k).pmf(np.arange(depth + 1)) for k, depth in depths.items()}
         left = {k: _left_out(own, solution.load) for k, own in masses.items()}
-        figures = np.nan_to_num(list(solution.measures.values()))
-        error = sum(own.error for own in left.values())
-        if before is not None and max(own[-1] for own in masses.values()) < request.tol / 1e3:
-            error = min(error, distance(before, figures))  # the masses that are left may be rounding
-        if error <= request.tol / 2:
-            break
-        wanted, before, deepest = request.tol / 8 / len(depths), figures, max(left, key=lambda k: left[k].error)
-        for k, own in left.items():
+        before, self._figures = self._figures, np.nan_to_num(list(solution.measures.values()))
+        self.error = sum(own.error for own in left.values())
+        if before is not None and max(own[-1] for own in masses.values()) < tol / 1e3:
+            self.error = min(self.error, distance(before, self._figures))  # the masses that are left may be rounding
+        if self.error <= tol / 2:
+            return None
+        self._deepest = max(left, key=lambda k: left[k].error)
+        for k in depths:
             _require_stable(solution, k, masses[k])
-            depths[k] = next_count(depths[k], own, wanted, 4) if own.error > 2 * wanted else depths[k]
-    memory.depths = depths
-    held = ", ".join(f"{model.class_names[k]} to {depth:,}" for k, depth in depths.items())
-    report = dataclasses.replace(
+        wanted = tol / 8 / len(depths)
+        return depths | {k: next_count(depths[k], own, wanted, 4) for k, own in left.items() if own.error > 2 * wanted}
+
+
+def solve_open(analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
+    """The steady state of a model with open queues, where `solve` takes one in which they have capacities."""
+    model, started = analysis.asked, time.perf_counter()
+    assert isinstance(model, Model)
+    queues = _OpenQueues(analysis, solve)
+    solution = deepen(queues.depths, queues.solve, queues.judge, QueueLimit.of(model))
+    analysis.memory.depths = queues.depths
+    held = ", ".join(f"{model.class_names[k]} to {depth:,}" for k, depth in queues.depths.items())
+    solution.report = dataclasses.replace(
         solution.report,
         details={**solution.report.details, "queues held": held},
-        error_estimate=max(solution.report.error_estimate, error),
+        error_estimate=max(solution.report.error_estimate, queues.error),
         seconds=time.perf_counter() - started,
     )
-    solution.model, solution.report, solution.load = model, report, analysis.load
+    solution.model, solution.load = model, analysis.load
     return solution

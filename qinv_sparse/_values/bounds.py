@@ -18,7 +18,8 @@ from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, Resour
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
-from .._engine.depth import MAX_LEVELS
+from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
+from .._engine.depth import MAX_LEVELS, levels_holding
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.parts import POSITION
@@ -30,7 +31,7 @@ from .._solver.solve import solve_quietly
 from .checker import ROUNDING, Refuted, Tail, proved_interval, reach_of
 from .drift_function import drift_function
 from .finite_chain import FiniteChain
-from .stated import Stated, finite_chain, levels_for
+from .stated import Stated, finite_chain
 
 _USUAL_WIDTH, _MOST_FAR_ENTRIES, _MOST_DEEPENINGS = 1e-6, 3e7, 6
 
@@ -162,7 +163,7 @@ def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bo
     if analysis.model:
         least = Rules(analysis.model).straight_from + 4 * len(analysis.model.classes[0].batch_sizes)
         least += least // 2 * level_jumps(analysis.model)
-    count = levels_for(law, tol / 100, 2 * least + 16 * analysis.jump)
+    count = levels_holding(law, tol / 100, 2, 2 * least + 16 * analysis.jump)
     count = 8 * math.ceil(count * (1.15 if analysis.has_drift else 1.5) / 8)
     if analysis.has_drift and analysis.decay.rate:  # V knows nothing of a tail that is long but all but empty
         count = max(count, 8 * math.ceil(analysis.jump * math.log(tol / 1e4) / math.log(analysis.decay.rate) / 7))
@@ -178,19 +179,32 @@ def prove(analysis: Analysis, solution: Any, wanted: Any) -> Bounds:
         raise ModelError(f"{name} is a ratio of nothing here, so has no value.")
     scale = max(abs(above / below[0] if below else above), 1e-3)
     allowed = [tol * scale * abs(below[0]) / 2, tol * abs(below[0]) / 2] if below else [tol * scale]
-    for _ in range(_MOST_DEEPENINGS):
-        if last is not None and last <= 1.25 * count:
-            count, has_tail = last, False
-        if has_tail and count > MAX_LEVELS:
-            raise ResourceError(f"A proof would need over {MAX_LEVELS:,} levels, as the load is so near 1.")
+    widths = [math.inf]
+
+    def with_any_last_few(count: float) -> float:
+        return last if last is not None and last <= 1.25 * count else count
+
+    def is_cut(count: int) -> bool:
+        return has_tail and count != last
+
+    def solve(count: int) -> tuple[float, float]:
         analysis.request.progress(f"proving on {count:,} levels")
         with np.errstate(all="ignore"):
-            found = list(map(_Prover(analysis, stated, count, has_tail).interval, rewards, allowed))
-        ends, before = _quotient(*found) if below else found[0], high - low
-        low, high, count = max(low, ends[0]), min(high, ends[1]), 8 * math.ceil(1.5 * count / 8)
-        is_stuck = before / 3 < high - low <= _USUAL_WIDTH * scale
-        if high - low <= 2 * tol * scale or not has_tail or is_stuck:
-            break
+            found = list(map(_Prover(analysis, stated, count, is_cut(count)).interval, rewards, allowed))
+        return _quotient(*found) if below else found[0]
+
+    def judge(count: int, ends: tuple[float, float]) -> float | None:
+        nonlocal low, high
+        low, high = max(low, ends[0]), min(high, ends[1])  # every interval is certain, so their common part is
+        is_stuck = widths[-1] / 3 < high - low <= _USUAL_WIDTH * scale or len(widths) == _MOST_DEEPENINGS
+        widths.append(high - low)
+        if high - low <= 2 * tol * scale or not is_cut(count) or is_stuck:
+            return None
+        return with_any_last_few(USUAL_GROWTH * count)
+
+    too_deep = f"A proof would need over {MAX_LEVELS:,} levels, as the load is so near 1."
+    limit = LevelLimit(lambda: ResourceError(too_deep), last if has_tail else count)
+    deepen(with_any_last_few(count) if has_tail else count, solve, judge, limit)
     if not math.isfinite(high - low):
         raise ConvergenceError(
             f"No proof was found that the divisor of {name} is not 0. solve still gives an estimate."

@@ -17,7 +17,8 @@ from .._chain.space import LevelSpace
 from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._engine.analysis import Analysis
-from .._engine.depth import MAX_LEVELS
+from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
+from .._engine.depth import MAX_LEVELS, levels_holding
 from .._engine.request import Request
 from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
@@ -25,7 +26,7 @@ from .._solver.solution import EventSolution, held_model
 from .._solver.solve import solve_quietly
 from .checker import at_targets, held, reach_of
 from .finite_chain import BYTES_PER_STATE
-from .stated import Stated, finite_chain, levels_for
+from .stated import Stated, finite_chain
 
 Nearby = Callable[[float], Any]
 """From a change of one field to the model or chain that has it."""
@@ -129,26 +130,29 @@ class Slopes:
         self.space = space = analysis.space
         count = found.law.held
         if isinstance(space, LevelSpace) and not (space.levels and space.is_taken_whole):
-            count = levels_for(found.law, _LEFT_OUT, max(2 * space.start[0], space.boundary) + 16)
-        while True:
-            count = min(count, space.levels or count)
-            is_deep = count > _DEEP * found.law.held and count * space.phases > _MOST_STATES / 100
-            if is_deep or count > MAX_LEVELS or count * space.phases > min(_MOST_STATES, self.budget / BYTES_PER_STATE):
-                raise ResourceError("The levels are too many to hold.")
-            self.chain, self.levels = finite_chain(analysis, count), np.arange(count)
-            guess = np.array([found.level(n) for n in range(count)]) if analysis.jump > 1 else found.folded(count)
-            guess = np.pad(guess, ((0, 0), (0, space.phases - guess.shape[1]))).reshape(self.chain.inside.shape)
-            self.law = np.ascontiguousarray(self.chain.stationary(guess))
-            self.sums = Marginals(self.law)
-            potentials = [_Potential(self, name) for name in self._names]
-            allowed = 10 * max(analysis.request.tol, 1e-9)
-            if all(
-                abs(p.value - v) <= allowed * max(abs(v), 1e-3) for p, v in zip(potentials, self.values, strict=True)
-            ):
-                return potentials
-            if count == space.levels:
-                raise ConvergenceError("Two solves disagree.")
-            count = 8 * math.ceil(1.5 * count / 8)
+            count = levels_holding(found.law, _LEFT_OUT, 2, max(2 * space.start[0], space.boundary) + 16)
+        allowed = 10 * max(analysis.request.tol, 1e-9)
+
+        def judge(count: int, potentials: list[_Potential]) -> float | None:
+            pairs = zip(potentials, self.values, strict=True)
+            agree = all(abs(own.value - value) <= allowed * max(abs(value), 1e-3) for own, value in pairs)
+            return None if agree else USUAL_GROWTH * count
+
+        limit = LevelLimit(lambda: ConvergenceError("Two solves disagree."), space.levels)
+        return deepen(count, self._potentials_on, judge, limit)
+
+    def _potentials_on(self, count: int) -> list[_Potential]:
+        analysis, space, found = self._analysis, self.space, distribution_of(self._solution)
+        states = count * space.phases
+        is_deep = count > _DEEP * found.law.held and states > _MOST_STATES / 100
+        if is_deep or count > MAX_LEVELS or states > min(_MOST_STATES, self.budget / BYTES_PER_STATE):
+            raise ResourceError("The levels are too many to hold.")
+        self.chain, self.levels = finite_chain(analysis, count), np.arange(count)
+        guess = np.array([found.level(n) for n in range(count)]) if analysis.jump > 1 else found.folded(count)
+        guess = np.pad(guess, ((0, 0), (0, space.phases - guess.shape[1]))).reshape(self.chain.inside.shape)
+        self.law = np.ascontiguousarray(self.chain.stationary(guess))
+        self.sums = Marginals(self.law)
+        return [_Potential(self, name) for name in self._names]
 
     def _tabulated(self, subject: Any) -> tuple[Stated, list[Table]]:
         stated = Stated(with_capacities(subject, self._depths))

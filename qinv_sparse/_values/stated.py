@@ -20,7 +20,6 @@ from .._model.model import Model, with_capacities
 from .._model.paths import class_index
 from .._model.rules import Rules
 from .._model.shape import open_queues
-from .._qbd.distribution import LevelLaw
 from .checker import ROUNDING, Rough
 from .finite_chain import FiniteChain
 
@@ -93,11 +92,3 @@ def finite_chain(analysis: Analysis, count: int) -> FiniteChain:
     chain = FiniteChain(space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.memory.orderings)
     space.latest = None
     return chain
-
-
-def levels_for(law: LevelLaw, miss: float, least: int) -> int:
-    """So many that the square of their number, times the mass beyond them, is below `miss`."""
-    count = 8 * -(-least // 8)
-    while count * count * law.at_least(count - 1) > miss and count < 2**40:
-        count += 8 * (1 + count // 128)
-    return count
