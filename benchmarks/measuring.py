@@ -8,7 +8,7 @@ import psutil
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._engine.analysis import Analysis
+from qinv_sparse._engine.kinds import analyse
 from qinv_sparse._engine.request import Request
 from qinv_sparse._solver.selection import verdict_by_name
 from qinv_sparse._studies.compare import _peak_bytes, in_own_process
@@ -40,12 +40,12 @@ def digits(found, exact):
 
 
 def verdict(subject, backend):
-    return verdict_by_name(backend, Analysis(subject, Request()))
+    return verdict_by_name(backend, analyse(subject, Request()))
 
 
 def alone(subject, backend, time_limit=3600):
     """One warm solve in a new process: its status, seconds and peak memory."""
-    return in_own_process(Analysis(subject, Request()), backend, time_limit)[0]
+    return in_own_process(subject, Request(), backend, time_limit)[0]
 
 
 def _grown(call, *arguments):

@@ -9,9 +9,9 @@ from scipy.stats import binom, poisson
 import qinv_sparse as qs
 from qinv_sparse import Chain, Event
 from qinv_sparse._chain import search
-from qinv_sparse._engine.analysis import Analysis
-from qinv_sparse._engine.memory import Memory
+from qinv_sparse._engine.kinds import analyse
 from qinv_sparse._engine.request import Request
+from qinv_sparse._engine.warm_start import WarmStart
 from qinv_sparse._solver.solve import solve_quietly
 
 from .cases import allocated
@@ -161,10 +161,10 @@ def test_too_many_states_are_refused_within_the_limit(chain):
 
 
 def test_a_similar_chain_is_not_searched_again(monkeypatch):
-    memory, (chain, _) = Memory(), ring(4, 30)
+    warm_start, (chain, _) = WarmStart(), ring(4, 30)
 
     def solved(*events):
-        return solve_quietly(Analysis(chain.replace(events=events), Request(), memory), "cycle")
+        return solve_quietly(analyse(chain.replace(events=events), Request(), warm_start), "cycle")
 
     first, (one, *others) = solved(*chain.events), chain.events
     with monkeypatch.context() as patch:

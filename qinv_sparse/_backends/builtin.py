@@ -41,26 +41,23 @@ class Cycle:
             object.__setattr__(self, "threads", integer("threads", self.threads, 1, 1024))
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        from .._engine.wavefront.cost import cycle_estimate
+        from .._engine.cycle import cycle_cost
+        from .._engine.kinds.events import EventAnalysis
         from .._engine.wavefront.tables import MAX_WIDTH
 
-        if not (analysis := problem._analysed).by_events:
+        if not isinstance(problem._analysed, EventAnalysis):
             return Declined("it solves a model or a chain of events, not a general QBD")
-        if not analysis.is_plain:
-            from .._engine.steady import sweep_cost
-
-            memory, seconds = sweep_cost(analysis)
-        elif analysis.layout.width > MAX_WIDTH:
+        cost = cycle_cost(problem._analysed)
+        if cost is None:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
-        else:
-            memory, seconds = cycle_estimate(analysis.layout, analysis.scales, problem.tol, problem.memory_limit)
-        return Estimate(memory=memory, seconds=seconds)
+        return Estimate(memory=cost[0], seconds=cost[1])
 
     def solve(self, problem: "Problem") -> Answer:
         from .._engine.cycle import solve_by_cycle
 
+        analysis: Any = problem._analysed
         with choosing(self.compiled):
-            found = solve_by_cycle(problem._analysed, self.threads or problem._analysed.request.threads)
+            found = solve_by_cycle(analysis, self.threads or analysis.request.threads)
         details = {"compiled": "yes" if found.is_compiled else "no"}
         return Answer(
             distribution=found.distribution, error_estimate=found.error, iterations=found.sweeps, details=details

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._core.typing import Floats, Progress, Sparse
 from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._engine.sizes import Size
 from .._model.model import Model
@@ -22,7 +23,7 @@ class Problem:
     """What a backend is given. Everything costly is computed when first read, and then kept."""
 
     def __init__(self, subject: "Model | QBD", tol: float, memory_limit: Any, progress: Progress | None) -> None:
-        self._show(Analysis(subject, Request(tol, memory_limit, progress)))
+        self._show(analyse(subject, Request(tol, memory_limit, progress)))
 
     def _show(self, analysis: Analysis) -> None:
         self._analysed, self.model = analysis, analysis.model

@@ -18,7 +18,7 @@ from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import FilePath, Floats
 from .._core.writing import atomic_write, require_writable
-from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.shape import staged_durations
@@ -66,7 +66,7 @@ class BestPolicy(Displayed):
     @cached_property
     def solution(self) -> Any:
         """The steady state under it."""
-        return solve_and_warn(Analysis(self.to_chain(), self._request), "auto")
+        return solve_and_warn(analyse(self.to_chain(), self._request), "auto")
 
     @cached_property
     def _steady(self) -> Any:

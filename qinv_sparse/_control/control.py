@@ -10,7 +10,7 @@ from .._chain.rewards import Ratio
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from .._core.fields import positive, show
 from .._core.typing import DEFAULT_TOL, Progress
-from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.shape import starting_laws
@@ -24,7 +24,7 @@ from .levels import Deepening
 def _compare_with_its_own(best: BestPolicy, model: Model, request: Request) -> None:
     best.model = model
     with contextlib.suppress(UnstableError):
-        best.start_solution = solve_quietly(Analysis(model, request), "auto")
+        best.start_solution = solve_quietly(analyse(model, request), "auto")
         best.start_cost = best.start_solution.measures[best.objective]
     if best.discount:
         own = of_a_model(model, [])

@@ -15,9 +15,9 @@ from .._chain.search import LEVEL_0
 from .._chain.space import FiniteSpace, LevelSpace, users_space
 from .._core.errors import ConvergenceError, ModelError, UnstableError
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
 from .._engine.deepening import LevelLimit, deepen
 from .._engine.depth import FAR_LEVEL, MAX_LEVELS, levels_holding
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
@@ -129,7 +129,7 @@ class Deepening:
         """The steady state under the policy, or the error that says why there is none."""
         chain = policy_chain(self._chain.replace(measures={"objective": self._objective}), found.grid, found.choices)
         try:
-            return solve_quietly(Analysis(chain, self._request), "auto")
+            return solve_quietly(analyse(chain, self._request), "auto")
         except (UnstableError, ConvergenceError, ModelError) as error:
             return error
 

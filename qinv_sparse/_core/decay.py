@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from .errors import ConvergenceError
 from .typing import EPSILON
@@ -14,6 +14,16 @@ class Decay(NamedTuple):
     rate: float
     error: float
     """An estimate of the absolute error in `rate`."""
+
+
+class Drift(Protocol):
+    """The load and the decay rate of a repeating level. Each kind has its own product with that level."""
+
+    @property
+    def load(self) -> float: ...
+
+    def decay(self, tol: float) -> Decay:
+        """η, with 1 − η to a relative `tol`. The process must be stable."""
 
 
 def find_decay(excess: Callable[[float], float], floor: float, guess: float, at_one: float, tol: float) -> Decay:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 from .._core.compiling import choosing, chosen_way
 from .._core.errors import ConvergenceError, ResourceError
 from .._qbd.distribution import Distribution
-from .analysis import Analysis
 from .budget import OverBudget, TimedBudget
+from .kinds.events import EventAnalysis, EventsOnLevels
+from .kinds.models import PaperModel, WavefrontModel
 from .wavefront.choice import seconds_on_levels
+from .wavefront.cost import cycle_estimate
 
 _QUICK_RIVAL, _LEAST_PATIENCE = 0.3, 1.0
 
@@ -19,19 +21,19 @@ class Cycled(NamedTuple):
     is_compiled: bool
 
 
-def _on_levels(analysis: Analysis) -> Cycled:
+def _on_levels(analysis: EventAnalysis) -> Cycled:
     from .._chain.level_matrix import LEVEL_KERNELS
     from .steady import solve_by_sweeps
 
-    if analysis.is_listed:
+    if not isinstance(analysis, EventsOnLevels):
         return Cycled(*solve_by_sweeps(analysis), bool(chosen_way()))
-    space = analysis.structure.space
+    space = analysis.space
     compiled = (space.latest or space.reach(analysis.first_count)).matrix.is_compiled
     with choosing(compiled or None, LEVEL_KERNELS.reason):
         return Cycled(*solve_by_sweeps(analysis), LEVEL_KERNELS.is_paid and chosen_way() is not False)
 
 
-def _without_a_kernel(analysis: Analysis) -> Cycled | None:
+def _without_a_kernel(analysis: WavefrontModel) -> Cycled | None:
     """None once that has proved the dearer way. It gives way to the next backend instead, if that one is quick."""
     is_free, outer = chosen_way() is None, analysis.budget
     price = analysis.kernel.account.price
@@ -40,7 +42,7 @@ def _without_a_kernel(analysis: Analysis) -> Cycled | None:
         forecast = seconds_on_levels(analysis.layout, analysis.scales, analysis.request.memory_limit)
         analysis.budget = TimedBudget(forecast, min(price, _LEAST_PATIENCE + (0 if gives_way else 4 * forecast)))
     try:
-        with analysis.its_way():
+        with analysis.kernel_choice():
             found = _on_levels(analysis)
         return found if found.error <= analysis.request.tol or not is_free else None
     except (ConvergenceError, ResourceError) as error:
@@ -51,8 +53,19 @@ def _without_a_kernel(analysis: Analysis) -> Cycled | None:
         analysis.budget = outer
 
 
-def solve_by_cycle(analysis: Analysis, threads: int) -> Cycled:
-    if not analysis.is_plain:
+def cycle_cost(analysis: EventAnalysis) -> tuple[float, float] | None:
+    """The bytes and the seconds that a solve will take; None for the paper's model with too many arrival phases."""
+    if isinstance(analysis, WavefrontModel):
+        return cycle_estimate(analysis.layout, analysis.scales, analysis.request.tol, analysis.request.memory_limit)
+    if isinstance(analysis, PaperModel):
+        return None
+    from .steady import sweep_cost
+
+    return sweep_cost(analysis)
+
+
+def solve_by_cycle(analysis: EventAnalysis, threads: int) -> Cycled:
+    if not isinstance(analysis, WavefrontModel):
         return _on_levels(analysis)
     if analysis.kernel.layout is None:
         if found := _without_a_kernel(analysis):
@@ -61,5 +74,5 @@ def solve_by_cycle(analysis: Analysis, threads: int) -> Cycled:
         analysis.kernel.account.pay("the model converges too slowly without them")
     from .wavefront.stage import solve_on_nodes
 
-    with analysis.its_way():
+    with analysis.kernel_choice():
         return Cycled(*solve_on_nodes(analysis, threads), True)

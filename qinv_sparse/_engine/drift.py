@@ -23,9 +23,9 @@ from .._qbd.cuts import Pull
 from .._qbd.drift import FactoredDrift, Flows, LevelMoves
 from .._qbd.far_drift import settled_flows
 from .block_sweep import BlockSweep
-from .memory import Memory
 from .slice_sweep import SliceSweep, ordered_sweep
 from .sweep import Sweep
+from .warm_start import WarmStart
 
 _FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
 _MAX_RESTARTS, _MOST_STEPS = 40, 100
@@ -38,8 +38,8 @@ _BYTES_PER_PHASE = 400
 class FarLevel:
     """One level, in the phases that `seen` lead to."""
 
-    def __init__(self, space: LevelSpace, matrix: LevelMatrix, seen: Any, memory: Memory) -> None:
-        self._space, self._matrix, self._plain, self._memory = space, matrix, matrix.tilted(1.0), memory
+    def __init__(self, space: LevelSpace, matrix: LevelMatrix, seen: Any, warm_start: WarmStart) -> None:
+        self._space, self._matrix, self._plain, self._warm_start = space, matrix, matrix.tilted(1.0), warm_start
         spans, values = matrix.profiles[:2]
         self._shifts, self._rates = spans[:, SHIFT], values[spans[:, BASE]]
         self.alive, self._gap = self._plain.reached(seen[None])[0], 1.0
@@ -82,7 +82,7 @@ class FarLevel:
         if count > _FACTORED_PHASES and all(
             (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
         ):
-            ordering = self._memory.orderings.of(self._space.grid, self._matrix, self.alive)
+            ordering = self._warm_start.orderings.of(self._space.grid, self._matrix, self.alive)
             if ordering and (ordering.cycle or count > _MOST_FACTORED_PHASES):
                 return ordered_sweep(self._plain, ordering, self._space.budget)
             if count > _MOST_FACTORED_PHASES:
@@ -101,7 +101,7 @@ class FarLevel:
 
     def _perron(self, decay: float, accuracy: float) -> tuple[float, Floats] | None:
         """The root, and the masses for a flow that sums to 1. None if those are infinite."""
-        (sweep, pitch), flows = self._sweep(decay), self._memory.far_flows
+        (sweep, pitch), flows = self._sweep(decay), self._warm_start.far_flows
         if not sweep.factor():
             return None
         (padded, image), following = np.zeros((2, sweep.size)), np.empty(sweep.size // pitch)
@@ -158,13 +158,13 @@ class FarLevel:
 class ChainDrift:
     """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
-    def __init__(self, structure: Structure, generator: Callable[[], Any] | None, memory: Memory) -> None:
+    def __init__(self, structure: Structure, generator: Callable[[], Any] | None, warm_start: WarmStart) -> None:
         """Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored."""
-        self._generator, self._jump, self._memory, space = generator, structure.jump, memory, structure.space
+        self._generator, self._jump, self._warm_start, space = generator, structure.jump, warm_start, structure.space
         space.require_room(1, _BYTES_PER_PHASE)
         _, matrix, alive = space.latest or space.reach(structure.first_count)
         far = (structure.chain.repeats_from or 0) + structure.jump
-        self._level = FarLevel(space, matrix.at_level(far), structure.far_phases(alive), memory)
+        self._level = FarLevel(space, matrix.at_level(far), structure.far_phases(alive), warm_start)
         self._flows: Flows | None = None
         with contextlib.suppress(ConvergenceError):
             self._flows = self._level.swept_flows(_ACCURACY)
@@ -182,10 +182,10 @@ class ChainDrift:
         if self._flows:
             accuracy, at_one = max(_ACCURACY, tol * (1 - self.load) / 5), self._flows[0] - self._flows[1]
             with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-                guess = self._memory.decay or max(self.load, 1e-3)
+                guess = self._warm_start.decay or max(self.load, 1e-3)
                 rate, error = find_decay(lambda rate: self._level.excess(rate, accuracy), 0.0, guess, at_one, tol)
-                self._memory.decay = rate
+                self._warm_start.decay = rate
                 return Decay(rate**self._jump, self._jump * (error + tol * (1 - rate) / 5 + 4 * EPSILON))
         if self._generator is None:
-            return self._factored.decay(max(tol, _FINEST_WITH_JUMPS), self._memory.decay)
+            return self._factored.decay(max(tol, _FINEST_WITH_JUMPS), self._warm_start.decay)
         return self._factored.decay(tol)

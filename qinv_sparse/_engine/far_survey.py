@@ -8,7 +8,7 @@ from .._core.typing import Integers
 from .._qbd.drift import Flows
 from .._qbd.far_drift import FarDrift, NewPhases, Survey
 from .drift import FarLevel
-from .memory import Memory
+from .warm_start import WarmStart
 
 
 class _ChainLevels:
@@ -22,7 +22,7 @@ class _ChainLevels:
         # Where a variable grows with the level, as the busy servers do, every deeper cut has new phases.
         self._expects_new_phases = bool((self._at_the_top > alive[:-top].any(axis=0)).any())
         tables = space.tabulator.at(levels)
-        self._space, self._levels, self._memory = space, levels.tolist(), Memory()
+        self._space, self._levels, self._warm_start = space, levels.tolist(), WarmStart()
         self._matrix = matrix_of(space.link_table(levels, tables))
         self._wrong, self._unlisted = space.faulty(tables, len(levels)), space.faulty(tables, len(levels), Unlisted)
         self._known: dict[tuple[bytes, bytes], Flows | None] = {}
@@ -39,7 +39,7 @@ class _ChainLevels:
         alone = self._matrix.at_level(row)
         key = alone.profiles.values.tobytes(), self._wrong[row].tobytes()  # all levels have the same links
         if key not in self._known:
-            self._known[key] = self._flows(FarLevel(self._space, alone, self._at_the_top, self._memory), row)
+            self._known[key] = self._flows(FarLevel(self._space, alone, self._at_the_top, self._warm_start), row)
         return self._known[key]
 
 

@@ -132,7 +132,9 @@ class LevelStage(Stage):
     def _next_count(self, missing: float) -> int:
         analysis, count, is_cut = self._analysis, self._chain.count, self._chain.decay is None
         if count >= (deepest := analysis.most_levels or MAX_LEVELS):
-            hint = " If the rules repeat from some level on, give repeats_from." * (is_cut and not analysis.model)
+            hint = " If the rules repeat from some level on, give repeats_from." * (
+                is_cut and not analysis.has_one_mode
+            )
             raise ConvergenceError(f"The levels beyond {count:,} may still move the measures by {missing:.1e}.{hint}")
         # Only a geometric tail can be foreseen far ahead.
         deeper = min(deepest, next_count(count, self._left, self._tol / 8, 4 if is_cut and analysis.has_drift else 2.5))
@@ -179,8 +181,8 @@ class LevelStage(Stage):
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
-        if (analysis.model is None or isinstance(self._method, Given)) and not self._is_exact:
+        if (not analysis.has_one_mode or isinstance(self._method, Given)) and not self._is_exact:
             self._from_a_second_start(solution, error)
-        analysis.memory.count = enough_count(chain.count, self._left, self._tol / 4)
+        analysis.warm_start.count = enough_count(chain.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if chain.decay is None else 2 * analysis.decay.error / (1 - chain.decay)
         return max(error + misplaced, imbalance, 200 * EPSILON) + self._left.error + of_the_tail

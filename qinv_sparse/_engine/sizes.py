@@ -47,7 +47,7 @@ def size_of_blocks(qbd: "Generator") -> Size:
     return Size(entries, len(qbd.down_columns), states, 0.0, graph_width(phase_moves(qbd)))
 
 
-def size_of_cut(cut: "Cut", width: float | None) -> Size:
+def size_of_cut(cut: "Cut", width: float | None = None) -> Size:
     from .._qbd.structure import graph_width
 
     return Size(cut.moves.nnz + len(cut.states), 0, len(cut.states), 0.0, width or graph_width(cut.moves))

@@ -20,11 +20,14 @@ from .block_sweep import sweep_seconds
 from .coarse import CoarseLevels, CoarseStates
 from .depth import likely_count
 from .iteration import iterate
+from .kinds.chains import ChainWithLevels, analyse_chain
+from .kinds.events import EventAnalysis, EventsOnLevels
 from .level_stage import LevelStage, Prepare
 from .method import Given, Method, SweptFlow
 from .ordering import LONGEST_SHIFT, Ordering, Orderings
 from .slice_sweep import ordered_sweep
 from .truncation import ClosedBlocks, LevelTruncation, SparseCut, SparseTruncation, Truncation
+from .warm_start import WarmStart
 
 _BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
 _SLOWEST_BLOCK_SWEEP, _SLOWEST_POINT_SWEEP, _LONG_VARIABLE = 0.3, 0.9, 24
@@ -38,12 +41,12 @@ def _jumps_far(matrix: LevelMatrix) -> bool:
     return bool(np.abs(matrix.profiles.spans[:, SHIFT]).max(initial=0) > LONGEST_SHIFT)
 
 
-def _ordering(analysis: Analysis) -> Ordering | None:
+def _ordering(analysis: EventAnalysis) -> Ordering | None:
     """If a block sweep suits. A finite chain's level may itself be the variable that comes round."""
     if not isinstance(space := analysis.space, LevelSpace):
         return None
     _, matrix, alive = space.latest or space.reach(analysis.first_count)
-    return block_ordering(space.grid, matrix, alive, analysis.memory.orderings)
+    return block_ordering(space.grid, matrix, alive, analysis.warm_start.orderings)
 
 
 def block_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, orderings: Orderings) -> Ordering | None:
@@ -54,11 +57,12 @@ def block_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, orderings: Order
     return ordering if ordering and (ordering.cycle or grid.phases > 8 * max(grid.shape)) else None
 
 
-def _turned(analysis: Analysis) -> Analysis:
+def _turned(analysis: EventAnalysis) -> EventAnalysis:
     """A finite chain whose first variable comes round in a cycle is swept with another as its level, if that suits."""
-    if analysis.model or not isinstance(space := analysis.space, LevelSpace) or not space.levels or _ordering(analysis):
+    if not isinstance(analysis, ChainWithLevels) or not analysis.space.levels or _ordering(analysis):
         return analysis
-    matrix, variables = space.reach(space.levels).matrix, space.grid.variables
+    space = analysis.space
+    matrix, variables = space.reach(analysis.space.levels).matrix, space.grid.variables
     if not _jumps_far(matrix):
         return analysis
 
@@ -69,12 +73,13 @@ def _turned(analysis: Analysis) -> Analysis:
     longest = sorted(zip(space.grid.shape, space.grid.axes[1:], strict=True), reverse=True)
     if (name := next((name for size, name in longest if size >= LANES and is_steady(name)), None)) is None:
         return analysis
-    turned = Analysis(analysis.subject.replace(variables={name: variables[name], **variables}), analysis.request)
+    reordered = analysis.subject.replace(variables={name: variables[name], **variables})
+    turned = analyse_chain(reordered, analysis.request, WarmStart())
     turned.budget = analysis.budget
     return turned if _ordering(turned) else analysis
 
 
-def sweep_cost(analysis: Analysis) -> tuple[float, float]:
+def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
     """In bytes and seconds."""
     if isinstance(space := analysis.space, LevelSpace):
         first = analysis.first_count
@@ -106,16 +111,16 @@ def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = No
     if analysis.has_drift and analysis.jump == 1:
         likely = likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent))
         first = first if likely <= first else likely + 8  # a few too many cost less than starting again
-    guess = analysis.memory.guess_for(analysis)
+    guess = analysis.warm_start.guess_for(analysis.state_layout)
     with np.errstate(all="ignore"):
-        count = first if guess is None else max(first, analysis.memory.count)
+        count = first if guess is None else max(first, analysis.warm_start.count)
         count = min(count, analysis.most_levels or count)
         solution, error = iterate(analysis, LevelStage(analysis, prepare, count, guess))
-    analysis.memory.keep(analysis, solution)
+    analysis.warm_start.keep(analysis.state_layout, solution)
     return solution, error
 
 
-def solve_by_sweeps(analysis: Analysis) -> tuple[Distribution, float, int]:
+def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
     """Of any chain of events. The last result is the number of sweeps."""
     if (turned := _turned(analysis)) is not analysis:
         found, error, count = solve_by_sweeps(turned)
@@ -133,8 +138,8 @@ def solve_by_sweeps(analysis: Analysis) -> tuple[Distribution, float, int]:
             analysis.budget.spend(seconds)
             analysis.request.progress(f"cycle: {count} levels, sweep {sweeps}")
 
-        if by_blocks:
-            analysis.structure.space.require_room(count, _BYTES_PER_STATE)
+        if by_blocks and isinstance(analysis, EventsOnLevels):
+            analysis.space.require_room(count, _BYTES_PER_STATE)
             levels, grid = LevelTruncation(analysis, count), analysis.space.grid
             if ordering := _ordering(analysis):
 

@@ -19,6 +19,7 @@ from .._qbd.stationary import recurrent_states
 from .._qbd.structure import require_one_class
 from .._qbd.tails import ScalarTail
 from .analysis import Analysis
+from .kinds.events import EventAnalysis, EventsOnLevels
 
 _MEETING_DEPTH = 512
 
@@ -122,19 +123,15 @@ class SparseCut(SparseTruncation):
         self._cut = cut = analysis.cut(count)
         require_room(len(cut.states), cut.moves.nnz + len(cut.states))
         self._kept = kept = closed_class(analysis, count)
-        self.count, self.is_whole, self.states, self._by_events = (
-            count,
-            cut.is_whole,
-            cut.states[kept],
-            analysis.by_events,
-        )
+        self.count, self.is_whole, self.states = count, cut.is_whole, cut.states[kept]
+        self._shares_phases = isinstance(analysis, EventAnalysis)
         self.moves = cut.moves if len(kept) == len(cut.states) else cut.moves[kept][:, kept]
 
     def vector(self, guess: Distribution | None) -> Floats:
         starts = self._cut.starts
         if not isinstance(guess, OnCut):
             return np.repeat(self._level_weights(), np.diff(starts))[self.states]
-        known = _extended(guess, self.count, starts[1]).ravel() if self._by_events else guess.vector
+        known = _extended(guess, self.count, starts[1]).ravel() if self._shares_phases else guess.vector
         return np.append(known, 0.0).take(self.states, mode="clip") + 1e-30
 
     def distribution(self, vector: Floats) -> Distribution:
@@ -158,7 +155,7 @@ class SparseCut(SparseTruncation):
 class LevelTruncation(Truncation):
     """Of a chain of events, with the vectors of a `LevelMatrix`."""
 
-    def __init__(self, analysis: Analysis, count: int) -> None:
+    def __init__(self, analysis: EventsOnLevels, count: int) -> None:
         structure, self.count = analysis.structure, count
         space, closes = structure.space, structure.repeats and structure.jump == 1
         _, self._open, self.alive = space.reach(count)

@@ -14,8 +14,8 @@ from .._chain.grid import Grid
 from .._chain.space import LevelSpace
 from .._chain.tables import own_table
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
 from .._engine.depth import levels_holding
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import require_model
 from .._qbd.distribution import distribution_of
@@ -27,7 +27,7 @@ from .process import BYTES_PER_STATE
 def steady_state(subject: Any, request: Request, purpose: str) -> ModelSolution:
     if isinstance(subject, ModelSolution):
         return subject
-    solution = solve_and_warn(Analysis(require_model(subject, purpose), request), "auto")
+    solution = solve_and_warn(analyse(require_model(subject, purpose), request), "auto")
     assert isinstance(solution, ModelSolution)
     return solution
 

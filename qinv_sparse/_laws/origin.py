@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
 from .._chain.search import Search
 from .._chain.space import LevelSpace
@@ -15,7 +15,6 @@ from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._core.lanes import LANES
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.rules import Rules
@@ -55,7 +54,11 @@ class Origin:
         if not isinstance(start, Mapping | EventSolution | StateLaw | None):
             raise ModelError(f'start is {show(start)}; give a dict such as {{"stock": 0}}, or a solution.')
         law = law_of_the_states(start) if isinstance(start, EventSolution) else start
-        self.analysis, self.rules = Analysis(subject, request), Rules(subject) if isinstance(subject, Model) else None
+        self.request = request
+        self.model = subject if isinstance(subject, Model) else None
+        self.rules = None if self.model is None else Rules(self.model)
+        if self.model is None:
+            require_decided(subject)
         chain: Any = self.rules or subject
         names = chain.variables
         given = {

@@ -44,7 +44,7 @@ class _Unsettled(Duration):
 
     def _on(self, count: int) -> Ending:
         origin = self._origin
-        return Ending(origin.process(count, self._until), origin.analysis.request)
+        return Ending(origin.process(count, self._until), origin.request)
 
     def _moment(self, order: int) -> float:
         if order:
@@ -68,7 +68,7 @@ class _Unsettled(Duration):
             return self._law
 
         def judge(count: int, law: Ending) -> int | None:
-            return 2 * count if law.lost_by(time) > self._origin.analysis.request.tol / 1e3 else None
+            return 2 * count if law.lost_by(time) > self._origin.request.tol / 1e3 else None
 
         def refusal() -> ConvergenceError:
             return ConvergenceError(f"By time {time:g} the level may pass {MAX_LEVELS:,}; ask for an earlier one.")

@@ -32,7 +32,7 @@ def _far_events(origin: Origin, level: int) -> tuple[list[Event], list[Any]]:
 
 def far_flows(origins: Sequence[Origin], schedule: Schedule, level: int) -> Floats:
     """The levels risen and fallen in a period, if the level stayed as high as this."""
-    first, spaces, tables, budget = origins[0], {}, {}, origins[0].analysis.request.memory_limit
+    first, spaces, tables, budget = origins[0], {}, {}, origins[0].request.memory_limit
     variables, start = (
         {**first.chain.variables, first.box.level_name: range(1)},
         {**first.chain.start, first.box.level_name: 0},
@@ -50,7 +50,7 @@ def far_flows(origins: Sequence[Origin], schedule: Schedule, level: int) -> Floa
             sum((np.maximum(way * own, 0) for own in shifts), space.grid.over(0.0)) for way in (1, -1)
         ]
     pieces = Pieces(
-        [spaces[id(o)] for o in origins], np.eye(1, space.phases, space.start[1]), schedule, origins[0].analysis.request
+        [spaces[id(o)] for o in origins], np.eye(1, space.phases, space.start[1]), schedule, origins[0].request
     )
     reads = [process.functionals(tables[id(o)]) for process, o in zip(pieces.processes, origins, strict=True)]
     vector = pieces.periodic(pieces.start)[0]

@@ -31,7 +31,7 @@ def with_costs(origin: Origin, means: dict[Any, Any]) -> dict[Any, Any]:
 
 
 def term_tables(terms: Any, origin: Origin, grid: Grid, levels: Integers) -> dict[Any, Table]:
-    given = origin.chain.events, origin.analysis.request.memory_limit
+    given = origin.chain.events, origin.request.memory_limit
     return {term: term_table(grid, levels, term, *given) for term in terms(origin)}
 
 

@@ -29,7 +29,7 @@ class Timeline:
 
     def __init__(self, origins: Sequence[Origin], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
-        self._first, self._request = origins[0], origins[0].analysis.request
+        self._first, self._request = origins[0], origins[0].request
         self._count = self._first.count(2 * self._first.first_level + _FIRST_LEVELS)
         self._pieces: Pieces | None = None
         repeat = all(o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in origins)

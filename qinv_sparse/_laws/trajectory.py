@@ -13,8 +13,9 @@ from .._core.errors import ConvergenceError, ResourceError
 from .._core.typing import Floats, Integers
 from .._engine.deepening import LevelLimit, deepen_until_found
 from .._engine.depth import MAX_LEVELS
+from .._engine.kinds.models import analyse_model
+from .._engine.warm_start import WarmStart
 from .._model.shape import customer_rates
-from .._solver.stability import is_stable
 from .evolution import Evolution
 from .listed_process import ListedProcess
 from .origin import Origin
@@ -48,15 +49,16 @@ class _TooShallow(Exception):
 
 def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
     """A model's queue grows by no more than its arrivals, and if it is stable, thins out at its decay rate."""
-    analysis, first = origin.analysis, origin.first_level
-    if analysis.model is None:
+    first = origin.first_level
+    if origin.model is None:
         return 2 * first + _FIRST_LEVELS
+    analysis = analyse_model(origin.model, origin.request, WarmStart())
     arrivals = analysis.model.arrivals
     most = float(arrivals.matrices[1].sum(axis=1).max()) * horizon
     reach = (most + 7 * math.sqrt(most) + 12) * len(analysis.model.classes[0].batch_sizes)
     if not analysis.has_drift:
         return first + min(reach, _FIRST_LEVELS)
-    if not is_stable(analysis):
+    if not analysis.is_stable:
         return first + min(
             reach, customer_rates(analysis.model)[0] * horizon * (1 - 1 / analysis.load) + 8 * math.sqrt(most) + 12
         )
@@ -69,7 +71,7 @@ def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
 
 class Trajectory:
     def __init__(self, origin: Origin, times: Floats) -> None:
-        self._origin, self._times, self._request = origin, times, origin.analysis.request
+        self._origin, self._times, self._request = origin, times, origin.request
         self._leak = self._request.tol / 30
         self._searched: ListedProcess | None = None
         self._count = origin.count(min(_likely_count(origin, float(times.max()), self._leak), 1e15))

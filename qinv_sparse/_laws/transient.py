@@ -41,7 +41,7 @@ class Transient(Displayed):
     cumulative_cost: Any
 
     def __init__(self, origin: Origin, times: Floats, way: Trajectory | Timeline, period: float | None) -> None:
-        self.times, self.model, self.period, self._origin, self._way = times, origin.analysis.model, period, origin, way
+        self.times, self.model, self.period, self._origin, self._way = times, origin.model, period, origin, way
         self._followed = followed = way.follow(Reading(own_tables, with_costs, origin.rules is not None))
         self._means = {name: shaped_like(times, followed.means[name]) for name in origin.chain.variables}
         if self.model is not None:
@@ -62,12 +62,13 @@ class Transient(Displayed):
 
     def _found_full(self, k: int) -> float:
         """About the most customers of a class who have found it full."""
-        model, followed = self._origin.analysis.subject, self._followed
+        model, followed = self._origin.model, self._followed
+        assert model is not None
         peak = model.arrivals.matrices[k + 1].sum(axis=1).max() * len(model.classes[k].batch_sizes)
         return peak * max(float(followed.integrals["full", k].max()), (followed.per_period or {}).get(("full", k), 0.0))
 
     def _of_function(self, function: Any, condition: bool) -> Floats:
-        budget = self._origin.analysis.request.memory_limit
+        budget = self._origin.request.memory_limit
         reading = Reading(
             lambda _, grid, levels: {0: function_table(grid, levels, function, budget, condition=condition)}
         )

@@ -11,6 +11,7 @@ from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
 from .._core.typing import Progress
 from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model, layout_of, require_model
 from .._model.shape import customer_rates
@@ -68,7 +69,7 @@ def simulate(
     horizon = horizon or _DEFAULT_ARRIVALS * unit
     warmup = horizon / 10 if warmup is None else warmup
     _require_affordable(model, warmup + horizon)
-    load = _load(Analysis(model, request))
+    load = _load(analyse(model, request))
     if load is not None and load > 1:
         backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")

@@ -11,7 +11,7 @@ from .._core.fields import integer
 from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
+from .._engine.kinds.events import EventAnalysis
 from .._qbd.distribution import Geometric, distribution_of
 from .._qbd.ungrouped import Ungrouped
 from .over_states import OverStates
@@ -21,7 +21,7 @@ from .solution import EventSolution, Solution
 class ChainSolution(EventSolution):
     """The checked steady state of a chain of events."""
 
-    def __init__(self, base: Solution, analysis: Analysis) -> None:
+    def __init__(self, base: Solution, analysis: EventAnalysis) -> None:
         self._grouped, self._jump, self._request = distribution_of(base), analysis.jump, analysis.request.limits()
         found = self._grouped
         if self._jump > 1 and isinstance(found, Geometric):

@@ -11,6 +11,7 @@ from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import require_memory
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model
 from .._qbd.generator import Generator
@@ -51,7 +52,7 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     G is the law of the phase on first reaching the level below, U = local + up·G, and
     R = up·(−U)⁻¹, or up·(I − U)⁻¹ in discrete time.
     """
-    analysis = Analysis(qbd, Request(memory_limit=memory_limit))
+    analysis = analyse(qbd, Request(memory_limit=memory_limit))
     if analysis.level_dependent:
         raise ModelError("G, R and U belong to levels that repeat without end; give the QBD without levels.")
     needed = LogarithmicReduction().assess(problem_of(analysis)).memory

@@ -12,8 +12,10 @@ from .._core.typing import Floats
 from .._engine.analysis import Analysis
 from .._engine.deepening import QueueLimit, deepen, queue_too_deep
 from .._engine.depth import LeftOut, beyond_the_cut, next_count
+from .._engine.kinds import analyse
+from .._engine.kinds.models import GeneralModel
 from .._model.measures import distance
-from .._model.model import Model, with_capacities
+from .._model.model import with_capacities
 from .._model.parts import POSITION
 from .._model.shape import is_instant
 from .._qbd.distribution import GeometricLaw
@@ -50,11 +52,11 @@ def _left_out(masses: Floats, load: float) -> LeftOut:
 class _OpenQueues:
     """What the solves so far have shown of the open queues."""
 
-    def __init__(self, analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> None:
-        self._model: Model = analysis.asked  # type: ignore[assignment]
-        self._request, self._memory = analysis.request, analysis.memory
+    def __init__(self, analysis: GeneralModel, solve: Callable[[Analysis], ModelSolution]) -> None:
+        self._model = analysis.asked
+        self._request, self._warm_start = analysis.request, analysis.warm_start
         self._solve = solve
-        self.depths = {k: max(depth, self._memory.depths.get(k, 0)) for k, depth in analysis.open_queues.items()}
+        self.depths = {k: max(depth, self._warm_start.depths.get(k, 0)) for k, depth in analysis.open_queues.items()}
         self.error = math.inf
         self._deepest = next(iter(self.depths))
         self._figures: Floats | None = None
@@ -62,7 +64,7 @@ class _OpenQueues:
     def solve(self, depths: dict[int, int]) -> ModelSolution:
         self.depths = depths
         try:
-            return self._solve(Analysis(with_capacities(self._model, depths), self._request, self._memory))
+            return self._solve(analyse(with_capacities(self._model, depths), self._request, self._warm_start))
         except ResourceError as fault:
             raise queue_too_deep(self._model, self._deepest, str(fault)) from None
 
@@ -83,13 +85,13 @@ class _OpenQueues:
         return depths | {k: next_count(depths[k], own, wanted, 4) for k, own in left.items() if own.error > 2 * wanted}
 
 
-def solve_open(analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
+def solve_open(analysis: GeneralModel, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
     """The steady state of a model with open queues, where `solve` takes one in which they have capacities."""
     model, started = analysis.asked, time.perf_counter()
-    assert isinstance(model, Model)
+
     queues = _OpenQueues(analysis, solve)
     solution = deepen(queues.depths, queues.solve, queues.judge, QueueLimit.of(model))
-    analysis.memory.depths = queues.depths
+    analysis.warm_start.depths = queues.depths
     held = ", ".join(f"{model.class_names[k]} to {depth:,}" for k, depth in queues.depths.items())
     solution.report = dataclasses.replace(
         solution.report,

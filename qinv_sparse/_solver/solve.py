@@ -16,14 +16,16 @@ from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
 from .._engine.budget import Budget, OverBudget
+from .._engine.kinds import analyse
+from .._engine.kinds.events import EventAnalysis
+from .._engine.kinds.models import GeneralModel, WavefrontModel
 from .._engine.request import Request
-from .._engine.wavefront.choice import BROAD, account_of
 from .._model.model import Model
 from .checks import Checked, check
 from .open_queues import solve_open
 from .selection import Candidate, ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
-from .stability import reachable_part, with_steady_state
+from .stability import with_steady_state
 
 if TYPE_CHECKING:
     from .._chain.chain import Chain
@@ -67,19 +69,19 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
 
 
 def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
-    """As `solve`, but an answer that rounding kept from the tolerance shows only in its report."""
-    if analysis.open_queues:
+    """Solve as `solve` does, but let an answer that rounding kept from the tolerance show only in its report."""
+    if isinstance(analysis, GeneralModel) and analysis.open_queues:
         return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
-    started, backend = time.perf_counter(), find_backend(wanted)
+    backend = find_backend(wanted)
     with choosing(backend.compiled if isinstance(backend, Cycle) else None):
-        solution = _solved(analysis, backend, started)
-    if analysis.suits_a_kernel and (backend is None or isinstance(backend, Cycle)) and not analysis.kernel.layout:
-        for shape in {(analysis.layout.width, analysis.layout.is_diagonal), BROAD}:
-            account_of(*shape).charge(solution.report.seconds)
+        solution = _solved(analysis, backend)
+    if isinstance(analysis, WavefrontModel) and (backend is None or isinstance(backend, Cycle)):
+        analysis.charge_kernels(solution.report.seconds)
     return solution
 
 
-def _solved(analysis: Analysis, backend: Backend | None, started: float) -> Solution:
+def _solved(analysis: Analysis, backend: Backend | None) -> Solution:
+    started = analysis.started
     if backend is None:
         candidates = ranked(analysis)  # before the load, so that what cannot fit is refused at once
         analysis = with_steady_state(analysis)
@@ -106,7 +108,7 @@ def _solved(analysis: Analysis, backend: Backend | None, started: float) -> Solu
     solution = Solution(answer.distribution, analysis.load, float(analysis.decay.rate), report)
     if analysis.model is not None and checked.measures is not None:
         return ModelSolution(solution, analysis.model, checked.measures, analysis.request)
-    if analysis.by_events:
+    if isinstance(analysis, EventAnalysis):
         from .chain_solution import ChainSolution
 
         return ChainSolution(solution, analysis)
@@ -169,7 +171,7 @@ def solve(
 
     Raises ModelError, UnstableError, ConvergenceError or ResourceError.
     """
-    return solve_and_warn(Analysis(model, Request(tol, memory_limit, progress)), backend)
+    return solve_and_warn(analyse(model, Request(tol, memory_limit, progress)), backend)
 
 
 def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
@@ -177,4 +179,4 @@ def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | No
 
     It is NaN for a model that is always stable, and for any other process whose levels end or do not repeat.
     """
-    return reachable_part(Analysis(model, Request(memory_limit=memory_limit))).load
+    return analyse(model, Request(memory_limit=memory_limit)).reachable_part().load

@@ -1,19 +1,10 @@
 """Whether a process has a single steady state, and if not, what would help."""
 
-import contextlib
-
-from .._core.errors import ModelError, UnstableError
-from .._core.typing import EPSILON
-from .._engine.analysis import Analysis
+from .._core.errors import UnstableError
+from .._engine.analysis import CRITICAL, Analysis
 from .._engine.depth import MAX_LEVELS
 from .._model.model import Model, layout_of
 from .._model.shape import is_instant
-
-_CRITICAL = 16 * EPSILON
-
-
-def is_stable(analysis: Analysis) -> bool:
-    return not analysis.has_drift or analysis.load < 1 - _CRITICAL
 
 
 def _what_would_help(model: Model, load: float) -> str:
@@ -37,8 +28,8 @@ def _what_would_help(model: Model, load: float) -> str:
 
 def require_stable(analysis: Analysis) -> None:
     load = analysis.load
-    if not is_stable(analysis):
-        kind = "null-recurrent" if load <= 1 + _CRITICAL else "unstable"
+    if not analysis.is_stable:
+        kind = "null-recurrent" if load <= 1 + CRITICAL else "unstable"
         advice = (
             _what_would_help(analysis.model, load) if analysis.model else "Make the moves down outweigh the moves up."
         )
@@ -46,30 +37,12 @@ def require_stable(analysis: Analysis) -> None:
         raise UnstableError(f"{message} {advice}", load)
 
 
-def reachable_part(analysis: Analysis) -> Analysis:
-    """Repeating blocks that have no steady state do not count, if the process never gets to them."""
-    if analysis.by_events or analysis.level_dependent:
-        return analysis
-    from .._qbd.process import qbd_of
-    from .._qbd.structure import finite_part
-
-    with contextlib.suppress(ModelError):
-        if is_stable(analysis):
-            return analysis
-    finite = finite_part(analysis.generator)
-    return analysis if finite is None else Analysis(qbd_of(finite), analysis.request)
-
-
 def with_steady_state(analysis: Analysis) -> Analysis:
-    """The part of the process that is to be solved."""
-    if analysis.level_dependent and analysis.model is None:
-        if far_drift := analysis.drift_beyond(analysis.first_count):
-            far_drift.require_stable(MAX_LEVELS, analysis.request.tol)
-        return analysis
-    analysis = reachable_part(analysis)
+    """The part of the process that is to be solved. Raises if that has no steady state, or several."""
+    analysis = analysis.reachable_part()
+    far_drift = analysis.drift_beyond(analysis.first_count) if analysis.level_dependent else None
+    if far_drift:
+        far_drift.require_stable(MAX_LEVELS, analysis.request.tol)
     require_stable(analysis)
-    if not analysis.by_events:
-        from .._qbd.structure import require_one_closed_class
-
-        require_one_closed_class(analysis.generator)
+    analysis.require_one_closed_class()
     return analysis

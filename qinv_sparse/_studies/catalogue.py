@@ -9,8 +9,8 @@ from .._backends.protocol import Backend
 from .._core.errors import ResourceError, UnstableError
 from .._core.fields import integer
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
-from .._engine.memory import Memory
 from .._engine.request import Request
+from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._model.model import Model
 from .cases import CASE, CaseFamily, with_cases
@@ -58,7 +58,7 @@ class _Searches(Study):
         status = INFEASIBLE if OK in statuses else UNSTABLE if isinstance(error, UnstableError) else FAILED
         return {"status": status, "reason": "too large: " * isinstance(error, ResourceError) + str(error)}
 
-    def cells(self, point: Point, memory: Memory) -> Row:
+    def cells(self, point: Point, warm_start: WarmStart) -> Row:
         return self._best(point) | self.marks_at(point)
 
     def _best(self, point: Point) -> Row:

@@ -14,11 +14,14 @@ from .._core.compiling import choosing, chosen_way
 from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
+from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._model.measures import distance
 from .._model.model import Model
 from .._model.shape import is_instant, require_capacities
 from .._qbd.distribution import distribution_of
+from .._qbd.process import QBD
 from .._solver.selection import verdict_by_name
 from .._solver.solve import solve_quietly
 from .._solver.stability import with_steady_state
@@ -37,17 +40,13 @@ def _peak_bytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
-def _warm_up(analysis: Analysis, backend: str) -> None:
+def _warm_up(subject: Any, request: Request, backend: str) -> None:
     """Load and compile on a small relative of the problem, so that neither is timed."""
-    small: Any
-    if analysis.by_events and (analysis.model is None or any(map(is_instant, analysis.model.classes))):
-        small = analysis.subject
-    elif analysis.model is None:
-        from .._qbd.process import QBD
-
+    small = subject
+    if isinstance(subject, QBD):
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
-    else:
-        model, fast = analysis.model, 50 * sum(analysis.model.arrivals.rates)
+    elif isinstance(subject, Model) and not any(map(is_instant, subject.classes)):
+        model, fast = subject, 50 * sum(subject.arrivals.rates)
         changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.lead_time_rate": fast, "class1.servers": 1}
         changes |= {"class1.service_rate": fast, "class1.capacity": model.classes[0].capacity and 2}
         changes["inventory.reorder_point"] = None if model.inventory.reorder_point is None else 1
@@ -55,15 +54,16 @@ def _warm_up(analysis: Analysis, backend: str) -> None:
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
         small = model.replace(changes)
     with contextlib.suppress(QinvError), choosing(chosen_way() is not False):
-        solve_quietly(Analysis(small, Request(analysis.request.tol)), backend)
+        solve_quietly(analyse(small, Request(request.tol)), backend)
 
 
-def _measured(analysis: Analysis, backend: str) -> tuple[dict[str, Any], Floats | None]:
+def _measured(subject: Any, request: Request, backend: str) -> tuple[dict[str, Any], Floats | None]:
     with contextlib.suppress(OSError):
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = psutil.Process().memory_info().rss
     try:
         with choosing(chosen_way() is not False):
+            analysis = analyse(subject, request)
             solution = solve_quietly(analysis, backend)
     except QinvError as error:
         return {"status": "failed", "reason": str(error)}, None
@@ -72,12 +72,15 @@ def _measured(analysis: Analysis, backend: str) -> tuple[dict[str, Any], Floats 
     return {"status": "ok", "peak_memory": peak, **figures}, analysis.contract(distribution_of(solution)).figures
 
 
-def in_own_process(analysis: Analysis, backend: str, time_limit: float) -> tuple[dict[str, Any], Floats | None]:
-    fresh = Analysis(analysis.subject, Request(analysis.request.tol, analysis.request.memory_limit))
+def in_own_process(
+    subject: Any, request: Request, backend: str, time_limit: float
+) -> tuple[dict[str, Any], Floats | None]:
+    """The cells of one backend's row, and the figures of its answer if it gave one."""
+    limits = request.limits()
     pool = process_pool(1, None)
     try:
-        pool.submit(_warm_up, fresh, backend).result(_WARM_UP_SECONDS)
-        return pool.submit(_measured, fresh, backend).result(time_limit)
+        pool.submit(_warm_up, subject, limits, backend).result(_WARM_UP_SECONDS)
+        return pool.submit(_measured, subject, limits, backend).result(time_limit)
     except TimeoutError:
         return {"status": "timed out", "reason": f"not finished in {time_limit:g} s"}, None
     except Exception as error:
@@ -88,7 +91,7 @@ def in_own_process(analysis: Analysis, backend: str, time_limit: float) -> tuple
 
 def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
     """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
-    if isinstance(analysis.asked, Model):
+    if isinstance(analysis, GeneralModel):
         require_capacities(analysis.asked, "A comparison")
     with_steady_state(analysis)
     fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")
@@ -100,7 +103,7 @@ def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list
         if isinstance(found := verdict_by_name(name, analysis), Declined):
             row |= {"status": "declined", "reason": found.reason}
             continue
-        cells, figures = in_own_process(analysis, name, time_limit)
+        cells, figures = in_own_process(analysis.subject, analysis.request, name, time_limit)
         row |= cells
         if figures is not None:
             answers.append((row, figures))

@@ -10,9 +10,9 @@ import numpy as np
 
 from .._core.errors import QinvError
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
-from .._engine.memory import Memory
+from .._engine.kinds import analyse_events
 from .._engine.request import Request
+from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._solver.solve import solve_quietly
 from .._values.slopes import Slopes
@@ -46,7 +46,7 @@ class Descent:
         self._study, self._axes, self._goal, self._solved, self._request = study, axes, goal, solved, request
         ends = {k: (a.values.low, a.values.high) for k, a in enumerate(axes) if isinstance(a.values, Interval)}
         self._free, (self._low, self._high) = list(ends), np.array(list(ends.values())).T
-        self._memory, self._known = Memory(), dict[Point, Floats]()
+        self._warm_start, self._known = WarmStart(), dict[Point, Floats]()
         self._measures = [name for name in dict.fromkeys(goal.columns) if name not in study.paths]
 
     def _point(self, base: Point, position: Floats) -> Point:
@@ -62,7 +62,7 @@ class Descent:
         if point not in self._known:
             study = self._study
             try:
-                analysis = Analysis(study.subject_at(point), self._request, self._memory)
+                analysis = analyse_events(study.subject_at(point), self._request, self._warm_start)
                 slopes = Slopes(analysis, solve_quietly(analysis, study.backend or "auto"), self._measures)  # type: ignore[arg-type]
                 found = [slopes.along(partial(self._beside, point, k), point[k]) for k in self._free]
             except (QinvError, KeyError):

@@ -13,7 +13,7 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import integer, real
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import require_writable
-from .._engine.analysis import Analysis
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._formats.sweep_file import Row, SweepFormat
 from .._model.model import Model
@@ -194,7 +194,7 @@ def optimize(
     if isinstance(model, Model) and goal.column == "cost":
         _require_costs(model, axes, goal.prices)
     if max_solves is None:
-        seconds = ranked(Analysis(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
+        seconds = ranked(analyse(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
     most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
     saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())

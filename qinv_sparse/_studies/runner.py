@@ -10,7 +10,7 @@ from typing import Any, Self
 from .._core.errors import ModelError
 from .._core.fields import integer, show
 from .._core.machine import core_count, memory_budget
-from .._engine.memory import Memory
+from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .processes import close_pool, may_start_processes, process_pool
 from .space import Point
@@ -41,7 +41,7 @@ class Runner:
             raise ModelError("workers sets this machine's processes, so has no meaning with an executor; give one.")
         # A Dask client's own futures are of another kind.
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        self._study, self._pool, self._memory = study, None, Memory()
+        self._study, self._pool, self._warm_start = study, None, WarmStart()
         self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
         self._budget = memory_budget(study.memory_limit)
         self._workers = (
@@ -72,7 +72,7 @@ class Runner:
 
     def _here(self, points: Sequence[Point]) -> list[Row]:
         started = time.perf_counter()
-        rows = solve_points(dataclasses.replace(self._study, threads=self._cores), points, self._memory)
+        rows = solve_points(dataclasses.replace(self._study, threads=self._cores), points, self._warm_start)
         self._seconds_per_point.append((time.perf_counter() - started) / len(points))
         return rows
 

@@ -11,7 +11,7 @@ from .._core.errors import InputWarning, ModelError, UnstableError
 from .._core.fields import show
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
-from .._engine.analysis import Analysis
+from .._engine.kinds import analyse, analyse_events
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, set_fields
@@ -124,7 +124,7 @@ def _steps(nearby: Mapping[str, Any], request: Request, name: str, value: float,
         except Exception:  # a user's function may raise anything
             return math.nan
         try:
-            return value_of_measure(solve_quietly(Analysis(subject, request), "auto"), name) - value  # type: ignore[arg-type]
+            return value_of_measure(solve_quietly(analyse(subject, request), "auto"), name) - value  # type: ignore[arg-type]
         except (ModelError, UnstableError):
             return math.nan
 
@@ -162,7 +162,7 @@ def sensitivity(
         family, base = ModelFamily(subject := family.at({} if at is None else at)), {}  # type: ignore[arg-type]
         fields = _fields_in_use(subject)  # type: ignore[arg-type]
     name = (stated := Stated(subject := family.at(base))).named(measure)[0]
-    analysis = Analysis(subject, request)
+    analysis = analyse_events(subject, request)
     slopes, gradient = Slopes(analysis, solve_and_warn(analysis, "auto"), [name]), {}  # type: ignore[arg-type]
     nearby, (value,) = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}, slopes.values
     for path, own in fields.items():

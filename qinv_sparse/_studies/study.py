@@ -12,8 +12,10 @@ from .._core.compiling import choosing, chosen_way, repeating
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
-from .._engine.memory import Memory
+from .._engine.kinds import analyse
+from .._engine.kinds.models import PaperModel
 from .._engine.request import Request
+from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_cells
 from .._model.model import layout_of
@@ -90,14 +92,15 @@ class Study:
         return self.family.at(self.values_at(point))
 
     def _solve(self, analysis: Analysis) -> EventSolution:
-        backend, memory = self.backend, analysis.memory
-        if is_newton := isinstance(backend, Newton) and analysis.is_plain:
-            neighbour, memory.solution = memory.solution, None
+        backend, warm_start = self.backend, analysis.warm_start
+        is_newton = isinstance(backend, Newton)
+        if is_newton and isinstance(analysis, PaperModel):
+            neighbour, warm_start.solution = warm_start.solution, None
             if neighbour and (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape:
                 backend = Newton(warm_start=neighbour)
         solution = solve_quietly(analysis, backend or "auto")
         assert isinstance(solution, EventSolution)
-        memory.solution = solution if is_newton else None
+        warm_start.solution = solution if is_newton and isinstance(analysis, PaperModel) else None
         return solution
 
     def _solved_cells(self, analysis: Analysis) -> Row:
@@ -111,17 +114,17 @@ class Study:
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
         return {"status": OK, "reason": shortfall(solution, self.tol) or None} | cells | report
 
-    def cells(self, point: Point, memory: Memory) -> Row:
+    def cells(self, point: Point, warm_start: WarmStart) -> Row:
         try:
             subject = self.subject_at(point)
         except Exception as error:  # a user's function may raise anything
             return {"status": INVALID, "reason": _told(error)} | self.marks_at(point)
-        return self.family.marked(self.values_at(point), subject) | self._outcome(point, subject, memory)
+        return self.family.marked(self.values_at(point), subject) | self._outcome(point, subject, warm_start)
 
-    def _outcome(self, point: Point, subject: Any, memory: Memory) -> Row:
+    def _outcome(self, point: Point, subject: Any, warm_start: WarmStart) -> Row:
         analysis = None
         try:
-            analysis = Analysis(subject, Request(self.tol, self.memory_limit, threads=self.threads), memory)
+            analysis = analyse(subject, Request(self.tol, self.memory_limit, threads=self.threads), warm_start)
             return self._solved_cells(analysis)
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)}
@@ -140,11 +143,11 @@ def _told(error: Exception) -> str:
     return " ".join((str(error) if isinstance(error, QinvError) else repr(error)).split())
 
 
-def solve_points(study: Study, points: Sequence[Point], memory: Memory | None = None) -> list[Row]:
+def solve_points(study: Study, points: Sequence[Point], warm_start: WarmStart | None = None) -> list[Row]:
     """Each starts from what the one before has left."""
-    memory = memory or Memory()
+    warm_start = warm_start or WarmStart()
     with repeating(study.repeats), choosing(study.compiled):
-        return [study.row(point, **study.cells(point, memory)) for point in points]
+        return [study.row(point, **study.cells(point, warm_start)) for point in points]
 
 
 def was_too_large(row: Row) -> bool:

@@ -17,9 +17,11 @@ from .._chain.tables import require_sound, term_table
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, ResourceError
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
-from .._engine.analysis import Analysis
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.depth import MAX_LEVELS, levels_holding
+from .._engine.kinds import analyse_events
+from .._engine.kinds.events import EventAnalysis
+from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.parts import POSITION
@@ -56,11 +58,12 @@ class Bounds(Displayed):
         return [[("proved", "at least", "at most"), (self.measure, *shown)]]
 
 
-def require_provable(analysis: Analysis, measures: Sequence[Any]) -> None:
+def require_provable(analysis: EventAnalysis, measures: Sequence[Any]) -> None:
     """Before any long solve."""
     for measure in measures:
         Stated(analysis.subject).named(measure)
-    if isinstance(model := analysis.asked, Model):
+    if isinstance(analysis, GeneralModel):
+        model = analysis.asked
         require_capacities(model, "A proof")
         if (
             model.inventory.reorder_on == POSITION
@@ -74,7 +77,7 @@ def require_provable(analysis: Analysis, measures: Sequence[Any]) -> None:
             raise ModelError(
                 "No proof is known here for an orbit, whose retries never repeat; solve gives an estimate."
             )
-    elif isinstance(analysis.space, LevelSpace) and analysis.level_dependent and not analysis.is_finite:
+    elif analysis.level_dependent and not analysis.is_finite:
         remedy = "bound the level's jumps" if analysis.subject.repeats_from else "give repeats_from, if they do"
         raise ModelError(
             f"A proof must cover every level, so needs rules that repeat; {remedy}, or give the level a range."
@@ -84,7 +87,7 @@ def require_provable(analysis: Analysis, measures: Sequence[Any]) -> None:
 class _Prover:
     """On one number of levels."""
 
-    def __init__(self, analysis: Analysis, stated: Stated, count: int, has_tail: bool) -> None:
+    def __init__(self, analysis: EventAnalysis, stated: Stated, count: int, has_tail: bool) -> None:
         self._analysis, self._stated, self._budget = analysis, stated, analysis.request.memory_limit
         self._chain, self._tail = finite_chain(analysis, count), None
         if has_tail and self._chain.inside[-count // 3 :].any():
@@ -151,7 +154,7 @@ def _quotient(above: tuple[float, float], below: tuple[float, float]) -> tuple[f
     return math.nextafter(min(corners), -math.inf), math.nextafter(max(corners), math.inf)
 
 
-def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bool]:
+def _first_count(analysis: EventAnalysis, solution: Any, tol: float) -> tuple[int, bool]:
     """And whether there are more."""
     space, law = analysis.space, distribution_of(solution).law
     if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
@@ -170,7 +173,7 @@ def _first_count(analysis: Analysis, solution: Any, tol: float) -> tuple[int, bo
     return count, True
 
 
-def prove(analysis: Analysis, solution: Any, wanted: Any) -> Bounds:
+def prove(analysis: EventAnalysis, solution: Any, wanted: Any) -> Bounds:
     stated, tol, (low, high) = Stated(analysis.subject), analysis.request.tol, (-math.inf, math.inf)
     name, measure = stated.named(wanted)
     (count, has_tail), last, rewards = _first_count(analysis, solution, tol), analysis.space.levels, rewards_in(measure)
@@ -227,6 +230,6 @@ def bounds(
 
     It is about as narrow as `tol` where rounding allows. What cannot be proved is refused, with the reason.
     """
-    analysis = Analysis(model, Request(tol, memory_limit, progress))
+    analysis = analyse_events(model, Request(tol, memory_limit, progress))
     require_provable(analysis, [measure])
     return prove(analysis, solve_quietly(analysis, "auto"), measure)

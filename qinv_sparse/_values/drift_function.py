@@ -13,10 +13,11 @@ import scipy.sparse as sp
 from .._chain.grid import summed
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE
+from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
-from .._engine.analysis import Analysis
+from .._engine.kinds.events import EventAnalysis
 from .._engine.slice_sweep import ordered_sweep
 from .._engine.sweep import ShiftedSolver
 from .._qbd.blocks import off_diagonal
@@ -26,9 +27,9 @@ from .finite_chain import FiniteChain
 _MOST_FACTORED, _NEARLY, _STEEPEST = 8000, 0.9, 16.0
 
 
-def _positive_solution(analysis: Analysis, level: LevelMatrix, far: Any, theta: float) -> Floats | None:
+def _positive_solution(analysis: EventAnalysis, level: LevelMatrix, far: Any, theta: float) -> Floats | None:
     tilted, budget, u = level.tilted(1 / theta), analysis.request.memory_limit, np.zeros(level.phases)
-    ordering = analysis.memory.orderings.of(analysis.space.grid, level, far) if far.sum() > _MOST_FACTORED else None
+    ordering = analysis.warm_start.orderings.of(analysis.space.grid, level, far) if far.sum() > _MOST_FACTORED else None
     if ordering and len(ordering.returns):
         solver = ShiftedSolver(ordered_sweep(tilted, ordering, budget), 1e-10, analysis.request.progress)
         u[far] = tilted.by_level(solver.solve(0.0, tilted.vector(far[None]), right=True, slack=100))[0, far]
@@ -44,9 +45,10 @@ def _positive_solution(analysis: Analysis, level: LevelMatrix, far: Any, theta: 
     return u if u[far].min() > 0 else None
 
 
-def drift_function(analysis: Analysis, chain: FiniteChain) -> tuple[Floats, float]:
+def drift_function(analysis: EventAnalysis, chain: FiniteChain) -> tuple[Floats, float]:
     """u, over the grid's phases, and θ. Where the rates grow, it falls from half the chain's depth on."""
-    space, far = analysis.structure.space, chain.inside[-1].ravel()
+    space, far = analysis.space, chain.inside[-1].ravel()
+    assert isinstance(space, LevelSpace)
     level = matrix_of(space.link_table(np.array([chain.count // 2, chain.count // 2 + 1]))).at_level(0)
     log = math.log(_STEEPEST)
     if analysis.has_drift and analysis.decay.rate:

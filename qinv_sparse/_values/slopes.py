@@ -16,9 +16,11 @@ from .._chain.rewards import Reward, rewards_in
 from .._chain.space import LevelSpace
 from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
-from .._engine.analysis import Analysis
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.depth import MAX_LEVELS, levels_holding
+from .._engine.kinds import analyse, analyse_events
+from .._engine.kinds.events import EventAnalysis
+from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
@@ -108,10 +110,10 @@ class _Potential:
 class Slopes:
     """Of some measures of one solved model or chain."""
 
-    def __init__(self, analysis: Analysis, solution: EventSolution, names: Sequence[str]) -> None:
+    def __init__(self, analysis: EventAnalysis, solution: EventSolution, names: Sequence[str]) -> None:
         self._depths = {k: held_model(solution).classes[k].capacity or 0 for k in analysis.open_queues}  # type: ignore[arg-type]
-        if self._depths:
-            analysis = Analysis(with_capacities(analysis.asked, self._depths), analysis.request)  # type: ignore[arg-type]
+        if isinstance(analysis, GeneralModel) and self._depths:
+            analysis = analyse_events(with_capacities(analysis.asked, self._depths), analysis.request)
         self._analysis, self._solution, self._names = analysis, solution, names
         self.stated, self.budget = Stated(analysis.subject), analysis.request.memory_limit
         self.values = [value_of_measure(solution, name) for name in names]
@@ -167,7 +169,7 @@ class Slopes:
         load, request = self._solution.load, Request(1e-12, self.budget)
 
         def measured(subject: Any) -> list[float]:
-            solution: Any = solve_quietly(Analysis(subject, request), "auto")
+            solution: Any = solve_quietly(analyse(subject, request), "auto")
             return [value_of_measure(solution, name) for name in self._names]
 
         self._exactly = self._exactly or measured(nearby(0))

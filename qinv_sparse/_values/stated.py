@@ -13,7 +13,7 @@ from .._chain.tables import Table, Tabulator, require_sound, term_table, whole_s
 from .._core.errors import ModelError
 from .._core.fields import choose, show
 from .._core.typing import Integers
-from .._engine.analysis import Analysis
+from .._engine.kinds.events import EventAnalysis
 from .._laws.columns import LAW_COLUMN
 from .._model.as_chain import measures_of, trusted_events
 from .._model.model import Model, with_capacities
@@ -77,7 +77,7 @@ class Stated:
         return Rough(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
 
 
-def finite_chain(analysis: Analysis, count: int) -> FiniteChain:
+def finite_chain(analysis: EventAnalysis, count: int) -> FiniteChain:
     """On so many levels, if it has levels; with the states that can be reached."""
     space, request = analysis.space, analysis.request
     if isinstance(space, FiniteSpace):
@@ -89,6 +89,6 @@ def finite_chain(analysis: Analysis, count: int) -> FiniteChain:
     seeds = np.zeros((count, space.phases), bool)
     seeds[space.start] = True
     tables = space.tabulator.at(np.arange(count))
-    chain = FiniteChain(space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.memory.orderings)
+    chain = FiniteChain(space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.warm_start.orderings)
     space.latest = None
     return chain

@@ -30,14 +30,14 @@ def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
     from ..._backends.registry import backend_names
     from ..._core.machine import format_bytes
-    from ..._engine.analysis import Analysis
+    from ..._engine.kinds import analyse
     from ..._engine.request import Request
     from ..._model.shape import why_always_stable
     from ..._solver.selection import ranked, why_first
-    from ..._solver.stability import is_stable, require_stable
+    from ..._solver.stability import require_stable
 
     with working() as progress:
-        analysis = Analysis(model, Request(memory_limit=arguments.memory_limit, progress=progress))
+        analysis = analyse(model, Request(memory_limit=arguments.memory_limit, progress=progress))
         candidates = ranked(analysis)
         fits = [_fit(name, analysis) for name in backend_names()]
         found = {
@@ -46,7 +46,7 @@ def run(arguments: Namespace) -> None:
             "arrival_phases": len(model.arrivals.phase_distribution),
             "phases": model.phases,
             "load": analysis.load,
-            "stable": is_stable(analysis),
+            "stable": analysis.is_stable,
             "auto": candidates[0].backend.name,
             "reason": why_first(candidates),
         }

@@ -29,13 +29,13 @@ def _cells(row: dict[str, Any]) -> tuple[object, ...]:
 def run(arguments: Namespace) -> None:
     model, time_limit = options.read_model(arguments), min(positive("--time-limit", arguments.time_limit), 1e6)
     from ..._backends.registry import AUTO, backend_names
-    from ..._engine.analysis import Analysis
+    from ..._engine.kinds import analyse
     from ..._engine.request import Request
     from ..._studies.compare import compare
 
     names = [choose("backend", name, [AUTO, *backend_names()]) for name in arguments.backend or backend_names()]
     with working() as progress:
-        rows = compare(Analysis(model, Request(arguments.tol, arguments.memory_limit, progress)), names, time_limit)
+        rows = compare(analyse(model, Request(arguments.tol, arguments.memory_limit, progress)), names, time_limit)
     heading = ("backend", "seconds", "peak memory", "iterations", "error estimate", "distance")
     emit(arguments.json, {"phases": model.phases, "backends": rows}, [[heading, *map(_cells, rows)]])
     if not any(row["status"] == "ok" for row in rows):

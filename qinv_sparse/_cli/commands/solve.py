@@ -26,14 +26,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     model, plot = options.read_model(arguments), PlotFile(arguments)
     from ..._core.fields import integer
-    from ..._engine.analysis import Analysis
+    from ..._engine.kinds import analyse_events
     from ..._engine.request import Request
     from ..._solver.solve import solve_and_warn
 
     with working() as progress:
         threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
         request = Request(arguments.tol, arguments.memory_limit, progress, threads)
-        analysis = Analysis(model, request)
+        analysis = analyse_events(model, request)
         if arguments.prove:
             from ..._values.bounds import prove, require_provable
 

@@ -10,11 +10,12 @@ from ..._core.krylov import Krylov
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
-from ..analysis import Analysis
 from ..iteration import Stage, iterate
+from ..kinds.models import WavefrontModel
 from .correction import QueueCorrection
 from .cost import basis_steps, cycle_bytes, step_seconds
 from .errors import moment_rounding, overflow_error, tail_rounding
+from .far_level import ModelDrift
 from .nodes import MAX_LANES, Nodes, lanes_for
 from .queue_sweep import QueueSweep
 from .solution import CycleDistribution
@@ -41,7 +42,8 @@ class NodeStage(Stage):
     flow: Floats
     _solver: FixedPoint
 
-    def __init__(self, analysis: Analysis, nodes: Nodes, threads: int, earlier: "NodeStage | None") -> None:
+    def __init__(self, analysis: WavefrontModel, nodes: Nodes, threads: int, earlier: "NodeStage | None") -> None:
+        assert isinstance(analysis.drift, ModelDrift)
         self._analysis, self._drift, self._threads = analysis, analysis.drift, threads
         layout, budget, self.name = self._drift.tables.layout, analysis.request.memory_limit, f"{nodes.lanes} nodes"
         steps, remedy = basis_steps(layout, nodes.lanes, budget), "Raise memory_limit, or loosen tol."
@@ -158,7 +160,7 @@ class NodeStage(Stage):
         return error + self._overflow + self._rounding + moment_rounding(solution) + self.residual * self._hidden
 
 
-def solve_on_nodes(analysis: Analysis, threads: int) -> tuple[Distribution, float, int]:
+def solve_on_nodes(analysis: WavefrontModel, threads: int) -> tuple[Distribution, float, int]:
     """The last result is the number of sweeps."""
     decay = analysis.decay.rate
     next_decay = analysis.scales.next_decay(decay)

@@ -1,0 +1,44 @@
+"""The kinds of problem, each of which is an `Analysis`; and the one place where a problem's kind is decided."""
+
+import time
+
+from ..._core.errors import ModelError
+from ..._core.fields import show
+from ..._model.model import Model
+from ..analysis import Analysis
+from ..request import Request
+from ..warm_start import WarmStart
+from .events import EventAnalysis
+from .models import analyse_model
+
+
+def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> Analysis:
+    if isinstance(subject, Model):
+        return analyse_model(subject, request, warm_start)
+    # The other kinds load SciPy, which takes longer than a whole solve of the paper's model.
+    from ..._chain.chain import Chain
+    from ..._qbd.process import QBD
+    from .blocks import analyse_blocks
+    from .chains import analyse_chain
+
+    if isinstance(subject, Chain):
+        return analyse_chain(subject, request, warm_start)
+    if isinstance(subject, QBD):
+        return analyse_blocks(subject, request, warm_start)
+    raise ModelError(f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model.")
+
+
+def analyse(subject: object, request: Request, warm_start: WarmStart | None = None) -> Analysis:
+    """The analysis of a model, a chain or a QBD. A chain's states are searched now, as its kind depends on them."""
+    started = time.perf_counter()
+    analysis = _of_its_kind(subject, request, warm_start or WarmStart())
+    analysis.started = started
+    return analysis
+
+
+def analyse_events(subject: object, request: Request, warm_start: WarmStart | None = None) -> EventAnalysis:
+    """The analysis for a question that only a model or a chain can be asked."""
+    analysis = analyse(subject, request, warm_start)
+    if not isinstance(analysis, EventAnalysis):
+        raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
+    return analysis

@@ -1,0 +1,109 @@
+"""Problems that are a user's chain of events: on levels that share their phases, or as a list of states."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._chain.chain import Chain, require_decided
+from ..._chain.expectation import Expectations, Terms
+from ..._chain.space import FiniteSpace, LevelSpace, users_space
+from ..._core.typing import Floats
+from ..._model.contract import Contract
+from ..._qbd.distribution import Distribution
+from ..._qbd.far_drift import FarDrift
+from ..._qbd.process import QBD
+from ..far_survey import drift_beyond_events
+from ..request import Request
+from ..sizes import Size, size_of_cut
+from ..warm_start import WarmStart
+from .events import EventAnalysis, EventsOnLevels
+
+
+class UsersChain(EventAnalysis):
+    """A chain whose tolerance covers the measures that it declares, and the law of each variable."""
+
+    subject: Chain
+
+    def __init__(self, chain: Chain, space: LevelSpace | FiniteSpace, request: Request, warm_start: WarmStart) -> None:
+        super().__init__(chain, request, warm_start)
+        self._space = space
+        self._terms: Terms | None = None
+
+    @property
+    def phases(self) -> int:
+        return self.space.phases * self.jump
+
+    @cached_property
+    def contract(self) -> Contract:
+        return Contract(None, self._own_figures)
+
+    def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
+        if not self.subject.measures:
+            return {}, 0.0
+        if distribution.declared is None:
+            grid, budget = self.space.grid, self.request.memory_limit
+            if self._terms is None or self._terms.grid is not grid:  # deeper levels may have brought more phases
+                self._terms = Terms(grid, self.subject.events, budget)
+            expectations = Expectations(grid, distribution, self.jump, budget)
+            distribution.declared = self._terms.measured(self.subject.measures, expectations)
+        return distribution.declared
+
+    def _own_figures(self, distribution: Distribution) -> list[Floats]:
+        phases, masses = self.space.phases, distribution.phase_marginal
+        masses = np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0)
+        values = np.array(list(self.declared(distribution)[0].values()))
+        values[np.isnan(values)] = 0.0  # a ratio of nothing
+        return [values, *self.space.grid.marginals(masses)]
+
+
+class ChainWithLevels(UsersChain, EventsOnLevels):
+    """A chain that has an unbounded variable, or that reaches much of its variables' combinations."""
+
+    _space: LevelSpace
+
+    @property
+    def space(self) -> LevelSpace:
+        return self._space
+
+    @property
+    def jump(self) -> int:
+        return self.structure.jump
+
+    def _survey(self, count: int) -> FarDrift:
+        far_rules = self.structure.far_rules
+        return drift_beyond_events(self.space, count, far_rules.jump if far_rules else 1)
+
+
+class ListedChain(UsersChain):
+    """A finite chain that reaches few of its variables' combinations. All its states make one level."""
+
+    _space: FiniteSpace
+
+    @property
+    def space(self) -> FiniteSpace:
+        return self._space
+
+    @property
+    def level_dependent(self) -> FiniteSpace:
+        return self._space
+
+    @property
+    def is_finite(self) -> bool:
+        return True
+
+    @cached_property
+    def qbd(self) -> QBD:
+        return self.subject.to_qbd(memory_limit=self.request.memory_limit)
+
+    @cached_property
+    def _first_size(self) -> Size:
+        return size_of_cut(self.cut(), self.space.width)
+
+
+def analyse_chain(chain: Chain, request: Request, warm_start: WarmStart) -> UsersChain:
+    require_decided(chain)
+    request.progress("finding the states")
+    space = users_space(chain, request.memory_limit, warm_start.space)
+    warm_start.space = space
+    kind = ChainWithLevels if isinstance(space, LevelSpace) else ListedChain
+    return kind(chain, space, request, warm_start)
