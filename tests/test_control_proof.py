@@ -169,6 +169,20 @@ def test_what_lies_beyond_the_first_cuts_counts(case, discount):
     assert whole.proven and cut.cost == pytest.approx(whole.cost, rel=1e-8)
 
 
+@pytest.mark.parametrize("centre", [280, 300, 320])
+def test_policies_with_modes_far_apart_lie_on_the_way_to_the_best(centre):
+    """The best pushes up to some level and no further, so the chain is a birth-death process."""
+
+    def cost(n):
+        return 2 + n / 100 - 9 * np.exp(-(((n - centre) / 15) ** 2))
+
+    n = np.arange(401)
+    logs = np.array([np.append(0, np.log(np.where(n[:-1] < last, 2, 0.5)).cumsum()) for last in n])
+    laws = np.exp(logs - logs.max(axis=1, keepdims=True))
+    costs = (laws * (cost(n) + 0.5 * (n < n[:, None]))).sum(axis=1) / laws.sum(axis=1)
+    assert qs.control(admission(cost, top=400)).cost == pytest.approx(costs.min(), rel=1e-8)
+
+
 @pytest.mark.parametrize("top", [400, None])
 def test_modes_too_far_apart_for_a_proof_are_refused(top):
     with pytest.raises(qs.ConvergenceError, match="rounding hides"):

@@ -11,7 +11,11 @@ from .evaluation import Value, by_classes, by_refining, evaluate, has_one_class,
 from .factors import Factor, Policy
 from .process import Process
 
-_MAX_STEPS, _ROUGHLY, _MAX_DETOURS, _SLIGHT = 300, 2e-3, 8, 1e-3
+_MAX_STEPS = 300  # policy iteration seldom takes twenty; this only ends a cycle that rounding has caused
+_ROUGHLY = 2e-3  # of the last gap: an early policy is replaced at once, so needs no exact value
+_SLIGHT = 1e-3  # a discount, beside the fastest rate, under which a solve takes about as long as with none
+_MAX_DETOURS = 8  # each halves that discount, and the last is no easier to solve with than none
+_VANISHING_DISCOUNTS = (1e-3, 3e-5, 1e-6)  # likewise; under the last, the values still keep ten digits
 
 
 class Best(NamedTuple):
@@ -73,7 +77,8 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
         policy, h = earlier
         factors = process.worth(h)
         policy = _switched(policy, process.best(factors, 0.0)[1], process.total(factors, policy) == math.inf)
-    rough = _ROUGHLY * float(np.abs(reward).max()) + 1e-300
+    rough = first_rough = _ROUGHLY * float(np.abs(reward).max()) + 1e-300
+    vanishing = [] if discount else list(_VANISHING_DISCOUNTS)
     for step in range(1, _MAX_STEPS):
         request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
         chain, reward = process.under(policy)
@@ -85,8 +90,14 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
             policy = process.best(process.worth(h), 0.0)[1]
             continue
         value = value or by_classes(chain, reward, rough, request)
-        h, rounding = value.h, rounding_of(chain, reward, value.h)
+        h, rounding, pace = value.h, rounding_of(chain, reward, value.h), pace_of(chain)
         del chain
+        if vanishing and not max(rounding, value.spread) <= first_rough:
+            # This policy has modes so far apart that rounding hides what a choice is worth. The best one under a
+            # vanishing discount is found without passing through such policies.
+            h = np.zeros(process.shape)
+            policy = best_policy(process, start, pace * vanishing.pop(0), (policy, h)).policy
+            continue
         cost = float(np.vdot(start, value.gain + discount * h))  # under a discount, that times the total
         allowed = max(request.tol * max(abs(cost), 1e-3 * (discount or 1)) / 4, rounding)
         tie = allowed / (4 + 4 * len(policy))
