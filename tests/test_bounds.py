@@ -122,13 +122,13 @@ def test_tails_whose_rules_do_not_repeat_at_once(changes):
 @pytest.mark.parametrize("noise", [1e-6, 1e-2, 100])
 @pytest.mark.parametrize(("chain", "truth"), [(desk(), Fraction(57, 63)), (lost_sales(), Fraction(24, 7))])
 def test_a_spoiled_h_widens_the_interval_and_keeps_the_truth(monkeypatch, noise, chain, truth):
-    values = module.FiniteChain.values
+    values = module.TabulatedChain.values
 
     def spoiled(self, *given):
         parts, left = values(self, *given)
         return [part + noise * np.random.default_rng(0).normal(size=part.shape) for part in parts], left
 
-    monkeypatch.setattr(module.FiniteChain, "values", spoiled)
+    monkeypatch.setattr(module.TabulatedChain, "values", spoiled)
     proof = qs.bounds(chain, "n")
     assert truth in proof and proof.high - proof.low > noise
 

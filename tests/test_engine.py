@@ -16,7 +16,7 @@ from qinv_sparse._engine.level_stage import LevelStage
 from qinv_sparse._engine.method import SweptFlow
 from qinv_sparse._engine.point_sweep import PointSweep
 from qinv_sparse._engine.slice_sweep import ordered_sweep
-from qinv_sparse._engine.sweep import ShiftedSolver
+from qinv_sparse._engine.swept_systems import ShiftedSolver
 from qinv_sparse._model.rules import Rules
 
 from . import reference

@@ -80,8 +80,8 @@ class Problem:
         from .._engine.truncation import Truncation
 
         def prepared(count: int) -> tuple[Truncation, Method]:
-            chain = sparse_truncation(self._analysed, count, memory)
-            return chain, Given(prepare(chain.moves))
+            truncation = sparse_truncation(self._analysed, count, memory)
+            return truncation, Given(prepare(truncation.chain.moves))
 
         distribution, error = solve_truncated(self._analysed, prepared)
         return Answer(distribution=distribution, error_estimate=error)

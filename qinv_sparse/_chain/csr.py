@@ -8,8 +8,11 @@ import scipy.sparse as sp
 from .._core.jit import kernel
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.generator import Level
+from .level_matrix import LevelMatrix
 from .links import BASE, HIGH, LOW, SHIFT, Links, LinkTable, Profiles, index_type, listed_moves
+from .tables import require_states
 
+_BYTES_PER_LISTED_MOVE = 48  # twelve, and three more copies while some of the states are picked out
 _PHASES_PER_CALL = 1 << 16  # keeps the links in the cache, and Ctrl-C responsive
 
 
@@ -77,9 +80,9 @@ class _Builder:
         self._starts = np.zeros(shape[0] + 1, np.int64)
         self._columns, self._values = np.empty(int(room), self._index), np.empty(int(room))
 
-    def fill(self, row: int, links: Links, link_table: LinkTable, *task: int) -> None:
-        fill_rows = _fill_rows.form(link_table.is_compiled)
-        fill_rows(links, link_table.profiles, task, self._starts[row:], self._columns, self._values)
+    def fill(self, row: int, links: Links, source: LinkTable | LevelMatrix, *task: int) -> None:
+        fill_rows = _fill_rows.form(source.is_compiled)
+        fill_rows(links, source.profiles, task, self._starts[row:], self._columns, self._values)
 
     def matrix(self) -> Sparse:
         for array in (self._columns, self._values):
@@ -97,6 +100,16 @@ def moves_between(link_table: LinkTable, lowest: int, end: int) -> Sparse:
     phases = link_table.phases
     builder = _Builder((link_table.depth * phases, (end - lowest) * phases), entry_count(link_table))
     builder.fill(0, link_table.links(), link_table, 0, link_table.depth, lowest, end, phases, -1)
+    return builder.matrix()
+
+
+def moves_of(matrix: LevelMatrix, budget: int) -> Sparse:
+    """The moves among all the states of a matrix whose top level stands for no tail, numbered level by level."""
+    spans, size = matrix.profiles.spans, matrix.depth * matrix.phases
+    entries = float((spans[:, HIGH] - spans[:, LOW])[matrix.links.profiles].sum())
+    require_states(size, _BYTES_PER_LISTED_MOVE * entries / size, budget)
+    builder = _Builder((size, size), entries)
+    builder.fill(0, matrix.links, matrix, 0, matrix.depth, 0, matrix.depth, matrix.phases, -1)
     return builder.matrix()
 
 

@@ -13,6 +13,7 @@ from .._core.compiling import Account
 from .._core.jit import aligned_zeros, kernel
 from .._core.lanes import LANES, add_scaled, flushed, load, store, zeros
 from .._core.typing import Floats, Integers
+from .grid import summed
 from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, Profiles, ragged_range
 
 
@@ -254,6 +255,12 @@ class LevelMatrix:
         """Each state's rate of moves, or of those beyond the top level."""
         rates = self.vector()
         _add_outflow(self.links, self.profiles, self.depth, beyond, rates.reshape(self.phases, self.pitch))
+        return rates
+
+    def leaving(self) -> Floats:
+        """Each state's rate of moves beyond the top level, or to nowhere."""
+        rates = self.outflow(beyond=True)
+        self.by_level(rates)[-1] += summed(self.sources, self.profiles.leaking[self.links.profiles], self.phases)
         return rates
 
     def rates_into(self, marked: Any) -> Floats:

@@ -8,14 +8,14 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON, Floats
+from .._engine.finite_chain import LevelChain
+from .._engine.linear_solver import LinearSolver
 from .._engine.request import Request
-from .._engine.sweep import ShiftedSolver
-from .._qbd.blocks import row_sums
-from .._qbd.m_matrix import Solve, direct_solver
 from .._qbd.structure import closed_classes
-from .._values.finite_chain import FiniteChain
+from .._values.poisson_equation import TabulatedChain
 
-_MAX_REFINEMENTS, _MOST_LEAK = 10, 1e-7
+_MAX_REFINEMENTS = 10  # each gains two digits or more
+_ACCURACY = 5e-11  # of a solve by sweeps with a pinned chain, whose condition may be 1e6; three refinements follow
 
 
 class Value(NamedTuple):
@@ -27,38 +27,35 @@ class Value(NamedTuple):
     spread: float
 
 
-def has_one_class(chain: FiniteChain) -> bool:
-    rows = chain.inside.reshape(chain.count, -1)
-    if chain.matrix is not None:
-        start = divmod(int(rows.argmax()), rows.shape[1])
-        if chain.matrix.closed_class(rows, start, chain.count) is not None:
+def has_one_class(chain: TabulatedChain) -> bool:
+    finite = chain.finite
+    if isinstance(finite, LevelChain):
+        start = divmod(int(finite.inside.argmax()), finite.matrix.phases)
+        if finite.matrix.closed_class(finite.inside, start, chain.count) is not None:
             return True
-    return len(closed_classes(chain.moves)) == 1
+    return len(closed_classes(finite.listed.moves)) == 1
 
 
 class _ByClasses:
     """For any chain. A likely state of each closed class gets an exit, which nothing takes at the right gain."""
 
-    def __init__(self, chain: FiniteChain, request: Request) -> None:
-        self._chain, self._request, classes = chain, request, closed_classes(chain.moves)
-        self._pace = float(row_sums(chain.moves).max()) or 1.0
+    def __init__(self, chain: TabulatedChain, request: Request) -> None:
+        self._chain, self._request = chain, request
+        classes = closed_classes(chain.finite.listed.moves)
+        self._pace = float(chain.finite.listed.outflow().max()) or 1.0
         self._pin_at(np.array([states[len(states) // 2] for states in classes]))
         visits = self._solve(self._exits, False)
         self._pin_at(np.array([states[visits[states].argmax()] for states in classes]))
         self._times, self.count = self._solve(np.ones(len(visits)), True)[self._pins], len(classes)
 
     def _pin_at(self, pins: Any) -> None:
-        moves, request = self._chain.moves, self._request
-        self._pins, self._exits = pins, np.zeros(moves.shape[0])
+        self._pins, self._exits = pins, np.zeros(self._chain.finite.size)
         self._exits[pins] = self._pace
-        self._solve: Solve
-        if self._chain.can_factor:
-            self._solve = direct_solver(moves, self._exits, _MOST_LEAK, request.memory_limit)  # type: ignore[assignment]
-            return
-        from .._engine.point_sweep import PointSweep
+        pinned = self._chain.finite.listed.with_exits(self._exits)
+        self._solver = LinearSolver(pinned, self._request.progress, _ACCURACY, nearly_closed=True)
 
-        solver = ShiftedSolver(PointSweep(moves, self._exits), 1e-12, request.progress)
-        self._solve = lambda source, right: solver.solve(0.0, source, right=right, slack=1e4).copy()
+    def _solve(self, source: Floats, right: bool) -> Floats:
+        return self._solver.solve(0.0, source, right=right)
 
     def correction(self, reward: Floats) -> tuple[Floats, Floats]:
         chain, own, source = self._chain, reward[self._chain.inside], np.zeros(len(self._exits))
@@ -67,7 +64,7 @@ class _ByClasses:
         return chain.spread(gain), chain.spread(self._solve(own - gain, True))
 
 
-def _refined(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value:
+def _refined(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value:
     best = Value(0.0, h, math.inf)
     for _ in range(_MAX_REFINEMENTS):
         gains = np.asarray(reward + chain.times_q(h) - discount * h, np.float64)
@@ -76,26 +73,24 @@ def _refined(chain: FiniteChain, reward: Floats, discount: float, h: Floats, all
             break
         if (best := Value((low + high) / 2, h, high - low)).spread <= allowed:
             break
-        h = (
-            h
-            + chain.correction(gains - best.gain, float(np.clip(allowed / best.spread / 10, 1e-12, 1e-2)), discount)[1]
-        )
+        reduction = float(np.clip(allowed / best.spread / 10, 1e-12, 1e-2))
+        h = h + chain.correction(gains - best.gain, reduction, discount)
         h -= np.median(h[0][chain.inside[0]]) if chain.inside[0].any() else 0.0  # keeps the digits where the mass is
         h *= chain.inside
     return best
 
 
-def pace_of(chain: FiniteChain) -> float:
+def pace_of(chain: TabulatedChain) -> float:
     """No state is left at a higher rate."""
     return sum(float(table.rates.max()) for table in chain.tables)
 
 
-def rounding_of(chain: FiniteChain, reward: Floats, h: Floats) -> float:
+def rounding_of(chain: TabulatedChain, reward: Floats, h: Floats) -> float:
     """The spread that the digits of h may leave."""
     return 4 * EPSILON * (pace_of(chain) * float(np.abs(h).max()) + float(np.abs(reward).max()))
 
 
-def by_refining(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
+def by_refining(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
     """From this guess at h. None if the chain splits into classes, or nearly."""
     if discount or has_one_class(chain):
         with contextlib.suppress(*[ConvergenceError] * (not discount)):
@@ -105,7 +100,7 @@ def by_refining(chain: FiniteChain, reward: Floats, discount: float, h: Floats, 
     return None
 
 
-def by_classes(chain: FiniteChain, reward: Floats, allowed: float, request: Request) -> Value:
+def by_classes(chain: TabulatedChain, reward: Floats, allowed: float, request: Request) -> Value:
     with np.errstate(all="ignore"):
         solver, whole = _ByClasses(chain, request), np.broadcast_to(reward, chain.inside.shape)
         gain, h = solver.correction(whole)
@@ -117,5 +112,7 @@ def by_classes(chain: FiniteChain, reward: Floats, allowed: float, request: Requ
     return Value(gain if np.ptp(gains) > allowed / 4 else float(gains.mean()), h, 2 * left)
 
 
-def evaluate(chain: FiniteChain, reward: Floats, discount: float, h: Floats, allowed: float, request: Request) -> Value:
+def evaluate(
+    chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float, request: Request
+) -> Value:
     return by_refining(chain, reward, discount, h, allowed) or by_classes(chain, reward, allowed, request)

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
+from .._engine.linear_solver import can_factor
 from .evaluation import Value, by_classes, by_refining, evaluate, has_one_class, pace_of, rounding_of
 from .factors import Factor, Policy
 from .process import Process
@@ -83,7 +84,7 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
         request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
         chain, reward = process.under(policy)
         value = by_refining(chain, reward, discount, h * inside, rough)
-        if value is None and detours < _MAX_DETOURS and not chain.can_factor:
+        if value is None and detours < _MAX_DETOURS and not can_factor(chain.finite):
             # Early policies often all but split the chain, which is slow to value. A slight discount leads out of that.
             slight, detours = pace_of(chain) * _SLIGHT / 2**detours, detours + 1
             h = evaluate(chain, reward, slight, h * inside, rough, request).h

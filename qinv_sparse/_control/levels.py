@@ -21,6 +21,7 @@ from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
+from .._solver.state_law import on_a_list, on_levels, product_law
 from .._values.checker import held
 from .certificate import Certificate
 from .clauses import Clauses
@@ -83,16 +84,11 @@ class Deepening:
         return LevelSpace(union, budget, own=True) if self._own else users_space(union, budget)
 
     def _start(self, process: Process) -> Floats:
-        grid, masses = process.space.grid, np.zeros(process.shape)
-        if isinstance(process.space, FiniteSpace):
-            masses[0, grid.find(np.array([grid.box.key(self._chain.start)], grid.key_type))] = 1  # type: ignore[attr-defined]
-        elif not self._laws:
-            masses.reshape(process.count, -1)[process.space.start] = 1
-        else:
-            sizes = zip(grid.axes[1:], grid.shape, strict=True)
-            laws = [self._laws.get(name, np.eye(1, size, self._chain.start[name])[0]) for name, size in sizes]
-            masses[0] = functools.reduce(np.multiply.outer, laws)
-        return masses
+        space = process.space
+        law = product_law(space.grid.box, self._chain.start, self._laws, self._request.memory_limit)
+        if isinstance(space, FiniteSpace):
+            return on_a_list(law, space.grid)[None]
+        return on_levels(law, space.grid, process.count).reshape(process.shape)
 
     def _found(self, process: Process, best: Best, is_whole: bool) -> Found:
         grid, rows = process.space.grid, slice(None if is_whole else int(_TRUSTED * process.count))

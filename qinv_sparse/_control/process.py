@@ -14,7 +14,7 @@ from .._core.typing import Floats, Integers
 from .._engine.ordering import Orderings
 from .._engine.request import Request
 from .._values.checker import at_targets, held, reach_of
-from .._values.finite_chain import BYTES_PER_STATE, FiniteChain
+from .._values.poisson_equation import BYTES_PER_STATE, TabulatedChain
 from .clauses import Clauses
 from .factors import Choosing, Factor, Policy
 
@@ -62,11 +62,11 @@ class Process(Choosing):
         ]
         self._faulty = []
 
-    def at_random(self, seeds: Any) -> tuple[FiniteChain, Any]:
+    def at_random(self, seeds: Any) -> tuple[TabulatedChain, Any]:
         """The chain of the policy that makes every choice at times. It shows the states that any policy can reach."""
         cases = [(table, r, len(c.tables)) for c in self._clauses for table, r in zip(c.tables, c.rewards, strict=True)]
         tables = [table_of(table.rates / count, *table[1:3]) for table, _, count in cases]
-        chain = FiniteChain(self.space, tables, seeds, self.request, self._orderings)
+        chain = TabulatedChain(self.space, tables, seeds, self.request, self._orderings)
         self.inside = chain.inside
         require_sound(self.space.grid, self._levels, self._faulty, self.inside)
         if self._has_allowed and (stuck := self.inside & (sum(t.rates for t in self._clauses[0].tables) == 0)).any():
@@ -74,7 +74,7 @@ class Process(Choosing):
             raise ModelError(f"No choice is allowed at {self.space.grid.describe(level, phase)}; allow at least one.")
         return chain, sum(reward / count for _, reward, count in cases)
 
-    def under(self, policy: Policy) -> tuple[FiniteChain, Floats]:
+    def under(self, policy: Policy) -> tuple[TabulatedChain, Floats]:
         """Its chain, and its reward."""
 
         def chosen(arrays: Sequence[Any], places: Any) -> Any:
@@ -92,7 +92,7 @@ class Process(Choosing):
             if any(case.offsets.any() or case.shifts.any() for case in cases):
                 tables.append(table_of(*(chosen([case[part] for case in cases], places) for part in range(3))))
         tables = tables or [table_of(self.space.grid.over(0.0))]
-        return FiniteChain(self.space, tables, self.inside, self.request, self._orderings), reward
+        return TabulatedChain(self.space, tables, self.inside, self.request, self._orderings), reward
 
     def worth(self, h: Floats, *, rewards: bool = True) -> list[Factor]:
         """r + Q·h for each choice, as a sum of factors. One that is not allowed is worth infinity."""

@@ -6,6 +6,7 @@ and do not report the conditioning that the error estimates need.
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +16,13 @@ from .typing import Floats
 Operator = Callable[[Floats, Floats], object]
 """Writes the image of its first argument into its second."""
 
-_TILE = 2048
-_FIRST_STEPS = 12
+_TILE = 2048  # entries: 16 kB of the sum stay in the first-level cache while the basis streams past
+_FIRST_STEPS = 12  # most cycles end by then; a shorter basis would lose what GMRES gains over repetition
+_MOST_STEPS = 150  # orthogonalising against so many vectors costs about ten sweeps
+_BASIS_BYTES = 5e8  # of a large problem's basis, however much memory is free
+_MAX_RESTARTS = 30  # a guard only: each must gain _LEAST_GAIN, and two or three are usual
+_LEAST_GAIN = 0.9  # a cycle that leaves more of the residual has met rounding, or has stagnated
+_MARGIN = 8  # GMRES minimises the 2-norm, and a residual is judged in another
 
 
 @summing_kernel
@@ -85,6 +91,40 @@ def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float
 
 _add_combination.uncompiled(lambda basis, weights, out: np.add(out, weights @ basis[: len(weights)], out=out))
 _rotate.uncompiled(_rotate.function)
+
+
+def basis_length(size: int, budget: float) -> int:
+    """How many steps a cycle of GMRES may take on vectors of this size, within a quarter of `budget` bytes."""
+    affordable = min(_BASIS_BYTES, budget / 4) / 8 / max(size, 1)
+    return int(min(max(affordable, _FIRST_STEPS), _MOST_STEPS))
+
+
+class Residual(NamedTuple):
+    """The norm of a residual, and the norm that would be small enough."""
+
+    size: float
+    allowed: float
+
+    @property
+    def is_small(self) -> bool:
+        return self.size <= self.allowed
+
+
+def restarted(measure: Callable[[], Residual], cycle: Callable[[float], object], patience: int = 0) -> Residual:
+    """Restarted GMRES, on true residuals. Returns the last, which is not small if the cycles have stalled.
+
+    `measure` puts the present residual in the first vector of the basis. `cycle` is given the factor by which that
+    should fall. So many cycles as `patience` may gain nothing.
+    """
+    residual, best = measure(), math.inf
+    for cycles in range(_MAX_RESTARTS):
+        has_stalled = cycles > patience and not residual.size < _LEAST_GAIN * best
+        if residual.is_small or has_stalled:
+            break
+        best = min(best, residual.size)
+        cycle(residual.allowed / residual.size / _MARGIN)
+        residual = measure()
+    return residual
 
 
 class Krylov:

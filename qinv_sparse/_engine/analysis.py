@@ -24,6 +24,7 @@ from .sizes import Size
 from .warm_start import WarmStart
 
 if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
+    from .._chain.grid import Grid
     from .._qbd.cuts import Cut, LevelDependent
     from .._qbd.far_drift import FarDrift
     from .._qbd.generator import Generator
@@ -141,6 +142,11 @@ class Analysis(ABC):
     def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
         """The measures that a chain declares, and how much the levels beyond a cut may add to them."""
         return {}, 0.0
+
+    @property
+    def grid(self) -> "Grid | None":
+        """The variables that make up its states, if it has any."""
+        return None
 
     @property
     def state_layout(self) -> Hashable:

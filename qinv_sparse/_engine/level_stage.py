@@ -43,15 +43,15 @@ class LevelStage(Stage):
         self._analysis, self._prepare, self._tol = analysis, prepare, analysis.request.tol
         while True:
             try:
-                self._chain, self._method = prepare(count)
+                self._truncation, self._method = prepare(count)
                 break
             except PartsApart:
                 count *= 2
         far_drift = analysis.drift_beyond(count)
         if far_drift and far_drift.has_modes_apart(count):
-            guess, self._vector = None, self._chain.even_vector()
+            guess, self._vector = None, self._truncation.chain.mask
         else:
-            self._vector = self._chain.vector(guess)
+            self._vector = self._truncation.vector(guess)
         self.name, self.allowed = f"{count:,} levels", self._tol / 4
         self._shallower, self._had_a_guess = shallower, guess is not None
         self._left, self._reached, self._rounds, self._is_exact = LeftOut(math.nan, 1.0), 1.0, 0, False
@@ -67,15 +67,15 @@ class LevelStage(Stage):
         return min(3.0, _DISCREDIT * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
     def measure(self) -> Distribution:
-        return self._chain.distribution(self._vector)
+        return self._truncation.distribution(self._vector)
 
     def at_rounding(self, change: float, error: float) -> float | None:
         return 3 * change if change < max(self._analysis.rounding_limit, self.allowed / 4) else None
 
     def _left_out(self, solution: Distribution, error: float) -> LeftOut:
-        analysis, chain = self._analysis, self._chain
+        analysis, truncation = self._analysis, self._truncation
         if isinstance(solution, Geometric):
-            left = beside_the_tail(solution, chain.decay or 0.0, chain.boundary)
+            left = beside_the_tail(solution, truncation.decay or 0.0, truncation.boundary)
         else:
             left = beyond_the_cut(solution.law)
             if error <= self.allowed:  # a measure may grow faster than the moments do
@@ -83,24 +83,26 @@ class LevelStage(Stage):
         if self._shallower is None or error > self.allowed:
             return left
         change = analysis.contract.difference(self._shallower.solution, solution)
-        if change < 100 * (error + chain.count * EPSILON) + analysis.rounding_limit / 100:
+        if change < 100 * (error + truncation.count * EPSILON) + analysis.rounding_limit / 100:
             return left._replace(error=min(left.error, 3 * change))  # only noise is left
         # The change that deepening made shows how good the forecast of it was.
         return left._replace(error=left.error * max(1.0, change / (self._shallower.error + 1e-300)))
 
     def refined(self, solution: Distribution, error: float) -> Stage | None:
-        chain, before, is_settled = self._chain, self._left.error, error <= self.allowed
-        self._left = LeftOut(0.0, 0.0) if chain.is_whole else self._left_out(solution, error)
+        truncation, before, is_settled = self._truncation, self._left.error, error <= self.allowed
+        self._left = LeftOut(0.0, 0.0) if truncation.is_whole else self._left_out(solution, error)
         missing, noise = self._left.error, 100 * error if error < math.inf else 1e3 * self._reached
-        if is_settled and chain.decay is None and not chain.is_whole:
-            solution.known_residual = held_back = chain.residual(self._vector)
+        if is_settled and truncation.decay is None and not truncation.is_whole:
+            solution.known_residual = held_back = truncation.residual(self._vector)
             missing += self._tol * ((held_back or 0) > self._tol)
             if second_mode := self._second_mode(solution):
                 return self._reaching(second_mode)
         if missing <= self._tol / 2:
             return None
         # What is far larger than the iteration's error, or was hardly changed by a round of it, is no noise.
-        is_large = noise < min(10 * missing, 1e-2, 1e4 * solution.law.at_least(chain.count - chain.count // 4))
+        is_large = noise < min(
+            10 * missing, 1e-2, 1e4 * solution.law.at_least(truncation.count - truncation.count // 4)
+        )
         if not (is_settled or is_large or before / 1.5 < missing < 1.5 * before):
             return None
         count, shallower = self._next_count(missing), _Shallower(solution, min(error, noise) + self._left.error)
@@ -109,16 +111,16 @@ class LevelStage(Stage):
 
     def _second_mode(self, solution: Distribution) -> int | None:
         """The level of a second mode or a trap that this cut has not weighed."""
-        analysis, count = self._analysis, self._chain.count
+        analysis, count = self._analysis, self._truncation.count
         if (far_drift := analysis.drift_beyond(count)) is None:
             return None
         # A cut drops the states of its upper half that have no way down, as that may lead over the top.
-        dropped = self._chain.highest_left_out(min(count, analysis.first_count))
+        dropped = self._truncation.highest_left_out(min(count, analysis.first_count))
         return far_drift.second_mode(solution.law, self._tol / 4) or (dropped if dropped >= count // 2 else None)
 
     def _reaching(self, second_mode: int) -> "LevelStage":
         """The stage that takes in a second mode or a trap. What was found so far is no guide there."""
-        analysis, count = self._analysis, self._chain.count
+        analysis, count = self._analysis, self._truncation.count
         if _BEYOND_A_MODE * second_mode >= MAX_LEVELS:
             raise ConvergenceError(
                 f"The process may be caught as far out as level {second_mode:,}, which is too far to solve. "
@@ -130,7 +132,7 @@ class LevelStage(Stage):
         return LevelStage(analysis, self._prepare, deeper, None)
 
     def _next_count(self, missing: float) -> int:
-        analysis, count, is_cut = self._analysis, self._chain.count, self._chain.decay is None
+        analysis, count, is_cut = self._analysis, self._truncation.count, self._truncation.decay is None
         if count >= (deepest := analysis.most_levels or MAX_LEVELS):
             hint = " If the rules repeat from some level on, give repeats_from." * (
                 is_cut and not analysis.has_one_mode
@@ -156,11 +158,11 @@ class LevelStage(Stage):
         tilt = scattered_start(len(self._vector))
         vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
         if self._had_a_guess:
-            even = self._chain.even_vector()
+            even = self._truncation.chain.mask
             vector += even * (min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * vector.sum() / even.sum())
         for _ in range(40):
             vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
-            difference = self._analysis.contract.difference(self._chain.distribution(vector), solution)
+            difference = self._analysis.contract.difference(self._truncation.distribution(vector), solution)
             if difference < 1e-5 + 10 * error:
                 return
             if (reached := reached * min(fall, 0.5)) < 1e-12:
@@ -170,12 +172,12 @@ class LevelStage(Stage):
         )
 
     def finished(self, solution: Distribution, error: float) -> float | None:
-        analysis, chain = self._analysis, self._chain
+        analysis, truncation = self._analysis, self._truncation
         allowed = max(self.allowed, analysis.rounding_limit)
         if (misplaced := self._method.misplaced(allowed)) > allowed and self._rounds < 30:
             return None
-        solution.known_residual = solution.known_residual or chain.residual(self._vector)
-        imbalance = chain.misplaced(solution) if isinstance(self._method, Given) else 0.0
+        solution.known_residual = solution.known_residual or truncation.residual(self._vector)
+        imbalance = truncation.misplaced(solution) if isinstance(self._method, Given) else 0.0
         if not imbalance <= max(self._tol, error):
             raise ConvergenceError(
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
@@ -183,6 +185,6 @@ class LevelStage(Stage):
             )
         if (not analysis.has_one_mode or isinstance(self._method, Given)) and not self._is_exact:
             self._from_a_second_start(solution, error)
-        analysis.warm_start.count = enough_count(chain.count, self._left, self._tol / 4)
-        of_the_tail = 0.0 if chain.decay is None else 2 * analysis.decay.error / (1 - chain.decay)
+        analysis.warm_start.count = enough_count(truncation.count, self._left, self._tol / 4)
+        of_the_tail = 0.0 if truncation.decay is None else 2 * analysis.decay.error / (1 - truncation.decay)
         return max(error + misplaced, imbalance, 200 * EPSILON) + self._left.error + of_the_tail

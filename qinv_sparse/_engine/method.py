@@ -9,12 +9,15 @@ import numpy as np
 from .._core.bicgstab import bicgstab
 from .._core.errors import ConvergenceError
 from .._core.fixed_point import FixedPoint
-from .._core.krylov import Krylov, Operator
+from .._core.krylov import Krylov, Operator, basis_length
 from .._core.typing import EPSILON, Floats
 from .coarse import CoarseChain
+from .finite_chain import FiniteChain
 from .sweep import Sweep
 
-_FIRST_STEPS, _MOST_STEPS, _FEWEST_STEPS, _BASIS_BYTES = 30, 160, 12, 7e8
+SLOWEST_BLOCK_SWEEP = 0.3
+"""A sweep through a whole cycle that leaves more of the residual has slow modes, which a coarse chain removes."""
+_FIRST_STEPS = 30  # of a cycle of GMRES: enough for six digits at the slowest rate that is let pass
 _LONG = 30_000
 _TOO_SLOW, _SETTLED, _MAX_REWEIGHINGS = 0.1, 0.05, 12
 
@@ -44,18 +47,14 @@ class SweptFlow(Method):
     """
 
     def __init__(
-        self,
-        sweep: Sweep,
-        coarse: Callable[[Floats], CoarseChain],
-        slowest: float,
-        budget: int,
-        report: Callable[[float], None],
+        self, chain: FiniteChain, slowest: float, report: Callable[[float], None], sweep: Sweep | None = None
     ) -> None:
+        sweep = sweep or chain.new_sweep()
         if not sweep.size or not sweep.factor():
             raise ConvergenceError("The chain does not come round in a cycle.")
-        self._sweep, self._new_coarse, self._slowest, self._report = sweep, coarse, slowest, report
+        self._sweep, self._new_coarse, self._slowest, self._report = sweep, chain.new_coarse, slowest, report
         self._coarse: CoarseChain | None = None
-        self._most_steps = int(np.clip(min(_BASIS_BYTES, budget / 4) / 8 / sweep.size, _FEWEST_STEPS, _MOST_STEPS))
+        self._most_steps = basis_length(sweep.size, chain.budget)
         self._allow_steps(_FIRST_STEPS)
         self._is_long = sweep.is_exact and 2 * sweep.size > len(sweep.x) > _LONG
         self._flow, self._image, self._residual, self._stale = np.zeros(0), np.zeros(sweep.size), 1.0, math.inf

@@ -147,3 +147,17 @@ class Orderings:
                 return ordering
         self._known = [(shape, find_ordering(grid, matrix, alive)), *self._known[:1]]
         return self._known[0][1]
+
+
+def jumps_far(matrix: LevelMatrix) -> bool:
+    """Whether some move crosses more levels than a cell's band holds."""
+    return bool(np.abs(matrix.profiles.spans[:, SHIFT]).max(initial=0) > LONGEST_SHIFT)
+
+
+def block_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, orderings: Orderings) -> Ordering | None:
+    """The order of a block sweep for a steady state, if one suits. `alive` marks the states, as [level, phase]."""
+    if grid.levels and jumps_far(matrix):  # a finite chain's level may itself be the variable that comes round
+        return None
+    ordering = orderings.of(grid, matrix, alive.any(axis=0))
+    # With no cycle, solving all levels at once pays only in three dimensions or more.
+    return ordering if ordering and (ordering.cycle or grid.phases > 8 * max(grid.shape)) else None

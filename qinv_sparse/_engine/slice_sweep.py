@@ -49,10 +49,7 @@ class SliceSweep(Sweep):
         )
         back = (columns >= 0) & (self._group_of[columns] < self._group_of[rows])
         inner = (columns >= 0) & ~back & (self._slice_of[columns] == self._slice_of[rows])
-        leaking = summed(matrix.sources, matrix.profiles.leaking[matrix.links.profiles], matrix.phases)
-        leaving = matrix.outflow(beyond=True)
-        matrix.by_level(leaving)[-1] += leaking
-        self._exits = leaving[self._places] + summed(rows, rates * ~inner, size)
+        self._exits = matrix.leaving()[self._places] + summed(rows, rates * ~inner, size)
 
         def part(kept: Any, targets: Any, width: int) -> Sparse:
             kept = kept & (rates > 0)

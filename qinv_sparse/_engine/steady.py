@@ -2,59 +2,38 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .._chain.grid import Grid
-from .._chain.level_matrix import LevelMatrix
-from .._chain.links import SHIFT
 from .._chain.space import LevelSpace
 from .._core.lanes import LANES
 from .._core.machine import require_memory
-from .._core.typing import Floats
 from .._qbd.cuts import OnCut
 from .._qbd.distribution import Distribution
 from .analysis import Analysis
 from .block_sweep import sweep_seconds
-from .coarse import CoarseLevels, CoarseStates
 from .depth import likely_count
 from .iteration import iterate
 from .kinds.chains import ChainWithLevels, analyse_chain
 from .kinds.events import EventAnalysis, EventsOnLevels
 from .level_stage import LevelStage, Prepare
-from .method import Given, Method, SweptFlow
-from .ordering import LONGEST_SHIFT, Ordering, Orderings
-from .slice_sweep import ordered_sweep
-from .truncation import ClosedBlocks, LevelTruncation, SparseCut, SparseTruncation, Truncation
+from .linear_solver import point_sweep_bytes
+from .method import SLOWEST_BLOCK_SWEEP, Given, Method, SweptFlow
+from .ordering import LONGEST_SHIFT, Ordering, block_ordering, jumps_far
+from .truncation import ClosedBlocks, LevelTruncation, SparseCut, Truncation
 from .warm_start import WarmStart
 
 _BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
-_SLOWEST_BLOCK_SWEEP, _SLOWEST_POINT_SWEEP, _LONG_VARIABLE = 0.3, 0.9, 24
-
-
-def point_bytes(states: float, entries: float) -> float:
-    return 70 * entries + 250 * states
-
-
-def _jumps_far(matrix: LevelMatrix) -> bool:
-    return bool(np.abs(matrix.profiles.spans[:, SHIFT]).max(initial=0) > LONGEST_SHIFT)
+_SLOWEST_POINT_SWEEP = 0.9  # its coarse chain costs some dozens of sweeps to make, so is the last resort
+_LONG_VARIABLE = 24  # values: diffusion along so many takes a point sweep hundreds of steps
 
 
 def _ordering(analysis: EventAnalysis) -> Ordering | None:
-    """If a block sweep suits. A finite chain's level may itself be the variable that comes round."""
+    """The order of the block sweep on the levels that were last reached, if one suits."""
     if not isinstance(space := analysis.space, LevelSpace):
         return None
     _, matrix, alive = space.latest or space.reach(analysis.first_count)
     return block_ordering(space.grid, matrix, alive, analysis.warm_start.orderings)
-
-
-def block_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, orderings: Orderings) -> Ordering | None:
-    if grid.levels and _jumps_far(matrix):
-        return None
-    ordering = orderings.of(grid, matrix, alive.any(axis=0))
-    # With no cycle, solving all levels at once pays only in three dimensions or more.
-    return ordering if ordering and (ordering.cycle or grid.phases > 8 * max(grid.shape)) else None
 
 
 def _turned(analysis: EventAnalysis) -> EventAnalysis:
@@ -63,7 +42,7 @@ def _turned(analysis: EventAnalysis) -> EventAnalysis:
         return analysis
     space = analysis.space
     matrix, variables = space.reach(analysis.space.levels).matrix, space.grid.variables
-    if not _jumps_far(matrix):
+    if not jumps_far(matrix):
         return analysis
 
     def is_steady(name: str) -> bool:
@@ -92,10 +71,12 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
             return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering)
     size = analysis.size
     seconds = 3e-2 + 4e-9 * (120 + 2 * math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
-    return point_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
+    return point_sweep_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
 
 
-def sparse_truncation(analysis: Analysis, count: int, needed: Callable[[float, float], float]) -> SparseTruncation:
+def sparse_truncation(
+    analysis: Analysis, count: int, needed: Callable[[float, float], float]
+) -> SparseCut | ClosedBlocks:
     """`needed` gives a method's bytes for so many states and entries."""
 
     def require_room(states: float, entries: float) -> None:
@@ -129,7 +110,7 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
         solution = OnCut(masses.ravel(), np.arange(len(masses) + 1) * own.phases, True)
         solution.known_residual = found.known_residual
         return solution, error, count
-    budget, by_blocks, sweeps = analysis.request.memory_limit, _ordering(analysis) is not None, 0
+    by_blocks, sweeps = _ordering(analysis) is not None, 0
 
     def prepare(count: int) -> tuple[Truncation, Method]:
         def report(seconds: float) -> None:
@@ -140,24 +121,15 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
 
         if by_blocks and isinstance(analysis, EventsOnLevels):
             analysis.space.require_room(count, _BYTES_PER_STATE)
-            levels, grid = LevelTruncation(analysis, count), analysis.space.grid
-            if ordering := _ordering(analysis):
-
-                def coarse(x: Floats) -> CoarseLevels:
-                    return CoarseLevels(grid, levels.matrix, ordering, levels.recurrent.T, x, budget)
-
-                sweep = ordered_sweep(levels.matrix, ordering, budget)
-                return levels, SweptFlow(sweep, coarse, _SLOWEST_BLOCK_SWEEP * bool(ordering.cycle), budget, report)
-        from .point_sweep import PointSweep  # pyamg takes a while to load
-
-        chain = sparse_truncation(analysis, count, point_bytes)
-        if len(chain.states) == 1:
-            return chain, Given(lambda vector, _: (vector, 0.0))
-        states = analysis.space.grid.listed(chain.states)
-        digits = {name: states.ranks(name) for name in states.axes}
-        slowest = 0.0 if max(map(np.ptp, digits.values())) >= _LONG_VARIABLE else _SLOWEST_POINT_SWEEP
-        return chain, SweptFlow(
-            PointSweep(chain.moves), lambda x: CoarseStates(chain.moves, digits, x, budget), slowest, budget, report
-        )
+            levels = LevelTruncation(analysis, count)
+            ordering = levels.chain.ordering
+            if ordering:
+                return levels, SweptFlow(levels.chain, SLOWEST_BLOCK_SWEEP if ordering.cycle else 0.0, report)
+        truncation = sparse_truncation(analysis, count, point_sweep_bytes)
+        chain = truncation.chain
+        if chain.size == 1:
+            return truncation, Given(lambda vector, _: (vector, 0.0))
+        has_a_long_variable = max(map(np.ptp, chain.digits.values())) >= _LONG_VARIABLE
+        return truncation, SweptFlow(chain, 0.0 if has_a_long_variable else _SLOWEST_POINT_SWEEP, report)
 
     return *solve_truncated(analysis, prepare, analysis.first_count if by_blocks else None), sweeps

@@ -4,13 +4,14 @@ Where the levels repeat, the top one stands for a geometric tail. Otherwise a mo
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from .._core.errors import ConvergenceError, ModelError
-from .._core.typing import Floats, Sparse
-from .._qbd.blocks import off_diagonal, row_sums
+from .._core.typing import Floats
+from .._qbd.blocks import off_diagonal
 from .._qbd.cuts import OnCut
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.generator import Level
@@ -19,7 +20,8 @@ from .._qbd.stationary import recurrent_states
 from .._qbd.structure import require_one_class
 from .._qbd.tails import ScalarTail
 from .analysis import Analysis
-from .kinds.events import EventAnalysis, EventsOnLevels
+from .finite_chain import FiniteChain, LevelChain, SparseChain
+from .kinds.events import EventsOnLevels
 
 _MEETING_DEPTH = 512
 
@@ -46,7 +48,9 @@ def _extended(guess: Distribution, count: int, phases: int) -> Floats:
 
 
 class Truncation(ABC):
-    """Its vectors are positive on its closed class only."""
+    """The closed class of a process's first `count` levels, as a finite `chain`; and how its vectors make a law."""
+
+    chain: FiniteChain
 
     count: int
     boundary = 0
@@ -58,10 +62,6 @@ class Truncation(ABC):
     @abstractmethod
     def vector(self, guess: Distribution | None) -> Floats:
         """To start from."""
-
-    @abstractmethod
-    def even_vector(self) -> Floats:
-        """The same at every state."""
 
     @abstractmethod
     def distribution(self, vector: Floats) -> Distribution: ...
@@ -78,73 +78,80 @@ class Truncation(ABC):
         """The highest level under `below` at which a state can be reached and is not in the closed class, or −1."""
         return -1
 
+    def _imbalance(self, vector: Floats, held_back: float) -> float:
+        """The residual, by a product that shares nothing with a sweep's factors."""
+        total = float(self.chain.outflow() @ vector)
+        net = self.chain.times_q(vector)
+        return (float(np.abs(net, out=net).sum()) + held_back) / (total or 1.0)
+
     def _level_weights(self) -> Floats:
         return np.maximum((max(self.decay or 0.8, 0.05) if not self.is_whole else 1.0) ** np.arange(self.count), 1e-30)
 
 
-class SparseTruncation(Truncation):
-    """`moves` are the rates among the `states` of its closed class, which are numbered level by level."""
+class ClosedBlocks(Truncation):
+    """Repeating blocks, with a top level that stands for a geometric tail."""
 
-    moves: Sparse
-    states: Any
+    chain: SparseChain
 
-    def even_vector(self) -> Floats:
-        return np.ones(len(self.states))
-
-
-class ClosedBlocks(SparseTruncation):
-    def __init__(self, analysis: Analysis, count: int, require_room: Any) -> None:
-        qbd, self.count, self.decay = analysis.generator, count, (decay := analysis.decay.rate)
-        self._starts, shared = np.cumsum([0, *(qbd.level(n).local.shape[0] for n in range(count))]), qbd.repeating
-        require_room(self._starts[-1], self._starts[-1] / qbd.phases * (qbd.down.nnz + qbd.local.nnz + qbd.up.nnz))
-        self.boundary = len(qbd.boundary) - 1
+    def __init__(self, analysis: Analysis, count: int, require_room: Callable[[float, float], None]) -> None:
+        qbd, decay = analysis.generator, analysis.decay.rate
+        self.count, self.decay, self.boundary = count, decay, len(qbd.boundary) - 1
+        self._starts = np.cumsum([0, *(qbd.level(n).local.shape[0] for n in range(count))])
+        size = int(self._starts[-1])
+        require_room(size, size / qbd.phases * (qbd.down.nnz + qbd.local.nnz + qbd.up.nnz))
         # In the tail, a step down leaves it with probability 1 − η.
-        top = Level(down=(1 - decay) * shared.down, local=shared.local + shared.up + decay * shared.down)
+        top = Level(down=(1 - decay) * qbd.down, local=qbd.local + qbd.up + decay * qbd.down)
         moves = off_diagonal(qbd.stacked(count, top))
-        self.states = states = recurrent_states(moves)
-        self.moves = moves if len(states) == moves.shape[0] else moves[states][:, states]
+        states = recurrent_states(moves)
+        if len(states) < size:
+            moves = moves[states][:, states]
+        self.chain = SparseChain(moves, states, (size,), analysis.request.memory_limit, grid=analysis.grid)
 
     def vector(self, guess: Distribution | None) -> Floats:
         if guess is None:
-            return np.repeat(self._level_weights(), np.diff(self._starts))[self.states]
+            return self.chain.vector(np.repeat(self._level_weights(), np.diff(self._starts)))
         levels = [guess.level(number) for number in range(self.count)]
         levels[-1] /= 1 - (self.decay or 0.0)
-        return np.concatenate(levels)[self.states] + 1e-100
+        return self.chain.vector(np.concatenate(levels)) + 1e-100
 
     def distribution(self, vector: Floats) -> Distribution:
-        whole, decay = np.zeros(self._starts[-1]), self.decay or 0.0
-        whole[self.states] = vector / vector.sum()
-        whole[self._starts[-2] :] *= 1 - decay
-        return Geometric(np.split(whole, self._starts[1:-1]), ScalarTail(decay))
+        masses, decay = self.chain.table(vector / vector.sum()), self.decay or 0.0
+        masses[self._starts[-2] :] *= 1 - decay
+        return Geometric(np.split(masses, self._starts[1:-1]), ScalarTail(decay))
 
 
-class SparseCut(SparseTruncation):
-    def __init__(self, analysis: Analysis, count: int, require_room: Any) -> None:
-        self._cut = cut = analysis.cut(count)
+class SparseCut(Truncation):
+    """The first levels of any process whose levels do not repeat, as a list of moves."""
+
+    chain: SparseChain
+
+    def __init__(self, analysis: Analysis, count: int, require_room: Callable[[float, float], None]) -> None:
+        cut = analysis.cut(count)
         require_room(len(cut.states), cut.moves.nnz + len(cut.states))
-        self._kept = kept = closed_class(analysis, count)
-        self.count, self.is_whole, self.states = count, cut.is_whole, cut.states[kept]
-        self._shares_phases = isinstance(analysis, EventAnalysis)
-        self.moves = cut.moves if len(kept) == len(cut.states) else cut.moves[kept][:, kept]
+        kept = closed_class(analysis, count)
+        moves = cut.moves if len(kept) == len(cut.states) else cut.moves[kept][:, kept]
+        self.chain = SparseChain(
+            moves, cut.states[kept], (int(cut.starts[-1]),), analysis.request.memory_limit, grid=analysis.grid
+        )
+        self._cut, self._escaping = cut, cut.escaping[kept]
+        self.count, self.is_whole = count, cut.is_whole
 
     def vector(self, guess: Distribution | None) -> Floats:
         starts = self._cut.starts
         if not isinstance(guess, OnCut):
-            return np.repeat(self._level_weights(), np.diff(starts))[self.states]
-        known = _extended(guess, self.count, starts[1]).ravel() if self._shares_phases else guess.vector
-        return np.append(known, 0.0).take(self.states, mode="clip") + 1e-30
+            return self.chain.vector(np.repeat(self._level_weights(), np.diff(starts)))
+        known = _extended(guess, self.count, starts[1]).ravel() if self.chain.grid else guess.vector
+        return np.append(known, 0.0).take(self.chain.states, mode="clip") + 1e-30
 
     def distribution(self, vector: Floats) -> Distribution:
-        return OnCut.of(self._cut, self.states, vector)
+        return OnCut.of(self._cut, self.chain.states, vector)
 
     def residual(self, vector: Floats) -> float:
-        flow = vector * row_sums(self.moves)
-        imbalance = np.abs(vector @ self.moves - flow).sum() + vector @ self._cut.escaping[self._kept]
-        return float(imbalance / (flow.sum() or 1.0))
+        return self._imbalance(vector, float(vector @ self._escaping))
 
     def highest_left_out(self, below: int) -> int:
         starts = self._cut.starts
-        left_out = np.setdiff1d(self._cut.alive[: starts[below]].nonzero()[0], self.states, assume_unique=True)
+        left_out = np.setdiff1d(self._cut.alive[: starts[below]].nonzero()[0], self.chain.states, assume_unique=True)
         return int(np.searchsorted(starts, left_out.max(initial=-1), side="right")) - 1
 
     def misplaced(self, solution: Distribution) -> float:
@@ -153,48 +160,47 @@ class SparseCut(SparseTruncation):
 
 
 class LevelTruncation(Truncation):
-    """Of a chain of events, with the vectors of a `LevelMatrix`."""
+    """The first levels of a chain of events, which share their moves. The top stands for a tail if they repeat."""
+
+    chain: LevelChain
 
     def __init__(self, analysis: EventsOnLevels, count: int) -> None:
-        structure, self.count = analysis.structure, count
-        space, closes = structure.space, structure.repeats and structure.jump == 1
-        _, self._open, self.alive = space.reach(count)
-        self.decay, self.is_whole = analysis.decay.rate if closes else None, not closes and space.is_whole(count)
-        self.matrix = self._open.closed(self.decay)
-        self.boundary = boundary = max(space.boundary, 2 * space.start[0] - 1)
-        trusted = max(count if self.is_whole else (count + boundary + 1) // 2, space.start[0] + 1)
-        if (recurrent := self.matrix.closed_class(self.alive, space.start, trusted)) is None:
-            if not closes:
+        structure, space = analysis.structure, analysis.space
+        has_a_tail = structure.repeats and structure.jump == 1
+        _, self._open, self._alive = space.reach(count)
+        self.count = count
+        self.decay = analysis.decay.rate if has_a_tail else None
+        self.is_whole = not has_a_tail and space.is_whole(count)
+        self.boundary = max(space.boundary, 2 * space.start[0] - 1)
+        matrix = self._open.closed(self.decay)
+        trusted = max(count if self.is_whole else (count + self.boundary + 1) // 2, space.start[0] + 1)
+        recurrent = matrix.closed_class(self._alive, space.start, trusted)
+        if recurrent is None:
+            if not has_a_tail:
                 closed_class(analysis, count)
             raise ConvergenceError("The chain's closed class was not found.")
-        if closes:  # the top is reached from above too
+        if has_a_tail:  # the top is reached from above too
             recurrent[trusted:] |= recurrent[trusted - 1]
-        self.recurrent = recurrent
+        budget, orderings = analysis.request.memory_limit, analysis.warm_start.orderings
+        self.chain = LevelChain(
+            space.grid, matrix, recurrent, budget, is_closed=True, orderings=orderings, reached=self._alive
+        )
 
     def vector(self, guess: Distribution | None) -> Floats:
-        levels = (
-            self._level_weights()[:, None]
-            if guess is None
-            else _extended(guess, self.count, self.matrix.phases) + 1e-100
-        )
-        return self.matrix.vector(levels * self.recurrent)
-
-    def even_vector(self) -> Floats:
-        return self.matrix.vector(1.0 * self.recurrent)
+        if guess is None:
+            return self.chain.vector(self._level_weights()[:, None] * self.chain.inside)
+        return self.chain.vector((_extended(guess, self.count, self._open.phases) + 1e-100) * self.chain.inside)
 
     def highest_left_out(self, below: int) -> int:
-        return int((self.alive[:below] > self.recurrent[:below]).any(axis=1).nonzero()[0].max(initial=-1))
+        return int((self._alive[:below] > self.chain.inside[:below]).any(axis=1).nonzero()[0].max(initial=-1))
 
     def distribution(self, vector: Floats) -> Distribution:
-        masses = np.divide(self.matrix.by_level(vector), vector.sum(), order="C")
+        masses = np.divide(self.chain.table(vector), vector.sum(), order="C")
         if self.decay is None:
             return OnCut(masses.ravel(), np.arange(len(masses) + 1) * masses.shape[1], self.is_whole)
         masses[-1] *= 1 - self.decay
         return Geometric(list(masses), ScalarTail(self.decay))
 
     def residual(self, vector: Floats) -> float:
-        """By a product that shares nothing with a sweep's factors."""
-        outflow, is_cut = self.matrix.outflow(), self.decay is None and not self.is_whole
-        total, missing = float(outflow @ vector), float(self._open.outflow(beyond=True) @ vector) if is_cut else 0.0
-        net = self.matrix.product(np.negative(outflow, out=outflow), vector, self.matrix.vector())
-        return (float(np.abs(net, out=net).sum()) + missing) / (total or 1.0)
+        is_cut = self.decay is None and not self.is_whole
+        return self._imbalance(vector, float(self._open.outflow(beyond=True) @ vector) if is_cut else 0.0)

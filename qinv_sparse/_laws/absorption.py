@@ -12,15 +12,15 @@ from .._engine.request import Request
 from .duration import Duration
 from .evolution import Evolution
 from .functionals import weighted_sums
-from .process import Process
+from .stopped_chain import StoppedChain
 
 
 class Ending:
     """How much of a process has ended by each time."""
 
-    def __init__(self, process: Process, request: Request) -> None:
+    def __init__(self, process: StoppedChain, request: Request) -> None:
         self.process = process
-        self.weights = weights = np.array([process.mask, process.ending, process.losing])
+        self.weights = weights = np.array([process.chain.mask, process.ending, process.losing])
         self.evolution = Evolution(
             process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
         )
@@ -38,12 +38,12 @@ class Ending:
 class Absorption(Duration):
     """Its moments take one linear solve each."""
 
-    def __init__(self, process: Process, request: Request) -> None:
+    def __init__(self, process: StoppedChain, request: Request) -> None:
         self.process, self._ending = process, Ending(process, request)
         self._evolution, weights = self._ending.evolution, self._ending.weights
-        self._times, self._moments = process.start[process.places], [1.0]
+        self._times, self._moments = process.start[process.chain.places], [1.0]
         self._moment(1)
-        ended, lost = (weights[1:, process.places] @ self._times).tolist()
+        ended, lost = (weights[1:, process.chain.places] @ self._times).tolist()
         self.lost = max(0.0, process.lost_at_once + lost)
         """The probability of never ending within the process's levels."""
         if not (miss := abs(process.ended_at_once + ended + self.lost - 1)) <= request.tol:

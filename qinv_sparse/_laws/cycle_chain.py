@@ -21,7 +21,7 @@ from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution, held_model
 from .absorption import Absorption, with_mean
 from .entry import Exit, allowed_miss, flow_after, levels_with_mass
-from .level_process import LevelProcess, own_condition
+from .stopped_chain import own_condition, stopped_on_levels
 
 
 class CycleChain:
@@ -50,7 +50,7 @@ class CycleChain:
         masses = distribution_of(self._solution).folded(grid.levels or 0)
         start = end.start(flow_after(grid, masses, (e for e, ends in zip(chain.events, delivers, strict=True) if ends)))
         until = own_condition(lambda x: end.is_reached(x) | (to_the_order and rules.orders_out(x)))
-        return Absorption(LevelProcess(space, start, until), self._request)
+        return Absorption(stopped_on_levels(space, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> Absorption:
         solution, request, model = self._solution, self._request, held_model(self._solution)
@@ -77,8 +77,9 @@ class CycleChain:
     def representation(self) -> tuple[Floats, Sparse]:
         lead = self.lead_time
         process = (self.depletion if lead else self.whole).process
-        start, ending, outflow = (v[process.places] for v in (process.start, process.ending, process.outflow))
-        generator = sp.csr_array(process.moves() - diagonal_matrix(outflow))
+        chain = process.chain
+        start, ending = process.start[chain.places], process.ending[chain.places]
+        generator = sp.csr_array(chain.listed.moves - diagonal_matrix(chain.listed.outflow()))
         if lead is None:
             return start, generator
         ordering = sp.csr_array(ending[:, None]) @ sp.csr_array(lead.start[None])

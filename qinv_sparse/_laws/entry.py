@@ -21,7 +21,7 @@ from .._model.model import require_model
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
 from .._solver.solve import solve_and_warn
-from .process import BYTES_PER_STATE
+from .stopped_chain import BYTES_PER_STATE
 
 
 def steady_state(subject: Any, request: Request, purpose: str) -> ModelSolution:

@@ -11,9 +11,9 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
+from .._engine.linear_solver import LinearSolver
 from .._engine.request import Request
-from .process import Process
-from .resolvent import Resolvent
+from .stopped_chain import StoppedChain
 from .time_steps import NEGLIGIBLE, Projected, Reader, Settled, Ticks
 
 _GROWTH, _MOST_DECAY, _MOST_STEPS = 4, 8, 400
@@ -23,7 +23,7 @@ class Evolution:
     """`watch` is told of the integrals at the end of each step, and may raise."""
 
     def __init__(
-        self, process: Process, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
+        self, process: StoppedChain, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
     ) -> None:
         self._process, self._read = process, read
         self._accuracy, self._progress = max(request.tol / 100, 1e-13), request.progress
@@ -33,19 +33,21 @@ class Evolution:
         self._wanted, self._implicit_from, self._calm = math.inf, 0.0, 0
 
     @cached_property
-    def resolvent(self) -> Resolvent:
-        return Resolvent(self._process, self._accuracy / 20, self._progress)
+    def resolvent(self) -> LinearSolver:
+        return LinearSolver(self._process.chain, self._progress, self._accuracy / 20)
 
     def _ticks(self, vector: Floats, time: float) -> Ticks:
-        return Ticks(self._process, vector, self._read, lambda text: self._progress(f"from time {time:.3g}: {text}"))
+        return Ticks(
+            self._process.chain, vector, self._read, lambda text: self._progress(f"from time {time:.3g}: {text}")
+        )
 
     def _settled(self, vector: Floats) -> Settled:
         process = self._process
         if not process.ending.any():
             return Settled(self._read(vector), 0.0)
         # One solve gives the rate of decay to full relative accuracy, however small it is.
-        times = process.vector()
-        times[process.places] = self.resolvent.solve(0.0, vector[process.places])
+        times, places = process.chain.vector(), process.chain.places
+        times[places] = self.resolvent.solve(0.0, vector[places])
         rate = float(vector.sum() / times.sum())
         return Settled(rate * self._read(times), rate)
 
@@ -65,7 +67,7 @@ class Evolution:
             return ticks
         self._progress(f"from time {time:.3g}: an implicit step")
         with np.errstate(all="ignore"):
-            step = Projected(process, self.resolvent, vector, self._read, wanted, self._accuracy)
+            step = Projected(process.chain, self.resolvent, vector, self._read, wanted, self._accuracy)
         self._wanted = (_GROWTH if step.span == wanted else 1) * max(step.span, wanted / 16, ticks.span)
         if step.span < ticks.span / 4:
             self._implicit_from = min(2 * time, time + 16 * ticks.span)

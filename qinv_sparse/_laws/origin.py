@@ -4,8 +4,6 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
 from .._chain.search import Search
@@ -20,10 +18,8 @@ from .._model.model import Model
 from .._model.rules import Rules
 from .._model.shape import starting_laws
 from .._solver.solution import EventSolution, law_of_the_states
-from .._solver.state_law import StateLaw, placed_in
-from .level_process import LevelProcess
-from .listed_process import ListedProcess
-from .process import BYTES_PER_STATE, Condition, Process
+from .._solver.state_law import StateLaw, keys_of, on_a_list, on_levels, placed_in, product_law
+from .stopped_chain import BYTES_PER_STATE, Condition, StoppedChain, stopped_on_a_list, stopped_on_levels
 
 Start = Mapping[str, int] | EventSolution | StateLaw | None
 
@@ -65,17 +61,20 @@ class Origin:
             n if n in names else choose("variable in start:", n, names): v
             for n, v in (law.items() if isinstance(law, Mapping) else ())
         }
-        self._laws: dict[str, Floats] = {}
+        laws: dict[str, Floats] = {}
         if self.rules is None:
             chain = subject.replace(start={**subject.start, **given})
         else:
             chain.start = _model_start(subject, self.rules, given)
-            self._laws = {name: own for name, own in starting_laws(subject).items() if name not in given}
+            laws = {name: own for name, own in starting_laws(subject).items() if name not in given}
         self.chain, self.box, self._budget = chain, Grid(chain.variables), request.memory_limit
-        self._spread = placed_in(law, self.box) if isinstance(law, StateLaw) else None
-        self._starts = self._spread or (np.array([self.box.key(chain.start)], self.box.key_type), np.ones(1))
-        self.first_level, self.levels = int(self._starts[0][-1] // self.box.phases), self.box.levels
-        """The highest that it starts at, and how many there are."""
+        if isinstance(law, StateLaw):
+            self._law = StateLaw(self.box, *placed_in(law, self.box), self._budget)
+        else:
+            self._law = product_law(self.box, chain.start, laws, self._budget)
+        self.first_level = int(keys_of(self._law)[-1] // self.box.phases)
+        """The highest level that it starts at."""
+        self.levels = self.box.levels
         if self.rules is not None:
             self.space.require_room(self.count(1), BYTES_PER_STATE)
 
@@ -92,25 +91,18 @@ class Origin:
     def condition(self, until: Any) -> Condition:
         return lambda grid, levels: function_table(grid, levels, until, self._budget, condition=True)
 
-    def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> Process:
+    def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> StoppedChain:
         """On so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
-        search = Search(self.chain, count, self._budget, until, self._starts[0])
-        if self.rules is None and (keys := search.keys_if_few()) is not None:
-            return ListedProcess(
-                search.reached(keys), self._starts, search.width, self._budget, condition, may_never_end
-            )
-        return LevelProcess(self.space, self.masses(count), condition, may_never_end=may_never_end)
+        search = Search(self.chain, count, self._budget, until, keys_of(self._law))
+        keys = search.keys_if_few() if self.rules is None else None
+        if keys is not None:
+            reached = search.reached(keys)
+            start = on_a_list(self._law, reached.states)
+            return stopped_on_a_list(reached, start, search.width, self._budget, condition, may_never_end=may_never_end)
+        return stopped_on_levels(self.space, self.masses(count), condition, may_never_end=may_never_end)
 
     def masses(self, count: int) -> Floats:
-        """At the start, as [level, phase]."""
-        space, grid = self.space, self.box
-        space.require_room(count, BYTES_PER_STATE)
-        places = zip(grid.axes[1:], grid.shape, np.unravel_index(space.start[1], grid.shape), strict=True)
-        laws: list[Any] = [self._laws.get(name, np.eye(1, size, int(place))[0]) for name, size, place in places]
-        masses = np.zeros((count, grid.phases))
-        if self._spread:
-            masses.flat[self._spread[0]] = self._spread[1]
-        else:
-            masses[self.first_level] = functools.reduce(lambda a, b: np.outer(a, b).ravel(), laws, np.ones(1))
-        return masses
+        """The initial law, as [level, phase]."""
+        self.space.require_room(count, BYTES_PER_STATE)
+        return on_levels(self._law, self.box, count)

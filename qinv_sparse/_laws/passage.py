@@ -21,7 +21,7 @@ from .absorption import Absorption, Ending
 from .duration import Duration
 from .open_queues import on_deep_enough
 from .origin import Origin, Start
-from .process import Condition
+from .stopped_chain import Condition
 
 _FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
 
@@ -56,7 +56,7 @@ class _Unsettled(Duration):
         return self._moment(1)
 
     def _quantile(self, share: float) -> float:
-        return self._search(share, 1 / float(self._law.process.outflow.max()))
+        return self._search(share, 1 / float(self._law.process.chain.outflow().max()))
 
     def _at(self, time: float) -> tuple[float, float, float]:
         return self.at_a_time(time)

@@ -13,7 +13,7 @@ from .._solver.solution import ModelSolution
 from .absorption import Absorption, with_mean
 from .duration import Duration
 from .entry import allowed_miss, levels_with_mass, steady_state
-from .process import BYTES_PER_STATE
+from .stopped_chain import BYTES_PER_STATE
 from .tagged import Tagged
 
 _FIRST_LEVELS, _FEWEST_LEVELS = 24, 16

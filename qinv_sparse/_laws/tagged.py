@@ -20,7 +20,7 @@ from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution, held_model
 from .absorption import Absorption
 from .entry import Exit, flow_after
-from .level_process import LevelProcess, own_condition
+from .stopped_chain import own_condition, stopped_on_levels
 
 
 def _only(event: Event, where: Any) -> Event:
@@ -122,7 +122,7 @@ class Tagged:
         return (flow / flow.sum()).reshape(len(flow), -1)
 
     def _until(self, holds: Any) -> Absorption:
-        return Absorption(LevelProcess(self._space, self._start, own_condition(holds)), self._request)
+        return Absorption(stopped_on_levels(self._space, self._start, own_condition(holds)), self._request)
 
     def until_leaving(self) -> Absorption:
         return self._until(self._leaving_state.is_reached)

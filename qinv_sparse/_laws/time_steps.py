@@ -8,8 +8,8 @@ import numpy as np
 from .._core.exponential import expm
 from .._core.machine import require_memory
 from .._core.typing import Floats, Progress
-from .process import Process
-from .resolvent import Resolvent
+from .._engine.finite_chain import FiniteChain
+from .._engine.linear_solver import LinearSolver
 
 Reader = Callable[[Floats], Floats]
 """From a vector to some linear functions of it. The first is its mass."""
@@ -34,14 +34,14 @@ class Ticks:
     """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
 
     def __init__(
-        self, process: Process, vector: Floats, read: Reader, progress: Progress, most: float = math.inf
+        self, chain: FiniteChain, vector: Floats, read: Reader, progress: Progress, most: float = math.inf
     ) -> None:
         """Its span is at `most` so long."""
-        self._rate, self._tick = process.clock
+        self._rate, self._tick = chain.uniformised
         self.span = min(TICKS / self._rate, most)
         self._mean = TICKS if self.span < most else self._rate * most
-        self._vector, self._spare, self._end = (process.vector() for _ in range(3))
-        self._vector[:], self._mask, self._read, self._progress = vector, process.mask, read, progress
+        self._vector, self._spare, self._end = (chain.vector() for _ in range(3))
+        self._vector[:], self._mask, self._read, self._progress = vector, chain.mask, read, progress
         self._last = _poisson_window(self._mean)
         if not self._last[0].start:
             self._end += self._last[1][0] * vector
@@ -93,12 +93,12 @@ class Projected:
     """
 
     def __init__(
-        self, process: Process, resolvent: Resolvent, vector: Floats, read: Reader, wanted: float, accuracy: float
+        self, chain: FiniteChain, resolvent: LinearSolver, vector: Floats, read: Reader, wanted: float, accuracy: float
     ) -> None:
-        self._process, places, shift = process, process.places, _STEPS_PER_SPAN / wanted
-        most = min(_MOST_STEPS, len(places))
-        require_memory("A long time step", 8.0 * most * len(places), process.budget, "Raise memory_limit.")
-        basis, hessenberg, sizes = np.empty((most + 1, len(places))), np.zeros((most + 1, most)), np.zeros(most + 1)
+        self._chain, places, shift = chain, chain.places, _STEPS_PER_SPAN / wanted
+        most = min(_MOST_STEPS, chain.size)
+        require_memory("A long time step", 8.0 * most * chain.size, chain.budget, "Raise memory_limit.")
+        basis, hessenberg, sizes = np.empty((most + 1, chain.size)), np.zeros((most + 1, most)), np.zeros(most + 1)
         self._norm = float(np.linalg.norm(vector[places]))
         basis[0], earlier, agreed = vector[places] / self._norm, np.full((_CHECKED_TIMES, most), np.inf), 0
         for count in range(1, most + 1):
@@ -108,7 +108,7 @@ class Projected:
                 hessenberg[:count, count - 1] += parts
                 new -= parts @ basis[:count]
             hessenberg[count, count - 1] = rest = np.linalg.norm(new)
-            complete = rest < 1e-14 or count == len(places)
+            complete = rest < 1e-14 or count == chain.size
             basis[count] = new / (rest or 1.0)
             if count % _CHECKED_EVERY and not complete and count < most:
                 continue
@@ -133,8 +133,8 @@ class Projected:
             self._end = self._spread(np.maximum(self._norm * self._weights @ kept, 0))
 
     def _spread(self, values: Floats) -> Floats:
-        vector = self._process.vector()
-        vector[self._process.places] = values
+        vector = self._chain.vector()
+        vector[self._chain.places] = values
         return vector
 
     def at(self, time: float) -> tuple[Floats, Floats]:

@@ -67,15 +67,15 @@ class Timeline:
             self._count = count
             pieces = Pieces(spaces, self._first.masses(count), self._schedule, self._request)
             if self._is_periodic:
-                matrix = pieces.processes[0].matrix
-                pieces.start, leak = pieces.periodic(pieces.start if guess is None else matrix.vector(guess))
-                guess = matrix.by_level(pieces.start)
+                chain = pieces.processes[0].chain
+                pieces.start, leak = pieces.periodic(pieces.start if guess is None else chain.vector(guess))
+                guess = chain.table(pieces.start)
             return pieces
 
         def judge(count: int, pieces: Pieces) -> int | None:
             if guess is None or count == self._first.levels:
                 return None
-            jumps = max(process.clock[0] for process in pieces.processes) * pieces.ends[-1]
+            jumps = max(process.chain.uniformised[0] for process in pieces.processes) * pieces.ends[-1]
             allowed = max(tol / 30 * min(1.0, jumps / max(1e3, count**2)), ROUNDING / 10)
             if leak <= allowed:
                 return None

@@ -13,12 +13,13 @@ from .._core.errors import ConvergenceError, ResourceError
 from .._core.typing import Floats, Integers
 from .._engine.deepening import LevelLimit, deepen_until_found
 from .._engine.depth import MAX_LEVELS
+from .._engine.finite_chain import SparseChain
 from .._engine.kinds.models import analyse_model
 from .._engine.warm_start import WarmStart
 from .._model.shape import customer_rates
 from .evolution import Evolution
-from .listed_process import ListedProcess
 from .origin import Origin
+from .stopped_chain import StoppedChain
 
 Tabulate = Callable[[Grid, Integers], Sequence[Table]]
 _FIRST_LEVELS, _LOOKS = 32, 16
@@ -73,7 +74,7 @@ class Trajectory:
     def __init__(self, origin: Origin, times: Floats) -> None:
         self._origin, self._times, self._request = origin, times, origin.request
         self._leak = self._request.tol / 30
-        self._searched: ListedProcess | None = None
+        self._searched: StoppedChain | None = None
         self._count = origin.count(min(_likely_count(origin, float(times.max()), self._leak), 1e15))
 
     def _watch(self, integrals: Floats) -> None:
@@ -82,7 +83,7 @@ class Trajectory:
 
     def _followed(self, tabulate: Tabulate, is_bounded: bool) -> tuple[Floats, Floats]:
         process = self._searched or self._origin.process(self._count)
-        self._searched = process if isinstance(process, ListedProcess) else None  # as it took a search
+        self._searched = process if isinstance(process.chain, SparseChain) else None  # as it took a search
         tables = tabulate(process.grid, process.levels)
         require_sound(process.grid, process.levels, tables, process.live.reshape(-1, *process.grid.shape))
         sums = process.functionals([table.rates for table in tables])

@@ -1,7 +1,7 @@
 """A law over a list of states: what a joint distribution is read from, and what a law over time can start from."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -120,3 +120,35 @@ def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
             )
         keys += positions.astype(box.key_type) * box.strides[name]
     return keys[order := keys.argsort()], law._state_masses[order]
+
+
+def product_law(box: Grid, state: Mapping[str, int], laws: Mapping[str, Floats], budget: int) -> StateLaw:
+    """The law of one state, but that some variables are independent, each with its law on 0, 1, 2, ..."""
+    keys, masses = np.array([box.key({**state, **dict.fromkeys(laws, 0)})], box.key_type), np.ones(1)
+    for name, law in laws.items():
+        values = law.nonzero()[0]
+        keys = np.add.outer(keys, values.astype(box.key_type) * box.strides[name]).ravel()
+        masses = np.outer(masses, law[values]).ravel()
+    order = keys.argsort()
+    return StateLaw(box, keys[order], masses[order], budget)
+
+
+def keys_of(law: StateLaw) -> Any:
+    """The keys of the states that have some probability."""
+    return law._listed.keys
+
+
+def on_levels(law: StateLaw, grid: Grid, count: int) -> Floats:
+    """The probabilities as [level, phase], on the first levels of a grid of the law's own chain."""
+    levels, phases = keys_of(law) // grid.box.phases, keys_of(law) % grid.box.phases
+    masses = np.zeros((count, grid.phases))
+    places = grid.find(phases) if isinstance(grid, ListedGrid) else phases.astype(np.int64)
+    masses[levels.astype(np.int64), places] = law._state_masses
+    return masses
+
+
+def on_a_list(law: StateLaw, states: ListedGrid) -> Floats:
+    """The probability of each of these whole states, among which are all of the law's."""
+    masses = np.zeros(states.phases)
+    masses[states.find(keys_of(law))] = law._state_masses
+    return masses

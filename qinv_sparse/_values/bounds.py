@@ -32,7 +32,7 @@ from .._solver.solution import rate_of
 from .._solver.solve import solve_quietly
 from .checker import ROUNDING, Refuted, Tail, proved_interval, reach_of
 from .drift_function import drift_function
-from .finite_chain import FiniteChain
+from .poisson_equation import TabulatedChain
 from .stated import Stated, finite_chain
 
 _USUAL_WIDTH, _MOST_FAR_ENTRIES, _MOST_DEEPENINGS = 1e-6, 3e7, 6
@@ -99,7 +99,7 @@ class _Prover:
                     last_tables=stated.tables(analysis.space, np.array([last - 1]), self._budget)
                 )
 
-    def _take_far_phases(self, chain: FiniteChain) -> None:
+    def _take_far_phases(self, chain: TabulatedChain) -> None:
         """The top levels are reached from above too."""
         top = slice(-self._reach - 1, None)
         while not (chain.inside[top] == (far := chain.inside[-chain.count // 3 :].any(axis=0))).all():

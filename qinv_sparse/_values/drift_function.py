@@ -8,44 +8,32 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._chain.grid import summed
 from .._chain.level_matrix import LevelMatrix
-from .._chain.links import BASE
 from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
+from .._engine.finite_chain import LevelChain
 from .._engine.kinds.events import EventAnalysis
-from .._engine.slice_sweep import ordered_sweep
-from .._engine.sweep import ShiftedSolver
-from .._qbd.blocks import off_diagonal
-from .._qbd.m_matrix import direct_solver
-from .finite_chain import FiniteChain
+from .._engine.linear_solver import LinearSolver
+from .poisson_equation import TabulatedChain
 
-_MOST_FACTORED, _NEARLY, _STEEPEST = 8000, 0.9, 16.0
+_NEARLY = 0.9  # of log(1/η): a steeper V bounds faster-growing rewards, but at 1/η itself u is infinite
+_STEEPEST = 16.0  # θ, where there is no η: θ to the power of a jump of 100 levels is still finite
+_ACCURACY = 1e-10  # the checker judges V, so this need only leave its fall negative
 
 
 def _positive_solution(analysis: EventAnalysis, level: LevelMatrix, far: Any, theta: float) -> Floats | None:
-    tilted, budget, u = level.tilted(1 / theta), analysis.request.memory_limit, np.zeros(level.phases)
-    ordering = analysis.warm_start.orderings.of(analysis.space.grid, level, far) if far.sum() > _MOST_FACTORED else None
-    if ordering and len(ordering.returns):
-        solver = ShiftedSolver(ordered_sweep(tilted, ordering, budget), 1e-10, analysis.request.progress)
-        u[far] = tilted.by_level(solver.solve(0.0, tilted.vector(far[None]), right=True, slack=100))[0, far]
-    else:
-        (starts, targets, own), profiles = tilted.links, tilted.profiles
-        rates = profiles.values[profiles.spans[:, BASE]][own]
-        moves = sp.csr_array((rates, targets.copy(), starts.copy()), shape=(level.phases,) * 2)
-        moves.sum_duplicates()
-        exits = summed(tilted.sources, profiles.leaking[own], level.phases)[far]
-        if (solve := direct_solver(off_diagonal(moves[far][:, far]), exits, 1e-6, budget)) is None:
-            return None
-        u[far] = solve(np.ones(len(exits)), True)
+    request = analysis.request
+    tilted = LevelChain(analysis.space.grid, level.tilted(1 / theta), far[None], request.memory_limit, is_closed=False)
+    solver = LinearSolver(tilted, request.progress, _ACCURACY, nearly_closed=True)
+    u = np.zeros(level.phases)
+    u[far] = solver.solve(0.0, np.ones(tilted.size), right=True)
     return u if u[far].min() > 0 else None
 
 
-def drift_function(analysis: EventAnalysis, chain: FiniteChain) -> tuple[Floats, float]:
+def drift_function(analysis: EventAnalysis, chain: TabulatedChain) -> tuple[Floats, float]:
     """u, over the grid's phases, and θ. Where the rates grow, it falls from half the chain's depth on."""
     space, far = analysis.space, chain.inside[-1].ravel()
     assert isinstance(space, LevelSpace)

@@ -27,7 +27,7 @@ from .._qbd.distribution import distribution_of
 from .._solver.solution import EventSolution, held_model
 from .._solver.solve import solve_quietly
 from .checker import at_targets, held, reach_of
-from .finite_chain import BYTES_PER_STATE
+from .poisson_equation import BYTES_PER_STATE
 from .stated import Stated, finite_chain
 
 Nearby = Callable[[float], Any]

@@ -21,7 +21,7 @@ from .._model.paths import class_index
 from .._model.rules import Rules
 from .._model.shape import open_queues
 from .checker import ROUNDING, Rough
-from .finite_chain import FiniteChain
+from .poisson_equation import TabulatedChain
 
 Space = LevelSpace | FiniteSpace
 
@@ -77,18 +77,20 @@ class Stated:
         return Rough(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
 
 
-def finite_chain(analysis: EventAnalysis, count: int) -> FiniteChain:
+def finite_chain(analysis: EventAnalysis, count: int) -> TabulatedChain:
     """On so many levels, if it has levels; with the states that can be reached."""
     space, request = analysis.space, analysis.request
     if isinstance(space, FiniteSpace):
         tables = Stated(analysis.subject).tables(space, LEVEL_0, request.memory_limit)
-        return FiniteChain(space, tables, np.ones((1, space.phases), bool), request)
+        return TabulatedChain(space, tables, np.ones((1, space.phases), bool), request)
     space.require_room(count)
     if not space.own:
         space.reach(count)  # it judges the events, and may list more phases
     seeds = np.zeros((count, space.phases), bool)
     seeds[space.start] = True
     tables = space.tabulator.at(np.arange(count))
-    chain = FiniteChain(space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.warm_start.orderings)
+    chain = TabulatedChain(
+        space, tables, seeds.reshape(count, *space.grid.shape), request, analysis.warm_start.orderings
+    )
     space.latest = None
     return chain

@@ -10,6 +10,7 @@ from ..analysis import Analysis
 from ..sizes import Size, size_of_events
 
 if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
+    from ..._chain.grid import Grid
     from ..._chain.space import FiniteSpace, LevelSpace
     from ..._chain.structure import Structure
     from ..._qbd.cuts import LevelDependent
@@ -23,6 +24,10 @@ class EventAnalysis(Analysis):
     @abstractmethod
     def space(self) -> "LevelSpace | FiniteSpace":
         """The states that it can reach, and the moves among them."""
+
+    @property
+    def grid(self) -> "Grid":
+        return self.space.grid
 
     @property
     def state_layout(self) -> Hashable:

@@ -1,0 +1,244 @@
+"""A Markov chain on finitely many states: what every question is cut down to before anything is solved.
+
+It is held in one of two ways. A `LevelChain` has levels that share their moves, and a `SparseChain` lists each move.
+Both give products with the generator Q, a sweep and a coarse chain, and `LinearSolver` solves with either from the left
+or the right. A tail, a stopping rule, rewards and choices are laid over it by those who need them.
+
+Three kinds of array appear. A *table* is indexed [level, phase], and may cover states that are not the chain's. A
+*vector* is laid out as the chain's products need it. Its entries at `places` are those of the chain's own states.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._chain.csr import moves_of
+from .._chain.grid import Grid
+from .._chain.level_matrix import LevelMatrix
+from .._core.krylov import Operator
+from .._core.typing import Floats, Integers, Sparse
+from .._qbd.blocks import diagonal_matrix, off_diagonal, row_sums
+from .coarse import CoarseChain, CoarseLevels, CoarseStates
+from .ordering import Ordering, Orderings, block_ordering, find_ordering
+from .slice_sweep import ordered_sweep
+from .sweep import Sweep
+
+
+class FiniteChain(ABC):
+    """Finitely many states, the rates of the moves among them, and the rates at which mass leaves them all."""
+
+    size: int
+    """The number of states."""
+    width: float
+    """About how many states cut its graph in two, which decides what a factorisation costs."""
+    is_closed: bool
+    """Whether no mass leaves it, so that Q is singular."""
+    budget: int
+    """The bytes that work on it may take."""
+    is_compiled = False
+    """Whether it was built for compiled kernels."""
+
+    @abstractmethod
+    def vector(self, table: Floats | None = None) -> Floats:
+        """A vector of zeros; or that of a table, which must be 0 at the states that are not the chain's."""
+
+    @abstractmethod
+    def table(self, vector: Floats) -> Floats:
+        """A vector as a table, which may be a view of it."""
+
+    @property
+    @abstractmethod
+    def places(self) -> Integers | slice:
+        """Where a vector holds the states, level by level."""
+
+    @property
+    @abstractmethod
+    def mask(self) -> Floats:
+        """The vector that is 1 at each state."""
+
+    @abstractmethod
+    def outflow(self) -> Floats:
+        """The vector of each state's total rate of leaving it: minus the diagonal of Q."""
+
+    @abstractmethod
+    def times_q(self, x: Floats) -> Floats:
+        """x·Q."""
+
+    @abstractmethod
+    def _tick(self, rate: float) -> Operator: ...
+
+    @cached_property
+    def uniformised(self) -> tuple[float, Operator]:
+        """The greatest outflow Λ, and the product x·(I + Q / Λ)."""
+        rate = float(self.outflow().max(initial=0)) or 1.0
+        return rate, self._tick(rate)
+
+    @property
+    @abstractmethod
+    def listed(self) -> "SparseChain":
+        """The same chain as a list of moves, with its states in the order of `places`."""
+
+    @abstractmethod
+    def new_sweep(self) -> Sweep:
+        """The splitting that suits the way in which it is held."""
+
+    @abstractmethod
+    def new_coarse(self, x: Floats) -> CoarseChain:
+        """The aggregated chain that corrects that sweep, with aggregates where x has its mass."""
+
+
+class SparseChain(FiniteChain):
+    """A chain as a CSR matrix of `moves`, and of `exits` if it has any.
+
+    `states` are the flat numbers of its states in a table of this `shape`. A `grid` names their variables, which only a
+    coarse chain needs.
+    """
+
+    def __init__(
+        self,
+        moves: Sparse,
+        states: Integers,
+        shape: tuple[int, ...],
+        budget: int,
+        *,
+        grid: Grid | None = None,
+        width: float = 1.0,
+        exits: Floats | None = None,
+    ) -> None:
+        self.moves, self.states, self.shape, self.grid = moves, states, shape, grid
+        self.size, self.width, self.budget = len(states), width, budget
+        self.is_closed = exits is None
+        self.exits = np.zeros(self.size) if exits is None else exits
+
+    def with_exits(self, exits: Floats) -> "SparseChain":
+        return SparseChain(
+            self.moves, self.states, self.shape, self.budget, grid=self.grid, width=self.width, exits=exits
+        )
+
+    def vector(self, table: Floats | None = None) -> Floats:
+        return np.zeros(self.size) if table is None else table.take(self.states)
+
+    def table(self, vector: Floats) -> Floats:
+        table = np.zeros(self.shape)
+        table.ravel()[self.states] = vector
+        return table
+
+    @property
+    def places(self) -> slice:
+        return slice(None)
+
+    @property
+    def mask(self) -> Floats:
+        return np.ones(self.size)
+
+    def outflow(self) -> Floats:
+        return row_sums(self.moves) + self.exits
+
+    def times_q(self, x: Floats) -> Floats:
+        return x @ self.moves - x * self.outflow()
+
+    def _tick(self, rate: float) -> Operator:
+        inflows = self.moves
+        if self.size:
+            inflows = sp.csr_array((self.moves / rate + diagonal_matrix(1 - self.outflow() / rate)).T)
+        return lambda x, result: np.copyto(result, inflows @ x)
+
+    @property
+    def listed(self) -> "SparseChain":
+        return self
+
+    @cached_property
+    def digits(self) -> dict[str, Any]:
+        """For each variable, each state's rank among the values that it takes."""
+        assert self.grid is not None
+        states = self.grid.listed(self.states)
+        return {name: states.ranks(name) for name in states.axes}
+
+    def new_sweep(self) -> Sweep:
+        from .point_sweep import PointSweep  # pyamg takes a while to load
+
+        return PointSweep(self.moves, self.exits)
+
+    def new_coarse(self, x: Floats) -> CoarseChain:
+        return CoarseStates(self.moves, self.digits, x, self.budget)
+
+
+class LevelChain(FiniteChain):
+    """The states that the table `inside` marks, with the moves of a `LevelMatrix`.
+
+    A chain that is not closed loses what moves to other states, or beyond the top level. `orderings` may know the order
+    of its sweep. That order is of the phases in the table `reached`, if more than those inside.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        matrix: LevelMatrix,
+        inside: Any,
+        budget: int,
+        *,
+        is_closed: bool,
+        orderings: Orderings | None = None,
+        reached: Any = None,
+    ) -> None:
+        self.grid, self.matrix, self.inside = grid, matrix, inside
+        self.budget, self.is_closed, self.is_compiled = budget, is_closed, matrix.is_compiled
+        self.size = int(np.count_nonzero(inside))
+        self.width = self.size / max((matrix.depth, *grid.shape))
+        self._orderings = orderings or Orderings()
+        self._reached = inside if reached is None else reached
+
+    def vector(self, table: Floats | None = None) -> Floats:
+        return self.matrix.vector(table)
+
+    def table(self, vector: Floats) -> Floats:
+        return self.matrix.by_level(vector)
+
+    @cached_property
+    def places(self) -> Integers:
+        levels, phases = self.inside.nonzero()
+        return phases * self.matrix.pitch + levels
+
+    @property
+    def mask(self) -> Floats:
+        return self.matrix.vector(self.inside)
+
+    def outflow(self) -> Floats:
+        rates = self.matrix.outflow()
+        self.table(rates)[~self.inside] = 0.0
+        return rates
+
+    def times_q(self, x: Floats) -> Floats:
+        diagonal = self.matrix.outflow()
+        return self.matrix.product(np.negative(diagonal, out=diagonal), x, self.matrix.vector())
+
+    def _tick(self, rate: float) -> Operator:
+        return partial(self.matrix.scaled(1 / rate).product, self.mask - self.outflow() / rate)
+
+    @cached_property
+    def listed(self) -> SparseChain:
+        matrix, states = self.matrix, self.inside.ravel().nonzero()[0]
+        moves = moves_of(matrix, self.budget)
+        if self.size < self.inside.size:
+            moves = moves[states][:, states]
+        if moves.diagonal().any():  # as a tilted level has
+            moves = off_diagonal(moves)
+        exits = None if self.is_closed else (matrix.rates_into(~self.inside) + matrix.leaving())[self.places]
+        return SparseChain(moves, states, self.inside.shape, self.budget, grid=self.grid, width=self.width, exits=exits)
+
+    @cached_property
+    def ordering(self) -> Ordering | None:
+        """The order of its block sweep, or None if no variable suits one."""
+        if self.is_closed:
+            return block_ordering(self.grid, self.matrix, self._reached, self._orderings)
+        return find_ordering(self.grid, self.matrix, self.inside.any(axis=0), may_end=True) if self.size else None
+
+    def new_sweep(self) -> Sweep:
+        assert self.ordering is not None
+        return ordered_sweep(self.matrix, self.ordering, self.budget)
+
+    def new_coarse(self, x: Floats) -> CoarseChain:
+        return CoarseLevels(self.grid, self.matrix, self.ordering, np.ascontiguousarray(self.inside.T), x, self.budget)
