@@ -15,7 +15,7 @@ from .footprints import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
-    from .problem import Problem
+    from .protocol import Problem
 
 _DENSE_FLOPS = 6e10
 

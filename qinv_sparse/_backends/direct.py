@@ -16,8 +16,7 @@ from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
 from .footprints import direct_bytes
-from .problem import Improve, Problem
-from .protocol import Answer
+from .protocol import Answer, Improve, Problem
 
 _FILL_SHARE = 1.2
 """The entries of L and U together, over those of the symmetric pattern's Cholesky factor, at the least."""

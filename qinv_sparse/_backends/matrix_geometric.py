@@ -11,7 +11,7 @@ from .._qbd.distribution import Geometric
 from .._qbd.generator import Generator, Level
 from .._qbd.stationary import stationary
 from .._qbd.tails import Tail
-from .problem import Problem
+from .protocol import Problem
 
 
 class MatrixGeometric(Geometric):

@@ -11,8 +11,7 @@ from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import net_inflow
 from .footprints import multigrid_bytes
 from .hierarchy import Hierarchy
-from .problem import Improve, Problem
-from .protocol import Answer
+from .protocol import Answer, Improve, Problem
 
 _STEPS, _SETTLED = 30, 1e-3
 

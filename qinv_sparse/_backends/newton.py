@@ -19,8 +19,7 @@ from .._qbd.distribution import Solved, distribution_of
 from .._qbd.factored_tail import FactoredTail, LowRankUpdate, SparseSolver
 from .._qbd.generator import Generator
 from .matrix_geometric import MatrixGeometric, distribution_from, propagated_error, rounding_error, stochastic
-from .problem import Problem
-from .protocol import Answer
+from .protocol import Answer, Problem
 
 _MAX_STEPS = 60
 _TYPICAL_PRODUCTS = 60

@@ -17,8 +17,7 @@ from .._qbd.blocks import diagonal_matrix, for_products, row_sums
 from .._qbd.generator import Generator
 from .._qbd.tails import DenseTail
 from .matrix_geometric import distribution_from, propagated_error, rounding_error, stochastic
-from .problem import Problem
-from .protocol import Answer
+from .protocol import Answer, Problem
 
 _PROBES = 4
 _NEGLIGIBLE = 1e-100

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from .._core.compiling import Account
 from .._core.jit import aligned_zeros, kernel
-from .._core.lanes import LANES, add_scaled, flushed, load, store, zeros
-from .._core.typing import Floats, Integers
+from .._core.lanes import add_scaled, flushed, load, store, zeros
+from .._core.typing import LANES, Floats, Integers
 from .grid import summed
 from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, Profiles, ragged_range
 

@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.jit import kernel
-from .._core.lanes import LANES
-from .._core.typing import Floats, Integers
+from .._core.typing import LANES, Floats, Integers
 from .grid import to_level_last
 from .tables import Table
 

@@ -6,9 +6,6 @@ parts of four complex numbers (one per node), then their imaginary parts.
 
 from typing import Any
 
-NODES = 4
-LANES = 2 * NODES
-
 
 class _Operation:
     def __init__(self, name: str) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
 from .._core.errors import QinvError, ResourceError
-from .._core.lanes import LANES
+from .._core.typing import LANES
 from .._model.model import Model
 from .depth import DEEPEST_OPEN_QUEUE, MAX_LEVELS
 

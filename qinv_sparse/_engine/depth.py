@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.lanes import LANES
-from .._core.typing import EPSILON
+from .._core.typing import EPSILON, LANES
 from .._qbd.distribution import Geometric, LevelLaw
 
 MAX_LEVELS = 2**17

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from .._chain.space import LevelSpace
-from .._core.lanes import LANES
 from .._core.machine import require_memory
+from .._core.typing import LANES
 from .._qbd.cuts import OnCut
 from .._qbd.distribution import Distribution
 from .analysis import Analysis

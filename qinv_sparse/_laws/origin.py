@@ -11,8 +11,7 @@ from .._chain.space import LevelSpace
 from .._chain.tables import function_table
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
-from .._core.lanes import LANES
-from .._core.typing import Floats
+from .._core.typing import LANES, Floats
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.rules import Rules

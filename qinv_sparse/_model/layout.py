@@ -3,22 +3,18 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._core.typing import Floats
 from .arrivals import balanced
-from .parts import set_fields
+from .parts import ModelParts, set_fields
 from .shape import thresholds_of
-
-if TYPE_CHECKING:
-    from .model import Model
 
 _KERNEL_FIELDS = {"service_rate", "capacity", "threshold", "name", "max_level", "reorder_point", "lead_time_rate"}
 
 
-def kernel_takes(model: "Model") -> bool:
+def kernel_takes(model: ModelParts) -> bool:
     """Any field that is not listed is declined, a new one included. Costs change no rule."""
     given = (name for part in (*model.classes, model.inventory) for name in set_fields(part))
     only_first_is_open = model.classes[0].capacity is None and all(c.capacity for c in model.classes[1:])
@@ -41,7 +37,7 @@ class Layout:
     """The last phase is held as so many alike, to suit a kernel for more phases."""
 
     @classmethod
-    def of(cls, model: "Model") -> "Layout":
+    def of(cls, model: ModelParts) -> "Layout":
         classes, inventory = model.classes, model.inventory
         return cls(
             model.arrivals.matrices,

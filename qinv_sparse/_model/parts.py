@@ -3,15 +3,15 @@
 import dataclasses
 import math
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from .._core.errors import ModelError
 from .._core.fields import as_list, choose, fold, integer, non_negative, parse_number, real, show
-from .arrivals import checked_rate
+from .arrivals import MMAP, checked_rate
 from .durations import PhaseType, duration
 
 MAX_COUNT, MAX_BATCH, POSITION = 10**9, 100, "position"
@@ -221,6 +221,22 @@ class Inventory:
 
 
 FIELD_KINDS = {f.name: f.metadata["kind"] for part in (Inventory, CustomerClass) for f in dataclasses.fields(part)}
+
+
+class ModelParts(Protocol):
+    """A model as its rules and measures read it. `Model` adds validation, and the methods that stand on those."""
+
+    @property
+    def arrivals(self) -> MMAP: ...
+
+    @property
+    def classes(self) -> Sequence[CustomerClass]: ...
+
+    @property
+    def inventory(self) -> Inventory: ...
+
+    @property
+    def class_names(self) -> tuple[str, ...]: ...
 
 
 def build_class(number: int, values: dict[str, Any]) -> CustomerClass:

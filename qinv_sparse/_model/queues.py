@@ -4,16 +4,14 @@ import itertools
 from collections.abc import Collection, Iterator
 from functools import partial
 from operator import itemgetter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._chain.events import Event, value_of
+from .parts import ModelParts
 from .rule import ADMISSION, RATIONING, Clock, Function, Group, Leavers, Rule, product, turns
 from .shape import is_instant, law_of, never_waits, thresholds_of
-
-if TYPE_CHECKING:
-    from .model import Model
 
 
 class _Longer:
@@ -31,7 +29,7 @@ class _Longer:
 class Queue:
     """The rules of class k."""
 
-    def __init__(self, model: "Model", k: int, free: Function, decide: Collection[str]) -> None:
+    def __init__(self, model: ModelParts, k: int, free: Function, decide: Collection[str]) -> None:
         self._model, self.k, self.variable, self._free = model, k, f"n{k + 1}", free
         self._customers, self._label = model.classes[k], model.class_names[k]
         self._admit: Any = itemgetter(f"admit{k + 1}") if ADMISSION in decide else 1

@@ -3,14 +3,12 @@
 import dataclasses
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 from .._core.text import Rows, label
 from .by_class import ByClass
+from .parts import ModelParts
 from .shape import can_happen
-
-if TYPE_CHECKING:
-    from .model import Model
 
 Total = tuple[str, int | None]
 """Its name, and its class's position, or None for the inventory's."""
@@ -19,11 +17,11 @@ _LEFT = "served abandoned"
 _Value = TypeVar("_Value")
 
 
-def _measure(above: str, below: str, meaning: str, *, later: bool = False) -> Any:
-    """A `later` one's column follows those of the first release."""
+def _measure(above: str, below: str, meaning: str, *, trailing: bool = False) -> Any:
+    """A measure as a ratio of totals. In a sweep's table, a `trailing` one's column follows the report's."""
     rate_power = (above.split()[0] in _FLOWS) - (below.split()[0] in _FLOWS)
     return dataclasses.field(
-        metadata={"above": above, "below": below, "meaning": meaning, "later": later, "rate_power": rate_power}
+        metadata={"above": above, "below": below, "meaning": meaning, "trailing": trailing, "rate_power": rate_power}
     )
 
 
@@ -40,20 +38,23 @@ class ClassMeasures(Generic[_Value]):
     mean_in_queue: _Value = _measure("queued", "time", "the mean number without a server, with any orbit")
     mean_sojourn_time: _Value = _measure("present", _LEFT, "from an admitted arrival until leaving, served or not")
     mean_delay: _Value = _measure(
-        "queued stalled", _LEFT, "the part of that not spent in service; put service levels on this", later=True
+        "queued stalled", _LEFT, "the part of that not spent in service; put service levels on this", trailing=True
     )
     mean_waiting_time: _Value = _measure("queued", _LEFT, "the part of the delay spent waiting for a server")
-    mean_stock_wait: _Value = _measure("stalled", _LEFT, "the part spent at a server, waiting for stock", later=True)
+    mean_stock_wait: _Value = _measure("stalled", _LEFT, "the part spent at a server, waiting for stock", trailing=True)
     empty_probability: _Value = _measure("empty", "time", "the share of time with nobody present, any orbit aside")
     full_probability: _Value = _measure("full", "time", "the share of time at the capacity")
-    abandonment_rate: _Value = _measure("abandoned", "time", "customers who give up, per unit time", later=True)
-    mean_in_orbit: _Value = _measure("orbiting", "time", "the mean number in the orbit", later=True)
-    utilization: _Value = _measure("busy", "time", "the mean share of the servers that are serving", later=True)
+    abandonment_rate: _Value = _measure("abandoned", "time", "customers who give up, per unit time", trailing=True)
+    mean_in_orbit: _Value = _measure("orbiting", "time", "the mean number in the orbit", trailing=True)
+    utilization: _Value = _measure("busy", "time", "the mean share of the servers that are serving", trailing=True)
     fill_rate: _Value = _measure(
-        "filled", "arrived", "the share of arrivals admitted at once, with free stock above the threshold", later=True
+        "filled",
+        "arrived",
+        "the share of arrivals admitted at once, with free stock above the threshold",
+        trailing=True,
     )
     blocked_probability: _Value = _measure(
-        "blocked", "time", "the share of time with free stock at or below the threshold", later=True
+        "blocked", "time", "the share of time with free stock at or below the threshold", trailing=True
     )
 
 
@@ -64,7 +65,7 @@ class InventoryMeasures(Generic[_Value]):
     replenishment_rate: _Value = _measure("deliveries", "time", "deliveries per unit time")
     mean_order_size: _Value = _measure("delivered", "deliveries", "the mean number of items that a delivery adds")
     mean_cycle_time: _Value = _measure("time", "deliveries", "the mean time between deliveries")
-    waste_rate: _Value = _measure("wasted", "time", "items scrapped per unit time", later=True)
+    waste_rate: _Value = _measure("wasted", "time", "items scrapped per unit time", trailing=True)
 
 
 def _cost(price: str, totals: str, what: str) -> Any:
@@ -99,7 +100,7 @@ _TOTALS = {name for _, *pair in _CLASS_PLAN + _INVENTORY_PLAN for name in " ".jo
 _PRICED = {about["price"]: (name, about["totals"]) for name, about in COST_PARTS.items()}
 
 
-def prices_of(model: "Model") -> dict[str, dict[Total, float]]:
+def prices_of(model: ModelParts) -> dict[str, dict[Total, float]]:
     """For each part of the cost, the totals that have a price."""
     found: dict[str, dict[Total, float]] = {name: {} for name in COST_PARTS}
     for k, given in [(None, vars(model.inventory)), *enumerate(map(vars, model.classes))]:
@@ -112,7 +113,7 @@ def prices_of(model: "Model") -> dict[str, dict[Total, float]]:
 class Reported:
     """Every measure, from the totals. `ratio` is given two sums, and the names of the upper one's totals."""
 
-    def __init__(self, model: "Model", totals: Mapping[Total, Any], time: Any, ratio: Callable[..., Any]) -> None:
+    def __init__(self, model: ModelParts, totals: Mapping[Total, Any], time: Any, ratio: Callable[..., Any]) -> None:
         self._names, nothing = model.class_names, 0 * time
         owners: list[int | None] = [*range(len(self._names)), None]
         sums: dict[int | None, dict[str, Any]] = {k: dict.fromkeys(_TOTALS, nothing) | {"time": time} for k in owners}
@@ -152,7 +153,7 @@ class Reported:
         return Costs(**self.cost_parts)
 
 
-def measure_tables(model: "Model", found: Any, heading: str = "class") -> list[Rows]:
+def measure_tables(model: ModelParts, found: Any, heading: str = "class") -> list[Rows]:
     """Of the classes, the inventory and the cost, less what cannot happen in this model."""
 
     def applying(declared: Mapping[str, Any], owners: Any) -> list[str]:

@@ -8,12 +8,12 @@ import itertools
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._chain.events import Event
-from .parts import FIXED_QUANTITY, ONE_FOR_ONE, POSITION
+from .parts import FIXED_QUANTITY, ONE_FOR_ONE, POSITION, ModelParts
 from .queues import Queue
 from .reported import Total
 from .rule import ORDERING, Clock, Function, Rule, product, turns
@@ -29,9 +29,6 @@ from .shape import (
     why_always_stable,
 )
 
-if TYPE_CHECKING:
-    from .model import Model
-
 _AT_ONCE = 1e16
 
 
@@ -41,7 +38,7 @@ class Rules:
     With something to `decide`, the rules read decisions such as threshold2, admit1 and order.
     """
 
-    def __init__(self, model: "Model", *, far_out: bool = False, decide: Collection[str] = ()) -> None:
+    def __init__(self, model: ModelParts, *, far_out: bool = False, decide: Collection[str] = ()) -> None:
         require_capacities(model, "A chain, a block or an export")
         self.model, first = model, model.classes[0]
         self.variables, self.level_name = variables_of(model), level_name(model)

@@ -1,14 +1,10 @@
 """What follows from a model's fields at a glance: its variables, thresholds, and what can happen at all."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from .._core.errors import ModelError
 from .durations import PhaseType, exponential
-from .parts import POSITION, RATE_OF_DURATION, CustomerClass
-
-if TYPE_CHECKING:
-    from .model import Model
-
+from .parts import POSITION, RATE_OF_DURATION, CustomerClass, ModelParts
 
 _FIRST_DEPTH = 24
 
@@ -26,17 +22,17 @@ def mean_batch(customers: CustomerClass) -> float:
     return sum(size * share for size, share in enumerate(customers.batch_sizes, 1))
 
 
-def customer_rates(model: "Model") -> tuple[float, ...]:
+def customer_rates(model: ModelParts) -> tuple[float, ...]:
     """The arrivals' own rates count groups."""
     return tuple(rate * mean_batch(c) for rate, c in zip(model.arrivals.rates, model.classes, strict=True))
 
 
-def level_jumps(model: "Model") -> bool:
+def level_jumps(model: ModelParts) -> bool:
     """Class 1's queue, or its orbit, can move by more than one."""
     return is_instant(model.classes[0]) or len(model.classes[0].batch_sizes) > 1
 
 
-def open_queues(model: "Model") -> dict[int, int]:
+def open_queues(model: ModelParts) -> dict[int, int]:
     """The positions of the further classes whose queues have no end, each with a first guess at its depth."""
     others = () if model.inventory.booking else enumerate(model.classes[1:], 1)
     return {
@@ -46,25 +42,25 @@ def open_queues(model: "Model") -> dict[int, int]:
     }
 
 
-def require_capacities(model: "Model", purpose: str) -> None:
+def require_capacities(model: ModelParts, purpose: str) -> None:
     for k in open_queues(model):
         raise ModelError(f"{purpose} can have only one queue without end; give class{k + 1}.capacity.")
 
 
-def thresholds_of(model: "Model") -> tuple[int, ...]:
+def thresholds_of(model: ModelParts) -> tuple[int, ...]:
     usual = model.inventory.reorder_point or 0
     return (0, *(usual if c.threshold is None else c.threshold for c in model.classes[1:]))
 
 
-def has_orbit(model: "Model") -> bool:
+def has_orbit(model: ModelParts) -> bool:
     return model.classes[0].retrial_rate is not None
 
 
-def level_name(model: "Model") -> str:
+def level_name(model: ModelParts) -> str:
     return "orbit" if has_orbit(model) else "n1"
 
 
-def why_always_stable(model: "Model") -> str:
+def why_always_stable(model: ModelParts) -> str:
     """Empty for a model whose stability depends on its load."""
     first, name = model.classes[0], model.class_names[0]
     reasons = {
@@ -83,20 +79,20 @@ def law_of(part: Any, field: str) -> PhaseType | None:
     return (getattr(part, field) or None) if rate is None else exponential(rate)
 
 
-def staged_durations(model: "Model") -> dict[str, PhaseType]:
+def staged_durations(model: ModelParts) -> dict[str, PhaseType]:
     """By the name of the variable that holds the stage."""
     laws = {f"stage{number}": c.service_time for number, c in enumerate(model.classes, 1)}
     laws |= {"lead_stage": model.inventory.lead_time, "life_stage": model.inventory.common_life}
     return {name: law for name, law in laws.items() if law and len(law.start) > 1}
 
 
-def starting_laws(model: "Model") -> dict[str, Any]:
+def starting_laws(model: ModelParts) -> dict[str, Any]:
     """Of the variables that do not start from one value."""
     laws = {name: law.start for name, law in staged_durations(model).items()}
     return laws | {"phase": model.arrivals.phase_distribution}
 
 
-def variables_of(model: "Model") -> dict[str, range | None]:
+def variables_of(model: ModelParts) -> dict[str, range | None]:
     """The level comes first. Each counts from 0."""
     top = model.inventory.max_level
     variables: dict[str, range | None] = {"orbit": None} if has_orbit(model) else {}
@@ -109,7 +105,7 @@ def variables_of(model: "Model") -> dict[str, range | None]:
     return variables | {name: range(len(law.start)) for name, law in staged_durations(model).items()}
 
 
-def can_happen(model: "Model", k: int | None, total: str) -> bool:
+def can_happen(model: ModelParts, k: int | None, total: str) -> bool:
     """False where a total of class k, or else of the inventory, is 0 by the model's very rules."""
     stock = model.inventory
     if k is None:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._backends.builtin import LogarithmicReduction
-from .._backends.problem import problem_of
+from .._backends.protocol import problem_of
 from .._backends.reduction import careful_g, shifted_g, sojourn_times, u_matrix
 from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import require_memory

@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from .._backends.problem import problem_of
-from .._backends.protocol import Backend, Declined, Estimate
+from .._backends.protocol import Backend, Declined, Estimate, problem_of
 from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import show

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, overload
 import numpy as np
 
 from .._backends.builtin import Cycle
-from .._backends.problem import problem_of
-from .._backends.protocol import Answer, Backend
+from .._backends.protocol import Answer, Backend, problem_of
 from .._backends.registry import find_backend
 from .._core.compiling import choosing
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError

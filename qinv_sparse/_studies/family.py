@@ -23,23 +23,23 @@ from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .digest import digest_of
 from .space import Axis, Interval, current_value, keyword_axis, read_axes, spelling
 
-_FIRST_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
-_FIRST_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
-"""Those of the first release, which every fingerprint has."""
+_BASIC_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
+_BASIC_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
+"""The fields that every fingerprint has, whether they are set or not."""
 _MOST_TRIES = 2000
 
 
-def measure_columns(subject: Model | Chain, later: bool | None = None) -> list[str]:
-    """All of them; or those that stand before the report's columns, or `later`."""
+def measure_columns(subject: Model | Chain, trailing: bool | None = None) -> list[str]:
+    """The names of all measures; or of those whose columns lead the report's, or trail them."""
     if isinstance(subject, Chain):
         columns = dict.fromkeys((*subject.measures, *(f"means.{name}" for name in subject.variables)), False)
         columns |= {name: True for name in ("load", "decay_rate") if name not in columns}
     else:
         owners = [*((name, CLASS_MEASURES) for name in subject.class_names), ("inventory", INVENTORY_MEASURES)]
         columns = dict.fromkeys(("load", "decay_rate", "cost"), False)
-        columns |= {f"{owner}.{name}": about["later"] for owner, own in owners for name, about in own.items()}
+        columns |= {f"{owner}.{name}": about["trailing"] for owner, own in owners for name, about in own.items()}
         columns |= {f"costs.{name}": True for name in COST_PARTS}
-    return [column for column, is_later in columns.items() if later in (None, is_later)]
+    return [column for column, trails in columns.items() if trailing in (None, trails)]
 
 
 def stamp(kind: str, parts: list[Any]) -> str:
@@ -126,18 +126,18 @@ class ModelFamily(Family):
         return current_value(self.sample, axis.target)
 
     def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
-        """Stored files depend on it, so later fields enter only when set."""
-        model, first = self.sample, ("name", *_FIRST_CLASS_FIELDS, *_FIRST_STOCK_FIELDS)
+        """Stored files depend on it, so any other than the basic fields enters only when it is set."""
+        model, basic = self.sample, ("name", *_BASIC_CLASS_FIELDS, *_BASIC_STOCK_FIELDS)
         analysis: list[Any] = [
             model.arrivals.matrices.tolist(),
-            [[getattr(c, field) for field in _FIRST_CLASS_FIELDS] for c in model.classes],
-            [getattr(model.inventory, field) for field in _FIRST_STOCK_FIELDS],
+            [[getattr(c, field) for field in _BASIC_CLASS_FIELDS] for c in model.classes],
+            [getattr(model.inventory, field) for field in _BASIC_STOCK_FIELDS],
             [model.class_names, paths, tol, load_only],
         ]
         given = [*map(plain_fields, model.classes), plain_fields(model.inventory)]
-        later = [{field: value for field, value in fields.items() if field not in first} for fields in given]
-        if any(later) or laws:
-            analysis += [later, laws]
+        optional = [{field: value for field, value in fields.items() if field not in basic} for fields in given]
+        if any(optional) or laws:
+            analysis += [optional, laws]
         return stamp("m", analysis)
 
 

@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.jit import aligned_empty, aligned_zeros, summing_kernel
-from ..._core.lanes import LANES
-from ..._core.typing import Floats, Integers
+from ..._core.typing import LANES, Floats, Integers
 from .coarse_basis import CoarseBasis, CoarseChain, prolong, restrict
 from .node_algebra import add_by_node
 from .nodes import packed

@@ -19,8 +19,6 @@ from typing import Any, NamedTuple
 
 from ..._core.jit import kernel, kernel_family
 from ..._core.lanes import (
-    LANES,
-    NODES,
     absolute,
     acquire,
     add,
@@ -37,7 +35,7 @@ from ..._core.lanes import (
     store,
     zeros,
 )
-from ..._core.typing import Floats, Integers
+from ..._core.typing import LANES, NODES, Floats, Integers
 
 BUSY, IDLE, SECOND = range(3)
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ..._core.jit import kernel
-from ..._core.lanes import LANES, NODES, add, add_complex, add_scaled, load, reciprocal, store, zeros
-from ..._core.typing import Floats
+from ..._core.lanes import add, add_complex, add_scaled, load, reciprocal, store, zeros
+from ..._core.typing import LANES, NODES, Floats
 
 
 @kernel

@@ -16,8 +16,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.jit import kernel
-from ..._core.lanes import LANES, NODES
-from ..._core.typing import Complexes, Floats
+from ..._core.typing import LANES, NODES, Complexes, Floats
 
 MAX_LANES = 1024
 _LEAST_DECAY = 1e-60  # keeps the radius, and its square, in range

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ..._core.jit import aligned_zeros
-from ..._core.lanes import LANES
-from ..._core.typing import Complexes, Floats
+from ..._core.typing import LANES, Complexes, Floats
 from .kernel import BUSY, IDLE, SECOND, head_size
 from .nodes import Nodes, packed, unpacked
 

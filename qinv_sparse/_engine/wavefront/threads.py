@@ -8,8 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._core.jit import aligned_empty, aligned_zeros
-from ..._core.lanes import LANES
-from ..._core.typing import Complexes, Floats, Integers
+from ..._core.typing import LANES, Complexes, Floats, Integers
 from .kernel import COUNTER_SPACING, Levels, Share, sweep_kernel
 from .node_algebra import invert_by_node
 from .nodes import Nodes, packed
