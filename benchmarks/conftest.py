@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._core.compiling import choosing
+from qinv_sparse._core.compiling import compilation
 
 from .problems import problem, truncated_generator
 
@@ -26,7 +26,7 @@ def pytest_collection_modifyitems(config, items):
 def compiled():
     """Every warm figure is of compiled kernels, for whatever number of arrival phases."""
     qs.precompile()
-    with choosing(True):
+    with compilation(True):
         yield
 
 

@@ -14,7 +14,7 @@ if _typing.TYPE_CHECKING:
     from ._chain.chain import Chain as Chain
     from ._chain.events import Event as Event
     from ._chain.rewards import Reward as Reward
-    from ._control.best import BestPolicy as BestPolicy
+    from ._control.best_policy import BestPolicy as BestPolicy
     from ._control.control import control as control
     from ._core.errors import AccuracyWarning as AccuracyWarning
     from ._core.errors import ConvergenceError as ConvergenceError
@@ -29,9 +29,9 @@ if _typing.TYPE_CHECKING:
     from ._laws.cycle_time import CycleTime as CycleTime
     from ._laws.cycle_time import cycle_time as cycle_time
     from ._laws.duration import Duration as Duration
-    from ._laws.passage import first_passage as first_passage
-    from ._laws.stay import sojourn_time as sojourn_time
-    from ._laws.stay import time_to_service as time_to_service
+    from ._laws.first_passage import first_passage as first_passage
+    from ._laws.sojourn_time import sojourn_time as sojourn_time
+    from ._laws.sojourn_time import time_to_service as time_to_service
     from ._laws.transient import Transient as Transient
     from ._laws.transient import transient as transient
     from ._model.arrivals import MMAP as MMAP
@@ -68,8 +68,8 @@ _HOMES = {
     for module, names in {
         "_laws.cycle_time": "CycleTime cycle_time",
         "_laws.duration": "Duration",
-        "_laws.passage": "first_passage",
-        "_laws.stay": "sojourn_time time_to_service",
+        "_laws.first_passage": "first_passage",
+        "_laws.sojourn_time": "sojourn_time time_to_service",
         "_laws.transient": "Transient transient",
         "_simulator.simulated": "Simulation",
         "_simulator.simulation": "simulate",
@@ -96,7 +96,7 @@ _HOMES = {
         "_studies.precompile": "precompile",
         "_studies.sensitivity": "Sensitivity sensitivity",
         "_values.bounds": "Bounds bounds",
-        "_control.best": "BestPolicy",
+        "_control.best_policy": "BestPolicy",
         "_control.control": "control",
         "_studies.space": "Interval",
         "_studies.sweep": "sweep",

@@ -6,9 +6,8 @@ Each function draws on the Axes that it is given, or on a new Figure outside pyp
 from ._plots.fits import fitted_counts, fitted_gaps
 from ._plots.over_time import cycle_time_density, duration_tail, transient_curves
 from ._plots.policies import policy
-from ._plots.slopes import tornado
 from ._plots.steady import distribution, joint, queue_lengths, stock_level
-from ._plots.studies import cost_curve, cost_map, sweep_curves
+from ._plots.studies import cost_curve, cost_map, sweep_curves, tornado
 
 __all__ = [
     "cost_curve",

@@ -134,7 +134,7 @@ def test_a_spoiled_h_widens_the_interval_and_keeps_the_truth(monkeypatch, noise,
 
 
 def test_a_false_drift_function_is_refuted(monkeypatch):
-    monkeypatch.setattr(module, "drift_function", lambda _, chain: (np.ones(chain.grid.shape), 5.0))
+    monkeypatch.setattr(module, "lyapunov_function", lambda _, chain: (np.ones(chain.grid.shape), 5.0))
     with pytest.raises(qs.ConvergenceError, match="V does not fall"):
         qs.bounds(lost_sales(), "n")
 

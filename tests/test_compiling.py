@@ -71,7 +71,7 @@ def free_choice(monkeypatch):
 
 
 def test_an_account_pays_for_work_ahead_or_behind(free_choice):
-    ahead, behind, many, cached = (compiling.Account((lambda c=c: c, 100)) for c in (False, False, False, True))
+    ahead, behind, many, cached = (compiling.CompileAccount((lambda c=c: c, 100)) for c in (False, False, False, True))
     assert [ahead.pays(50), ahead.pays(200), ahead.pays(0), ahead.reason] == [False, True, True, "the problem is large"]
     behind.charge(99)
     assert [behind.pays(0.5), behind.pays(2), "spent 99 s" in behind.reason] == [False, True, True]
@@ -92,7 +92,7 @@ def test_a_kernel_is_compiled_for_a_long_call_and_says_why(free_choice):
 @pytest.fixture
 def at_hand(free_choice, monkeypatch):
     """As in a process that has only the wavefront kernels which the test adds to this set, and is slow to compile."""
-    shapes, accounts = set(), defaultdict(lambda: compiling.Account((lambda: False, 1000)))
+    shapes, accounts = set(), defaultdict(lambda: compiling.CompileAccount((lambda: False, 1000)))
 
     def account_of(*shape):
         accounts[shape].is_paid |= shape in shapes

@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 
 import qinv_sparse as qs
 from qinv_sparse import Event
-from qinv_sparse._control import process
+from qinv_sparse._control import decision_process as process
 
 from .chains import gears
 from .test_chains import exactly
@@ -125,7 +125,7 @@ def test_a_negated_comparison_of_a_decision_is_logical():
 
 
 def test_a_fault_in_the_iterations_tables_does_not_pass_for_a_proof(monkeypatch):
-    worth = process.Process.worth
+    worth = process.DecisionProcess.worth
 
     def without_the_fast_gear(self, h, **more):
         factors = worth(self, h, **more)
@@ -134,13 +134,13 @@ def test_a_fault_in_the_iterations_tables_does_not_pass_for_a_proof(monkeypatch)
                 factor.values[1] += 1e3
         return factors
 
-    monkeypatch.setattr(process.Process, "worth", without_the_fast_gear)
+    monkeypatch.setattr(process.DecisionProcess, "worth", without_the_fast_gear)
     with pytest.raises(qs.ConvergenceError, match="misses its proof"):
         qs.control(two_gears())
 
 
 def test_more_options_than_sixteen_bits_count():
-    choosing = process.Choosing({"a": 200, "b": 200}, (1,), 2**30)
+    choosing = process.ChoiceMinimiser({"a": 200, "b": 200}, (1,), 2**30)
     assert choosing.places(("a", "b"), {"a": np.array([199], np.int16), "b": np.array([5], np.int16)}) == 39_805
 
 
@@ -203,6 +203,6 @@ def test_a_solve_that_fails_is_not_taken_for_instability(monkeypatch):
     def fail(*_):
         raise qs.ConvergenceError("It stalled.")
 
-    monkeypatch.setattr("qinv_sparse._control.levels.solve_quietly", fail)
+    monkeypatch.setattr("qinv_sparse._control.policy_search.solve_quietly", fail)
     with pytest.raises(qs.ConvergenceError, match="It stalled"):
         qs.control(gears())

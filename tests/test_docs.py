@@ -1,9 +1,10 @@
 """The docs' examples run, and their links lead somewhere. The packages import in the documented order."""
 
 import ast
+import graphlib
 import re
 import shlex
-from collections import defaultdict
+from collections import Counter, defaultdict
 from pathlib import Path
 
 import pytest
@@ -123,3 +124,26 @@ def test_no_package_reads_the_underscored_attributes_of_another():
                 read.add((package, str(getattr(node.args[1], "value", ""))))
     shared = {(package, name) for package, name in read if re.match("_[a-z]", name) and declared[name] - {package}}
     assert shared == {("_core", "_tables")}  # its own method, which the results override
+
+
+def source_trees():
+    files = sorted((ROOT / "qinv_sparse").rglob("*.py"))
+    return {file.relative_to(ROOT).with_suffix("").parts: ast.parse(file.read_text("utf-8")) for file in files}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions count, and so do those for annotations."""
+    trees, imports = source_trees(), defaultdict(set)
+    for module, tree in trees.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = (*module[: -node.level], *filter(None, (node.module or "").split(".")))
+                targets = {base, (*base, "__init__"), *((*base, alias.name) for alias in node.names)}
+                imports[module] |= targets & trees.keys() - {("qinv_sparse", "__init__")}
+    assert len(list(graphlib.TopologicalSorter(imports).static_order())) > 200
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in source_trees().values() for node in ast.walk(tree))
+    names = Counter(node.name.lstrip("_") for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []

@@ -1,4 +1,4 @@
-"""Choosing a backend, plug-ins, and living in a host program."""
+"""ChoiceMinimiser a backend, plug-ins, and living in a host program."""
 
 import dataclasses
 import subprocess

@@ -13,7 +13,7 @@ from qinv_sparse._chain.space import LevelSpace
 from qinv_sparse._engine import ordering
 from qinv_sparse._engine.block_sweep import BlockSweep
 from qinv_sparse._engine.level_stage import LevelStage
-from qinv_sparse._engine.method import SweptFlow
+from qinv_sparse._engine.method import KrylovOverSweeps
 from qinv_sparse._engine.point_sweep import PointSweep
 from qinv_sparse._engine.slice_sweep import ordered_sweep
 from qinv_sparse._engine.swept_systems import ShiftedSolver
@@ -93,7 +93,7 @@ def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
 
 
 def test_a_second_start_finds_what_the_coarse_chain_misses(monkeypatch):
-    monkeypatch.setattr(SweptFlow, "misplaced", lambda *_: 0.0)
+    monkeypatch.setattr(KrylovOverSweeps, "misplaced", lambda *_: 0.0)
     with pytest.raises(qs.ConvergenceError, match="seldom communicate"):
         qs.solve(two_sided(1e-30), "cycle")
 

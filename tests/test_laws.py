@@ -11,7 +11,7 @@ from scipy.stats import poisson
 
 import qinv_sparse as qs
 from qinv_sparse import Event
-from qinv_sparse._laws import tagged
+from qinv_sparse._laws import tagged_customer as tagged
 
 from .cases import example, small_model, stored_input
 from .chains import tandem

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._engine.budget import Budget, OverBudget
+from qinv_sparse._engine.budget import OverBudget, WorkBudget
 from qinv_sparse._engine.wavefront import stage
 from qinv_sparse._model.arrivals import balanced
 
@@ -119,7 +119,7 @@ def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
 
 def test_a_truncation_foresees_that_it_will_not_settle_in_time():
     problem = qs.backends.Problem(stored("daynight-92").replace({"class2.capacity": 1}), 1e-9, None, None)
-    problem._analysed.budget = Budget(estimate=1, rival=5)
+    problem._analysed.budget = WorkBudget(estimate=1, rival=5)
     with pytest.raises(OverBudget, match="At its rate of convergence"):
         qs.backends.TruncatedDirect().solve(problem)
 

@@ -9,7 +9,8 @@ import scipy.sparse as sp
 import qinv_sparse as qs
 from qinv_sparse._backends import direct, newton
 from qinv_sparse._engine import iteration
-from qinv_sparse._qbd import first_passage, stationary
+from qinv_sparse._laws.first_passage import first_passage
+from qinv_sparse._qbd import stationary
 
 from . import reference
 from .cases import GENERAL_BACKENDS, as_qbd, random_blocks, single_server, small_model

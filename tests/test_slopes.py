@@ -7,7 +7,7 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse import Event, Reward
-from qinv_sparse._core.compiling import choosing
+from qinv_sparse._core.compiling import compilation
 from qinv_sparse._values import slopes as module
 
 from .cases import example, random_model, small_model
@@ -67,7 +67,7 @@ def assert_as_differences(model, measure):
     for path, slope in found.gradient.items():
         at = found.fields[path]
         step = 3e-4 * (at or 1)
-        with choosing(True):
+        with compilation(True):
             values = [qs.solve(model.replace({path: at + k * step}), tol=1e-12).measures[measure] for k in range(4)]
         wanted = np.dot([-11, 18, -9, 2], values) / (6 * step)
         assert slope == pytest.approx(wanted, rel=1e-6, abs=1e-6 * abs(found.value) / (at or 1)), path

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import qinv_sparse as qs
-from qinv_sparse._chain.structure import Structure
+from qinv_sparse._chain.structure import LevelStructure
 
 from . import reference
 from .cases import BACKENDS, example, in_time_unit, small_model
@@ -127,7 +127,7 @@ def test_an_answer_that_breaks_a_flow_identity_is_refused(monkeypatch):
 
 
 def test_the_sweep_never_builds_the_blocks(monkeypatch):
-    monkeypatch.setattr(Structure, "to_qbd", lambda *_, **__: pytest.fail("the blocks were built"))
+    monkeypatch.setattr(LevelStructure, "to_qbd", lambda *_, **__: pytest.fail("the blocks were built"))
     lines = []
     assert qs.solve(example("paper-50"), progress=lines.append).level(3).shape == (1122,)
     assert any("sweep" in line for line in lines)

@@ -7,11 +7,11 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .._core.compiling import choosing
+from .._core.compiling import compilation
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._engine.budget import TYPICAL_LEVELS
-from .footprints import direct_bytes, multigrid_bytes
+from .._engine.sizes import direct_bytes, multigrid_bytes
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
@@ -56,7 +56,7 @@ class Cycle:
         from .._engine.cycle import solve_by_cycle
 
         analysis: Any = problem._analysed
-        with choosing(self.compiled):
+        with compilation(self.compiled):
             found = solve_by_cycle(analysis, self.threads or analysis.request.threads)
         details = {"compiled": "yes" if found.is_compiled else "no"}
         return Answer(

@@ -13,9 +13,9 @@ from .._core.fields import optional_module
 from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers, Sparse
+from .._engine.sizes import direct_bytes
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import MAX_FACTOR_ENTRIES, stationary, superlu_input
-from .footprints import direct_bytes
 from .protocol import Answer, Improve, Problem
 
 _FILL_SHARE = 1.2

@@ -55,7 +55,7 @@ _restrict_residual.uncompiled(
 )
 
 
-class _Grid(NamedTuple):
+class _CoarseLevel(NamedTuple):
     inflows: tuple[Any, ...]
     """The transposed rates as CSR arrays, and each state's mean holding time."""
     groups: Any
@@ -81,7 +81,7 @@ class Hierarchy:
         """`moves` are the off-diagonal rates of an irreducible chain."""
         self._inflows = _with_small_indices(moves.T)
         self._groups: list[Any] = []
-        self._grids: list[_Grid] = []
+        self._grids: list[_CoarseLevel] = []
 
     def reweigh(self, vector: Floats) -> Floats:
         """Rebuild the coarse chains around `vector`; return it, smoothed and corrected by them."""
@@ -96,7 +96,7 @@ class Hierarchy:
             groups = self._groups[len(self._grids)]
             coarse: Any = np.bincount(groups, vector)
             shares = vector / coarse[groups]
-            self._grids.append(_Grid(arrays, groups, shares))
+            self._grids.append(_CoarseLevel(arrays, groups, shares))
             spread = sp.csr_array((shares, groups, np.arange(len(vector) + 1, dtype=np.int32)))
             gather = sp.csr_array((np.ones(len(vector)), groups, spread.indptr)).T.tocsr()
             inflows, vector = _with_small_indices(off_diagonal(gather @ (inflows @ spread))), coarse

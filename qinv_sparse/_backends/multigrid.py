@@ -7,9 +7,9 @@ import numpy as np
 from .._core.errors import ResourceError
 from .._core.krylov import Krylov
 from .._core.typing import Floats, Sparse
+from .._engine.sizes import multigrid_bytes
 from .._qbd.blocks import diagonal_matrix, row_sums
 from .._qbd.stationary import net_inflow
-from .footprints import multigrid_bytes
 from .hierarchy import Hierarchy
 from .protocol import Answer, Improve, Problem
 

@@ -15,7 +15,7 @@ from .._core.errors import ConvergenceError, ModelError
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
 from .._qbd.blocks import read_block
-from .._qbd.distribution import Solved, distribution_of
+from .._qbd.distribution import HasDistribution, distribution_of
 from .._qbd.factored_tail import FactoredTail, LowRankUpdate, SparseSolver
 from .._qbd.generator import Generator
 from .matrix_geometric import MatrixGeometric, distribution_from, propagated_error, rounding_error, stochastic
@@ -30,7 +30,7 @@ def _start(qbd: Generator, warm_start: Any) -> Floats:
     shape = (qbd.phases, len(qbd.down_columns))
     if warm_start is None:
         return np.full(shape, 1 / shape[1])
-    solved = distribution_of(warm_start) if isinstance(warm_start, Solved) else None
+    solved = distribution_of(warm_start) if isinstance(warm_start, HasDistribution) else None
     if solved is None:
         matrix = read_block("warm_start", warm_start)[0]
         guess = matrix[:, qbd.down_columns].toarray() if matrix.shape == qbd.up.shape else None

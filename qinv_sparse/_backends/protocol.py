@@ -105,13 +105,13 @@ class Problem:
         gives a better stationary vector, and the factor by which the residual fell: about `reduction`, or 0 if it
         is exact. `memory` gives the bytes needed for so many states and entries.
         """
-        from .._engine.method import Given, Method
-        from .._engine.steady import solve_truncated, sparse_truncation
+        from .._engine.method import BackendMethod, Method
+        from .._engine.steady_state import solve_truncated, sparse_truncation
         from .._engine.truncation import Truncation
 
         def prepared(count: int) -> tuple[Truncation, Method]:
             truncation = sparse_truncation(self._analysed, count, memory)
-            return truncation, Given(prepare(truncation.chain.moves))
+            return truncation, BackendMethod(prepare(truncation.chain.moves))
 
         distribution, error = solve_truncated(self._analysed, prepared)
         return Answer(distribution=distribution, error_estimate=error)

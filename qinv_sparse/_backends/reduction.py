@@ -12,7 +12,7 @@ from .._core.elimination import m_inverse
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats
-from .._qbd import first_passage
+from .._qbd import minimal_g
 from .._qbd.blocks import diagonal_matrix, for_products, row_sums
 from .._qbd.generator import Generator
 from .._qbd.tails import DenseTail
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-100
 _LEAST_RANK = 16
 
 
-class Reduced(NamedTuple):
+class ReductionResult(NamedTuple):
     g_columns: Floats
     sojourns: Floats
     """(−U)⁻¹: the mean time in each phase of a level before the chain first goes below it."""
@@ -104,7 +104,7 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     fall, rise = inverse @ down - np.outer(inverse @ shift, weights), inverse @ up
     del inverse
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
-    for doubling in range(1, first_passage.MAX_DOUBLINGS):
+    for doubling in range(1, minimal_g.MAX_DOUBLINGS):
         problem.progress(f"logarithmic-reduction: step {doubling}")
         term = up @ fall
         returns += term
@@ -130,22 +130,22 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     raise ConvergenceError("The shifted reduction did not converge.")
 
 
-def shifted_g(problem: Problem) -> Reduced:
+def shifted_g(problem: Problem) -> ReductionResult:
     qbd = problem.generator
     returns, steps = _shifted_returns(problem)
     sojourns = sojourn_times(qbd, returns)
     g_columns = np.ascontiguousarray(sojourns @ for_products(qbd.down[:, qbd.down_columns]))
-    return Reduced(stochastic(g_columns), sojourns, steps)
+    return ReductionResult(stochastic(g_columns), sojourns, steps)
 
 
-def careful_g(problem: Problem) -> Reduced:
+def careful_g(problem: Problem) -> ReductionResult:
     qbd = problem.generator
 
     def report(step: int) -> None:
         problem.progress(f"logarithmic-reduction: careful step {step}")
 
-    g_columns, steps = first_passage.minimal_g(qbd.repeating, qbd.down_columns, np.zeros(qbd.phases), report)
-    return Reduced(stochastic(g_columns), sojourn_times(qbd, qbd.up @ g_columns), steps)
+    g_columns, steps = minimal_g.minimal_g(qbd.repeating, qbd.down_columns, np.zeros(qbd.phases), report)
+    return ReductionResult(stochastic(g_columns), sojourn_times(qbd, qbd.up @ g_columns), steps)
 
 
 def u_matrix(qbd: Generator, returns: Floats) -> Floats:

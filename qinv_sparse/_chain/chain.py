@@ -15,7 +15,7 @@ from .events import MAX_VALUE, Event, require_known
 from .grid import Values
 from .rewards import checked_measures, surviving
 from .space import LevelSpace
-from .structure import Structure
+from .structure import LevelStructure
 
 
 def _allowed_values(name: object, given: Any) -> Values:
@@ -108,7 +108,7 @@ class Chain:
         Where the level jumps by up to J, a level of the QBD holds J of the chain's.
         """
         require_decided(self)
-        return Structure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
+        return LevelStructure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
 
 
 def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:

@@ -16,7 +16,7 @@ Choices = Mapping[str, Rule]
 """For some decisions, a number or a function of the state."""
 
 
-class _Decided:
+class _StateWithChoices:
     """A state in which the decisions read as their choices."""
 
     __slots__ = ("__choices", "__state")
@@ -38,7 +38,7 @@ class _Decided:
         return value.astype(np.int64, copy=False) if is_whole else value
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith(("__", "_Decided")):
+        if name.startswith(("__", "_StateWithChoices")):
             raise AttributeError(name)
         return self[name]
 
@@ -49,7 +49,7 @@ class _Under:
     choices: Choices
 
     def __call__(self, x: Any) -> Any:
-        return self.rule(_Decided(x, self.choices))
+        return self.rule(_StateWithChoices(x, self.choices))
 
 
 def under(rule: Rule, choices: Choices) -> Rule:

@@ -2,8 +2,10 @@
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from typing import Any, Protocol
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, non_negative, show
@@ -80,3 +82,27 @@ class Description(Protocol):
     def events(self) -> Sequence[Event]: ...
     @property
     def repeats_from(self) -> int | None: ...
+
+
+class DerivedChain(NamedTuple):
+    variables: Mapping[str, Values]
+    start: Mapping[str, int]
+    events: Sequence[Event]
+    repeats_from: int | None = None
+
+
+def cut_off(chain: Any, levels: int) -> DerivedChain:
+    """With the first variable held below `levels`. An event that would pass that does all else."""
+    name, values = next(iter(chain.variables.items()))
+    if values is not None and len(values) <= levels:
+        return DerivedChain(chain.variables, chain.start, chain.events)
+
+    def held(event: Event) -> Event:
+        step = event.change.get(name, 0)
+        if not callable(step) and step <= 0:
+            return event
+        return replace(
+            event, change={**event.change, name: lambda x: np.minimum(value_of(step, x), levels - 1 - x[name])}
+        )
+
+    return DerivedChain({**chain.variables, name: range(levels)}, chain.start, list(map(held, chain.events)))

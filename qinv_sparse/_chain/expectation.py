@@ -9,7 +9,7 @@ import numpy as np
 
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Integers
-from .._qbd.cuts import OnCut
+from .._qbd.cuts import CutDistribution
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import ScalarTail
 from .events import Event
@@ -65,7 +65,7 @@ class Expectations:
     def __init__(self, grid: Grid, distribution: Distribution, jump: int, budget: int) -> None:
         self._grid, self._found, self._budget = grid, distribution, budget
         self._jump = jump if isinstance(distribution, Geometric) else 1
-        self._is_endless = not (isinstance(distribution, OnCut) and distribution.is_whole)
+        self._is_endless = not (isinstance(distribution, CutDistribution) and distribution.is_whole)
 
     def _by_level(self, vectors: Any) -> Floats:
         return np.reshape(vectors, (len(vectors) * self._jump, -1))
@@ -80,7 +80,7 @@ class Expectations:
         found, grid = self._found, self._grid
         if isinstance(found, Geometric):
             return [Batch(grid, 0, self._by_level(found.levels[:-1]), 1.0)] if len(found.levels) > 1 else []
-        if isinstance(found, OnCut):
+        if isinstance(found, CutDistribution):
             count = len(found.starts) - 1
         else:  # nodes, from which any number of levels can be had
             count = next(
@@ -111,7 +111,7 @@ class Expectations:
     def _straight(self, tabulate: Tabulate, top: int) -> float | None:
         """In closed form, for a function that is a straight line from the level `top` on."""
         found, grid = self._found, self._grid
-        if self._jump > 1 or isinstance(found, OnCut) or top >= ENDLESS:
+        if self._jump > 1 or isinstance(found, CutDistribution) or top >= ENDLESS:
             return None
         rates = tabulate(np.arange(top + 2)).rates
         total = Batch(grid, 0, found.folded(top + 1), 0.0).sums(Table(*[rates[:-1]] * 3))[0]  # type: ignore[arg-type]

@@ -169,7 +169,7 @@ def _sample(states: States, count: int) -> Any:
     return np.unique(np.concatenate(picks))
 
 
-class Evaluated:
+class FunctionValues:
     """A function's `values` at some states: NaN where it raised, or means something else on arrays.
 
     `what` names it in messages.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._core.compiling import Account
+from .._core.compiling import CompileAccount
 from .._core.jit import aligned_zeros, kernel
 from .._core.lanes import add_scaled, flushed, load, store, zeros
 from .._core.typing import LANES, Floats, Integers
@@ -167,7 +167,7 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                     count += 1
 
 
-LEVEL_KERNELS = Account((_spread.is_at_hand, 8.0))
+LEVEL_KERNELS = CompileAccount((_spread.is_at_hand, 8.0))
 """Those that work on links: here, and in the block sweep."""
 
 

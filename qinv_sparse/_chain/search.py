@@ -85,7 +85,7 @@ def _not_in(keys: Any, known: Any) -> Any:
     return keys[known.take(np.searchsorted(known, keys), mode="clip") != keys] if len(known) else keys
 
 
-class Reached(NamedTuple):
+class ReachedStates(NamedTuple):
     states: ListedGrid
     moves: Sparse
     escaping: Floats
@@ -169,7 +169,7 @@ class Search:
                 return keys
         return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
 
-    def _among(self, keys: Any) -> Reached | None:
+    def _among(self, keys: Any) -> ReachedStates | None:
         """None if a move leads out of them."""
         self._prepare(True)
         states, escaping, kind, farthest = ListedGrid(self.box, keys), np.zeros(len(keys)), index_type(len(keys)), 0
@@ -187,15 +187,15 @@ class Search:
         rates, sources, columns = map(np.concatenate, zip(*parts, strict=True))
         del parts
         moves = sp.csr_array((rates, (sources, columns)), shape=(len(keys),) * 2)
-        return Reached(states, moves, escaping, 1 + farthest // self.box.phases)
+        return ReachedStates(states, moves, escaping, 1 + farthest // self.box.phases)
 
-    def reached(self, keys: Any) -> Reached:
+    def reached(self, keys: Any) -> ReachedStates:
         """From the search's own keys. It raises if an event is wrong at one of them."""
         found = self._among(keys) or self._among(self.keys(checked=True))  # they differ where integers overflow
         assert found is not None
         return found
 
-    def reached_again(self, keys: Any) -> Reached | None:
+    def reached_again(self, keys: Any) -> ReachedStates | None:
         """From the keys of a similar chain, if they are just those of this one."""
         if (home := int(np.searchsorted(keys, self._start[0]))) == len(keys) or keys[home] != self._start[0]:
             return None

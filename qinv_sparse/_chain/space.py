@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.compiling import UNCOMPILED_BYTES_PER_STATE, uncompiled_seconds
 from .._core.errors import ModelError
 from .._core.typing import Integers
 from .._qbd.cuts import LevelDependent, LevelRates
@@ -12,17 +13,16 @@ from .events import Description
 from .grid import Grid, ListedGrid
 from .level_matrix import LEVEL_KERNELS, LevelMatrix
 from .links import LinkTable
-from .search import Reached, Search
+from .search import ReachedStates, Search
 from .sparse_levels import matrix_of
 from .tables import Table, Tabulator, Unlisted, require_sound, require_states
-from .uncompiled_cost import BYTES_PER_STATE, uncompiled_seconds
 
 _BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
 _MANY_PHASES, _SEARCHED_LEVELS = 10_000, 16
 _FIRST_LEVELS = 40  # a few too many cost less than starting again
 
 
-class Reach(NamedTuple):
+class ReachedLevels(NamedTuple):
     link_table: LinkTable
     matrix: LevelMatrix
     alive: Any
@@ -51,12 +51,12 @@ class LevelSpace(LevelDependent):
         require_states(float(grid.phases) * (1 if self.own else grid.levels or 1), _BYTES_PER_STATE, self.budget)
         self.grid, self.phases, self.start = grid, grid.phases, grid.place(self.chain.start)
         self.tabulator = Tabulator(grid, self.chain.events, self.budget, self.own)
-        self.latest: Reach | None = None
+        self.latest: ReachedLevels | None = None
 
     def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
         states, tables = float(self.phases) * len(levels), self.tabulator.at(levels) if tables is None else tables
         if not (compiled := LEVEL_KERNELS.pays(uncompiled_seconds(states, self.budget))):
-            require_states(states, BYTES_PER_STATE, self.budget)
+            require_states(states, UNCOMPILED_BYTES_PER_STATE, self.budget)
         return LinkTable(self.grid.shape, tables, len(levels), compiled)
 
     def faulty(self, tables: list[Table], count: int, kind: type[ModelError] = ModelError) -> Any:
@@ -77,7 +77,7 @@ class LevelSpace(LevelDependent):
             self.budget,
         )
 
-    def reach(self, count: int) -> Reach:
+    def reach(self, count: int) -> ReachedLevels:
         """It raises if an event is wrong at a state that can be reached. The last result is kept."""
         while self.latest is None or self.latest.matrix.depth != count:
             self.require_room(count)
@@ -86,7 +86,7 @@ class LevelSpace(LevelDependent):
             alive = matrix.reached(matrix.only(*self.start))
             try:
                 require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))
-                self.latest = Reach(link_table, matrix, alive)
+                self.latest = ReachedLevels(link_table, matrix, alive)
             except Unlisted:
                 self._list_more(count)
         return self.latest
@@ -125,7 +125,7 @@ class FiniteSpace(LevelDependent):
 
     has_levels, levels, first_count = False, 1, 1
 
-    def __init__(self, reached: Reached, width: float) -> None:
+    def __init__(self, reached: ReachedStates, width: float) -> None:
         self.grid, self.moves, self.phases, self.width = reached.states, reached.moves, reached.states.phases, width
 
     def is_whole(self, count: int) -> bool:

@@ -9,6 +9,8 @@ import scipy.sparse as sp
 from .._core.errors import ModelError
 from .._core.fields import show
 from .._core.machine import require_memory
+from .._core.typing import Sparse
+from .._qbd.blocks import diagonal_matrix, with_outflow
 from .._qbd.cuts import Cut
 from .._qbd.generator import Generator, Level
 from .._qbd.process import QBD, qbd_of
@@ -16,12 +18,31 @@ from .._qbd.structure import require_one_class
 from .csr import blocks_by_level, entry_count, moves_between
 from .far_rules import FarRules, sampled_levels
 from .grid import Grid
-from .grouped import blocks_by_group, group_blocks
 from .links import SHIFT, LinkTable
 from .space import LevelSpace
 from .tables import require_states
 
 _FEWEST_GLIMPSED, _MOST_GLIMPSED_STATES, _CHECKED_LEVELS = 8, 2_000_000, 4096
+
+
+def group_blocks(band: Sparse, alive: Any, step: int) -> Level:
+    """From one group's moves to itself and its neighbours. If no state is `alive`, they all move by `step` groups."""
+    size, dead = len(alive), (~alive).nonzero()[0]
+    column = size + int(alive.argmax()) if alive.any() else (step + 1) * size
+    rate_scale = float(band.data.max(initial=0)) or 1.0
+    exits = sp.csr_array((np.full(len(dead), rate_scale), (dead, np.full(len(dead), column))), shape=band.shape)
+    band = sp.csr_array(diagonal_matrix(1.0 * alive) @ band + exits)
+    band.eliminate_zeros()
+    down, local, up = (band[:, k * size : (k + 1) * size] for k in range(3))
+    return Level(down=down, local=with_outflow(local, down, up), up=up)
+
+
+def blocks_by_group(rates: Sparse, alive: Any, size: int, home: int) -> list[Level]:
+    """`rates` has a further group of columns on each side. The group `home` has a state that can be reached."""
+    return [
+        group_blocks(rates[k * size : (k + 1) * size][:, k * size : (k + 3) * size], own, 1 if k < home else -1)
+        for k, own in enumerate(alive.reshape(-1, size))
+    ]
 
 
 def _generator(levels: list[Level]) -> Generator:
@@ -31,7 +52,7 @@ def _generator(levels: list[Level]) -> Generator:
     return Generator(shared, boundary + [shared] * bool(differs))
 
 
-class Structure:
+class LevelStructure:
     def __init__(self, space: LevelSpace) -> None:
         self.space, self.chain, self._budget = space, space.chain, space.budget
 

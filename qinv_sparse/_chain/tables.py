@@ -13,7 +13,7 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._qbd.blocks import MAX_ENTRY, RatesOutOfRange
 from .events import MAX_VALUE, Event, value_of
-from .functions import Evaluated, State, States, Unread, chosen
+from .functions import FunctionValues, State, States, Unread, chosen
 from .grid import Grid, ListedGrid, to_level_first
 from .rewards import Term
 
@@ -76,14 +76,14 @@ def event_rates(event: Event, states: States, faults: list[Fault], checked: bool
     """Where the event happens, and its rates there."""
     what, among = f"the event {show(event.name)}", np.arange(len(next(iter(states.values()))))
     if event.when is not None:
-        holds = Evaluated(event.when, states, f"The condition of {what}", condition=True, checked=checked)
+        holds = FunctionValues(event.when, states, f"The condition of {what}", condition=True, checked=checked)
         _note(
             faults, among, np.isnan(holds.values), lambda at, state: holds.fault(at, state, "it must be true or false")
         )
         among = among[np.abs(holds.values) > 0]
     if not callable(event.rate) and 0 < event.rate <= MAX_ENTRY:
         return among, np.full(len(among), event.rate)
-    rate = Evaluated(event.rate, chosen(states, among), f"The rate of {what}", checked=checked)
+    rate = FunctionValues(event.rate, chosen(states, among), f"The rate of {what}", checked=checked)
     rule = "it must be a finite number, 0 or more. If the event cannot happen there, say so in its when"
     _note(faults, among, ~(rate.values >= 0), lambda at, state: rate.fault(at, state, rule))
     _note(faults, among, rate.values > MAX_ENTRY, lambda at, state: rate.fault(at, state, rule), RatesOutOfRange)
@@ -98,7 +98,7 @@ def _landing(
     what, rule = f"the event {show(event.name)}", event.change[name] if name in event.change else event.to[name]
     values, whole = before[name] * (name in event.change), np.True_
     if callable(rule):
-        found = Evaluated(rule, before, f"The value for {name} in {what}", checked=checked)
+        found = FunctionValues(rule, before, f"The value for {name} in {what}", checked=checked)
         whole = (found.values == np.floor(found.values)) & (np.abs(found.values) <= MAX_VALUE)
         _note(faults, among, ~whole, lambda at, state: found.fault(at, state, "it must be a whole number"))
         rule = np.where(whole, found.values, 0).astype(np.int64)
@@ -172,7 +172,7 @@ def whole_state_table(states: ListedGrid, event: Event, budget: int) -> Table:
     return _by_listed_phase(states, Table(rates, steps, np.broadcast_to(0, rates.shape), table.faults))
 
 
-def _finite(found: Evaluated, among: Integers, faults: list[Fault]) -> Floats:
+def _finite(found: FunctionValues, among: Integers, faults: list[Fault]) -> Floats:
     bad, rule = ~np.isfinite(found.values), "it must be finite at every state of the chain"
     _note(faults, among, bad, lambda at, state: found.fault(at, state, rule))
     return np.where(bad, 0.0, found.values)
@@ -184,7 +184,7 @@ def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, 
         raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(function)}.")
 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
-        found, faults = Evaluated(function, states, "The function", condition=condition), list[Fault]()
+        found, faults = FunctionValues(function, states, "The function", condition=condition), list[Fault]()
         values, still = _finite(found, np.arange(len(found.values)), faults).reshape(shape), np.zeros(shape, np.int64)
         return Table(1.0 * (values != 0) if condition else values, still, still, faults)
 
@@ -201,7 +201,7 @@ def term_table(grid: Grid, levels: Integers, term: Term, events: Sequence[Event]
         total, faults = np.zeros(math.prod(shape)), list[Fault]()
         for event in named:
             among, rates = (np.arange(len(total)), 1.0) if event is None else event_rates(event, states, faults)
-            found = Evaluated(amount, chosen(states, among), what, checked=amount is term.amount)
+            found = FunctionValues(amount, chosen(states, among), what, checked=amount is term.amount)
             total[among] += rates * _finite(found, among, faults)
         return table_of(total.reshape(shape))._replace(faults=faults)
 

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.events import Event, Rule
-from .._chain.functions import Evaluated, State, States, chosen
+from .._chain.functions import FunctionValues, State, States, chosen
 from .._chain.grid import Grid
 from .._chain.search import LEVEL_0
 from .._chain.tables import event_table
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Integers
 from .clauses import Clauses
-from .factors import Choosing, Factor
-from .iteration import Best
-from .table import Looked
+from .decision_rule import DecisionRule
+from .factors import ChoiceMinimiser, Factor
+from .policy_iteration import PolicyIterate
 
 _STATES_AT_ONCE, _ENTRIES_AT_ONCE = 2**15, 2**21  # so that the arrays stay in the cache, and within 16 MB a factor
 
@@ -34,7 +34,7 @@ class _Shortfall(NamedTuple):
 
 
 class Certificate:
-    def __init__(self, clauses: Clauses, grid: Grid, inside: Any, best: Best, memory_limit: int) -> None:
+    def __init__(self, clauses: Clauses, grid: Grid, inside: Any, best: PolicyIterate, memory_limit: int) -> None:
         """`inside` marks the states that any policy can reach. A move beyond its top level does all else."""
         self._clauses, self._grid, self._best, self._memory_limit = clauses, grid, best, memory_limit
         self._numbers = inside.ravel().nonzero()[0]
@@ -60,7 +60,9 @@ class Certificate:
             shifts = np.minimum(shifts, self._top - keys // box.phases)
         return among, rates[among], self._targets(keys + offsets[among] + shifts * box.phases)
 
-    def _worth(self, choosing: Choosing, numbers: Integers, states: States, checked: bool) -> list[list[Factor]]:
+    def _worth(
+        self, minimiser: ChoiceMinimiser, numbers: Integers, states: States, checked: bool
+    ) -> list[list[Factor]]:
         """r + Q·h, and Q·g where the gain varies. A choice that is not allowed is worth infinity."""
         vectors = [own.ravel() for own in (self._best.h, self._best.gain) if np.ndim(own)]
         keys, factors = self._grid.listed(numbers).keys, [list[Factor]() for _ in vectors]
@@ -75,7 +77,7 @@ class Certificate:
                 for weight, amount in amounts:
                     totals[0, place, among] += weight * rates * _amounts(amount, chosen(states, among), checked)
             for own, total in zip(factors, totals, strict=True):
-                own.append(choosing.factor(clause.decisions, total))
+                own.append(minimiser.factor(clause.decisions, total))
         return factors
 
     def _batches(self) -> Iterator[Integers]:
@@ -83,23 +85,25 @@ class Certificate:
         size = max(1, min(_STATES_AT_ONCE, _ENTRIES_AT_ONCE // cases))
         return (self._numbers[first : first + size] for first in range(0, len(self._numbers), size))
 
-    def _shortfall(self, numbers: Integers, choices: Mapping[str, Looked], decided: int, checked: bool) -> _Shortfall:
-        best, choosing = self._best, Choosing(self._sizes, numbers.shape, self._memory_limit)
+    def _shortfall(
+        self, numbers: Integers, choices: Mapping[str, DecisionRule], decided: int, checked: bool
+    ) -> _Shortfall:
+        best, minimiser = self._best, ChoiceMinimiser(self._sizes, numbers.shape, self._memory_limit)
         along = self._grid.listed(numbers).along_axes(LEVEL_0)
         states = {name: np.broadcast_to(values[0], numbers.shape) for name, values in along.items()}
         policy = {name: np.broadcast_to(own.place(State(states)), numbers.shape) for name, own in choices.items()}
         is_decided = numbers < decided
-        worth, *pulls = self._worth(choosing, numbers, states, checked)
+        worth, *pulls = self._worth(minimiser, numbers, states, checked)
         gain = best.gain.ravel()[numbers] if pulls else best.gain
         aim = gain + best.discount * best.h.ravel()[numbers]
-        below = (aim - choosing.best(worth, 0.0)[0]).max()
-        above = (choosing.total(worth, policy) - aim)[is_decided].max(initial=0.0)
+        below = (aim - minimiser.best(worth, 0.0)[0]).max()
+        above = (minimiser.total(worth, policy) - aim)[is_decided].max(initial=0.0)
         if not pulls:
             return _Shortfall(below, above, 0.0)
-        lowering, raising = -choosing.best(pulls[0], 0.0)[0], choosing.total(pulls[0], policy)[is_decided]
+        lowering, raising = -minimiser.best(pulls[0], 0.0)[0], minimiser.total(pulls[0], policy)[is_decided]
         return _Shortfall(below, above, np.maximum(lowering.max(), raising.max(initial=0.0)))
 
-    def lower_bound(self, choices: Mapping[str, Looked], rows: int) -> float:
+    def lower_bound(self, choices: Mapping[str, DecisionRule], rows: int) -> float:
         """It raises unless the proof holds. The `choices` are those of the first so many levels."""
         best, gap = self._best, 0.0
         # Adding the same terms in another order may double what the iteration allowed for rounding.
@@ -119,4 +123,4 @@ class Certificate:
 
 
 def _amounts(amount: Rule, states: States, checked: bool) -> Any:
-    return states[amount] if isinstance(amount, str) else Evaluated(amount, states, "", checked=checked).values
+    return states[amount] if isinstance(amount, str) else FunctionValues(amount, states, "", checked=checked).values

@@ -15,10 +15,10 @@ from .._engine.request import Request
 from .._model.model import Model
 from .._model.shape import starting_laws
 from .._solver.solve import solve_quietly
-from .._values.stated import Stated
-from .best import BestPolicy
-from .decidable import kinds_to_decide, of_a_chain, of_a_model
-from .levels import Deepening
+from .._values.reward_model import RewardModel
+from .best_policy import BestPolicy
+from .decision_problem import kinds_to_decide, of_a_chain, of_a_model
+from .policy_search import PolicySearch
 
 
 def _compare_with_its_own(best: BestPolicy, model: Model, request: Request) -> None:
@@ -29,7 +29,7 @@ def _compare_with_its_own(best: BestPolicy, model: Model, request: Request) -> N
     if best.discount:
         own = of_a_model(model, [])
         best.start_cost = (
-            Deepening(own, own.chain.measures[best.objective], best.discount, request, starting_laws(model))
+            PolicySearch(own, own.chain.measures[best.objective], best.discount, request, starting_laws(model))
             .search()
             .cost
         )
@@ -56,22 +56,22 @@ def control(
     request, rate = Request(tol, memory_limit, progress), 0.0 if discount is None else positive("discount", discount)
     laws: Any = None
     if isinstance(model, Model):
-        decided, laws = of_a_model(model, kinds_to_decide(model, decide)), starting_laws(model)
+        problem, laws = of_a_model(model, kinds_to_decide(model, decide)), starting_laws(model)
     elif not isinstance(model, Chain):
         raise ModelError(f"control takes a Model or a Chain, not {show(model)}.")
     elif decide is not None or not model.decisions:
         raise ModelError("A chain states what may be chosen in its own decisions; give it some, and leave out decide.")
     else:
-        decided = of_a_chain(model)
+        problem = of_a_chain(model)
     if not isinstance(objective, str):
         raise ModelError(f"objective is {show(objective)}; give the name of a measure.")
-    name, reward = Stated(model).named(objective)
-    reward = decided.chain.measures.get(name, reward)
+    name, reward = RewardModel(model).named(objective)
+    reward = problem.chain.measures.get(name, reward)
     if isinstance(reward, Ratio):
         raise ModelError(
             f"The objective {name} is a ratio; choose a measure that accrues per unit time, such as a cost."
         )
-    best = BestPolicy(decided, Deepening(decided, reward, rate, request, laws).search(), name, rate, request)
+    best = BestPolicy(problem, PolicySearch(problem, reward, rate, request, laws).search(), name, rate, request)
     gap = (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)
     if not gap <= max(_WIDEST_GAP, request.tol):
         raise ConvergenceError(

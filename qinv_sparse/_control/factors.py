@@ -25,7 +25,7 @@ def _type_to_count(count: int) -> Any:
     return np.int16 if count < 2**15 else np.int64
 
 
-class Choosing:
+class ChoiceMinimiser:
     """At an array of states of this `shape`, among so many options of each decision."""
 
     def __init__(self, sizes: Mapping[str, int], shape: tuple[int, ...], memory_limit: int) -> None:

@@ -20,53 +20,53 @@ _RECHECK_SECONDS = 1.0  # another process may have filled the cache
 BY_DEFAULT = {"0": False, "1": True}.get(os.environ.get("QINV_COMPILED", ""))
 
 
-class _Situation(NamedTuple):
+class _CompileSettings(NamedTuple):
     compiled: bool | None = None
     reason: str = "that was asked for"
     repeats: float = 1.0
     notify: Progress | None = None
 
 
-_SITUATION = ContextVar("situation", default=_Situation())  # noqa: B039  (it is immutable)
+_SETTINGS = ContextVar("settings", default=_CompileSettings())  # noqa: B039  (it is immutable)
 
 
 @contextlib.contextmanager
-def _situation(**changes: Any) -> Iterator[None]:
-    token = _SITUATION.set(_SITUATION.get()._replace(**changes))
+def _changed_settings(**changes: Any) -> Iterator[None]:
+    token = _SETTINGS.set(_SETTINGS.get()._replace(**changes))
     try:
         yield
     finally:
-        _SITUATION.reset(token)
+        _SETTINGS.reset(token)
 
 
-def choosing(compiled: bool | None, reason: str = "that was asked for") -> contextlib.AbstractContextManager[None]:
+def compilation(compiled: bool | None, reason: str = "that was asked for") -> contextlib.AbstractContextManager[None]:
     """Within it, on this thread, the way is settled. None leaves it as it is."""
-    return contextlib.nullcontext() if compiled is None else _situation(compiled=compiled, reason=reason)
+    return contextlib.nullcontext() if compiled is None else _changed_settings(compiled=compiled, reason=reason)
 
 
 def repeating(count: float) -> contextlib.AbstractContextManager[None]:
     """Within it, each piece of work stands for so many like it."""
-    return _situation(repeats=max(1.0, count))
+    return _changed_settings(repeats=max(1.0, count))
 
 
 def notifying(notify: Progress) -> contextlib.AbstractContextManager[None]:
     """`notify` is given the reason whenever a kernel is compiled."""
-    return _situation(notify=notify)
+    return _changed_settings(notify=notify)
 
 
-def chosen_way() -> bool | None:
-    return BY_DEFAULT if (own := _SITUATION.get().compiled) is None else own
+def compilation_choice() -> bool | None:
+    return BY_DEFAULT if (own := _SETTINGS.get().compiled) is None else own
 
 
 def announce(name: str, reason: str) -> None:
-    situation = _SITUATION.get()
-    reason = reason if chosen_way() is None else situation.reason
+    settings = _SETTINGS.get()
+    reason = reason if compilation_choice() is None else settings.reason
     logging.getLogger("qinv_sparse").debug("compiling %s, as %s", name, reason)
-    if situation.notify is not None:
-        situation.notify(reason)
+    if settings.notify is not None:
+        settings.notify(reason)
 
 
-class Account:
+class CompileAccount:
     """Of some kernels. Each *part* of them is a test of whether it is at hand, and its seconds to compile."""
 
     def __init__(self, *parts: tuple[Callable[[], bool], float]) -> None:
@@ -89,12 +89,12 @@ class Account:
 
     def pays(self, ahead: float = 0.0) -> bool:
         """Whether to use the kernels, for work that would take `ahead` seconds without them."""
-        if (way := chosen_way()) is not None:
+        if (way := compilation_choice()) is not None:
             if way and not self.is_paid:
-                self.pay(_SITUATION.get().reason)
+                self.pay(_SETTINGS.get().reason)
             return way
-        if not self.is_paid and ahead * _SITUATION.get().repeats >= (price := self.price):
-            if self._spent > ahead * _SITUATION.get().repeats:
+        if not self.is_paid and ahead * _SETTINGS.get().repeats >= (price := self.price):
+            if self._spent > ahead * _SETTINGS.get().repeats:
                 self.pay(f"this process has spent {self._spent:.2g} s without them")
             else:
                 self.pay("the problem is large" if ahead >= price else "there are many points to solve")
@@ -110,3 +110,11 @@ class Account:
             yield
         finally:
             self.charge(time.perf_counter() - started)
+
+
+UNCOMPILED_BYTES_PER_STATE = 1500
+
+
+def uncompiled_seconds(states: float, budget: int) -> float:
+    """Roughly, to solve so many states. Infinite if they would take much of the memory."""
+    return 0.03 + 3e-6 * states * (1 + states / 1e6) if 2 * UNCOMPILED_BYTES_PER_STATE * states < budget else math.inf

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .compiling import Account, announce, chosen_way
+from .compiling import CompileAccount, announce, compilation_choice
 from .kernel_cache import KernelFiles, source_key
 from .typing import Floats
 
@@ -24,7 +24,7 @@ class Kernel:
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         self.function, self._options, self._dispatcher = function, options, None
         self._files = KernelFiles(function.__code__.co_filename, function.__qualname__)
-        self._account = Account((self.is_at_hand, _COMPILE_SECONDS))
+        self._account = CompileAccount((self.is_at_hand, _COMPILE_SECONDS))
         self._uncompiled: Callable[..., Any] | None = None
 
     def is_at_hand(self) -> bool:
@@ -59,7 +59,7 @@ class Kernel:
         return self.compiled._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
-        if self._uncompiled is None or (self._account.is_paid and chosen_way() is not False):
+        if self._uncompiled is None or (self._account.is_paid and compilation_choice() is not False):
             return (self._dispatcher or self.compiled)(*arguments)
         if self._account.pays(self._seconds(*arguments)):
             return self.compiled(*arguments)

@@ -18,7 +18,7 @@ from .._core.typing import EPSILON
 from .._model.contract import Contract
 from .._model.model import Model
 from .._qbd.distribution import Distribution
-from .budget import TYPICAL_LEVELS, Budget
+from .budget import TYPICAL_LEVELS, WorkBudget
 from .request import Request
 from .sizes import Size
 from .warm_start import WarmStart
@@ -51,7 +51,7 @@ class Analysis(ABC):
         self.subject = subject
         self.request = request
         self.warm_start = warm_start
-        self.budget = Budget()
+        self.budget = WorkBudget()
         self.started = time.perf_counter()
         self._cuts: dict[int, Cut] = {}
         self._far_drift: FarDrift | None = None

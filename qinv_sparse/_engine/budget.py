@@ -13,7 +13,7 @@ class OverBudget(ConvergenceError):
     """The next backend should be faster than going on with this one."""
 
 
-class Budget:
+class WorkBudget:
     def __init__(self, estimate: float = 1.0, rival: float = math.inf) -> None:
         """From the seconds that this backend and the next one have estimated."""
         self.estimate, self.rival, self.spent = estimate, rival, 0.0
@@ -39,7 +39,7 @@ class Budget:
             raise OverBudget("At its rate of convergence it would have taken longer than the next backend.")
 
 
-class TimedBudget(Budget):
+class TimedBudget(WorkBudget):
     """For a trial of the uncompiled way, whose price is in real seconds."""
 
     def __init__(self, estimate: float, limit: float) -> None:

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._core.compiling import choosing, chosen_way
+from .._core.compiling import compilation, compilation_choice
 from .._core.errors import ConvergenceError, ResourceError
 from .._qbd.distribution import Distribution
 from .budget import OverBudget, TimedBudget
@@ -14,28 +14,28 @@ from .wavefront.cost import cycle_estimate
 _QUICK_RIVAL, _LEAST_PATIENCE = 0.3, 1.0
 
 
-class Cycled(NamedTuple):
+class CycleResult(NamedTuple):
     distribution: Distribution
     error: float
     sweeps: int
     is_compiled: bool
 
 
-def _on_levels(analysis: EventAnalysis) -> Cycled:
+def _on_levels(analysis: EventAnalysis) -> CycleResult:
     from .._chain.level_matrix import LEVEL_KERNELS
-    from .steady import solve_by_sweeps
+    from .steady_state import solve_by_sweeps
 
     if not isinstance(analysis, EventsOnLevels):
-        return Cycled(*solve_by_sweeps(analysis), bool(chosen_way()))
+        return CycleResult(*solve_by_sweeps(analysis), bool(compilation_choice()))
     space = analysis.space
     compiled = (space.latest or space.reach(analysis.first_count)).matrix.is_compiled
-    with choosing(compiled or None, LEVEL_KERNELS.reason):
-        return Cycled(*solve_by_sweeps(analysis), LEVEL_KERNELS.is_paid and chosen_way() is not False)
+    with compilation(compiled or None, LEVEL_KERNELS.reason):
+        return CycleResult(*solve_by_sweeps(analysis), LEVEL_KERNELS.is_paid and compilation_choice() is not False)
 
 
-def _without_a_kernel(analysis: WavefrontModel) -> Cycled | None:
+def _without_a_kernel(analysis: WavefrontModel) -> CycleResult | None:
     """None once that has proved the dearer way. It gives way to the next backend instead, if that one is quick."""
-    is_free, outer = chosen_way() is None, analysis.budget
+    is_free, outer = compilation_choice() is None, analysis.budget
     price = analysis.kernel.account.price
     gives_way = outer.rival < min(price, _QUICK_RIVAL)
     if is_free:
@@ -59,12 +59,12 @@ def cycle_cost(analysis: EventAnalysis) -> tuple[float, float] | None:
         return cycle_estimate(analysis.layout, analysis.scales, analysis.request.tol, analysis.request.memory_limit)
     if isinstance(analysis, PaperModel):
         return None
-    from .steady import sweep_cost
+    from .steady_state import sweep_cost
 
     return sweep_cost(analysis)
 
 
-def solve_by_cycle(analysis: EventAnalysis, threads: int) -> Cycled:
+def solve_by_cycle(analysis: EventAnalysis, threads: int) -> CycleResult:
     if not isinstance(analysis, WavefrontModel):
         return _on_levels(analysis)
     if analysis.kernel.layout is None:
@@ -75,4 +75,4 @@ def solve_by_cycle(analysis: EventAnalysis, threads: int) -> Cycled:
     from .wavefront.stage import solve_on_nodes
 
     with analysis.kernel_choice():
-        return Cycled(*solve_on_nodes(analysis, threads), True)
+        return CycleResult(*solve_on_nodes(analysis, threads), True)

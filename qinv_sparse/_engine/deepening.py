@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol, TypeVar
 from .._core.errors import QinvError, ResourceError
 from .._core.typing import LANES
 from .._model.model import Model
-from .depth import DEEPEST_OPEN_QUEUE, MAX_LEVELS
+from .truncation_error import DEEPEST_OPEN_QUEUE, MAX_LEVELS
 
 USUAL_GROWTH = 1.5
 """Where nothing forecasts the depth. All the tries together then cost at most three times the last."""

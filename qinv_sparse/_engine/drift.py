@@ -14,12 +14,12 @@ import numpy as np
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE, SHIFT
 from .._chain.space import LevelSpace
-from .._chain.structure import Structure
+from .._chain.structure import LevelStructure
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov
 from .._core.typing import EPSILON, Floats
-from .._qbd.cuts import Pull
+from .._qbd.cuts import PhaseDrift
 from .._qbd.drift import FactoredDrift, Flows, LevelMoves
 from .._qbd.far_drift import settled_flows
 from .block_sweep import BlockSweep
@@ -67,7 +67,7 @@ class FarLevel:
         try:
             masses = self._settled_masses(1e-9)
         except ConvergenceError:
-            return settled_flows(Pull(self.moves.between_phases(), *self.pulls)) or Flows(0.0, 0.0)
+            return settled_flows(PhaseDrift(self.moves.between_phases(), *self.pulls)) or Flows(0.0, 0.0)
         return Flows(*(float(masses @ pull / masses.sum()) for pull in self.pulls))
 
     def returns_to(self, phases: Any) -> bool:
@@ -158,7 +158,7 @@ class FarLevel:
 class ChainDrift:
     """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
-    def __init__(self, structure: Structure, generator: Callable[[], Any] | None, warm_start: WarmStart) -> None:
+    def __init__(self, structure: LevelStructure, generator: Callable[[], Any] | None, warm_start: WarmStart) -> None:
         """Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored."""
         self._generator, self._jump, self._warm_start, space = generator, structure.jump, warm_start, structure.space
         space.require_room(1, _BYTES_PER_PHASE)

@@ -21,7 +21,7 @@ from .._chain.level_matrix import LevelMatrix
 from .._core.krylov import Operator
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_sums
-from .coarse import CoarseChain, CoarseLevels, CoarseStates
+from .aggregation import AggregatedChain, AggregatedLevels, AggregatedStates
 from .ordering import Ordering, Orderings, block_ordering, find_ordering
 from .slice_sweep import ordered_sweep
 from .sweep import Sweep
@@ -86,7 +86,7 @@ class FiniteChain(ABC):
         """The splitting that suits the way in which it is held."""
 
     @abstractmethod
-    def new_coarse(self, x: Floats) -> CoarseChain:
+    def new_coarse(self, x: Floats) -> AggregatedChain:
         """The aggregated chain that corrects that sweep, with aggregates where x has its mass."""
 
 
@@ -162,8 +162,8 @@ class SparseChain(FiniteChain):
 
         return PointSweep(self.moves, self.exits)
 
-    def new_coarse(self, x: Floats) -> CoarseChain:
-        return CoarseStates(self.moves, self.digits, x, self.budget)
+    def new_coarse(self, x: Floats) -> AggregatedChain:
+        return AggregatedStates(self.moves, self.digits, x, self.budget)
 
 
 class LevelChain(FiniteChain):
@@ -240,5 +240,7 @@ class LevelChain(FiniteChain):
         assert self.ordering is not None
         return ordered_sweep(self.matrix, self.ordering, self.budget)
 
-    def new_coarse(self, x: Floats) -> CoarseChain:
-        return CoarseLevels(self.grid, self.matrix, self.ordering, np.ascontiguousarray(self.inside.T), x, self.budget)
+    def new_coarse(self, x: Floats) -> AggregatedChain:
+        return AggregatedLevels(
+            self.grid, self.matrix, self.ordering, np.ascontiguousarray(self.inside.T), x, self.budget
+        )

@@ -11,14 +11,14 @@ from .._core.typing import DEFAULT_TOL, EPSILON
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.stationary import scattered_start
 from .analysis import Analysis
-from .depth import MAX_LEVELS, LeftOut, beside_the_tail, beyond_the_cut, enough_count, next_count
 from .iteration import Stage
-from .method import Given, Method
-from .truncation import PartsApart, Truncation
+from .method import BackendMethod, Method
+from .truncation import SeveralClosedClasses, Truncation
+from .truncation_error import MAX_LEVELS, TruncationError, cut_error, enough_count, next_count, tail_closure_error
 
 Prepare = Callable[[int], tuple[Truncation, Method]]
 """From a count of levels."""
-_DISCREDIT = 200  # over varied chains, the error fell by up to so much less than the residual
+_ERROR_PER_RESIDUAL = 200  # over varied chains, the error fell by up to so much less than the residual
 _BEYOND_A_MODE = 2.1  # a cut trusts only its lower half
 _SPREAD = 1e3  # tolerances: a thousandth of this still shows if it stays at a mode, and the rest soon drains
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
@@ -45,7 +45,7 @@ class LevelStage(Stage):
             try:
                 self._truncation, self._method = prepare(count)
                 break
-            except PartsApart:
+            except SeveralClosedClasses:
                 count *= 2
         far_drift = analysis.drift_beyond(count)
         if far_drift and far_drift.has_modes_apart(count):
@@ -54,17 +54,17 @@ class LevelStage(Stage):
             self._vector = self._truncation.vector(guess)
         self.name, self.allowed = f"{count:,} levels", self._tol / 4
         self._shallower, self._had_a_guess = shallower, guess is not None
-        self._left, self._reached, self._rounds, self._is_exact = LeftOut(math.nan, 1.0), 1.0, 0, False
+        self._left, self._reached, self._rounds, self._is_exact = TruncationError(math.nan, 1.0), 1.0, 0, False
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
 
     def advance(self, error: float) -> float:
         likely = error if error < math.inf else self._first_error * (10 * self._reached if self._rounds else 1)
         least = _LEAST_REDUCTION / (50 if self._rounds else 1)
-        reduction = float(np.clip(self.allowed / 2 / _DISCREDIT / (likely + 1e-300), least, 1e-3))
+        reduction = float(np.clip(self.allowed / 2 / _ERROR_PER_RESIDUAL / (likely + 1e-300), least, 1e-3))
         self._vector, reached = self._method.improve(self._vector, reduction)
         self._reached, self._rounds, self._is_exact = self._reached * reached, self._rounds + 1, not reached
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
-        return min(3.0, _DISCREDIT * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
+        return min(3.0, _ERROR_PER_RESIDUAL * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
     def measure(self) -> Distribution:
         return self._truncation.distribution(self._vector)
@@ -72,12 +72,12 @@ class LevelStage(Stage):
     def at_rounding(self, change: float, error: float) -> float | None:
         return 3 * change if change < max(self._analysis.rounding_limit, self.allowed / 4) else None
 
-    def _left_out(self, solution: Distribution, error: float) -> LeftOut:
+    def _left_out(self, solution: Distribution, error: float) -> TruncationError:
         analysis, truncation = self._analysis, self._truncation
         if isinstance(solution, Geometric):
-            left = beside_the_tail(solution, truncation.decay or 0.0, truncation.boundary)
+            left = tail_closure_error(solution, truncation.decay or 0.0, truncation.boundary)
         else:
-            left = beyond_the_cut(solution.law)
+            left = cut_error(solution.law)
             if error <= self.allowed:  # a measure may grow faster than the moments do
                 left = left._replace(error=max(left.error, analysis.declared(solution)[1]))
         if self._shallower is None or error > self.allowed:
@@ -90,7 +90,7 @@ class LevelStage(Stage):
 
     def refined(self, solution: Distribution, error: float) -> Stage | None:
         truncation, before, is_settled = self._truncation, self._left.error, error <= self.allowed
-        self._left = LeftOut(0.0, 0.0) if truncation.is_whole else self._left_out(solution, error)
+        self._left = TruncationError(0.0, 0.0) if truncation.is_whole else self._left_out(solution, error)
         missing, noise = self._left.error, 100 * error if error < math.inf else 1e3 * self._reached
         if is_settled and truncation.decay is None and not truncation.is_whole:
             solution.known_residual = held_back = truncation.residual(self._vector)
@@ -177,13 +177,13 @@ class LevelStage(Stage):
         if (misplaced := self._method.misplaced(allowed)) > allowed and self._rounds < 30:
             return None
         solution.known_residual = solution.known_residual or truncation.residual(self._vector)
-        imbalance = truncation.misplaced(solution) if isinstance(self._method, Given) else 0.0
+        imbalance = truncation.misplaced(solution) if isinstance(self._method, BackendMethod) else 0.0
         if not imbalance <= max(self._tol, error):
             raise ConvergenceError(
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
-        if (not analysis.has_one_mode or isinstance(self._method, Given)) and not self._is_exact:
+        if (not analysis.has_one_mode or isinstance(self._method, BackendMethod)) and not self._is_exact:
             self._from_a_second_start(solution, error)
         analysis.warm_start.count = enough_count(truncation.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if truncation.decay is None else 2 * analysis.decay.error / (1 - truncation.decay)

@@ -12,14 +12,14 @@ from typing import TypeVar
 import numpy as np
 
 from .._chain.tables import require_states
-from .._core.compiling import choosing
+from .._core.compiling import compilation
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Progress
 from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import Solve, direct_solver
 from .._qbd.stationary import stationary
 from .finite_chain import FiniteChain, LevelChain
-from .method import SLOWEST_BLOCK_SWEEP, SweptFlow
+from .method import SLOWEST_BLOCK_SWEEP, KrylovOverSweeps
 from .sweep import Sweep
 from .swept_systems import PoissonSolver, ShiftedSolver
 
@@ -114,7 +114,7 @@ class LinearSolver:
         return PoissonSolver(self._sweep, chain.mask, chain.new_coarse, self._progress, chain.budget)
 
     def _either_way(self, by_sweeps: Callable[[FiniteChain], _Result], by_factors: Callable[[], _Result]) -> _Result:
-        with choosing(self._chain.is_compiled or None, "this work needs them"), np.errstate(all="ignore"):
+        with compilation(self._chain.is_compiled or None, "this work needs them"), np.errstate(all="ignore"):
             if self._swept is not None:
                 try:
                     return by_sweeps(self._swept)
@@ -178,7 +178,7 @@ class LinearSolver:
         """The steady state to rounding, from a table that is close to it, and positive at every state."""
 
         def by_sweeps(chain: FiniteChain) -> Floats:
-            method = SweptFlow(chain, SLOWEST_BLOCK_SWEEP, lambda _: None, self._sweep)
+            method = KrylovOverSweeps(chain, SLOWEST_BLOCK_SWEEP, lambda _: None, self._sweep)
             vector, before = chain.vector(guess), guess
             for _ in range(_MAX_REFINEMENTS):
                 vector, reached = method.improve(vector, 1e-4)

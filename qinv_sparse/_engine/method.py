@@ -8,10 +8,9 @@ import numpy as np
 
 from .._core.bicgstab import bicgstab
 from .._core.errors import ConvergenceError
-from .._core.fixed_point import FixedPoint
-from .._core.krylov import Krylov, Operator, basis_length
+from .._core.krylov import FixedPoint, Krylov, Operator, basis_length
 from .._core.typing import EPSILON, Floats
-from .coarse import CoarseChain
+from .aggregation import AggregatedChain
 from .finite_chain import FiniteChain
 from .sweep import Sweep
 
@@ -32,7 +31,7 @@ class Method(ABC):
         return 0.0
 
 
-class Given(Method):
+class BackendMethod(Method):
     def __init__(self, improve: Callable[[Floats, float], tuple[Floats, float]]) -> None:
         self._improve = improve
 
@@ -40,7 +39,7 @@ class Given(Method):
         return self._improve(vector, reduction)
 
 
-class SweptFlow(Method):
+class KrylovOverSweeps(Method):
     """The coarse chain is built once plain sweeps gain less than the factor `slowest` each.
 
     The vector that `improve` returns is the sweep's own. `report` is told of each sweep's cost.
@@ -53,7 +52,7 @@ class SweptFlow(Method):
         if not sweep.size or not sweep.factor():
             raise ConvergenceError("The chain does not come round in a cycle.")
         self._sweep, self._new_coarse, self._slowest, self._report = sweep, chain.new_coarse, slowest, report
-        self._coarse: CoarseChain | None = None
+        self._coarse: AggregatedChain | None = None
         self._most_steps = basis_length(sweep.size, chain.budget)
         self._allow_steps(_FIRST_STEPS)
         self._is_long = sweep.is_exact and 2 * sweep.size > len(sweep.x) > _LONG

@@ -8,7 +8,7 @@ import numpy as np
 from .._model.layout import Layout
 
 if TYPE_CHECKING:
-    from .._chain.structure import Structure
+    from .._chain.structure import LevelStructure
     from .._qbd.cuts import Cut
     from .._qbd.generator import Generator
 
@@ -53,7 +53,7 @@ def size_of_cut(cut: "Cut", width: float | None = None) -> Size:
     return Size(cut.moves.nnz + len(cut.states), 0, len(cut.states), 0.0, width or graph_width(cut.moves))
 
 
-def size_of_events(structure: "Structure") -> Size:
+def size_of_events(structure: "LevelStructure") -> Size:
     from .._chain.csr import entry_count
     from .._chain.links import SHIFT
 
@@ -74,3 +74,11 @@ def size_of_events(structure: "Structure") -> Size:
         )
     nonzeros, boundary = jump * float(sample.uses.sum() + phases), max(jump, space.boundary + 1)
     return Size(nonzeros, jump * max(columns, 1), phases * boundary, 12 * nonzeros * (boundary + 1), phases / longest)
+
+
+def direct_bytes(entries: float, fill: float) -> float:
+    return 100 * entries + 15 * fill
+
+
+def multigrid_bytes(states: float, entries: float) -> float:
+    return 50 * entries + 400 * states

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov, Residual, basis_length, restarted
 from .._core.typing import EPSILON, Floats, Progress
-from .coarse import CoarseChain
+from .aggregation import AggregatedChain
 from .sweep import Sweep
 
 _SINGULAR = "A step of the sweep is singular."
@@ -67,11 +67,16 @@ class PoissonSolver:
     """
 
     def __init__(
-        self, sweep: Sweep, mask: Floats, new_coarse: Callable[[Floats], CoarseChain], progress: Progress, budget: float
+        self,
+        sweep: Sweep,
+        mask: Floats,
+        new_coarse: Callable[[Floats], AggregatedChain],
+        progress: Progress,
+        budget: float,
     ) -> None:
         self._sweep, self._mask, self._new_coarse, self._progress = sweep, mask, new_coarse, progress
         self._shift = math.nan
-        self._coarse: CoarseChain | None = None
+        self._coarse: AggregatedChain | None = None
         self._kept = sweep.at_returns(mask)
         self._krylov = Krylov(sweep.size, basis_length(sweep.size, budget))
 

@@ -12,7 +12,7 @@ import numpy as np
 from .._core.errors import ConvergenceError, ModelError
 from .._core.typing import Floats
 from .._qbd.blocks import off_diagonal
-from .._qbd.cuts import OnCut
+from .._qbd.cuts import CutDistribution
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.generator import Level
 from .._qbd.level_balance import level_imbalance
@@ -26,7 +26,7 @@ from .kinds.events import EventsOnLevels
 _MEETING_DEPTH = 512
 
 
-class PartsApart(Exception):
+class SeveralClosedClasses(Exception):
     """The chain has several closed classes on these levels, which may meet higher up."""
 
 
@@ -38,7 +38,7 @@ def closed_class(analysis: Analysis, count: int) -> Any:
     except ModelError:
         if cut.is_whole or count >= _MEETING_DEPTH:
             raise
-        raise PartsApart from None
+        raise SeveralClosedClasses from None
 
 
 def _extended(guess: Distribution, count: int, phases: int) -> Floats:
@@ -88,7 +88,7 @@ class Truncation(ABC):
         return np.maximum((max(self.decay or 0.8, 0.05) if not self.is_whole else 1.0) ** np.arange(self.count), 1e-30)
 
 
-class ClosedBlocks(Truncation):
+class BlockTruncation(Truncation):
     """Repeating blocks, with a top level that stands for a geometric tail."""
 
     chain: SparseChain
@@ -138,13 +138,13 @@ class SparseCut(Truncation):
 
     def vector(self, guess: Distribution | None) -> Floats:
         starts = self._cut.starts
-        if not isinstance(guess, OnCut):
+        if not isinstance(guess, CutDistribution):
             return self.chain.vector(np.repeat(self._level_weights(), np.diff(starts)))
         known = _extended(guess, self.count, starts[1]).ravel() if self.chain.grid else guess.vector
         return np.append(known, 0.0).take(self.chain.states, mode="clip") + 1e-30
 
     def distribution(self, vector: Floats) -> Distribution:
-        return OnCut.of(self._cut, self.chain.states, vector)
+        return CutDistribution.of(self._cut, self.chain.states, vector)
 
     def residual(self, vector: Floats) -> float:
         return self._imbalance(vector, float(vector @ self._escaping))
@@ -155,7 +155,7 @@ class SparseCut(Truncation):
         return int(np.searchsorted(starts, left_out.max(initial=-1), side="right")) - 1
 
     def misplaced(self, solution: Distribution) -> float:
-        assert isinstance(solution, OnCut)
+        assert isinstance(solution, CutDistribution)
         return level_imbalance(self._cut, solution.vector) if self.count > 1 else 0.0
 
 
@@ -197,7 +197,7 @@ class LevelTruncation(Truncation):
     def distribution(self, vector: Floats) -> Distribution:
         masses = np.divide(self.chain.table(vector), vector.sum(), order="C")
         if self.decay is None:
-            return OnCut(masses.ravel(), np.arange(len(masses) + 1) * masses.shape[1], self.is_whole)
+            return CutDistribution(masses.ravel(), np.arange(len(masses) + 1) * masses.shape[1], self.is_whole)
         masses[-1] *= 1 - self.decay
         return Geometric(list(masses), ScalarTail(self.decay))
 

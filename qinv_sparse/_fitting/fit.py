@@ -17,7 +17,7 @@ from .._model.arrivals import MMAP
 from .._model.likelihood import log_likelihood
 from .figures import log_figures, process_figures
 from .log import CLOSED, Log, read_log
-from .search import Search
+from .search import Multistart
 
 MAX_PHASES, _MOST_TRIED = 16, 6
 
@@ -92,7 +92,7 @@ def fit_log(log: Log, phases: Any, seed: int, unit: str | None, request: Request
     count, automatic = len(log.open_gaps), isinstance(phases, str) and fold(phases) == "auto"
     most = _MOST_TRIED if automatic else integer("phases", phases, 1, MAX_PHASES)
     require_memory("The fit", count * (100.0 + 16 * (most + 1)), request.memory_limit, "Fit a part of the log.")
-    search = Search(log, seed, request.progress)
+    search = Multistart(log, seed, request.progress)
     if not automatic:
         if most > 1 and count < 2 * _free_numbers(log, most):
             raise ModelError(

@@ -24,7 +24,7 @@ class Point(NamedTuple):
     rates: Floats
 
 
-class Objective:
+class PenalisedLikelihood:
     """The likelihood with each gap moved to a grid of `steps` per doubling; less a penalty on wrong class rates."""
 
     def __init__(

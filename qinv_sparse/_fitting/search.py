@@ -14,12 +14,48 @@ from .._core.machine import core_count
 from .._core.typing import Floats, Progress
 from .._model.arrivals import MMAP, balanced, scale_class
 from .log import CLOSED, Log
-from .objective import Objective, Point
-from .starts import starting_rates
+from .objective import PenalisedLikelihood, Point
 
 _SAMPLE, _PIECES = 24_000, 8
 _COARSE, _FINE = 12, 96  # these move a gap by 3% and 0.4% at most
 _RATE_MISS = 0.008
+
+
+def _modulated(random: np.random.Generator, gaps: Floats, width: int) -> tuple[Floats, Floats]:
+    """Poisson arrivals at the rates that the log shows over windows of some length."""
+    window = int(min(len(gaps) / (2 * width), 10 ** random.uniform(0.3, 2.5))) or 1
+    means = gaps[: len(gaps) // window * window].reshape(-1, window).mean(axis=1)
+    paces = 1 / np.quantile(means, (np.arange(width) + random.uniform(0.1, 0.9, width)) / width)
+    return paces[:, None] * random.random((width, width)) / (window * width), np.diag(paces)
+
+
+def _branches(random: np.random.Generator, gaps: Floats, width: int) -> tuple[Floats, Floats]:
+    """Each gap is Erlang, from one of a few branches that share the phases."""
+    firsts = np.flatnonzero(np.append(True, random.random(width - 1) < random.uniform(0.2, 0.9)))
+    lengths = np.diff([*firsts, width])
+    means = np.quantile(gaps, (random.permutation(len(firsts)) + random.uniform(0.2, 0.9, len(firsts))) / len(firsts))
+    paces, lasts = np.repeat(lengths / means, lengths), firsts + lengths - 1
+    silent, arriving = paces[:, None] * np.eye(width, k=1), np.zeros((width, width))
+    silent[lasts] = 0
+    chances = random.dirichlet(np.full(len(firsts), 3), len(firsts)) + random.random() * np.eye(len(firsts))
+    arriving[np.ix_(lasts, firsts)] = paces[lasts, None] * chances / chances.sum(axis=1, keepdims=True)
+    return silent, arriving
+
+
+def _dense(random: np.random.Generator, gaps: Floats, width: int) -> tuple[Floats, Floats]:
+    paces = 1 / np.quantile(gaps, random.uniform(0.2, 0.95, width))[:, None]
+    silent, arriving = paces * random.exponential(size=(2, width, width)) ** 2 / width
+    return silent / 2, arriving
+
+
+def starting_rates(seed: int, number: int, gaps: Floats, shares: Floats, width: int) -> Floats:
+    random = np.random.default_rng([seed, width, number])
+    silent, arriving = (_modulated, _branches, _dense, _branches)[number % 4](random, gaps, width)
+    mix = shares[:, None, None] * random.lognormal(0, 0.6, (len(shares), width, 1))
+    rates = np.concatenate([silent[None], arriving * mix / mix.sum(axis=0)])
+    rates += 1e-5 * rates.sum(axis=(0, 2))[:, None]  # a rate of 0 would stay 0
+    np.fill_diagonal(rates[0], 0)
+    return rates
 
 
 class _Stopped(Exception):
@@ -45,7 +81,7 @@ def _tidy(rates: Floats, log: Log) -> MMAP:
     return MMAP(balanced(np.reshape([float(f"{rate:.6g}") for rate in matrices.flat], matrices.shape)))
 
 
-class Search:
+class Multistart:
     """The result does not depend on how many threads there are."""
 
     def __init__(self, log: Log, seed: int, progress: Progress) -> None:
@@ -53,12 +89,12 @@ class Search:
         self._stop, self._passes, self._unit = threading.Event(), 0, float(log.open_gaps.mean())
         gaps, classes = log.gaps / self._unit, log.classes
         self._whole, self._part = (
-            Objective(gaps, classes, n, log.rates * self._unit, self._tick) for n in (_FINE, _COARSE)
+            PenalisedLikelihood(gaps, classes, n, log.rates * self._unit, self._tick) for n in (_FINE, _COARSE)
         )
         if len(gaps) > 2 * _SAMPLE:
             gaps, classes = gaps[rows := _sample(len(gaps))], classes[rows]
             classes[:, 0] = CLOSED
-            self._part = Objective(gaps.ravel(), classes.ravel(), _COARSE, None, self._tick)
+            self._part = PenalisedLikelihood(gaps.ravel(), classes.ravel(), _COARSE, None, self._tick)
         self._gaps = np.maximum(gaps[classes != CLOSED], 1e-10)
 
     def _tick(self) -> None:

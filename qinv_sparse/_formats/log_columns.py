@@ -84,7 +84,7 @@ def _opening(rows: list[list[str]], usual: list[str], telling: list[int]) -> tup
     return heading, next(at for at in range(heading + 1, body + 1) if at == body or not is_words(at))
 
 
-class Columns:
+class LogColumns:
     """From the first rows. `first` is the position among them of the first row of data."""
 
     def __init__(self, sample: Sequence[Numbered]) -> None:

@@ -17,7 +17,7 @@ from .._core.typing import Floats
 from .._model.arrivals import MAX_CLASSES
 from .clocks import DAY, length_in
 from .dates import SERIAL_DAYS, require_no_stray, seconds_of
-from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, Columns, kind_of
+from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, LogColumns, kind_of
 from .log_rows import SAMPLE_ROWS, is_a_remark, table_rows
 from .workbook import Numbered, UncalculatedCell
 from .zones import on_the_wall
@@ -149,7 +149,7 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
     return _Times(values, False, "times")
 
 
-def _class_column(columns: Columns, cells: dict[int, list[str]], known: Sequence[str]) -> int | None:
+def _class_column(columns: LogColumns, cells: dict[int, list[str]], known: Sequence[str]) -> int | None:
     values = {k: set(map(fold, set(column))) - {""} for k, column in cells.items()}
     matching = [k for k, found in values.items() if found & set(map(fold, known))]
     headed = [k for k in values if ABOUT_CLASS.search(fold(columns.names[k]))]
@@ -179,12 +179,12 @@ def _require_calculated(cells: Iterable[str]) -> None:
             raise cell.error()
 
 
-def _columns(sample: Sequence[Numbered], time: str | None) -> tuple[Columns, list[int]]:
+def _columns(sample: Sequence[Numbered], time: str | None) -> tuple[LogColumns, list[int]]:
     """With the positions of those that hold the time."""
     try:
         if len(sample) < 3:
             raise ModelError("it has too few arrivals to fit; give a row for each arrival.")
-        columns = Columns(sample)
+        columns = LogColumns(sample)
         return columns, columns.of_times(time)
     except ModelError:
         _require_calculated(cell for _, row in sample for cell in row)

@@ -4,24 +4,25 @@ import json
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from .._chain.derived import Derived, cut_off
-from .._chain.events import Event, value_of
+from .._chain.events import DerivedChain, Event, cut_off, value_of
 from .._chain.functions import State, Unread
 from .._model.model import Model
 from .._model.rules import Rules
 from .._model.shape import staged_durations
-from .symbols import Term
+from .symbols import Expression
 
 
 def _spelled(name: str) -> str:
     return "z" if name == "phase" else name
 
 
-def _commands(chain: Derived, event: Event, symbols: Mapping[str, Term], fixed: dict[str, int]) -> Iterator[str]:
+def _commands(
+    chain: DerivedChain, event: Event, symbols: Mapping[str, Expression], fixed: dict[str, int]
+) -> Iterator[str]:
     """One for each combination of those variables without a symbol that the event reads."""
     x: Any = State({**symbols, **fixed})
     try:
-        rate = Term.of(value_of(event.rate, x))
+        rate = Expression.of(value_of(event.rate, x))
         updates = {name: x[name] + value_of(step, x) for name, step in event.change.items()}
         updates |= {name: value_of(value, x) for name, value in event.to.items()}
     except Unread as unread:
@@ -40,7 +41,7 @@ def prism_program(model: Model, levels: int) -> str:
     own_levels = len(rules.variables[rules.level_name] or ())
     chain, is_cut = cut_off(rules, own_levels or levels), not own_levels
     listed = {"phase", *staged_durations(model)}
-    symbols = {name: Term((name,)) for name in chain.variables if name not in listed}
+    symbols = {name: Expression((name,)) for name in chain.variables if name not in listed}
     remarks = {queue.variable: f" // {json.dumps(model.class_names[queue.k])}" for queue in rules.queues}
     variables = [
         f"{_spelled(name)} : [0..{max(1, len(values or ()) - 1)}] init {chain.start[name]};{remarks.get(name, '')}"

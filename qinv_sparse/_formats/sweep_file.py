@@ -95,7 +95,7 @@ class SweepFormat:
             stream.writelines(map(self.line, rows))
 
 
-class _Columns:
+class _ColumnTypes:
     """What the headings of a model's table mean."""
 
     def name(self, heading: str) -> str:
@@ -117,7 +117,7 @@ class _Columns:
         return list(filter(is_model_field, names))
 
 
-class _FunctionColumns(_Columns):
+class _FunctionColumns(_ColumnTypes):
     """Keywords and measures may have any name, so each cell shows its own type."""
 
     def name(self, heading: str) -> str:
@@ -169,7 +169,7 @@ def _column(name: str) -> str:
     return (head.lower() if recased else head) + dot + fold(field)
 
 
-def _csv_records(text: str, kind: _Columns) -> tuple[list[str], list[Row | None]]:
+def _csv_records(text: str, kind: _ColumnTypes) -> tuple[list[str], list[Row | None]]:
     top = itertools.islice(re.finditer(r"(?m)^.+", text), _MOST_TITLE_LINES)
     heading = next((line for line in top if _STATUS_HEADING.search(line[0])), None)
     if not heading or not (found := _STATUS_HEADING.search(heading[0])):
@@ -202,7 +202,7 @@ def _json_record(line: str) -> Row | None:
     return record if isinstance(record, dict) else None
 
 
-def _json_records(text: str, kind: _Columns) -> tuple[list[str], list[Row | None]]:
+def _json_records(text: str, kind: _ColumnTypes) -> tuple[list[str], list[Row | None]]:
     """A user may have added a key to some lines only."""
     records = [_json_record(line) for line in text.split("\n") if line.strip()]
     headings = {kind.name(key): key for record in records for key in record or ()}
@@ -229,7 +229,9 @@ def _typed(name: str, value: Any) -> Any:
 def _stored(text: str) -> Stored:
     reader = _json_records if text.lstrip().startswith("{") else _csv_records
     kind = (
-        _FunctionColumns() if _OF_A_FUNCTION.search(text) and not re.search(r"\bm[0-9a-f]{16}\b", text) else _Columns()
+        _FunctionColumns()
+        if _OF_A_FUNCTION.search(text) and not re.search(r"\bm[0-9a-f]{16}\b", text)
+        else _ColumnTypes()
     )
     headings, records = reader(text, kind) if text.strip() else ([], [])
     names = list(map(kind.name, headings))

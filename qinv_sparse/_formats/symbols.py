@@ -9,15 +9,15 @@ _OPERATIONS = {"add": "({}+{})", "subtract": "({}-{})", "minimum": "min({},{})",
 _OPERATIONS["floor_divide"] = "floor({}/{})"
 
 
-class Term(np.lib.mixins.NDArrayOperatorsMixin):
+class Expression(np.lib.mixins.NDArrayOperatorsMixin):
     """scale × the factors, where all the conditions hold, and otherwise 0."""
 
     def __init__(self, factors: tuple[str, ...] = (), conditions: tuple[str, ...] = (), scale: float = 1) -> None:
         self.factors, self.conditions, self.scale = factors, conditions, scale
 
     @classmethod
-    def of(cls, value: Any) -> "Term":
-        return value if isinstance(value, Term) else cls(scale=np.asarray(value).item() + 0)
+    def of(cls, value: Any) -> "Expression":
+        return value if isinstance(value, Expression) else cls(scale=np.asarray(value).item() + 0)
 
     @property
     def amount(self) -> str:
@@ -29,11 +29,13 @@ class Term(np.lib.mixins.NDArrayOperatorsMixin):
         return f"({self.amount})" if self.scale < 0 else self.amount
 
     def __array_ufunc__(self, ufunc: Any, _method: str, *given: Any, **_: Any) -> Any:
-        (left, right), name = map(Term.of, given), ufunc.__name__
+        (left, right), name = map(Expression.of, given), ufunc.__name__
         if name == "multiply":
-            return Term(left.factors + right.factors, left.conditions + right.conditions, left.scale * right.scale)
+            return Expression(
+                left.factors + right.factors, left.conditions + right.conditions, left.scale * right.scale
+            )
         if name in _COMPARISONS:
-            return Term(conditions=(f"{left}{_COMPARISONS[name]}{right}",))
+            return Expression(conditions=(f"{left}{_COMPARISONS[name]}{right}",))
         if name in ("add", "subtract") and not right.scale:
             return left
         if name == "add" and not left.scale:
@@ -45,7 +47,7 @@ class Term(np.lib.mixins.NDArrayOperatorsMixin):
             and left.scale == right.scale == 1
             and not (left.factors + left.conditions + right.factors)
         ):
-            return Term(conditions=(f"!({' & '.join(right.conditions)})",))
+            return Expression(conditions=(f"!({' & '.join(right.conditions)})",))
         if name == "add" and right.scale < 0:
-            name, right = "subtract", Term(right.factors, right.conditions, -right.scale)
-        return Term((_OPERATIONS[name].format(left, right),))
+            name, right = "subtract", Expression(right.factors, right.conditions, -right.scale)
+        return Expression((_OPERATIONS[name].format(left, right),))

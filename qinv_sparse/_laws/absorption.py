@@ -10,18 +10,18 @@ from .._core.errors import ConvergenceError
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.request import Request
 from .duration import Duration
-from .evolution import Evolution
+from .evolution import TimeStepper
 from .functionals import weighted_sums
 from .stopped_chain import StoppedChain
 
 
-class Ending:
+class AbsorbedMass:
     """How much of a process has ended by each time."""
 
     def __init__(self, process: StoppedChain, request: Request) -> None:
         self.process = process
         self.weights = weights = np.array([process.chain.mask, process.ending, process.losing])
-        self.evolution = Evolution(
+        self.evolution = TimeStepper(
             process, functools.partial(weighted_sums, weights, 2 + bool(process.losing.any())), request
         )
 
@@ -35,11 +35,11 @@ class Ending:
         return (self.process.ended_at_once + ended if above > 0.5 else 1 - above), above, density
 
 
-class Absorption(Duration):
+class AbsorptionTime(Duration):
     """Its moments take one linear solve each."""
 
     def __init__(self, process: StoppedChain, request: Request) -> None:
-        self.process, self._ending = process, Ending(process, request)
+        self.process, self._ending = process, AbsorbedMass(process, request)
         self._evolution, weights = self._ending.evolution, self._ending.weights
         self._times, self._moments = process.start[process.chain.places], [1.0]
         self._moment(1)
@@ -66,13 +66,13 @@ class Absorption(Duration):
 
 
 def with_mean(
-    build: Callable[[int], Absorption], counts: tuple[int, int], mean: float, allowed: float, what: str
-) -> Absorption:
+    build: Callable[[int], AbsorptionTime], counts: tuple[int, int], mean: float, allowed: float, what: str
+) -> AbsorptionTime:
     """The law on the fewest levels, from the first of `counts` to the last, that give the mean which is known."""
     first, most = counts
     miss = math.inf
 
-    def judge(count: int, law: Absorption) -> float | None:
+    def judge(count: int, law: AbsorptionTime) -> float | None:
         nonlocal miss
         miss = abs(law.mean - mean)
         return None if miss <= allowed else USUAL_GROWTH * count

@@ -51,7 +51,7 @@ def law_column(word: str, names: Sequence[str]) -> LawColumn | None:
 def law_cells(solution: ModelSolution, columns: Sequence[LawColumn], request: Request) -> dict[str, float | None]:
     """Each law is found once. A class that never arrives has none."""
     from .cycle_time import CycleTime
-    from .stay import checked_stay
+    from .sojourn_time import checked_stay
 
     laws: dict[tuple[int | None, str], Any] = {}
     cells: dict[str, float | None] = {}

@@ -102,7 +102,7 @@ class Duration(Displayed, ABC):
         return [[("mean", self.mean), ("std", self.std), *[("never", self.never)] * bool(self.never)]]
 
 
-class Given(Duration):
+class PhaseTypeDuration(Duration):
     """One of a model's own durations."""
 
     def __init__(self, law: PhaseType) -> None:

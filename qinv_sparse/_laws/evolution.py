@@ -14,12 +14,12 @@ from .._core.typing import Floats
 from .._engine.linear_solver import LinearSolver
 from .._engine.request import Request
 from .stopped_chain import StoppedChain
-from .time_steps import NEGLIGIBLE, Projected, Reader, Settled, Ticks
+from .time_steps import NEGLIGIBLE, QuasiStationaryStep, Reader, ShiftInvertStep, Uniformisation
 
 _GROWTH, _MOST_DECAY, _MOST_STEPS = 4, 8, 400
 
 
-class Evolution:
+class TimeStepper:
     """`watch` is told of the integrals at the end of each step, and may raise."""
 
     def __init__(
@@ -36,26 +36,26 @@ class Evolution:
     def resolvent(self) -> LinearSolver:
         return LinearSolver(self._process.chain, self._progress, self._accuracy / 20)
 
-    def _ticks(self, vector: Floats, time: float) -> Ticks:
-        return Ticks(
+    def _ticks(self, vector: Floats, time: float) -> Uniformisation:
+        return Uniformisation(
             self._process.chain, vector, self._read, lambda text: self._progress(f"from time {time:.3g}: {text}")
         )
 
-    def _settled(self, vector: Floats) -> Settled:
+    def _settled(self, vector: Floats) -> QuasiStationaryStep:
         process = self._process
         if not process.ending.any():
-            return Settled(self._read(vector), 0.0)
+            return QuasiStationaryStep(self._read(vector), 0.0)
         # One solve gives the rate of decay to full relative accuracy, however small it is.
         times, places = process.chain.vector(), process.chain.places
         times[places] = self.resolvent.solve(0.0, vector[places])
         rate = float(vector.sum() / times.sum())
-        return Settled(rate * self._read(times), rate)
+        return QuasiStationaryStep(rate * self._read(times), rate)
 
     def _next(self, vector: Floats, time: float) -> Any:
         process, mass = self._process, float(vector.sum())
         hazard = float(vector @ (process.ending + process.losing)) / (mass or 1.0)
         if mass < NEGLIGIBLE:
-            return Settled(self._read(vector), hazard or 1 / time)
+            return QuasiStationaryStep(self._read(vector), hazard or 1 / time)
         change = float(np.abs(vector / mass - self._vector / self._vector.sum()).sum())
         self._calm = self._calm + 1 if change <= self._accuracy else 0
         if self._calm == 2:  # the second step was several times as long as the first
@@ -67,7 +67,7 @@ class Evolution:
             return ticks
         self._progress(f"from time {time:.3g}: an implicit step")
         with np.errstate(all="ignore"):
-            step = Projected(process.chain, self.resolvent, vector, self._read, wanted, self._accuracy)
+            step = ShiftInvertStep(process.chain, self.resolvent, vector, self._read, wanted, self._accuracy)
         self._wanted = (_GROWTH if step.span == wanted else 1) * max(step.span, wanted / 16, ticks.span)
         if step.span < ticks.span / 4:
             self._implicit_from = min(2 * time, time + 16 * ticks.span)

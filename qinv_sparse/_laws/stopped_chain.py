@@ -15,7 +15,7 @@ from .._chain.functions import State
 from .._chain.grid import Grid, ListedGrid
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT
-from .._chain.search import LEVEL_0, Reached
+from .._chain.search import LEVEL_0, ReachedStates
 from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
 from .._chain.tables import Table, require_sound, require_states, table_of
@@ -111,7 +111,7 @@ def stopped_on_levels(
 
 
 def stopped_on_a_list(
-    reached: Reached, start: Floats, width: float, budget: int, until: Condition | None, *, may_never_end: bool
+    reached: ReachedStates, start: Floats, width: float, budget: int, until: Condition | None, *, may_never_end: bool
 ) -> StoppedChain:
     """Hold only the states that a search has reached. `start` has the probability of each."""
     grid, moves, escaping, rise = reached

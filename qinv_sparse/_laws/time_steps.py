@@ -30,7 +30,7 @@ def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
     return slice(first, last), weights / weights.sum()
 
 
-class Ticks:
+class Uniformisation:
     """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
 
     def __init__(
@@ -80,13 +80,13 @@ class Ticks:
         self._take(self._last[0].stop)
         return self._end * self._mask
 
-    def finished(self) -> "Ticks":
+    def finished(self) -> "Uniformisation":
         """Without its large vectors."""
         del self._vector, self._spare, self._end, self._tick
         return self
 
 
-class Projected:
+class ShiftInvertStep:
     """Shift-and-invert Krylov, whose cost does not depend on the fastest rate.
 
     Its `span` is as much of the time wanted as successive bases agree on, which may be none.
@@ -147,12 +147,12 @@ class Projected:
     def end(self) -> Floats:
         return self._end
 
-    def finished(self) -> "Projected":
+    def finished(self) -> "ShiftInvertStep":
         del self._end
         return self
 
 
-class Settled:
+class QuasiStationaryStep:
     """The vector keeps its shape for ever, and shrinks at a fixed rate."""
 
     span = math.inf

@@ -12,32 +12,32 @@ from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ResourceError
 from .._core.typing import Floats, Integers
 from .._engine.deepening import LevelLimit, deepen_until_found
-from .._engine.depth import MAX_LEVELS
 from .._engine.finite_chain import SparseChain
 from .._engine.kinds.models import analyse_model
+from .._engine.truncation_error import MAX_LEVELS
 from .._engine.warm_start import WarmStart
 from .._model.shape import customer_rates
-from .evolution import Evolution
-from .origin import Origin
+from .evolution import TimeStepper
+from .started_chain import StartedChain
 from .stopped_chain import StoppedChain
 
 Tabulate = Callable[[Grid, Integers], Sequence[Table]]
 _FIRST_LEVELS, _LOOKS = 32, 16
 
 
-class Reading(NamedTuple):
+class Observables(NamedTuple):
     """What to follow: some tables by key, and further figures that are sums of their means."""
 
-    tables: Callable[[Origin, Grid, Integers], dict[Any, Table]]
-    sums: Callable[[Origin, dict[Any, Any]], dict[Any, Any]] = lambda _, means: means
+    tables: Callable[[StartedChain, Grid, Integers], dict[Any, Table]]
+    sums: Callable[[StartedChain, dict[Any, Any]], dict[Any, Any]] = lambda _, means: means
     is_bounded: bool = False
     """As a model's own totals are: the first count of levels allows for their growth."""
 
-    def named(self, origin: Origin, keys: Sequence[Any], means: Floats) -> dict[Any, Any]:
+    def named(self, origin: StartedChain, keys: Sequence[Any], means: Floats) -> dict[Any, Any]:
         return self.sums(origin, dict(zip(keys, means, strict=True)))
 
 
-class Followed(NamedTuple):
+class TransientMeans(NamedTuple):
     means: dict[Any, Floats]
     integrals: dict[Any, Floats]
     """Both are over the times."""
@@ -48,7 +48,7 @@ class _TooShallow(Exception):
     pass
 
 
-def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
+def _likely_count(origin: StartedChain, horizon: float, leak: float) -> float:
     """A model's queue grows by no more than its arrivals, and if it is stable, thins out at its decay rate."""
     first = origin.first_level
     if origin.model is None:
@@ -71,7 +71,7 @@ def _likely_count(origin: Origin, horizon: float, leak: float) -> float:
 
 
 class Trajectory:
-    def __init__(self, origin: Origin, times: Floats) -> None:
+    def __init__(self, origin: StartedChain, times: Floats) -> None:
         self._origin, self._times, self._request = origin, times, origin.request
         self._leak = self._request.tol / 30
         self._searched: StoppedChain | None = None
@@ -87,7 +87,7 @@ class Trajectory:
         tables = tabulate(process.grid, process.levels)
         require_sound(process.grid, process.levels, tables, process.live.reshape(-1, *process.grid.shape))
         sums = process.functionals([table.rates for table in tables])
-        evolution = Evolution(process, sums, self._request, self._watch)
+        evolution = TimeStepper(process, sums, self._request, self._watch)
         for time in np.linspace(0, self._times.max(), _LOOKS):  # so that too few levels show early
             evolution.at(time)
         values, integrals = map(np.array, zip(*map(evolution.at, self._times.tolist()), strict=True))
@@ -100,21 +100,23 @@ class Trajectory:
                 raise _TooShallow
         return (values[:, 1:-1] / values[:, :1]).T, integrals[:, 1:-1].T
 
-    def follow(self, reading: Reading) -> Followed:
+    def follow(self, observables: Observables) -> TransientMeans:
         keys = list[Any]()
 
         def tabulate(grid: Grid, levels: Integers) -> list[Table]:
-            keys[:] = tables = reading.tables(self._origin, grid, levels)
+            keys[:] = tables = observables.tables(self._origin, grid, levels)
             return list(tables.values())
 
-        def solve(count: int) -> Followed | None:
+        def solve(count: int) -> TransientMeans | None:
             if count != self._count:
                 self._count, self._searched = count, None
             try:
-                means, integrals = self._followed(tabulate, reading.is_bounded)
+                means, integrals = self._followed(tabulate, observables.is_bounded)
             except _TooShallow:
                 return None
-            return Followed(reading.named(self._origin, keys, means), reading.named(self._origin, keys, integrals))
+            return TransientMeans(
+                observables.named(self._origin, keys, means), observables.named(self._origin, keys, integrals)
+            )
 
         def refusal() -> ResourceError:
             time = self._times.max()

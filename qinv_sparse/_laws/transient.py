@@ -20,13 +20,12 @@ from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.model import Model, with_capacities
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, prices_of
-from .open_queues import on_deep_enough
-from .origin import Origin, Start
+from .observables import chain_figures, model_figures, own_tables, reward_sums, term_tables, with_costs
 from .period_totals import PeriodTotals, period_totals
-from .readings import chain_figures, model_figures, own_tables, reward_sums, term_tables, with_costs
 from .schedule import built, read_schedule, subjects_of
-from .timeline import Timeline
-from .trajectory import Followed, Reading, Trajectory
+from .scheduled_trajectory import ScheduledTrajectory
+from .started_chain import Start, StartedChain, on_deep_enough
+from .trajectory import Observables, Trajectory, TransientMeans
 
 
 class Transient(Displayed):
@@ -40,14 +39,16 @@ class Transient(Displayed):
     cost: Any
     cumulative_cost: Any
 
-    def __init__(self, origin: Origin, times: Floats, way: Trajectory | Timeline, period: float | None) -> None:
+    def __init__(
+        self, origin: StartedChain, times: Floats, way: Trajectory | ScheduledTrajectory, period: float | None
+    ) -> None:
         self.times, self.model, self.period, self._origin, self._way = times, origin.model, period, origin, way
-        self._followed = followed = way.follow(Reading(own_tables, with_costs, origin.rules is not None))
+        self._followed = followed = way.follow(Observables(own_tables, with_costs, origin.rules is not None))
         self._means = {name: shaped_like(times, followed.means[name]) for name in origin.chain.variables}
         if self.model is not None:
             self._measure(self.model, followed)
 
-    def _measure(self, model: Model, followed: Followed) -> None:
+    def _measure(self, model: Model, followed: TransientMeans) -> None:
         found = model_figures(model, followed.means, np.ones(self.times.size))
         self.measures = {name: shaped_like(self.times, values) for name, values in found.by_name.items()}
 
@@ -69,10 +70,10 @@ class Transient(Displayed):
 
     def _of_function(self, function: Any, condition: bool) -> Floats:
         budget = self._origin.request.memory_limit
-        reading = Reading(
+        observables = Observables(
             lambda _, grid, levels: {0: function_table(grid, levels, function, budget, condition=condition)}
         )
-        return self._way.follow(reading).means[0]
+        return self._way.follow(observables).means[0]
 
     def mean(self, of: str | Callable[[Any], Any]) -> Any:
         """The mean of a variable, or of a function of the state."""
@@ -87,14 +88,16 @@ class Transient(Displayed):
     def rate(self, name: str) -> Any:
         """How often the events of this name happen, per unit time."""
         term = Term(named_events(self._origin.chain.events, name)[0].name, 1)
-        return shaped_like(self.times, self._way.follow(Reading(partial(term_tables, lambda _: [term]))).means[term])
+        return shaped_like(
+            self.times, self._way.follow(Observables(partial(term_tables, lambda _: [term]))).means[term]
+        )
 
     @cached_property
-    def _of_the_measures(self) -> Followed:
+    def _of_the_measures(self) -> TransientMeans:
         if not self._origin.chain.measures:
-            return Followed({}, {}, {})
+            return TransientMeans({}, {}, {})
         return self._way.follow(
-            Reading(partial(term_tables, lambda origin: all_terms(origin.chain.measures.values())), reward_sums)
+            Observables(partial(term_tables, lambda origin: all_terms(origin.chain.measures.values())), reward_sums)
         )
 
     @cached_property
@@ -145,7 +148,7 @@ class Transient(Displayed):
 
 def at_other_times(path: Transient, times: Sequence[float]) -> Transient:
     """Of one from a periodic start, which need not be found again."""
-    assert isinstance(path._way, Timeline)
+    assert isinstance(path._way, ScheduledTrajectory)
     other = Transient(path._origin, moments := np.array(times), path._way.at(moments), path.period)
     other.model = path.model
     return other
@@ -186,11 +189,15 @@ def transient(
     def find(depths: dict[int, int]) -> tuple[Transient, list[int]]:
         held = {id(own): with_capacities(own, depths) for own in subjects}
         origins = {
-            key: Origin(own, start if own is held[id(subjects[0])] else None, request, "transient")
+            key: StartedChain(own, start if own is held[id(subjects[0])] else None, request, "transient")
             for key, own in held.items()
         }
         first, each = origins[id(subjects[0])], [origins[id(own)] for own in subjects]
-        way = Timeline(each, plan, moments.ravel(), is_periodic) if plan else Trajectory(first, moments.ravel())
+        way = (
+            ScheduledTrajectory(each, plan, moments.ravel(), is_periodic)
+            if plan
+            else Trajectory(first, moments.ravel())
+        )
         path = Transient(first, moments, way, plan.period if plan else None)
         if path.model is not None:
             path.model = model if isinstance(model, Model) else subjects[0]

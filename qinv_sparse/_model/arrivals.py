@@ -8,9 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._core.elimination import gth_stationary
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import as_list, non_negative, positive, real, show
-from .._core.gth import gth_stationary
 from .._core.rounding import arithmetic_share, rounding_allowance
 from .._core.stamps import DEFAULT_UNIT, as_times, unit_name
 from .._core.typing import EPSILON, Floats

@@ -3,13 +3,21 @@
 from collections.abc import Mapping
 from typing import Any
 
+import scipy.sparse as sp
+
 from .._chain.chain import Chain
-from .._chain.events import Event
+from .._chain.events import Event, cut_off
 from .._chain.functions import Trusted
 from .._chain.grid import ENDLESS
 from .._chain.rewards import Measure, Reward
+from .._chain.space import LevelSpace
+from .._chain.structure import LevelStructure
+from .._qbd.by_level import LevelRule
+from .._qbd.generator import Generator, Level
+from .._qbd.process import QBD, qbd_of, solver_form
+from .model import Model
 from .parts import POSITION
-from .reported import Reported, Total
+from .reported import MeasureValues, Total
 from .rules import Rules
 
 
@@ -28,7 +36,7 @@ def measures_of(rules: Rules) -> dict[str, Measure]:
     for k in range(len(rules.queues)):
         totals["arrived", k] = totals.get(("admitted", k), Reward()) + totals.get(("lost", k), Reward())
     time = Reward(1)
-    return Reported(
+    return MeasureValues(
         rules.model, totals, time, lambda above, below, *_: above if below is time else above / below
     ).by_name
 
@@ -49,3 +57,14 @@ def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chai
         measures=measures_of(rules),
         decisions=decisions or {},
     )
+
+
+def as_boundary_levels(model: Model, levels: int, budget: int) -> QBD:
+    """Its first levels are all boundary, and never lead to the repeating blocks, which only step down."""
+    rule = solver_form(LevelStructure(LevelSpace(cut_off(Rules(model), levels), budget, own=True)).to_qbd())
+    assert isinstance(rule, LevelRule) and rule.levels
+    *lower, top = map(rule.level, range(rule.levels))
+    size = top.local.shape[0]
+    falling, still = sp.csr_array(sp.identity(size)), sp.csr_array((size, size))
+    boundary = [*lower, Level(down=top.down, local=top.local, up=still)]
+    return qbd_of(Generator(Level(down=falling, local=-falling, up=still), boundary))

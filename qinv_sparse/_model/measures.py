@@ -9,7 +9,7 @@ from .._core.typing import Floats
 from .._qbd.distribution import Distribution
 from .arrivals import MAX_CLASSES
 from .model import Model
-from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, Reported, Total
+from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, MeasureValues, Total
 from .shape import customer_rates
 
 _DECLARED = [*INVENTORY_MEASURES.values(), *[*CLASS_MEASURES.values()] * MAX_CLASSES]
@@ -33,7 +33,7 @@ def _ratio(above: float, below: float, *_: object) -> float:
     return above / below if below > 0 else math.nan
 
 
-class Measures(Reported):
+class Measures(MeasureValues):
     def __init__(self, model: Model, tallies: Tallies) -> None:
         self._model, self.pmfs, totals = model, tallies.pmfs, dict(tallies.totals)
         self._balances: list[tuple[float, float]] = []

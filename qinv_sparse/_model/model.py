@@ -127,12 +127,12 @@ class Model:
         Where batches or instant service move the level by up to J, a level of the QBD holds J of the model's.
         """
         from .._chain.space import LevelSpace
-        from .._chain.structure import Structure
+        from .._chain.structure import LevelStructure
         from .rules import Rules
 
         if level_jumps(self):
             return self.to_chain().to_qbd(memory_limit=memory_limit)
-        return Structure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
+        return LevelStructure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
 
 
 def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:

@@ -110,7 +110,7 @@ def prices_of(model: ModelParts) -> dict[str, dict[Total, float]]:
     return found
 
 
-class Reported:
+class MeasureValues:
     """Every measure, from the totals. `ratio` is given two sums, and the names of the upper one's totals."""
 
     def __init__(self, model: ModelParts, totals: Mapping[Total, Any], time: Any, ratio: Callable[..., Any]) -> None:

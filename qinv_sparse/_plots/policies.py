@@ -6,7 +6,7 @@ import numpy as np
 
 from .._chain.events import require_known
 from .._chain.functions import State
-from .._control.best import BestPolicy, regions
+from .._control.best_policy import BestPolicy, regions
 from .._core.errors import ModelError
 from .canvas import as_written, labelled, legend, require, shown_names, whole_ticks
 

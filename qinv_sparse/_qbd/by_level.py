@@ -14,7 +14,7 @@ from .._core.machine import require_memory
 from .._core.typing import Sparse
 from .balance import looks_continuous, misses
 from .blocks import off_diagonal, read_block, row_sums
-from .cuts import Cut, LevelDependent, LevelRates, Pull
+from .cuts import Cut, LevelDependent, LevelRates, PhaseDrift
 from .generator import Generator, Level
 from .level_kinds import Traits
 from .validation import blocks_of, checked_level
@@ -140,11 +140,11 @@ class LevelRule(LevelDependent):
                 spent += cost
         return [Traits(np.nan_to_num(np.array(rows)))] if rows else []
 
-    def pull(self, level: int, cut: Cut) -> Pull | None:
+    def pull(self, level: int, cut: Cut) -> PhaseDrift | None:
         blocks = blocks_of(self.level(level))
         size = blocks["local"].shape[0]
         if size > _MOST_GROWTH * (cut.starts[-1] - cut.starts[-2]):
             return None
         up, down = (row_sums(blocks[name]) if name in blocks else np.zeros(size) for name in ("up", "down"))
         square = all(block.shape == (size, size) for block in blocks.values())
-        return Pull(off_diagonal(sum(map(off_diagonal, blocks.values()))) if square else None, up, down)
+        return PhaseDrift(off_diagonal(sum(map(off_diagonal, blocks.values()))) if square else None, up, down)

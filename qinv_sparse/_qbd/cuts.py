@@ -29,7 +29,7 @@ class LevelRates(NamedTuple):
     """Which states belong to the chain, if not all do."""
 
 
-class Pull(NamedTuple):
+class PhaseDrift(NamedTuple):
     """One level's moves: between its phases wherever they lead, and each phase's mean rates of rise and fall."""
 
     phase_moves: Sparse | None
@@ -50,7 +50,7 @@ class LevelDependent(ABC):
     @abstractmethod
     def rates(self, count: int, budget: int) -> LevelRates: ...
 
-    def pull(self, level: int, cut: "Cut") -> Pull | None:
+    def pull(self, level: int, cut: "Cut") -> PhaseDrift | None:
         """For a level beyond the cut, or None if that cannot be looked at."""
         return None
 
@@ -102,7 +102,7 @@ class Cut:
         return self.level_dependent.state_name(level, int(self.states[state] - self.starts[level]))
 
 
-class OnCut(Distribution):
+class CutDistribution(Distribution):
     """A distribution on a cut's levels, with nothing beyond them."""
 
     def __init__(self, vector: Floats, starts: Integers, is_whole: bool, marginal_size: int | None = None) -> None:
@@ -111,7 +111,7 @@ class OnCut(Distribution):
         self.law = GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0))
 
     @classmethod
-    def of(cls, cut: Cut, states: Integers, masses: Floats) -> "OnCut":
+    def of(cls, cut: Cut, states: Integers, masses: Floats) -> "CutDistribution":
         vector = np.zeros(cut.starts[-1])
         vector[states] = masses / masses.sum()
         return cls(vector, cut.starts, cut.is_whole, cut.level_dependent.marginal_size)

@@ -116,14 +116,14 @@ class Distribution(ABC):
         """The sum of the levels that have the repeating number of phases."""
 
 
-class Solved:
+class HasDistribution:
     """A result that stands on a distribution, which the library may read and its users may not."""
 
     def __init__(self, distribution: Distribution) -> None:
         self._stationary = distribution
 
 
-def distribution_of(result: Solved) -> Distribution:
+def distribution_of(result: HasDistribution) -> Distribution:
     return result._stationary
 
 

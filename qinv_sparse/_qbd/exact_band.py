@@ -37,7 +37,7 @@ def _unwind(factors: Floats, width: int, mantissas: Floats, exponents: Floats) -
 _unwind.uncompiled(_unwind.function, lambda factors, *_: 1e-6 * len(factors))
 
 
-class ExactBand:
+class BandedGTH:
     """Grassmann–Taksar–Heyman (GTH) elimination, in the band that the reverse Cuthill–McKee order gives."""
 
     def __init__(self, moves: Sparse, exits: Floats, budget: float = MOST_BAND_BYTES) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._core.errors import ConvergenceError, UnstableError
 from .._core.typing import EPSILON, Floats, Integers
 from .blocks import RatesOutOfRange
-from .cuts import Cut, Pull
+from .cuts import Cut, PhaseDrift
 from .distribution import LevelLaw
 from .drift import Flows, settled_classes
 from .level_kinds import Traits, first_of_each_kind
@@ -26,7 +26,7 @@ class NewPhases(Exception):
     """At this level the process passes into phases that the cut does not have, and may never come back."""
 
 
-def settled_flows(pull: Pull | None) -> Flows | None:
+def settled_flows(pull: PhaseDrift | None) -> Flows | None:
     """For the worst closed class of the phases."""
     if pull is None:
         return None

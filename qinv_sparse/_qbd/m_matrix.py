@@ -13,7 +13,7 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Sparse
 from .blocks import diagonal_matrix, row_of_entries, row_sums
-from .exact_band import MOST_BAND_BYTES, ExactBand
+from .exact_band import MOST_BAND_BYTES, BandedGTH
 from .stationary import SingularError, factor, net_inflow
 
 Solve = Callable[[Floats, bool], Floats]
@@ -32,8 +32,8 @@ class _Refined:
         self._accuracy, self._budget = accuracy, budget
 
     @cached_property
-    def _band(self) -> ExactBand:
-        return ExactBand(self._moves, self._exits, self._budget)
+    def _band(self) -> BandedGTH:
+        return BandedGTH(self._moves, self._exits, self._budget)
 
     def _residual(self, x: Floats, source: Floats, right: bool) -> Floats:
         moves = self._moves
@@ -78,7 +78,7 @@ def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float =
     if leak <= _MOST_REFINABLE_LEAK:
         return _Refined(moves, exits, factors, accuracy, budget)
     try:
-        band = ExactBand(moves, exits, budget)
+        band = BandedGTH(moves, exits, budget)
     except ConvergenceError:
         if not has_gains:
             raise

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.events import MAX_VALUE, Event
-from .._chain.functions import Evaluated, State, Unread, value_with_scalars
+from .._chain.functions import FunctionValues, State, Unread, value_with_scalars
 from .._chain.rewards import Term
 from .._core.errors import ModelError
 from .._core.fields import show
@@ -87,7 +87,7 @@ class ChainWalk:
             if value not in (-1, -2) and not math.isnan(value) and not self._inverts(rule, x, value):
                 return value
         state = {name: np.array([own]) for name, own in vars(x).items()}
-        found = Evaluated(rule, state, f"{what} {show(event.name)}", condition=rule is event.when)
+        found = FunctionValues(rule, state, f"{what} {show(event.name)}", condition=rule is event.when)
         if np.isnan(found.values[0]):
             raise ModelError(found.fault(0, self._where(vars(x).values()), "it must be a number"))
         return float(found.values[0])
@@ -140,7 +140,9 @@ class ChainWalk:
             values = np.array([self._states[number] for number in new.tolist()])
             what = "The function" if event is None else f"The amount for the event {show(event)}"
             function = (lambda x: x[amount]) if isinstance(amount, str) else amount
-            found = Evaluated(function, dict(zip(self._names, values.T, strict=True)), what, checked=function is amount)
+            found = FunctionValues(
+                function, dict(zip(self._names, values.T, strict=True)), what, checked=function is amount
+            )
             if (bad := (~np.isfinite(found.values)).nonzero()[0]).size:
                 raise ModelError(found.fault(bad[0], self._where(values[bad[0]]), "it must be finite"))
             known[new] = found.values

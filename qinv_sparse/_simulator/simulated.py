@@ -8,7 +8,7 @@ from .._core.text import Displayed, Rows, for_json
 from .._core.typing import Floats, Integers
 from .._model.model import Model
 from .._model.paths import class_position
-from .._model.reported import Reported, Total, measure_tables
+from .._model.reported import MeasureValues, Total, measure_tables
 from .._model.shape import can_happen
 from . import tallies as t
 from .batch_means import ConfidenceInterval, quantile_interval, ratio_interval
@@ -26,7 +26,7 @@ class Batches:
     span: Floats
 
 
-def _intervals(model: Model, batches: Batches) -> Reported:
+def _intervals(model: Model, batches: Batches) -> MeasureValues:
     totals: dict[Total, Floats] = {}
     for k, row in zip([*range(len(model.classes)), None], batches.tallies.transpose(1, 2, 0), strict=True):
         counts, times = (t.STOCK_COUNTS, t.STOCK_TIMES) if k is None else (t.CLASS_COUNTS, t.CLASS_TIMES)
@@ -36,7 +36,7 @@ def _intervals(model: Model, batches: Batches) -> Reported:
     def interval(above: Floats, below: Floats, names: str, k: int | None) -> ConfidenceInterval:
         return ratio_interval(above, below, possible=any(can_happen(model, k, name) for name in names.split()))
 
-    return Reported(model, totals, batches.span, interval)
+    return MeasureValues(model, totals, batches.span, interval)
 
 
 class Simulation(Displayed):

@@ -17,7 +17,7 @@ _PHASE, _STOCK, _EVENTS = range(3)
 _ARRIVAL, _RETRY, _LEAD, _PERISH, _LIFE, _QUEUES = range(6)
 
 
-class _Given(NamedTuple):
+class _ModelArrays(NamedTuple):
     cumulative: Floats
     outcomes: Integers
     servers: Integers
@@ -63,7 +63,7 @@ def _remove(times: Floats, head: int, place: int) -> float:
 
 
 @kernel
-def _run(given: _Given, state: Any, random: Any, until: float, tallies: Floats, histogram: Integers) -> None:
+def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Floats, histogram: Integers) -> None:
     """Go on until time `until`, or for a bounded number of events, or until a queue reaches the end of its row."""
     clock, counters, lengths, heads, stages, times = state
     classes, now, phase, stock = given.servers.size, clock[0], counters[_PHASE], counters[_STOCK]
@@ -208,7 +208,7 @@ class WideRun:
         classes, stock = model.classes, model.inventory
         low = stock.reorder_point or 0
         laws = [*(law_of(c, "service_time") for c in classes), law_of(stock, "lead_time"), stock.common_life]
-        self._constants = _Given(
+        self._constants = _ModelArrays(
             *t.arrival_tables(model.arrivals.matrices * unit),
             np.array([c.servers for c in classes]),
             np.array([c.capacity or t.UNBOUNDED for c in classes]),

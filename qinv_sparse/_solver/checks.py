@@ -14,12 +14,12 @@ from .._qbd.distribution import Distribution, Geometric
 from .._qbd.tails import DenseTail
 
 if TYPE_CHECKING:
-    from .._qbd.cuts import OnCut
+    from .._qbd.cuts import CutDistribution
 
 _USELESS = 1e-2
 
 
-class Checked(NamedTuple):
+class CheckedAnswer(NamedTuple):
     measures: Measures | None
     residual: float
     error: float
@@ -30,7 +30,9 @@ def _require(condition: object, fault: str) -> None:
         raise ConvergenceError(f"The answer failed its checks: {fault}.")
 
 
-def _check_probabilities(analysis: Analysis, distribution: "Geometric | Tallied | OnCut", error: float) -> None:
+def _check_probabilities(
+    analysis: Analysis, distribution: "Geometric | Tallied | CutDistribution", error: float
+) -> None:
     if isinstance(distribution, Geometric):
         levels, law = distribution.levels, distribution.law
         if distribution.known_residual is None:
@@ -58,12 +60,15 @@ def _residual(analysis: Analysis, distribution: Distribution) -> float:
     return distribution.residual(analysis.generator) if isinstance(distribution, Geometric) else math.inf
 
 
-def check(analysis: Analysis, answer: Answer) -> Checked:
+def check(analysis: Analysis, answer: Answer) -> CheckedAnswer:
     _require(
         isinstance(answer, Answer) and isinstance(answer.distribution, Distribution),
         "it is not an Answer that holds a distribution from backends.geometric",
     )
-    distribution, error = cast("Geometric | Tallied | OnCut", answer.distribution), float(answer.error_estimate)
+    distribution, error = (
+        cast("Geometric | Tallied | CutDistribution", answer.distribution),
+        float(answer.error_estimate),
+    )
     with np.errstate(all="ignore"):
         _check_probabilities(analysis, distribution, error)
         _, measures, figures = analysis.contract(distribution)
@@ -76,4 +81,4 @@ def check(analysis: Analysis, answer: Answer) -> Checked:
             error <= min(_USELESS, analysis.rounding_limit),
             f"its error is about {error:.1e}, over the tolerance of {analysis.request.tol:g}",
         )
-    return Checked(measures, residual, error)
+    return CheckedAnswer(measures, residual, error)

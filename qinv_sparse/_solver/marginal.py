@@ -80,7 +80,7 @@ class Marginal:
         return f"<distribution with mean {self.mean:.6g}>"
 
 
-class Listed:
+class ListedDistribution:
     """A distribution on some whole numbers, with the methods of a `Marginal`."""
 
     def __init__(self, values: Integers, masses: Floats) -> None:

@@ -11,9 +11,9 @@ from .._core.errors import ResourceError, UnstableError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
 from .._engine.deepening import QueueLimit, deepen, queue_too_deep
-from .._engine.depth import LeftOut, beyond_the_cut, next_count
 from .._engine.kinds import analyse
 from .._engine.kinds.models import GeneralModel
+from .._engine.truncation_error import TruncationError, cut_error, next_count
 from .._model.measures import distance
 from .._model.model import with_capacities
 from .._model.parts import POSITION
@@ -44,8 +44,8 @@ def _require_stable(solution: ModelSolution, k: int, masses: Floats) -> None:
         )
 
 
-def _left_out(masses: Floats, load: float) -> LeftOut:
-    left = beyond_the_cut(GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0)))
+def _left_out(masses: Floats, load: float) -> TruncationError:
+    left = cut_error(GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0)))
     return left._replace(error=left.error / (1 - load if load < 1 else 1))
 
 

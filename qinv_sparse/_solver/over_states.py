@@ -17,7 +17,7 @@ from .._core.errors import AccuracyWarning, ModelError
 from .._core.fields import show
 from .._engine.request import Request
 from .._qbd.distribution import Distribution
-from .marginal import Listed, Marginal
+from .marginal import ListedDistribution, Marginal
 from .state_law import StateLaw, law_after, variable_named
 
 _NEGLIGIBLE = 1e-17
@@ -60,16 +60,18 @@ class OverStates:
     def total(self, reward: Reward) -> float:
         return Terms(self._grid, self._events, self._budget).measured({"": reward}, self._under)[0][""]
 
-    def marginal(self, name: str) -> Marginal | Listed:
+    def marginal(self, name: str) -> Marginal | ListedDistribution:
         grid, found, name = self._grid, self._by_level, variable_named(self._grid, name)
         if (values := grid.variables[name]) is None:
             return Marginal(found.law)
         if isinstance(grid, ListedGrid):
             seen, places = np.unique(grid.along_axes(LEVEL_0, [name])[name][0], return_inverse=True)
-            return Listed(seen, summed(places, found.phase_marginal))
+            return ListedDistribution(seen, summed(places, found.phase_marginal))
         if name == grid.level_name:
-            return Listed(np.array(values[: found.law.held]), found.law.pmf(min(len(values), found.law.held)))
-        return Listed(
+            return ListedDistribution(
+                np.array(values[: found.law.held]), found.law.pmf(min(len(values), found.law.held))
+            )
+        return ListedDistribution(
             np.array(values), found.phase_marginal.reshape(-1, len(values), grid.strides[name]).sum(axis=(0, 2))
         )
 

@@ -17,8 +17,8 @@ from .._model.model import Model
 from .._model.paths import class_position
 from .._model.reported import ClassMeasures, Costs, InventoryMeasures, measure_tables
 from .._model.shape import why_always_stable
-from .._qbd.distribution import Distribution, Solved, distribution_of
-from .marginal import Listed, Marginal
+from .._qbd.distribution import Distribution, HasDistribution, distribution_of
+from .marginal import ListedDistribution, Marginal
 
 if TYPE_CHECKING:
     from .._chain.rewards import Reward
@@ -47,7 +47,7 @@ class Report:
     details: Mapping[str, str]
 
 
-class Solution(Displayed, Solved):
+class Solution(Displayed, HasDistribution):
     """The checked steady state of a QBD. What is large is computed when asked for."""
 
     def __init__(self, distribution: Distribution, load: float, decay_rate: float, report: Report) -> None:
@@ -125,7 +125,7 @@ class EventSolution(Solution):
         """How often the events of this name happen, per unit time."""
         return self._over_states().rate(name)
 
-    def distribution(self, name: str | Callable[[Any], Any]) -> Marginal | Listed:
+    def distribution(self, name: str | Callable[[Any], Any]) -> Marginal | ListedDistribution:
         """The distribution of one variable, or of any function of the state whose values are whole numbers."""
         states = self._over_states()
         return states.marginal(name) if isinstance(name, str) else states.listed(name).distribution(name)

@@ -10,17 +10,17 @@ import numpy as np
 from .._backends.builtin import Cycle
 from .._backends.protocol import Answer, Backend, problem_of
 from .._backends.registry import find_backend
-from .._core.compiling import choosing
+from .._core.compiling import compilation
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
-from .._engine.budget import Budget, OverBudget
+from .._engine.budget import OverBudget, WorkBudget
 from .._engine.kinds import analyse
 from .._engine.kinds.events import EventAnalysis
 from .._engine.kinds.models import GeneralModel, WavefrontModel
 from .._engine.request import Request
 from .._model.model import Model
-from .checks import Checked, check
+from .checks import CheckedAnswer, check
 from .open_queues import solve_open
 from .selection import Candidate, ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from .chain_solution import ChainSolution
 
 
-def _attempt(backend: Backend, analysis: Analysis, budget: Budget | None = None) -> tuple[Answer, Checked]:
-    analysis.budget = budget or Budget()
+def _attempt(backend: Backend, analysis: Analysis, budget: WorkBudget | None = None) -> tuple[Answer, CheckedAnswer]:
+    analysis.budget = budget or WorkBudget()
     try:
         answer = backend.solve(problem_of(analysis))
         return answer, check(analysis, answer)
@@ -43,7 +43,7 @@ def _attempt(backend: Backend, analysis: Analysis, budget: Budget | None = None)
         raise ResourceError("The machine ran out of memory; free some, or make the problem smaller.") from None
 
 
-def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backend, str, Answer, Checked]:
+def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backend, str, Answer, CheckedAnswer]:
     reason = why_first(waiting)
     failures: list[str] = []
     set_aside = []
@@ -52,7 +52,7 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
         try:
-            answer, checked = _attempt(backend, analysis, Budget(estimate.seconds, rival))
+            answer, checked = _attempt(backend, analysis, WorkBudget(estimate.seconds, rival))
         except (ConvergenceError, ResourceError) as error:
             failures.append(f"{backend.name}: {error}")
             all_too_large &= isinstance(error, ResourceError | OverBudget)
@@ -72,7 +72,7 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     if isinstance(analysis, GeneralModel) and analysis.open_queues:
         return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
     backend = find_backend(wanted)
-    with choosing(backend.compiled if isinstance(backend, Cycle) else None):
+    with compilation(backend.compiled if isinstance(backend, Cycle) else None):
         solution = _solved(analysis, backend)
     if isinstance(analysis, WavefrontModel) and (backend is None or isinstance(backend, Cycle)):
         analysis.charge_kernels(solution.report.seconds)

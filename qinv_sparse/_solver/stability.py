@@ -2,7 +2,7 @@
 
 from .._core.errors import UnstableError
 from .._engine.analysis import CRITICAL, Analysis
-from .._engine.depth import MAX_LEVELS
+from .._engine.truncation_error import MAX_LEVELS
 from .._model.model import Model, layout_of
 from .._model.shape import is_instant
 

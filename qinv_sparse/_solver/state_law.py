@@ -16,7 +16,7 @@ from .._core.fields import choose, show
 from .._core.machine import require_memory
 from .._core.text import Displayed, Rows
 from .._core.typing import Floats, Integers
-from .marginal import Listed
+from .marginal import ListedDistribution
 
 _LONGEST_AXIS = 100_000
 
@@ -62,9 +62,9 @@ class StateLaw(Displayed):
     def probability(self, where: Any) -> float:
         return min(1.0, float((self._state_values(where, condition=True) != 0) @ self._state_masses))
 
-    def distribution(self, of: Any) -> Listed:
+    def distribution(self, of: Any) -> ListedDistribution:
         seen, places = np.unique(self._whole_values(of), return_inverse=True)
-        return Listed(seen, summed(places, self._state_masses))
+        return ListedDistribution(seen, summed(places, self._state_masses))
 
     def _axis(self, of: Any, values: Integers) -> Integers:
         """A variable's values, or those from the least to the greatest; only those seen, if these are too many."""

@@ -10,8 +10,8 @@ from .._core.machine import memory_budget, require_memory
 from .._core.rounding import arithmetic_share
 from .._qbd.balance import looks_continuous, without_stray_negatives
 from .._qbd.blocks import check_signs, read_block, row_sums
-from .._qbd.first_passage import minimal_g
 from .._qbd.generator import Level
+from .._qbd.minimal_g import minimal_g
 from .fundamental import FundamentalMatrices
 
 _RESIDUAL = 1e-11

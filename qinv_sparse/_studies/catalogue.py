@@ -20,7 +20,7 @@ from .optimize import how_found, is_on_bound, plan_search, tried
 from .runner import Runner
 from .space import MAX_POINTS, Axis, Interval, Point, grid_size
 from .study import FAILED, INFEASIBLE, INVALID, OK, UNSTABLE, Study
-from .sweep import Running, run_study
+from .sweep import RunOptions, run_study
 from .table import SweepTable
 
 
@@ -115,5 +115,5 @@ def optimize_each(
         most=most,
         seed=integer("seed", seed),
     )
-    how = Running(executor, workers, output, resume, overwrite, request.progress)
+    how = RunOptions(executor, workers, output, resume, overwrite, request.progress)
     return run_study(searches, [(case,) for case in listed], how)

@@ -10,7 +10,7 @@ import numpy as np
 import psutil
 
 from .._backends.protocol import Declined
-from .._core.compiling import choosing, chosen_way
+from .._core.compiling import compilation, compilation_choice
 from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
@@ -53,7 +53,7 @@ def _warm_up(subject: Any, request: Request, backend: str) -> None:
         for number in range(2, len(model.classes) + 1):
             changes |= {f"class{number}.capacity": 1, f"class{number}.threshold": 1}
         small = model.replace(changes)
-    with contextlib.suppress(QinvError), choosing(chosen_way() is not False):
+    with contextlib.suppress(QinvError), compilation(compilation_choice() is not False):
         solve_quietly(analyse(small, Request(request.tol)), backend)
 
 
@@ -62,7 +62,7 @@ def _measured(subject: Any, request: Request, backend: str) -> tuple[dict[str, A
         Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
     before = psutil.Process().memory_info().rss
     try:
-        with choosing(chosen_way() is not False):
+        with compilation(compilation_choice() is not False):
             analysis = analyse(subject, request)
             solution = solve_quietly(analysis, backend)
     except QinvError as error:

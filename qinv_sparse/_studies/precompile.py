@@ -9,20 +9,20 @@ import numpy as np
 from .._backends.registry import BUILT_IN
 from .._chain.chain import Chain
 from .._chain.events import Event
-from .._core.compiling import choosing
+from .._core.compiling import compilation
 from .._core.typing import Progress
 from .._engine.request import Request
 from .._engine.wavefront.choice import BROAD
 from .._fitting.fit import fit_arrivals
 from .._laws.cycle_time import cycle_time
-from .._laws.passage import first_passage
-from .._laws.stay import sojourn_time
+from .._laws.first_passage import first_passage
+from .._laws.sojourn_time import sojourn_time
 from .._laws.transient import transient
 from .._model.arrivals import MMAP, balanced
 from .._model.model import Model
 from .._model.parts import CustomerClass, Inventory
 from .._qbd.blocks import off_diagonal
-from .._qbd.exact_band import ExactBand
+from .._qbd.exact_band import BandedGTH
 from .._simulator.simulation import simulate
 from .._solver.solve import solve
 from .._values.bounds import bounds
@@ -51,7 +51,7 @@ def _tandem(size: int, room: int) -> Chain:
 
 
 def _rare_ways(model: Model) -> None:
-    band = ExactBand(moves := off_diagonal(model.to_qbd().local + model.to_qbd().down), np.ones(moves.shape[0]))
+    band = BandedGTH(moves := off_diagonal(model.to_qbd().local + model.to_qbd().down), np.ones(moves.shape[0]))
     band.solve(np.ones(moves.shape[0]), right=True)
     band.stationary()
 
@@ -83,7 +83,7 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
 def precompile(progress: Progress | None = None) -> None:
     """Compile every kernel, cache it, and use it from now on in this process. With a full cache it takes seconds."""
     report = Request(progress=progress).progress
-    with choosing(True):
+    with compilation(True):
         for name, ask in _questions():
             report(f"kernels for {name}")
             ask()

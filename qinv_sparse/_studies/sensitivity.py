@@ -17,8 +17,8 @@ from .._model.model import Model
 from .._model.parts import FIELD_KINDS, set_fields
 from .._model.shape import is_instant, thresholds_of
 from .._solver.solve import solve_and_warn, solve_quietly
+from .._values.reward_model import RewardModel
 from .._values.slopes import Slopes, value_of_measure
-from .._values.stated import Stated
 from .family import Family, FunctionFamily, ModelFamily, family_of
 
 
@@ -29,7 +29,7 @@ class Steps(NamedTuple):
     up: float
 
 
-class _Lazily(Mapping[str, Steps]):
+class _LazySteps(Mapping[str, Steps]):
     def __init__(self, find: Callable[[str], Steps], paths: list[str]) -> None:
         self._find, self._found = find, dict[str, Steps | None].fromkeys(paths)
 
@@ -131,10 +131,10 @@ def _steps(nearby: Mapping[str, Any], request: Request, name: str, value: float,
     return Steps(change(-1), change(1))
 
 
-def _takes_fractions(nearby: Callable[[float], Any], stated: Stated) -> bool:
+def _takes_fractions(nearby: Callable[[float], Any], reward_model: RewardModel) -> bool:
     """As a rate does that happens to be written as 2."""
     try:
-        return bool(Stated(nearby(1e-3)).description.variables == stated.description.variables)
+        return bool(RewardModel(nearby(1e-3)).description.variables == reward_model.description.variables)
     except Exception:
         return False
 
@@ -161,7 +161,7 @@ def sensitivity(
     else:
         family, base = ModelFamily(subject := family.at({} if at is None else at)), {}  # type: ignore[arg-type]
         fields = _fields_in_use(subject)  # type: ignore[arg-type]
-    name = (stated := Stated(subject := family.at(base))).named(measure)[0]
+    name = (reward_model := RewardModel(subject := family.at(base))).named(measure)[0]
     analysis = analyse_events(subject, request)
     slopes, gradient = Slopes(analysis, solve_and_warn(analysis, "auto"), [name]), {}  # type: ignore[arg-type]
     nearby, (value,) = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}, slopes.values
@@ -169,7 +169,7 @@ def sensitivity(
         request.progress(f"the slope in {path}")
         if isinstance(own, float):
             (gradient[path],) = slopes.along(nearby[path], own)
-        elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], stated):
+        elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], reward_model):
             (slope,) = slopes.along(nearby[path], own)
             gradient |= {path: slope} if abs(slope) > 0 else {}
     if jumps := [path for path, slope in gradient.items() if math.isnan(slope)]:
@@ -186,5 +186,5 @@ def sensitivity(
         fields=fields,
         gradient={path: gradient[path] for path in order},
         elasticity={path: gradient[path] * fields[path] / value + 0.0 if value else math.nan for path in order},
-        steps=_Lazily(partial(_steps, nearby, request.limits(), name, value), whole),
+        steps=_LazySteps(partial(_steps, nearby, request.limits(), name, value), whole),
     )

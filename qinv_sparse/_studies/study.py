@@ -8,7 +8,7 @@ from typing import Any
 
 from .._backends.builtin import Newton
 from .._chain.chain import Chain
-from .._core.compiling import choosing, chosen_way, repeating
+from .._core.compiling import compilation, compilation_choice, repeating
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
@@ -46,7 +46,7 @@ class Study:
     load_only: bool = False
     laws: tuple[LawColumn, ...] = ()
     threads: int | None = 1
-    compiled: bool | None = field(default_factory=chosen_way)
+    compiled: bool | None = field(default_factory=compilation_choice)
     """The caller's choice, which its workers follow."""
     repeats: float = 1.0
     """About how many points are yet to be solved, for the choice of compiling."""
@@ -146,7 +146,7 @@ def _told(error: Exception) -> str:
 def solve_points(study: Study, points: Sequence[Point], warm_start: WarmStart | None = None) -> list[Row]:
     """Each starts from what the one before has left."""
     warm_start = warm_start or WarmStart()
-    with repeating(study.repeats), choosing(study.compiled):
+    with repeating(study.repeats), compilation(study.compiled):
         return [study.row(point, **study.cells(point, warm_start)) for point in points]
 
 

@@ -125,7 +125,7 @@ def _appending(path: FilePath, layout: SweepFormat) -> Iterator[Callable[[Row], 
         yield append
 
 
-class Running(NamedTuple):
+class RunOptions(NamedTuple):
     executor: Executor | None
     workers: int | None
     output: FilePath | None
@@ -134,7 +134,7 @@ class Running(NamedTuple):
     progress: Progress
 
 
-def run_study(study: Study, points: Sequence[Point], how: Running) -> SweepTable:
+def run_study(study: Study, points: Sequence[Point], how: RunOptions) -> SweepTable:
     executor, workers, output, resume, overwrite, progress = how
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
@@ -210,4 +210,4 @@ def sweep(
     if load_only and set(named) - {"load"}:
         raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
     study = dataclasses.replace(study, laws=laws_among(named, family.class_names))
-    return run_study(study, points, Running(executor, workers, output, resume, overwrite, request.progress))
+    return run_study(study, points, RunOptions(executor, workers, output, resume, overwrite, request.progress))

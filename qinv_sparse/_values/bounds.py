@@ -18,11 +18,11 @@ from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, Resour
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
-from .._engine.depth import MAX_LEVELS, levels_holding
 from .._engine.kinds import analyse_events
 from .._engine.kinds.events import EventAnalysis
 from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
+from .._engine.truncation_error import MAX_LEVELS, levels_holding
 from .._model.model import Model
 from .._model.parts import POSITION
 from .._model.rules import Rules
@@ -30,10 +30,10 @@ from .._model.shape import has_orbit, level_jumps, require_capacities, staged_du
 from .._qbd.distribution import distribution_of
 from .._solver.solution import rate_of
 from .._solver.solve import solve_quietly
-from .checker import ROUNDING, Refuted, Tail, proved_interval, reach_of
-from .drift_function import drift_function
+from .checker import ROUNDING, LyapunovTail, Refuted, proved_interval, reach_of
+from .lyapunov import lyapunov_function
 from .poisson_equation import TabulatedChain
-from .stated import Stated, finite_chain
+from .reward_model import RewardModel, finite_chain
 
 _USUAL_WIDTH, _MOST_FAR_ENTRIES, _MOST_DEEPENINGS = 1e-6, 3e7, 6
 
@@ -61,7 +61,7 @@ class Bounds(Displayed):
 def require_provable(analysis: EventAnalysis, measures: Sequence[Any]) -> None:
     """Before any long solve."""
     for measure in measures:
-        Stated(analysis.subject).named(measure)
+        RewardModel(analysis.subject).named(measure)
     if isinstance(analysis, GeneralModel):
         model = analysis.asked
         require_capacities(model, "A proof")
@@ -87,16 +87,16 @@ def require_provable(analysis: EventAnalysis, measures: Sequence[Any]) -> None:
 class _Prover:
     """On one number of levels."""
 
-    def __init__(self, analysis: EventAnalysis, stated: Stated, count: int, has_tail: bool) -> None:
-        self._analysis, self._stated, self._budget = analysis, stated, analysis.request.memory_limit
+    def __init__(self, analysis: EventAnalysis, reward_model: RewardModel, count: int, has_tail: bool) -> None:
+        self._analysis, self._reward_model, self._budget = analysis, reward_model, analysis.request.memory_limit
         self._chain, self._tail = finite_chain(analysis, count), None
         if has_tail and self._chain.inside[-count // 3 :].any():
             self._reach = reach_of(self._chain.tables)
             self._take_far_phases(self._chain)
-            self._tail = Tail(*drift_function(analysis, self._chain), 0.0)
+            self._tail = LyapunovTail(*lyapunov_function(analysis, self._chain), 0.0)
             if (last := analysis.space.levels) is not None:
                 self._tail = self._tail._replace(
-                    last_tables=stated.tables(analysis.space, np.array([last - 1]), self._budget)
+                    last_tables=reward_model.tables(analysis.space, np.array([last - 1]), self._budget)
                 )
 
     def _take_far_phases(self, chain: TabulatedChain) -> None:
@@ -110,7 +110,7 @@ class _Prover:
 
     def _growth(self, reward: Reward, theta: float) -> float:
         """Beyond the levels that are looked at, thetaᵏ is larger than any finite number that a term can be."""
-        chain, events, last, total = self._chain, self._stated.events, self._analysis.space.levels, 0.0
+        chain, events, last, total = self._chain, self._reward_model.events, self._analysis.space.levels, 0.0
         top, far = chain.count - 1, chain.inside[-1]
         for term, weight in terms_of(reward).items():
             steps, glimpse = np.arange(2), term_table(chain.grid, np.array([top, top + 1]), term, events, self._budget)
@@ -135,7 +135,7 @@ class _Prover:
 
     def interval(self, reward: Reward, allowed: float) -> tuple[float, float]:
         chain, tail = self._chain, self._tail
-        rate = self._stated.reward(reward, self._analysis.space, chain.inside, self._budget)
+        rate = self._reward_model.reward(reward, self._analysis.space, chain.inside, self._budget)
         parts = chain.values(rate.value, allowed / 3)[0]
         if tail is not None:
             tail = tail._replace(growth=self._growth(reward, tail.theta))
@@ -174,8 +174,8 @@ def _first_count(analysis: EventAnalysis, solution: Any, tol: float) -> tuple[in
 
 
 def prove(analysis: EventAnalysis, solution: Any, wanted: Any) -> Bounds:
-    stated, tol, (low, high) = Stated(analysis.subject), analysis.request.tol, (-math.inf, math.inf)
-    name, measure = stated.named(wanted)
+    reward_model, tol, (low, high) = RewardModel(analysis.subject), analysis.request.tol, (-math.inf, math.inf)
+    name, measure = reward_model.named(wanted)
     (count, has_tail), last, rewards = _first_count(analysis, solution, tol), analysis.space.levels, rewards_in(measure)
     above, *below = (rate_of(solution, reward) for reward in rewards)
     if below and not below[0]:
@@ -193,7 +193,7 @@ def prove(analysis: EventAnalysis, solution: Any, wanted: Any) -> Bounds:
     def solve(count: int) -> tuple[float, float]:
         analysis.request.progress(f"proving on {count:,} levels")
         with np.errstate(all="ignore"):
-            found = list(map(_Prover(analysis, stated, count, is_cut(count)).interval, rewards, allowed))
+            found = list(map(_Prover(analysis, reward_model, count, is_cut(count)).interval, rewards, allowed))
         return _quotient(*found) if below else found[0]
 
     def judge(count: int, ends: tuple[float, float]) -> float | None:

@@ -22,14 +22,14 @@ class Refuted(Exception):
     """What was given proves nothing."""
 
 
-class Rough(NamedTuple):
+class Enclosure(NamedTuple):
     """Each true entry lies within `error` of `value`."""
 
     value: Any
     error: Any
 
 
-class Tail(NamedTuple):
+class LyapunovTail(NamedTuple):
     """Of a chain with more levels than the arrays have rows, whose last row is level N.
 
     Beyond N the moves are those of level N, but that a plain step down may be faster; or else those of the
@@ -63,7 +63,7 @@ def at_targets(f: Any, table: Any, rows: int, first: int = 0) -> Any:
     return f.take(np.arange(first * phases, (first + rows) * phases).reshape(shape) + steps, mode="clip")
 
 
-def times_q(tables: Sequence[Any], f: Any, rows: int, first: int = 0, fuzz: float = 0.0) -> Rough:
+def times_q(tables: Sequence[Any], f: Any, rows: int, first: int = 0, fuzz: float = 0.0) -> Enclosure:
     """Σ rate·(f(to) − f(from)), so that no rounded diagonal enters. f itself may be off by a share `fuzz`."""
     f = f.astype(np.longdouble) if f.size <= FEW else f
     own, rounding = f[first : first + rows], np.finfo(f.dtype).eps
@@ -76,7 +76,7 @@ def times_q(tables: Sequence[Any], f: Any, rows: int, first: int = 0, fuzz: floa
         change *= table[0]
         total += change
         size += np.abs(change, out=change)
-    return Rough(total, size * ((len(tables) + 3) * rounding) + _UNDERFLOW)
+    return Enclosure(total, size * ((len(tables) + 3) * rounding) + _UNDERFLOW)
 
 
 def _require_closed(tables: Sequence[Any], inside: Any, rows: int, first: int) -> None:
@@ -85,14 +85,14 @@ def _require_closed(tables: Sequence[Any], inside: Any, rows: int, first: int) -
             raise Refuted("a move leads out of the states that were looked at")
 
 
-def _gains(tables: Sequence[Any], reward: Rough, parts: Sequence[Any], rows: int, first: int) -> Rough:
+def _gains(tables: Sequence[Any], reward: Enclosure, parts: Sequence[Any], rows: int, first: int) -> Enclosure:
     """r + Q·h."""
     value, error = reward
     for part in parts:
         more = times_q(tables, held(part, reach_of(tables)), rows, first)
         value = value + more.value
         error = error + more.error + ROUNDING * np.abs(value)
-    return Rough(value, error)
+    return Enclosure(value, error)
 
 
 def _greatest(gains: Any, pulls: Any, least_weight: float) -> float:
@@ -107,7 +107,7 @@ def _greatest(gains: Any, pulls: Any, least_weight: float) -> float:
 
 
 def proved_interval(
-    tables: Sequence[Any], reward: Rough, inside: Any, parts: Sequence[Any], tail: Tail | None
+    tables: Sequence[Any], reward: Enclosure, inside: Any, parts: Sequence[Any], tail: LyapunovTail | None
 ) -> tuple[float, float]:
     """The least and the most that the reward's long-run rate can be, from any state that is `inside`.
 
@@ -122,7 +122,7 @@ def proved_interval(
             raise Refuted("h, or the set of states, is not the same in all the top levels")
         if not (tail.theta > 1 and tail.u.min() >= 0):
             raise Refuted("V is not a function that grows")
-        last = Rough(*(np.broadcast_to(array, inside.shape)[-1:] for array in reward))
+        last = Enclosure(*(np.broadcast_to(array, inside.shape)[-1:] for array in reward))
         views += [(tail.last_tables, last, 1, rows - 1)] if tail.last_tables else []
         drift = tail.u * (tail.theta ** np.arange(1.0 - rows, reach + 1)).reshape(-1, *[1] * tail.u.ndim)
     elif any((inside & (t[0] > 0) & np.greater(t[2].T, np.arange(rows)[::-1]).T).any() for t in tables):

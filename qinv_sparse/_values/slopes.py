@@ -17,18 +17,18 @@ from .._chain.space import LevelSpace
 from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
-from .._engine.depth import MAX_LEVELS, levels_holding
 from .._engine.kinds import analyse, analyse_events
 from .._engine.kinds.events import EventAnalysis
 from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
+from .._engine.truncation_error import MAX_LEVELS, levels_holding
 from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
 from .._solver.solution import EventSolution, held_model
 from .._solver.solve import solve_quietly
 from .checker import at_targets, held, reach_of
 from .poisson_equation import BYTES_PER_STATE
-from .stated import Stated, finite_chain
+from .reward_model import RewardModel, finite_chain
 
 Nearby = Callable[[float], Any]
 """From a change of one field to the model or chain that has it."""
@@ -52,14 +52,14 @@ def _neighbours(nearby: Nearby, step: float, count: int) -> tuple[float, list[An
         return -step, [nearby(-k * step) for k in range(1, count + 1)]
 
 
-class _Potential:
+class _SlopeFunctional:
     """Φ, for one measure."""
 
     def __init__(self, slopes: "Slopes", name: str) -> None:
         self._of, self._name, chain, law = slopes, name, slopes.chain, slopes.law
         rates = [
-            slopes.stated.reward(r, slopes.space, chain.inside, slopes.budget).value
-            for r in self._rewards(slopes.stated)
+            slopes.reward_model.reward(r, slopes.space, chain.inside, slopes.budget).value
+            for r in self._rewards(slopes.reward_model)
         ]
         above, *below = (slopes.sums.mean(np.ascontiguousarray(rate)) for rate in rates)
         self.value = above / below[0] if below else above
@@ -70,10 +70,10 @@ class _Potential:
         if not left <= 100 * _ACCURACY * max(scale, 1e-3):
             raise ConvergenceError(f"The relative values still miss their equations by {left:.1e}.")
         self._parts, self._flows = parts, dict[Any, tuple[Marginals, Any]]()
-        self._base = self.at(slopes.stated, chain.tables)
+        self._base = self.at(slopes.reward_model, chain.tables)
 
-    def _rewards(self, stated: Stated) -> tuple[Reward, ...]:
-        return rewards_in(stated.measures[self._name])
+    def _rewards(self, reward_model: RewardModel) -> tuple[Reward, ...]:
+        return rewards_in(reward_model.measures[self._name])
 
     def _gained(self, table: Table) -> float:
         """π·rate·(h(to) − h(from)). Events that move alike share all but the rate."""
@@ -91,16 +91,16 @@ class _Potential:
             raise _OtherStates
         return gains.mean(np.ascontiguousarray(table.rates))
 
-    def at(self, stated: Stated, tables: Sequence[Table]) -> float:
+    def at(self, reward_model: RewardModel, tables: Sequence[Table]) -> float:
         """For a model or chain with the same states."""
         slopes, total = self._of, sum(map(self._gained, tables))
-        for weight, reward in zip(self._weights, self._rewards(stated), strict=True):
-            for own, table in stated.term_tables(reward, slopes.space, slopes.levels, slopes.budget):
+        for weight, reward in zip(self._weights, self._rewards(reward_model), strict=True):
+            for own, table in reward_model.term_tables(reward, slopes.space, slopes.levels, slopes.budget):
                 require_sound(slopes.space.grid, slopes.levels, [table], slopes.chain.inside)
                 total += weight * own * slopes.sums.mean(np.ascontiguousarray(table.rates))
         return total
 
-    def slope(self, step: float, others: Sequence[tuple[Stated, Sequence[Table]]]) -> float:
+    def slope(self, step: float, others: Sequence[tuple[RewardModel, Sequence[Table]]]) -> float:
         """NaN where the rules jump."""
         near, far = (self.at(*other) - self._base for other in others)
         is_smooth = abs(far - 2 * near) <= 1e-2 * abs(near) + 1e-12 * max(abs(self.value), 1e-3)
@@ -115,7 +115,7 @@ class Slopes:
         if isinstance(analysis, GeneralModel) and self._depths:
             analysis = analyse_events(with_capacities(analysis.asked, self._depths), analysis.request)
         self._analysis, self._solution, self._names = analysis, solution, names
-        self.stated, self.budget = Stated(analysis.subject), analysis.request.memory_limit
+        self.reward_model, self.budget = RewardModel(analysis.subject), analysis.request.memory_limit
         self.values = [value_of_measure(solution, name) for name in names]
         if any(map(math.isnan, self.values)):
             raise ModelError(
@@ -127,7 +127,7 @@ class Slopes:
         except (ResourceError, ConvergenceError):
             self._potentials = []
 
-    def _on_enough_levels(self) -> list[_Potential]:
+    def _on_enough_levels(self) -> list[_SlopeFunctional]:
         analysis, found = self._analysis, distribution_of(self._solution)
         self.space = space = analysis.space
         count = found.law.held
@@ -135,7 +135,7 @@ class Slopes:
             count = levels_holding(found.law, _LEFT_OUT, 2, max(2 * space.start[0], space.boundary) + 16)
         allowed = 10 * max(analysis.request.tol, 1e-9)
 
-        def judge(count: int, potentials: list[_Potential]) -> float | None:
+        def judge(count: int, potentials: list[_SlopeFunctional]) -> float | None:
             pairs = zip(potentials, self.values, strict=True)
             agree = all(abs(own.value - value) <= allowed * max(abs(value), 1e-3) for own, value in pairs)
             return None if agree else USUAL_GROWTH * count
@@ -143,7 +143,7 @@ class Slopes:
         limit = LevelLimit(lambda: ConvergenceError("Two solves disagree."), space.levels)
         return deepen(count, self._potentials_on, judge, limit)
 
-    def _potentials_on(self, count: int) -> list[_Potential]:
+    def _potentials_on(self, count: int) -> list[_SlopeFunctional]:
         analysis, space, found = self._analysis, self.space, distribution_of(self._solution)
         states = count * space.phases
         is_deep = count > _DEEP * found.law.held and states > _MOST_STATES / 100
@@ -154,15 +154,15 @@ class Slopes:
         guess = np.pad(guess, ((0, 0), (0, space.phases - guess.shape[1]))).reshape(self.chain.inside.shape)
         self.law = np.ascontiguousarray(self.chain.stationary(guess))
         self.sums = Marginals(self.law)
-        return [_Potential(self, name) for name in self._names]
+        return [_SlopeFunctional(self, name) for name in self._names]
 
-    def _tabulated(self, subject: Any) -> tuple[Stated, list[Table]]:
-        stated = Stated(with_capacities(subject, self._depths))
-        if list(stated.description.variables.items()) != list(self.stated.description.variables.items()):
+    def _tabulated(self, subject: Any) -> tuple[RewardModel, list[Table]]:
+        reward_model = RewardModel(with_capacities(subject, self._depths))
+        if list(reward_model.description.variables.items()) != list(self.reward_model.description.variables.items()):
             raise _OtherStates
-        tables = stated.tables(self.space, self.levels, self.budget)
+        tables = reward_model.tables(self.space, self.levels, self.budget)
         require_sound(self.space.grid, self.levels, tables, self.chain.inside)
-        return stated, tables
+        return reward_model, tables
 
     def _by_solves(self, nearby: Nearby, size: float) -> list[float]:
         """From differences of solves, with a step at which two orders of them agree."""

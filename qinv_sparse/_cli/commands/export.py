@@ -43,7 +43,7 @@ def run(arguments: Namespace) -> None:
         return
     from ..._core.machine import memory_budget
     from ..._formats.qbd_file import MAX_BOUNDARY_LEVELS, write_qbd
-    from ..._model.cut_blocks import as_boundary_levels
+    from ..._model.as_chain import as_boundary_levels
 
     if (repeats := Rules(model).settles_from) and arguments.levels is not None:
         raise ModelError("--levels does not apply, as this model's blocks describe every level; leave it out.")

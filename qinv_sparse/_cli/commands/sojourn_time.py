@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     model, plot, questions = options.read_model(arguments), PlotFile(arguments), Questions(arguments)
-    from ..._laws.stay import sojourn_time, time_to_service
+    from ..._laws.sojourn_time import sojourn_time, time_to_service
     from ..._model.paths import class_index
 
     name = model.class_names[k := class_index(model.class_names, arguments.customers)]

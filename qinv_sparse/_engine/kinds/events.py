@@ -12,7 +12,7 @@ from ..sizes import Size, size_of_events
 if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
     from ..._chain.grid import Grid
     from ..._chain.space import FiniteSpace, LevelSpace
-    from ..._chain.structure import Structure
+    from ..._chain.structure import LevelStructure
     from ..._qbd.cuts import LevelDependent
     from ..._qbd.process import QBD
 
@@ -45,11 +45,11 @@ class EventsOnLevels(EventAnalysis):
     def space(self) -> "LevelSpace": ...
 
     @cached_property
-    def structure(self) -> "Structure":
+    def structure(self) -> "LevelStructure":
         """Whether its levels repeat, and how far they jump."""
-        from ..._chain.structure import Structure
+        from ..._chain.structure import LevelStructure
 
-        return Structure(self.space)
+        return LevelStructure(self.space)
 
     @cached_property
     def qbd(self) -> "QBD":

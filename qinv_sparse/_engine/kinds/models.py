@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from ..._core.compiling import choosing
+from ..._core.compiling import compilation
 from ..._core.decay import Drift
 from ..._core.errors import ConvergenceError
 from ..._core.machine import require_memory
@@ -16,7 +16,7 @@ from ..deepening import QueueLimit, deepen
 from ..request import Request
 from ..sizes import Size, size_of_layout
 from ..warm_start import WarmStart
-from ..wavefront.choice import BROAD, Choice, account_of, choose_kernel
+from ..wavefront.choice import BROAD, KernelChoice, account_of, choose_kernel
 from ..wavefront.far_level import ModelDrift, drift_bytes
 from ..wavefront.tables import MAX_WIDTH
 from ..wavefront.time_scales import TimeScales
@@ -65,13 +65,13 @@ class GeneralModel(EventsOnLevels):
 
     def _find_drift(self) -> Drift:
         from ..._chain.space import LevelSpace
-        from ..._chain.structure import Structure
+        from ..._chain.structure import LevelStructure
         from ..._model.rules import Rules
         from ..drift import ChainDrift
 
         if self.level_dependent is None:
             return super()._find_drift()
-        far_out = Structure(LevelSpace(Rules(self.model, far_out=True), self.request.memory_limit, own=True))
+        far_out = LevelStructure(LevelSpace(Rules(self.model, far_out=True), self.request.memory_limit, own=True))
         return ChainDrift(far_out, None if level_jumps(self.model) else far_out.generator, self.warm_start)
 
     @property
@@ -124,7 +124,7 @@ class WavefrontModel(PaperModel):
         return TimeScales(self.layout, self.model.arrivals.rates)
 
     @cached_property
-    def kernel(self) -> Choice:
+    def kernel(self) -> KernelChoice:
         return choose_kernel(self.layout, self.scales, self.request.tol, self.request.memory_limit)
 
     def take_to_nodes(self) -> None:
@@ -134,7 +134,7 @@ class WavefrontModel(PaperModel):
             vars(self).pop(name, None)
 
     def kernel_choice(self) -> AbstractContextManager[None]:
-        return choosing(self.kernel.layout is not None, self.kernel.account.reason)
+        return compilation(self.kernel.layout is not None, self.kernel.account.reason)
 
     def charge_kernels(self, seconds: float) -> None:
         """Count a solve that did without a kernel toward the price of those that would have served."""

@@ -4,8 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from ..._chain.uncompiled_cost import uncompiled_seconds
-from ..._core.compiling import Account, chosen_way
+from ..._core.compiling import CompileAccount, compilation_choice, uncompiled_seconds
 from ..._model.layout import Layout
 from ..budget import TYPICAL_LEVELS
 from .cost import cycle_estimate
@@ -19,14 +18,14 @@ _MOST_HARDNESS = 20
 
 
 @functools.cache
-def account_of(width: int, diagonal: bool) -> Account:
-    return Account((invert_by_node.is_at_hand, 8.0), (sweep_kernel(width, diagonal).is_at_hand, 3 + 0.2 * width))
+def account_of(width: int, diagonal: bool) -> CompileAccount:
+    return CompileAccount((invert_by_node.is_at_hand, 8.0), (sweep_kernel(width, diagonal).is_at_hand, 3 + 0.2 * width))
 
 
-class Choice(NamedTuple):
+class KernelChoice(NamedTuple):
     layout: Layout | None
     """As the kernel takes it. None while no kernel pays."""
-    account: Account
+    account: CompileAccount
     """Of the kernel that runs, or else of the one that would."""
 
 
@@ -37,10 +36,10 @@ def seconds_on_levels(layout: Layout, scales: TimeScales, budget: int) -> float:
     return uncompiled_seconds(states * min(hardness, _MOST_HARDNESS), budget)
 
 
-def choose_kernel(layout: Layout, scales: TimeScales, tol: float, budget: int, *, needed: bool = False) -> Choice:
+def choose_kernel(layout: Layout, scales: TimeScales, tol: float, budget: int, *, needed: bool = False) -> KernelChoice:
     own = account_of(layout.width, layout.is_diagonal)
-    if chosen_way() is not None or own.is_paid:
-        return Choice(layout if own.pays() else None, own)
+    if compilation_choice() is not None or own.is_paid:
+        return KernelChoice(layout if own.pays() else None, own)
     without = math.inf if needed else seconds_on_levels(layout, scales, budget)
     shapes = [(w, d) for w in range(layout.width, BROAD[0] + 1) for d in (True, False)[not layout.is_diagonal :]]
     at_hand = [shape for shape in shapes if sweep_kernel(*shape).is_at_hand()]
@@ -50,5 +49,5 @@ def choose_kernel(layout: Layout, scales: TimeScales, tol: float, budget: int, *
             memory, seconds = cycle_estimate(widened := layout.widened(*shape), scales, tol, budget)
             if 2 * memory < budget and seconds < own.price and other.pays(without):
                 own.charge(seconds)
-                return Choice(layout, own) if own.pays() else Choice(widened, other)
-    return Choice(layout if own.pays(without) else None, own)
+                return KernelChoice(layout, own) if own.pays() else KernelChoice(widened, other)
+    return KernelChoice(layout if own.pays(without) else None, own)

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.jit import kernel, summing_kernel
 from ..._core.typing import Floats, Integers
 from ..._model.layout import Layout
-from .kernel import Rules
+from .kernel import QueueRules
 from .tables import Tables
 
 _OUTLYING = 1e-3
@@ -29,7 +29,7 @@ class CoarseBasis(NamedTuple):
     total: int
 
 
-class CoarseChain(NamedTuple):
+class CoarseGenerator(NamedTuple):
     """Blocks of flow between coarse states, which are ordered as (hat, z). `idle` is level 0's local block."""
 
     down: Floats
@@ -114,7 +114,7 @@ def prolong(
 
 
 @kernel
-def _weigh_moves(basis: CoarseBasis, rules: Rules, weights: Floats, overlaps: Floats) -> None:
+def _weigh_moves(basis: CoarseBasis, rules: QueueRules, weights: Floats, overlaps: Floats) -> None:
     """overlaps[move, from hat, to hat, z] = Σ weight·(the one hat before the move)·(the other after it).
 
     The moves are each bounded class's arrival and service; `weights` ends with those of three that change no cell.
@@ -147,7 +147,7 @@ def floored(vector: Floats, width: int) -> Floats:
     return (by_phase + (_FLOOR / len(by_phase) * by_phase.sum(axis=0) + 1e-200 * by_phase.max())).ravel()
 
 
-def coarse_chain(tables: Tables, basis: CoarseBasis, by_regime: Floats, flow: Floats) -> CoarseChain:
+def coarse_chain(tables: Tables, basis: CoarseBasis, by_regime: Floats, flow: Floats) -> CoarseGenerator:
     """The stock-averaged chain, from a one-level sweep of `flow` and the mass that it tallied."""
     width, classes = tables.width, len(tables.service_rates)
     mass = floored(by_regime.sum(axis=0), width)
@@ -162,4 +162,4 @@ def coarse_chain(tables: Tables, basis: CoarseBasis, by_regime: Floats, flow: Fl
     rates[1, 0:-3:2], rates[1, -3], rates[2, -3] = tables.marks[1:], tables.layout.matrices[0], tables.marks[0]
     blocks = overlaps.reshape(len(weights), -1, width).T @ rates.transpose(0, 2, 1, 3)
     blocks = blocks.reshape(4, width, basis.total, basis.total, width).transpose(0, 2, 1, 3, 4)
-    return CoarseChain(*blocks.reshape(4, basis.total * width, -1))
+    return CoarseGenerator(*blocks.reshape(4, basis.total * width, -1))

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.jit import aligned_empty, aligned_zeros, summing_kernel
 from ..._core.typing import LANES, Floats, Integers
-from .coarse_basis import CoarseBasis, CoarseChain, prolong, restrict
+from .coarse_basis import CoarseBasis, CoarseGenerator, prolong, restrict
 from .node_algebra import add_by_node
 from .nodes import packed
 from .records import Records
@@ -20,9 +20,9 @@ from .threads import node_inverses
 _MOST_STATES = 256
 
 
-class CoarseSscales(NamedTuple):
+class CoarseSpace(NamedTuple):
     basis: CoarseBasis
-    chain: CoarseChain
+    chain: CoarseGenerator
     flow: Floats
     """The flow of deliveries that the chain's own mass stands for."""
 
@@ -32,7 +32,7 @@ def affordable_size(phases: int, width: int) -> int:
     return max(1, int(min(_MOST_STATES, (1e5 + 40 * phases) ** (1 / 3))) // width)
 
 
-def _regular_inverse(matrix: Floats, chain: CoarseChain, shares: list[float]) -> Floats:
+def _regular_inverse(matrix: Floats, chain: CoarseGenerator, shares: list[float]) -> Floats:
     """Of a singular matrix, with the condition that the flow of deliveries in its first blocks sums to 0.
 
     `shares` are those blocks' parts of the mass: rounding in that sum must not swamp a small one.
@@ -47,7 +47,7 @@ def _regular_inverse(matrix: Floats, chain: CoarseChain, shares: list[float]) ->
 class LevelCorrection:
     """For I − C/root, with C the sweep of one level in a tail of this decay."""
 
-    def __init__(self, space: CoarseSscales, decay: float, root: float) -> None:
+    def __init__(self, space: CoarseSpace, decay: float, root: float) -> None:
         self._space, (down, idle, up, deliveries) = space, space.chain
         matrix = math.log(root) * deliveries + (1 - decay) * down - idle - up / decay
         self._inverse = _regular_inverse(matrix, space.chain, [1.0])
@@ -60,7 +60,7 @@ class LevelCorrection:
         prolong(self._space.basis, solved, self._space.flow, self._phases, residual, result)
 
 
-class _Factors(NamedTuple):
+class _CoarseFactors(NamedTuple):
     inverses: Floats
     """The coarse chain's, by node."""
     boundary: Floats
@@ -73,7 +73,7 @@ class _Factors(NamedTuple):
 
 
 @summing_kernel
-def _solve_coarse(factors: _Factors, coarse: Floats, work: Floats, heads: Floats) -> None:
+def _solve_coarse(factors: _CoarseFactors, coarse: Floats, work: Floats, heads: Floats) -> None:
     """In place. The nodes meet only through the heads: solve them without, then the heads, then add their effect."""
     inverses, boundary, table, head_places, lane_places, rounds = factors
     chunks, size = lane_places.shape
@@ -119,7 +119,7 @@ def _solve_coarse(factors: _Factors, coarse: Floats, work: Floats, heads: Floats
 class QueueCorrection:
     """For the whole queue. The coarse chain obeys the equations of `sweep`, with no stock."""
 
-    def __init__(self, space: CoarseSscales, records: Records, load: float) -> None:
+    def __init__(self, space: CoarseSpace, records: Records, load: float) -> None:
         self._space, self._phase_of, nodes = space, records.phase_of, records.nodes
         down, idle, up, _ = space.chain
         size, chunks = len(up), nodes.lanes // LANES
@@ -135,7 +135,7 @@ class QueueCorrection:
         system[second, second] = np.eye(size) + down @ fallen.reshape(size, size)
         inverse = _regular_inverse(system, space.chain, [load, 1 - load])
         places = (np.arange(space.basis.total)[:, None, None] * records.size + records.places).reshape(size, -1).T
-        self._factors = _Factors(
+        self._factors = _CoarseFactors(
             inverses,
             np.ascontiguousarray(np.hstack([inverse, inverse[:, busy] @ up, inverse[:, second] @ down])),
             packed(np.array([nodes.scale, nodes.scale / nodes.z, nodes.first])),

@@ -13,13 +13,12 @@ import numpy as np
 
 from ..._core.decay import Decay, find_decay
 from ..._core.errors import ConvergenceError
-from ..._core.fixed_point import FixedPoint
-from ..._core.krylov import Krylov
+from ..._core.krylov import FixedPoint, Krylov
 from ..._core.typing import EPSILON, Floats
 from ..._model.layout import Layout
 from . import first_guess
 from .coarse_basis import CoarseBasis, coarse_chain, floored, place_basis
-from .correction import CoarseSscales, LevelCorrection, affordable_size
+from .correction import CoarseSpace, LevelCorrection, affordable_size
 from .tables import Tables, table_bytes
 from .threads import Wavefront, one_level
 from .time_scales import TimeScales, queue_slowness
@@ -37,7 +36,7 @@ def drift_bytes(layout: Layout) -> float:
     return 2 * table_bytes(layout, 0) + 8.0 * layout.slab * (_basis_length(layout) + 10)
 
 
-class _Swept(NamedTuple):
+class _SweptLevel(NamedTuple):
     """A one-level sweep of `flow`, which sums to 1, at this η."""
 
     rate: float
@@ -81,18 +80,18 @@ class ModelDrift:
         """The flow into stock S at the η that was tried last."""
         return self._found[-1][1]
 
-    def coarse_space(self) -> CoarseSscales:
+    def coarse_space(self) -> CoarseSpace:
         """Weighted as under a long queue, where the slowest modes are."""
         return self._space(self._by_regime, self.flow)
 
-    def _space(self, by_regime: Floats, flow: Floats) -> CoarseSscales:
+    def _space(self, by_regime: Floats, flow: Floats) -> CoarseSpace:
         layout = self._layout
         if self._basis is None:
             most = affordable_size(math.prod(layout.shape), layout.width)
             slowness = self._queue_slowness(by_regime)
             self._basis, self.unresolved_slowness = place_basis(layout, by_regime.sum(axis=0), slowness, most)
         chain = coarse_chain(self.tables, self._basis, by_regime, floored(flow, layout.width))
-        return CoarseSscales(self._basis, chain, flow)
+        return CoarseSpace(self._basis, chain, flow)
 
     def _service_rates(self, by_regime: Floats) -> Floats:
         """By class and arrival phase, with the stock averaged out."""
@@ -121,7 +120,7 @@ class ModelDrift:
             return last
         return _moved(last, (last - earlier) * ((rate - last_rate) / (last_rate - earlier_rate)))
 
-    def _balance(self, swept: _Swept) -> tuple[float, float]:
+    def _balance(self, swept: _SweptLevel) -> tuple[float, float]:
         """The excess, and how far from 0 it is on the scale of the vector's error.
 
         Flow balance gives root − 1 = (1 − η)·(v·up·1/η − v·down·1), so the root at η = 1 divides out
@@ -148,7 +147,7 @@ class ModelDrift:
             if not _NEGLIGIBLE < root < 1e140:
                 return -math.inf if root <= _NEGLIGIBLE else math.inf
             image /= root
-            swept = _Swept(rate, flow, image, root, float(np.abs(image - flow).sum()))
+            swept = _SweptLevel(rate, flow, image, root, float(np.abs(image - flow).sum()))
             excess, size = self._balance(swept)
             exhausted = swept.residual <= 16 * EPSILON or best / 2 < swept.residual < 1e-13
             following = (
@@ -164,7 +163,7 @@ class ModelDrift:
             flow, best = following, min(best, swept.residual)
         raise ConvergenceError(f"The phases of a long queue did not settle: their residual stayed at {best:.1e}.")
 
-    def _improved(self, swept: _Swept, wanted: float, shrinking: float, count: int) -> Floats | None:
+    def _improved(self, swept: _SweptLevel, wanted: float, shrinking: float, count: int) -> Floats | None:
         """A better vector, or None if this one's error is within `wanted`."""
         layout = self._layout
         if self._newton is None:
@@ -200,13 +199,13 @@ class ModelDrift:
         self._newton.corrected_step(sweep, correct, swept.flow, step, min(0.03, reduction), swept.root)
         return _moved(swept.flow, step)
 
-    def _guess_by_phase(self, swept: _Swept) -> Floats:
+    def _guess_by_phase(self, swept: _SweptLevel) -> Floats:
         width = self._layout.width
         mass, delivered = self._wavefront.sums[:, :width].sum(axis=0), swept.image.reshape(-1, width).sum(axis=0)
         weights = self._phases * (delivered + 1e-200) / (mass + 1e-200 * mass.sum())
         return first_guess.by_phase(self._layout, weights, self._service_rates(self._wavefront.by_regime))
 
-    def _phase_shares(self, swept: _Swept) -> Floats | None:
+    def _phase_shares(self, swept: _SweptLevel) -> Floats | None:
         """Factors that balance the flows between the arrival phases, if they are far from it.
 
         Newton's method finds the nearest eigenvector, and each slow phase has one of its own. This picks Perron's.
@@ -223,7 +222,7 @@ class ModelDrift:
         shares = (shares / shares.sum() + 1e-12) / (ended + 1e-12)
         return shares if np.abs(np.log(shares)).max() > 0.3 else None
 
-    def _by_arnoldi(self, krylov: Krylov, swept: _Swept, wanted: float) -> Floats | None:
+    def _by_arnoldi(self, krylov: Krylov, swept: _SweptLevel, wanted: float) -> Floats | None:
         """Slower than Newton's method, but needs no good start."""
         flow = swept.image.copy()
         gap = krylov.dominant_vector(self._run, max(wanted * 1e-3, 4 * EPSILON), flow)

@@ -49,7 +49,7 @@ def head_size(width: int) -> int:
     return -(-3 * width // NODES) * NODES
 
 
-class Rules(NamedTuple):
+class QueueRules(NamedTuple):
     """The model, as `Tables` has it."""
 
     marks: Floats
@@ -95,7 +95,7 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
     block, square, heads = width * LANES, width * width, head_size(width)
 
     def advance(
-        rules: Rules,
+        rules: QueueRules,
         levels: Levels,
         share: Share,
         counters: Integers,

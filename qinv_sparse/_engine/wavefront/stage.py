@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from ..._core.fixed_point import FixedPoint, total_mass
 from ..._core.jit import aligned_empty, summing_kernel
-from ..._core.krylov import Krylov
+from ..._core.krylov import FixedPoint, Krylov, total_mass
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
@@ -14,11 +13,10 @@ from ..iteration import Stage, iterate
 from ..kinds.models import WavefrontModel
 from .correction import QueueCorrection
 from .cost import basis_steps, cycle_bytes, step_seconds
-from .errors import moment_rounding, overflow_error, tail_rounding
 from .far_level import ModelDrift
 from .nodes import MAX_LANES, Nodes, lanes_for
 from .queue_sweep import QueueSweep
-from .solution import CycleDistribution
+from .solution import CycleDistribution, moment_rounding, overflow_error, tail_rounding
 
 _NOISE = 1e-13
 _SLOWEST_PLAIN_STEP = 0.25

@@ -13,7 +13,7 @@ import numpy as np
 from ..._core.elimination import invert_many
 from ..._core.typing import Floats
 from ..._model.layout import Layout
-from .kernel import Rules
+from .kernel import QueueRules
 
 MAX_WIDTH = 64
 
@@ -71,7 +71,7 @@ class Tables:
         self.class1_rates: Floats = self.marks[0].sum(axis=1)
         self.inverse_shape = (len(edges), len(patterns), width, width)
         self.diagonal = layout.is_diagonal
-        self.rules = Rules(
+        self.rules = QueueRules(
             *(self.marks, self.service_rates, self.thresholds, self.strides, self.rows, self.regime_of),
             *(self.row_length, layout.reorder_point, layout.lead_time_rate),
         )

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.derived import cut_off
-from .._chain.events import Event, value_of
+from .._chain.events import Event, cut_off, value_of
 from .._chain.grid import Grid
 from .._core.typing import Floats
 from .._engine.request import Request
@@ -18,8 +17,8 @@ from .._model.rules import Rules
 from .._model.shape import has_orbit
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution, held_model
-from .absorption import Absorption
-from .entry import Exit, flow_after
+from .absorption import AbsorptionTime
+from .steady_start import AbsorbingState, flow_after
 from .stopped_chain import own_condition, stopped_on_levels
 
 
@@ -27,7 +26,7 @@ def _only(event: Event, where: Any) -> Event:
     return replace(event, rate=lambda x: event.rate(x) * where(x))
 
 
-class Tagged:
+class TaggedCustomer:
     """Those who come later matter only if they can take stock or a place first, or bring on orders.
     Otherwise they are not counted, and
     the queue's length is the customer's *place*. If they are, the place is one more variable, and 0 in the orbit.
@@ -45,7 +44,7 @@ class Tagged:
         variables, grid = dict(chain.variables), Grid(chain.variables)
         if self._counts_all:
             variables["place"] = variables[self._own.variable]
-        self._leaving_state, pairs = Exit(variables), list(zip(rules.rules, chain.events, strict=True))
+        self._leaving_state, pairs = AbsorbingState(variables), list(zip(rules.rules, chain.events, strict=True))
         events = [new for rule, event in pairs for new in self._seen(event, rule)]
         self._space = self._leaving_state.space(events, request.memory_limit)
         masses = distribution_of(solution).folded(grid.levels or 0)
@@ -121,12 +120,12 @@ class Tagged:
         flow = flow_after(grid, before, (member for pair in groups for member in self._members(*pair)))
         return (flow / flow.sum()).reshape(len(flow), -1)
 
-    def _until(self, holds: Any) -> Absorption:
-        return Absorption(stopped_on_levels(self._space, self._start, own_condition(holds)), self._request)
+    def _until(self, holds: Any) -> AbsorptionTime:
+        return AbsorptionTime(stopped_on_levels(self._space, self._start, own_condition(holds)), self._request)
 
-    def until_leaving(self) -> Absorption:
+    def until_leaving(self) -> AbsorptionTime:
         return self._until(self._leaving_state.is_reached)
 
-    def until_service(self) -> Absorption:
+    def until_service(self) -> AbsorptionTime:
         place, in_service = self._place, self._own.in_service
         return self._until(lambda x: self._leaving_state.is_reached(x) | ((place(x) > 0) & (place(x) <= in_service(x))))

@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.derived import Derived
-from .._chain.events import Event
+from .._chain.events import DerivedChain, Event
 from .._chain.functions import State
 from .._chain.grid import Grid
 from .._chain.space import LevelSpace
 from .._chain.tables import own_table
 from .._core.typing import Floats
-from .._engine.depth import levels_holding
 from .._engine.kinds import analyse
 from .._engine.request import Request
+from .._engine.truncation_error import levels_holding
 from .._model.model import require_model
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
@@ -55,7 +54,7 @@ def flow_after(grid: Grid, masses: Floats, events: Iterable[Event]) -> Floats:
     return flow.reshape(masses.shape)
 
 
-class Exit:
+class AbsorbingState:
     """A chain with one more value of the stock, which stands for the end."""
 
     def __init__(self, variables: Mapping[str, Any]) -> None:
@@ -69,7 +68,7 @@ class Exit:
         return x.stock == self._value
 
     def space(self, events: list[Event], budget: int) -> LevelSpace:
-        space = LevelSpace(Derived(self._variables, dict.fromkeys(self._variables, 0), events), budget, own=True)
+        space = LevelSpace(DerivedChain(self._variables, dict.fromkeys(self._variables, 0), events), budget, own=True)
         space.require_room(space.levels or 0, BYTES_PER_STATE)
         return space
 

@@ -36,7 +36,7 @@ def has_one_class(chain: TabulatedChain) -> bool:
     return len(closed_classes(finite.listed.moves)) == 1
 
 
-class _ByClasses:
+class _MultichainSolver:
     """For any chain. A likely state of each closed class gets an exit, which nothing takes at the right gain."""
 
     def __init__(self, chain: TabulatedChain, request: Request) -> None:
@@ -90,7 +90,7 @@ def rounding_of(chain: TabulatedChain, reward: Floats, h: Floats) -> float:
     return 4 * EPSILON * (pace_of(chain) * float(np.abs(h).max()) + float(np.abs(reward).max()))
 
 
-def by_refining(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
+def unichain_value(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
     """From this guess at h. None if the chain splits into classes, or nearly."""
     if discount or has_one_class(chain):
         with contextlib.suppress(*[ConvergenceError] * (not discount)):
@@ -100,9 +100,9 @@ def by_refining(chain: TabulatedChain, reward: Floats, discount: float, h: Float
     return None
 
 
-def by_classes(chain: TabulatedChain, reward: Floats, allowed: float, request: Request) -> Value:
+def multichain_value(chain: TabulatedChain, reward: Floats, allowed: float, request: Request) -> Value:
     with np.errstate(all="ignore"):
-        solver, whole = _ByClasses(chain, request), np.broadcast_to(reward, chain.inside.shape)
+        solver, whole = _MultichainSolver(chain, request), np.broadcast_to(reward, chain.inside.shape)
         gain, h = solver.correction(whole)
         for _ in range(3):
             more, step = solver.correction(np.asarray(whole + chain.times_q(h) - gain, np.float64))
@@ -115,4 +115,4 @@ def by_classes(chain: TabulatedChain, reward: Floats, allowed: float, request: R
 def evaluate(
     chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float, request: Request
 ) -> Value:
-    return by_refining(chain, reward, discount, h, allowed) or by_classes(chain, reward, allowed, request)
+    return unichain_value(chain, reward, discount, h, allowed) or multichain_value(chain, reward, allowed, request)

@@ -14,24 +14,23 @@ from .._chain.tables import require_sound
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._core.typing import Floats
 from .._engine.deepening import LevelLimit, deepen, deepen_until_found
-from .._engine.depth import FAR_LEVEL, MAX_LEVELS, LeftOut, next_count
-from .origin import Origin
-from .periodic_load import far_flows
-from .pieces import ROUNDING, Pieces, Read
+from .._engine.truncation_error import FAR_LEVEL, MAX_LEVELS, TruncationError, next_count
+from .piecewise import ROUNDING, PiecewiseChain, Read, far_flows
 from .schedule import NEXT_TO_NONE, Schedule
-from .trajectory import Followed, Reading
+from .started_chain import StartedChain
+from .trajectory import Observables, TransientMeans
 
 _FIRST_LEVELS, _SURE_LEVEL = 32, 2048
 
 
-class Timeline:
+class ScheduledTrajectory:
     """There is an origin for each entry of the schedule. The first gives the start, unless that `is_periodic`."""
 
-    def __init__(self, origins: Sequence[Origin], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
+    def __init__(self, origins: Sequence[StartedChain], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
         self._first, self._request = origins[0], origins[0].request
         self._count = self._first.count(2 * self._first.first_level + _FIRST_LEVELS)
-        self._pieces: Pieces | None = None
+        self._pieces: PiecewiseChain | None = None
         repeat = all(o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in origins)
         if is_periodic and self._first.levels is None and repeat:
             self._require_stable(FAR_LEVEL)
@@ -52,7 +51,7 @@ class Timeline:
         message = f"Under this schedule the level may pass {MAX_LEVELS:,}; ask for earlier times."
         return LevelLimit(lambda: ResourceError(message), self._first.levels)
 
-    def _prepared(self, count: int) -> Pieces:
+    def _prepared(self, count: int) -> PiecewiseChain:
         """On at least so many levels, and so many that a periodic start loses next to nothing over the top."""
         if self._pieces is not None and count <= self._count:
             return self._pieces
@@ -60,19 +59,19 @@ class Timeline:
         guess: Floats | None = None
         leak = 0.0
 
-        def solve(count: int) -> Pieces:
+        def solve(count: int) -> PiecewiseChain:
             nonlocal guess, leak
             if self._is_periodic and self._first.levels is None and count > max(_SURE_LEVEL, self._count):
                 self._require_stable(4 * count)
             self._count = count
-            pieces = Pieces(spaces, self._first.masses(count), self._schedule, self._request)
+            pieces = PiecewiseChain(spaces, self._first.masses(count), self._schedule, self._request)
             if self._is_periodic:
                 chain = pieces.processes[0].chain
                 pieces.start, leak = pieces.periodic(pieces.start if guess is None else chain.vector(guess))
                 guess = chain.table(pieces.start)
             return pieces
 
-        def judge(count: int, pieces: Pieces) -> int | None:
+        def judge(count: int, pieces: PiecewiseChain) -> int | None:
             if guess is None or count == self._first.levels:
                 return None
             jumps = max(process.chain.uniformised[0] for process in pieces.processes) * pieces.ends[-1]
@@ -81,40 +80,40 @@ class Timeline:
                 return None
             lower, upper = guess.sum(axis=1)[[count // 2, 3 * count // 4]]
             ratio = (upper / lower) ** (4 / count) if lower > upper > 0 else 1.0
-            return next_count(count, LeftOut(leak, ratio), allowed / 3, 6)
+            return next_count(count, TruncationError(leak, ratio), allowed / 3, 6)
 
         self._pieces = None
         self._pieces = deepen(count, solve, judge, self._limit())
         return self._pieces
 
     def _readers(
-        self, pieces: Pieces, reading: Reading
+        self, pieces: PiecewiseChain, observables: Observables
     ) -> tuple[list[Read], list[Callable[[Floats], dict[Any, Any]]], float]:
         """For each piece: how to read a vector, and how to name what is read. Then the largest weight."""
         known, largest = {}, 1.0
         for origin, process in zip(self._origins, pieces.processes, strict=True):
             if id(origin) not in known:
-                tables = reading.tables(origin, process.grid, process.levels)
+                tables = observables.tables(origin, process.grid, process.levels)
                 require_sound(
                     process.grid, process.levels, list(tables.values()), process.live.reshape(-1, *process.grid.shape)
                 )
                 far = (
                     {}
-                    if reading.is_bounded or self._count == origin.levels
-                    else reading.tables(origin, *process.beyond())
+                    if observables.is_bounded or self._count == origin.levels
+                    else observables.tables(origin, *process.beyond())
                 )
                 largest = max([largest, *(float(np.abs(table.rates).max()) for table in far.values())])
                 known[id(origin)] = (
                     process.functionals([table.rates for table in tables.values()]),
-                    partial(reading.named, origin, list(tables)),
+                    partial(observables.named, origin, list(tables)),
                 )
         reads, namers = zip(*(known[id(origin)] for origin in self._origins), strict=True)
         return list(reads), list(namers), largest
 
-    def _followed(self, reading: Reading, count: int) -> Followed | None:
+    def _followed(self, observables: Observables, count: int) -> TransientMeans | None:
         """None if too much mass passes the top."""
         pieces, period, times = self._prepared(count), self._schedule.period, self._moments_asked
-        reads, namers, largest = self._readers(pieces, reading)
+        reads, namers, largest = self._readers(pieces, observables)
         rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
         values, integrals, before = [Counter[Any]() for _ in times], [Counter[Any]() for _ in times], Counter[Any]()
         vector, number, repeats, lost = pieces.start.copy(), 0, self._is_periodic, 0.0
@@ -142,19 +141,21 @@ class Timeline:
             if is_last or repeats:
                 for row in np.flatnonzero(rounds > number).tolist():
                     integrals[row].update({key: (rounds[row] - number) * total for key, total in so_far.items()})
-                return Followed(_stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None)
+                return TransientMeans(
+                    _stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None
+                )
             before.update(so_far)
             number, repeats = number + 1, float(np.abs(vector - earlier).sum()) < ROUNDING / 10
 
-    def at(self, times: Floats) -> "Timeline":
+    def at(self, times: Floats) -> "ScheduledTrajectory":
         """It shares the periodic law, once that is found."""
         other = copy.copy(self)
         other._moments_asked = times
         return other
 
-    def follow(self, reading: Reading) -> Followed:
+    def follow(self, observables: Observables) -> TransientMeans:
         self._prepared(self._count)  # which may deepen for a periodic start
-        return deepen_until_found(self._count, partial(self._followed, reading), self._limit())
+        return deepen_until_found(self._count, partial(self._followed, observables), self._limit())
 
 
 def _stacked(rows: Sequence[Counter[Any]]) -> dict[Any, Floats]:

@@ -1,8 +1,8 @@
 """Where a model or a chain starts from."""
 
 import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
 from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
@@ -12,10 +12,11 @@ from .._chain.tables import function_table
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._core.typing import LANES, Floats
+from .._engine.deepening import QueueLimit, deepen
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.rules import Rules
-from .._model.shape import starting_laws
+from .._model.shape import open_queues, starting_laws
 from .._solver.solution import EventSolution, law_of_the_states
 from .._solver.state_law import StateLaw, keys_of, on_a_list, on_levels, placed_in, product_law
 from .stopped_chain import BYTES_PER_STATE, Condition, StoppedChain, stopped_on_a_list, stopped_on_levels
@@ -40,7 +41,7 @@ def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str,
     return start
 
 
-class Origin:
+class StartedChain:
     """A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase."""
 
     def __init__(self, subject: Any, start: Start, request: Request, purpose: str) -> None:
@@ -105,3 +106,25 @@ class Origin:
         """The initial law, as [level, phase]."""
         self.space.require_room(count, BYTES_PER_STATE)
         return on_levels(self._law, self.box, count)
+
+
+_Law = TypeVar("_Law")
+
+
+def _highest(start: Any, name: str) -> int:
+    if isinstance(start, Mapping):
+        return integer(f"start[{name!r}]", start.get(name, 0))
+    law = law_of_the_states(start) if isinstance(start, EventSolution) else start
+    return int(law.joint(name).values[0][-1]) if isinstance(law, StateLaw) else 0
+
+
+def on_deep_enough(model: Any, start: Any, find: Callable[[dict[int, int]], tuple[_Law, list[int]]]) -> _Law:
+    """`find` takes capacities for the open queues, and gives the law and the classes for which those are too small."""
+    depths = open_queues(model) if isinstance(model, Model) else {}
+    depths = {k: depth + _highest(start, f"n{k + 1}") for k, depth in depths.items()}
+
+    def judge(depths: dict[int, int], found: tuple[_Law, list[int]]) -> dict[int, int] | None:
+        shallow = found[1]
+        return depths | {k: 2 * depths[k] for k in shallow} if shallow else None
+
+    return deepen(depths, find, judge, QueueLimit.of(model))[0]

@@ -14,19 +14,18 @@ from .._core.fields import show
 from .._core.text import Rows
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.deepening import LevelLimit, deepen
-from .._engine.depth import MAX_LEVELS
 from .._engine.request import Request
+from .._engine.truncation_error import MAX_LEVELS
 from .._model.model import Model, with_capacities
-from .absorption import Absorption, Ending
+from .absorption import AbsorbedMass, AbsorptionTime
 from .duration import Duration
-from .open_queues import on_deep_enough
-from .origin import Origin, Start
+from .started_chain import Start, StartedChain, on_deep_enough
 from .stopped_chain import Condition
 
 _FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
 
 
-def _last_news(until: Condition, grid: Grid, most: int) -> int:
+def _last_first_hit(until: Condition, grid: Grid, most: int) -> int:
     """The highest level at which the condition first holds for some phase, among as many as can be looked at."""
     if len(glimpse := until(grid, np.arange(2)).rates) == 1:
         return 0
@@ -34,17 +33,17 @@ def _last_news(until: Condition, grid: Grid, most: int) -> int:
     return int(marks.argmax(axis=0).max())
 
 
-class _Unsettled(Duration):
+class _PassageWithoutMoments(Duration):
     """Mass goes ever deeper before it ends, so the moments are unknown. By any one time it has gone only so far."""
 
-    def __init__(self, origin: Origin, until: Any, count: int, fault: str) -> None:
+    def __init__(self, origin: StartedChain, until: Any, count: int, fault: str) -> None:
         self._origin, self._until, self._count, self._fault = origin, until, count, fault
         self._law, self._lock = self._on(count), threading.Lock()
         self.at_a_time: Callable[[float], tuple[float, float, float]] = self._deepened_until
 
-    def _on(self, count: int) -> Ending:
+    def _on(self, count: int) -> AbsorbedMass:
         origin = self._origin
-        return Ending(origin.process(count, self._until), origin.request)
+        return AbsorbedMass(origin.process(count, self._until), origin.request)
 
     def _moment(self, order: int) -> float:
         if order:
@@ -62,12 +61,12 @@ class _Unsettled(Duration):
         return self.at_a_time(time)
 
     def _deepened_until(self, time: float) -> tuple[float, float, float]:
-        def solve(count: int) -> Ending:
+        def solve(count: int) -> AbsorbedMass:
             if count != self._count:
                 self._law, self._count = self._on(count), count
             return self._law
 
-        def judge(count: int, law: Ending) -> int | None:
+        def judge(count: int, law: AbsorbedMass) -> int | None:
             return 2 * count if law.lost_by(time) > self._origin.request.tol / 1e3 else None
 
         def refusal() -> ConvergenceError:
@@ -80,16 +79,16 @@ class _Unsettled(Duration):
         return [[("moments", "unknown, as the mass goes ever deeper before it ends; cdf, tail and pdf work")]]
 
 
-def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorption:
+def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> AbsorptionTime:
     """On so many levels that more would change nothing."""
     tol = request.tol
     lost_before, mean_before = math.inf, math.inf
 
-    def solve(count: int) -> Absorption:
+    def solve(count: int) -> AbsorptionTime:
         request.progress(f"first passage: {count:,} levels")
-        return Absorption(origin.process(count, until, may_never_end=True), request)
+        return AbsorptionTime(origin.process(count, until, may_never_end=True), request)
 
-    def judge(count: int, law: Absorption) -> int | None:
+    def judge(count: int, law: AbsorptionTime) -> int | None:
         nonlocal lost_before, mean_before
         following = 2 * count
         is_final = count == origin.levels or not (law.lost or law.process.losing.any())
@@ -98,7 +97,7 @@ def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorp
             if law.lost <= 1e-6 * tol or abs(law.mean / mean_before - 1) <= tol / 2:
                 return None
         elif not is_final and abs(law.lost - lost_before) <= min(tol / 10, 1e-3 * law.lost):
-            last_change = _last_news(origin.condition(until), law.process.beyond()[0], origin.levels or MAX_LEVELS)
+            last_change = _last_first_hit(origin.condition(until), law.process.beyond()[0], origin.levels or MAX_LEVELS)
             is_final = last_change < count // 2
             following = max(following, last_change + 1)
         if is_final:
@@ -115,7 +114,7 @@ def _settled(origin: Origin, until: Any, count: int, request: Request) -> Absorp
     return deepen(count, solve, judge, LevelLimit(refusal, origin.levels))
 
 
-def _passage(origin: Origin, until: Any, request: Request) -> Duration:
+def _passage(origin: StartedChain, until: Any, request: Request) -> Duration:
     if not callable(until):
         raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(until)}.")
     count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
@@ -124,7 +123,7 @@ def _passage(origin: Origin, until: Any, request: Request) -> Duration:
     except ConvergenceError as error:
         if origin.levels:
             raise
-        return _Unsettled(origin, until, count, str(error))
+        return _PassageWithoutMoments(origin, until, count, str(error))
 
 
 def first_passage(
@@ -143,9 +142,9 @@ def first_passage(
     """
     request = Request(tol, memory_limit, progress)
 
-    def origin_at(depths: dict[int, int]) -> Origin:
+    def origin_at(depths: dict[int, int]) -> StartedChain:
         held = with_capacities(model, depths) if isinstance(model, Model) else model
-        return Origin(held, start, request, "first_passage")
+        return StartedChain(held, start, request, "first_passage")
 
     def or_full(k: int, depth: int) -> Callable[[Any], Any]:
         return lambda x: np.logical_or(until(x), x[f"n{k + 1}"] == depth)
@@ -157,7 +156,9 @@ def first_passage(
             origin = origin_at(depths)
             count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
             conditions = (until, *(or_full(k, depth) for k, depth in depths.items()))
-            found, *others = (_Unsettled(origin, condition, count, "").at_a_time(time) for condition in conditions)
+            found, *others = (
+                _PassageWithoutMoments(origin, condition, count, "").at_a_time(time) for condition in conditions
+            )
             return found, [k for k, other in zip(depths, others, strict=True) if abs(found[0] - other[0]) > request.tol]
 
         return on_deep_enough(model, start, find)
@@ -165,14 +166,14 @@ def first_passage(
     def find(depths: dict[int, int]) -> tuple[Duration, list[int]]:
         origin = origin_at(depths)
         law = _passage(origin, until, request)
-        if isinstance(law, _Unsettled):
+        if isinstance(law, _PassageWithoutMoments):
             law.at_a_time = at_a_time if depths else law.at_a_time
             return law, []
 
         def counts(k: int) -> bool:
             """Stopping at the capacity too makes a difference."""
             other = _passage(origin, or_full(k, depths[k]), request)
-            if isinstance(other, _Unsettled) or abs(law.never - other.never) > request.tol:
+            if isinstance(other, _PassageWithoutMoments) or abs(law.never - other.never) > request.tol:
                 return True
             return not law.never and law.mean - other.mean > request.tol * law.mean
 

@@ -16,7 +16,7 @@ from .._engine.request import Request
 from .._values.checker import at_targets, held, reach_of
 from .._values.poisson_equation import BYTES_PER_STATE, TabulatedChain
 from .clauses import Clauses
-from .factors import Choosing, Factor, Policy
+from .factors import ChoiceMinimiser, Factor, Policy
 
 
 class _Tabulated(NamedTuple):
@@ -25,7 +25,7 @@ class _Tabulated(NamedTuple):
     rewards: list[Floats]
 
 
-class Process(Choosing):
+class DecisionProcess(ChoiceMinimiser):
     def __init__(self, clauses: Clauses, space: LevelSpace | FiniteSpace, levels: Integers, request: Request) -> None:
         """`space` has the cases of all the clauses as its events."""
         self.space, self.request, self.count, self._orderings = space, request, len(levels), Orderings()

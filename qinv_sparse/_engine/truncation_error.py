@@ -15,28 +15,28 @@ DEEPEST_OPEN_QUEUE = 50_000
 _SAFETY = 10
 
 
-class LeftOut(NamedTuple):
+class TruncationError(NamedTuple):
     error: float
     ratio: float
     """The factor by which each further level should lessen it."""
 
 
-def beyond_the_cut(law: LevelLaw) -> LeftOut:
+def cut_error(law: LevelLaw) -> TruncationError:
     """It goes by the top three eighths of the levels. Mass that piles up in the last is a sign of a long way to go."""
     count = law.held
     width = max(1, count // 8)
     lower, middle, top = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
     if middle + top < 1e-200:
-        return LeftOut(0.0, 0.0)
+        return TruncationError(0.0, 0.0)
     if not 0 < middle < lower:
-        return LeftOut(math.inf, 1.0)
+        return TruncationError(math.inf, 1.0)
     ratio = middle / lower
     reach = max(1 / (1 - ratio), 1 + top / middle)
     effect = max(1e3, (count + 2 * width * reach) ** 2 / max(law.moment(2), 1e-3))
-    return LeftOut(_SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width))
+    return TruncationError(_SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width))
 
 
-def beside_the_tail(solution: Geometric, decay: float, boundary: int) -> LeftOut:
+def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> TruncationError:
     """A geometric tail omits the faster modes, which show in how far each level is from η times the one below."""
     levels, top = solution.levels, len(solution.levels) - 1
     width = max(2, (top - boundary) // 4)
@@ -49,11 +49,11 @@ def beside_the_tail(solution: Geometric, decay: float, boundary: int) -> LeftOut
 
     near, far = defect(top), defect(top - width)
     if near < 1e-200:
-        return LeftOut(0.0, 0.0)
+        return TruncationError(0.0, 0.0)
     ratio = min((near / far) ** (1 / width) if far > 0 else 1.0, max(decay, 0.5))
     # Over some 400 truncations of varied processes, the true error was at most 0.62 of this, and typically 0.025.
     in_the_moments = (top + 2 / (1 - decay)) ** 2 / max(solution.law.moment(2), 1e-3) / (1 - decay) / (1 - ratio)
-    return LeftOut(near * max(1e3, in_the_moments), ratio)
+    return TruncationError(near * max(1e3, in_the_moments), ratio)
 
 
 def likely_count(decay: float, tol: float, is_cut: bool) -> int:
@@ -70,14 +70,14 @@ def levels_holding(law: LevelLaw, miss: float, power: int, least: int = LANES, m
     return int(min(count, most))
 
 
-def next_count(count: int, left: LeftOut, wanted: float, growth: float) -> int:
+def next_count(count: int, left: TruncationError, wanted: float, growth: float) -> int:
     """At most `growth` times as many."""
     is_known = wanted < left.error < math.inf and 0 < left.ratio < 1
     needed = count + 1.1 * math.log(wanted / left.error) / math.log(left.ratio) if is_known else 2 * count
     return 8 * math.ceil(np.clip(needed, 1.25 * count, growth * count) / 8)
 
 
-def enough_count(count: int, left: LeftOut, wanted: float) -> int:
+def enough_count(count: int, left: TruncationError, wanted: float) -> int:
     """Where `count` were enough."""
     spare = (
         math.log(wanted / left.error) / -math.log(left.ratio) if 0 < left.error < wanted and 0 < left.ratio < 1 else 0

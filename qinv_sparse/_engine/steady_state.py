@@ -8,19 +8,19 @@ import numpy as np
 from .._chain.space import LevelSpace
 from .._core.machine import require_memory
 from .._core.typing import LANES
-from .._qbd.cuts import OnCut
+from .._qbd.cuts import CutDistribution
 from .._qbd.distribution import Distribution
 from .analysis import Analysis
 from .block_sweep import sweep_seconds
-from .depth import likely_count
 from .iteration import iterate
 from .kinds.chains import ChainWithLevels, analyse_chain
 from .kinds.events import EventAnalysis, EventsOnLevels
 from .level_stage import LevelStage, Prepare
 from .linear_solver import point_sweep_bytes
-from .method import SLOWEST_BLOCK_SWEEP, Given, Method, SweptFlow
+from .method import SLOWEST_BLOCK_SWEEP, BackendMethod, KrylovOverSweeps, Method
 from .ordering import LONGEST_SHIFT, Ordering, block_ordering, jumps_far
-from .truncation import ClosedBlocks, LevelTruncation, SparseCut, Truncation
+from .truncation import BlockTruncation, LevelTruncation, SparseCut, Truncation
+from .truncation_error import likely_count
 from .warm_start import WarmStart
 
 _BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
@@ -76,14 +76,14 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
 
 def sparse_truncation(
     analysis: Analysis, count: int, needed: Callable[[float, float], float]
-) -> SparseCut | ClosedBlocks:
+) -> SparseCut | BlockTruncation:
     """`needed` gives a method's bytes for so many states and entries."""
 
     def require_room(states: float, entries: float) -> None:
         what, budget = f"A chain of {states:,.0f} states", analysis.request.memory_limit
         require_memory(what, needed(states, entries), budget, "Raise memory_limit.")
 
-    return (SparseCut if analysis.level_dependent else ClosedBlocks)(analysis, count, require_room)
+    return (SparseCut if analysis.level_dependent else BlockTruncation)(analysis, count, require_room)
 
 
 def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = None) -> tuple[Distribution, float]:
@@ -107,7 +107,7 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
         found, error, count = solve_by_sweeps(turned)
         grid, own = turned.space.grid, analysis.space.grid
         masses = found.folded(turned.first_count).reshape(-1, *grid.shape).transpose([*map(grid.axes.index, own.axes)])
-        solution = OnCut(masses.ravel(), np.arange(len(masses) + 1) * own.phases, True)
+        solution = CutDistribution(masses.ravel(), np.arange(len(masses) + 1) * own.phases, True)
         solution.known_residual = found.known_residual
         return solution, error, count
     by_blocks, sweeps = _ordering(analysis) is not None, 0
@@ -124,12 +124,12 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
             levels = LevelTruncation(analysis, count)
             ordering = levels.chain.ordering
             if ordering:
-                return levels, SweptFlow(levels.chain, SLOWEST_BLOCK_SWEEP if ordering.cycle else 0.0, report)
+                return levels, KrylovOverSweeps(levels.chain, SLOWEST_BLOCK_SWEEP if ordering.cycle else 0.0, report)
         truncation = sparse_truncation(analysis, count, point_sweep_bytes)
         chain = truncation.chain
         if chain.size == 1:
-            return truncation, Given(lambda vector, _: (vector, 0.0))
+            return truncation, BackendMethod(lambda vector, _: (vector, 0.0))
         has_a_long_variable = max(map(np.ptp, chain.digits.values())) >= _LONG_VARIABLE
-        return truncation, SweptFlow(chain, 0.0 if has_a_long_variable else _SLOWEST_POINT_SWEEP, report)
+        return truncation, KrylovOverSweeps(chain, 0.0 if has_a_long_variable else _SLOWEST_POINT_SWEEP, report)
 
     return *solve_truncated(analysis, prepare, analysis.first_count if by_blocks else None), sweeps

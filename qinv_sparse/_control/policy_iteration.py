@@ -8,9 +8,9 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
 from .._engine.linear_solver import can_factor
-from .evaluation import Value, by_classes, by_refining, evaluate, has_one_class, pace_of, rounding_of
+from .decision_process import DecisionProcess
 from .factors import Factor, Policy
-from .process import Process
+from .policy_evaluation import Value, evaluate, has_one_class, multichain_value, pace_of, rounding_of, unichain_value
 
 _MAX_STEPS = 300  # policy iteration seldom takes twenty; this only ends a cycle that rounding has caused
 _ROUGHLY = 2e-3  # of the last gap: an early policy is replaced at once, so needs no exact value
@@ -19,7 +19,7 @@ _MAX_DETOURS = 8  # each halves that discount, and the last is no easier to solv
 _VANISHING_DISCOUNTS = (1e-3, 3e-5, 1e-6)  # likewise; under the last, the values still keep ten digits
 
 
-class Best(NamedTuple):
+class PolicyIterate(NamedTuple):
     policy: Policy
     matters: Policy
     """Where each decision's choices differ in worth."""
@@ -36,7 +36,9 @@ def _switched(policy: Policy, better: Policy, where: Any) -> Policy:
     return {name: np.where(where, better[name], own) for name, own in policy.items()}
 
 
-def _toward_better_classes(process: Process, value: Value, policy: Policy, tie: float) -> tuple[Policy | None, Floats]:
+def _toward_better_classes(
+    process: DecisionProcess, value: Value, policy: Policy, tie: float
+) -> tuple[Policy | None, Floats]:
     """A policy that reaches a cheaper closed class; or else h, so steep in the gain that no dearer one tempts."""
     pulls = process.worth(value.gain, rewards=False)
     least, better = process.best(pulls, 0.0)
@@ -50,7 +52,7 @@ def _toward_better_classes(process: Process, value: Value, policy: Policy, tie: 
 
 
 def _finished(
-    process: Process, factors: list[Factor], policy: Policy, gain: Any, tie: float, discount: float
+    process: DecisionProcess, factors: list[Factor], policy: Policy, gain: Any, tie: float, discount: float
 ) -> tuple[Policy, Policy]:
     """Among equal choices the first, unless that would split the chain into classes, or lead to a dearer one."""
     first, matters = process.best(factors, tie)[1], {}
@@ -66,7 +68,9 @@ def _finished(
     return policy, matters
 
 
-def best_policy(process: Process, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None) -> Best:
+def best_policy(
+    process: DecisionProcess, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None
+) -> PolicyIterate:
     """`start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels."""
     request, (chain, reward) = process.request, process.at_random(start > 0)
     inside, gap, detours = process.inside, math.inf, 0
@@ -83,14 +87,14 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
     for step in range(1, _MAX_STEPS):
         request.progress(f"policy {step} on {np.count_nonzero(inside):,} states")
         chain, reward = process.under(policy)
-        value = by_refining(chain, reward, discount, h * inside, rough)
+        value = unichain_value(chain, reward, discount, h * inside, rough)
         if value is None and detours < _MAX_DETOURS and not can_factor(chain.finite):
             # Early policies often all but split the chain, which is slow to value. A slight discount leads out of that.
             slight, detours = pace_of(chain) * _SLIGHT / 2**detours, detours + 1
             h = evaluate(chain, reward, slight, h * inside, rough, request).h
             policy = process.best(process.worth(h), 0.0)[1]
             continue
-        value = value or by_classes(chain, reward, rough, request)
+        value = value or multichain_value(chain, reward, rough, request)
         h, rounding, pace = value.h, rounding_of(chain, reward, value.h), pace_of(chain)
         del chain
         if vanishing and not max(rounding, value.spread) <= first_rough:
@@ -113,7 +117,7 @@ def best_policy(process: Process, start: Floats, discount: float, earlier: tuple
         if gap + value.spread <= allowed:
             policy, matters = _finished(process, factors, policy, value.gain, tie, discount)
             unit = discount or 1.0
-            return Best(
+            return PolicyIterate(
                 policy, matters, h, cost / unit, (cost - gap - rounding / 4) / unit, value.gain, discount, allowed
             )
         gaining = inside & (least < process.total(factors, policy) - max(tie, value.spread / 4))

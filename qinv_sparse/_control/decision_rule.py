@@ -19,7 +19,7 @@ def _squeezed(places: Any, known: Any) -> Any:
     return places
 
 
-class Looked:
+class DecisionRule:
     """One decision's choice at each state. Every level beyond its rows is as the last."""
 
     def __init__(self, grid: Grid, options: Sequence[Rule], places: Any, known: Any) -> None:

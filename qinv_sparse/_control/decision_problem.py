@@ -30,7 +30,7 @@ class Question(NamedTuple):
     """The queue that it is about, if it matters only while that is not empty."""
 
 
-class Decided(NamedTuple):
+class DecisionProblem(NamedTuple):
     chain: Chain
     options: Options
     questions: dict[str, list[Question]]
@@ -67,7 +67,7 @@ def kinds_to_decide(model: Model, decide: Any) -> list[str]:
     return kinds
 
 
-def of_a_model(model: Model, kinds: list[str]) -> Decided:
+def of_a_model(model: Model, kinds: list[str]) -> DecisionProblem:
     """Few of a class's thresholds differ in effect: it may use every item, none, or fewer than it would."""
     values, options, questions = dict[str, range](), dict[str, Any](), dict[str, list[Question]]()
     if ORDERING in kinds:
@@ -88,10 +88,10 @@ def of_a_model(model: Model, kinds: list[str]) -> Decided:
         if ADMISSION in kinds:
             values[name := f"admit{k + 1}"] = range(2)
             questions[name] = [Question(f"admit {label}", (1,), f"n{k + 1}")]
-    return Decided(chain_of(Rules(model, decide=kinds), values), {**values, **options}, questions)
+    return DecisionProblem(chain_of(Rules(model, decide=kinds), values), {**values, **options}, questions)
 
 
-def of_a_chain(chain: Chain) -> Decided:
+def of_a_chain(chain: Chain) -> DecisionProblem:
     questions = {}
     for name, values in chain.decisions.items():
         questions[name] = [
@@ -101,4 +101,4 @@ def of_a_chain(chain: Chain) -> Decided:
             )
             for least in sorted(values)[1:]
         ]
-    return Decided(chain, chain.decisions, questions)
+    return DecisionProblem(chain, chain.decisions, questions)

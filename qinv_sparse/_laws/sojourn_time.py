@@ -10,24 +10,24 @@ from .._model.model import Model
 from .._model.paths import class_position
 from .._model.shape import level_name, variables_of
 from .._solver.solution import ModelSolution
-from .absorption import Absorption, with_mean
+from .absorption import AbsorptionTime, with_mean
 from .duration import Duration
-from .entry import allowed_miss, levels_with_mass, steady_state
+from .steady_start import allowed_miss, levels_with_mass, steady_state
 from .stopped_chain import BYTES_PER_STATE
-from .tagged import Tagged
+from .tagged_customer import TaggedCustomer
 
 _FIRST_LEVELS, _FEWEST_LEVELS = 24, 16
 
 
-def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Absorption, Tagged]:
+def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[AbsorptionTime, TaggedCustomer]:
     model, mean = solution.model, solution.classes[k].mean_sojourn_time
     if not model.arrivals.rates[k]:
         raise ModelError(f"{model.class_names[k]} never arrives, so has no sojourn time; choose another class.")
-    needed, latest = levels_with_mass(solution, request.tol), list[Tagged]()
+    needed, latest = levels_with_mass(solution, request.tol), list[TaggedCustomer]()
 
-    def build(levels: int) -> Absorption:
+    def build(levels: int) -> AbsorptionTime:
         request.progress(f"following a customer on {levels:,} levels")
-        latest[:] = [Tagged(solution, k, levels, request)]
+        latest[:] = [TaggedCustomer(solution, k, levels, request)]
         return latest[0].until_leaving()
 
     # To another class, class 1's long queues are all alike.
@@ -36,7 +36,7 @@ def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[Abs
     return law, latest[0]
 
 
-def _stay(subject: Any, customers: int | str, request: Request, purpose: str) -> tuple[Absorption, Tagged]:
+def _stay(subject: Any, customers: int | str, request: Request, purpose: str) -> tuple[AbsorptionTime, TaggedCustomer]:
     if isinstance(subject, Model):
         class_position(subject.class_names, customers)  # these two before any long solve
         levels = len(variables_of(subject)[level_name(subject)] or range(_FEWEST_LEVELS))

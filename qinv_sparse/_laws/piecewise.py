@@ -1,19 +1,26 @@
 """A schedule's processes, one after another; and the law that one period leads back to."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from .._chain.decisions import event_under
+from .._chain.events import DerivedChain, Event, value_of
+from .._chain.rewards import Term
+from .._chain.search import LEVEL_0
 from .._chain.space import LevelSpace
+from .._chain.tables import term_table
 from .._core.errors import ConvergenceError, ResourceError
-from .._core.fixed_point import FixedPoint
-from .._core.krylov import Krylov, Residual, basis_length, restarted
+from .._core.krylov import FixedPoint, Krylov, Residual, basis_length, restarted
 from .._core.typing import Floats
 from .._engine.request import Request
 from .schedule import Schedule
+from .started_chain import StartedChain
 from .stopped_chain import BYTES_PER_STATE, StoppedChain, stopped_on_levels
-from .time_steps import Ticks
+from .time_steps import Uniformisation
 
 _MOST_TICKS = 3e7  # some minutes' work on even the smallest chain
 ROUNDING = 3e-13
@@ -25,7 +32,7 @@ def _nothing(_: Floats) -> Floats:
     return np.ones(1)
 
 
-class Pieces:
+class PiecewiseChain:
     """The schedule's processes on the same states: all that any of them leads to."""
 
     def __init__(self, spaces: Sequence[LevelSpace], start: Floats, schedule: Schedule, request: Request) -> None:
@@ -38,7 +45,7 @@ class Pieces:
         self.start, self._ticks = self.processes[0].chain.vector(start), 0.0
         self.ends = [*schedule.starts[1:], schedule.period or math.inf]
 
-    def steps(self, vector: Floats, reads: Sequence[Read], until: float) -> Iterator[tuple[int, float, Ticks]]:
+    def steps(self, vector: Floats, reads: Sequence[Read], until: float) -> Iterator[tuple[int, float, Uniformisation]]:
         """Through one period, or up to a time in it: each step's piece and first time. `vector` follows in place."""
         for number, (process, now, end) in enumerate(
             zip(self.processes, self._schedule.starts, self.ends, strict=True)
@@ -52,7 +59,7 @@ class Pieces:
             self._ticks += max(left, 0) * process.chain.uniformised[0]
             while left >= 0:
                 self._request.progress(f"time {now:.4g} of the schedule")
-                yield number, now, (step := Ticks(process.chain, vector, reads[number], lambda _: None, left))
+                yield number, now, (step := Uniformisation(process.chain, vector, reads[number], lambda _: None, left))
                 vector[:], now, left = step.end(), now + step.span, left - step.span or -1
 
     def periodic(self, guess: Floats) -> tuple[Floats, float]:
@@ -92,3 +99,43 @@ class Pieces:
         if not residual.is_small:
             raise ConvergenceError(f"The periodic law still moves by {residual.size:.1e} in a period; loosen tol.")
         return law, leak
+
+
+def _far_events(origin: StartedChain, level: int) -> tuple[list[Event], list[Any]]:
+    """As at that level, which they no longer change; and the steps that they would make in it."""
+    name, events, steps = origin.box.level_name, list[Event](), list[Any]()
+    for event in (event_under(event, {origin.box.level_name: level}) for event in origin.chain.events):
+        change, to = dict(event.change), dict(event.to)
+        landing, step = to.pop(name, None), change.pop(name, 0)
+        steps.append(step if landing is None else lambda x, landing=landing: value_of(landing, x) - level)
+        events.append(dataclasses.replace(event, name=str(len(events)), change=change, to=to))
+    return events, steps
+
+
+def far_flows(origins: Sequence[StartedChain], schedule: Schedule, level: int) -> Floats:
+    """The levels risen and fallen in a period, if the level stayed as high as this."""
+    first, spaces, tables, budget = origins[0], {}, {}, origins[0].request.memory_limit
+    variables, start = (
+        {**first.chain.variables, first.box.level_name: range(1)},
+        {**first.chain.start, first.box.level_name: 0},
+    )
+    variables = {name: variables[name] for name in first.box.axes}
+    for origin in {id(origin): origin for origin in origins}.values():
+        events, steps = _far_events(origin, level)
+        spaces[id(origin)] = space = LevelSpace(
+            DerivedChain(variables, start, events), budget, origin.rules is not None
+        )
+        shifts = [
+            term_table(space.grid, LEVEL_0, Term(e.name, step), [e], budget).rates
+            for e, step in zip(events, steps, strict=True)
+            if step
+        ]
+        tables[id(origin)] = [
+            sum((np.maximum(way * own, 0) for own in shifts), space.grid.over(0.0)) for way in (1, -1)
+        ]
+    pieces = PiecewiseChain(
+        [spaces[id(o)] for o in origins], np.eye(1, space.phases, space.start[1]), schedule, origins[0].request
+    )
+    reads = [process.functionals(tables[id(o)]) for process, o in zip(pieces.processes, origins, strict=True)]
+    vector = pieces.periodic(pieces.start)[0]
+    return np.sum([step.at(step.span)[1][1:3] for _, _, step in pieces.steps(vector, reads, pieces.ends[-1])], axis=0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._chain.chain import Chain, with_choices
-from .._chain.derived import Derived
+from .._chain.events import DerivedChain
 from .._chain.functions import Trusted
 from .._chain.grid import Grid
 from .._chain.rewards import Reward
@@ -16,30 +16,30 @@ from .._chain.space import FiniteSpace, LevelSpace, users_space
 from .._core.errors import ConvergenceError, ModelError, UnstableError
 from .._core.typing import Floats
 from .._engine.deepening import LevelLimit, deepen
-from .._engine.depth import FAR_LEVEL, MAX_LEVELS, levels_holding
 from .._engine.kinds import analyse
 from .._engine.request import Request
+from .._engine.truncation_error import FAR_LEVEL, MAX_LEVELS, levels_holding
 from .._qbd.distribution import distribution_of
 from .._solver.solve import solve_quietly
 from .._solver.state_law import on_a_list, on_levels, product_law
 from .._values.checker import held
 from .certificate import Certificate
 from .clauses import Clauses
-from .decidable import Decided
+from .decision_problem import DecisionProblem
+from .decision_process import DecisionProcess
+from .decision_rule import DecisionRule
 from .far_levels import FarLevels
-from .iteration import Best, best_policy
-from .process import Process
-from .table import Looked
+from .policy_iteration import PolicyIterate, best_policy
 
 _FIRST_LEVELS, _TRUSTED = 24, 0.75
 
 
-class Found(NamedTuple):
+class PolicyWithBound(NamedTuple):
     grid: Grid
     inside: Any
     matters: dict[str, Any]
     """These are over the levels that the cut does not distort."""
-    choices: dict[str, Looked]
+    choices: dict[str, DecisionRule]
     cost: float
     lower_bound: float
     is_whole: bool
@@ -48,17 +48,17 @@ class Found(NamedTuple):
 
 
 class _OnACut(NamedTuple):
-    found: Found
-    best: Best
+    found: PolicyWithBound
+    best: PolicyIterate
     inside: Any
     """The states that any policy can reach, on all the cut's levels."""
 
 
-def _allowed(found: Found, tol: float) -> float:
+def _allowed(found: PolicyWithBound, tol: float) -> float:
     return tol * max(abs(found.cost), 1e-3)
 
 
-def policy_chain(chain: Chain, grid: Grid, choices: dict[str, Looked]) -> Chain:
+def policy_chain(chain: Chain, grid: Grid, choices: dict[str, DecisionRule]) -> Chain:
     rows = max((choice.rows for choice in choices.values()), default=1)
     repeats_from = None if chain.repeats_from is None else max(chain.repeats_from, rows - 1)
     return with_choices(
@@ -66,45 +66,52 @@ def policy_chain(chain: Chain, grid: Grid, choices: dict[str, Looked]) -> Chain:
     )
 
 
-class Deepening:
+class PolicySearch:
     """`laws` are those of the variables that do not start from one value. Under `own` rules no state is judged."""
 
     def __init__(
-        self, decided: Decided, objective: Reward, discount: float, request: Request, laws: dict[str, Floats] | None
+        self,
+        problem: DecisionProblem,
+        objective: Reward,
+        discount: float,
+        request: Request,
+        laws: dict[str, Floats] | None,
     ) -> None:
-        self._chain, self._options = decided.chain, decided.options
-        self._clauses, self._objective = Clauses(decided.chain, decided.options, objective), objective
+        self._chain, self._options = problem.chain, problem.options
+        self._clauses, self._objective = Clauses(problem.chain, problem.options, objective), objective
         self._discount, self._request, self._laws, self._own = discount, request, laws or {}, laws is not None
         self._last: _OnACut | None = None
         self._may_be_stable = False
 
     def _space(self) -> LevelSpace | FiniteSpace:
         chain, budget = self._chain, self._request.memory_limit
-        union = Derived(chain.variables, chain.start, [case for clause in self._clauses.each for case in clause.cases])
+        union = DerivedChain(
+            chain.variables, chain.start, [case for clause in self._clauses.each for case in clause.cases]
+        )
         return LevelSpace(union, budget, own=True) if self._own else users_space(union, budget)
 
-    def _start(self, process: Process) -> Floats:
+    def _start(self, process: DecisionProcess) -> Floats:
         space = process.space
         law = product_law(space.grid.box, self._chain.start, self._laws, self._request.memory_limit)
         if isinstance(space, FiniteSpace):
             return on_a_list(law, space.grid)[None]
         return on_levels(law, space.grid, process.count).reshape(process.shape)
 
-    def _found(self, process: Process, best: Best, is_whole: bool) -> Found:
+    def _found(self, process: DecisionProcess, best: PolicyIterate, is_whole: bool) -> PolicyWithBound:
         grid, rows = process.space.grid, slice(None if is_whole else int(_TRUSTED * process.count))
         choices = {
-            name: Looked(grid, own, best.policy[name][rows], process.inside[rows])
+            name: DecisionRule(grid, own, best.policy[name][rows], process.inside[rows])
             for name, own in self._options.items()
         }
         matters = {name: own[rows] for name, own in best.matters.items()}
-        return Found(grid, process.inside[rows], matters, choices, best.cost, best.lower_bound, is_whole)
+        return PolicyWithBound(grid, process.inside[rows], matters, choices, best.cost, best.lower_bound, is_whole)
 
     def _require_a_stable_policy(self, space: LevelSpace | FiniteSpace, inside: Any) -> None:
         """From the policy that makes a far level fall the fastest."""
         seeds = 1.0 * inside[-len(inside) // 2 :].any(axis=0, keepdims=True)
 
-        def least_drift(falls: float) -> Best:
-            far = Process(self._clauses, space, np.array([FAR_LEVEL]), self._request)
+        def least_drift(falls: float) -> PolicyIterate:
+            far = DecisionProcess(self._clauses, space, np.array([FAR_LEVEL]), self._request)
             far.as_drift(falls)
             return best_policy(far, seeds / seeds.sum(), 0.0)
 
@@ -121,7 +128,7 @@ class Deepening:
             f"No policy is stable: the least load of any is {load:.6g}. Serve faster, or decide on admission too.", load
         )
 
-    def _on_all_levels(self, found: Found) -> Any:
+    def _on_all_levels(self, found: PolicyWithBound) -> Any:
         """The steady state under the policy, or the error that says why there is none."""
         chain = policy_chain(self._chain.replace(measures={"objective": self._objective}), found.grid, found.choices)
         try:
@@ -129,7 +136,9 @@ class Deepening:
         except (UnstableError, ConvergenceError, ModelError) as error:
             return error
 
-    def _judged_on_average(self, found: Found, count: int, has_settled: bool) -> tuple[Found | None, int]:
+    def _judged_on_average(
+        self, found: PolicyWithBound, count: int, has_settled: bool
+    ) -> tuple[PolicyWithBound | None, int]:
         """The policy with its cost on all levels if that is the cut's; or else None, and the levels to try next."""
         outcome, tol = self._on_all_levels(found), self._request.tol
         if isinstance(outcome, UnstableError):
@@ -146,14 +155,14 @@ class Deepening:
         needed = levels_holding(law, 1e3 * tol, 2) / _TRUSTED
         return None, 8 * math.ceil(np.clip(needed, 1.3 * count, 8 * count) / 8)
 
-    def _level_to_reach(self, space: LevelSpace | FiniteSpace, count: int, found: Found) -> int:
+    def _level_to_reach(self, space: LevelSpace | FiniteSpace, count: int, found: PolicyWithBound) -> int:
         """A model's own rules change at no level beyond those at which its search starts."""
         if found.is_whole or self._own or not isinstance(space, LevelSpace):
             return 0
         far = FarLevels(self._clauses, space, count, self._request.memory_limit)
         return far.level_to_reach(found.cost * (self._discount or 1.0), self._discount, found.was_solved)
 
-    def _certified(self, found: Found, best: Best, inside: Any) -> Found:
+    def _certified(self, found: PolicyWithBound, best: PolicyIterate, inside: Any) -> PolicyWithBound:
         certificate = Certificate(self._clauses, found.grid, inside, best, self._request.memory_limit)
         lower_bound = certificate.lower_bound(found.choices, len(found.inside))
         return found._replace(lower_bound=min(found.lower_bound, lower_bound))
@@ -163,7 +172,9 @@ class Deepening:
         is_whole = space.is_whole(count) if not self._own else bool(space.levels)
         if isinstance(space, LevelSpace) and not self._own:
             space.reach(count)
-        process = Process(self._clauses, space, np.arange(count) if space.has_levels else LEVEL_0, self._request)
+        process = DecisionProcess(
+            self._clauses, space, np.arange(count) if space.has_levels else LEVEL_0, self._request
+        )
         guess = None
         if self._last is not None and self._last.inside.shape[1:] == process.shape[1:]:  # or more phases have turned up
             found, best, _ = self._last
@@ -200,7 +211,7 @@ class Deepening:
         self._last = on_a_cut._replace(found=accepted)
         return None
 
-    def _search(self) -> Found:
+    def _search(self) -> PolicyWithBound:
         space = self._space()
         first = space.levels or max(_FIRST_LEVELS, 4 * space.start[0], 2 * (self._chain.repeats_from or 0))  # type: ignore[union-attr]
         self._last, self._may_be_stable = None, False
@@ -210,5 +221,5 @@ class Deepening:
         assert self._last is not None
         return self._certified(*self._last)
 
-    def search(self) -> Found:
+    def search(self) -> PolicyWithBound:
         return self._clauses.settled(self._search)

@@ -33,7 +33,7 @@ def _positive_solution(analysis: EventAnalysis, level: LevelMatrix, far: Any, th
     return u if u[far].min() > 0 else None
 
 
-def drift_function(analysis: EventAnalysis, chain: TabulatedChain) -> tuple[Floats, float]:
+def lyapunov_function(analysis: EventAnalysis, chain: TabulatedChain) -> tuple[Floats, float]:
     """u, over the grid's phases, and θ. Where the rates grow, it falls from half the chain's depth on."""
     space, far = analysis.space, chain.inside[-1].ravel()
     assert isinstance(space, LevelSpace)

@@ -25,8 +25,8 @@ from .._model.shape import staged_durations
 from .._solver.solution import law_of_the_states
 from .._solver.solve import solve_and_warn
 from .._solver.state_law import placed_in
-from .decidable import Decided, Question
-from .levels import Found, policy_chain
+from .decision_problem import DecisionProblem, Question
+from .policy_search import PolicyWithBound, policy_chain
 from .words import NO_CURVE, described, groups_along
 
 _UNSEEN, _MOST_QUESTIONS, _ROWS_AT_ONCE = 1e-4, 8, 50_000
@@ -46,11 +46,13 @@ class BestPolicy(Displayed):
     For a model, `start_cost` is that of its own policy, or None if that is unstable, and `saving` the difference.
     """
 
-    def __init__(self, decided: Decided, found: Found, objective: str, discount: float, request: Request) -> None:
-        self._decided, self._optimum, self._request = decided, found, request.limits()
+    def __init__(
+        self, problem: DecisionProblem, found: PolicyWithBound, objective: str, discount: float, request: Request
+    ) -> None:
+        self._problem, self._optimum, self._request = problem, found, request.limits()
         self.objective, self.discount = objective, discount or None
         self.cost, self.lower_bound, self.proven = found.cost, found.lower_bound, found.is_whole
-        self.decisions, self.variables = tuple(found.choices), tuple(decided.chain.variables)
+        self.decisions, self.variables = tuple(found.choices), tuple(problem.chain.variables)
         self.model: Model | None = None
         self.start_cost: float | None = None
         self.start_solution: Any = None
@@ -61,7 +63,7 @@ class BestPolicy(Displayed):
 
     def to_chain(self) -> Chain:
         """The chain under this policy, with its measures."""
-        return policy_chain(self._decided.chain, self._optimum.grid, self._optimum.choices)
+        return policy_chain(self._problem.chain, self._optimum.grid, self._optimum.choices)
 
     @cached_property
     def solution(self) -> Any:
@@ -128,7 +130,7 @@ class BestPolicy(Displayed):
         """Each question's answer, and the variables that these read."""
         masses, rules, reads = self._reachable[1], dict[str, str](), set[str]()
         weights = np.ones(np.count_nonzero(self._optimum.inside)) if masses is None else masses
-        for name, questions in self._decided.questions.items():
+        for name, questions in self._problem.questions.items():
             questions = questions[:: 1 + len(questions) // _MOST_QUESTIONS]
             answers = {question.words: self._answer(name, question, weights) for question in questions}
             implied = [words for words, (answer, _) in answers.items() if answer == "always"][:-1]
@@ -202,5 +204,5 @@ class BestPolicy(Displayed):
 
 def regions(best: BestPolicy, decision: str) -> tuple[Any, Question | None, dict[str, Any], Floats | None]:
     """For a plot: the decision's function, the question that a model's is told as, and the states with their mass."""
-    question = best._decided.questions[decision][0] if best.model else None
+    question = best._problem.questions[decision][0] if best.model else None
     return best._optimum.choices[decision], question, *best._reachable

@@ -63,7 +63,7 @@ def _is_affordable(work: float, counts: list[int]) -> bool:
     return math.prod(counts) * (3 + math.prod(counts) / max(counts)) ** 2 < work
 
 
-class CoarseChain(ABC):
+class AggregatedChain(ABC):
     """Its generator is a band, which reaches `up` and `down` from the diagonal."""
 
     def __init__(self, size: int, up: int, down: int, of_returns: Any, budget: int) -> None:
@@ -122,7 +122,7 @@ class CoarseChain(ABC):
         np.add(residual, (gains - self.steady @ gains).take(self._of_returns), out=step)
 
 
-class CoarseStates(CoarseChain):
+class AggregatedStates(AggregatedChain):
     """Of a sparse matrix, whose states have these `digits`."""
 
     def __init__(self, moves: Sparse, digits: Mapping[str, Any], x: Floats, budget: int) -> None:
@@ -165,7 +165,7 @@ def _weigh(links: Links, profiles: Profiles, lump_of: Integers, x: Floats, kept:
                 flows[own, down + across, depth - 1] += weights[depth - 1] * profiles.staying[profile]
 
 
-class CoarseLevels(CoarseChain):
+class AggregatedLevels(AggregatedChain):
     """Every level, but of the phases only a few *lumps*, which ignore the variable that a sweep runs through."""
 
     def __init__(self, grid: Grid, matrix: LevelMatrix, ordering: Any, kept: Any, x: Floats, budget: int) -> None:

@@ -20,13 +20,13 @@ from .._model.model import Model, with_capacities
 from .._model.paths import class_index
 from .._model.rules import Rules
 from .._model.shape import open_queues
-from .checker import ROUNDING, Rough
+from .checker import ROUNDING, Enclosure
 from .poisson_equation import TabulatedChain
 
 Space = LevelSpace | FiniteSpace
 
 
-class Stated:
+class RewardModel:
     def __init__(self, subject: Model | Chain) -> None:
         if not isinstance(subject, Model | Chain):
             raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
@@ -67,21 +67,21 @@ class Stated:
         terms = terms_of(reward).items()
         return [(weight, term_table(space.grid, levels, term, self.events, budget)) for term, weight in terms]
 
-    def reward(self, reward: Reward, space: Space, inside: Any, budget: int) -> Rough:
+    def reward(self, reward: Reward, space: Space, inside: Any, budget: int) -> Enclosure:
         """Its rate at each state. It raises if that is wrong at one `inside`."""
         levels = np.arange(len(inside))
         tables, total, size = self.term_tables(reward, space, levels, budget), space.grid.over(0.0), np.zeros(())
         require_sound(space.grid, levels, [table for _, table in tables], inside)
         for weight, table in tables:
             total, size = total + weight * table.rates, size + np.abs(weight * table.rates)
-        return Rough(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
+        return Enclosure(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
 
 
 def finite_chain(analysis: EventAnalysis, count: int) -> TabulatedChain:
     """On so many levels, if it has levels; with the states that can be reached."""
     space, request = analysis.space, analysis.request
     if isinstance(space, FiniteSpace):
-        tables = Stated(analysis.subject).tables(space, LEVEL_0, request.memory_limit)
+        tables = RewardModel(analysis.subject).tables(space, LEVEL_0, request.memory_limit)
         return TabulatedChain(space, tables, np.ones((1, space.phases), bool), request)
     space.require_room(count)
     if not space.own:
