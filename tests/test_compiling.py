@@ -14,9 +14,9 @@ import qinv_sparse as qs
 from qinv_sparse._core import compiling
 from qinv_sparse._core.jit import kernel
 from qinv_sparse._engine import cycle
+from qinv_sparse._engine.kinds import models
 from qinv_sparse._engine.wavefront import choice
 from qinv_sparse._qbd.distribution import distribution_of
-from qinv_sparse._solver import solve
 from qinv_sparse.backends import Cycle
 
 from . import reference
@@ -98,7 +98,7 @@ def at_hand(free_choice, monkeypatch):
         accounts[shape].is_paid |= shape in shapes
         return accounts[shape]
 
-    for module in (choice, solve):
+    for module in (choice, models):
         monkeypatch.setattr(module, "account_of", account_of)
     monkeypatch.setattr(choice, "sweep_kernel", lambda *shape: SimpleNamespace(is_at_hand=lambda: shape in shapes))
     monkeypatch.setattr(choice, "invert_by_node", SimpleNamespace(is_at_hand=lambda: bool(shapes)))

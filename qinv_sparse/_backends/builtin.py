@@ -17,7 +17,7 @@ from .protocol import Answer, Declined, Estimate
 if TYPE_CHECKING:
     from .protocol import Problem
 
-_DENSE_FLOPS = 6e10
+_DENSE_FLOPS = 6e10  # a second, of a matrix product on two cores
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,7 +71,8 @@ class LogarithmicReduction:
     name: ClassVar[str] = "logarithmic-reduction"
 
     def assess(self, problem: "Problem") -> Estimate:
-        m, size = float(problem.phases), problem.size
+        m = float(problem.phases)
+        size = problem.size
         r = size.down_columns
         seconds = 1e-2 + m * m * (30 * m + 60 * r) / _DENSE_FLOPS + 1e-6 * m * r + 2e-7 * size.nonzeros
         memory = 8 * m * (8 * m + 9 * r) + 20 * size.nonzeros + 400.0 * size.boundary_states
@@ -94,7 +95,8 @@ class Newton:
     warm_start: Any = None
 
     def assess(self, problem: "Problem") -> Estimate | Declined:
-        m, size = float(problem.phases), problem.size
+        m = float(problem.phases)
+        size = problem.size
         r = size.down_columns
         factors = size.nonzeros + m * min(size.width, 3 * size.width**0.75)
         seconds = 1.5e-2 + r * (6e-9 * factors + 2.5e-6 * m + 180 * m * r / _DENSE_FLOPS)

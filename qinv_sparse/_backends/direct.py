@@ -70,8 +70,10 @@ def solve_directly(problem: Problem, ordering: str) -> Answer:
 
     def prepare(moves: Sparse) -> Improve:
         nonlocal depths
-        states, depths = moves.shape[0], depths + 1
-        what, remedy = f"Factoring {states:,} states", "Try truncated-amg, or raise memory_limit."
+        states = moves.shape[0]
+        depths = depths + 1
+        what = f"Factoring {states:,} states"
+        remedy = "Try truncated-amg, or raise memory_limit."
         problem.progress(f"truncated-direct: ordering {states:,} states")
         pattern = sp.csr_array((moves + moves.T) > 0, dtype=np.float64)
         order = _order(pattern, ordering)

@@ -17,8 +17,8 @@ from .._core.jit import kernel
 from .._core.typing import Floats, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_of_entries, row_sums
 
-_COARSEST = 150
-_STRENGTH = 0.1
+_COARSEST = 150  # states: a dense elimination of so many costs less than one more level of the cycle
+_STRENGTH = 0.1  # of a state's largest flow; below the usual 0.25, as a chain's rates differ more than a grid's weights
 
 
 @kernel
@@ -99,7 +99,8 @@ class Hierarchy:
             self._grids.append(_CoarseLevel(arrays, groups, shares))
             spread = sp.csr_array((shares, groups, np.arange(len(vector) + 1, dtype=np.int32)))
             gather = sp.csr_array((np.ones(len(vector)), groups, spread.indptr)).T.tocsr()
-            inflows, vector = _with_small_indices(off_diagonal(gather @ (inflows @ spread))), coarse
+            inflows = _with_small_indices(off_diagonal(gather @ (inflows @ spread)))
+            vector = coarse
         moves = inflows.T.toarray()
         vector = dense_stationary(moves)
         # The coarsest solve: pin the likeliest state, then take out the multiple of π that this adds.

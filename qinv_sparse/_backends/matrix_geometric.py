@@ -32,7 +32,8 @@ def split_levels(qbd: Generator, vector: Floats, count: int) -> list[Floats]:
 
 def distribution_from(qbd: Generator, g_columns: Floats, tail: Tail) -> MatrixGeometric:
     """Solve the boundary levels, with each excursion above them replaced by its outcome up·G."""
-    last, count = qbd.boundary[-1], len(qbd.boundary)
+    last = qbd.boundary[-1]
+    count = len(qbd.boundary)
     returns = sp.csr_array(for_products(qbd.up) @ g_columns)
     returns = sp.csr_array((returns.data, qbd.down_columns[returns.indices], returns.indptr), shape=qbd.up.shape)
     vector = stationary(qbd.stacked(count, Level(down=last.down, local=last.local + returns)))

@@ -13,17 +13,21 @@ from .._qbd.stationary import net_inflow
 from .hierarchy import Hierarchy
 from .protocol import Answer, Improve, Problem
 
-_STEPS, _SETTLED = 30, 1e-3
+_STEPS = 30  # of a cycle of GMRES: the hierarchy is reweighed between cycles, which gains more than a longer basis
+_SETTLED = 1e-3  # a relative change in the weights so small leaves the coarse chains as they were
 
 
 def solve_by_multigrid(problem: Problem) -> Answer:
     steps = 0
 
     def prepare(moves: Sparse) -> Improve:
-        if moves.nnz + (states := moves.shape[0]) >= 2**31:
+        states = moves.shape[0]
+        if moves.nnz + states >= 2**31:
             raise ResourceError(f"Multigrid on {states:,} states needs {moves.nnz:.1e} entries, beyond 32-bit indices.")
-        matrix, hierarchy = (diagonal_matrix(row_sums(moves)) - moves).T.tocsr(), Hierarchy(moves)
-        krylov, change = Krylov(states, _STEPS), 1.0
+        matrix = (diagonal_matrix(row_sums(moves)) - moves).T.tocsr()
+        hierarchy = Hierarchy(moves)
+        krylov = Krylov(states, _STEPS)
+        change = 1.0
 
         def operator(vector: Floats, image: Floats) -> None:
             nonlocal steps
@@ -34,8 +38,11 @@ def solve_by_multigrid(problem: Problem) -> Answer:
         def improve(vector: Floats, reduction: float) -> tuple[Floats, float]:
             nonlocal change
             if change > _SETTLED:  # the hierarchy is only as good as the vector that it was built around
-                vector, reduction = hierarchy.reweigh(vector), max(reduction, 1e-3)
-            krylov.basis[0], combination = net_inflow(moves, vector := vector / vector.sum()), np.zeros(states)
+                vector = hierarchy.reweigh(vector)
+                reduction = max(reduction, 1e-3)
+            vector = vector / vector.sum()
+            krylov.basis[0] = net_inflow(moves, vector)
+            combination = np.zeros(states)
             reached = krylov.solve(operator, reduction, combination)
             better = np.abs(vector + hierarchy.cycle(combination))
             change = float((np.abs(better - vector) / (better + 1e-3 / states)).max())

@@ -21,9 +21,9 @@ from .._qbd.generator import Generator
 from .matrix_geometric import MatrixGeometric, distribution_from, propagated_error, rounding_error, stochastic
 from .protocol import Answer, Problem
 
-_MAX_STEPS = 60
-_TYPICAL_PRODUCTS = 60
-_BASIS_BYTES = 3e8
+_MAX_STEPS = 60  # at a load near 1 each step only halves the error, and a double has 53 bits
+_TYPICAL_PRODUCTS = 60  # of a whole solve, as the backend's estimate assumes
+_BASIS_BYTES = 3e8  # each vector of GMRES is a whole m×r matrix, so the basis is bounded by its size
 
 
 def _start(qbd: Generator, warm_start: Any) -> Floats:
@@ -48,7 +48,8 @@ def _iterate(problem: Problem, solver: SparseSolver, x: Floats) -> tuple[Floats,
     krylov = Krylov(x.size, int(min(200, max(20, _BASIS_BYTES / x.nbytes))))
     last = math.inf
     for count in range(_MAX_STEPS):
-        returns, landing = level.up @ x, x[columns]
+        returns = level.up @ x
+        landing = x[columns]
         staying = LowRankUpdate(solver, returns, columns)
         defect = level.local @ x + returns @ landing
         defect[down.row, down.col] += down.data
@@ -81,7 +82,8 @@ def solve_by_newton(problem: Problem, warm_start: Any) -> Answer:
     qbd = problem.generator
     level, columns = qbd.repeating, qbd.down_columns
     start = _start(qbd, warm_start)
-    within, upward = SparseSolver(-level.local), SparseSolver(-(level.local + level.up))
+    within = SparseSolver(-level.local)
+    upward = SparseSolver(-(level.local + level.up))
 
     def tail_of(g_columns: Floats) -> FactoredTail:
         returns = level.up @ g_columns

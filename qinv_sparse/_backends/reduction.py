@@ -19,9 +19,9 @@ from .._qbd.tails import DenseTail
 from .matrix_geometric import distribution_from, propagated_error, rounding_error, stochastic
 from .protocol import Answer, Problem
 
-_PROBES = 4
-_NEGLIGIBLE = 1e-100
-_LEAST_RANK = 16
+_PROBES = 4  # random vectors beyond the rank: the usual oversampling of a randomised range finder
+_NEGLIGIBLE = 1e-100  # the product of three such entries is still no denormal
+_LEAST_RANK = 16  # with fewer columns, a doubling costs no more than a step of the thin iteration
 
 
 class ReductionResult(NamedTuple):
@@ -69,18 +69,21 @@ def _low_rank_rest(fall: Floats, rise: Floats, columns: Any) -> tuple[Floats, Fl
 
     X² has the row space of fall², in which few directions are left after some doublings.
     """
-    rank, rise_norm = len(columns) // 10, _norm(rise)
+    rank = len(columns) // 10
+    rise_norm = _norm(rise)
     if rank < _LEAST_RANK or not rise_norm * _norm(fall) < 0.05:
         return None
     sketch = np.random.default_rng(0).standard_normal((_PROBES + rank, len(fall))) @ fall @ fall[columns]
-    probes, basis = sketch[:_PROBES], np.linalg.qr(sketch[_PROBES:].T)[0]
+    probes = sketch[:_PROBES]
+    basis = np.linalg.qr(sketch[_PROBES:].T)[0]
     if not rise_norm * _norm(probes - probes @ basis @ basis.T) <= 10 * EPSILON:
         return None
     first = fall @ basis
     rest = np.zeros_like(first)
     for _ in range(16):
         landing = (first + rest)[columns]
-        earlier, rest = rest, rise @ (fall @ landing + rest @ (basis.T @ landing))
+        earlier = rest
+        rest = rise @ (fall @ landing + rest @ (basis.T @ landing))
         if _norm(rest - earlier) <= EPSILON:
             return rest, basis.T
     return None
@@ -94,14 +97,19 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
     sparse ones in the first.
     """
     level, columns = problem.generator.repeating, problem.generator.down_columns
-    outflow, weights = -level.local.diagonal(), np.full(len(columns), 1 / len(columns))
+    outflow = -level.local.diagonal()
+    weights = np.full(len(columns), 1 / len(columns))
     scale = diagonal_matrix(1 / outflow)
-    up, down, matrix = scale @ level.up, scale @ level.down[:, columns], (scale @ -level.local).toarray()
-    returns, shift = np.outer(row_sums(up), weights), row_sums(down)
+    up = scale @ level.up
+    down = scale @ level.down[:, columns]
+    matrix = (scale @ -level.local).toarray()
+    returns = np.outer(row_sums(up), weights)
+    shift = row_sums(down)
     up, down = for_products(up), for_products(down)
     _add_to_columns(matrix, columns, -returns)
     inverse = _solve(matrix, np.eye(len(matrix)))
-    fall, rise = inverse @ down - np.outer(inverse @ shift, weights), inverse @ up
+    fall = inverse @ down - np.outer(inverse @ shift, weights)
+    rise = inverse @ up
     del inverse
     probes = np.random.default_rng(0).choice([-1.0, 1.0], (len(columns), _PROBES))
     for doubling in range(1, minimal_g.MAX_DOUBLINGS):
@@ -113,7 +121,8 @@ def _shifted_returns(problem: Problem) -> tuple[Floats, int]:
         rest = np.abs(up @ (rise @ falls)).max() if np.abs(falls).max() < 1e-3 else np.abs(falls).max()
         if rest <= EPSILON / 100:
             return np.maximum(returns, 0) * outflow[:, None], doubling
-        if factors := _low_rank_rest(fall, rise, columns):
+        factors = _low_rank_rest(fall, rise, columns)
+        if factors:
             return np.maximum(returns + up @ factors[0] @ factors[1], 0) * outflow[:, None], doubling
         if not rest < 1e30:
             break
@@ -160,7 +169,8 @@ def sojourn_times(qbd: Generator, returns: Floats) -> Floats:
 
 
 def _with_shift(problem: Problem) -> Answer:
-    qbd, up = problem.generator, for_products(problem.generator.up)
+    qbd = problem.generator
+    up = for_products(problem.generator.up)
     g_columns, sojourns, steps = shifted_g(problem)
     moves_per_descent = float((sojourns @ -qbd.repeating.local.diagonal()).max())
     tail = DenseTail(up @ sojourns)

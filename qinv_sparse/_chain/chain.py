@@ -25,7 +25,8 @@ def _allowed_values(name: object, given: Any) -> Values:
         return None
     if isinstance(given, range) and given and max(abs(given[0]), abs(given[-1])) <= MAX_VALUE:
         return given if given.step > 0 else given[::-1]
-    if isinstance(given, range) or (listed := as_list(given)) is None or not len(listed):
+    listed = None if isinstance(given, range) else as_list(given)
+    if listed is None or not len(listed):
         raise ModelError(f"The values of {name} are {show(given)}; give range(11), a list, or None for no end.")
     return tuple(sorted({integer(f"A value of {name}", value, -MAX_VALUE) for value in listed}))
 
@@ -54,13 +55,16 @@ class Chain:
         if not isinstance(self.variables, Mapping) or not self.variables:
             raise ModelError(f'variables is {show(self.variables)}; give a dict such as {{"n": None, "i": range(11)}}.')
         variables = {name: _allowed_values(name, values) for name, values in self.variables.items()}
-        if len(unbounded := [name for name, values in variables.items() if values is None]) > 1:
+        unbounded = [name for name, values in variables.items() if values is None]
+        if len(unbounded) > 1:
             raise ModelError(f"{' and '.join(unbounded)} are each unbounded; give all but one of them a range.")
-        if (events := as_list(self.events)) is None or not len(events) or not all(isinstance(e, Event) for e in events):
+        events = as_list(self.events)
+        if events is None or not len(events) or not all(isinstance(e, Event) for e in events):
             raise ModelError(f"events is {show(self.events)}; give a list of Event.")
         decisions = _decisions({} if self.decisions is None else self.decisions, variables)
         for event in events:
-            if changed := [name for name in (*event.change, *event.to) if name in decisions]:
+            changed = [name for name in (*event.change, *event.to) if name in decisions]
+            if changed:
                 raise ModelError(f"The event {show(event.name)} changes the decision {changed[0]}; only a policy may.")
             require_known((*event.change, *event.to), variables, f"variable in the event {show(event.name)}:")
         repeats_from = None if self.repeats_from is None else integer("repeats_from", self.repeats_from)
@@ -157,10 +161,12 @@ def _start(given: object, variables: Mapping[str, Values]) -> dict[str, int]:
     if not isinstance(given, Mapping):
         raise ModelError(f"start is {show(given)}; give a dict with a value for each variable.")
     require_known(given, variables, "variable in start:")
-    if missing := [name for name in variables if name not in given]:
+    missing = [name for name in variables if name not in given]
+    if missing:
         raise ModelError(f"start lacks {' and '.join(missing)}; give a value for each variable.")
     start = {name: integer(f"start[{name!r}]", given[name], -MAX_VALUE) for name in variables}
     for name, value in start.items():
-        if value < 0 if (allowed := variables[name]) is None else value not in allowed:
+        allowed = variables[name]
+        if value < 0 if allowed is None else value not in allowed:
             raise ModelError(f"start[{name!r}] is {value}, which is not among its values; choose one that is.")
     return start

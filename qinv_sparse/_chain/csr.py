@@ -26,15 +26,18 @@ def _fill_rows(links: Links, profiles: Profiles, task: Any, starts: Integers, co
     spans, row, count = profiles.spans, 0, starts[0]
     for level in range(first_level, last_level):
         for phase in range(links.starts.size - 1):
-            outflow, stop = 0.0, links.starts[phase + 1]
+            outflow = 0.0
+            stop = links.starts[phase + 1]
             for link in range(links.starts[phase], stop + (diagonal >= 0)):
                 if link == stop:
-                    column, rate = diagonal + phase, -outflow
+                    column = diagonal + phase
+                    rate = -outflow
                 else:
                     profile = links.profiles[link]
                     if not spans[profile, LOW] <= level < spans[profile, HIGH]:
                         continue
-                    rate, arrival = profiles.values[spans[profile, BASE] + level], level + spans[profile, SHIFT]
+                    rate = profiles.values[spans[profile, BASE] + level]
+                    arrival = level + spans[profile, SHIFT]
                     outflow += rate
                     if not lowest <= arrival < end:
                         continue
@@ -57,13 +60,18 @@ def _fill_rows(links: Links, profiles: Profiles, task: Any, starts: Integers, co
 
 @_fill_rows.uncompiled
 def _(links: Links, profiles: Profiles, task: Any, starts: Integers, columns: Any, values: Floats) -> None:
-    (first_level, last_level, lowest, end, width, diagonal), phases = task, links.starts.size - 1
+    first_level, last_level, lowest, end, width, diagonal = task
+    phases = links.starts.size - 1
     numbers, levels, rates = listed_moves(links, profiles)
     inside = (first_level <= levels) & (levels < last_level)
-    numbers, levels, rates, count = numbers[inside], levels[inside], rates[inside], (last_level - first_level) * phases
+    numbers = numbers[inside]
+    levels = levels[inside]
+    rates = rates[inside]
+    count = (last_level - first_level) * phases
     rows = (levels - first_level) * phases + np.repeat(np.arange(phases), np.diff(links.starts))[numbers]
     arrivals = levels + profiles.spans[links.profiles[numbers], SHIFT]
-    kept, shape = (lowest <= arrivals) & (arrivals < end), (count, (end - lowest) * width)
+    kept = (lowest <= arrivals) & (arrivals < end)
+    shape = (count, (end - lowest) * width)
     places = rows[kept], ((arrivals - lowest) * width + links.targets[numbers])[kept]
     matrix = sp.csr_array((rates[kept], places), shape=shape)
     if diagonal >= 0:
@@ -71,14 +79,18 @@ def _(links: Links, profiles: Profiles, task: Any, starts: Integers, columns: An
         matrix -= sp.csr_array((np.bincount(rows, rates, count), (own, diagonal + own % phases)), shape=shape)
     matrix.eliminate_zeros()
     filled = slice(starts[0], starts[0] + matrix.nnz)
-    columns[filled], values[filled], starts[: count + 1] = matrix.indices, matrix.data, starts[0] + matrix.indptr
+    columns[filled] = matrix.indices
+    values[filled] = matrix.data
+    starts[: count + 1] = starts[0] + matrix.indptr
 
 
 class _Builder:
     def __init__(self, shape: tuple[int, int], room: float) -> None:
-        self._shape, self._index = shape, index_type(max(*shape, room))
+        self._shape = shape
+        self._index = index_type(max(*shape, room))
         self._starts = np.zeros(shape[0] + 1, np.int64)
-        self._columns, self._values = np.empty(int(room), self._index), np.empty(int(room))
+        self._columns = np.empty(int(room), self._index)
+        self._values = np.empty(int(room))
 
     def fill(self, row: int, links: Links, source: LinkTable | LevelMatrix, *task: int) -> None:
         fill_rows = _fill_rows.form(source.is_compiled)
@@ -105,7 +117,8 @@ def moves_between(link_table: LinkTable, lowest: int, end: int) -> Sparse:
 
 def moves_of(matrix: LevelMatrix, budget: int) -> Sparse:
     """The moves among all the states of a matrix whose top level stands for no tail, numbered level by level."""
-    spans, size = matrix.profiles.spans, matrix.depth * matrix.phases
+    spans = matrix.profiles.spans
+    size = matrix.depth * matrix.phases
     entries = float((spans[:, HIGH] - spans[:, LOW])[matrix.links.profiles].sum())
     require_states(size, _BYTES_PER_LISTED_MOVE * entries / size, budget)
     builder = _Builder((size, size), entries)
@@ -130,7 +143,9 @@ def _same_block(link_table: LinkTable, level: int, step: int) -> bool:
 
 def blocks_by_level(link_table: LinkTable) -> list[Level]:
     """For a chain whose level moves by one at most. Neighbouring levels share the blocks in which they agree."""
-    phases, top, steps = link_table.phases, link_table.depth - 1, {"down": -1, "local": 0, "up": 1}
+    phases = link_table.phases
+    top = link_table.depth - 1
+    steps = {"down": -1, "local": 0, "up": 1}
     builders = {
         (level, step): _Builder((phases, phases), block_entries(link_table, level, step))
         for level in range(top + 1)
@@ -142,7 +157,8 @@ def blocks_by_level(link_table: LinkTable) -> list[Level]:
         for (level, step), builder in builders.items():
             task = (level, level + 1, level + step, level + step + 1, phases, -1 if step else first)
             builder.fill(first, links, link_table, *task)
-    levels, blocks = [], dict[str, Any]()
+    levels = []
+    blocks = dict[str, Any]()
     for level in range(top, -1, -1):
         blocks |= {name: builders.pop((level, s)).matrix() for name, s in steps.items() if (level, s) in builders}
         levels.append(Level(**blocks | ({} if level else {"down": None})))

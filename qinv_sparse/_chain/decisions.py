@@ -34,7 +34,8 @@ class _StateWithChoices:
         value = unwrapped(value_of(self.__choices[name], self.__state))
         if isinstance(value, int):
             return self.__constant__(int(value))
-        is_whole = (value := np.asarray(value)).dtype.kind in "biu" or not (value % 1).any()
+        value = np.asarray(value)
+        is_whole = value.dtype.kind in "biu" or not (value % 1).any()
         return value.astype(np.int64, copy=False) if is_whole else value
 
     def __getattr__(self, name: str) -> Any:
@@ -59,7 +60,8 @@ def under(rule: Rule, choices: Choices) -> Rule:
     if not callable(rule):
         return rule
     parts = [part for part in (rule, *choices.values()) if callable(part)]
-    if len(trusted := [part for part in parts if isinstance(part, Trusted)]) < len(parts):
+    trusted = [part for part in parts if isinstance(part, Trusted)]
+    if len(trusted) < len(parts):
         return _Under(rule, choices)
     return Trusted(_Under(rule, choices), trusted[0].level, max(part.straight_from for part in trusted))
 

@@ -13,7 +13,7 @@ from .grid import Values
 
 Rule = Any
 """A number, or a function of the state."""
-MAX_VALUE = 2**53
+MAX_VALUE = 2**53  # a double holds every whole number up to it, and a user's function may return doubles
 
 
 def value_of(rule: Rule, x: Any) -> Any:
@@ -55,7 +55,8 @@ class Event:
         for part in ("change", "to"):
             given = getattr(self, part)
             object.__setattr__(self, part, _updates(f"{what}'s {part}", {} if given is None else given))
-        if both := self.change.keys() & self.to.keys():
+        both = self.change.keys() & self.to.keys()
+        if both:
             raise ModelError(f"{what} has {min(both)!r} in both change and to; keep one.")
 
 

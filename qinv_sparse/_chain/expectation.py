@@ -18,7 +18,9 @@ from .grid import ENDLESS, Grid, Marginals
 from .rewards import Measure, Term, all_terms, evaluated
 from .tables import Table, require_sound, require_states, term_table
 
-_BATCH_STATES, _MOST_ENTRIES, _KEPT_ENTRIES = 2**18, 2e9, 2e7
+_BATCH_STATES = 2**18  # 2 MB an array: it stays in the cache, and NumPy's cost for each call is slight
+_MOST_ENTRIES = 2e9  # some tens of seconds of summing, after which a mean is taken not to converge
+_KEPT_ENTRIES = 2e7  # of tables that are kept from one round of a solve to the next: 160 MB
 Tabulate = Callable[[Integers], Table]
 
 
@@ -30,11 +32,12 @@ class Batch:
         masses = (
             np.pad(masses, ((0, 0), (0, grid.phases - masses.shape[1]))) if masses.shape[1] < grid.phases else masses
         )
-        self._grid, self._masses, self._falling, self.left = grid, masses.reshape(-1, *grid.shape), falling, left
-        self.levels, self._sums = (
-            first + np.arange(len(masses if falling is None else falling)),
-            Marginals(self._masses),
-        )
+        self._grid = grid
+        self._masses = masses.reshape(-1, *grid.shape)
+        self._falling = falling
+        self.left = left
+        self.levels = first + np.arange(len(masses if falling is None else falling))
+        self._sums = Marginals(self._masses)
 
     def masses(self) -> Floats:
         """As [level, phase]."""
@@ -94,19 +97,29 @@ class Expectations:
     def batches(self, width: int) -> Iterator[Batch]:
         """For tables with so many entries to a level."""
         yield from self._held
-        if not isinstance(found := self._found, Geometric):
+        found = self._found
+        if not isinstance(found, Geometric):
             return
-        group, vector, tail, count = len(found.levels) - 1, found.levels[-1], found.law.tail, 32
+        group = len(found.levels) - 1
+        vector = found.levels[-1]
+        tail = found.law.tail
+        count = 32
         is_scalar = isinstance(tail, ScalarTail) and self._jump == 1
-        while group * (width := width if is_scalar else len(vector)) < _MOST_ENTRIES:
+        width = width if is_scalar else len(vector)
+        while group * width < _MOST_ENTRIES:
             if is_scalar:
-                rows, falling, vector = vector[None], tail.masses(np.ones(1), count), tail.power(vector, count)
+                rows = vector[None]
+                falling = tail.masses(np.ones(1), count)
+                vector = tail.power(vector, count)
             else:
-                rows, falling = np.empty((count, len(vector))), None
+                rows = np.empty((count, len(vector)))
+                falling = None
                 for row in rows:
-                    row[:], vector = vector, tail.walk(vector, np.empty(1))
+                    row[:] = vector
+                    vector = tail.walk(vector, np.empty(1))
             yield Batch(self._grid, group * self._jump, self._by_level(rows), float(tail.summed(vector).sum()), falling)
-            group, count = group + count, max(32, min(2 * count, _BATCH_STATES // width))
+            group = group + count
+            count = max(32, min(2 * count, _BATCH_STATES // width))
 
     def _straight(self, tabulate: Tabulate, top: int) -> float | None:
         """In closed form, for a function that is a straight line from the level `top` on."""
@@ -115,7 +128,8 @@ class Expectations:
             return None
         rates = tabulate(np.arange(top + 2)).rates
         total = Batch(grid, 0, found.folded(top + 1), 0.0).sums(Table(*[rates[:-1]] * 3))[0]  # type: ignore[arg-type]
-        if not (slopes := np.unique(rates[-1] - rates[-2])).any():
+        slopes = np.unique(rates[-1] - rates[-2])
+        if not slopes.any():
             return total
         return (
             total + slopes[0] * found.law.moment(1, less=top)
@@ -126,13 +140,15 @@ class Expectations:
     def mean(self, tabulate: Tabulate, what: str, straight_from: int | None = None) -> Mean:
         if self._found.law.held == 1 and not self._is_endless:
             return Mean(self.whole.sums(tabulate(np.arange(1)))[0])
-        if len((glimpse := tabulate(np.arange(2))).rates) == 1:
+        glimpse = tabulate(np.arange(2))
+        if len(glimpse.rates) == 1:
             return Mean(self.whole.sums(glimpse)[0])
         if straight_from is not None and (value := self._straight(tabulate, straight_from)) is not None:
             return Mean(value)
         total = size = part = before = 0.0
         for batch in self.batches(glimpse.rates[0].size):
-            before, (value, part) = part, batch.sums(tabulate(batch.levels))
+            before = part
+            value, part = batch.sums(tabulate(batch.levels))
             total, size = total + value, size + part
             if batch.left < 1e-30 and part <= 1e-16 * size + 1e-100:
                 return Mean(total)
@@ -159,10 +175,13 @@ class Terms:
         self._kept: dict[tuple[Term, int, int], Table] = {}
 
     def table(self, term: Term, levels: Integers) -> Table:
-        if (table := self._kept.get(key := (term, int(levels[0]), len(levels)))) is None:
+        key = (term, int(levels[0]), len(levels))
+        table = self._kept.get(key)
+        if table is None:
             table = term_table(self.grid, levels, term, self._events, self._budget)
             if self._entries + table.rates.size < min(_KEPT_ENTRIES, self._budget / 100):
-                self._kept[key], self._entries = table, self._entries + table.rates.size
+                self._kept[key] = table
+                self._entries = self._entries + table.rates.size
         return table
 
     def mean(self, term: Term, under: Expectations, what: str = "A measure") -> Mean:

@@ -13,7 +13,10 @@ from .events import Event
 from .grid import Grid, Marginals
 from .tables import Table
 
-_NEAR_ENTRIES, _MOST_NEAR, _FEWEST_NEAR, _MOST_FAR = 20_000, 2048, 4, 64  # about 0.1 ms for each event
+_NEAR_ENTRIES = 20_000  # about 0.1 ms for each event
+_MOST_NEAR = 2048  # consecutive levels: beyond any threshold that a rule is likely to have
+_FEWEST_NEAR = 4  # shows a rule that alternates with the level
+_MOST_FAR = 64  # spaced geometrically, so each is about a tenth beyond the last
 
 
 def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
@@ -31,7 +34,8 @@ class FarRules:
         self, grid: Grid, events: Sequence[Event], levels: Integers, tables: Sequence[Table], seen: Any
     ) -> None:
         self._grid, self._levels = grid, levels
-        self._seen, self._tables = seen.reshape(1, *grid.shape), list(zip(events, tables, strict=True))
+        self._seen = seen.reshape(1, *grid.shape)
+        self._tables = list(zip(events, tables, strict=True))
         self.reset: Event | None = None
         """An event whose jump grows with the level."""
         self.jump = 1
@@ -52,7 +56,8 @@ class FarRules:
                 landing = shifts + grid.along_axes(levels)[grid.level_name]
                 moves_alike = (offsets == offsets[0]) & ((shifts == shifts[0]) | (landing == landing[0]).all(axis=0))
                 differs = ~(np.isclose(rates, rates[0], 1e-13, 0) & (moves_alike | (rates == 0)))
-                if differs.any() and (differs := differs & self._seen).any():
+                differs = differs & self._seen if differs.any() else differs  # the first is far smaller
+                if differs.any():
                     level, phase = divmod(int(differs.argmax()), grid.phases)
                     raise ModelError(
                         f"repeats_from is {levels[0]}, but the event {show(event.name)} differs between "

@@ -12,7 +12,9 @@ from .._core.typing import Floats, Integers
 from .scalar import InvertedTruthError, Scalar, is_inverted_truth
 
 States = Mapping[str, Integers]
-_ALL_CHECKED, _RANDOM_CHECKS, _MOST_VALUES = 3000, 300, 20_000
+_ALL_CHECKED = 3000  # states: single calls on so many take a few milliseconds
+_RANDOM_CHECKS = 300  # miss a difference at one state in a hundred only one time in twenty
+_MOST_VALUES = 20_000  # of one variable that each get a single call: some tens of milliseconds
 
 
 class Unread(BaseException):
@@ -102,7 +104,8 @@ def _one_by_one(
 ) -> tuple[Floats, dict[int, Exception]]:
     results: list[float] = []
     errors: dict[int, Exception] = {}
-    x, names = kind({}), tuple(states)
+    x = kind({})
+    names = tuple(states)
     show = vars(x).update
     columns = [column.tolist() for column in states.values()]
     if kind is _ArrayLike:
@@ -189,7 +192,10 @@ class FunctionValues:
                 self.values, self._errors = self._singly(count)
                 return
             self.values = on_arrays.astype(np.float64)
-            if not checked or isinstance(function, Trusted) or not self._differences(sample := _sample(states, count)):
+            if not checked or isinstance(function, Trusted):
+                return
+            sample = _sample(states, count)
+            if not self._differences(sample):
                 return
             # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
             unbounded = {name: values.astype(object) for name, values in states.items()}
@@ -233,13 +239,15 @@ class FunctionValues:
 
     def fault(self, index: int, state: str, rule: str) -> str:
         """What is wrong with one of the values, which breaks `rule` at the `state` so described."""
-        if both := self._both.get(index):
+        both = self._both.get(index)
+        if both:
             return (
                 f"{self._what} is {both[0]:g} at {state}, but {both[1]:g} when called with arrays of states. On "
                 "arrays, + of two conditions is an or, np.min([a, b]) is one number, and integers overflow; write "
                 "1 * (a > 0) + (b > 0), np.minimum(a, b) or 2.0**a."
             )
-        if isinstance(error := self._errors.get(index), InvertedTruthError):
+        error = self._errors.get(index)
+        if isinstance(error, InvertedTruthError):
             return (
                 f"{self._what} is -2 at {state}, which is Python's ~True, and counts as true. Write `not` in place "
                 "of ~, or compare with 0 if -2 is meant."

@@ -44,7 +44,8 @@ class Grid:
         self.variables, self.box = variables, self
         self.level_name = next((name for name, values in variables.items() if values is None), next(iter(variables)))
         sizes = {name: len(values or ()) for name, values in variables.items() if name != self.level_name}
-        self.axes, self.shape = (self.level_name, *sizes), tuple(sizes.values())
+        self.axes = (self.level_name, *sizes)
+        self.shape = tuple(sizes.values())
         self.strides = {name: math.prod(self.shape[k:]) for k, name in enumerate(self.axes)}
         """What a step of each variable adds to a key."""
         self.phases = math.prod(self.shape)
@@ -70,7 +71,8 @@ class Grid:
 
     def positions(self, name: str, values: Any) -> Integers:
         """Among the variable's values; −1 for one that is not allowed."""
-        if (allowed := self.variables[name]) is None:
+        allowed = self.variables[name]
+        if allowed is None:
             return np.maximum(values, -1)
         is_inside = np.min(values, initial=0) >= 0 and np.max(values, initial=0) < len(allowed)
         if is_inside and allowed == range(len(allowed)):
@@ -112,24 +114,29 @@ class ListedGrid(Grid):
 
     def __init__(self, box: Grid, keys: Any) -> None:
         vars(self).update(vars(box))
-        self.keys, self.phases, self.shape = keys, len(keys), (len(keys),)
+        self.keys = keys
+        self.phases = len(keys)
+        self.shape = (len(keys),)
         self._digits: dict[str, Any] = {}
 
     def digits(self, name: str) -> Any:
         """Each phase's position among this variable's values."""
         if name not in self._digits:
-            size, above = len(self.variables[name] or range(ENDLESS)), self.keys // self.strides[name]
+            size = len(self.variables[name] or range(ENDLESS))
+            above = self.keys // self.strides[name]
             found = above if name == self.level_name else above - above // size * size  # % is many times slower
             self._digits[name] = found.astype(np.int16 if (size < 2**15 or found.max(initial=0) < 2**15) else np.int64)
         return self._digits[name]
 
     def ranks(self, name: str) -> Any:
         """As `digits`, but without the gaps that a huge range may have."""
-        return found if (found := self.digits(name)).itemsize == 2 else np.unique(found, return_inverse=True)[1]
+        found = self.digits(name)
+        return found if found.itemsize == 2 else np.unique(found, return_inverse=True)[1]
 
     def along_axes(self, levels: Integers, names: Collection[str] | None = None) -> dict[str, Integers]:
         found = {name: self.digits(name)[None] for name in self.axes if names is None or name in names}
-        if (own := found.get(self.level_name)) is not None:
+        own = found.get(self.level_name)
+        if own is not None:
             found[self.level_name] = levels[:, None] + (own if own.any() else 0)
         return {name: _values(self.variables[name], positions) for name, positions in found.items()}
 
@@ -163,7 +170,8 @@ class Marginals:
     """Sums of an array over the grid, kept because many weights depend on the same few variables."""
 
     def __init__(self, masses: Floats) -> None:
-        self._whole, self._sums = masses.shape, {masses.shape: masses}
+        self._whole = masses.shape
+        self._sums = {masses.shape: masses}
 
     def onto(self, shape: tuple[int, ...]) -> Floats:
         """Summed along each axis on which `shape` has length 1."""

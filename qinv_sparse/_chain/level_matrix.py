@@ -24,10 +24,15 @@ def lane_zeros(size: int) -> Floats:
 
 def _push(links: Links, profiles: Profiles, phase: int, source: Floats, at: int, result: Floats, depth: int) -> None:
     """Add the flows from one phase, whose levels are source[at:], to the rows of `result` that its links name."""
-    spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
+    spans = profiles.spans
+    values = profiles.values
+    like = zeros(1, LANES)
+    pitch = -(-depth // LANES) * LANES
     for link in range(links.starts[phase], links.starts[phase + 1]):
-        profile, row = np.uint32(links.profiles[np.uint64(link)]), links.targets[np.uint64(link)] * pitch
-        masses, rates = at - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
+        profile = np.uint32(links.profiles[np.uint64(link)])
+        row = links.targets[np.uint64(link)] * pitch
+        masses = at - spans[profile, SHIFT]
+        rates = spans[profile, BASE] - spans[profile, SHIFT]
         lane, last = spans[profile, FIRST], spans[profile, LAST]
         while lane < last:
             total = load(like, result, row + lane)
@@ -43,16 +48,22 @@ push = kernel(_push, allocates=False, inline=True)
 
 def _product(entering: Links, profiles: Profiles, own: Floats, x: Floats, result: Floats, depth: int) -> None:
     """Row by row of the result, and three links at a time where they span all levels: storing is what costs."""
-    spans, values, like, pitch = profiles.spans, profiles.values, zeros(1, LANES), -(-depth // LANES) * LANES
+    spans = profiles.spans
+    values = profiles.values
+    like = zeros(1, LANES)
+    pitch = -(-depth // LANES) * LANES
     for phase in range(entering.starts.size - 1):
-        row, held = phase * pitch, 0
+        row = phase * pitch
+        held = 0
         first_masses = first_rates = second_masses = second_rates = 0
         for lane in range(row, row + pitch, LANES):
             store(flushed(add_scaled(like, load(like, x, lane), load(like, own, lane))), result, lane)
         end = np.uint64(entering.starts[phase + 1])
         for link in range(np.uint64(entering.starts[phase]), end):
-            profile, source = np.uint32(entering.profiles[link]), entering.targets[link] * pitch
-            masses, rates = source - spans[profile, SHIFT], spans[profile, BASE] - spans[profile, SHIFT]
+            profile = np.uint32(entering.profiles[link])
+            source = entering.targets[link] * pitch
+            masses = source - spans[profile, SHIFT]
+            rates = spans[profile, BASE] - spans[profile, SHIFT]
             lane, last = spans[profile, FIRST], spans[profile, LAST]
             if profiles.staying[profile]:
                 result[row + depth - 1] += profiles.staying[profile] * x[source + depth - 1]
@@ -117,8 +128,10 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
 
     Each phase in the queue passes on only the range of its levels that is new.
     """
-    phases, spans = len(reached), profiles.spans
-    fresh, unmarked = np.zeros((phases, 2), np.int64), np.full(phases, depth)
+    phases = len(reached)
+    spans = profiles.spans
+    fresh = np.zeros((phases, 2), np.int64)
+    unmarked = np.full(phases, depth)
     head = count = 0
     for phase in range(phases):
         unmarked[phase] -= reached[phase].sum()
@@ -126,7 +139,9 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
             waiting[count], fresh[phase, 1] = phase, depth
             count += 1
     while count:
-        phase, head, count = waiting[head], (head + 1) % phases, count - 1
+        phase = waiting[head]
+        head = (head + 1) % phases
+        count = count - 1
         low, high = fresh[phase, 0], fresh[phase, 1]
         fresh[phase, 1] = 0
         for turn in range(2):  # first the phase's own links, whose finds the others then pass on
@@ -136,30 +151,32 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
                     continue
                 step = sign * spans[profile, SHIFT]
                 lag = 0 if sign > 0 else step
-                first, end = (
-                    max(spans[profile, LOW] - lag, -step, 0),
-                    min(spans[profile, HIGH] - lag, depth - step, depth),
-                )
-                least, most, base = depth, 0, spans[profile, BASE] + lag
+                first = max(spans[profile, LOW] - lag, -step, 0)
+                end = min(spans[profile, HIGH] - lag, depth - step, depth)
+                least = depth
+                most = 0
+                base = spans[profile, BASE] + lag
                 if turn:  # without branches, so that it vectorises
-                    first, end, new = max(first, low), min(end, high), 0
+                    first = max(first, low)
+                    end = min(end, high)
+                    new = 0
                     own, other = reached[phase], reached[target]
                     for level in range(first, end):
-                        at, there = np.uint64(level), np.uint64(level + step)
+                        at = np.uint64(level)
+                        there = np.uint64(level + step)
                         found = own[at] & (not other[there]) & (profiles.values[np.uint64(base + level)] > 0)
                         other[there] |= found
                         new += found
-                        least, most = (
-                            min(least, level + step if found else depth),
-                            max(most, (level + step + 1) * found),
-                        )
+                        least = min(least, level + step if found else depth)
+                        most = max(most, (level + step + 1) * found)
                     unmarked[target] -= new
                 for place in range(0 if turn else end - first):
                     level = first + place if step >= 0 else end - 1 - place
                     if reached[phase, level] and not reached[phase, level + step] and profiles.values[base + level] > 0:
                         reached[phase, level + step] = True
                         unmarked[phase] -= 1
-                        least, most = min(least, level + step), max(most, level + step + 1)
+                        least = min(least, level + step)
+                        most = max(most, level + step + 1)
                 if most and fresh[target, 1]:
                     fresh[target, 0], fresh[target, 1] = min(fresh[target, 0], least), max(fresh[target, 1], most)
                 elif most:
@@ -175,7 +192,8 @@ class _OfLinks:
     """What follows from the links alone, and is shared by the matrices that have them."""
 
     def __init__(self, links: Links) -> None:
-        self._links, self._phases = links, len(links.starts) - 1
+        self._links = links
+        self._phases = len(links.starts) - 1
 
     @cached_property
     def sources(self) -> Integers:
@@ -196,7 +214,8 @@ class LevelMatrix:
     def __init__(self, links: Links, profiles: Profiles, depth: int, of_links: Any = None) -> None:
         self.links, self.profiles, self.depth = links, profiles, depth
         self._of_links = of_links or _OfLinks(links)
-        self.phases, self.pitch = len(links.starts) - 1, -(-depth // LANES) * LANES
+        self.phases = len(links.starts) - 1
+        self.pitch = -(-depth // LANES) * LANES
 
     @property
     def sources(self) -> Integers:
@@ -205,7 +224,9 @@ class LevelMatrix:
 
     def closed(self, decay: float | None = None) -> "LevelMatrix":
         """A move beyond the top does not happen. With a `decay`, the top level stands for such a geometric tail."""
-        spans, values, top = self.profiles.spans, self.profiles.values.copy(), self.depth - 1
+        spans = self.profiles.spans
+        values = self.profiles.values.copy()
+        top = self.depth - 1
         staying = np.zeros(len(spans))
         if decay is not None:
             moving = ((spans[:, HIGH] > top) & (spans[:, SHIFT] != 0)).nonzero()[0]
@@ -219,7 +240,8 @@ class LevelMatrix:
     def tilted(self, decay: float) -> "LevelMatrix":
         """A single level as one of a geometric tail: Σ A(shift)·decay^−shift, with the outflow as it was."""
         spans, values = self.profiles.spans.copy(), self.profiles.values.copy()
-        logs, rates = -spans[:, SHIFT] * np.log(decay), values[spans[:, BASE]]
+        logs = -spans[:, SHIFT] * np.log(decay)
+        rates = values[spans[:, BASE]]
         values[spans[:, BASE]] *= np.exp(logs)
         spans[:, SHIFT], spans[:, FIRST], spans[:, LAST] = 0, 0, LANES
         return self._with(Profiles(spans, values, self.profiles.staying, -rates * np.expm1(logs)), 1)
@@ -231,7 +253,8 @@ class LevelMatrix:
 
     def at_level(self, level: int) -> "LevelMatrix":
         """One level alone, with the same links."""
-        spans, values = self.profiles.spans.copy(), np.zeros((len(self.profiles.spans) + 1, LANES))
+        spans = self.profiles.spans.copy()
+        values = np.zeros((len(self.profiles.spans) + 1, LANES))
         inside = np.clip(level, spans[:, LOW] - 1, spans[:, HIGH])
         values[:-1, 0] = self.profiles.values[spans[:, BASE] + inside]
         spans[:, LOW], spans[:, HIGH], spans[:, BASE] = 0, values[:-1, 0] > 0, LANES * np.arange(len(spans))
@@ -265,7 +288,8 @@ class LevelMatrix:
 
     def rates_into(self, marked: Any) -> Floats:
         """Each state's rate of moves to those `marked`, as [level, phase]."""
-        rates, rows = self.vector(), marked.T.copy()  # a read-only view would be compiled for anew
+        rates = self.vector()
+        rows = marked.T.copy()  # a read-only view would be compiled for anew
         _add_rates_into(self.links, self.profiles, self.depth, rows, rates.reshape(self.phases, self.pitch))
         return rates
 
@@ -279,7 +303,8 @@ class LevelMatrix:
 
     def reached(self, marked: Any, *, backward: bool = False) -> Any:
         """As [level, phase]: the states that those `marked` lead to, or that lead to them."""
-        found, links = np.array(marked.T, order="C"), self._of_links.reversed if backward else self.links
+        found = np.array(marked.T, order="C")
+        links = self._of_links.reversed if backward else self.links
         _spread(links, self.profiles, self.depth, -1 if backward else 1, np.empty(self.phases, np.int64), found)
         return found.T
 
@@ -296,7 +321,8 @@ class LevelMatrix:
         ahead, home = alive, start
         for _ in range(32):
             behind = self.reached(self.only(*home), backward=True)
-            if not (astray := (ahead & ~behind)[:trusted_levels]).any():
+            astray = (ahead & ~behind)[:trusted_levels]
+            if not astray.any():
                 return None if (alive & ~behind)[:trusted_levels].any() else ahead & behind
             places = astray.ravel().nonzero()[0]
             home = divmod(int(places[len(places) // 2]), self.phases)

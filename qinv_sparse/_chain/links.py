@@ -49,22 +49,30 @@ def _find_runs(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integ
     """Split the rows between `edges` into runs of levels with one offset and shift. Counts if `runs` is empty."""
     count = 0
     for row in range(edges.size - 1):
-        start, end = edges[row], edges[row + 1]
+        start = edges[row]
+        end = edges[row + 1]
         at = start
         while at < end:
             if not (rates[at] > 0 and (offsets[at] or shifts[at])):
                 at += 1
                 continue
-            first, last, digest = at, at, mixed(shifts[at], at - start)
+            first = at
+            last = at
+            digest = mixed(shifts[at], at - start)
             while at < end and (rates[at] == 0 or (offsets[at] == offsets[first] and shifts[at] == shifts[first])):
                 if rates[at] > 0:
-                    last, digest = at, mixed(digest + at - start, bits[at])
+                    last = at
+                    digest = mixed(digest + at - start, bits[at])
                 at += 1
             if len(runs):
-                run, constant = runs[count], end - start == 1
+                run = runs[count]
+                constant = end - start == 1
                 run[_COMBINATION], run[_OFFSET], run[_SHIFT] = row, offsets[first], shifts[first]
-                run[_LOW], run[_HIGH] = first - start, depth if constant else last + 1 - start
-                run[_SOURCE], run[_STEP], run[_DIGEST] = start, not constant, digest + constant
+                run[_LOW] = first - start
+                run[_HIGH] = depth if constant else last + 1 - start
+                run[_SOURCE] = start
+                run[_STEP] = not constant
+                run[_DIGEST] = digest + constant
             count += 1
     return count
 
@@ -73,7 +81,8 @@ def _find_runs(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integ
 def _list_links(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int, links: Links) -> None:
     """For the phases from `first` on. `rows` comes as each event's first row, and follows the phase."""
     run_starts, offsets, profiles = runs
-    digits, rest = np.zeros(sizes.size, np.int64), first
+    digits = np.zeros(sizes.size, np.int64)
+    rest = first
     for axis in range(sizes.size - 1, -1, -1):
         rest, digits[axis] = divmod(rest, sizes[axis])
         for event in range(rows.size):
@@ -82,7 +91,8 @@ def _list_links(sizes: Integers, strides: Integers, rows: Integers, runs: Any, f
     for phase in range(links.starts.size - 1):
         for row in rows:
             for run in range(run_starts[row], run_starts[row + 1]):
-                links.targets[count], links.profiles[count] = first + phase + offsets[run], profiles[run]
+                links.targets[count] = first + phase + offsets[run]
+                links.profiles[count] = profiles[run]
                 count += 1
         links.starts[phase + 1] = count
         for axis in range(sizes.size - 1, -1, -1):
@@ -108,7 +118,8 @@ def _(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integers, dept
     if len(runs):
         levels = at - edges[rows]
         digests = np.add.reduceat(functools.reduce(mixed.function, (shifts[at], levels, bits[at]), 0), firsts)
-        row, constant = rows[firsts], np.diff(edges)[rows[firsts]] == 1
+        row = rows[firsts]
+        constant = np.diff(edges)[rows[firsts]] == 1
         high = np.where(constant, depth, np.maximum.reduceat(levels, firsts) + 1)
         found = [row, offsets[at[firsts]], shifts[at[firsts]], levels[firsts], high, edges[row], ~constant]
         runs[:] = np.column_stack([*found, digests + constant])[moving]
@@ -117,11 +128,13 @@ def _(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integers, dept
 
 @_list_links.uncompiled
 def _(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int, links: Links) -> None:
-    (run_starts, offsets, profiles), phases = runs, first + np.arange(links.starts.size - 1)
+    run_starts, offsets, profiles = runs
+    phases = first + np.arange(links.starts.size - 1)
     digits = phases[:, None] // (sizes.prod() // sizes.cumprod()) % sizes
     rows = rows + digits @ strides
     counts = np.diff(run_starts)[rows]
-    chosen, links.starts[1:] = ragged_range(run_starts[rows].ravel(), counts.ravel()), counts.sum(axis=1).cumsum()
+    chosen = ragged_range(run_starts[rows].ravel(), counts.ravel())
+    links.starts[1:] = counts.sum(axis=1).cumsum()
     links.targets[: len(chosen)] = np.repeat(phases, np.diff(links.starts)) + offsets[chosen]
     links.profiles[: len(chosen)] = profiles[chosen]
 
@@ -129,7 +142,8 @@ def _(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int,
 def listed_moves(links: Links, profiles: Profiles) -> tuple[Integers, Integers, Floats]:
     """Every move's link, the level that it leaves, and its rate."""
     low, high, base = profiles.spans[links.profiles[: links.starts[-1]], LOW:FIRST].T
-    numbers, levels = np.repeat(np.arange(len(low)), high - low), ragged_range(low, high - low)
+    numbers = np.repeat(np.arange(len(low)), high - low)
+    levels = ragged_range(low, high - low)
     return numbers, levels, profiles.values[base[numbers] + levels]
 
 
@@ -141,7 +155,8 @@ def _profiles(runs: Integers, rates: Floats, depth: int) -> Profiles:
     shift, low, high = runs[:, _SHIFT], runs[:, _LOW], runs[:, _HIGH]
     lengths = high - low
     base = (lengths + LANES).cumsum() - lengths - low  # zeros lie between the runs, for the vectors to overhang
-    owner, levels = np.repeat(np.arange(len(runs)), lengths), ragged_range(low, lengths)
+    owner = np.repeat(np.arange(len(runs)), lengths)
+    levels = ragged_range(low, lengths)
     values = np.zeros(len(levels) + LANES * (len(runs) + 1))
     values[base[owner] + levels] = rates[runs[owner, _SOURCE] + levels * runs[owner, _STEP]]
     first, last = np.clip(low + shift, 0, depth), np.clip(high + shift, 0, depth)
@@ -155,11 +170,15 @@ class LinkTable:
     def __init__(self, shape: tuple[int, ...], tables: Sequence[Table], depth: int, compiled: bool) -> None:
         self.is_compiled = compiled
         """Whether the kernels work on it, and on the matrices that are made from it."""
-        self._sizes, self.depth, self.phases = np.array(shape, np.int64), depth, int(np.prod(shape, dtype=np.int64))
+        self._sizes = np.array(shape, np.int64)
+        self.depth = depth
+        self.phases = int(np.prod(shape, dtype=np.int64))
         shapes = np.array([table.rates.shape for table in tables])
-        widths, rows = shapes[:, 0], shapes[:, 1:].prod(axis=1)
+        widths = shapes[:, 0]
+        rows = shapes[:, 1:].prod(axis=1)
         strides = rows[:, None] // shapes[:, 1:].cumprod(axis=1) * (shapes[:, 1:] > 1)
-        self._strides, self._first_rows = np.ascontiguousarray(strides.T), rows.cumsum() - rows
+        self._strides = np.ascontiguousarray(strides.T)
+        self._first_rows = rows.cumsum() - rows
 
         ends = (widths * rows).cumsum()
 
@@ -173,7 +192,8 @@ class LinkTable:
         rates, offsets, shifts = joined("rates", np.float64), joined("offsets", np.int64), joined("shifts", np.int64)
         given = (rates, rates.view(np.int64), offsets, shifts, np.append(0, np.repeat(widths, rows).cumsum()), depth)
         find_runs = _find_runs.form(compiled)
-        find_runs(*given, runs := np.empty((find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64))
+        runs = np.empty((find_runs(*given, np.empty((0, 8), np.int64)), 8), np.int64)
+        find_runs(*given, runs)
         _, distinct, profile = np.unique(runs[:, _DIGEST], return_index=True, return_inverse=True)
         self.profiles = _profiles(runs[distinct], rates, depth)
         counts = np.bincount(runs[:, _COMBINATION], minlength=rows.sum())

@@ -139,7 +139,8 @@ def _require_variables(amount: Any, start: Mapping[str, int], where: str) -> Non
 def checked_measures(given: object, start: Mapping[str, int], events: Collection[str]) -> dict[str, Measure]:
     if not isinstance(given, Mapping) or not all(isinstance(name, str) and name.strip() for name in given):
         raise ModelError(f'measures is {show(given)}; give a dict by name, such as {{"cost": Reward("n")}}.')
-    measures, seen = {}, set[Term]()
+    measures = {}
+    seen = set[Term]()
     for name, measure in given.items():
         where = f"the measure {show(name)}"
         if not (isinstance(measure, Reward | Ratio | str) or callable(measure)):

@@ -14,9 +14,16 @@ from .grid import ENDLESS, Grid, ListedGrid
 from .links import index_type
 from .tables import event_table, on_what_it_reads, require_sound, require_states
 
-_SMALL_BOX, _FULL_ENOUGH, _BYTES_PER_COMBINATION = 2**17, 8, 120
-_BYTES_PER_STATE, _BYTES_PER_MOVE, _CHECKED_STATES = 250, 50, 5000
-_LARGEST_TABLE, _DEEP, _NARROW, _MOST_AHEAD = 2**18, 48, 2**10, 2**17
+_SMALL_BOX = 2**17  # combinations: tabulating all of so few costs less than the rounds of a search
+_FULL_ENOUGH = 8  # a listed state costs about so many times what a combination does
+_BYTES_PER_COMBINATION = 120  # the vectors of a solve on every combination
+_BYTES_PER_STATE = 250  # its key, its digits and the vectors of a solve on a list
+_BYTES_PER_MOVE = 50  # the list of moves, and the sweep's two triangles of it
+_CHECKED_STATES = 5000  # of a search whose every call is checked, which is slow: enough to show a fault near the start
+_LARGEST_TABLE = 2**18  # entries of an event's memo: 4 MB, and a larger one is seldom hit twice
+_DEEP = 48  # rounds: a search that takes more is following long lines of states
+_NARROW = 2**10  # states in a frontier: with more, a round's work outweighs its overhead
+_MOST_AHEAD = 2**17  # states that are tried ahead at once, of which most may be in vain
 _STATES_PER_ROUND = 200  # a round costs as much as so many states, however few it finds
 _UNKNOWN, _IDLE, _HAPPENS = range(3)
 LEVEL_0 = np.zeros(1, np.int64)
@@ -27,7 +34,8 @@ class _Outcomes:
 
     def __init__(self, box: Grid, event: Event, count: int, budget: int, checked: bool) -> None:
         self._box, self._event, self._count, self._budget, self._checked = box, event, count, budget, checked
-        self._names, self._sizes = {*event.change, *event.to}, {"": 0}
+        self._names = {*event.change, *event.to}
+        self._sizes = {"": 0}
         self.run = 4
         """How many times it seems to repeat."""
 
@@ -58,13 +66,16 @@ class _Outcomes:
             )
         if not len(self._status):
             rates, steps = self._evaluated(states)
-            return (among := (rates > 0).nonzero()[0]), rates[among], steps[among]
+            among = (rates > 0).nonzero()[0]
+            return among, rates[among], steps[among]
         places = np.zeros(states.phases, np.int32)
         for name, size in self._sizes.items():
             places *= size
             places += states.digits(name)
-        if not (status := self._status.take(places)).all():
-            rows, chosen = (status == _UNKNOWN).nonzero()[0], np.empty(len(self._status), np.int64)
+        status = self._status.take(places)
+        if not status.all():
+            rows = (status == _UNKNOWN).nonzero()[0]
+            chosen = np.empty(len(self._status), np.int64)
             chosen[places[rows]] = rows
             rows = rows[chosen[places[rows]] == rows]
             rates, steps = self._evaluated(ListedGrid(self._box, states.keys[rows]))
@@ -73,7 +84,8 @@ class _Outcomes:
             self._rates[places[rows]], self._steps[places[rows]] = rates, steps
             self._status[places[rows]] = np.where(rates > 0, _HAPPENS, _IDLE)
             status = self._status.take(places)
-        places = places[among := (status == _HAPPENS).nonzero()[0]]
+        among = (status == _HAPPENS).nonzero()[0]
+        places = places[among]
         return among, self._rates.take(places), self._steps.take(places)
 
 
@@ -123,7 +135,8 @@ class Search:
         inside = ((lines >= 0) & (lines < self._end)).ravel().nonzero()[0]
         rows, states = self._going(ListedGrid(self.box, lines.ravel()[inside]))
         among, _, again = event.moves(states)
-        places, repeats = inside[rows[among]], np.zeros(lines.shape, bool)
+        places = inside[rows[among]]
+        repeats = np.zeros(lines.shape, bool)
         repeats.flat[places] = again == steps[places // length]
         repeats = np.logical_and.accumulate(repeats, axis=1)
         event.run = 4 * length if repeats[:, -1].mean() > 0.4 else max(2, length // 2)
@@ -132,7 +145,12 @@ class Search:
     def keys(self, most: float = math.inf, checked: bool = False) -> Any:
         """In order; None once there are more than `most`. Checking the functions is left to `reached`."""
         self._prepare(checked)
-        older, newer, frontier, rounds, moves, squares = self._start[:0], self._start, self._start, 0, 0, 0.0
+        older = self._start[:0]
+        newer = self._start
+        frontier = self._start
+        rounds = 0
+        moves = 0
+        squares = 0.0
 
         def unseen(found: list[Any]) -> Any:
             keys = np.sort(np.concatenate(found))
@@ -140,19 +158,26 @@ class Search:
             return _not_in(_not_in(keys, newer), older)
 
         while len(frontier):
-            states, rounds = self._going(ListedGrid(self.box, frontier))[1], rounds + 1
+            states = self._going(ListedGrid(self.box, frontier))[1]
+            rounds = rounds + 1
             outcomes = [event.moves(states) for event in self._events]
             found = [states.keys[among] + steps for among, _, steps in outcomes]
-            frontier, moves, lines = unseen(found), moves + sum(map(len, found)), []
+            frontier = unseen(found)
+            moves = moves + sum(map(len, found))
+            lines = []
             if rounds > _DEEP and not checked and 0 < len(frontier) <= _NARROW:
                 for event, targets, (_, _, steps) in zip(self._events, found, outcomes, strict=True):
-                    if (tips := frontier.take(np.searchsorted(frontier, targets), mode="clip") == targets).any():
+                    tips = frontier.take(np.searchsorted(frontier, targets), mode="clip") == targets
+                    if tips.any():
                         lines.append(self._ahead(event, targets[tips][:_NARROW], steps[tips][:_NARROW]))
             squares += float(len(frontier)) ** 2
-            newer = _merged(newer, frontier := unseen([frontier, *lines]) if lines else frontier)
+            frontier = unseen([frontier, *lines]) if lines else frontier
+            newer = _merged(newer, frontier)
             if len(newer) > 4096 + len(older) / 8:
-                older, newer = _merged(older, newer), newer[:0]
-            if (count := len(older) + len(newer)) > most or _STATES_PER_ROUND * rounds > most:
+                older = _merged(older, newer)
+                newer = newer[:0]
+            count = len(older) + len(newer)
+            if count > most or _STATES_PER_ROUND * rounds > most:
                 return None
             require_states(count, _BYTES_PER_STATE + _BYTES_PER_MOVE * moves / count, self._budget, "at least ")
         self.width = max(1.0, squares / count)
@@ -164,7 +189,8 @@ class Search:
             try:
                 return self.keys()
             except ResourceError:  # the search may have run away on a function that means something else on arrays
-                if (keys := self.keys(_CHECKED_STATES, checked=True)) is None:
+                keys = self.keys(_CHECKED_STATES, checked=True)
+                if keys is None:
                     raise
                 return keys
         return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
@@ -172,16 +198,23 @@ class Search:
     def _among(self, keys: Any) -> ReachedStates | None:
         """None if a move leads out of them."""
         self._prepare(True)
-        states, escaping, kind, farthest = ListedGrid(self.box, keys), np.zeros(len(keys)), index_type(len(keys)), 0
-        (rows, going), parts = self._going(states), []
+        states = ListedGrid(self.box, keys)
+        escaping = np.zeros(len(keys))
+        kind = index_type(len(keys))
+        farthest = 0
+        rows, going = self._going(states)
+        parts = []
         for event in self._events:
             among, rates, steps = event.moves(going)
-            sources, targets = rows[among], going.keys[among] + steps
+            sources = rows[among]
+            targets = going.keys[among] + steps
             farthest = max(farthest, int(steps.max(initial=0)))
-            if not (kept := (targets < self._end) & (steps != 0)).all():
+            kept = (targets < self._end) & (steps != 0)
+            if not kept.all():
                 escaping[sources] += rates * (targets >= self._end)
                 sources, targets, rates = sources[kept], targets[kept], rates[kept]
-            if (keys.take(columns := np.searchsorted(keys, targets), mode="clip") != targets).any():
+            columns = np.searchsorted(keys, targets)
+            if (keys.take(columns, mode="clip") != targets).any():
                 return None
             parts.append((rates, sources.astype(kind), columns.astype(kind)))
         rates, sources, columns = map(np.concatenate, zip(*parts, strict=True))
@@ -197,7 +230,8 @@ class Search:
 
     def reached_again(self, keys: Any) -> ReachedStates | None:
         """From the keys of a similar chain, if they are just those of this one."""
-        if (home := int(np.searchsorted(keys, self._start[0]))) == len(keys) or keys[home] != self._start[0]:
+        home = int(np.searchsorted(keys, self._start[0]))
+        if home == len(keys) or keys[home] != self._start[0]:
             return None
         try:
             found = self._among(keys)

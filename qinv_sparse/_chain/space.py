@@ -17,8 +17,12 @@ from .search import ReachedStates, Search
 from .sparse_levels import matrix_of
 from .tables import Table, Tabulator, Unlisted, require_sound, require_states
 
-_BYTES_PER_PHASE, _BYTES_PER_LEVEL, _BYTES_PER_STATE, _BYTES_PER_ENTRY = 100, 200, 12, 70
-_MANY_PHASES, _SEARCHED_LEVELS = 10_000, 16
+_BYTES_PER_PHASE = 100  # its place in the order and in the search, apart from its links
+_BYTES_PER_LEVEL = 200  # the rates of the profiles at that level
+_BYTES_PER_STATE = 12  # one vector and a few marks: the least that any use needs
+_BYTES_PER_ENTRY = 70  # a listed move, with the copies that finding its closed class makes
+_MANY_PHASES = 10_000  # beyond it each level is dear, so the first try is shallow
+_SEARCHED_LEVELS = 16  # most phases turn up by then, and later ones are added as they do
 _FIRST_LEVELS = 40  # a few too many cost less than starting again
 
 
@@ -41,7 +45,8 @@ class LevelSpace(LevelDependent):
         self.chain, self.budget, self.own = chain, budget, own
         box = Grid(chain.variables)
         self._set_grid(box if keys is None else ListedGrid(box, np.unique(keys % box.phases)))
-        self.levels, self.boundary = box.levels, max(chain.repeats_from or 0, 1) - 1
+        self.levels = box.levels
+        self.boundary = max(chain.repeats_from or 0, 1) - 1
         self.is_taken_whole = bool(self.levels and (not own or self.levels <= _FIRST_LEVELS))
         """Otherwise it is taken only as deep as its mass goes."""
         first = max(16 if self.phases > _MANY_PHASES else _FIRST_LEVELS, 2 * self.start[0] + 2)
@@ -49,13 +54,17 @@ class LevelSpace(LevelDependent):
 
     def _set_grid(self, grid: Grid) -> None:
         require_states(float(grid.phases) * (1 if self.own else grid.levels or 1), _BYTES_PER_STATE, self.budget)
-        self.grid, self.phases, self.start = grid, grid.phases, grid.place(self.chain.start)
+        self.grid = grid
+        self.phases = grid.phases
+        self.start = grid.place(self.chain.start)
         self.tabulator = Tabulator(grid, self.chain.events, self.budget, self.own)
         self.latest: ReachedLevels | None = None
 
     def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
-        states, tables = float(self.phases) * len(levels), self.tabulator.at(levels) if tables is None else tables
-        if not (compiled := LEVEL_KERNELS.pays(uncompiled_seconds(states, self.budget))):
+        states = float(self.phases) * len(levels)
+        tables = self.tabulator.at(levels) if tables is None else tables
+        compiled = LEVEL_KERNELS.pays(uncompiled_seconds(states, self.budget))
+        if not compiled:
             require_states(states, UNCOMPILED_BYTES_PER_STATE, self.budget)
         return LinkTable(self.grid.shape, tables, len(levels), compiled)
 
@@ -63,7 +72,8 @@ class LevelSpace(LevelDependent):
         """As [level, phase]: the states at which some event has this kind of fault."""
         found = np.zeros((count, *self.grid.shape), bool)
         for table in tables:
-            if places := [fault.among for fault in table.faults if issubclass(fault.kind, kind)]:
+            places = [fault.among for fault in table.faults if issubclass(fault.kind, kind)]
+            if places:
                 wrong = np.zeros(table.rates.shape, bool)
                 wrong.flat[np.concatenate(places)] = True
                 found |= wrong
@@ -81,8 +91,11 @@ class LevelSpace(LevelDependent):
         """It raises if an event is wrong at a state that can be reached. The last result is kept."""
         while self.latest is None or self.latest.matrix.depth != count:
             self.require_room(count)
-            self.latest, tables = None, self.tabulator.at(levels := np.arange(count))
-            matrix = matrix_of(link_table := self.link_table(levels, tables))
+            levels = np.arange(count)
+            self.latest = None
+            tables = self.tabulator.at(levels)
+            link_table = self.link_table(levels, tables)
+            matrix = matrix_of(link_table)
             alive = matrix.reached(matrix.only(*self.start))
             try:
                 require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))
@@ -95,11 +108,10 @@ class LevelSpace(LevelDependent):
         """The phases known so far keep their numbers. A move over the top needs its phase too."""
         grid = self.grid
         assert isinstance(grid, ListedGrid)
-        while not (
-            found := np.setdiff1d(
-                Search(self.chain, count, self.budget).keys(checked=True) % grid.box.phases, grid.keys
-            )
-        ).size:
+        found = grid.keys[:0]
+        while not found.size:
+            keys = Search(self.chain, count, self.budget).keys(checked=True)
+            found = np.setdiff1d(keys % grid.box.phases, grid.keys)
             count *= 2
         self._set_grid(ListedGrid(grid.box, np.append(grid.keys, found)))
 
@@ -113,7 +125,8 @@ class LevelSpace(LevelDependent):
     def rates(self, count: int, budget: int) -> LevelRates:
         link_table, matrix, alive = self.reach(count)
         require_states(alive.size, 100 + _BYTES_PER_ENTRY * entry_count(link_table) / alive.size, budget)
-        escaping, starts = matrix.by_level(matrix.outflow(beyond=True)).ravel(), np.arange(count + 1) * self.phases
+        escaping = matrix.by_level(matrix.outflow(beyond=True)).ravel()
+        starts = np.arange(count + 1) * self.phases
         return LevelRates(moves_between(link_table, 0, count), starts, escaping, alive.ravel())
 
     def state_name(self, level: int, phase: int) -> str:

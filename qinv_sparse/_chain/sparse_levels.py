@@ -21,10 +21,12 @@ class SparseLevels(LevelMatrix):
     def _parts(self) -> tuple[Sparse, Floats]:
         """The moves within the levels, and each state's rate of those beyond them."""
         with LEVEL_KERNELS.charged():
-            (numbers, levels, rates), size = listed_moves(self.links, self.profiles), self.phases * self.pitch
+            numbers, levels, rates = listed_moves(self.links, self.profiles)
+            size = self.phases * self.pitch
             rows = self.sources[numbers] * self.pitch + levels
             levels += self.profiles.spans[self.links.profiles, SHIFT][numbers]
-            kept, beyond = (rates > 0) & (levels >= 0) & (levels < self.depth), levels >= self.depth
+            kept = (rates > 0) & (levels >= 0) & (levels < self.depth)
+            beyond = levels >= self.depth
             columns = (self.links.targets[numbers] * self.pitch + levels)[kept]
             moves = sp.csr_array((rates[kept], (rows[kept].astype(np.intc), columns.astype(np.intc))), (size, size))
             return moves, summed(rows[beyond], rates[beyond], size)
@@ -51,12 +53,14 @@ class SparseLevels(LevelMatrix):
             return np.add(self._inflows @ x, own * x, out=result)
 
     def reached(self, marked: Any, *, backward: bool = False) -> Any:
-        moves, seeds = self._parts[0], self.vector(marked).nonzero()[0].astype(np.intc)
+        moves = self._parts[0]
+        seeds = self.vector(marked).nonzero()[0].astype(np.intc)
         with LEVEL_KERNELS.charged():
             moves, root = sp.csr_array(moves.T) if backward else moves, moves.shape[0]
             targets = np.append(moves.indices, seeds)  # one more state leads to all that are marked
             starts = np.append(moves.indptr, len(targets)).astype(np.intc)
-            graph, found = sp.csr_array((np.ones(len(targets)), targets, starts), (root + 1,) * 2), np.zeros(root, bool)
+            graph = sp.csr_array((np.ones(len(targets)), targets, starts), (root + 1,) * 2)
+            found = np.zeros(root, bool)
             found[csgraph.breadth_first_order(graph, root, True, False)[1:]] = True
             return np.array(self.by_level(found).T, order="C").T
 

@@ -22,12 +22,15 @@ from .links import SHIFT, LinkTable
 from .space import LevelSpace
 from .tables import require_states
 
-_FEWEST_GLIMPSED, _MOST_GLIMPSED_STATES, _CHECKED_LEVELS = 8, 2_000_000, 4096
+_FEWEST_GLIMPSED = 8  # groups of levels: three alike in the middle, clear of the boundary and of the top
+_MOST_GLIMPSED_STATES = 2_000_000  # a look at more would cost as much as solving the chain by a cut
+_CHECKED_LEVELS = 4096  # phases that still differ between levels so high are taken never to repeat
 
 
 def group_blocks(band: Sparse, alive: Any, step: int) -> Level:
     """From one group's moves to itself and its neighbours. If no state is `alive`, they all move by `step` groups."""
-    size, dead = len(alive), (~alive).nonzero()[0]
+    size = len(alive)
+    dead = (~alive).nonzero()[0]
     column = size + int(alive.argmax()) if alive.any() else (step + 1) * size
     rate_scale = float(band.data.max(initial=0)) or 1.0
     exits = sp.csr_array((np.full(len(dead), rate_scale), (dead, np.full(len(dead), column))), shape=band.shape)
@@ -158,10 +161,8 @@ class LevelStructure:
         require_memory("Building the generator's blocks", needed, self._budget, "The cycle backend needs none.")
         if plain:
             return _generator(blocks_by_level(link_table))
-        rates, home = (
-            moves_between(link_table, -self.jump, link_table.depth + self.jump),
-            self.space.start[0] // self.jump,
-        )
+        rates = moves_between(link_table, -self.jump, link_table.depth + self.jump)
+        home = self.space.start[0] // self.jump
         return _generator(blocks_by_group(rates, alive, self.jump * self.grid.phases, home))
 
     def to_qbd(self) -> QBD:
@@ -180,7 +181,8 @@ class LevelStructure:
         entries = sp.coo_array(cut.moves)
         rows, columns = cut.states[entries.row], cut.states[entries.col]
         jump = int(np.abs(rows // grid.phases - columns // grid.phases).max(initial=1))
-        count, size = -(-grid.levels // jump), jump * grid.phases
+        count = -(-grid.levels // jump)
+        size = jump * grid.phases
         rates = sp.csr_array((entries.data, (rows, columns + size)), shape=(count * size, (count + 2) * size))
         alive = np.append(cut.alive, np.zeros(count * size - len(cut.alive), bool))
         return QBD.by_level(blocks_by_group(rates, alive, size, space.start[0] // jump).__getitem__, levels=count)
@@ -194,7 +196,8 @@ class _Endless:
 
     def __call__(self, group: int) -> Level:
         space, jump = self._space, self._jump
-        tables = space.tabulator.at(levels := np.arange(group * jump, (group + 1) * jump))
+        levels = np.arange(group * jump, (group + 1) * jump)
+        tables = space.tabulator.at(levels)
         for _, message, kind in (fault for table in tables for fault in table.faults):
             if kind is not ModelError:
                 raise kind(message(0, f"{space.grid.level_name} = {levels[0]}"))

@@ -18,7 +18,7 @@ from .grid import Grid, ListedGrid, to_level_first
 from .rewards import Term
 
 _Result = TypeVar("_Result")
-_BYTES_PER_ENTRY = 100
+_BYTES_PER_ENTRY = 100  # the table's three arrays, and the temporaries of a user's function
 
 
 class Unlisted(ModelError):
@@ -68,13 +68,15 @@ def own_table(grid: Grid, event: Event, x: State) -> Table:
 
 
 def _note(faults: list[Fault], among: Integers, bad: Any, message: Any, kind: Any = ModelError) -> None:
-    if (places := bad.nonzero()[0]).size:
+    places = bad.nonzero()[0]
+    if places.size:
         faults.append(Fault(among[places], lambda at, state: message(int(places[at]), state), kind))
 
 
 def event_rates(event: Event, states: States, faults: list[Fault], checked: bool = True) -> tuple[Integers, Floats]:
     """Where the event happens, and its rates there."""
-    what, among = f"the event {show(event.name)}", np.arange(len(next(iter(states.values()))))
+    what = f"the event {show(event.name)}"
+    among = np.arange(len(next(iter(states.values()))))
     if event.when is not None:
         holds = FunctionValues(event.when, states, f"The condition of {what}", condition=True, checked=checked)
         _note(
@@ -95,8 +97,10 @@ def _landing(
     grid: Grid, event: Event, name: str, before: States, among: Integers, faults: list[Fault], checked: bool
 ) -> Integers:
     """The position of one variable's new value, or −1."""
-    what, rule = f"the event {show(event.name)}", event.change[name] if name in event.change else event.to[name]
-    values, whole = before[name] * (name in event.change), np.True_
+    what = f"the event {show(event.name)}"
+    rule = event.change[name] if name in event.change else event.to[name]
+    values = before[name] * (name in event.change)
+    whole = np.True_
     if callable(rule):
         found = FunctionValues(rule, before, f"The value for {name} in {what}", checked=checked)
         whole = (found.values == np.floor(found.values)) & (np.abs(found.values) <= MAX_VALUE)
@@ -119,8 +123,11 @@ def event_table(grid: Grid, event: Event, states: States, shape: tuple[int, ...]
     """Of a user's event. Its offsets are changes of the key."""
     faults: list[Fault] = []
     among, happening = event_rates(event, states, faults, checked)
-    before, size = chosen(states, among), math.prod(shape)
-    rates, offsets, shifts = np.zeros(size), np.zeros(size, grid.key_type), np.zeros(size, np.int64)
+    before = chosen(states, among)
+    size = math.prod(shape)
+    rates = np.zeros(size)
+    offsets = np.zeros(size, grid.key_type)
+    shifts = np.zeros(size, np.int64)
     rates[among] = happening
     for name in (*event.change, *event.to):
         positions = _landing(grid, event, name, before, among, faults, checked)
@@ -165,7 +172,8 @@ def on_what_it_reads(
 
 def whole_state_table(states: ListedGrid, event: Event, budget: int) -> Table:
     """On a list of whole states, with offsets that are changes of a state's number."""
-    names, level = {*event.change, *event.to}, np.zeros(1, np.int64)
+    names = {*event.change, *event.to}
+    level = np.zeros(1, np.int64)
     table = on_what_it_reads(states, level, names, budget, functools.partial(event_table, states, event))
     steps = table.offsets + table.shifts.astype(states.key_type) * states.box.phases
     rates, steps = (np.broadcast_to(array, (1, states.phases)) for array in (table.rates, steps))
@@ -173,7 +181,8 @@ def whole_state_table(states: ListedGrid, event: Event, budget: int) -> Table:
 
 
 def _finite(found: FunctionValues, among: Integers, faults: list[Fault]) -> Floats:
-    bad, rule = ~np.isfinite(found.values), "it must be finite at every state of the chain"
+    bad = ~np.isfinite(found.values)
+    rule = "it must be finite at every state of the chain"
     _note(faults, among, bad, lambda at, state: found.fault(at, state, rule))
     return np.where(bad, 0.0, found.values)
 
@@ -184,8 +193,10 @@ def function_table(grid: Grid, levels: Integers, function: Any, budget: int, *, 
         raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(function)}.")
 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
-        found, faults = FunctionValues(function, states, "The function", condition=condition), list[Fault]()
-        values, still = _finite(found, np.arange(len(found.values)), faults).reshape(shape), np.zeros(shape, np.int64)
+        found = FunctionValues(function, states, "The function", condition=condition)
+        faults = list[Fault]()
+        values = _finite(found, np.arange(len(found.values)), faults).reshape(shape)
+        still = np.zeros(shape, np.int64)
         return Table(1.0 * (values != 0) if condition else values, still, still, faults)
 
     return on_what_it_reads(grid, levels, set(), budget, tabulate)
@@ -198,7 +209,8 @@ def term_table(grid: Grid, levels: Integers, term: Term, events: Sequence[Event]
     what = "The function" if term.event is None else f"The amount for the event {show(term.event)}"
 
     def tabulate(states: States, shape: tuple[int, ...]) -> Table:
-        total, faults = np.zeros(math.prod(shape)), list[Fault]()
+        total = np.zeros(math.prod(shape))
+        faults = list[Fault]()
         for event in named:
             among, rates = (np.arange(len(total)), 1.0) if event is None else event_rates(event, states, faults)
             found = FunctionValues(amount, chosen(states, among), what, checked=amount is term.amount)
@@ -215,14 +227,18 @@ def require_sound(grid: Grid, levels: Integers, tables: Sequence[Table], reached
             places = np.full(table.rates.size, -1)
             places[among] = np.arange(len(among))
             spread = np.broadcast_to(places.reshape(table.rates.shape), reached.shape)
-            if (met := reached & (spread >= 0)).any():
-                level, phase = divmod(first := int(met.argmax()), grid.phases)
+            met = reached & (spread >= 0)
+            if met.any():
+                first = int(met.argmax())
+                level, phase = divmod(first, grid.phases)
                 raise kind(message(spread.flat[first], grid.describe(levels[level], phase)))
 
 
 def _first_rows(table: Table, count: int) -> Table:
-    rates, faults = table.rates[:count], table.faults
-    faults = [fault._replace(among=among) for fault in faults if (among := fault.among[fault.among < rates.size]).size]
+    rates = table.rates[:count]
+    faults = table.faults
+    clipped = (fault._replace(among=fault.among[fault.among < rates.size]) for fault in faults)
+    faults = [fault for fault in clipped if fault.among.size]
     return Table(rates, table.offsets[:count], table.shifts[:count], faults)
 
 
@@ -232,7 +248,8 @@ class Tabulator:
     def __init__(self, grid: Grid, events: Sequence[Event], budget: int, own: bool) -> None:
         self._grid, self._events, self._budget, self._own = grid, events, budget, own
         self._read = [{*event.change, *event.to} for event in events]
-        self._levels, self._kept = np.empty(0, np.int64), list[Table]()
+        self._levels = np.empty(0, np.int64)
+        self._kept = list[Table]()
 
     def _users(self, number: int, levels: Integers, checked: bool = True) -> Table:
         grid, event, names = self._grid, self._events[number], self._read[number]

@@ -34,10 +34,8 @@ class Questions:
     def __init__(self, arguments: Namespace) -> None:
         from .._solver.marginal import MAX_MOMENT
 
-        self._order, self._times = (
-            integer("--moments", arguments.moments, 1, MAX_MOMENT),
-            times_of("--at", arguments.at),
-        )
+        self._order = integer("--moments", arguments.moments, 1, MAX_MOMENT)
+        self._times = times_of("--at", arguments.at)
         shares = arguments.quantiles or (None if self._times else arguments.usual_quantiles)
         self._shares = [probability("--quantiles", p) for p in value_list("--quantiles", shares)] if shares else []
 

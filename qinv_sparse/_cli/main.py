@@ -57,7 +57,11 @@ _COMMANDS = (
     qbd,
     precompile,
 )
-_BAD_INPUT, _TOO_LARGE, _INTERRUPTED, _PIPE_CLOSED = 2, 5, 130, 141
+_BAD_INPUT = 2  # as argparse has it
+_TOO_LARGE = 5  # the statuses are listed in docs/interface.md, and scripts rely on them
+_INTERRUPTED = 130  # 128 + SIGINT, as a shell reports it
+_PIPE_CLOSED = 141  # 128 + SIGPIPE
+# Any other of our errors is bad input.
 _STATUSES = ((UnstableError, 3), (ConvergenceError, 4), (ResourceError, _TOO_LARGE))
 
 
@@ -77,7 +81,8 @@ def commands_and_parsers() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
     parser.add_argument("--version", action="version", version=f"qinv {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for module in _COMMANDS:
-        name, summary = module.__name__.rpartition(".")[2].replace("_", "-"), module.__doc__
+        name = module.__name__.rpartition(".")[2].replace("_", "-")
+        summary = module.__doc__
         # No abbreviations: a later flag would make one ambiguous, and break a script.
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         module.add_arguments(command)

@@ -50,11 +50,13 @@ def assignments(flag: str, texts: list[str], example: str = "inventory.max_level
     found = {}
     for text in texts:
         path, sign, value = text.rpartition("=")
-        if table := re.fullmatch(r"([^{]*?)=(\s*\{.*)", text):
+        table = re.fullmatch(r"([^{]*?)=(\s*\{.*)", text)
+        if table:
             path, value = table.groups()
         if ".name=" in text.lower():  # the value is text, and may hold the sign itself
             at = text.lower().index(".name=") + len(".name")
-            path, value = text[:at], text[at + 1 :]
+            path = text[:at]
+            value = text[at + 1 :]
         if not sign or not path.strip():
             raise ModelError(f"{flag} {show(text)} is not PATH=VALUE; write it like {example}.")
         if path.strip() in found:
@@ -99,7 +101,8 @@ def sheet_in(name: str, read: Callable[..., Any], model: "Model", arguments: Nam
     from .._studies.family import ModelFamily
     from .terminal import say
 
-    family, mark = ModelFamily(model), DECIMAL_MARKS.get(arguments.decimal)
+    family = ModelFamily(model)
+    mark = DECIMAL_MARKS.get(arguments.decimal)
     with naming(input_name(name)):
         budget = memory_budget(arguments.memory_limit)
         data = read_input(name, budget // 64)

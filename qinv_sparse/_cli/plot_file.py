@@ -9,7 +9,7 @@ from .._core.fields import choose, optional_module, show
 from .options import add_force
 from .terminal import say
 
-_PANELS_IN_A_ROW = 3
+_PANELS_IN_A_ROW = 3  # more would be too narrow for their labels on a page
 
 
 def add_plot(parser: ArgumentParser, what: str) -> None:
@@ -35,7 +35,8 @@ class PlotFile:
             return list(names)
         from .._plots.canvas import shown_names
 
-        for name, shown in zip(names, found := shown_names(names), strict=True):
+        found = shown_names(names)
+        for name, shown in zip(names, found, strict=True):
             if str(name) != shown:
                 say(f"no installed font has all of {show(name)}, so the plot calls it {shown}; try Noto Sans")
         return found

@@ -37,16 +37,20 @@ def print_profile(
     """`order_of` gives the log's classes in the order of a model's `names`, if there is one."""
     if log.wall is None:
         raise ModelError(f"The log has no dates and clock times, so no time of the {arguments.period}; give it both.")
-    unit, period = unit_name(arguments.unit), UNIT_SECONDS[arguments.period]
+    unit = unit_name(arguments.unit)
+    period = UNIT_SECONDS[arguments.period]
     found, classes = label_positions(log.labels, len(log.wall))
     in_time = log.times.argsort(kind="stable")
-    wall, elapsed = log.wall[in_time], log.times[in_time] * UNIT_SECONDS[unit]
+    wall = log.wall[in_time]
+    elapsed = log.times[in_time] * UNIT_SECONDS[unit]
     every = length_of_time("--every", arguments.every or "1h", unit) * UNIT_SECONDS[unit]
     profile = profile_of(wall, elapsed, classes[in_time], period, every, clock_changes(wall, elapsed, zone))
-    order, per_unit = order_of(found) or range(len(found)), UNIT_SECONDS[unit]
+    order = order_of(found) or range(len(found))
+    per_unit = UNIT_SECONDS[unit]
     names = names or [f"class{name}" if str(name).isdigit() else str(name) for name in found]
     rates = {name: (profile.rates[:, k] * per_unit).tolist() for name, k in zip(names, order, strict=True)}
-    starts, columns = (profile.starts / per_unit).tolist(), {f"{name}.arrival_rate": own for name, own in rates.items()}
+    starts = (profile.starts / per_unit).tolist()
+    columns = {f"{name}.arrival_rate": own for name, own in rates.items()}
     opening = "Monday" if arguments.period == "week" else "midnight"
     covered = f"{profile.rounds:.3g} {arguments.period}s from {opening}"
     say(f"rates per {unit}, over {covered}; use --period {period / per_unit:g}")

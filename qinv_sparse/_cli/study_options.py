@@ -10,7 +10,7 @@ from . import options
 from .ranges import value_list
 from .terminal import emit, emit_file, say, working
 
-_MOST_SHOWN = 200
+_MOST_SHOWN = 200  # rows: a few screens, and a longer table belongs in a file
 
 
 def add_study(parser: ArgumentParser) -> None:

@@ -11,7 +11,8 @@ from typing import Any
 from .._core.text import Rows, for_json, plain, text_table
 
 _CLEAR_LINE = "\r\x1b[K"
-_QUIET_SECONDS, _REDRAW_SECONDS = 0.5, 0.1
+_QUIET_SECONDS = 0.5  # quicker work shows no progress at all
+_REDRAW_SECONDS = 0.1  # as often as the eye follows
 
 
 def _is_terminal() -> bool:

@@ -29,7 +29,9 @@ from .decision_problem import DecisionProblem, Question
 from .policy_search import PolicyWithBound, policy_chain
 from .words import NO_CURVE, described, groups_along
 
-_UNSEEN, _MOST_QUESTIONS, _ROWS_AT_ONCE = 1e-4, 8, 50_000
+_UNSEEN = 1e-4  # the share of the time spent in states that a policy's description may ignore
+_MOST_QUESTIONS = 8  # lines for one decision: more would be no summary
+_ROWS_AT_ONCE = 50_000  # a few megabytes of text
 _CHIEF = (
     "mean_in_system",
     "mean_delay",
@@ -49,10 +51,14 @@ class BestPolicy(Displayed):
     def __init__(
         self, problem: DecisionProblem, found: PolicyWithBound, objective: str, discount: float, request: Request
     ) -> None:
-        self._problem, self._optimum, self._request = problem, found, request.limits()
-        self.objective, self.discount = objective, discount or None
+        self._problem = problem
+        self._optimum = found
+        self._request = request.limits()
+        self.objective = objective
+        self.discount = discount or None
         self.cost, self.lower_bound, self.proven = found.cost, found.lower_bound, found.is_whole
-        self.decisions, self.variables = tuple(found.choices), tuple(problem.chain.variables)
+        self.decisions = tuple(found.choices)
+        self.variables = tuple(problem.chain.variables)
         self.model: Model | None = None
         self.start_cost: float | None = None
         self.start_solution: Any = None
@@ -84,10 +90,12 @@ class BestPolicy(Displayed):
         require_known(state, grid.variables, "variable")
         given = ({"ordered": 0} if self.model and "ordered" in grid.variables else {}) | state
         needed = {name for choice in choices.values() for name in choice.reads} | ({"stock"} if self.model else set())
-        if missing := [name for name in grid.variables if name in needed and name not in given]:
+        missing = [name for name in grid.variables if name in needed and name not in given]
+        if missing:
             raise ModelError(f"The policy reads {' and '.join(missing)} too; give a value for each.")
         values = {name: np.int64(integer(name, value, -MAX_VALUE)) for name, value in given.items()}
-        if outside := [name for name, value in values.items() if grid.positions(name, value) < 0]:
+        outside = [name for name, value in values.items() if grid.positions(name, value) < 0]
+        if outside:
             raise ModelError(
                 f"{outside[0]} is {values[outside[0]]}, which is not among its values; choose one that is."
             )
@@ -119,7 +127,8 @@ class BestPolicy(Displayed):
 
         if not matters.any():
             return "it makes no difference", []
-        if (seen := among(weights))[0] in ("always", "never") or not question.variable:
+        seen = among(weights)
+        if seen[0] in ("always", "never") or not question.variable:
             return seen
         groups = groups_along(columns, question.variable)
         whole = among(summed(groups, weights)[groups])
@@ -128,7 +137,9 @@ class BestPolicy(Displayed):
     @cached_property
     def _rules(self) -> tuple[dict[str, str], list[str]]:
         """Each question's answer, and the variables that these read."""
-        masses, rules, reads = self._reachable[1], dict[str, str](), set[str]()
+        masses = self._reachable[1]
+        rules = dict[str, str]()
+        reads = set[str]()
         weights = np.ones(np.count_nonzero(self._optimum.inside)) if masses is None else masses
         for name, questions in self._problem.questions.items():
             questions = questions[:: 1 + len(questions) // _MOST_QUESTIONS]
@@ -141,9 +152,11 @@ class BestPolicy(Displayed):
     def _notes(self) -> list[str]:
         notes, (rules, reads) = [], self._rules
         if self.model is not None:
-            if hidden := [name for name in reads if name in ("phase", *staged_durations(self.model))]:
+            hidden = [name for name in reads if name in ("phase", *staged_durations(self.model))]
+            if hidden:
                 notes.append(f"The policy reads {' and '.join(hidden)}, which cannot be seen in practice.")
-            if given_up := [words for words, answer in rules.items() if answer == "never"]:
+            given_up = [words for words, answer in rules.items() if answer == "never"]
+            if given_up:
                 notes.append(f"It is cheapest to give up: never {', and never '.join(given_up)}.")
         return notes
 
@@ -156,9 +169,8 @@ class BestPolicy(Displayed):
                 *states.values(), *(choice(State(states)) for choice in self._optimum.choices.values())
             )
             shares = [""] * len(cells[0]) if masses is None else masses[first : first + _ROWS_AT_ONCE].tolist()
-            csv.writer(text := io.StringIO(), lineterminator="\n").writerows(
-                zip(*(c.tolist() for c in cells), shares, strict=True)
-            )
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(zip(*(c.tolist() for c in cells), shares, strict=True))
             yield text.getvalue().encode()
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
@@ -193,7 +205,8 @@ class BestPolicy(Displayed):
             "" if self.proven else " (with the unbounded queue cut where no mass is left)"
         )
         head: list[tuple[Any, ...]] = [(what, self.cost), ("no policy beats", bound)]
-        if self.start_cost is not None and (saving := self.saving) is not None:
+        if self.start_cost is not None:
+            saving = self.start_cost - self.cost
             share = f" ({saving / abs(self.start_cost):.1%})" if self.start_cost else ""
             head.append(("saving", f"{saving:.6g}{share} on the model's own {self.start_cost:.9g}"))
         elif self.model is not None:

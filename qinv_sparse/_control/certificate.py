@@ -55,7 +55,8 @@ class Certificate:
         box = self._grid.box
         rates, offsets, shifts, _ = event_table(box, case, states, keys.shape, checked)
         among = rates.nonzero()[0]
-        keys, shifts = keys[among], shifts[among].astype(box.key_type, copy=False)
+        keys = keys[among]
+        shifts = shifts[among].astype(box.key_type, copy=False)
         if self._top < math.inf:
             shifts = np.minimum(shifts, self._top - keys // box.phases)
         return among, rates[among], self._targets(keys + offsets[among] + shifts * box.phases)
@@ -65,7 +66,8 @@ class Certificate:
     ) -> list[list[Factor]]:
         """r + Q·h, and Q·g where the gain varies. A choice that is not allowed is worth infinity."""
         vectors = [own.ravel() for own in (self._best.h, self._best.gain) if np.ndim(own)]
-        keys, factors = self._grid.listed(numbers).keys, [list[Factor]() for _ in vectors]
+        keys = self._grid.listed(numbers).keys
+        factors = [list[Factor]() for _ in vectors]
         for position, clause in enumerate(self._clauses.each):
             totals = np.zeros((len(vectors), len(clause.cases), len(numbers)))
             for place, (case, amounts) in enumerate(zip(clause.cases, clause.amounts, strict=True)):
@@ -88,7 +90,8 @@ class Certificate:
     def _shortfall(
         self, numbers: Integers, choices: Mapping[str, DecisionRule], decided: int, checked: bool
     ) -> _Shortfall:
-        best, minimiser = self._best, ChoiceMinimiser(self._sizes, numbers.shape, self._memory_limit)
+        best = self._best
+        minimiser = ChoiceMinimiser(self._sizes, numbers.shape, self._memory_limit)
         along = self._grid.listed(numbers).along_axes(LEVEL_0)
         states = {name: np.broadcast_to(values[0], numbers.shape) for name, values in along.items()}
         policy = {name: np.broadcast_to(own.place(State(states)), numbers.shape) for name, own in choices.items()}
@@ -100,17 +103,20 @@ class Certificate:
         above = (minimiser.total(worth, policy) - aim)[is_decided].max(initial=0.0)
         if not pulls:
             return _Shortfall(below, above, 0.0)
-        lowering, raising = -minimiser.best(pulls[0], 0.0)[0], minimiser.total(pulls[0], policy)[is_decided]
+        lowering = -minimiser.best(pulls[0], 0.0)[0]
+        raising = minimiser.total(pulls[0], policy)[is_decided]
         return _Shortfall(below, above, np.maximum(lowering.max(), raising.max(initial=0.0)))
 
     def lower_bound(self, choices: Mapping[str, DecisionRule], rows: int) -> float:
         """It raises unless the proof holds. The `choices` are those of the first so many levels."""
         best, gap = self._best, 0.0
         # Adding the same terms in another order may double what the iteration allowed for rounding.
-        slack, decided = 2 * best.allowed, rows * self._grid.phases
+        slack = 2 * best.allowed
+        decided = rows * self._grid.phases
         for numbers in self._batches():
             # Comparing a rule on arrays with single calls is slow, and matters only where the two differ.
-            if not np.max(found := self._shortfall(numbers, choices, decided, False)) <= slack:
+            found = self._shortfall(numbers, choices, decided, False)
+            if not np.max(found) <= slack:
                 found = self._shortfall(numbers, choices, decided, True)
             if not np.max(found) <= slack:
                 raise ConvergenceError(

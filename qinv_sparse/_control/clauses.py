@@ -19,7 +19,7 @@ from .._core.errors import ResourceError
 Options = Mapping[str, Sequence[Rule]]
 """For each decision, the choices that are weighed: numbers, or functions of the state."""
 _Result = TypeVar("_Result")
-_MOST_COMBINATIONS = 4096
+_MOST_COMBINATIONS = 4096  # each is an event with its own table over the states
 
 
 class _Undecided(BaseException):
@@ -62,7 +62,9 @@ class Clauses:
     """The first clause is `allowed`, if the chain has that: its cases have a rate where they are allowed."""
 
     def __init__(self, chain: Chain, options: Options, objective: Reward) -> None:
-        self.chain, self.options, terms = chain, options, terms_of(objective).items()
+        self.chain = chain
+        self.options = options
+        terms = terms_of(objective).items()
         self._sources: list[tuple[Event, list[tuple[float, Rule]]]] = [
             *[(Event("allowed", 1, when=chain.allowed), [])] * (chain.allowed is not None),
             *((Event("time", 1), [(weight, term.amount)]) for term, weight in terms if term.event is None),
@@ -84,10 +86,12 @@ class Clauses:
         return names, [asking | dict(zip(names, own, strict=True)) for own in values]
 
     def _clause(self, number: int) -> Clause:
-        (event, amounts), (names, combinations) = self._sources[number], self._combinations(self._reads[number])
+        event, amounts = self._sources[number]
+        names, combinations = self._combinations(self._reads[number])
         cases = [event_under(event, choices) for choices in combinations]
         if self.chain.allowed is not None and number:
-            shared, allowing = [name for name in names if name in self._reads[0]], self._combinations(self._reads[0])[1]
+            shared = [name for name in names if name in self._reads[0]]
+            allowing = self._combinations(self._reads[0])[1]
             for place, choices in enumerate(combinations):
                 fitting = [own for own in allowing if all(own[name] == choices[name] for name in shared)]
                 conditions = [under(self.chain.allowed, own) for own in fitting]
@@ -96,7 +100,8 @@ class Clauses:
 
     def _glance(self, number: int) -> None:
         """Most of what a rule reads shows at the start."""
-        x, clause = State({name: np.array([value]) for name, value in self.chain.start.items()}), self._clause(number)
+        x = State({name: np.array([value]) for name, value in self.chain.start.items()})
+        clause = self._clause(number)
         case = clause.cases[0]
         for rule in (
             case.when,

@@ -53,10 +53,12 @@ def control(
     For a model, `decide` lists any of "rationing", "admission" and "ordering". With a `discount` rate, it is the
     policy with the least expected total from the start.
     """
-    request, rate = Request(tol, memory_limit, progress), 0.0 if discount is None else positive("discount", discount)
+    request = Request(tol, memory_limit, progress)
+    rate = 0.0 if discount is None else positive("discount", discount)
     laws: Any = None
     if isinstance(model, Model):
-        problem, laws = of_a_model(model, kinds_to_decide(model, decide)), starting_laws(model)
+        problem = of_a_model(model, kinds_to_decide(model, decide))
+        laws = starting_laws(model)
     elif not isinstance(model, Chain):
         raise ModelError(f"control takes a Model or a Chain, not {show(model)}.")
     elif decide is not None or not model.decisions:

@@ -47,7 +47,8 @@ def _leaving_free(classes: int, count: int, x: Any) -> Any:
 
 def kinds_to_decide(model: Model, decide: Any) -> list[str]:
     words = decide.split(",") if isinstance(decide, str) else decide
-    if not isinstance(words, Iterable) or not (kinds := [choose("thing to decide", word, DECIDABLE) for word in words]):
+    kinds = [choose("thing to decide", word, DECIDABLE) for word in words] if isinstance(words, Iterable) else []
+    if not kinds:
         raise ModelError(f"decide is {show(decide)}; for a model, give one or more of {', '.join(DECIDABLE)}.")
     if has_orbit(model):
         raise ModelError(f"{kinds[0]} cannot be decided in a model with an orbit; remove class1.retrial_rate.")
@@ -69,12 +70,16 @@ def kinds_to_decide(model: Model, decide: Any) -> list[str]:
 
 def of_a_model(model: Model, kinds: list[str]) -> DecisionProblem:
     """Few of a class's thresholds differ in effect: it may use every item, none, or fewer than it would."""
-    values, options, questions = dict[str, range](), dict[str, Any](), dict[str, list[Question]]()
+    values = dict[str, range]()
+    options = dict[str, Any]()
+    questions = dict[str, list[Question]]()
     if ORDERING in kinds:
-        values["order"], questions["order"] = range(2), [Question("order", (1,), "stock")]
+        values["order"] = range(2)
+        questions["order"] = [Question("order", (1,), "stock")]
     for k, label in enumerate(model.class_names):
         if RATIONING in kinds and k:
-            values[name := f"threshold{k + 1}"] = range(model.inventory.max_level + 1)
+            name = f"threshold{k + 1}"
+            values[name] = range(model.inventory.max_level + 1)
             given = model.classes[k]
             takes = len(given.batch_sizes) if is_instant(given) else min(given.servers, 2)
             in_part = [partial(_leaving, count) for count in range(takes - 1, 0, -1)]
@@ -86,7 +91,8 @@ def of_a_model(model: Model, kinds: list[str]) -> DecisionProblem:
             options[name] = [0, *(Trusted(rule, level_name(model), 0) for rule in (*in_part, partial(_leaving, 0)))]
             questions[name] = [Question(f"serve {label}", tuple(range(1 + len(in_part))), "stock", f"n{k + 1}")]
         if ADMISSION in kinds:
-            values[name := f"admit{k + 1}"] = range(2)
+            name = f"admit{k + 1}"
+            values[name] = range(2)
             questions[name] = [Question(f"admit {label}", (1,), f"n{k + 1}")]
     return DecisionProblem(chain_of(Rules(model, decide=kinds), values), {**values, **options}, questions)
 

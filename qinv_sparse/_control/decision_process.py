@@ -28,10 +28,16 @@ class _Tabulated(NamedTuple):
 class DecisionProcess(ChoiceMinimiser):
     def __init__(self, clauses: Clauses, space: LevelSpace | FiniteSpace, levels: Integers, request: Request) -> None:
         """`space` has the cases of all the clauses as its events."""
-        self.space, self.request, self.count, self._orderings = space, request, len(levels), Orderings()
-        sizes, budget = {name: len(options) for name, options in clauses.options.items()}, request.memory_limit
+        self.space = space
+        self.request = request
+        self.count = len(levels)
+        self._orderings = Orderings()
+        sizes = {name: len(options) for name, options in clauses.options.items()}
+        budget = request.memory_limit
         super().__init__(sizes, (self.count, *space.grid.shape), budget)
-        self._has_allowed, self._levels, self._faulty = clauses.chain.allowed is not None, levels, list[Table]()
+        self._has_allowed = clauses.chain.allowed is not None
+        self._levels = levels
+        self._faulty = list[Table]()
         cases = [case for clause in clauses.each for case in clause.cases]
         require_states(float(self.count) * space.phases, BYTES_PER_STATE + 16 * len(cases), budget)
         if isinstance(space, LevelSpace):
@@ -69,7 +75,9 @@ class DecisionProcess(ChoiceMinimiser):
         chain = TabulatedChain(self.space, tables, seeds, self.request, self._orderings)
         self.inside = chain.inside
         require_sound(self.space.grid, self._levels, self._faulty, self.inside)
-        if self._has_allowed and (stuck := self.inside & (sum(t.rates for t in self._clauses[0].tables) == 0)).any():
+        allowed = sum(table.rates for table in self._clauses[0].tables) if self._has_allowed else 1
+        stuck = self.inside & (allowed == 0)
+        if stuck.any():
             level, phase = divmod(int(stuck.argmax()), self.space.phases)
             raise ModelError(f"No choice is allowed at {self.space.grid.describe(level, phase)}; allow at least one.")
         return chain, sum(reward / count for _, reward, count in cases)
@@ -85,7 +93,8 @@ class DecisionProcess(ChoiceMinimiser):
                 np.copyto(found, array, where=places == place)
             return found
 
-        tables, reward = [], self.space.grid.over(0.0)
+        tables = []
+        reward = self.space.grid.over(0.0)
         for decisions, cases, rewards in self._clauses:
             places = self.places(decisions, policy) if decisions else None
             reward = reward + chosen(rewards, places)
@@ -107,8 +116,10 @@ class DecisionProcess(ChoiceMinimiser):
                     total += np.where(table.rates > 0, 0.0, math.inf)
                 if rewards and reward.any():
                     total += reward
-                if (steps := (table.offsets + table.shifts * self.space.phases) * (table.rates > 0)).any():
-                    if (key := (steps.shape, steps.tobytes())) not in changes:
+                steps = (table.offsets + table.shifts * self.space.phases) * (table.rates > 0)
+                if steps.any():
+                    key = (steps.shape, steps.tobytes())
+                    if key not in changes:
                         changes[key] = at_targets(extended, table, self.count) - h
                     total += changes[key] * (table.rates * (steps != 0))
         return [self.factor(names, total) for names, total in sums.items()]

@@ -15,7 +15,8 @@ def _squeezed(places: Any, known: Any) -> Any:
     for axis in range(places.ndim - 1, -1, -1):
         most = np.where(known, places, -1).max(axis=axis, keepdims=True)
         if ((places == most) | ~known).all():
-            places, known = np.where(most < 0, places.take([0], axis), most), most >= 0
+            places = np.where(most < 0, places.take([0], axis), most)
+            known = most >= 0
     return places
 
 

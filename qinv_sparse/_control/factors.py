@@ -46,7 +46,8 @@ class ChoiceMinimiser:
 
     def picked(self, factor: Factor, policy: Policy, but: str = "") -> Floats:
         """Its values under a policy, with an axis left for the decision `but`."""
-        values, others = factor.values, [name for name in factor.decisions if name != but]
+        values = factor.values
+        others = [name for name in factor.decisions if name != but]
         if but:
             values = np.moveaxis(values, factor.decisions.index(but), 0)
         rows = values.reshape(self.sizes.get(but, 1), -1, *self.shape)
@@ -62,7 +63,8 @@ class ChoiceMinimiser:
 
     def _minimised(self, name: str, factors: Sequence[Factor], tie: float) -> tuple[Factor, Factor]:
         """The least sum of the factors that read one decision, and its first choice within a `tie` of that."""
-        scope, total = self._neighbours(name, factors), np.zeros(())
+        scope = self._neighbours(name, factors)
+        total = np.zeros(())
         require_states(math.prod(self.shape) * self._combinations(scope), _BYTES_PER_SUM, self._memory_limit)
         for decisions, values in (factor for factor in factors if name in factor.decisions):
             total = total + values.reshape(*(self.sizes[n] if n in decisions else 1 for n in scope), *self.shape)
@@ -79,7 +81,8 @@ class ChoiceMinimiser:
 
         Decisions are minimised out one at a time, so those that share no rule are never combined.
         """
-        waiting, steps = list(self.sizes)[::-1], []
+        waiting = list(self.sizes)[::-1]
+        steps = []
         while waiting:
             name = min(waiting, key=lambda name: self._combinations(self._neighbours(name, factors)))
             waiting.remove(name)

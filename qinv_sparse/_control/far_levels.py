@@ -45,8 +45,11 @@ class FarLevels:
     """The events and rewards of every choice, from the top level of a cut of `count` levels upward."""
 
     def __init__(self, clauses: Clauses, space: LevelSpace, count: int, memory_limit: int) -> None:
-        self._space, self._top, self._memory_limit = space, count - 1, memory_limit
-        self._near, self._far = space.tabulator.at(np.arange(count)), event_scans(space, self._top)
+        self._space = space
+        self._top = count - 1
+        self._memory_limit = memory_limit
+        self._near = space.tabulator.at(np.arange(count))
+        self._far = event_scans(space, self._top)
         self._rewards: list[Floats] = []
         by_clause = [
             [self._least_reward(case, amounts) for case, amounts in zip(clause.cases, clause.amounts, strict=True)]
@@ -59,7 +62,8 @@ class FarLevels:
 
     def _least_reward(self, case: Any, amounts: list[tuple[float, Any]]) -> Floats:
         """At each level, no phase has less under this choice."""
-        grid, least = self._space.grid, np.zeros(1)
+        grid = self._space.grid
+        least = np.zeros(1)
         for weight, amount in amounts:
             table_at = partial(term_table, grid, term=Term(case.name, amount), events=[case], budget=self._memory_limit)
             table = scanned(grid, table_at, (case.rate, case.when, amount), self._top)

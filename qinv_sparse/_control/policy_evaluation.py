@@ -46,19 +46,23 @@ class _MultichainSolver:
         self._pin_at(np.array([states[len(states) // 2] for states in classes]))
         visits = self._solve(self._exits, False)
         self._pin_at(np.array([states[visits[states].argmax()] for states in classes]))
-        self._times, self.count = self._solve(np.ones(len(visits)), True)[self._pins], len(classes)
+        self._times = self._solve(np.ones(len(visits)), True)[self._pins]
+        self.count = len(classes)
 
     def _pin_at(self, pins: Any) -> None:
-        self._pins, self._exits = pins, np.zeros(self._chain.finite.size)
+        self._pins = pins
+        self._exits = np.zeros(self._chain.finite.size)
         self._exits[pins] = self._pace
         pinned = self._chain.finite.listed.with_exits(self._exits)
-        self._solver = LinearSolver(pinned, self._request.progress, _ACCURACY, nearly_closed=True)
+        self._linear = LinearSolver(pinned, self._request.progress, _ACCURACY, nearly_closed=True)
 
     def _solve(self, source: Floats, right: bool) -> Floats:
-        return self._solver.solve(0.0, source, right=right)
+        return self._linear.solve(0.0, source, right=right)
 
     def correction(self, reward: Floats) -> tuple[Floats, Floats]:
-        chain, own, source = self._chain, reward[self._chain.inside], np.zeros(len(self._exits))
+        chain = self._chain
+        own = reward[self._chain.inside]
+        source = np.zeros(len(self._exits))
         source[self._pins] = gains = self._solve(own, True)[self._pins] / self._times
         gain = self._solve(self._pace * source, True) if self.count > 1 else np.full(len(own), gains[0])
         return chain.spread(gain), chain.spread(self._solve(own - gain, True))
@@ -71,7 +75,8 @@ def _refined(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, 
         low, high = float(gains[chain.inside].min()), float(gains[chain.inside].max())
         if not high - low < 0.7 * best.spread:
             break
-        if (best := Value((low + high) / 2, h, high - low)).spread <= allowed:
+        best = Value((low + high) / 2, h, high - low)
+        if best.spread <= allowed:
             break
         reduction = float(np.clip(allowed / best.spread / 10, 1e-12, 1e-2))
         h = h + chain.correction(gains - best.gain, reduction, discount)
@@ -102,7 +107,8 @@ def unichain_value(chain: TabulatedChain, reward: Floats, discount: float, h: Fl
 
 def multichain_value(chain: TabulatedChain, reward: Floats, allowed: float, request: Request) -> Value:
     with np.errstate(all="ignore"):
-        solver, whole = _MultichainSolver(chain, request), np.broadcast_to(reward, chain.inside.shape)
+        solver = _MultichainSolver(chain, request)
+        whole = np.broadcast_to(reward, chain.inside.shape)
         gain, h = solver.correction(whole)
         for _ in range(3):
             more, step = solver.correction(np.asarray(whole + chain.times_q(h) - gain, np.float64))

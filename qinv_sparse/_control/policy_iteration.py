@@ -42,7 +42,8 @@ def _toward_better_classes(
     """A policy that reaches a cheaper closed class; or else h, so steep in the gain that no dearer one tempts."""
     pulls = process.worth(value.gain, rewards=False)
     least, better = process.best(pulls, 0.0)
-    if (gaining := process.inside & (least < process.total(pulls, policy) - tie)).any():
+    gaining = process.inside & (least < process.total(pulls, policy) - tie)
+    if gaining.any():
         return _switched(policy, better, gaining), value.h
     for steepness in (0.0, *4.0 ** np.arange(-5, 20)):
         h = value.h + steepness * value.gain
@@ -55,7 +56,8 @@ def _finished(
     process: DecisionProcess, factors: list[Factor], policy: Policy, gain: Any, tie: float, discount: float
 ) -> tuple[Policy, Policy]:
     """Among equal choices the first, unless that would split the chain into classes, or lead to a dearer one."""
-    first, matters = process.best(factors, tie)[1], {}
+    first = process.best(factors, tie)[1]
+    matters = {}
     if np.ndim(gain):
         first = _switched(first, policy, process.total(process.worth(gain, rewards=False), first) > tie)
     is_same = all((first[name] == policy[name])[process.inside].all() for name in policy)
@@ -72,7 +74,8 @@ def best_policy(
     process: DecisionProcess, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None
 ) -> PolicyIterate:
     """`start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels."""
-    request, (chain, reward) = process.request, process.at_random(start > 0)
+    request = process.request
+    chain, reward = process.at_random(start > 0)
     inside, gap, detours = process.inside, math.inf, 0
     if earlier is None:
         spread = float(np.ptp(np.broadcast_to(reward, process.shape)[inside]))
@@ -90,12 +93,15 @@ def best_policy(
         value = unichain_value(chain, reward, discount, h * inside, rough)
         if value is None and detours < _MAX_DETOURS and not can_factor(chain.finite):
             # Early policies often all but split the chain, which is slow to value. A slight discount leads out of that.
-            slight, detours = pace_of(chain) * _SLIGHT / 2**detours, detours + 1
+            slight = pace_of(chain) * _SLIGHT / 2**detours
+            detours = detours + 1
             h = evaluate(chain, reward, slight, h * inside, rough, request).h
             policy = process.best(process.worth(h), 0.0)[1]
             continue
         value = value or multichain_value(chain, reward, rough, request)
-        h, rounding, pace = value.h, rounding_of(chain, reward, value.h), pace_of(chain)
+        h = value.h
+        rounding = rounding_of(chain, reward, value.h)
+        pace = pace_of(chain)
         del chain
         if vanishing and not max(rounding, value.spread) <= first_rough:
             # This policy has modes so far apart that rounding hides what a choice is worth. The best one under a

@@ -31,7 +31,8 @@ from .decision_rule import DecisionRule
 from .far_levels import FarLevels
 from .policy_iteration import PolicyIterate, best_policy
 
-_FIRST_LEVELS, _TRUSTED = 24, 0.75
+_FIRST_LEVELS = 24  # shallow, as a cut's policy is cheap to find and forecasts the depth
+_TRUSTED = 0.75  # of a cut's levels: nearer the top, a policy exploits that the queue cannot grow
 
 
 class PolicyWithBound(NamedTuple):
@@ -78,8 +79,12 @@ class PolicySearch:
         laws: dict[str, Floats] | None,
     ) -> None:
         self._chain, self._options = problem.chain, problem.options
-        self._clauses, self._objective = Clauses(problem.chain, problem.options, objective), objective
-        self._discount, self._request, self._laws, self._own = discount, request, laws or {}, laws is not None
+        self._clauses = Clauses(problem.chain, problem.options, objective)
+        self._objective = objective
+        self._discount = discount
+        self._request = request
+        self._laws = laws or {}
+        self._own = laws is not None
         self._last: _OnACut | None = None
         self._may_be_stable = False
 
@@ -98,7 +103,8 @@ class PolicySearch:
         return on_levels(law, space.grid, process.count).reshape(process.shape)
 
     def _found(self, process: DecisionProcess, best: PolicyIterate, is_whole: bool) -> PolicyWithBound:
-        grid, rows = process.space.grid, slice(None if is_whole else int(_TRUSTED * process.count))
+        grid = process.space.grid
+        rows = slice(None if is_whole else int(_TRUSTED * process.count))
         choices = {
             name: DecisionRule(grid, own, best.policy[name][rows], process.inside[rows])
             for name, own in self._options.items()
@@ -115,14 +121,16 @@ class PolicySearch:
             far.as_drift(falls)
             return best_policy(far, seeds / seeds.sum(), 0.0)
 
-        if (drift := least_drift(1.0).lower_bound) < -self._request.tol:
+        drift = least_drift(1.0).lower_bound
+        if drift < -self._request.tol:
             return
         load = 1.0  # the least is where the rises just balance so many times the falls
         for _ in range(8):
             slope = (drift - least_drift(load * 1.001).cost) / (0.001 * load)
             if not slope > 0 or abs(drift) < 1e-7 * slope:
                 break
-            drift = least_drift(load := load + drift / slope).cost
+            load = load + drift / slope
+            drift = least_drift(load).cost
         load = max(load, 1.0) if slope > 0 else math.inf
         raise UnstableError(
             f"No policy is stable: the least load of any is {load:.6g}. Serve faster, or decide on admission too.", load
@@ -140,7 +148,8 @@ class PolicySearch:
         self, found: PolicyWithBound, count: int, has_settled: bool
     ) -> tuple[PolicyWithBound | None, int]:
         """The policy with its cost on all levels if that is the cut's; or else None, and the levels to try next."""
-        outcome, tol = self._on_all_levels(found), self._request.tol
+        outcome = self._on_all_levels(found)
+        tol = self._request.tol
         if isinstance(outcome, UnstableError):
             raise outcome
         if isinstance(outcome, ConvergenceError):  # a cut's policy may be all but unstable, though the best is not
@@ -149,7 +158,8 @@ class PolicySearch:
             return None, 2 * count
         if isinstance(outcome, ModelError):  # several closed classes, so that only the cut can tell the cost
             return found if has_settled else None, 2 * count
-        cost, law = outcome.measures["objective"], distribution_of(outcome).law
+        cost = outcome.measures["objective"]
+        law = distribution_of(outcome).law
         if abs(cost - found.lower_bound) <= _allowed(found, tol) and law.at_least(len(found.inside)) < 1e3 * tol:
             return found._replace(cost=cost, lower_bound=min(cost, found.lower_bound), was_solved=True), 2 * count
         needed = levels_holding(law, 1e3 * tol, 2) / _TRUSTED
@@ -187,9 +197,11 @@ class PolicySearch:
     def _judge(self, space: LevelSpace | FiniteSpace, count: int, on_a_cut: _OnACut) -> float | None:
         """The levels to try next; or None, and then `_last` holds the answer."""
         found = on_a_cut.found
-        before, self._last = self._last.found.cost if self._last else math.nan, on_a_cut
+        before = self._last.found.cost if self._last else math.nan
+        self._last = on_a_cut
         has_settled = abs(found.cost - before) <= _allowed(found, self._request.tol) / 2
-        accepted, following = found if found.is_whole or (self._discount and has_settled) else None, 2 * count
+        accepted = found if found.is_whole or (self._discount and has_settled) else None
+        following = 2 * count
         if not found.is_whole and not self._discount:
             try:
                 accepted, following = self._judged_on_average(found, count, has_settled)

@@ -9,7 +9,7 @@ from .._core.typing import Floats, Integers
 
 States = Mapping[str, Integers]
 NO_CURVE = "in no simple way"
-_SHOWN_SHARES = (0.0, 0.7, 0.9, 0.98)
+_SHOWN_SHARES = (0.0, 0.7, 0.9, 0.98)  # quantiles: the least value, a usual one, and two high ones
 
 
 def groups_along(states: States, but: str) -> Integers:
@@ -31,21 +31,25 @@ class _Curve(NamedTuple):
 
 
 def _curve(states: States, yes: Any, along: str) -> _Curve:
-    groups, values = groups_along(states, along), 1.0 * states[along]
+    groups = groups_along(states, along)
+    values = 1.0 * states[along]
 
     def most(of: Any, among: Any) -> Any:
-        np.maximum.at(found := np.full(groups.max() + 1, -np.inf), groups[among], of[among])
+        found = np.full(groups.max() + 1, -np.inf)
+        np.maximum.at(found, groups[among], of[among])
         return found[groups]
 
     is_mixed = np.isfinite(most(values, yes) + most(values, ~yes))
     for sign, way in (("≤", 1), ("≥", -1)):
-        if ((last := most(way * values, yes)) < -most(-way * values, ~yes)).all():
+        last = most(way * values, yes)
+        if (last < -most(-way * values, ~yes)).all():
             return _Curve(along, sign, np.where(is_mixed, way * last, np.nan))
     return _Curve(along, "", np.where(is_mixed, 0.0, np.nan))
 
 
 def _span(curve: _Curve, among: Any, yes: Any, masses: Floats) -> str:
-    if not (known := among & ~np.isnan(curve.cuts)).any():
+    known = among & ~np.isnan(curve.cuts)
+    if not known.any():
         if yes[among].all() or not yes[among].any():
             return "always" if yes[among].any() else "never"
         return "mostly" if masses[among] @ (2.0 * yes[among] - 1) > 0 else "seldom"
@@ -59,17 +63,22 @@ def described(states: States, masses: Floats, yes: Any, preferred: str = "") -> 
     """When the answer is yes, and the variables that it depends on."""
     if yes.all() or not yes.any():
         return "always" if yes.any() else "never", []
-    curves = [curve for name in states if not np.isnan((curve := _curve(states, yes, name)).cuts).all()]
+    along_each = (_curve(states, yes, name) for name in states)
+    curves = [curve for curve in along_each if not np.isnan(curve.cuts).all()]
     reads = [curve.along for curve in curves]
-    if not (switching := [curve for curve in curves if curve.sign]):
+    switching = [curve for curve in curves if curve.sign]
+    if not switching:
         return f"{masses @ yes / masses.sum():.0%} of the time, by {', '.join(reads or states)} {NO_CURVE}", reads
     curve = max(switching, key=lambda c: (c.along == preferred, masses @ ~np.isnan(c.cuts), np.ptp(states[c.along])))
-    if not (others := [name for name in reads if name != curve.along]):
+    others = [name for name in reads if name != curve.along]
+    if not others:
         return _span(curve, np.ones(len(yes), bool), yes, masses), reads
 
     def unexplained(name: str) -> float:
         known = ~np.isnan(curve.cuts)
-        labels, weights, cuts = np.unique(states[name][known], return_inverse=True)[1], masses[known], curve.cuts[known]
+        labels = np.unique(states[name][known], return_inverse=True)[1]
+        weights = masses[known]
+        cuts = curve.cuts[known]
         return float(
             weights @ (cuts - (np.bincount(labels, weights * cuts) / np.bincount(labels, weights))[labels]) ** 2
         )

@@ -25,7 +25,8 @@ def numbers(field: str, value: Any) -> Floats:
 
 def probabilities(field: str, value: Any) -> Floats:
     array = numbers(field, value)
-    if (outside := array[(array <= 0) | (array >= 1)]).size:
+    outside = array[(array <= 0) | (array >= 1)]
+    if outside.size:
         raise ModelError(f"{field} is {outside[0]:g}; a probability must lie strictly between 0 and 1.")
     return array
 

@@ -17,9 +17,11 @@ NARROW = 3
 
 def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
     """It spoils `moves` and `exits`. False if M is no M-matrix. A state that is never left is left at rate 1."""
-    size, width = exits.size, up + down + 1
+    size = exits.size
+    width = up + down + 1
     for row in range(size):
-        later, pivot = moves[row, down + 1 :], exits[row]
+        later = moves[row, down + 1 :]
+        pivot = exits[row]
         for step in range(up):
             pivot += later[step]
         if not pivot >= 0:
@@ -45,17 +47,28 @@ def _substitute(factors: Floats, base: int, pitch: int, start: int, size: int, r
 
     Four go at once, since each would otherwise wait for the last one's store.
     """
-    at, grouped = np.uint64, size // 4 * 4 if reach >= 3 else 0
+    at = np.uint64
+    grouped = size // 4 * 4 if reach >= 3 else 0
     for i in range(start, start + way * grouped, 4 * way):
         p = base + i * pitch
-        q, r, s = p + way * pitch, p + 2 * way * pitch, p + 3 * way * pitch
-        shared, a, b, c, d = i - reach + 3 if way > 0 else i + 1, 0.0, 0.0, 0.0, 0.0
+        q = p + way * pitch
+        r = p + 2 * way * pitch
+        s = p + 3 * way * pitch
+        shared = i - reach + 3 if way > 0 else i + 1
+        a = 0.0
+        b = 0.0
+        c = 0.0
+        d = 0.0
         for j in range(shared, shared + reach - 3):
             known = x[at(j)]
             a, b = a + factors[at(p + j)] * known, b + factors[at(q + j)] * known
             c, d = c + factors[at(r + j)] * known, d + factors[at(s + j)] * known
-        e, f, g = i - way * reach, i - way * (reach - 1), i - way * (reach - 2)
-        j, k, m = i + way, i + 2 * way, i + 3 * way
+        e = i - way * reach
+        f = i - way * (reach - 1)
+        g = i - way * (reach - 2)
+        j = i + way
+        k = i + 2 * way
+        m = i + 3 * way
         a += x[at(i)] + factors[at(p + e)] * x[at(e)] + factors[at(p + f)] * x[at(f)] + factors[at(p + g)] * x[at(g)]
         b += x[at(j)] + factors[at(q + f)] * x[at(f)] + factors[at(q + g)] * x[at(g)] + factors[at(q + i)] * a
         c += x[at(k)] + factors[at(r + g)] * x[at(g)] + factors[at(r + i)] * a + factors[at(r + j)] * b
@@ -74,16 +87,22 @@ def _solve_narrow(factors: Floats, first: int, size: int, x: Floats) -> None:
     width = 2 * NARROW + 1
     far = middle = near = 0.0
     for row in range(size):
-        at, place = np.uint64(first + row * width), np.uint64(NARROW + row)
+        at = np.uint64(first + row * width)
+        place = np.uint64(NARROW + row)
         older = x[place] + factors[at] * far + factors[at + np.uint64(1)] * middle
-        far, middle, near = middle, near, older + factors[at + np.uint64(2)] * near
+        far = middle
+        middle = near
+        near = older + factors[at + np.uint64(2)] * near
         x[place] = near
     far = middle = near = 0.0
     for row in range(size - 1, -1, -1):
-        at, place = np.uint64(first + row * width + NARROW), np.uint64(NARROW + row)
+        at = np.uint64(first + row * width + NARROW)
+        place = np.uint64(NARROW + row)
         older = x[place] * factors[at + np.uint64(3)] + factors[at + np.uint64(2)] * far
         older += factors[at + np.uint64(1)] * middle
-        far, middle, near = middle, near, older + factors[at] * near
+        far = middle
+        middle = near
+        near = older + factors[at] * near
         x[place] = near
 
 
@@ -110,18 +129,24 @@ solve_band = kernel(_solve, allocates=False, reorder=True)
 @partial(kernel, allocates=False, fused=True)
 def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x: Floats) -> None:
     """M·x = b, in place on x[:size]."""
-    width, at = up + down + 1, np.uint64
+    width = up + down + 1
+    at = np.uint64
     if up == NARROW and down == NARROW:  # in registers
         near = middle = far = 0.0
         for row in range(size):
-            own, first = x[at(row)] + near, at(row * width + NARROW)
-            near, middle = middle + factors[first] * own, far + factors[first + at(1)] * own
-            far, x[at(row)] = factors[first + at(2)] * own, own * factors[first + at(3)]
+            own = x[at(row)] + near
+            first = at(row * width + NARROW)
+            near = middle + factors[first] * own
+            middle = far + factors[first + at(1)] * own
+            far = factors[first + at(2)] * own
+            x[at(row)] = own * factors[first + at(3)]
         near = middle = far = 0.0
         for row in range(size - 1, -1, -1):
-            own, first = x[at(row)] + near, at(row * width)
+            own = x[at(row)] + near
+            first = at(row * width)
             near, middle = middle + factors[first + at(2)] * own, far + factors[first + at(1)] * own
-            far, x[at(row)] = factors[first] * own, own
+            far = factors[first] * own
+            x[at(row)] = own
         return
     for row in range(size):
         own = x[at(row)]
@@ -136,12 +161,16 @@ def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x:
 
 def _factor_by_rows(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
     size, width = moves.shape
-    band, exits, rows = np.pad(moves, ((0, down), (0, 0))), np.pad(exits, (0, down)), factors[: moves.size]
+    band = np.pad(moves, ((0, down), (0, 0)))
+    exits = np.pad(exits, (0, down))
+    rows = factors[: moves.size]
     rows = rows.reshape(size, width)
     whole = np.lib.stride_tricks.as_strided(band.ravel()[down:], (size + down, size + up), (8 * (width - 1), 8))
     for row in range(size):
-        later, below = whole[row, row + 1 : row + 1 + up], slice(row + 1, row + 1 + down)
-        if not (pivot := exits[row] + later.sum()) >= 0:
+        later = whole[row, row + 1 : row + 1 + up]
+        below = slice(row + 1, row + 1 + down)
+        pivot = exits[row] + later.sum()
+        if not pivot >= 0:
             return False
         rows[row, -1] = scale = 1 / pivot if pivot > 1e-300 else 1.0
         rows[row, up:-1] = weights = whole[below, row] * scale

@@ -8,7 +8,8 @@ from .jit import summing_kernel
 from .krylov import Operator
 from .typing import Floats
 
-_MOST_STEPS, _PATIENCE = 60, 12
+_MOST_STEPS = 60  # its recursive residual drifts from the true one, which the caller then finds afresh
+_PATIENCE = 12  # steps with no new best: its residual does not fall steadily
 
 
 @summing_kernel
@@ -43,28 +44,36 @@ def _(length: float, direction: Floats, image: Floats, trial: Floats, residual: 
 
 def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step: Floats, reduction: float) -> float:
     """Find a `step` with change(step) ≈ −residual, which it overwrites. Returns the best relative residual reached."""
-    shadow, direction, (image, second, trial, spare) = residual.copy(), residual.copy(), np.zeros((4, len(step)))
+    shadow = residual.copy()
+    direction = residual.copy()
+    image, second, trial, spare = np.zeros((4, len(step)))
     rho = first = _dot(residual, residual)
     best, waited = 1.0, 0
 
     def apply(vector: Floats, result: Floats) -> Floats:
         if correct is not None:
-            correct(vector, vector := spare)
+            correct(vector, spare)
+            vector = spare
         change(vector, result)
         return vector
 
     for _ in range(_MOST_STEPS if first else 0):
         moved = apply(direction, image)
-        if not (slope := _dot(shadow, image)):
+        slope = _dot(shadow, image)
+        if not slope:
             break
-        _move(alpha := -rho / slope, moved, image, trial, residual)
+        alpha = -rho / slope
+        _move(alpha, moved, image, trial, residual)
         moved = apply(residual, second)
-        omega, waited = -_dot(second, residual) / (_dot(second, second) or 1.0), waited + 1
-        if (left := math.sqrt(_move(omega, moved, second, trial, residual) / first)) < best:
+        omega = -_dot(second, residual) / (_dot(second, second) or 1.0)
+        waited = waited + 1
+        left = math.sqrt(_move(omega, moved, second, trial, residual) / first)
+        if left < best:
             best, waited, step[:] = left, 0, trial
         if not reduction < left < 1e6 or waited > _PATIENCE or not omega * rho:
             break
-        earlier, rho = rho, _dot(shadow, residual)
+        earlier = rho
+        rho = _dot(shadow, residual)
         direction += np.multiply(image, omega, out=image)
         direction *= rho / earlier * alpha / omega
         direction += residual

@@ -20,17 +20,21 @@ class _Cache(NullCache):
     """numba asks it before compiling. On a miss it takes the kernel's turn, which `held` keeps until the end."""
 
     def __init__(self, files: KernelFiles, announce: Callable[[], None]) -> None:
-        self._files, self._announce, self.held = files, announce, contextlib.ExitStack()
+        self._files = files
+        self._announce = announce
+        self.held = contextlib.ExitStack()
 
     def _load(self, sig: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):  # another LLVM cannot load it
-            if code := self._files.load((sig, context.codegen().magic_tuple())):
+            code = self._files.load((sig, context.codegen().magic_tuple()))
+            if code:
                 return CompileResult._rebuild(context, *pickle.loads(code))
         return None
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
-        if (found := self._load(sig, target_context)) is None:
+        found = self._load(sig, target_context)
+        if found is None:
             self._announce()
             self.held.enter_context(self._files.turn())
         return found or self._load(sig, target_context)

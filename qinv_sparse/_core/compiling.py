@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 
 from .typing import Progress
 
-_IMPORT_SECONDS, _LOADING_SHARE = 0.5, 0.01
+_IMPORT_SECONDS = 0.5  # of importing numba
+_LOADING_SHARE = 0.01  # of a kernel's time to compile, if it is in the cache
 _RECHECK_SECONDS = 1.0  # another process may have filled the cache
 BY_DEFAULT = {"0": False, "1": True}.get(os.environ.get("QINV_COMPILED", ""))
 
@@ -55,7 +56,8 @@ def notifying(notify: Progress) -> contextlib.AbstractContextManager[None]:
 
 
 def compilation_choice() -> bool | None:
-    return BY_DEFAULT if (own := _SETTINGS.get().compiled) is None else own
+    own = _SETTINGS.get().compiled
+    return BY_DEFAULT if own is None else own
 
 
 def announce(name: str, reason: str) -> None:
@@ -89,12 +91,14 @@ class CompileAccount:
 
     def pays(self, ahead: float = 0.0) -> bool:
         """Whether to use the kernels, for work that would take `ahead` seconds without them."""
-        if (way := compilation_choice()) is not None:
+        way = compilation_choice()
+        if way is not None:
             if way and not self.is_paid:
                 self.pay(_SETTINGS.get().reason)
             return way
-        if not self.is_paid and ahead * _SETTINGS.get().repeats >= (price := self.price):
-            if self._spent > ahead * _SETTINGS.get().repeats:
+        price, foreseen = self.price, ahead * _SETTINGS.get().repeats
+        if not self.is_paid and foreseen >= price:
+            if self._spent > foreseen:
                 self.pay(f"this process has spent {self._spent:.2g} s without them")
             else:
                 self.pay("the problem is large" if ahead >= price else "there are many points to solve")
@@ -112,7 +116,7 @@ class CompileAccount:
             self.charge(time.perf_counter() - started)
 
 
-UNCOMPILED_BYTES_PER_STATE = 1500
+UNCOMPILED_BYTES_PER_STATE = 1500  # every move is listed, and SuperLU's factors are kept
 
 
 def uncompiled_seconds(states: float, budget: int) -> float:

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 from .errors import ConvergenceError
 from .typing import EPSILON
 
-_MAX_TRIALS = 150
+_MAX_TRIALS = 150  # enough to bisect down to the last bit twice over
 
 
 class Decay(NamedTuple):

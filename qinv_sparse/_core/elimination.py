@@ -11,14 +11,15 @@ from .errors import ConvergenceError
 from .jit import kernel
 from .typing import Floats
 
-_SMALL = 48
+_SMALL = 48  # rows: below it, plain loops beat the matrix products of halving
 
 
 @kernel
 def invert_many(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
     """out[r, p] = M⁻¹, for M with moves[p] and row sums leaks[p] + exits[r, p]. False if some M is no M-matrix."""
     width = moves.shape[1]
-    work, sums = np.empty((width, width)), np.empty(width)
+    work = np.empty((width, width))
+    sums = np.empty(width)
     for regime in range(exits.shape[0]):
         for pattern in range(exits.shape[1]):
             for row in range(width):
@@ -50,9 +51,12 @@ def invert_many(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> boo
 def _(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
     width = moves.shape[1]
     work = np.empty((*exits.shape, width, 2 * width + 1))  # the moves, the row sums and the inverse, side by side
-    work[..., :width], work[..., width], work[..., width + 1 :] = moves, leaks + exits[..., None], np.eye(width)
+    work[..., :width] = moves
+    work[..., width] = leaks + exits[..., None]
+    work[..., width + 1 :] = np.eye(width)
     for step in range(width):
-        if not ((pivots := work[..., step, step + 1 : width + 1].sum(axis=-1)) > 0).all():
+        pivots = work[..., step, step + 1 : width + 1].sum(axis=-1)
+        if not (pivots > 0).all():
             return False
         row = work[..., step, :] / pivots[..., None]
         work += work[..., step, None] * row[..., None, :]
@@ -68,9 +72,11 @@ def m_inverse(moves: Floats, exits: Floats) -> Floats:
         if not invert_many(moves[None].copy(), exits[None].copy(), np.zeros((1, 1)), inverse[None, None]):
             raise ConvergenceError("Some states are left too rarely for double precision; rescale the smallest rates.")
         return inverse
-    a, b = slice(size // 2), slice(size // 2, None)
+    a = slice(size // 2)
+    b = slice(size // 2, None)
     first = m_inverse(moves[a, a], exits[a] + moves[a, b].sum(axis=1))
-    entering, leaving = moves[b, a] @ first, first @ moves[a, b]
+    entering = moves[b, a] @ first
+    leaving = first @ moves[a, b]
     inverse[b, b] = m_inverse(moves[b, b] + entering @ moves[a, b], exits[b] + entering @ exits[a])
     inverse[b, a] = inverse[b, b] @ entering
     inverse[a, b] = leaving @ inverse[b, b]
@@ -97,7 +103,8 @@ def dense_stationary(moves: Floats) -> Floats:
     """The stationary vector of an irreducible chain."""
     if len(moves) <= _SMALL:
         return gth_stationary(moves)
-    a, b = slice(len(moves) // 2), slice(len(moves) // 2, None)
+    a = slice(len(moves) // 2)
+    b = slice(len(moves) // 2, None)
     visits = moves[a, b] @ m_inverse(moves[b, b], moves[b, a].sum(axis=1))
     kept = dense_stationary(moves[a, a] + visits @ moves[b, a])
     vector = np.concatenate([kept, kept @ visits])

@@ -41,7 +41,8 @@ def parse_number(text: str) -> float | None:
 def parse_typed_number(text: str) -> float | None:
     """Likewise, where a person may also have written a fraction such as 1/30."""
     above, slash, below = text.replace("\u2044", "/").partition("/")
-    number, divisor = parse_number(above), parse_number(below) if slash else 1.0
+    number = parse_number(above)
+    divisor = parse_number(below) if slash else 1.0
     return None if number is None or not divisor or not math.isfinite(divisor) else number / divisor
 
 
@@ -56,7 +57,8 @@ def as_list(value: Any) -> Any:
 
 
 def path_text(path: object) -> str:
-    if not isinstance(path, str | os.PathLike) or "\0" in (text := os.fsdecode(path)) or not text:
+    text = os.fsdecode(path) if isinstance(path, str | os.PathLike) else ""
+    if "\0" in text or not text:
         raise ModelError(f"The path is {show(path)}; give the name of a file.")
     return text
 

@@ -14,7 +14,7 @@ from .kernel_cache import KernelFiles, source_key
 from .typing import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
-_COMPILE_SECONDS = 1.5
+_COMPILE_SECONDS = 1.5  # of a small helper
 _MAKING = threading.Lock()
 
 

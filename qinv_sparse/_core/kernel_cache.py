@@ -18,7 +18,7 @@ from typing import BinaryIO
 
 _RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 _LONGEST_WAIT = 30.0  # seconds: about what the slowest kernel takes to compile, so waiting longer saves nothing
-_BETWEEN_TRIES = 0.05
+_BETWEEN_TRIES = 0.05  # seconds: slight beside the compiling that is waited for
 _stalled_folders: set[Path] = set()
 """Where a wait has run out. The stopped process that holds one lock there is not waited for again."""
 
@@ -64,7 +64,8 @@ def _compiler_key() -> str:
 def _folders(source: Path) -> list[Path]:
     """In the order in which they are tried."""
     own = f"{source.parent.name}_{hashlib.sha256(os.fsencode(source.parent)).hexdigest()[:16]}"
-    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if chosen:
         return [Path(chosen, own)]
     shared = os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     return [source.parent / "__pycache__", Path(shared, "qinv_sparse", own)]

@@ -57,7 +57,8 @@ def _(basis: Floats, step: int, column: Floats) -> None:
     """Classical Gram-Schmidt, twice."""
     new, column[:step] = basis[step], 0.0
     for _ in range(2):
-        column[:step] += (parts := basis[:step] @ new)
+        parts = basis[:step] @ new
+        column[:step] += parts
         new -= parts @ basis[:step]
     column[step] = norm = math.sqrt(new @ new)
     new *= 1 / norm if norm > 0 else 0.0
@@ -77,7 +78,8 @@ def _add_combination(basis: Floats, weights: Floats, target: Floats) -> None:
 def _rotate(column: Floats, step: int, rotations: Floats, goal: Floats) -> float:
     """Extend the Hessenberg matrix's QR factors by one column; return the least-squares residual."""
     for row in range(step + 1):
-        upper, lower = column[row], column[row + 1]
+        upper = column[row]
+        lower = column[row + 1]
         if row == step:
             length = math.sqrt(upper * upper + lower * lower)
             rotations[row, 0] = upper / length if length > 0 else 0.0
@@ -116,7 +118,8 @@ def restarted(measure: Callable[[], Residual], cycle: Callable[[float], object],
     `measure` puts the present residual in the first vector of the basis. `cycle` is given the factor by which that
     should fall. So many cycles as `patience` may gain nothing.
     """
-    residual, best = measure(), math.inf
+    residual = measure()
+    best = math.inf
     for cycles in range(_MAX_RESTARTS):
         has_stalled = cycles > patience and not residual.size < _LEAST_GAIN * best
         if residual.is_small or has_stalled:
@@ -136,7 +139,8 @@ class Krylov:
     def __init__(self, size: int, max_steps: int) -> None:
         self.max_steps = min(max_steps, size)
         room = 1 + (_FIRST_STEPS if self.max_steps > 4 * _FIRST_STEPS else self.max_steps)
-        self.basis, self._columns = aligned_empty(room, size), np.zeros((room, room))
+        self.basis = aligned_empty(room, size)
+        self._columns = np.zeros((room, room))
         self._weights = np.empty(0)
         self.steps = 0
         """Operator applications so far."""
@@ -151,7 +155,8 @@ class Krylov:
 
     def _extend(self, operator: Operator, step: int) -> Floats:
         if step + 1 == len(self.basis):
-            basis, self.basis = self.basis, aligned_empty(self.max_steps + 1, self.basis.shape[1])
+            basis = self.basis
+            self.basis = aligned_empty(self.max_steps + 1, self.basis.shape[1])
             self.basis[: step + 1] = basis
             self._columns = np.pad(self._columns, (0, self.max_steps - step))
         operator(self.basis[step], self.basis[step + 1])
@@ -165,7 +170,8 @@ class Krylov:
 
         It ends early if the residual falls by less than the factor `slowest` a step, the first step aside.
         """
-        norm, self._weights = self._begin(), np.empty(0)
+        norm = self._begin()
+        self._weights = np.empty(0)
         if not 0 < norm < math.inf:
             return 1.0 if norm else 0.0
         rotations = np.empty((self.max_steps, 2))
@@ -243,7 +249,8 @@ def total_mass(vector: Floats, record: int, masses: int) -> float:
 @summing_kernel
 def _complete(vector: Floats, guess: Floats, image: Floats, root: float, record: int, masses: int) -> None:
     """From image = C(v) − root·v to v − C(v)/root + (Σv)·guess, which is regular."""
-    total, scale = total_mass(vector, record, masses), 1 / root
+    total = total_mass(vector, record, masses)
+    scale = 1 / root
     for at in range(vector.size):
         image[at] = total * guess[at] - scale * image[at]
 
@@ -262,7 +269,8 @@ class FixedPoint:
     """
 
     def __init__(self, krylov: Krylov, record: int, masses: int) -> None:
-        self.krylov, self._layout = krylov, (record, masses)
+        self.krylov = krylov
+        self._layout = (record, masses)
 
     def add_step(self, sweep: Operator, guess: Floats, reduction: float, slowest: float) -> float:
         """Move `guess` toward C(x) = x. The other arguments and the result are those of `Krylov.solve`."""

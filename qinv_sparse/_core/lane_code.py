@@ -15,9 +15,11 @@ from numba.extending import intrinsic, models, register_model
 
 from .typing import LANES, NODES
 
-_DOUBLE, _INT32, _INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_DOUBLE = ir.DoubleType()
+_INT32 = ir.IntType(32)
+_INT64 = ir.IntType(64)
 _FUSE = ("contract",)
-_MAX_UNROLLED_WIDTH = 8
+_MAX_UNROLLED_WIDTH = 8  # phases: a wider block no longer fits the registers, and its code grows as the square
 
 
 class _Block(types.Type):
@@ -212,7 +214,8 @@ def complex_product(_: Any, block: Any, matrices: Any, offset: Any) -> Any:
         half = ir.VectorType(_DOUBLE, NODES)
 
         def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
-            start, value = e.builder.add(at, e.builder.mul(row, _INT64(block.width * LANES))), e.halves(value)
+            start = e.builder.add(at, e.builder.mul(row, _INT64(block.width * LANES)))
+            value = e.halves(value)
             entries = [e.read(data, start, k * NODES, half) for k in range(2 * block.width)]
             pairs = [e.complex_add(sums[k : k + 2], value, entries[k : k + 2]) for k in range(0, len(sums), 2)]
             return [part for pair in pairs for part in pair]
@@ -228,7 +231,8 @@ def reciprocal(_: Any, block: Any) -> Any:
     """1 / block, node by node."""
 
     def emit(e: _Emitter, parts: Any) -> Any:
-        (real, imaginary), builder = e.halves(parts[0]), e.builder
+        real, imaginary = e.halves(parts[0])
+        builder = e.builder
         size = builder.fadd(e.magnitude(real), e.magnitude(imaginary))  # squares alone could leave the range
         real, imaginary = builder.fdiv(real, size), builder.fdiv(imaginary, size)
         norm = builder.fmul(size, e.multiply_add(builder.fmul(real, real), imaginary, imaginary))

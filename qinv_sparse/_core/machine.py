@@ -13,8 +13,9 @@ import psutil
 from .errors import ModelError, ResourceError
 from .fields import positive, show
 
-_SAFE_SHARE = 0.75
-_CONTROL_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_SAFE_SHARE = 0.75  # leaves room for the host program, and for estimates that fall short
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
+_OWN_GROUPS = Path("/proc/self/cgroup")
 # In the older layout, only the statistics show the limit of a parent that is mounted out of sight.
 _MEMORY_LIMIT = re.compile(r"(?m)^(?:hierarchical_memory_limit )?(\d+)$")
 _UNITS = "BKMGT"
@@ -90,7 +91,9 @@ def bytes_to_load(blas_threads: int | None = None) -> int:
 
 def require_room_to_load() -> None:
     """OpenBLAS waits for ever, or ends the process, if it cannot have its buffers."""
-    if (needed := bytes_to_load()) > (left := address_space_left()):
+    needed = bytes_to_load()
+    left = address_space_left()
+    if needed > left:
         raise ResourceError(
             f"Loading the numerical libraries needs about {format_bytes(needed)} of address space, and "
             f"{format_bytes(left)} is left. Raise `ulimit -v`; OPENBLAS_NUM_THREADS=1 lowers the need."
@@ -99,7 +102,8 @@ def require_room_to_load() -> None:
 
 def _dask_share() -> float:
     """Inside a Dask worker, its memory limit for each of its threads."""
-    if (distributed := sys.modules.get("distributed")) is not None:
+    distributed = sys.modules.get("distributed")
+    if distributed is not None:
         with contextlib.suppress(ValueError, AttributeError):  # this is no worker, or Dask is still loading
             worker = distributed.get_worker()
             return (worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads

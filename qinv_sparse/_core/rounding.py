@@ -4,7 +4,7 @@ import numpy as np
 
 from .typing import EPSILON, Floats, Integers
 
-_MOST_SHARE = 0.01
+_MOST_SHARE = 0.01  # of a row's size: a larger miss is a mistake, however few digits were kept
 _TELLING_DIGITS = 4
 """With so many digits or decimals, an entry looks cut off at its last one, whatever its neighbours have."""
 
@@ -17,7 +17,8 @@ def arithmetic_share(epsilon: float) -> float:
 def _printed_digits(sizes: Floats) -> tuple[Floats, Floats]:
     """The powers of ten of each number's first digit and of its last."""
     first = np.floor(np.log10(sizes) + 1e-14)
-    scaled, last = sizes / 10.0**first, first - 16
+    scaled = sizes / 10.0**first
+    last = first - 16
     for decimals in range(14, -1, -1):
         shifted = scaled * 10.0**decimals
         last = np.where(np.abs(shifted - np.round(shifted)) <= 4 * EPSILON * shifted, first - decimals, last)
@@ -31,7 +32,8 @@ def rounding_allowance(entries: Floats, rows: Integers, count: int, epsilon: flo
     own. `whole_numbers` says whether those may be rounded too, where they stand beside fractions.
     """
     kept = np.abs(entries) > 1e-300
-    sizes, rows = np.abs(entries[kept]), rows[kept]
+    sizes = np.abs(entries[kept])
+    rows = rows[kept]
     first, last = _printed_digits(sizes)
     digits = first - last + 1
     decimals, most_digits, largest = np.zeros((3, count))

@@ -46,7 +46,8 @@ def spoken(length: float, unit: str | None) -> str:
 def first_stray(seconds: Floats) -> int | None:
     """The position of a date such as 0001-01-01 or 9999-12-31: one of a few that lie far from the rest."""
     distinct = np.unique(seconds)
-    if len(gaps := np.diff(distinct)) < 2:
+    gaps = np.diff(distinct)
+    if len(gaps) < 2:
         return None
     for at in np.flatnonzero(gaps > max(5 * UNIT_SECONDS["year"], 30 * np.quantile(gaps, 0.5, method="lower"))):
         beyond = seconds <= distinct[at] if 2 * at < len(gaps) else seconds > distinct[at]
@@ -57,13 +58,15 @@ def first_stray(seconds: Floats) -> int | None:
 
 def _seconds(stamps: Any) -> Floats:
     """From the first one. Aware stamps go by UTC, since Python subtracts two of one zone as the wall clock does."""
-    found, aware = [], set()
+    found = []
+    aware = set()
     for number, stamp in enumerate(stamps):
         if isinstance(stamp, dt.date) and not isinstance(stamp, dt.datetime):
             stamp = dt.datetime.combine(stamp, dt.time())
         if not isinstance(stamp, dt.datetime) or stamp != stamp:
             raise ModelError(f"times[{number}] is {show(stamp)}; give a datetime for every arrival, or a number.")
-        aware.add((offset := stamp.utcoffset()) is not None)
+        offset = stamp.utcoffset()
+        aware.add(offset is not None)
         # As lengths of time, which neither an offset from year 1 nor pandas' narrower range can overflow.
         since_1970 = dt.datetime.combine(stamp.date(), stamp.time()) - EPOCH
         found.append(since_1970 - (offset or dt.timedelta()))
@@ -76,28 +79,34 @@ def _seconds(stamps: Any) -> Floats:
 def _numpy_seconds(array: Any) -> Floats:
     """From the first one. Whole seconds are counted apart, since 292 years of nanoseconds overflow."""
     whole = array.astype(f"{array.dtype.kind}8[s]")
-    counts, rest = whole.view(np.int64).astype(np.float64), (array - whole) / np.timedelta64(1, "s")
+    counts = whole.view(np.int64).astype(np.float64)
+    rest = (array - whole) / np.timedelta64(1, "s")
     return counts - counts[:1] + (rest - rest[:1])
 
 
 def _without_strays(seconds: Floats, given: Any) -> Floats:
-    if (at := first_stray(seconds)) is not None:
+    at = first_stray(seconds)
+    if at is not None:
         raise ModelError(f"times[{at}], {given[at]}, {STRAY}; mend or drop it.")
     return seconds
 
 
 def as_times(times: Any, unit: str) -> tuple[Floats, bool]:
     """Numbers as they are, or dates in the unit; and whether they were dates."""
-    if (listed := as_list(times)) is None or (array := np.asarray(listed)).ndim != 1:
+    listed = as_list(times)
+    array = np.asarray(listed)
+    if array.ndim != 1:
         raise ModelError(f"times is {show(times)}; give a list or a column, with a number or a datetime per arrival.")
     if array.dtype == object and array.size and isinstance(array[0], dt.timedelta):
         array = array.astype("m8[us]")
     if array.dtype.kind in "mM":
-        if (missing := np.isnat(array)).any():
+        missing = np.isnat(array)
+        if missing.any():
             raise ModelError(f"times[{missing.argmax()}] is missing; give a time for every arrival.")
         return _without_strays(_numpy_seconds(array), array) / UNIT_SECONDS[unit], True
     if array.dtype == object and any(isinstance(stamp, dt.date) for stamp in array[:10]):
         return _without_strays(_seconds(array), array) / UNIT_SECONDS[unit], True
-    if array.dtype.kind == "f" and not (finite := np.isfinite(array)).all():
-        raise ModelError(f"times[{finite.argmin()}] is {array[finite.argmin()]}; give a time for every arrival.")
+    if array.dtype.kind == "f" and not np.isfinite(array).all():
+        first = np.isfinite(array).argmin()
+        raise ModelError(f"times[{first}] is {array[first]}; give a time for every arrival.")
     return numbers("times", array), False

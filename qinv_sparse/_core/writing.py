@@ -14,7 +14,7 @@ from .errors import ModelError, QinvError, ResourceError
 from .fields import path_text
 from .typing import FilePath
 
-_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)
+_PAUSES = (0.05, 0.1, 0.2, 0.4, 0.8)  # seconds: a virus scanner or an indexer lets go of a file within about one
 
 
 class FileInUseError(ModelError):

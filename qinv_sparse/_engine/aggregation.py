@@ -18,8 +18,11 @@ from .._core.machine import require_memory
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import row_of_entries
 
-_FLOOR, _OUTLYING, _SAMPLED_MOVES = 1e-280, 1e-4, 20_000
-_LEAST_WORK, _WORK_PER_STATE = 4e5, 60
+_FLOOR = 1e-280  # keeps every aggregate in the chain, and its product with a rate above the denormals
+_OUTLYING = 1e-4  # the mass at each end of a variable that gets no bins of its own
+_SAMPLED_MOVES = 20_000  # show each variable's speed well enough to share out the bins
+_LEAST_WORK = 4e5  # multiplications that the band may always take: under a millisecond
+_WORK_PER_STATE = 60  # and so many more for each state, which is a few sweeps' worth
 
 
 def _aggregates(
@@ -40,7 +43,8 @@ def _aggregates(
         diffusion = float(flows @ (1.0 * positions[targets] - positions[sources]) ** 2)
         ranges.append((low, high - low + 1))
         slowness.append((high - low + 1) ** 2 / (diffusion + 1e-9 * flows.sum() + 1e-300))
-    counts, growing = [1] * len(ranges), set(range(len(ranges)))
+    counts = [1] * len(ranges)
+    growing = set(range(len(ranges)))
     while growing:
         k = max(growing, key=lambda k: slowness[k] / counts[k] ** 2)
         finer = [*counts[:k], min(ranges[k][1], counts[k] + 1 + counts[k] // 4), *counts[k + 1 :]]
@@ -67,7 +71,10 @@ class AggregatedChain(ABC):
     """Its generator is a band, which reaches `up` and `down` from the diagonal."""
 
     def __init__(self, size: int, up: int, down: int, of_returns: Any, budget: int) -> None:
-        self._size, self._up, self._down, self._of_returns = size, max(up, 1), max(down, 1), of_returns
+        self._size = size
+        self._up = max(up, 1)
+        self._down = max(down, 1)
+        self._of_returns = of_returns
         require_memory("The coarse chain", 24.0 * size * (up + down + 3), budget, "Raise memory_limit.")
 
     @abstractmethod
@@ -84,7 +91,8 @@ class AggregatedChain(ABC):
         self._factors = np.zeros(moves.size)
         factor_band(moves, exits, self._up, self._down, self._factors)
         masses = self._solve(np.eye(1, self._size, pin)[0] * exits[pin])
-        if not 0 < (total := masses.sum()) < math.inf:
+        total = masses.sum()
+        if not 0 < total < math.inf:
             raise ConvergenceError("The probabilities span more orders of magnitude than double precision holds.")
         return masses / total
 
@@ -94,8 +102,10 @@ class AggregatedChain(ABC):
         Returns the probability that x has in the wrong aggregates. No residual shows it where those seldom meet.
         """
         masses, moves = self._weigh(x)
-        moves /= (floored := np.maximum(masses, _FLOOR))[:, None]
-        pin, fastest = int(masses.argmax()), moves.max() or 1.0
+        floored = np.maximum(masses, _FLOOR)
+        moves /= floored[:, None]
+        pin = int(masses.argmax())
+        fastest = moves.max() or 1.0
         if rough:
             pin = int(self._steady(moves.copy(), np.full(self._size, 1e-30 * fastest), pin).argmax())
         self.steady = self._steady(moves, np.eye(1, self._size, pin)[0] * fastest, pin)
@@ -126,21 +136,28 @@ class AggregatedStates(AggregatedChain):
     """Of a sparse matrix, whose states have these `digits`."""
 
     def __init__(self, moves: Sparse, digits: Mapping[str, Any], x: Floats, budget: int) -> None:
-        rows, work = row_of_entries(moves), _LEAST_WORK + 10 * _WORK_PER_STATE * len(x)
+        rows = row_of_entries(moves)
+        work = _LEAST_WORK + 10 * _WORK_PER_STATE * len(x)
         some = slice(None, None, 1 + moves.nnz // _SAMPLED_MOVES | 1)
         sample = rows[some], moves.indices[some], x[rows[some]] * moves.data[some]
         for allowed in work / 8.0 ** np.arange(20):  # long jumps widen the band
             labels = _aggregates(digits, x, sample, functools.partial(_is_affordable, allowed)).astype(np.int32)
-            self._sources = rows[crossing := (across := labels[moves.indices] - labels[rows]).nonzero()[0]]
-            size, up, down = int(labels.max()) + 1, int(across.max(initial=1)), int(-across.min(initial=-1))
+            across = labels[moves.indices] - labels[rows]
+            crossing = across.nonzero()[0]
+            self._sources = rows[crossing]
+            size = int(labels.max()) + 1
+            up = int(across.max(initial=1))
+            down = int(-across.min(initial=-1))
             if float(size) * up * down <= 2 * work:
                 break
-        self._labels, self._rates = labels.astype(np.intp), moves.data[crossing]
+        self._labels = labels.astype(np.intp)
+        self._rates = moves.data[crossing]
         self._slots = self._labels[self._sources] * (up + down + 1) + down + across[crossing]
         super().__init__(size, up, down, self._labels, budget)
 
     def _weigh(self, x: Floats) -> tuple[Any, Any]:
-        x, room = np.maximum(x, _FLOOR), self._size * (self._up + self._down + 1)
+        x = np.maximum(x, _FLOOR)
+        room = self._size * (self._up + self._down + 1)
         flows = 1.0 * np.bincount(self._slots, x[self._sources] * self._rates, room)
         return np.bincount(self._labels, x), flows.reshape(self._size, -1)
 
@@ -149,17 +166,21 @@ class AggregatedStates(AggregatedChain):
 def _weigh(links: Links, profiles: Profiles, lump_of: Integers, x: Floats, kept: Any, down: int, sums: Any) -> None:
     """Sum the `kept` states' masses as [lump, level], and their flows as [lump, column of a band, level]."""
     masses, flows = sums
-    (count, depth), weights, at = masses.shape, np.empty(masses.shape[1]), np.uint64
+    count, depth = masses.shape
+    weights = np.empty(masses.shape[1])
+    at = np.uint64
     for phase in range(len(x)):
         own = lump_of[phase]
         for level in range(depth):
             weights[level] = max(x[phase, level], _FLOOR) * kept[phase, level]
             masses[own, level] += weights[level]
         for link in range(links.starts[phase], links.starts[phase + 1]):
-            profile, across = links.profiles[link], lump_of[links.targets[link]] - own
+            profile = links.profiles[link]
+            across = lump_of[links.targets[link]] - own
             shift, low, high, base = profiles.spans[profile, :FIRST]
             if across or shift:
-                row, column = at(own), at(down + across + shift * count)
+                row = at(own)
+                column = at(down + across + shift * count)
                 for level in range(low, min(high, depth - shift)):
                     flows[row, column, at(level)] += weights[at(level)] * profiles.values[at(base + level)]
                 flows[own, down + across, depth - 1] += weights[depth - 1] * profiles.staying[profile]
@@ -171,10 +192,8 @@ class AggregatedLevels(AggregatedChain):
     def __init__(self, grid: Grid, matrix: LevelMatrix, ordering: Any, kept: Any, x: Floats, budget: int) -> None:
         """`kept` marks the states of the closed class, as [phase, level]."""
         self._matrix, self._kept, links, spans = matrix, kept, matrix.links, matrix.profiles.spans
-        shifts, masses = (
-            np.clip(spans[:, SHIFT], 1 - matrix.depth, matrix.depth - 1),
-            x.reshape(matrix.phases, -1).sum(axis=1),
-        )
+        shifts = np.clip(spans[:, SHIFT], 1 - matrix.depth, matrix.depth - 1)
+        masses = x.reshape(matrix.phases, -1).sum(axis=1)
         work = (_LEAST_WORK / 30 + _WORK_PER_STATE * matrix.phases / 4) / (max(1, shifts.max()) * max(1, -shifts.min()))
         work *= 1 if ordering.cycle else 6
         some = slice(None, None, 1 + len(links.targets) // _SAMPLED_MOVES | 1)
@@ -183,7 +202,8 @@ class AggregatedLevels(AggregatedChain):
         sample = matrix.sources[some], links.targets[some], flows
         self._lump_of = lump_of = _aggregates(digits, masses, sample, lambda n: math.prod(n) ** 3 < min(work, 2e6))
         self._count = count = int(lump_of.max()) + 1
-        reach = (across := lump_of[links.targets] - lump_of[matrix.sources]) + count * shifts[links.profiles]
+        across = lump_of[links.targets] - lump_of[matrix.sources]
+        reach = across + count * shifts[links.profiles]
         up, down = (int(max((s * reach).max(), (s * across).max())) for s in (1, -1))
         of_returns = lump_of[ordering.returns, None] + count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)
         super().__init__(count * matrix.depth, up, down, of_returns.ravel(), budget)
@@ -194,21 +214,22 @@ class AggregatedLevels(AggregatedChain):
         matrix: Any = self._matrix
         labels = (self._lump_of[:, None] + self._count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)).ravel()
         rows = row_of_entries(matrix.moves)
-        crossing = (across := labels[matrix.moves.indices] - labels[rows]).nonzero()[0]
+        across = labels[matrix.moves.indices] - labels[rows]
+        crossing = across.nonzero()[0]
         slots = labels[rows[crossing]] * (self._up + self._down + 1) + self._down + across[crossing]
         return labels, rows[crossing], matrix.moves.data[crossing], slots
 
     def _listed_weights(self, x: Floats) -> tuple[Floats, Floats]:
-        (labels, sources, rates, slots), room = self._crossings, self._size * (self._up + self._down + 1)
+        labels, sources, rates, slots = self._crossings
+        room = self._size * (self._up + self._down + 1)
         return summed(labels, x, self._size), summed(slots, x[sources] * rates, room).reshape(self._size, -1)
 
     def _weigh(self, x: Floats) -> tuple[Floats, Floats]:
-        if not (matrix := self._matrix).is_compiled:
+        matrix = self._matrix
+        if not matrix.is_compiled:
             return self._listed_weights(np.maximum(x, _FLOOR) * matrix.vector(self._kept.T))
-        masses, flows = (
-            np.zeros((self._count, matrix.depth)),
-            np.zeros((self._count, self._up + self._down + 1, matrix.depth)),
-        )
+        masses = np.zeros((self._count, matrix.depth))
+        flows = np.zeros((self._count, self._up + self._down + 1, matrix.depth))
         _weigh(
             matrix.links,
             matrix.profiles,

@@ -15,7 +15,7 @@ from .cells import Cells, Factors
 from .ordering import Ordering
 from .sweep import Sweep
 
-_MAX_TURNS = 20_000
+_MAX_TURNS = 20_000  # through one group: only a group that is all but closed takes so many
 _WORTH_A_TURN = 0.1  # of a cell's mean share of what is left
 _STATES_PER_CALL = 1 << 21  # keeps Ctrl-C responsive
 
@@ -39,7 +39,8 @@ def _advance(
     phases, cell_starts, (line, waiting, step) = plan.phases, plan.cell_starts, work
     most = 1
     for group in range(first_group, last_group):
-        first_cell, last_cell = plan.group_starts[group], plan.group_starts[group + 1]
+        first_cell = plan.group_starts[group]
+        last_cell = plan.group_starts[group + 1]
         first, last = cell_starts[first_cell], cell_starts[last_cell]
         if not plan.iterated[group]:
             start, up, down = factors.kinds[first_cell, 0], factors.kinds[first_cell, 1], factors.kinds[first_cell, 2]
@@ -57,7 +58,8 @@ def _advance(
         else:
             inflow = 0.0
             for place in range(first, last):
-                row, kept = phases[place] * pitch, (place - first) * pitch
+                row = phases[place] * pitch
+                kept = (place - first) * pitch
                 for level in range(pitch):
                     waiting[np.uint64(kept + level)] = x[np.uint64(row + level)]
                     inflow += abs(x[np.uint64(row + level)])
@@ -66,7 +68,8 @@ def _advance(
             while left > tolerance * inflow and turns < _MAX_TURNS:
                 for cell in range(first_cell, last_cell):
                     start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
-                    begin, size = cell_starts[cell], cell_starts[cell + 1] - cell_starts[cell]
+                    begin = cell_starts[cell]
+                    size = cell_starts[cell + 1] - cell_starts[cell]
                     if turns:
                         due = 0.0
                         for at in range((begin - first) * pitch, (begin - first + size) * pitch):
@@ -87,7 +90,8 @@ def _advance(
                         for level in range(pitch):
                             x[np.uint64(row + level)] += step[np.uint64(level)]
                         push(plan.inner, profiles, phases[begin + member], step, 0, waiting, depth)
-                left, turns = 0.0, turns + 1
+                left = 0.0
+                turns = turns + 1
                 for at in range((last - first) * pitch):
                     left += abs(waiting[at])
             most = max(most, turns)
@@ -110,7 +114,8 @@ def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, task: Any,
     """To total[start:], add the rates of one phase's links times the `rows` that they lead to."""
     (depth, pitch), spans, at = task, profiles.spans, np.uint64
     for link in range(links.starts[phase], links.starts[phase + 1]):
-        profile, row = links.profiles[link], links.targets[link] * pitch
+        profile = links.profiles[link]
+        row = links.targets[link] * pitch
         shift, base = spans[profile, SHIFT], spans[profile, BASE]
         for level in range(spans[profile, LOW], min(spans[profile, HIGH], depth - shift)):
             total[at(start + level)] += profiles.values[at(base + level)] * rows[at(row + level + shift)]
@@ -125,17 +130,21 @@ def _retreat(
     first_group, last_group, depth, pitch = task
     (line, values, step), at, most = work, np.uint64, 1
     for group in range(last_group - 1, first_group - 1, -1):
-        first_cell, last_cell = plan.group_starts[group], plan.group_starts[group + 1]
+        first_cell = plan.group_starts[group]
+        last_cell = plan.group_starts[group + 1]
         first, last, turns = plan.cell_starts[first_cell], plan.cell_starts[last_cell], 0
         for place in range(first, last):
             _pull(plan.onward, profiles, plan.phases[place], x, (depth, pitch), x, plan.phases[place] * pitch)
         for entry in range((last - first) * pitch):
             values[at(entry)] = 0.0
         while turns < _MAX_TURNS:
-            change, largest, turns = 0.0, 0.0, turns + 1
+            change = 0.0
+            largest = 0.0
+            turns = turns + 1
             for cell in range(last_cell - 1, first_cell - 1, -1):
                 start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
-                begin, size = plan.cell_starts[cell], plan.cell_starts[cell + 1] - plan.cell_starts[cell]
+                begin = plan.cell_starts[cell]
+                size = plan.cell_starts[cell + 1] - plan.cell_starts[cell]
                 for member in range(size):
                     phase = plan.phases[begin + member]
                     for level in range(depth):
@@ -148,7 +157,8 @@ def _retreat(
                     row = (begin - first + member) * pitch
                     for level in range(depth if plan.iterated[group] else 0):
                         value = line[at(level * size + member)]
-                        change, largest = max(change, abs(value - values[at(row + level)])), max(largest, abs(value))
+                        change = max(change, abs(value - values[at(row + level)]))
+                        largest = max(largest, abs(value))
                     for level in range(depth):
                         values[at(row + level)] = line[at(level * size + member)]
             if change <= max(tolerance, 4e-16) * largest:
@@ -168,21 +178,21 @@ class BlockSweep(Sweep):
     """Its vectors are those of the `matrix`, which may be replaced by another with the same links."""
 
     def __init__(self, matrix: LevelMatrix, ordering: Ordering, budget: int) -> None:
-        self.matrix, self._ordering, self._cells, pitch = (
-            matrix,
-            ordering,
-            Cells(matrix, ordering, budget),
-            matrix.pitch,
-        )
+        self.matrix = matrix
+        self._ordering = ordering
+        self._cells = Cells(matrix, ordering, budget)
+        pitch = matrix.pitch
         subsets = (
             part._replace(profiles=matrix.links.profiles[part.profiles]) for part in (ordering.onward, ordering.inner)
         )
         self._plan = _Plan(ordering.phases, ordering.cell_starts, ordering.group_starts, *subsets, ordering.iterated)  # type: ignore[call-arg]
-        widest, self._iterated = int(np.diff(ordering.firsts).max()), int(ordering.iterated.sum())
+        widest = int(np.diff(ordering.firsts).max())
+        self._iterated = int(ordering.iterated.sum())
         self._work = (np.zeros(self._cells.room), lane_zeros(widest * pitch), lane_zeros(pitch))
         self._rows = lane_zeros((matrix.phases + len(ordering.returns)) * pitch)
         self.x, self._collected = self._rows[: matrix.phases * pitch], self._rows[matrix.phases * pitch :]
-        self.size, self.is_exact = len(self._collected), not self._iterated
+        self.size = len(self._collected)
+        self.is_exact = not self._iterated
         self.seconds = sweep_seconds(len(self.x), ordering)
         pieces = np.flatnonzero(np.diff(ordering.firsts * pitch // _STATES_PER_CALL, prepend=-1)).tolist()
         self._pieces = list(zip(pieces, [*pieces[1:], len(ordering.firsts) - 1], strict=True))
@@ -191,7 +201,9 @@ class BlockSweep(Sweep):
         return self._cells.factor(self.matrix, shift)
 
     def _run(self, run: Any, pieces: Any, loss: float) -> None:
-        matrix, turns, loss = self.matrix, 1, loss / max(1, self._iterated)
+        matrix = self.matrix
+        turns = 1
+        loss = loss / max(1, self._iterated)
         for piece in pieces:
             task = (*piece, matrix.depth, matrix.pitch)
             turns = max(
@@ -210,7 +222,8 @@ class BlockSweep(Sweep):
         image[:] = self._collected
 
     def right(self, values: Floats, image: Floats, loss: float, source: Floats | None = None) -> None:
-        self.x[:], self._collected[:] = 0.0 if source is None else source, values
+        self.x[:] = 0.0 if source is None else source
+        self._collected[:] = values
         self._run(_retreat, reversed(self._pieces), loss)
         image[:] = self.at_returns(self.x)
 

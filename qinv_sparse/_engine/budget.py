@@ -6,7 +6,7 @@ import time
 from .._core.errors import ConvergenceError
 
 TYPICAL_LEVELS = 40  # most truncated chains settle at 32 or 48
-_PATIENCE = 2
+_PATIENCE = 2  # times its estimate that a backend may always take, as the estimates are no better than that
 
 
 class OverBudget(ConvergenceError):

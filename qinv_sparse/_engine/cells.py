@@ -24,7 +24,10 @@ def _describe(links: Links, spans: Integers, order: Any, places: Any, held: Any,
     """For each cell, a digest of its rates, and its bandwidths."""
     phases, cell_starts = order
     for cell in range(len(found)):
-        size, digest, up, down = cell_starts[cell + 1] - cell_starts[cell], 0, NARROW, NARROW
+        size = cell_starts[cell + 1] - cell_starts[cell]
+        digest = 0
+        up = NARROW
+        down = NARROW
         for place in range(cell_starts[cell], cell_starts[cell + 1]):
             digest = mixed(digest, -1)
             for link in range(links.starts[phases[place]], links.starts[phases[place] + 1]):
@@ -32,7 +35,9 @@ def _describe(links: Links, spans: Integers, order: Any, places: Any, held: Any,
                 if held[link]:
                     across = places[links.targets[link]] - place
                     reach = across + size * spans[links.profiles[link], SHIFT]
-                    digest, up, down = mixed(digest, across + 2**40), max(up, reach, across), max(down, -reach, -across)
+                    digest = mixed(digest, across + 2**40)
+                    up = max(up, reach, across)
+                    down = max(down, -reach, -across)
         found[cell, 0], found[cell, 1], found[cell, 2] = digest, up, down
 
 
@@ -42,11 +47,13 @@ def _factor_cell(
 ) -> bool:
     depth, up, down = task
     size = len(members)
-    moves, exits = np.zeros((size * depth, up + down + 1)), np.full(size * depth, killing)
+    moves = np.zeros((size * depth, up + down + 1))
+    exits = np.full(size * depth, killing)
     for member, phase in enumerate(members):
         top = (depth - 1) * size + member
         for link in range(links.starts[phase], links.starts[phase + 1]):
-            profile, across = links.profiles[link], places[links.targets[link]] - places[phase]
+            profile = links.profiles[link]
+            across = places[links.targets[link]] - places[phase]
             shift, low, high, base = profiles.spans[profile, :FIRST]
             for level in range(low, high):
                 if held[link] and level + shift < depth:
@@ -76,11 +83,9 @@ def _factor_kinds(
 
 class Cells:
     def __init__(self, matrix: LevelMatrix, ordering: Ordering, budget: int) -> None:
-        self._ordering, self._order, sizes = (
-            ordering,
-            (ordering.phases, ordering.cell_starts),
-            np.diff(ordering.cell_starts),
-        )
+        self._ordering = ordering
+        self._order = (ordering.phases, ordering.cell_starts)
+        sizes = np.diff(ordering.cell_starts)
         kinds = np.empty((len(sizes), 3), np.int64)
         _describe(matrix.links, matrix.profiles.spans, self._order, ordering.places, ordering.held, kinds)
         _, self._distinct, kind = np.unique(kinds[:, 0], return_index=True, return_inverse=True)

@@ -11,7 +11,8 @@ from .kinds.models import PaperModel, WavefrontModel
 from .wavefront.choice import seconds_on_levels
 from .wavefront.cost import cycle_estimate
 
-_QUICK_RIVAL, _LEAST_PATIENCE = 0.3, 1.0
+_QUICK_RIVAL = 0.3  # seconds: a backend so quick is worth trying before anything is compiled
+_LEAST_PATIENCE = 1.0  # seconds without a kernel, which is slight beside the ten or so of compiling one
 
 
 class CycleResult(NamedTuple):
@@ -35,7 +36,8 @@ def _on_levels(analysis: EventAnalysis) -> CycleResult:
 
 def _without_a_kernel(analysis: WavefrontModel) -> CycleResult | None:
     """None once that has proved the dearer way. It gives way to the next backend instead, if that one is quick."""
-    is_free, outer = compilation_choice() is None, analysis.budget
+    is_free = compilation_choice() is None
+    outer = analysis.budget
     price = analysis.kernel.account.price
     gives_way = outer.rival < min(price, _QUICK_RIVAL)
     if is_free:
@@ -68,7 +70,8 @@ def solve_by_cycle(analysis: EventAnalysis, threads: int) -> CycleResult:
     if not isinstance(analysis, WavefrontModel):
         return _on_levels(analysis)
     if analysis.kernel.layout is None:
-        if found := _without_a_kernel(analysis):
+        found = _without_a_kernel(analysis)
+        if found:
             return found
         analysis.take_to_nodes()
         analysis.kernel.account.pay("the model converges too slowly without them")

@@ -27,22 +27,30 @@ from .slice_sweep import SliceSweep, ordered_sweep
 from .sweep import Sweep
 from .warm_start import WarmStart
 
-_FACTORED_PHASES, _MOST_FACTORED_PHASES = 400, 8000
-_MAX_RESTARTS, _MOST_STEPS = 40, 100
-_ACCURACY, _QUICK = 1e-13, 0.1
+_FACTORED_PHASES = 400  # so few are factored in a millisecond, sooner than a sweep is made
+_MOST_FACTORED_PHASES = 8000  # beyond it the fill makes even a sweep with no cycle the cheaper
+_MAX_RESTARTS = 40  # enough for plain sweeps to gain every digit, and then for Arnoldi's cycles
+_MOST_STEPS = 100  # of such a cycle, whose dense eigenproblem grows as the cube
+_ACCURACY = 1e-13  # of the Perron vector, so that 1 − ρ has nine digits at a load of 0.9999
+_QUICK = 0.1  # a digit a sweep, which Arnoldi's method would not beat
 _SLACK = 1e-5  # a trial η that is far off needs only a rough root
 _FINEST_WITH_JUMPS = 1e-12  # such a chain is cut, so η only forecasts its depth, and is reported
-_BYTES_PER_PHASE = 400
+_BYTES_PER_PHASE = 400  # its links, its place in the order, and a few vectors
 
 
 class FarLevel:
     """One level, in the phases that `seen` lead to."""
 
     def __init__(self, space: LevelSpace, matrix: LevelMatrix, seen: Any, warm_start: WarmStart) -> None:
-        self._space, self._matrix, self._plain, self._warm_start = space, matrix, matrix.tilted(1.0), warm_start
+        self._space = space
+        self._matrix = matrix
+        self._plain = matrix.tilted(1.0)
+        self._warm_start = warm_start
         spans, values = matrix.profiles[:2]
-        self._shifts, self._rates = spans[:, SHIFT], values[spans[:, BASE]]
-        self.alive, self._gap = self._plain.reached(seen[None])[0], 1.0
+        self._shifts = spans[:, SHIFT]
+        self._rates = values[spans[:, BASE]]
+        self.alive = self._plain.reached(seen[None])[0]
+        self._gap = 1.0
         self.pulls = self._by_phase(np.maximum(self._shifts, 0)), self._by_phase(np.maximum(-self._shifts, 0))
         """Each phase's rates of rise and of fall."""
 
@@ -62,7 +70,8 @@ class FarLevel:
 
     def flows_or_a_bound(self) -> Flows:
         """Per unit time. Where every phase falls faster than any rises, that is enough to know."""
-        if (bound := Flows(float(self.pulls[0].max()), float(self.pulls[1].min()))).ratio < 0.9 and bound.down:
+        bound = Flows(float(self.pulls[0].max()), float(self.pulls[1].min()))
+        if bound.ratio < 0.9 and bound.down:
             return bound
         try:
             masses = self._settled_masses(1e-9)
@@ -78,7 +87,8 @@ class FarLevel:
 
     @cached_property
     def _block_sweep(self) -> BlockSweep | SliceSweep | None:
-        count, one = self.alive.sum(), self._matrix.only(0, int(self.alive.argmax()))
+        count = self.alive.sum()
+        one = self._matrix.only(0, int(self.alive.argmax()))
         if count > _FACTORED_PHASES and all(
             (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
         ):
@@ -91,7 +101,8 @@ class FarLevel:
 
     def _sweep(self, decay: float) -> tuple[Sweep, int]:
         """And how far apart its vectors hold the phases."""
-        if sweep := self._block_sweep:
+        sweep = self._block_sweep
+        if sweep:
             sweep.matrix = self._matrix.tilted(decay)
             return sweep, sweep.matrix.pitch
         from .point_sweep import PointSweep
@@ -101,10 +112,12 @@ class FarLevel:
 
     def _perron(self, decay: float, accuracy: float) -> tuple[float, Floats] | None:
         """The root, and the masses for a flow that sums to 1. None if those are infinite."""
-        (sweep, pitch), flows = self._sweep(decay), self._warm_start.far_flows
+        sweep, pitch = self._sweep(decay)
+        flows = self._warm_start.far_flows
         if not sweep.factor():
             return None
-        (padded, image), following = np.zeros((2, sweep.size)), np.empty(sweep.size // pitch)
+        padded, image = np.zeros((2, sweep.size))
+        following = np.empty(sweep.size // pitch)
         flow = flows.get(decay == 1, flows.get(True, following[:0]))
         flow = flow + 1e-100 if len(flow) == len(following) else np.ones(len(following))
 
@@ -116,15 +129,17 @@ class FarLevel:
         def masses() -> Floats:
             return sweep.x[::pitch][self.alive] if pitch > 1 else sweep.x
 
-        krylov, gap, before = Krylov(len(flow), _MOST_STEPS), 0.0, math.inf
+        krylov = Krylov(len(flow), _MOST_STEPS)
+        gap = 0.0
+        before = math.inf
         for _ in range(_MAX_RESTARTS):
-            run(flow := np.abs(flow) / np.abs(flow).sum(), following)
-            if not 1e-280 < (root := float(following.sum())) < 1e140:
+            flow = np.abs(flow) / np.abs(flow).sum()
+            run(flow, following)
+            root = float(following.sum())
+            if not 1e-280 < root < 1e140:
                 return None if not root < 1 else (1e-280, masses())
-            residual, wanted = (
-                float(np.abs(following / root - flow).sum()),
-                max(accuracy, _SLACK * min(1, abs(root - 1)) ** 2),
-            )
+            residual = float(np.abs(following / root - flow).sum())
+            wanted = max(accuracy, _SLACK * min(1, abs(root - 1)) ** 2)
             gap = gap or self._gap * (residual < _QUICK * before < math.inf or (decay < 1 and self._gap > 0.5))
             if residual <= wanted * gap or (residual < 30 * EPSILON and 1e3 * accuracy * gap > 30 * EPSILON):
                 flows[decay == 1] = following / root
@@ -136,7 +151,8 @@ class FarLevel:
         raise ConvergenceError("The phases of a far level did not settle.")
 
     def _settled_masses(self, accuracy: float) -> Floats:
-        if (found := self._perron(1.0, accuracy)) is None:
+        found = self._perron(1.0, accuracy)
+        if found is None:
             raise ConvergenceError("The phases of a far level did not settle.")
         return found[1]
 
@@ -147,7 +163,8 @@ class FarLevel:
 
     def excess(self, decay: float, accuracy: float) -> float:
         """log(Perron root) / (1 − η). By the balance of flows, the root at η = 1 divides out without cancellation."""
-        if (found := self._perron(decay, accuracy)) is None:
+        found = self._perron(decay, accuracy)
+        if found is None:
             return math.inf
         if abs(found[0] - 1) > 0.1:
             return math.log(found[0]) / (1 - decay)
@@ -180,7 +197,8 @@ class ChainDrift:
         if not self.load:
             return Decay(0.0, 0.0)
         if self._flows:
-            accuracy, at_one = max(_ACCURACY, tol * (1 - self.load) / 5), self._flows[0] - self._flows[1]
+            accuracy = max(_ACCURACY, tol * (1 - self.load) / 5)
+            at_one = self._flows[0] - self._flows[1]
             with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
                 guess = self._warm_start.decay or max(self.load, 1e-3)
                 rate, error = find_decay(lambda rate: self._level.excess(rate, accuracy), 0.0, guess, at_one, tol)

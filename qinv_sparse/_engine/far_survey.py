@@ -18,13 +18,17 @@ class _ChainLevels:
         alive = space.reach(count).alive
         alive = alive[alive.any(axis=1)]
         top = max(1, len(alive) // 4)
-        self._at_the_top, self._in_the_cut = alive[-top:].any(axis=0), alive.any(axis=0)
+        self._at_the_top = alive[-top:].any(axis=0)
+        self._in_the_cut = alive.any(axis=0)
         # Where a variable grows with the level, as the busy servers do, every deeper cut has new phases.
         self._expects_new_phases = bool((self._at_the_top > alive[:-top].any(axis=0)).any())
         tables = space.tabulator.at(levels)
-        self._space, self._levels, self._warm_start = space, levels.tolist(), WarmStart()
+        self._space = space
+        self._levels = levels.tolist()
+        self._warm_start = WarmStart()
         self._matrix = matrix_of(space.link_table(levels, tables))
-        self._wrong, self._unlisted = space.faulty(tables, len(levels)), space.faulty(tables, len(levels), Unlisted)
+        self._wrong = space.faulty(tables, len(levels))
+        self._unlisted = space.faulty(tables, len(levels), Unlisted)
         self._known: dict[tuple[bytes, bytes], Flows | None] = {}
 
     def _flows(self, level: FarLevel, row: int) -> Flows | None:

@@ -109,7 +109,9 @@ class SparseChain(FiniteChain):
         exits: Floats | None = None,
     ) -> None:
         self.moves, self.states, self.shape, self.grid = moves, states, shape, grid
-        self.size, self.width, self.budget = len(states), width, budget
+        self.size = len(states)
+        self.width = width
+        self.budget = budget
         self.is_closed = exits is None
         self.exits = np.zeros(self.size) if exits is None else exits
 
@@ -220,7 +222,8 @@ class LevelChain(FiniteChain):
 
     @cached_property
     def listed(self) -> SparseChain:
-        matrix, states = self.matrix, self.inside.ravel().nonzero()[0]
+        matrix = self.matrix
+        states = self.inside.ravel().nonzero()[0]
         moves = moves_of(matrix, self.budget)
         if self.size < self.inside.size:
             moves = moves[states][:, states]

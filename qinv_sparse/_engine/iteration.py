@@ -7,7 +7,8 @@ from .._core.errors import ConvergenceError
 from .._qbd.distribution import Distribution
 from .analysis import Analysis
 
-_MAX_ROUNDS, _MAX_STALLS = 400, 5
+_MAX_ROUNDS = 400  # a guard only: the stalls end a failing iteration far sooner
+_MAX_STALLS = 5  # rounds in a row with no gain, as a coarse chain may need several to find its weights
 
 
 class Stage(ABC):
@@ -47,7 +48,9 @@ def iterate(analysis: Analysis, stage: Stage) -> tuple[Distribution, float]:
     error = least_error = least_residual = math.inf
     for _ in range(_MAX_ROUNDS):
         amplification = stage.advance(error)
-        earlier, solution, change = solution, stage.measure(), math.inf if amplification else 0.0
+        earlier = solution
+        solution = stage.measure()
+        change = math.inf if amplification else 0.0
         if earlier is not None and 0 < amplification < math.inf:
             change = analysis.contract.difference(earlier, solution)
         del earlier
@@ -56,11 +59,13 @@ def iterate(analysis: Analysis, stage: Stage) -> tuple[Distribution, float]:
         if change < math.inf:
             stalls = 0 if stage.residual < 0.7 * least_residual or error < 0.7 * least_error else stalls + 1
         noise = stage.at_rounding(change, error) if stalls and change < math.inf else None
-        if finer := stage.refined(solution, error if noise is None else 0.0):
+        finer = stage.refined(solution, error if noise is None else 0.0)
+        if finer:
             stage, stalls = finer, 0
             error = least_error = least_residual = math.inf
         elif error <= stage.allowed or noise is not None:
-            if (whole := stage.finished(solution, min(error, math.inf if noise is None else noise))) is not None:
+            whole = stage.finished(solution, min(error, math.inf if noise is None else noise))
+            if whole is not None:
                 return solution, whole
             error = least_error = least_residual = math.inf
         elif stalls > _MAX_STALLS or math.isnan(stage.residual):
@@ -69,6 +74,7 @@ def iterate(analysis: Analysis, stage: Stage) -> tuple[Distribution, float]:
             if error < least_error < math.inf and budget.worth_guarding:
                 rounds_left = math.log(error / stage.allowed) / math.log(least_error / error)
                 budget.foresee(rounds_left * (budget.spent - spent))
-            least_error, least_residual = min(least_error, error), min(least_residual, stage.residual)
+            least_error = min(least_error, error)
+            least_residual = min(least_residual, stage.residual)
             spent = budget.spent
     raise ConvergenceError(f"The iteration stalled at {stage.name}, with an error of about {least_error:.1e}.")

@@ -52,9 +52,14 @@ class LevelStage(Stage):
             guess, self._vector = None, self._truncation.chain.mask
         else:
             self._vector = self._truncation.vector(guess)
-        self.name, self.allowed = f"{count:,} levels", self._tol / 4
-        self._shallower, self._had_a_guess = shallower, guess is not None
-        self._left, self._reached, self._rounds, self._is_exact = TruncationError(math.nan, 1.0), 1.0, 0, False
+        self.name = f"{count:,} levels"
+        self.allowed = self._tol / 4
+        self._shallower = shallower
+        self._had_a_guess = guess is not None
+        self._left = TruncationError(math.nan, 1.0)
+        self._reached = 1.0
+        self._rounds = 0
+        self._is_exact = False
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
 
     def advance(self, error: float) -> float:
@@ -62,7 +67,9 @@ class LevelStage(Stage):
         least = _LEAST_REDUCTION / (50 if self._rounds else 1)
         reduction = float(np.clip(self.allowed / 2 / _ERROR_PER_RESIDUAL / (likely + 1e-300), least, 1e-3))
         self._vector, reached = self._method.improve(self._vector, reduction)
-        self._reached, self._rounds, self._is_exact = self._reached * reached, self._rounds + 1, not reached
+        self._reached = self._reached * reached
+        self._rounds = self._rounds + 1
+        self._is_exact = not reached
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
         return min(3.0, _ERROR_PER_RESIDUAL * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
@@ -89,13 +96,17 @@ class LevelStage(Stage):
         return left._replace(error=left.error * max(1.0, change / (self._shallower.error + 1e-300)))
 
     def refined(self, solution: Distribution, error: float) -> Stage | None:
-        truncation, before, is_settled = self._truncation, self._left.error, error <= self.allowed
+        truncation = self._truncation
+        before = self._left.error
+        is_settled = error <= self.allowed
         self._left = TruncationError(0.0, 0.0) if truncation.is_whole else self._left_out(solution, error)
-        missing, noise = self._left.error, 100 * error if error < math.inf else 1e3 * self._reached
+        missing = self._left.error
+        noise = 100 * error if error < math.inf else 1e3 * self._reached
         if is_settled and truncation.decay is None and not truncation.is_whole:
             solution.known_residual = held_back = truncation.residual(self._vector)
             missing += self._tol * ((held_back or 0) > self._tol)
-            if second_mode := self._second_mode(solution):
+            second_mode = self._second_mode(solution)
+            if second_mode:
                 return self._reaching(second_mode)
         if missing <= self._tol / 2:
             return None
@@ -105,14 +116,16 @@ class LevelStage(Stage):
         )
         if not (is_settled or is_large or before / 1.5 < missing < 1.5 * before):
             return None
-        count, shallower = self._next_count(missing), _Shallower(solution, min(error, noise) + self._left.error)
+        count = self._next_count(missing)
+        shallower = _Shallower(solution, min(error, noise) + self._left.error)
         del self._method, self._vector
         return LevelStage(self._analysis, self._prepare, count, solution, shallower)
 
     def _second_mode(self, solution: Distribution) -> int | None:
         """The level of a second mode or a trap that this cut has not weighed."""
         analysis, count = self._analysis, self._truncation.count
-        if (far_drift := analysis.drift_beyond(count)) is None:
+        far_drift = analysis.drift_beyond(count)
+        if far_drift is None:
             return None
         # A cut drops the states of its upper half that have no way down, as that may lead over the top.
         dropped = self._truncation.highest_left_out(min(count, analysis.first_count))
@@ -132,8 +145,11 @@ class LevelStage(Stage):
         return LevelStage(analysis, self._prepare, deeper, None)
 
     def _next_count(self, missing: float) -> int:
-        analysis, count, is_cut = self._analysis, self._truncation.count, self._truncation.decay is None
-        if count >= (deepest := analysis.most_levels or MAX_LEVELS):
+        analysis = self._analysis
+        count = self._truncation.count
+        is_cut = self._truncation.decay is None
+        deepest = analysis.most_levels or MAX_LEVELS
+        if count >= deepest:
             hint = " If the rules repeat from some level on, give repeats_from." * (
                 is_cut and not analysis.has_one_mode
             )
@@ -156,7 +172,8 @@ class LevelStage(Stage):
         The second has some mass at every state, in case a guess had next to none at a mode.
         """
         tilt = scattered_start(len(self._vector))
-        vector, reached = self._vector * (0.1 + tilt / tilt.max()), 1.0
+        vector = self._vector * (0.1 + tilt / tilt.max())
+        reached = 1.0
         if self._had_a_guess:
             even = self._truncation.chain.mask
             vector += even * (min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * vector.sum() / even.sum())
@@ -165,7 +182,8 @@ class LevelStage(Stage):
             difference = self._analysis.contract.difference(self._truncation.distribution(vector), solution)
             if difference < 1e-5 + 10 * error:
                 return
-            if (reached := reached * min(fall, 0.5)) < 1e-12:
+            reached = reached * min(fall, 0.5)
+            if reached < 1e-12:
                 break
         raise ConvergenceError(
             f"Two starts gave answers {difference:.1e} apart: parts of the chain seldom communicate."
@@ -174,7 +192,8 @@ class LevelStage(Stage):
     def finished(self, solution: Distribution, error: float) -> float | None:
         analysis, truncation = self._analysis, self._truncation
         allowed = max(self.allowed, analysis.rounding_limit)
-        if (misplaced := self._method.misplaced(allowed)) > allowed and self._rounds < 30:
+        misplaced = self._method.misplaced(allowed)
+        if misplaced > allowed and self._rounds < 30:
             return None
         solution.known_residual = solution.known_residual or truncation.residual(self._vector)
         imbalance = truncation.misplaced(solution) if isinstance(self._method, BackendMethod) else 0.0

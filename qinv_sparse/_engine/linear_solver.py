@@ -179,7 +179,8 @@ class LinearSolver:
 
         def by_sweeps(chain: FiniteChain) -> Floats:
             method = KrylovOverSweeps(chain, SLOWEST_BLOCK_SWEEP, lambda _: None, self._sweep)
-            vector, before = chain.vector(guess), guess
+            vector = chain.vector(guess)
+            before = guess
             for _ in range(_MAX_REFINEMENTS):
                 vector, reached = method.improve(vector, 1e-4)
                 law = chain.table(vector / vector.sum())

@@ -17,8 +17,10 @@ from .sweep import Sweep
 SLOWEST_BLOCK_SWEEP = 0.3
 """A sweep through a whole cycle that leaves more of the residual has slow modes, which a coarse chain removes."""
 _FIRST_STEPS = 30  # of a cycle of GMRES: enough for six digits at the slowest rate that is let pass
-_LONG = 30_000
-_TOO_SLOW, _SETTLED, _MAX_REWEIGHINGS = 0.1, 0.05, 12
+_LONG = 30_000  # entries: beyond it a basis leaves the cache, and keeping it orthogonal costs more than the sweeps
+_TOO_SLOW = 0.1  # a whole cycle that gains less than a digit
+_SETTLED = 0.05  # the mass in the wrong aggregates at which the coarse chain's weights will do
+_MAX_REWEIGHINGS = 12  # turns of aggregation and disaggregation, after which the Krylov method goes on regardless
 
 
 class Method(ABC):
@@ -56,7 +58,10 @@ class KrylovOverSweeps(Method):
         self._most_steps = basis_length(sweep.size, chain.budget)
         self._allow_steps(_FIRST_STEPS)
         self._is_long = sweep.is_exact and 2 * sweep.size > len(sweep.x) > _LONG
-        self._flow, self._image, self._residual, self._stale = np.zeros(0), np.zeros(sweep.size), 1.0, math.inf
+        self._flow = np.zeros(0)
+        self._image = np.zeros(sweep.size)
+        self._residual = 1.0
+        self._stale = math.inf
 
     def _allow_steps(self, steps: int) -> None:
         """A short basis is cheap to keep orthogonal. It grows only if it proves too short."""
@@ -70,7 +75,8 @@ class KrylovOverSweeps(Method):
         """Sweep this flow, losing no more than a share of it, and find its residual."""
         self._flow = flow = np.abs(flow) * self._returning + 1e-250 * self._returning
         flow /= flow.sum()
-        self._run(flow, self._image, loss := max(loss, EPSILON / 8))
+        loss = max(loss, EPSILON / 8)
+        self._run(flow, self._image, loss)
         if not abs(self._image.sum() - 1) < 1e-6 + 2 * loss:
             raise ConvergenceError("Some states of the chain never come round in its cycle.")
         self._residual = float(np.abs(self._image - flow).sum())

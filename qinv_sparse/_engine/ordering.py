@@ -16,9 +16,11 @@ from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT, Links
 from .._core.typing import Integers
 
-WIDEST_CELL, LONGEST_SHIFT = 72, 4
+WIDEST_CELL = 72  # phases: a band's solve costs its width for each state, and iterating a group about so much
+LONGEST_SHIFT = 4  # levels: a longer move would widen the band by as many times
 _SMALL_CELL = 8  # in a group that is iterated anyway, wider cells cost more than they save
-_LONG_JUMP, _LEAST_SHARE = 1.5, 0.02
+_LONG_JUMP = 1.5  # values, on average: a way back that is longer than single steps makes a cycle
+_LEAST_SHARE = 0.02  # of all the flow, added to each way's, so that among rare ways the size of the groups decides
 
 
 class _Direction(NamedTuple):
@@ -41,9 +43,11 @@ def _directions(digits: dict[str, Any], sources: Any, targets: Any, rates: Any) 
     """For each variable that moves both ways, the way with the lesser flow against it. Least first."""
     found = []
     for name, positions in reversed(digits.items()):
-        moving = (steps := positions.take(targets) - positions.take(sources)) * rates
+        steps = positions.take(targets) - positions.take(sources)
+        moving = steps * rates
         ways = [(way, float(rates @ way), abs(float(moving @ way))) for way in (steps > 0, steps < 0)]
-        if travel := min(distance for _, _, distance in ways):
+        travel = min(distance for _, _, distance in ways)
+        if travel:
             way, rate, distance = min(ways, key=lambda w: (round(w[1] / w[2], 3), w[1]))
             found.append(_Direction(travel * rate / distance, name, way, distance / rate))
     return sorted(found, key=lambda direction: direction.flow)
@@ -62,7 +66,9 @@ class Ordering:
     """
 
     def __init__(self, matrix: LevelMatrix, alive: Any, cycle: str | None, groups: Any, cells: Any, along: Any) -> None:
-        self.cycle, links, phases = cycle, matrix.links, alive.nonzero()[0]
+        self.cycle = cycle
+        links = matrix.links
+        phases = alive.nonzero()[0]
         self.phases = phases = phases[np.lexsort((-cells[phases], -groups[phases]))]
         self.cell_starts = np.flatnonzero(np.diff(cells[phases], prepend=-1, append=-1))
         self.group_starts = np.flatnonzero(np.diff(groups[phases[self.cell_starts[:-1]]], prepend=-1, append=-1))
@@ -72,16 +78,15 @@ class Ordering:
         """Where the one-way variable, whose positions are `along`, takes another value."""
         self.places, group_of = np.full((2, matrix.phases), -1)
         """Each phase's position in the order, or −1."""
-        self.places[phases], group_of[phases] = (
-            np.arange(len(phases)),
-            np.repeat(np.arange(len(firsts) - 1), np.diff(firsts)),
-        )
+        self.places[phases] = np.arange(len(phases))
+        group_of[phases] = np.repeat(np.arange(len(firsts) - 1), np.diff(firsts))
         sources, targets = matrix.sources.astype(np.intp), links.targets.astype(np.intp)
         origin, landing = group_of[sources], group_of[targets]
         live = (origin >= 0) & (landing >= 0)
         self.held = live & (cells[sources] == cells[targets]) & _is_short(matrix)
         """The links that are in the cells' factors."""
-        back, inner = live & (landing < origin), live & (landing == origin) & ~self.held
+        back = live & (landing < origin)
+        inner = live & (landing == origin) & ~self.held
         entered = np.bincount(targets[back], minlength=matrix.phases) > 0
         self.returns: Integers = entered.nonzero()[0]
         rows = np.where(back, (matrix.phases - 1 + entered.cumsum())[targets], targets)
@@ -102,20 +107,26 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
 
     A chain that `may_end` needs no cycle: its phases may fall into small groups with nothing set aside.
     """
-    size, digits = matrix.phases, grid.phase_digits()
+    size = matrix.phases
+    digits = grid.phase_digits()
     kept = matrix.sources != matrix.links.targets
     kept = (kept if alive.all() else kept & alive[matrix.sources] & alive[matrix.links.targets]).nonzero()[0]
     sources, targets = (ends.take(kept).astype(np.intp) for ends in (matrix.sources, matrix.links.targets))
-    rates, best = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300, math.inf
+    rates = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300
+    best = math.inf
     name = groups = along = None
     for direction in _directions(digits, sources, targets, rates):
         flow = direction.flow + _LEAST_SHARE * rates.sum()
         if groups is None or name is None or np.bincount(groups).max() > _SMALL_CELL:
             labels = _components(size, sources[~direction.against], targets[~direction.against])
-            widest, is_cycle = np.bincount(labels).max(), direction.jump > _LONG_JUMP
+            widest = np.bincount(labels).max()
+            is_cycle = direction.jump > _LONG_JUMP
             # A rare way back is worth little unless it leaves small groups.
-            if (score := flow * widest**2) < best and widest <= max(WIDEST_CELL, alive.sum() / 2 * is_cycle):
-                best, name, groups = score, direction.name if is_cycle else None, labels
+            score = flow * widest**2
+            if score < best and widest <= max(WIDEST_CELL, alive.sum() / 2 * is_cycle):
+                best = score
+                name = direction.name if is_cycle else None
+                groups = labels
                 along = digits[direction.name]
     if name is None and may_end:
         labels = _components(size, sources, targets)
@@ -123,10 +134,14 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
             groups, along = labels, None
     if groups is None:
         return None
-    cells, wide = groups, (np.bincount(groups) > WIDEST_CELL)[groups]
+    cells = groups
+    wide = (np.bincount(groups) > WIDEST_CELL)[groups]
     inside = groups[sources] == groups[targets] if wide.any() else wide[:0]
-    while len(inside) and (split := (wide & (np.bincount(cells) > _SMALL_CELL)[cells])[sources] & inside).any():
-        if not (ways := _directions(digits, sources[split], targets[split], rates[split])):
+    while len(inside):
+        is_too_large = wide & (np.bincount(cells) > _SMALL_CELL)[cells]
+        split = is_too_large[sources] & inside
+        ways = _directions(digits, sources[split], targets[split], rates[split])
+        if not ways:
             break
         way = min(ways, key=lambda way: (len(grid.variables[way.name] or ()) <= _SMALL_CELL, way.flow))
         inside[split.nonzero()[0][way.against]] = False

@@ -26,8 +26,10 @@ class _Triangle:
     """D − T, for a strictly triangular T."""
 
     def __init__(self, part: Sparse, diagonal: Floats, forward: bool) -> None:
-        identity = sp.csr_array((diagonal, (steps := np.arange(len(diagonal) + 1, dtype=np.intc))[:-1], steps))
-        whole, size = identity - part, len(diagonal)
+        steps = np.arange(len(diagonal) + 1, dtype=np.intc)
+        identity = sp.csr_array((diagonal, steps[:-1], steps))
+        whole = identity - part
+        size = len(diagonal)
         self._csr = whole.indptr.astype(np.intc, copy=False), whole.indices.astype(np.intc, copy=False), whole.data
         self._rows = (0, size, 1) if forward else (size - 1, -1, -1)
 
@@ -42,7 +44,8 @@ class PointSweep(Sweep):
         self.size = moves.shape[0]
         if moves.nnz + self.size >= 2**31:
             raise ResourceError(f"A chain of {moves.nnz:,} moves is beyond 32-bit indices; make it smaller.")
-        self._outflow, self.seconds = row_sums(moves) + exits, 1e-4 + 4e-9 * (moves.nnz + 3 * self.size)
+        self._outflow = row_sums(moves) + exits
+        self.seconds = 1e-4 + 4e-9 * (moves.nnz + 3 * self.size)
         inflows = sp.csr_array(moves.T)
         rows = row_of_entries(inflows)
         self._rising, self._falling = (
@@ -52,10 +55,8 @@ class PointSweep(Sweep):
 
     def factor(self, shift: float = 0.0) -> bool:
         self._diagonal = diagonal = self._outflow + shift
-        self._forward, self._backward = (
-            _Triangle(self._rising, diagonal, True),
-            _Triangle(self._falling, diagonal, False),
-        )
+        self._forward = _Triangle(self._rising, diagonal, True)
+        self._backward = _Triangle(self._falling, diagonal, False)
         vars(self).pop("_transposed", None)
         return bool(diagonal.min() > 0)
 

@@ -10,7 +10,8 @@ from .._core.machine import core_count, memory_budget
 from .._core.typing import DEFAULT_TOL, Progress
 
 _LOG = logging.getLogger("qinv_sparse")
-MIN_TOL, MAX_TOL = 1e-13, 1e-2
+MIN_TOL = 1e-13  # some five hundred roundings
+MAX_TOL = 1e-2  # the error estimates assume that errors are small
 
 
 class Request:
@@ -26,7 +27,9 @@ class Request:
         self.tol = real("tol", tol)
         if not MIN_TOL <= self.tol <= MAX_TOL:
             raise ModelError(f"tol is {show(tol)}; choose it between {MIN_TOL:g} and {MAX_TOL:g}.")
-        self.memory_limit, self.threads, self._listener = memory_budget(memory_limit), threads or core_count(), progress
+        self.memory_limit = memory_budget(memory_limit)
+        self.threads = threads or core_count()
+        self._listener = progress
 
     def limits(self) -> "Request":
         """For a result to keep: without the caller's function, which may not pickle."""

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from .._qbd.cuts import Cut
     from .._qbd.generator import Generator
 
-_COUNTED_PHASES = 300_000
+_COUNTED_PHASES = 300_000  # with more, listing the links to count columns would cost more than an estimate may
 
 
 class Size(NamedTuple):
@@ -43,7 +43,8 @@ def size_of_layout(layout: Layout) -> Size:
 def size_of_blocks(qbd: "Generator") -> Size:
     from .._qbd.structure import graph_width, phase_moves
 
-    states, entries = sum(level.local.shape[0] for level in qbd.boundary), qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
+    states = sum(level.local.shape[0] for level in qbd.boundary)
+    entries = qbd.down.nnz + qbd.local.nnz + qbd.up.nnz
     return Size(entries, len(qbd.down_columns), states, 0.0, graph_width(phase_moves(qbd)))
 
 
@@ -66,13 +67,15 @@ def size_of_events(structure: "LevelStructure") -> Size:
         states = int(np.count_nonzero(alive))
         width = max(1.0, states / max(structure.first_count, longest))
         return Size(states * (1 + entry_count(link_table) / alive.size), 0, states, 0.0, width)
-    sample, columns = space.latest.link_table if space.latest else structure.sample, phases
+    sample = space.latest.link_table if space.latest else structure.sample
+    columns = phases
     if phases <= _COUNTED_PHASES:
         links = space.latest.matrix.links if space.latest else sample.links()
         columns = int(
             np.count_nonzero(np.bincount(links.targets[sample.profiles.spans[:, SHIFT].take(links.profiles) < 0]))
         )
-    nonzeros, boundary = jump * float(sample.uses.sum() + phases), max(jump, space.boundary + 1)
+    nonzeros = jump * float(sample.uses.sum() + phases)
+    boundary = max(jump, space.boundary + 1)
     return Size(nonzeros, jump * max(columns, 1), phases * boundary, 12 * nonzeros * (boundary + 1), phases / longest)
 
 

@@ -18,7 +18,7 @@ from .ordering import Ordering
 from .sweep import Sweep
 
 _FEWEST_STATES = 300  # below it, calling SuperLU costs more than its work
-_MOST_LEAK = 5e-14
+_MOST_LEAK = 5e-14  # of the mass, in one slice's solve: below the least tolerance
 
 
 class SliceSweep(Sweep):
@@ -31,7 +31,8 @@ class SliceSweep(Sweep):
             for phases, count in ((ordering.phases, depth), (ordering.returns, matrix.pitch))
         )
         """In a vector: of the states in their order, and of a flow's entries."""
-        self.x, self.size = matrix.vector(), len(self._returns)
+        self.x = matrix.vector()
+        self.size = len(self._returns)
         self.seconds = sweep_seconds(len(self.x), ordering, 1)  # as if compiled, so that `auto` chooses alike
         starts = ordering.slice_starts[:-1] * depth
         starts = starts[np.unique(starts // _FEWEST_STATES, return_index=True)[1]]
@@ -40,13 +41,13 @@ class SliceSweep(Sweep):
         self._group_of = np.repeat(np.arange(len(ordering.firsts) - 1), np.diff(ordering.firsts) * depth)
 
     def _split(self, matrix: Any) -> None:
-        size, order, entries = len(self._places), np.full(len(self.x), -1, np.intc), matrix.moves[self._places].tocoo()
+        size = len(self._places)
+        order = np.full(len(self.x), -1, np.intc)
+        entries = matrix.moves[self._places].tocoo()
         order[self._places] = np.arange(size)
-        rows, columns, rates = (
-            entries.row,
-            order[entries.col],
-            entries.data * (entries.col != self._places[entries.row]),
-        )
+        rows = entries.row
+        columns = order[entries.col]
+        rates = entries.data * (entries.col != self._places[entries.row])
         back = (columns >= 0) & (self._group_of[columns] < self._group_of[rows])
         inner = (columns >= 0) & ~back & (self._slice_of[columns] == self._slice_of[rows])
         self._exits = matrix.leaving()[self._places] + summed(rows, rates * ~inner, size)
@@ -55,17 +56,21 @@ class SliceSweep(Sweep):
             kept = kept & (rates > 0)
             return sp.csr_array((rates[kept], (rows[kept], targets[kept])), (size, width))
 
-        self._inner, self._onward = part(inner, columns, size), part((columns >= 0) & ~back & ~inner, columns, size)
+        self._inner = part(inner, columns, size)
+        self._onward = part((columns >= 0) & ~back & ~inner, columns, size)
         self._back = part(back, np.searchsorted(self._returns, entries.col), self.size)
-        self._is_split, self._feeding = matrix, dict[bool, list[Sparse]]()
+        self._is_split = matrix
+        self._feeding = dict[bool, list[Sparse]]()
 
     def factor(self, shift: float = 0.0) -> bool:
         with LEVEL_KERNELS.charged():
             if self._is_split is not self.matrix:
                 self._split(self.matrix)
-            known, self._solvers = dict[tuple[bytes, ...], Any](), []
+            known = dict[tuple[bytes, ...], Any]()
+            self._solvers = []
             for own in self._slices:
-                moves, exits = self._inner[own, own], self._exits[own] + shift
+                moves = self._inner[own, own]
+                exits = self._exits[own] + shift
                 key = tuple(array.tobytes() for array in (moves.indptr, moves.indices, moves.data, exits))
                 if key not in known:
                     known[key] = direct_solver(moves, exits, _MOST_LEAK, self._budget)

@@ -23,14 +23,16 @@ from .truncation import BlockTruncation, LevelTruncation, SparseCut, Truncation
 from .truncation_error import likely_count
 from .warm_start import WarmStart
 
-_BYTES_PER_STATE, _BYTES_PER_PHASE = 100, 600
+_BYTES_PER_STATE = 100  # a dozen vectors
+_BYTES_PER_PHASE = 600  # its links, in the matrix and in the order
 _SLOWEST_POINT_SWEEP = 0.9  # its coarse chain costs some dozens of sweeps to make, so is the last resort
 _LONG_VARIABLE = 24  # values: diffusion along so many takes a point sweep hundreds of steps
 
 
 def _ordering(analysis: EventAnalysis) -> Ordering | None:
     """The order of the block sweep on the levels that were last reached, if one suits."""
-    if not isinstance(space := analysis.space, LevelSpace):
+    space = analysis.space
+    if not isinstance(space, LevelSpace):
         return None
     _, matrix, alive = space.latest or space.reach(analysis.first_count)
     return block_ordering(space.grid, matrix, alive, analysis.warm_start.orderings)
@@ -41,7 +43,8 @@ def _turned(analysis: EventAnalysis) -> EventAnalysis:
     if not isinstance(analysis, ChainWithLevels) or not analysis.space.levels or _ordering(analysis):
         return analysis
     space = analysis.space
-    matrix, variables = space.reach(analysis.space.levels).matrix, space.grid.variables
+    matrix = space.reach(analysis.space.levels).matrix
+    variables = space.grid.variables
     if not jumps_far(matrix):
         return analysis
 
@@ -50,7 +53,8 @@ def _turned(analysis: EventAnalysis) -> EventAnalysis:
         return bool(np.abs(digits[matrix.links.targets] - digits[matrix.sources]).max(initial=0) <= LONGEST_SHIFT)
 
     longest = sorted(zip(space.grid.shape, space.grid.axes[1:], strict=True), reverse=True)
-    if (name := next((name for size, name in longest if size >= LANES and is_steady(name)), None)) is None:
+    name = next((name for size, name in longest if size >= LANES and is_steady(name)), None)
+    if name is None:
         return analysis
     reordered = analysis.subject.replace(variables={name: variables[name], **variables})
     turned = analyse_chain(reordered, analysis.request, WarmStart())
@@ -60,12 +64,14 @@ def _turned(analysis: EventAnalysis) -> EventAnalysis:
 
 def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
     """In bytes and seconds."""
-    if isinstance(space := analysis.space, LevelSpace):
+    space = analysis.space
+    if isinstance(space, LevelSpace):
         first = analysis.first_count
         memory = space.phases * float(_BYTES_PER_PHASE + _BYTES_PER_STATE * first)
         if memory > analysis.request.memory_limit:
             return memory, 1e-6 * memory
-        if ordering := _ordering(analysis):
+        ordering = _ordering(analysis)
+        if ordering:
             is_whole = analysis.level_dependent and analysis.is_finite
             states = len(ordering.phases) * (first if is_whole else 2 * max(first, analysis.likely_levels))
             return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering)
@@ -80,7 +86,8 @@ def sparse_truncation(
     """`needed` gives a method's bytes for so many states and entries."""
 
     def require_room(states: float, entries: float) -> None:
-        what, budget = f"A chain of {states:,.0f} states", analysis.request.memory_limit
+        what = f"A chain of {states:,.0f} states"
+        budget = analysis.request.memory_limit
         require_memory(what, needed(states, entries), budget, "Raise memory_limit.")
 
     return (SparseCut if analysis.level_dependent else BlockTruncation)(analysis, count, require_room)
@@ -103,14 +110,16 @@ def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = No
 
 def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
     """Of any chain of events. The last result is the number of sweeps."""
-    if (turned := _turned(analysis)) is not analysis:
+    turned = _turned(analysis)
+    if turned is not analysis:
         found, error, count = solve_by_sweeps(turned)
         grid, own = turned.space.grid, analysis.space.grid
         masses = found.folded(turned.first_count).reshape(-1, *grid.shape).transpose([*map(grid.axes.index, own.axes)])
         solution = CutDistribution(masses.ravel(), np.arange(len(masses) + 1) * own.phases, True)
         solution.known_residual = found.known_residual
         return solution, error, count
-    by_blocks, sweeps = _ordering(analysis) is not None, 0
+    by_blocks = _ordering(analysis) is not None
+    sweeps = 0
 
     def prepare(count: int) -> tuple[Truncation, Method]:
         def report(seconds: float) -> None:

@@ -98,7 +98,9 @@ class PoissonSolver:
 
     def solve(self, reward: Floats, reduction: float, shift: float) -> tuple[float, Floats]:
         """g and h, with a residual that is about `reduction` of the first."""
-        sweep, krylov, loss = self._sweep, self._krylov, reduction / 100
+        sweep = self._sweep
+        krylov = self._krylov
+        loss = reduction / 100
         if shift != self._shift:
             if not sweep.factor(shift):
                 raise ConvergenceError(_SINGULAR)

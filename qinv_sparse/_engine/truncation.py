@@ -23,7 +23,7 @@ from .analysis import Analysis
 from .finite_chain import FiniteChain, LevelChain, SparseChain
 from .kinds.events import EventsOnLevels
 
-_MEETING_DEPTH = 512
+_MEETING_DEPTH = 512  # levels: closed classes that have not met by then are taken to be apart
 
 
 class SeveralClosedClasses(Exception):
@@ -95,7 +95,9 @@ class BlockTruncation(Truncation):
 
     def __init__(self, analysis: Analysis, count: int, require_room: Callable[[float, float], None]) -> None:
         qbd, decay = analysis.generator, analysis.decay.rate
-        self.count, self.decay, self.boundary = count, decay, len(qbd.boundary) - 1
+        self.count = count
+        self.decay = decay
+        self.boundary = len(qbd.boundary) - 1
         self._starts = np.cumsum([0, *(qbd.level(n).local.shape[0] for n in range(count))])
         size = int(self._starts[-1])
         require_room(size, size / qbd.phases * (qbd.down.nnz + qbd.local.nnz + qbd.up.nnz))
@@ -115,7 +117,8 @@ class BlockTruncation(Truncation):
         return self.chain.vector(np.concatenate(levels)) + 1e-100
 
     def distribution(self, vector: Floats) -> Distribution:
-        masses, decay = self.chain.table(vector / vector.sum()), self.decay or 0.0
+        masses = self.chain.table(vector / vector.sum())
+        decay = self.decay or 0.0
         masses[self._starts[-2] :] *= 1 - decay
         return Geometric(np.split(masses, self._starts[1:-1]), ScalarTail(decay))
 

@@ -8,11 +8,11 @@ import numpy as np
 from .._core.typing import EPSILON, LANES
 from .._qbd.distribution import Geometric, LevelLaw
 
-MAX_LEVELS = 2**17
+MAX_LEVELS = 2**17  # holds a geometric tail to twelve digits at a load of 0.9998
 FAR_LEVEL = 2**16
 """Its rules stand for those of all high levels."""
-DEEPEST_OPEN_QUEUE = 50_000
-_SAFETY = 10
+DEEPEST_OPEN_QUEUE = 50_000  # each further customer multiplies the phases, so no deeper queue would fit
+_SAFETY = 10  # as the decay in the top levels may be slower beyond them
 
 
 class TruncationError(NamedTuple):
@@ -38,7 +38,8 @@ def cut_error(law: LevelLaw) -> TruncationError:
 
 def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> TruncationError:
     """A geometric tail omits the faster modes, which show in how far each level is from η times the one below."""
-    levels, top = solution.levels, len(solution.levels) - 1
+    levels = solution.levels
+    top = len(solution.levels) - 1
     width = max(2, (top - boundary) // 4)
 
     def defect(end: int) -> float:
@@ -47,7 +48,8 @@ def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> Trun
             for n in (end, end - 1)
         )
 
-    near, far = defect(top), defect(top - width)
+    near = defect(top)
+    far = defect(top - width)
     if near < 1e-200:
         return TruncationError(0.0, 0.0)
     ratio = min((near / far) ** (1 / width) if far > 0 else 1.0, max(decay, 0.5))

@@ -13,18 +13,22 @@ from .log import CLOSED, Log
 
 
 def log_figures(log: Log) -> dict[str, Any]:
-    gaps, kept = log.open_gaps, log.classes != CLOSED
-    centred, pairs = log.gaps - gaps.mean(), kept[1:] & kept[:-1]
+    gaps = log.open_gaps
+    kept = log.classes != CLOSED
+    centred = log.gaps - gaps.mean()
+    pairs = kept[1:] & kept[:-1]
     lagged = float((centred[1:] * centred[:-1])[pairs].mean()) if pairs.any() else math.nan
     correlation = lagged / float(gaps.var()) if gaps.var() > 1e-20 * gaps.mean() ** 2 else math.nan
     return {"rates": log.rates.tolist(), "scv": float(gaps.var() / gaps.mean() ** 2), "lag_correlation": correlation}
 
 
 def process_figures(process: MMAP) -> dict[str, Any]:
-    matrices, start = process.matrices, after_an_arrival(process.matrices, process.phase_distribution)
+    matrices = process.matrices
+    start = after_an_arrival(process.matrices, process.phase_distribution)
     times = np.linalg.inv(-matrices[0])
     ahead = times.sum(axis=1)
-    mean, weighted = float(start @ ahead), start @ times
+    mean = float(start @ ahead)
+    weighted = start @ times
     variance = 2 * float(weighted @ ahead) - mean**2
     lagged = float(weighted @ times @ matrices[1:].sum(axis=0) @ ahead) - mean**2
     return {"rates": list(process.rates), "scv": variance / mean**2, "lag_correlation": lagged / variance}
@@ -43,13 +47,12 @@ def log_dispersion(log: Log, windows: Floats) -> Floats:
 
 
 def process_dispersion(process: MMAP, windows: Floats) -> Floats:
-    phases, generator, arriving = (
-        process.phase_distribution,
-        process.matrices.sum(axis=0),
-        process.matrices[1:].sum(axis=0),
-    )
+    phases = process.phase_distribution
+    generator = process.matrices.sum(axis=0)
+    arriving = process.matrices[1:].sum(axis=0)
     rate_scale = sum(process.rates)
     deviation = np.linalg.inv(rate_scale * phases - generator) - phases / rate_scale
-    after, excess = phases @ arriving, deviation @ arriving.sum(axis=1)
+    after = phases @ arriving
+    excess = deviation @ arriving.sum(axis=1)
     fading = np.array([(after - after @ expm(generator * w)) @ deviation @ excess for w in windows])
     return 1 + 2 * (after @ excess - fading / windows) / rate_scale

@@ -19,7 +19,8 @@ from .figures import log_figures, process_figures
 from .log import CLOSED, Log, read_log
 from .search import Multistart
 
-MAX_PHASES, _MOST_TRIED = 16, 6
+MAX_PHASES = 16  # the rates to fit grow as its square, and few logs decide so many
+_MOST_TRIED = 6  # phases, when their number is chosen: each further one costs more than all before
 
 
 class Fit(Displayed):
@@ -30,13 +31,11 @@ class Fit(Displayed):
     """
 
     def __init__(self, log: Log, arrivals: MMAP, unit: str | None) -> None:
-        self._fitted_log, self.arrivals, self.names, self.resolution, self.unit = (
-            log,
-            arrivals,
-            log.names,
-            log.resolution,
-            unit,
-        )
+        self._fitted_log = log
+        self.arrivals = arrivals
+        self.names = log.names
+        self.resolution = log.resolution
+        self.unit = unit
         self.phases = len(arrivals.phase_distribution)
         self.log_likelihood = log_likelihood(arrivals.matrices, arrivals.phase_distribution, log.gaps, log.classes)
         self.poisson_log_likelihood = float(log.counts @ (np.log(log.rates) - 1))
@@ -53,7 +52,8 @@ class Fit(Displayed):
         return for_json(found | counts | {"observed": log_figures(log)})
 
     def _tables(self) -> list[Rows]:
-        log, per = self._fitted_log, f" per {self.unit}" if self.unit else ""
+        log = self._fitted_log
+        per = f" per {self.unit}" if self.unit else ""
         sides = (log_figures(log), process_figures(self.arrivals))
         rows = [(f"rate of {name}{per}", *(side["rates"][k] for side in sides)) for k, name in enumerate(self.names)]
         rows += [("squared variation of the gaps", *(side["scv"] for side in sides))]
@@ -89,7 +89,8 @@ def _free_numbers(log: Log, phases: int) -> int:
 
 
 def fit_log(log: Log, phases: Any, seed: int, unit: str | None, request: Request) -> Fit:
-    count, automatic = len(log.open_gaps), isinstance(phases, str) and fold(phases) == "auto"
+    count = len(log.open_gaps)
+    automatic = isinstance(phases, str) and fold(phases) == "auto"
     most = _MOST_TRIED if automatic else integer("phases", phases, 1, MAX_PHASES)
     require_memory("The fit", count * (100.0 + 16 * (most + 1)), request.memory_limit, "Fit a part of the log.")
     search = Multistart(log, seed, request.progress)
@@ -128,7 +129,9 @@ def fit_arrivals(
     Gaps longer than `closed_after` are left out. Equal times are taken as rounded, to `resolution` or else to the
     shortest gap. Those two are numbers, timedeltas, or text such as "2h".
     """
-    request, unit, seed = Request(memory_limit=memory_limit, progress=progress), unit_name(unit), integer("seed", seed)
+    request = Request(memory_limit=memory_limit, progress=progress)
+    unit = unit_name(unit)
+    seed = integer("seed", seed)
     moments, dated = as_times(times, unit)
     lengths = {"closed_after": closed_after, "resolution": resolution}
     closed_after, resolution = (None if v is None else length_of_time(name, v, unit) for name, v in lengths.items())

@@ -13,8 +13,8 @@ from .._core.stamps import spoken
 from .._core.typing import EPSILON, Floats, Integers
 from .._model.arrivals import MAX_CLASSES
 
-FEWEST_ARRIVALS = 20
-CLOSED = -1
+FEWEST_ARRIVALS = 20  # with fewer, even a single rate is uncertain by a quarter
+CLOSED = -1  # stands for a class, so is none's position
 
 
 class Log(NamedTuple):
@@ -41,7 +41,8 @@ class Log(NamedTuple):
 def label_positions(labels: Any, count: int) -> tuple[tuple[Any, ...], Integers]:
     if labels is None:
         return ("class1",), np.zeros(count, np.int64)
-    if (listed := as_list(labels)) is None or len(listed) != count or getattr(listed, "ndim", 1) != 1:
+    listed = as_list(labels)
+    if listed is None or len(listed) != count or getattr(listed, "ndim", 1) != 1:
         raise ModelError(f"classes is {show(labels)}; give a label for each of the {count:,} arrivals.")
     listed = listed.tolist() if isinstance(listed, np.ndarray) else listed
     listed = [label.item() if isinstance(label, np.number | np.bool_ | np.str_) else label for label in listed]
@@ -99,7 +100,8 @@ def read_log(
     if resolution:
         times = times - times[0] + resolution * np.random.default_rng(seed).random(len(times))
         order = times.argsort(kind="stable")
-        gaps, classes = np.maximum(np.diff(times[order]), 1e-9 * resolution), classes[order]
+        gaps = np.maximum(np.diff(times[order]), 1e-9 * resolution)
+        classes = classes[order]
     log = Log(gaps, np.where(closed, CLOSED, classes[1:]), names, resolution)
     if len(log.open_gaps) < FEWEST_ARRIVALS - 1:
         raise ModelError(f"closed_after leaves only {len(log.open_gaps)} gaps, too few to fit; make it longer.")

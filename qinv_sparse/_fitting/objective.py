@@ -15,8 +15,9 @@ from .._model.arrivals import balanced
 from .log import CLOSED
 from .passes import evaluate
 
-_FREE_MISS, _PENALTY = 0.004, 1e4
-_FLOOR = 1e-14
+_FREE_MISS = 0.004  # of a class's rate, in logarithms, that the penalty lets pass
+_PENALTY = 1e4  # so steep that no gain in likelihood buys twice that miss
+_FLOOR = 1e-14  # keeps a phase that is never visited from dividing by 0
 
 
 class Point(NamedTuple):
@@ -30,40 +31,49 @@ class PenalisedLikelihood:
     def __init__(
         self, gaps: Floats, classes: Integers, steps: int, class_rates: Floats | None, tick: Callable[[], object]
     ) -> None:
-        self._class_rates, self._tick, kept = class_rates, tick, classes != CLOSED
+        self._class_rates = class_rates
+        self._tick = tick
+        kept = classes != CLOSED
         marks = int(classes.max()) + 1
         places = np.rint(steps * np.log2(np.maximum(gaps[kept], 1e-10))).astype(np.int64)
         stretch = gaps[kept].sum() / np.exp2(places / steps).sum()
         self._grid = (float(stretch * 2 ** (places.min() / steps)), steps)
         keys, codes, counts = np.unique((places - places.min()) * marks + classes[kept], False, True, True)
-        self._pairs, self._codes = np.column_stack([*np.divmod(keys, marks), counts]), np.full(len(gaps), -1, np.int32)
-        self._codes[kept], self.size = codes, int(kept.sum())
+        self._pairs = np.column_stack([*np.divmod(keys, marks), counts])
+        self._codes = np.full(len(gaps), -1, np.int32)
+        self._codes[kept] = codes
+        self.size = int(kept.sum())
 
     def _passes(self, matrices: Floats, start: Floats) -> tuple[float, Floats, Floats]:
         self._tick()
-        slopes, entering = np.zeros(matrices.shape), np.zeros(len(start))
+        slopes = np.zeros(matrices.shape)
+        entering = np.zeros(len(start))
         return evaluate(matrices, start, self._grid, self._pairs, self._codes, slopes, entering), slopes, entering
 
     def by_expectation(self, rates: Floats, steps: int) -> Point:
         """EM: each rate becomes its expected count over the expected time in its phase."""
         width = rates.shape[1]
-        start, value = np.full(width, 1 / width), -math.inf
+        start = np.full(width, 1 / width)
+        value = -math.inf
         for _ in range(steps):
             value, slopes, _ = self._passes(balanced(rates), start)
             if not (math.isfinite(value) and np.isfinite(slopes).all()):
                 return Point(-math.inf, rates)
             counts = rates * slopes
-            rates, start = counts / (slopes[0].diagonal()[:, None] + _FLOOR), counts[1:].sum(axis=(0, 1)) / self.size
+            rates = counts / (slopes[0].diagonal()[:, None] + _FLOOR)
+            start = counts[1:].sum(axis=(0, 1)) / self.size
             rates = np.where(np.eye(width) * (np.arange(len(rates)) == 0)[:, None, None], 0, rates + _FLOOR)
         return Point(value, rates)
 
     def _with_slopes(self, rates: Floats) -> tuple[float, Floats, Floats]:
         """The value, its derivatives by the rates, and the time spent in each phase."""
-        matrices, width = balanced(rates), rates.shape[1]
+        matrices = balanced(rates)
+        width = rates.shape[1]
         inverse = np.linalg.inv(1 / width - balanced(rates.sum(axis=0)[None])[0])
         phases = np.maximum(inverse.mean(axis=0), _FLOOR)
         flows = phases @ rates[1:]
-        class_rates, start = flows.sum(axis=1), flows.sum(axis=0) / flows.sum()
+        class_rates = flows.sum(axis=1)
+        start = flows.sum(axis=0) / flows.sum()
         value, slopes, entering = self._passes(matrices, start)
         times = slopes[0].diagonal().copy()
         by_flow = np.tile((entering - entering @ start) / flows.sum(), (len(flows), 1))

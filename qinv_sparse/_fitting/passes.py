@@ -11,8 +11,9 @@ import numpy as np
 from .._core.jit import kernel, summing_kernel
 from .._core.typing import Floats, Integers
 
-_TERMS, _SHORT = 14, 0.5
-_SMALL = 1e-100
+_TERMS = 14  # of the Taylor series of exp(D0·t), which gives every digit where t is `_SHORT`
+_SHORT = 0.5  # a time, times the norm of D0
+_SMALL = 1e-100  # a vector is rescaled before its products could underflow
 
 
 @summing_kernel
@@ -43,7 +44,8 @@ def _chain(
     for column in range(width):
         vectors[0, column] = start[column]
     for at in range(codes.size):
-        code, mass = np.uint32(codes[at]), 0.0
+        code = np.uint32(codes[at])
+        mass = 0.0
         if codes[at] < 0:
             for column in range(width):
                 vectors[at + 1, column] = start[column]
@@ -58,9 +60,11 @@ def _chain(
             return -math.inf
         for column in range(width):
             vectors[at + 1, column] /= mass
-        vectors[at + 1, width], scale = 1 / mass, scale * mass
+        vectors[at + 1, width] = 1 / mass
+        scale = scale * mass
         if not _SMALL < scale < 1 / _SMALL:
-            total, scale = total + math.log(scale), 1.0
+            total = total + math.log(scale)
+            scale = 1.0
     later, earlier = np.ones(width), np.ones(width)
     for at in range(codes.size - 1, -2, -1):
         if at < 0 or codes[at] < 0:
@@ -68,9 +72,11 @@ def _chain(
                 entering[row] += later[row]
                 later[row] = 1.0
             continue
-        code, gain = np.uint32(codes[at]), vectors[at + 1, width]
+        code = np.uint32(codes[at])
+        gain = vectors[at + 1, width]
         for row in range(width):
-            value, weight = 0.0, gain * vectors[at, row]
+            value = 0.0
+            weight = gain * vectors[at, row]
             for column in range(width):
                 value += carriers[code, row, column] * later[column]
                 slopes[code, row, column] += weight * later[column]
@@ -109,14 +115,17 @@ def evaluate(
     added = steps * max(0, math.ceil(math.log2(2 * rate_scale * first / _SHORT)))
     count = added + pairs[-1, 0] + 1
     ticks = rate_scale * first * np.exp2((np.arange(count) - added) / steps)
-    powers, weights = np.zeros((_TERMS, width, width)), np.empty(_TERMS)
+    powers = np.zeros((_TERMS, width, width))
+    weights = np.empty(_TERMS)
     for row in range(width):
         powers[0, row, row] = 1.0
         for column in range(width):
             powers[1, row, column] = matrices[0, row, column] / rate_scale + (row == column)
     for order in range(2, _TERMS):
         _add_product(powers[order], powers[order - 1], powers[1], 1.0)
-    flows, logs, gains = np.zeros((count, width, width)), np.zeros(count), np.ones(count)
+    flows = np.zeros((count, width, width))
+    logs = np.zeros(count)
+    gains = np.ones(count)
     flat, flat_powers = flows.reshape(count, -1), powers.reshape(_TERMS, -1)
     for at in range(count):
         if ticks[at] <= _SHORT or at < steps:
@@ -128,7 +137,8 @@ def evaluate(
             gains[at] = 1 / max(flat[at - steps].max() ** 2, _SMALL)
             logs[at] = 2 * logs[at - steps] - math.log(gains[at])
             _add_product(flows[at], flows[at - steps], flows[at - steps], gains[at])
-    carriers, total = np.zeros((len(pairs), width, width)), 0.0
+    carriers = np.zeros((len(pairs), width, width))
+    total = 0.0
     for code in range(len(pairs)):
         _add_product(carriers[code], flows[added + pairs[code, 0]], matrices[1 + pairs[code, 1]], 1.0)
         total += pairs[code, 2] * logs[added + pairs[code, 0]]
@@ -136,7 +146,8 @@ def evaluate(
     total += _chain(carriers, codes, start, np.empty((codes.size + 1, width + 1)), by_carrier, entering)
     turned = np.empty((width, width))
     for code in range(len(pairs)):
-        at, mark = added + pairs[code, 0], 1 + pairs[code, 1]
+        at = added + pairs[code, 0]
+        mark = 1 + pairs[code, 1]
         _add_product(by_flow[at], by_carrier[code], _transposed(matrices[mark], turned), 1.0)
         _add_product(slopes[mark], _transposed(flows[at], turned), by_carrier[code], 1.0)
     flat, flat_powers = by_flow.reshape(count, -1), by_power.reshape(_TERMS, -1)

@@ -13,7 +13,8 @@ from .._core.typing import Floats, Integers
 
 DAY = UNIT_SECONDS["day"]
 _FIRST_MONDAY = 4 * DAY  # after the first day of 1970
-_PLAIN_RATIO, _FEWEST_DAYS = 5, 3
+_PLAIN_RATIO = 5  # of the variance between hours to that within them: far beyond what chance gives
+_FEWEST_DAYS = 3  # with fewer, the variance within an hour is unknown
 _MIDNIGHT_RUSH = 5  # times as many stamps as at any other moment of the day, which no real midnight has
 
 
@@ -27,8 +28,10 @@ class Profile(NamedTuple):
 
 def _counts(seconds: Floats, classes: Integers, slots: int, every: float) -> tuple[Floats, Integers]:
     """As [slot of the log, class], from its first slot to its last; and each one's place in the period."""
-    numbers, kinds = ((seconds - _FIRST_MONDAY) // every).astype(np.int64), int(classes.max()) + 1
-    first, size = numbers.min(), int(np.ptp(numbers)) + 1
+    numbers = ((seconds - _FIRST_MONDAY) // every).astype(np.int64)
+    kinds = int(classes.max()) + 1
+    first = numbers.min()
+    size = int(np.ptp(numbers)) + 1
     if size > 2e7:
         raise ModelError(f"The log spans {size:,} slots; give a longer --every.")
     counts = np.bincount((numbers - first) * kinds + classes, minlength=size * kinds).reshape(size, kinds)
@@ -107,10 +110,9 @@ def has_a_daily_pattern(seconds: Floats) -> bool:
     if not _FEWEST_DAYS * DAY <= np.ptp(seconds) < 1e4 * DAY:
         return False
     counts, places = _counts(seconds, np.zeros(len(seconds), np.int64), 24, DAY / 24)
-    counts, seen = counts.ravel(), np.bincount(places)
+    counts = counts.ravel()
+    seen = np.bincount(places)
     means = np.bincount(places, counts) / seen
-    between, within = (
-        seen @ (means - counts.mean()) ** 2 / 23,
-        np.sum((counts - means[places]) ** 2) / (len(counts) - 24),
-    )
+    between = seen @ (means - counts.mean()) ** 2 / 23
+    within = np.sum((counts - means[places]) ** 2) / (len(counts) - 24)
     return bool(between > _PLAIN_RATIO * within and means.std() > means.mean() / 5)

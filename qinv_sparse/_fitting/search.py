@@ -16,9 +16,10 @@ from .._model.arrivals import MMAP, balanced, scale_class
 from .log import CLOSED, Log
 from .objective import PenalisedLikelihood, Point
 
-_SAMPLE, _PIECES = 24_000, 8
+_SAMPLE = 24_000  # gaps: enough to rank the starts, whatever the log's length
+_PIECES = 8  # runs of gaps, so that the sample sees all of the log and keeps its correlations
 _COARSE, _FINE = 12, 96  # these move a gap by 3% and 0.4% at most
-_RATE_MISS = 0.008
+_RATE_MISS = 0.008  # twice what the penalty lets pass: a class that is further off is rescaled
 
 
 def _modulated(random: np.random.Generator, gaps: Floats, width: int) -> tuple[Floats, Floats]:
@@ -34,8 +35,10 @@ def _branches(random: np.random.Generator, gaps: Floats, width: int) -> tuple[Fl
     firsts = np.flatnonzero(np.append(True, random.random(width - 1) < random.uniform(0.2, 0.9)))
     lengths = np.diff([*firsts, width])
     means = np.quantile(gaps, (random.permutation(len(firsts)) + random.uniform(0.2, 0.9, len(firsts))) / len(firsts))
-    paces, lasts = np.repeat(lengths / means, lengths), firsts + lengths - 1
-    silent, arriving = paces[:, None] * np.eye(width, k=1), np.zeros((width, width))
+    paces = np.repeat(lengths / means, lengths)
+    lasts = firsts + lengths - 1
+    silent = paces[:, None] * np.eye(width, k=1)
+    arriving = np.zeros((width, width))
     silent[lasts] = 0
     chances = random.dirichlet(np.full(len(firsts), 3), len(firsts)) + random.random() * np.eye(len(firsts))
     arriving[np.ix_(lasts, firsts)] = paces[lasts, None] * chances / chances.sum(axis=1, keepdims=True)
@@ -71,7 +74,8 @@ def _sample(count: int) -> Any:
 def _tidy(rates: Floats, log: Log) -> MMAP:
     """With the busiest phase last, no rate that is all but 0, six digits, and the log's class rates."""
     order = rates[1:].sum(axis=(0, 2)).argsort(kind="stable")
-    process = MMAP(balanced(rates := rates[:, order][:, :, order]))
+    rates = rates[:, order][:, :, order]
+    process = MMAP(balanced(rates))
     uses = rates * process.phase_distribution[:, None] * log.open_gaps.sum()
     with contextlib.suppress(ModelError):  # they may be all that joins two phases
         process = MMAP(balanced(np.where(uses < 1e-4, 0, rates)))
@@ -86,13 +90,17 @@ class Multistart:
 
     def __init__(self, log: Log, seed: int, progress: Progress) -> None:
         self._log, self._seed, self._progress = log, seed, progress
-        self._stop, self._passes, self._unit = threading.Event(), 0, float(log.open_gaps.mean())
-        gaps, classes = log.gaps / self._unit, log.classes
+        self._stop = threading.Event()
+        self._passes = 0
+        self._unit = float(log.open_gaps.mean())
+        gaps = log.gaps / self._unit
+        classes = log.classes
         self._whole, self._part = (
             PenalisedLikelihood(gaps, classes, n, log.rates * self._unit, self._tick) for n in (_FINE, _COARSE)
         )
         if len(gaps) > 2 * _SAMPLE:
-            gaps, classes = gaps[rows := _sample(len(gaps))], classes[rows]
+            rows = _sample(len(gaps))
+            gaps, classes = gaps[rows], classes[rows]
             classes[:, 0] = CLOSED
             self._part = PenalisedLikelihood(gaps.ravel(), classes.ravel(), _COARSE, None, self._tick)
         self._gaps = np.maximum(gaps[classes != CLOSED], 1e-10)
@@ -125,7 +133,9 @@ class Multistart:
         return sorted(points, key=lambda point: -point.value)
 
     def best(self, width: int) -> MMAP:
-        log, part, what = self._log, self._part, f"fitting {width} phases"
+        log = self._log
+        part = self._part
+        what = f"fitting {width} phases"
         if width == 1:
             return MMAP.poisson(log.rates)
 

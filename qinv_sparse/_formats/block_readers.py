@@ -25,7 +25,7 @@ from .reading import decode, read_limited, require_room_for
 Variables = list[tuple[str, Any]]
 CSR_PARTS = ("data", "indices", "indptr", "shape")
 PICKLED = "Python object, which is never unpickled"
-_TEXT_COPIES = 8
+_TEXT_COPIES = 8  # characters of text for each number that it may hold
 
 
 @contextlib.contextmanager
@@ -79,7 +79,8 @@ def _with_sparse_joined(arrays: Variables, budget: int) -> Variables:
         else:
             found.append((key, array))
     for name, parts in sparse.items():
-        if missing := [f"{name}_{part}" for part in CSR_PARTS if part not in parts]:
+        missing = [f"{name}_{part}" for part in CSR_PARTS if part not in parts]
+        if missing:
             found.append((name, f"sparse matrix that lacks {show(missing[0])}"))
             continue
         if any((parts[part] % 1).any() for part in CSR_PARTS[1:]):
@@ -110,7 +111,8 @@ def _read_mat(path: Path, budget: int) -> Variables:
         if b"\0" in data[:4] and b"\0\0" in data[:20]:  # version 4, which SciPy reads in plain Python
             variables = scipy.io.loadmat(io.BytesIO(data))
             return [(name, _checked(value, budget)) for name, value in variables.items() if name[:2] != "__"]
-        if data.startswith(b"MATLAB") or not is_octave_text(text := decode(data).content):
+        text = "" if data.startswith(b"MATLAB") else decode(data).content
+        if not is_octave_text(text):
             raise ValueError("it names no variables")
         require_room_for(0, len(text) // _TEXT_COPIES, budget)
         return list(octave_variables(text, budget))

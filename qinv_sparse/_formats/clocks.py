@@ -4,7 +4,7 @@ import re
 
 from .zones import ZONE
 
-DAY = 86_400
+DAY = 86_400  # seconds
 HALF_OF_DAY = re.compile(
     r"(?<![^\W\d])([ap])\.? ?m\b\.?|(上午|午前|오전|vorm\.)|(下午|午後|오후|nachm\.)", re.IGNORECASE
 )
@@ -31,13 +31,18 @@ _IN_UNITS = re.compile(
 
 def split_stamp(text: str) -> tuple[str, float | None, str]:
     """Its date, its seconds since midnight, and its zone. Whatever is not understood stays with the date."""
-    if plain := _ISO.fullmatch(text) or _COMPACT.fullmatch(text):
+    plain = _ISO.fullmatch(text) or _COMPACT.fullmatch(text)
+    if plain:
         return plain[1], 3600 * int(plain[2]) + 60 * int(plain[3]) + float(plain[4]), plain[5] or ""
-    if len(text) > 200 or not (clock := _CLOCK.search(text) or _DOTTED_CLOCK.search(text)):
+    clock = None if len(text) > 200 else _CLOCK.search(text) or _DOTTED_CLOCK.search(text)
+    if not clock:
         return text, None, ""
-    hours, minutes, seconds = int(clock[1]), int(clock[2] or 0), float((clock[3] or "0").replace(",", "."))
+    hours = int(clock[1])
+    minutes = int(clock[2] or 0)
+    seconds = float((clock[3] or "0").replace(",", "."))
     before, after = text[: clock.start()].rstrip(), text[clock.end() :].lstrip()
-    if half := HALF_OF_DAY.match(after):
+    half = HALF_OF_DAY.match(after)
+    if half:
         after = after[half.end() :].lstrip()
     elif (half := HALF_OF_DAY.search(before)) and half.end() == len(before):
         before = before[: half.start()]
@@ -48,10 +53,13 @@ def split_stamp(text: str) -> tuple[str, float | None, str]:
         hours = hours % 12 + 12 * is_late if hours <= (23 if is_late else 12) else 99
     if hours > 24 or minutes > 59 or seconds >= 61:
         return text, None, ""
-    if found := ZONE.match(after):
-        zone, after = found[0], after[found.end() :]
+    found = ZONE.match(after)
+    if found:
+        zone = found[0]
+        after = after[found.end() :]
     elif found := _ZONE_AT_THE_END.search(after):
-        zone, after = found[1], after[: found.start()]
+        zone = found[1]
+        after = after[: found.start()]
     else:
         zone = ""
     zone = zone.partition(" m=")[0]  # Go's reading of a second clock
@@ -62,11 +70,13 @@ def length_in(text: str) -> float | None:
     """In seconds: 26:00:00, 1 day, 2:00:00, P1DT2H or 26h."""
     if len(text) > 60:
         return None
-    if parts := _IN_COLONS.fullmatch(text):
+    parts = _IN_COLONS.fullmatch(text)
+    if parts:
         if parts[1] and int(parts[2]) > 23:
             return None
         seconds = float((parts[4] or "0").replace(",", "."))
         return DAY * int(parts[1] or 0) + 3600 * int(parts[2]) + 60 * int(parts[3]) + seconds
-    if (parts := _IN_UNITS.fullmatch(text)) and any(parts.groups()):
+    parts = _IN_UNITS.fullmatch(text)
+    if parts and any(parts.groups()):
         return sum(float(count or 0) * unit for count, unit in zip(parts.groups(), _UNITS.values(), strict=True))
     return None

@@ -64,7 +64,8 @@ def day_of(text: str, first: str) -> int | None:
         return None
     if numbers and (date.day, date.month)[:: 1 if first == "day" else -1] != (int(numbers[1]), int(numbers[2])):
         return None
-    if (year := re.search(r"(?<!\d)00\d\d(?!\d)", text)) and date.year != int(year[0]):
+    year = re.search(r"(?<!\d)00\d\d(?!\d)", text)
+    if year and date.year != int(year[0]):
         date = again = date.replace(year=max(1, int(year[0])), day=min(date.day, 28))  # dateutil reads 0001 as 01
     return (date - EPOCH).days if date == again and date.time() == dt.time() else None
 
@@ -94,9 +95,11 @@ def _days(lines: dict[str, int], first: str | None) -> list[int]:
     readings = {order: [day_of(date, order) for date in lines] for order in ORDERS}
     whole = {order: [day or 0 for day in days] for order, days in readings.items() if None not in days}
     allowed = [first] if first else ["day", "month"]
-    if not (found := [whole[order] for order in allowed if order in whole]):
+    found = [whole[order] for order in allowed if order in whole]
+    if not found:
         failing = [[date for date, day in zip(lines, readings[o], strict=True) if day is None] for o in allowed]
-        if bad := sorted(set.intersection(*map(set, failing)), key=lines.__getitem__):
+        bad = sorted(set.intersection(*map(set, failing)), key=lines.__getitem__)
+        if bad:
             raise _refuse(bad[0], lines[bad[0]], first)
         (one, *_), (other, *_) = failing
         raise ModelError(
@@ -131,7 +134,8 @@ def _hint_at_a_clock_change(local: Floats, lines: Sequence[int]) -> None:
 
 
 def require_no_stray(seconds: Floats, cells: Sequence[str], lines: Sequence[int]) -> None:
-    if (row := first_stray(seconds)) is not None:
+    row = first_stray(seconds)
+    if row is not None:
         raise ModelError(f"line {lines[row]}: {show(cells[row])} {STRAY}; mend or delete the row.")
 
 
@@ -142,14 +146,17 @@ def seconds_of(
 
     `zone` is that of the stamps that name none, and that of the wall clock.
     """
-    dates, zones, clocks = dict[str, list[int]](), dict[str, list[int]](), np.empty(len(stamps))
+    dates = dict[str, list[int]]()
+    zones = dict[str, list[int]]()
+    clocks = np.empty(len(stamps))
     for row, stamp in enumerate(stamps):
         date, clock, named = split_stamp(stamp)
         clocks[row] = clock or 0.0
         dates.setdefault(date, []).append(row)
         zones.setdefault(named, []).append(row)
     midnights = np.zeros(len(stamps))
-    if is_dated := set(dates) != {""}:
+    is_dated = set(dates) != {""}
+    if is_dated:
         days = _days({date: lines[rows[0]] for date, rows in dates.items()}, first)
         for rows, day in zip(dates.values(), days, strict=True):
             midnights[rows] = day * DAY

@@ -12,7 +12,12 @@ from .log_rows import is_a_moment
 from .workbook import Numbered
 from .zones import is_a_zone
 
-STAMP, DATE, CLOCK, NUMBER, TEXT, EMPTY = "stamp", "date", "clock", "number", "text", "empty"
+STAMP = "stamp"
+DATE = "date"
+CLOCK = "clock"
+NUMBER = "number"
+TEXT = "text"
+EMPTY = "empty"
 LENGTH = "length"
 """Of time, where it cannot be a time of day."""
 ABOUT_CLASS = re.compile(r"(^|_)(class|type|category|priority|kind|group|label|segment)($|_)")
@@ -58,7 +63,8 @@ def _is_half_of_day(cell: str) -> bool:
 
 def _opening(rows: list[list[str]], usual: list[str], telling: list[int]) -> tuple[int | None, int]:
     """The positions of the heading, and of the first row of data. The `telling` columns show which rows are data."""
-    kinds, filled = [list(map(kind_of, row)) for row in rows], [k for k, kind in enumerate(usual) if kind != EMPTY]
+    kinds = [list(map(kind_of, row)) for row in rows]
+    filled = [k for k, kind in enumerate(usual) if kind != EMPTY]
     is_full = [sum(own[k] != EMPTY for k in filled) >= max(min(2, len(filled)), len(filled) - 1) for own in kinds]
     # A time that cannot be read is still no heading.
     is_data = [
@@ -95,7 +101,8 @@ class LogColumns:
         self.kinds = list(map(_usual_kind, later))
         for k in self.of_kind(NUMBER):
             self.kinds[k] = TEXT if _most(later[k], is_a_zone) else NUMBER  # +0100
-        if not (telling := self.of_kind(STAMP, DATE, CLOCK) or self.of_kind(NUMBER, LENGTH)):
+        telling = self.of_kind(STAMP, DATE, CLOCK) or self.of_kind(NUMBER, LENGTH)
+        if not telling:
             line, row = sample[len(sample) // 2]
             require_readable(row, line)
             raise ModelError(f"line {line} has no date and no number ({show(row)}); write times like 2025-03-31 14:05.")
@@ -136,7 +143,8 @@ class LogColumns:
         found = self.of_kind(STAMP) + self.of_kind(CLOCK) * bool(self.of_kind(DATE) or not self.of_kind(STAMP))
         found = found or self.of_kind(DATE) + timed or self.of_kind(LENGTH) or numbers
         arriving = [k for k in found if "arriv" in fold(self.names[k])]
-        if len(found := arriving or found) > 1:
+        found = arriving or found
+        if len(found) > 1:
             raise ModelError(
                 f"the times could be in {' or '.join(show(self.names[k]) for k in found)}; choose with --time."
             )
@@ -144,13 +152,15 @@ class LogColumns:
 
     def _dropped_part(self, timed: list[int]) -> int | None:
         """A column that seems to hold a part of the time, though it could not be read as one."""
-        is_unheaded, kind = len(self.heading) < len(self.names), self.kinds[timed[-1]]
+        is_unheaded = len(self.heading) < len(self.names)
+        kind = self.kinds[timed[-1]]
         for k in self.of_kind(NUMBER, TEXT) if kind not in (STAMP, CLOCK) else ():
             cells = self._cells[k]
             if _most(cells, _SIX_DIGITS.match) and k and min(cells) < "1" and list(cells) != sorted(cells):
                 return k
         for k in (k for k in range(len(self.names)) if k not in timed and self.kinds[k] not in (DATE, STAMP, CLOCK)):
-            cells, follows = self._cells[k], k - max(timed)
+            cells = self._cells[k]
+            follows = k - max(timed)
             is_counter = list(cells) == sorted(cells, key=lambda cell: (len(cell), cell))
             if kind in (STAMP, CLOCK):
                 is_fraction = is_unheaded and follows == 1 and _most(cells, _FRACTION.fullmatch) and not is_counter
@@ -167,7 +177,9 @@ class LogColumns:
     def of_times(self, word: str | None) -> list[int]:
         """The date before the clock."""
         if word is None:
-            if (k := self._dropped_part(timed := self._with_partner(self._found()))) is not None:
+            timed = self._with_partner(self._found())
+            k = self._dropped_part(timed)
+            if k is not None:
                 raise ModelError(
                     f"line {self._line}: {show(self._cells[k][0])} seems part of the time, and cannot be read; write "
                     "times like 2025-03-31 14:05:09.25, or name their column with --time."

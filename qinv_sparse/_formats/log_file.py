@@ -74,7 +74,8 @@ def _numbers(cells: list[str], lines: list[int]) -> Floats:
         ]
     values = np.empty(len(cells))
     for at, cell in enumerate(cells):
-        if (value := parse_number(re.sub(r"[ ']", "", cell))) is None or not abs(value) < 1e300:
+        value = parse_number(re.sub(r"[ ']", "", cell))
+        if value is None or not abs(value) < 1e300:
             raise ModelError(f"line {lines[at]}: the time {show(cell)} is no number; mend or delete the row.")
         values[at] = value
     return values
@@ -116,7 +117,8 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
     if settings.gaps:
         return _Times(_from_gaps(cells, lines, kind, per_unit), kind != NUMBER, "gaps")
     if kind == LENGTH or (kind == CLOCK and any((length_in(cell) or 0) > DAY for cell in cells)):
-        if (np.diff(seconds := _lengths(cells, lines)) < 0).any():
+        seconds = _lengths(cells, lines)
+        if (np.diff(seconds) < 0).any():
             raise ModelError("the times are lengths of time that do not rise; add --gaps if they are gaps.")
         return _Times(seconds / per_unit, True, "times")
     if kind != NUMBER:
@@ -127,7 +129,8 @@ def _times(cells: list[str], lines: list[int], kind: str, heading: str, settings
     values = _numbers(cells, lines)
     for scale, name in ((1, "seconds"), (1e3, "milliseconds"), (1e6, "microseconds"), (1e9, "nanoseconds")):
         if _EPOCH_SECONDS[0] * scale < np.median(values) < _EPOCH_SECONDS[1] * scale:
-            if (stray := np.abs(np.log10(np.abs(values) / np.median(values) + 1e-9)) > 1).any():
+            stray = np.abs(np.log10(np.abs(values) / np.median(values) + 1e-9)) > 1
+            if stray.any():
                 raise ModelError(
                     f"line {lines[stray.argmax()]}: {cells[stray.argmax()]} is not in {name} since 1970; mend it."
                 )
@@ -158,7 +161,8 @@ def _class_column(columns: LogColumns, cells: dict[int, list[str]], known: Seque
         for k, found in values.items()
         if columns.kinds[k] == TEXT and 1 < len(found) <= min(MAX_CLASSES, len(cells[k]) / 4)
     ]
-    if len(found := matching or headed or repeating) > 1:
+    found = matching or headed or repeating
+    if len(found) > 1:
         listed = " or ".join(show(columns.names[k]) for k in found)
         raise ModelError(f"the classes could be in {listed}; choose with --class, or add --class none.")
     return found[0] if found else None
@@ -196,17 +200,23 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     for_sample, rows = itertools.tee(table.rows)
     sample = list(itertools.islice((row for row in for_sample if not is_a_remark(row[1])), SAMPLE_ROWS))
     del for_sample  # or it would keep every row
-    (columns, timed), word = _columns(sample, settings.time), settings.classes
+    columns, timed = _columns(sample, settings.time)
+    word = settings.classes
     unlabelled = word is not None and fold(word) == "none" and "none" not in map(fold, columns.names)
     chosen = None if word is None or unlabelled else columns.named("--class", word)
     kind = DATE if len(timed) > 1 else columns.kinds[timed[0]]
-    clock, timed = timed[-1], columns.completed(timed, chosen)
+    clock = timed[-1]
+    timed = columns.completed(timed, chosen)
     spare = [k for found in columns.qualifiers() for k in found] if kind != NUMBER else []
     others = [] if word is not None else [k for k in columns.of_kind(TEXT, NUMBER) if k not in timed + spare]
     cells: dict[int, list[str]] = {k: [] for k in (others if chosen is None else [chosen])}
     seen: dict[int, dict[str, str]] = {k: {} for k in cells}
-    stamps, lines, width, first_cells = list[str](), list[int](), len(columns.names), {}
-    above, formulas = sample[columns.first - 1][0] if columns.first else 0, dict[int, list[str]]()
+    stamps = list[str]()
+    lines = list[int]()
+    width = len(columns.names)
+    first_cells = {}
+    above = sample[columns.first - 1][0] if columns.first else 0
+    formulas = dict[int, list[str]]()
     for line, row in rows:
         if line <= above or row == columns.heading:
             continue
@@ -229,12 +239,14 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
         for column in (stamps, *cells.values()):
             column.pop()
     _require_calculated(cell for line, used in formulas.items() if line <= lines[-1] for cell in used)
-    if untimed := [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]:
+    untimed = [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]
+    if untimed:
         raise ModelError(f"line {untimed[0]} has no time; give it one, or delete the row.")
     times, dated, what, wall = _times(stamps, lines, kind, columns.names[timed[0]], settings)
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
     source += "" if table.sheet is None else f" in the sheet {show(table.sheet)}"
-    if (chosen := _class_column(columns, cells, settings.known_names) if chosen is None else chosen) is None:
+    chosen = _class_column(columns, cells, settings.known_names) if chosen is None else chosen
+    if chosen is None:
         return Entries(times, None, dated, f"{source}, as one class", wall)
     if len(seen[chosen]) >= 20 * MAX_CLASSES:
         raise ModelError(f"{show(columns.names[chosen])} has too many values to be the class; choose with --class.")

@@ -14,7 +14,7 @@ from .dates import ORDERS, day_of
 from .reading import Text, decode
 from .workbook import Numbered, is_a_workbook, workbook_rows
 
-SAMPLE_ROWS = 400
+SAMPLE_ROWS = 400  # enough to show the separator and the headings, below any title
 _SEPARATORS = "\t;|,"
 _QUOTED_CELL = re.compile(r'(?:^|(?<=[,;|\t])) *"(?:[^"]|"")*+" *(?=[,;|\t]|$)')
 _OPENING_QUOTE = re.compile(r'(^|[,;|\t]) *"')
@@ -52,7 +52,8 @@ def _is_one_cell(line: str) -> bool:
 
 def _separator(sample: list[str]) -> str | None:
     """The one that gives most of the lines the same number of cells. None for a single column."""
-    if named := re.fullmatch(r'"?sep=(.)"?\s*', sample[0]):
+    named = re.fullmatch(r'"?sep=(.)"?\s*', sample[0])
+    if named:
         return named[1]
     body = sample[len(sample) // 3 :]
     for separator in _SEPARATORS:

@@ -13,11 +13,14 @@ from .._core.errors import ModelError
 from .reading import require_room_for
 
 _NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
-_MATRIX, _COMPRESSED = 14, 15
-_SPARSE, _SINGLE, _LAST_NUMERIC = 5, 7, 15
+_MATRIX = 14  # this code and those below are the format's own: miMATRIX
+_COMPRESSED = 15  # miCOMPRESSED
+_SPARSE = 5  # mxSPARSE_CLASS
+_SINGLE = 7  # mxSINGLE_CLASS
+_LAST_NUMERIC = 15  # mxUINT64_CLASS
 _OTHER_CLASSES = {1: "cell", 2: "struct", 4: "text"}
-_COMPLEX = 1 << 11
-_HEADER = 128
+_COMPLEX = 1 << 11  # a bit of the array's flags
+_HEADER = 128  # bytes
 
 
 def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
@@ -43,10 +46,12 @@ def _variable(data: memoryview, order: str, budget: int) -> tuple[str, Any]:
     """Its name, and its matrix or a word for what it is instead."""
     parts = _elements(data, order)
     flags = int(_numbers(next(parts), order)[0])
-    kind, second = flags & 0xFF, next(parts)
+    kind = flags & 0xFF
+    second = next(parts)
     if kind > _LAST_NUMERIC + 1:  # an opaque object has no size
         return bytes(second[1]).decode("latin-1"), "object"
-    shape, name = _numbers(second, order).tolist(), bytes(next(parts)[1]).decode("latin-1")
+    shape = _numbers(second, order).tolist()
+    name = bytes(next(parts)[1]).decode("latin-1")
     if not _SPARSE <= kind <= _LAST_NUMERIC:
         return name, _OTHER_CLASSES.get(kind, "object")
     if flags & _COMPLEX:
@@ -63,7 +68,8 @@ def _variable(data: memoryview, order: str, budget: int) -> tuple[str, Any]:
     entries = next(parts)
     if flags & 1 << 9:
         return name, "logical matrix"
-    values, count = _numbers(entries, order).astype(np.float64), int(starts[-1])
+    values = _numbers(entries, order).astype(np.float64)
+    count = int(starts[-1])
     require_room_for(max(shape), values.size, budget)
     if len(starts) != shape[1] + 1 or starts[0] or not 0 <= count <= len(rows) or (np.diff(starts) < 0).any():
         raise ValueError("a sparse matrix's columns do not add up")

@@ -46,7 +46,8 @@ def _table(lines: str, width: int, what: str) -> Any:
 
 
 def _whole(numbers: Any, least: int, most: float, what: str) -> Any:
-    if (bad := numbers[~((least <= numbers) & (numbers <= most) & (numbers == np.floor(numbers)))]).size:
+    bad = numbers[~((least <= numbers) & (numbers <= most) & (numbers == np.floor(numbers)))]
+    if bad.size:
         raise ModelError(f"{what} is {bad[0]:g}; it must be a whole number from {least} to {most:,.0f}.")
     return numbers.astype(np.int64)
 

@@ -10,7 +10,7 @@ from .._core.fields import TYPOGRAPHY, parse_number, parse_typed_number, show
 from .._model.arrivals import MAX_ARRIVAL_PHASES
 from .reading import read_text
 
-MAX_MATRIX_BYTES = 8 << 20
+MAX_MATRIX_BYTES = 8 << 20  # holds the largest arrival matrix with every digit
 _COMMENT = re.compile(r'(?m)^[ \t]*(?!#N/A|#[A-Z/0]+[!?])(?:[#%].*|"?sep=."?)$')  # but not a spreadsheet's #REF!
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(e[+-]?\d+)?", re.IGNORECASE)
 _GROUPED_DIGITS = re.compile(r"[+-]?\d{1,3}([., '’]\d{3})+([.,]\d+)?")
@@ -23,7 +23,8 @@ _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 def _lines(text: str) -> list[str]:
     text = _COMMENT.sub("", text.translate(TYPOGRAPHY).replace(" \n", "\n"))
-    if literal := _MATLAB_LITERAL.fullmatch(text.strip()):
+    literal = _MATLAB_LITERAL.fullmatch(text.strip())
+    if literal:
         text = literal[1].replace(";", "\n")
     elif nested := _NESTED_LISTS.fullmatch(text.strip()):  # a long row is wrapped
         if "..." in text:
@@ -48,8 +49,10 @@ def _is_margin(cells: list[str]) -> bool:
 
 def _without_margins(rows: list[list[str]]) -> list[list[str]]:
     """A heading or labels that count the phases are taken as such only where that leaves a square."""
-    heading, body = rows[0], rows[1:]
-    size, widths = len(body), {len(row) for row in body}
+    heading = rows[0]
+    body = rows[1:]
+    size = len(body)
+    widths = {len(row) for row in body}
     has_corner = len(heading) == size + 1 and _is_label(heading[0]) and _is_margin(heading[1:])
     if body and (has_corner or (len(heading) == size and _is_margin(heading))):
         if widths == {size + 1} and _is_margin([row[0] for row in body]):

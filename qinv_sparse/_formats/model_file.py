@@ -26,7 +26,8 @@ def _fields(where: str, table: object, known: Sequence[str], required: Sequence[
     if not isinstance(table, dict):
         raise ModelError(f"{where} is {show(table)}; write it as one section of key = value lines.")
     given = spelled_keys(where, table, known)
-    if missing := [name for name in required if name not in given]:
+    missing = [name for name in required if name not in given]
+    if missing:
         raise ModelError(f"{where} lacks {' and '.join(missing)}; add {'them' if missing[1:] else 'it'}.")
     return given
 
@@ -72,7 +73,8 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
         if len(given) > 1:
             raise ModelError("arrivals has both rates and matrices; give one or the other.")
         return MMAP.poisson(given["rates"])
-    if missing := [name for name in matrices if name not in given]:
+    missing = [name for name in matrices if name not in given]
+    if missing:
         raise ModelError(f"arrivals lacks {', '.join(missing)}; give D0 and one matrix per class, or Poisson rates.")
     return MMAP([_matrix(name, given[name], folder) for name in matrices])
 

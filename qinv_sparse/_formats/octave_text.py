@@ -57,7 +57,8 @@ def octave_variables(text: str, budget: int) -> Iterator[tuple[str, Any]]:
     inner = 0
     for entry in _NAME.split(text + "\n")[1:]:
         name, _, rest = entry.partition("\n")
-        facts, body = {key: value.strip() for key, value in _FACT.findall(rest)}, _FACT.sub("", rest)
+        facts = {key: value.strip() for key, value in _FACT.findall(rest)}
+        body = _FACT.sub("", rest)
         if inner:
             inner -= 1
         elif numeric := _NUMERIC.fullmatch(facts["type"]):

@@ -39,7 +39,8 @@ def prism_program(model: Model, levels: int) -> str:
     """An arrival that would make an unbounded count reach `levels` is lost. Class names appear in comments only."""
     rules = Rules(model)
     own_levels = len(rules.variables[rules.level_name] or ())
-    chain, is_cut = cut_off(rules, own_levels or levels), not own_levels
+    chain = cut_off(rules, own_levels or levels)
+    is_cut = not own_levels
     listed = {"phase", *staged_durations(model)}
     symbols = {name: Expression((name,)) for name in chain.variables if name not in listed}
     remarks = {queue.variable: f" // {json.dumps(model.class_names[queue.k])}" for queue in rules.queues}

@@ -20,7 +20,7 @@ from .._qbd.validation import BLOCK_NAMES
 from .block_readers import CSR_PARTS, read_variables, require_matrix, unzipped
 from .reading import naming
 
-MAX_BOUNDARY_LEVELS = 10_000
+MAX_BOUNDARY_LEVELS = 10_000  # so that one mistyped name cannot ask for millions
 _SPELLINGS = (*BLOCK_NAMES, "boundary0_local", "boundary0_up", "boundary1_down")
 _BUTOOLS_NAMES = {"b": "down", "l": "local", "f": "up", "l0": "boundary0_local"}
 
@@ -46,7 +46,8 @@ def _block_name(key: str, keys: Collection[str]) -> str | None:
         # In a workspace, L may be a mean and f a function.
         taken = _BUTOOLS_NAMES[name] in map(fold, keys) or (key != key.upper() and key.upper() in keys)
         return None if taken else _BUTOOLS_NAMES[name]
-    if level := re.fullmatch(r"boundary_?(\d{1,9})_(down|local|up)", name):
+    level = re.fullmatch(r"boundary_?(\d{1,9})_(down|local|up)", name)
+    if level:
         if int(level[1]) >= MAX_BOUNDARY_LEVELS:
             raise ResourceError(f"{key} is past the limit of {MAX_BOUNDARY_LEVELS:,} boundary levels in a file.")
         return f"boundary{int(level[1])}_{level[2]}"
@@ -56,7 +57,8 @@ def _block_name(key: str, keys: Collection[str]) -> str | None:
 
 
 def _require_the_three(blocks: Collection[str], others: list[str]) -> None:
-    if missing := [name for name in BLOCK_NAMES if name not in blocks]:
+    missing = [name for name in BLOCK_NAMES if name not in blocks]
+    if missing:
         for key in others:
             if re.fullmatch(r"a_?[012]|a_?m1", fold(key)):
                 raise ModelError(
@@ -80,7 +82,8 @@ def read_qbd(paths: Sequence[str], time: Any, budget: int) -> QBD:
             with naming(str(file)):
                 variables = read_variables(file, budget)
                 for key, value in variables:
-                    if (name := _block_name(key, [key for key, _ in variables])) is None:
+                    name = _block_name(key, [key for key, _ in variables])
+                    if name is None:
                         others.append(key)
                     elif name in blocks:
                         raise ModelError(f"the block {name} is given twice; keep one.")
@@ -105,7 +108,8 @@ def _named_blocks(qbd: QBD) -> dict[str, Any]:
 
 def write_qbd(qbd: QBD, path: Path, overwrite: bool) -> list[Path]:
     """Returns the files written: one, or for Matrix Market one per block."""
-    blocks, suffix = _named_blocks(qbd), path.suffix.lower()
+    blocks = _named_blocks(qbd)
+    suffix = path.suffix.lower()
     files = [path.with_suffix(f".{name}{path.suffix}") for name in blocks] if suffix == ".mtx" else [path]
     for file in files:
         require_writable(file, overwrite)

@@ -17,7 +17,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_PIECE = 1 << 22
+_PIECE = 1 << 22  # read at a time, so that an endless stream is refused before it fills the memory
 
 
 class _Readable(Protocol):
@@ -78,7 +78,8 @@ def decode(data: bytes, encoding: str | None = None) -> Text:
     try:
         content = data.decode(encoding or "utf-8-sig")
     except UnicodeDecodeError:
-        content, guessed = data.decode("cp1252", "replace"), True
+        content = data.decode("cp1252", "replace")
+        guessed = True
     if "\0" in content or data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"%PDF", b"\x1f\x8b", b"MATLAB 5")):
         raise ModelError("this is not a text file; save it as plain text, or a spreadsheet as CSV.")
     return Text(content.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a"), guessed)

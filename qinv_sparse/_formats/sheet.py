@@ -12,7 +12,7 @@ from .reading import naming
 from .sheet_numbers import number_in, shown_mark
 from .workbook import Numbered, UncalculatedCell
 
-_MOST_TITLE_LINES = 20
+_MOST_TITLE_LINES = 20  # above the headings, as a report's letterhead may have
 _TOTAL = re.compile(
     r"((grand|sub|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt(summe|ergebnis)?)"
     r"( général| general| result)?\s*(:|\(.*\))?",

@@ -51,7 +51,8 @@ def number_in(text: str, mark: str | None) -> Any:
     elif not _TWO_READINGS.fullmatch(bare):
         mark = _own_mark(text)
     elif mark is None:
-        small, large = float(bare.replace(",", ".")), int(re.sub("[.,]", "", bare))
+        small = float(bare.replace(",", "."))
+        large = int(re.sub("[.,]", "", bare))
         first, second = ("point", "comma") if "." in bare else ("comma", "point")
         raise ModelError(
             f"{text} could be {small:g} or {large}; add --decimal {first} for the first, or --decimal {second} "

@@ -38,7 +38,8 @@ _STATUSES = ("ok", "unstable", "invalid", "failed", "infeasible")
 _FINGERPRINT = re.compile(r"[mf][0-9a-f]{16}")
 _OF_A_FUNCTION = re.compile(r"\bf[0-9a-f]{16}\b")
 _FORMULA_STARTS = tuple("=+-@\t\r'＝＋－＠")
-_STATUS_HEADING, _MOST_TITLE_LINES = re.compile(r'(?i)(?:^|[,;\t]) *"? *status *"? *([,;\t])'), 10
+_STATUS_HEADING = re.compile(r'(?i)(?:^|[,;\t]) *"? *status *"? *([,;\t])')
+_MOST_TITLE_LINES = 10  # that a user may have added above the headings
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _LOOKS_TYPED = re.compile(rf"(?i)true|false|(?=.*\d)([-+\d\s.,:/%$€£()]|(?<=\d)e|{_MONTH}){{1,40}}")
 _NOT_A_SWEEP = "give a file that a sweep wrote"
@@ -78,7 +79,8 @@ class SweepFormat:
         suffix = Path(path_text(path)).suffix.lower()
         if suffix not in (".csv", ".jsonl", ".ndjson"):
             raise ModelError(f"{path} names no table format; end it in .csv or .jsonl.")
-        self._path, self._is_csv = path, suffix == ".csv"
+        self._path = path
+        self._is_csv = suffix == ".csv"
         self._stamp = {"format": 1 if fingerprint.startswith("m") else FORMAT_VERSION, "study": fingerprint}
         self._headings = {name: (headings or {}).get(name, name) for name in columns}
         self.heading = csv_line([*self._headings.values(), *self._stamp]) if self._is_csv else b""
@@ -127,7 +129,8 @@ class _FunctionColumns(_ColumnTypes):
         return name not in RESERVED_COLUMNS
 
     def from_csv(self, name: str, text: str, decimal_comma: bool) -> Any:
-        if (text := text.strip()).lower() in ("true", "false"):
+        text = text.strip()
+        if text.lower() in ("true", "false"):
             return text.lower() == "true"
         number = parse_number(text.replace(",", ".") if decimal_comma else text)
         if number is None or not math.isfinite(number):
@@ -242,14 +245,16 @@ def _stored(text: str) -> Stored:
     cut_short = bool(records) and not text.endswith("\n") and not _is_whole(records[-1], names)
     columns = tuple(name for name in names if name not in ("format", "study"))
     varied = kind.varied(columns)
-    rows, fingerprints = [], set()
+    rows = []
+    fingerprints = set()
     for number, record in enumerate(records[:-1] if cut_short else records, 1):
         with naming(f"row {number}"):
             if record is None or not _is_whole(record, names):
                 raise ModelError("it is damaged, or lacks columns; mend or delete it.")
             if integer("format", record["format"], 1) > FORMAT_VERSION:
                 raise ModelError(f"format is {record['format']}, newer than this release reads; upgrade qinv_sparse.")
-            if empty := [name for name in varied if record[name] is None]:
+            empty = [name for name in varied if record[name] is None]
+            if empty:
                 raise ModelError(f"{empty[0]} is empty; mend or delete the row.")
             fingerprints.add(record["study"])
             rows.append({name: kind.typed(name, record[name]) for name in columns})

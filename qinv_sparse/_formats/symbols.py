@@ -29,7 +29,8 @@ class Expression(np.lib.mixins.NDArrayOperatorsMixin):
         return f"({self.amount})" if self.scale < 0 else self.amount
 
     def __array_ufunc__(self, ufunc: Any, _method: str, *given: Any, **_: Any) -> Any:
-        (left, right), name = map(Expression.of, given), ufunc.__name__
+        left, right = map(Expression.of, given)
+        name = ufunc.__name__
         if name == "multiply":
             return Expression(
                 left.factors + right.factors, left.conditions + right.conditions, left.scale * right.scale
@@ -49,5 +50,6 @@ class Expression(np.lib.mixins.NDArrayOperatorsMixin):
         ):
             return Expression(conditions=(f"!({' & '.join(right.conditions)})",))
         if name == "add" and right.scale < 0:
-            name, right = "subtract", Expression(right.factors, right.conditions, -right.scale)
+            name = "subtract"
+            right = Expression(right.factors, right.conditions, -right.scale)
         return Expression((_OPERATIONS[name].format(left, right),))

@@ -8,7 +8,7 @@ from typing import Any
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import TYPOGRAPHY, show
 
-MAX_NESTING = 32
+MAX_NESTING = 32  # a model needs five levels, and the parsers recurse
 _KEPT = re.compile(  # comments and strings; the last two kinds are in curly quotes
     r"""(#.*|\"\"\"[\s\S]{0,999}?\"\"\"|"(?:[^"\\\n]|\\.){0,999}"|'[^'\n]{0,999}'"""
     r"""|[“”„][^“”\n]{0,999}[“”]|‘[^’\n]{0,999}’)"""

@@ -58,7 +58,8 @@ def offsets_in(zone: dt.tzinfo, local: Floats) -> Floats:
     days = local[twice] // 86_400
     for day in np.unique(days):
         rows = twice[days == day]
-        if len(rows) > 1 and (steps := np.diff(local[rows])).min() < 0:
+        steps = np.diff(local[rows])
+        if steps.min(initial=0) < 0:
             later = rows[steps.argmin() + 1 :]
             before[later] = after[later]
     return before
@@ -66,9 +67,11 @@ def offsets_in(zone: dt.tzinfo, local: Floats) -> Floats:
 
 def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | float:
     """In seconds, of the local times that name this zone. A log's only zone shifts no gap, so it may be unknown."""
-    if parts := re.match(_OFFSET, named, re.IGNORECASE):
+    parts = re.match(_OFFSET, named, re.IGNORECASE)
+    if parts:
         return int(parts[1] + "1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
-    if (word := re.split(r"[ \[]", named.strip("()"))[0].upper()) in _HOURS:
+    word = re.split(r"[ \[]", named.strip("()"))[0].upper()
+    if word in _HOURS:
         return 3600 * _HOURS[word]
     try:
         return 0 if is_only and "/" not in named else offsets_in(zone_named(named if "/" in named else ""), local)

@@ -39,14 +39,17 @@ class AbsorptionTime(Duration):
     """Its moments take one linear solve each."""
 
     def __init__(self, process: StoppedChain, request: Request) -> None:
-        self.process, self._ending = process, AbsorbedMass(process, request)
+        self.process = process
+        self._ending = AbsorbedMass(process, request)
         self._evolution, weights = self._ending.evolution, self._ending.weights
-        self._times, self._moments = process.start[process.chain.places], [1.0]
+        self._times = process.start[process.chain.places]
+        self._moments = [1.0]
         self._moment(1)
         ended, lost = (weights[1:, process.chain.places] @ self._times).tolist()
         self.lost = max(0.0, process.lost_at_once + lost)
         """The probability of never ending within the process's levels."""
-        if not (miss := abs(process.ended_at_once + ended + self.lost - 1)) <= request.tol:
+        miss = abs(process.ended_at_once + ended + self.lost - 1)
+        if not miss <= request.tol:
             raise ConvergenceError(f"The probabilities of ending miss a sum of 1 by {miss:.1e}; loosen tol.")
 
     def _moment(self, order: int) -> float:

@@ -28,23 +28,32 @@ class LawColumn(NamedTuple):
 
 def law_column(word: str, names: Sequence[str]) -> LawColumn | None:
     """None for a word that names no law."""
-    if not (parts := LAW_COLUMN.fullmatch(word.strip())):
+    parts = LAW_COLUMN.fullmatch(word.strip())
+    if not parts:
         if _NEAR_MISS.fullmatch(word.strip()):
             raise ModelError(
                 f"The measure {show(word)} is no figure of a law; end it in .p95, .tail(0.5), .mean or .std."
             )
         return None
-    law, figure, argument = fold(parts[2]), parts[3].lower(), None
+    law = fold(parts[2])
+    figure = parts[3].lower()
+    argument = None
     if law == "cycle_time" and fold(parts[1]) != "inventory":
         raise ModelError(f"The measure {show(word)} belongs to the stock; start it with inventory.cycle_time.")
     k = None if law == "cycle_time" else class_index(names, parts[1])
     if figure.startswith("tail"):
         argument = non_negative(f"The time in {show(word)}", figure[5:-1])
-        figure, spelled = "tail", f"tail({np.format_float_positional(argument, trim='-')})"
-    elif (spelled := figure).startswith("p"):
-        if not 0 < (percent := real(f"The percentile in {show(word)}", figure[1:])) < 100:
+        figure = "tail"
+        spelled = f"tail({np.format_float_positional(argument, trim='-')})"
+    elif not figure.startswith("p"):
+        spelled = figure
+    else:
+        percent = real(f"The percentile in {show(word)}", figure[1:])
+        if not 0 < percent < 100:
             raise ModelError(f"The measure {show(word)} needs a percentile between 0 and 100, as in p95.")
-        figure, spelled, argument = "quantile", f"p{np.format_float_positional(percent, trim='-')}", percent / 100
+        figure = "quantile"
+        spelled = f"p{np.format_float_positional(percent, trim='-')}"
+        argument = percent / 100
     return LawColumn(f"{'inventory' if k is None else names[k]}.{law}.{spelled}", k, law, figure, argument)
 
 

@@ -59,13 +59,17 @@ class CycleChain:
         return AbsorptionTime(stopped_on_levels(space, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> AbsorptionTime:
-        solution, request, model = self._solution, self._request, held_model(self._solution)
+        solution = self._solution
+        request = self._request
+        model = held_model(self._solution)
         most = math.inf
         if Rules(model).repeats_from:  # a queue longer than the stock that it can use behaves as one of that length
             most = model.inventory.max_level - (model.inventory.reorder_point or 0) + model.classes[0].servers + 1
-        first, mean = levels_with_mass(solution, request.tol, most), solution.inventory.mean_cycle_time
+        first = levels_with_mass(solution, request.tol, most)
+        mean = solution.inventory.mean_cycle_time
         part = mean - self.lead_time.mean if self.lead_time and to_the_order else mean
-        counts, allowed = (first, int(min(most, 3 * first))), allowed_miss(solution, request, mean)
+        counts = (first, int(min(most, 3 * first)))
+        allowed = allowed_miss(solution, request, mean)
         try:
             return with_mean(lambda levels: self._law(levels, to_the_order), counts, part, allowed, "cycle time")
         except ResourceError as error:
@@ -103,7 +107,8 @@ class _Depletion(Duration):
     def _moment(self, order: int) -> float:
         found, request, moments = self._found, self._request, self._moments
         if order >= len(moments):
-            request.progress(f"cycle time: moments to order {(highest := max(order, 2))}")
+            highest = max(order, 2)
+            request.progress(f"cycle time: moments to order {highest}")
             needed = 2.0 * found.flow.nbytes * (highest + 2)
             require_memory(
                 f"The cycle's moment of order {highest}", needed, request.memory_limit, "Raise memory_limit."
@@ -124,10 +129,12 @@ class CycleTime(Duration):
     """
 
     def __init__(self, solution: ModelSolution, request: Request) -> None:
-        self._chain, found = CycleChain(solution, request), distribution_of(solution)
+        self._chain = CycleChain(solution, request)
+        found = distribution_of(solution)
         self.depletion: Duration | None = None
         self.lead_time: Duration | None = None
-        if (lead := self._chain.lead_time) is not None:
+        lead = self._chain.lead_time
+        if lead is not None:
             self.lead_time = PhaseTypeDuration(lead)
             if isinstance(found, CycleDistribution):
                 self.depletion = _Depletion(found, Tables(found.layout), self._chain, request)
@@ -173,8 +180,10 @@ def cycle_time(
     """The law of the time between deliveries, in the steady state. The arguments are those of `solve`."""
     request = Request(tol, memory_limit, progress)
     solution = steady_state(model, request, "cycle_time")
-    cycle, mean = CycleTime(solution, request), solution.inventory.mean_cycle_time
-    if not (miss := abs(cycle.mean - mean)) <= allowed_miss(solution, request, mean):
+    cycle = CycleTime(solution, request)
+    mean = solution.inventory.mean_cycle_time
+    miss = abs(cycle.mean - mean)
+    if not miss <= allowed_miss(solution, request, mean):
         raise ConvergenceError(
             f"The mean cycle time misses 1 / replenishment rate by {miss / mean:.1e}; try a tighter tol."
         )

@@ -76,9 +76,13 @@ class Duration(Displayed, ABC):
             return 0.0
         low, high = 0.0, scale
         while excess(high)[0] < 0:
-            low, high = high, 1.25 * high
-        time, steps, finest = (low + high) / 2, [math.inf, math.inf], 1e-15 * high
-        while high - low > (close := finest + 1e-13 * high):
+            low = high
+            high = 1.25 * high
+        time = (low + high) / 2
+        steps = [math.inf, math.inf]
+        finest = 1e-15 * high
+        while high - low > finest + 1e-13 * high:
+            close = finest + 1e-13 * high
             value, density = excess(time)
             low, high = (time, high) if value < 0 else (low, time)
             # A step is never so short that it could not close the bracket.
@@ -115,7 +119,8 @@ class PhaseTypeDuration(Duration):
         return float(vector.sum())
 
     def _at(self, time: float) -> tuple[float, float, float]:
-        law, exits = self._law, exit_rates(self._law)
+        law = self._law
+        exits = exit_rates(self._law)
         whole = np.vstack([np.column_stack([law.generator, exits]), np.zeros(len(exits) + 1)])
         longest = 2000 * np.linalg.solve(-law.generator, np.ones(len(exits))).max()  # nothing is left by then
         masses = law.start @ expm(whole * min(time, longest))[:-1]

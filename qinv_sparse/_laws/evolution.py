@@ -16,7 +16,9 @@ from .._engine.request import Request
 from .stopped_chain import StoppedChain
 from .time_steps import NEGLIGIBLE, QuasiStationaryStep, Reader, ShiftInvertStep, Uniformisation
 
-_GROWTH, _MOST_DECAY, _MOST_STEPS = 4, 8, 400
+_GROWTH = 4  # times all the time before, for an implicit step: the fast modes have died by then
+_MOST_DECAY = 8  # e-foldings of the mass in a step, which cost its far tail under four digits
+_MOST_STEPS = 400  # at that growth, so many pass any time that a double holds
 
 
 class TimeStepper:
@@ -26,9 +28,13 @@ class TimeStepper:
         self, process: StoppedChain, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
     ) -> None:
         self._process, self._read = process, read
-        self._accuracy, self._progress = max(request.tol / 100, 1e-13), request.progress
-        self._watch, self.lock, self._vector = watch, threading.RLock(), process.start
-        self._starts, self._before = [0.0], [0 * read(process.start)]
+        self._accuracy = max(request.tol / 100, 1e-13)
+        self._progress = request.progress
+        self._watch = watch
+        self.lock = threading.RLock()
+        self._vector = process.start
+        self._starts = [0.0]
+        self._before = [0 * read(process.start)]
         self._steps: list[Any] = [self._ticks(process.start, 0.0)]
         self._wanted, self._implicit_from, self._calm = math.inf, 0.0, 0
 
@@ -46,13 +52,15 @@ class TimeStepper:
         if not process.ending.any():
             return QuasiStationaryStep(self._read(vector), 0.0)
         # One solve gives the rate of decay to full relative accuracy, however small it is.
-        times, places = process.chain.vector(), process.chain.places
+        times = process.chain.vector()
+        places = process.chain.places
         times[places] = self.resolvent.solve(0.0, vector[places])
         rate = float(vector.sum() / times.sum())
         return QuasiStationaryStep(rate * self._read(times), rate)
 
     def _next(self, vector: Floats, time: float) -> Any:
-        process, mass = self._process, float(vector.sum())
+        process = self._process
+        mass = float(vector.sum())
         hazard = float(vector @ (process.ending + process.losing)) / (mass or 1.0)
         if mass < NEGLIGIBLE:
             return QuasiStationaryStep(self._read(vector), hazard or 1 / time)
@@ -77,7 +85,8 @@ class TimeStepper:
     def at(self, time: float) -> tuple[Floats, Floats]:
         """The values at this time, and their integrals from time 0."""
         with self.lock:
-            while time > (end := self._starts[-1] + self._steps[-1].span):
+            while time > self._starts[-1] + self._steps[-1].span:
+                end = self._starts[-1] + self._steps[-1].span
                 if len(self._steps) > _MOST_STEPS:
                     raise ConvergenceError(
                         f"The chain could be followed only to time {end:.6g}; ask for an earlier one."
@@ -86,8 +95,10 @@ class TimeStepper:
                 integrals = self._before[-1] + last.at(last.span)[1]
                 if self._watch:
                     self._watch(integrals)
-                following = self._next(vector := last.end(), end)
-                self._steps[-1], self._vector = last.finished(), vector
+                vector = last.end()
+                following = self._next(vector, end)
+                self._steps[-1] = last.finished()
+                self._vector = vector
                 self._starts, self._before = [*self._starts, end], [*self._before, integrals]
                 self._steps.append(following)
             number = bisect.bisect_right(self._starts, time) - 1

@@ -19,15 +19,16 @@ from .._engine.truncation_error import MAX_LEVELS
 from .._model.model import Model, with_capacities
 from .absorption import AbsorbedMass, AbsorptionTime
 from .duration import Duration
-from .started_chain import Start, StartedChain, on_deep_enough
+from .started_chain import FIRST_LEVELS, Start, StartedChain, on_deep_enough
 from .stopped_chain import Condition
 
-_FIRST_LEVELS, _SEARCHED_ENTRIES = 32, 2_000_000
+_SEARCHED_ENTRIES = 2_000_000  # of the condition's table, to see where it first holds: some tens of milliseconds
 
 
 def _last_first_hit(until: Condition, grid: Grid, most: int) -> int:
     """The highest level at which the condition first holds for some phase, among as many as can be looked at."""
-    if len(glimpse := until(grid, np.arange(2)).rates) == 1:
+    glimpse = until(grid, np.arange(2)).rates
+    if len(glimpse) == 1:
         return 0
     marks = until(grid, np.arange(min(most, max(256, _SEARCHED_ENTRIES // glimpse[0].size)))).rates
     return int(marks.argmax(axis=0).max())
@@ -38,7 +39,8 @@ class _PassageWithoutMoments(Duration):
 
     def __init__(self, origin: StartedChain, until: Any, count: int, fault: str) -> None:
         self._origin, self._until, self._count, self._fault = origin, until, count, fault
-        self._law, self._lock = self._on(count), threading.Lock()
+        self._law = self._on(count)
+        self._lock = threading.Lock()
         self.at_a_time: Callable[[float], tuple[float, float, float]] = self._deepened_until
 
     def _on(self, count: int) -> AbsorbedMass:
@@ -63,7 +65,8 @@ class _PassageWithoutMoments(Duration):
     def _deepened_until(self, time: float) -> tuple[float, float, float]:
         def solve(count: int) -> AbsorbedMass:
             if count != self._count:
-                self._law, self._count = self._on(count), count
+                self._law = self._on(count)
+                self._count = count
             return self._law
 
         def judge(count: int, law: AbsorbedMass) -> int | None:
@@ -103,7 +106,8 @@ def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> 
         if is_final:
             law.never = min(law.lost, 1.0)
             return None
-        lost_before, mean_before = law.lost, law.mean or math.inf
+        lost_before = law.lost
+        mean_before = law.mean or math.inf
         return following
 
     def refusal() -> ConvergenceError:
@@ -117,7 +121,7 @@ def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> 
 def _passage(origin: StartedChain, until: Any, request: Request) -> Duration:
     if not callable(until):
         raise ModelError(f"Expected a function of the state, such as lambda x: x.n > 0, not {show(until)}.")
-    count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
+    count = origin.count(2 * origin.first_level + FIRST_LEVELS)
     try:
         return _settled(origin, until, count, request)
     except ConvergenceError as error:
@@ -154,7 +158,7 @@ def first_passage(
 
         def find(depths: dict[int, int]) -> tuple[tuple[float, float, float], list[int]]:
             origin = origin_at(depths)
-            count = origin.count(2 * origin.first_level + _FIRST_LEVELS)
+            count = origin.count(2 * origin.first_level + FIRST_LEVELS)
             conditions = (until, *(or_full(k, depth) for k, depth in depths.items()))
             found, *others = (
                 _PassageWithoutMoments(origin, condition, count, "").at_a_time(time) for condition in conditions

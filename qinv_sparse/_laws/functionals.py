@@ -25,7 +25,9 @@ def _summarise(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) 
 def _add_terms(terms: Integers, weights: Floats, summary: Floats, sums: Floats) -> None:
     for term in range(len(terms)):
         number, first, end, start = terms[term]
-        values, own, total = summary[first:end], weights[start : start + end - first], 0.0
+        values = summary[first:end]
+        own = weights[start : start + end - first]
+        total = 0.0
         for at in range(values.size):
             total += values[at] * own[at]
         sums[number] += total
@@ -46,7 +48,8 @@ def weighted_sums(weights: Floats, used: int, vector: Floats) -> Floats:
 @_summarise.uncompiled
 def _(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) -> None:
     members = sp.csc_array((np.ones(len(x)), groups, np.arange(len(x) + 1)), shape=(len(by_group), len(x)))
-    by_phase[:], by_group[:] = x.sum(axis=1), members @ x
+    by_phase[:] = x.sum(axis=1)
+    by_group[:] = members @ x
 
 
 @_add_terms.uncompiled
@@ -63,23 +66,31 @@ class Functionals:
 
     def __init__(self, matrix: LevelMatrix, shape: tuple[int, ...], weights: Sequence[Floats]) -> None:
         grouped = np.broadcast_shapes((1,) * len(shape), *(weight.shape[1:] for weight in weights if len(weight) > 1))
-        count, self._rows, self._count = int(np.prod(grouped)), (matrix.phases, matrix.pitch), len(weights)
+        count = int(np.prod(grouped))
+        self._rows = (matrix.phases, matrix.pitch)
+        self._count = len(weights)
         self._groups = np.broadcast_to(np.arange(count).reshape(grouped), shape).flatten()
         self._summary = np.zeros(matrix.phases + count * matrix.pitch)
         terms, kept, used = [], [], 0
         for number, weight in enumerate(weights):
-            flat, offset = np.broadcast_to(weight[0], shape).ravel(), 0
+            flat = np.broadcast_to(weight[0], shape).ravel()
+            offset = 0
             if len(weight) > 1:
                 rows = np.broadcast_to(weight, (matrix.depth, *grouped)).reshape(matrix.depth, -1).T
-                flat, offset = np.pad(rows, ((0, 0), (0, matrix.pitch - matrix.depth))).ravel(), matrix.phases
-            if (places := flat.nonzero()[0]).size:
+                flat = np.pad(rows, ((0, 0), (0, matrix.pitch - matrix.depth))).ravel()
+                offset = matrix.phases
+            places = flat.nonzero()[0]
+            if places.size:
                 kept.append(flat[places[0] : places[-1] + 1])
                 terms.append((number, offset + places[0], offset + places[-1] + 1, used))
                 used += len(kept[-1])
-        self._terms, self._weights = np.array(terms, np.int64), np.concatenate(kept, dtype=np.float64)
+        self._terms = np.array(terms, np.int64)
+        self._weights = np.concatenate(kept, dtype=np.float64)
 
     def __call__(self, vector: Floats) -> Floats:
-        (phases, pitch), summary, sums = self._rows, self._summary, np.zeros(self._count)
+        phases, pitch = self._rows
+        summary = self._summary
+        sums = np.zeros(self._count)
         _summarise(vector.reshape(self._rows), self._groups, summary[:phases], summary[phases:].reshape(-1, pitch))
         _add_terms(self._terms, self._weights, summary, sums)
         return sums

@@ -49,7 +49,8 @@ def model_figures(model: Model, figures: Mapping[Any, Any], time: Any) -> Measur
     for k in range(len(model.classes)):
         totals["arrived", k] = totals.get(("admitted", k), nothing) + totals.get(("lost", k), nothing)
     found = MeasureValues(model, totals, time, lambda above, below, *_: quotient(above, below))
-    found.cost_parts, found.cost = costs, sum(costs.values())
+    found.cost_parts = costs
+    found.cost = sum(costs.values())
     return found
 
 

@@ -36,13 +36,17 @@ class PiecewiseChain:
     """The schedule's processes on the same states: all that any of them leads to."""
 
     def __init__(self, spaces: Sequence[LevelSpace], start: Floats, schedule: Schedule, request: Request) -> None:
-        self._schedule, self._request, alive, made = schedule, request, start > 0, dict[int, StoppedChain]()
+        self._schedule = schedule
+        self._request = request
+        alive = start > 0
+        made = dict[int, StoppedChain]()
         spaces[0].require_room(len(start), BYTES_PER_STATE + 60 * len(set(map(id, spaces))))
         while stale := [s for s in spaces if id(s) not in made or not made[id(s)].live[alive].all()]:
             made[id(stale[0])] = process = stopped_on_levels(stale[0], alive.astype(float))
             alive = alive | process.live
         self.processes = [made[id(space)] for space in spaces]
-        self.start, self._ticks = self.processes[0].chain.vector(start), 0.0
+        self.start = self.processes[0].chain.vector(start)
+        self._ticks = 0.0
         self.ends = [*schedule.starts[1:], schedule.period or math.inf]
 
     def steps(self, vector: Floats, reads: Sequence[Read], until: float) -> Iterator[tuple[int, float, Uniformisation]]:
@@ -59,15 +63,20 @@ class PiecewiseChain:
             self._ticks += max(left, 0) * process.chain.uniformised[0]
             while left >= 0:
                 self._request.progress(f"time {now:.4g} of the schedule")
-                yield number, now, (step := Uniformisation(process.chain, vector, reads[number], lambda _: None, left))
-                vector[:], now, left = step.end(), now + step.span, left - step.span or -1
+                step = Uniformisation(process.chain, vector, reads[number], lambda _: None, left)
+                yield number, now, step
+                vector[:] = step.end()
+                now = now + step.span
+                left = left - step.span or -1
 
     def periodic(self, guess: Floats) -> tuple[Floats, float]:
         """The law that one period leads back to, and the mass that a period takes from it over the top level."""
         reads = [_nothing] * len(self.processes)
         levels = len(self.processes[0].levels)
         krylov = Krylov(len(guess), basis_length(len(guess), self._request.memory_limit))
-        law, leak, before = guess.copy(), 0.0, math.inf
+        law = guess.copy()
+        leak = 0.0
+        before = math.inf
 
         def change(vector: Floats, image: Floats) -> None:
             image[:] = vector
@@ -103,7 +112,9 @@ class PiecewiseChain:
 
 def _far_events(origin: StartedChain, level: int) -> tuple[list[Event], list[Any]]:
     """As at that level, which they no longer change; and the steps that they would make in it."""
-    name, events, steps = origin.box.level_name, list[Event](), list[Any]()
+    name = origin.box.level_name
+    events = list[Event]()
+    steps = list[Any]()
     for event in (event_under(event, {origin.box.level_name: level}) for event in origin.chain.events):
         change, to = dict(event.change), dict(event.to)
         landing, step = to.pop(name, None), change.pop(name, 0)
@@ -115,10 +126,8 @@ def _far_events(origin: StartedChain, level: int) -> tuple[list[Event], list[Any
 def far_flows(origins: Sequence[StartedChain], schedule: Schedule, level: int) -> Floats:
     """The levels risen and fallen in a period, if the level stayed as high as this."""
     first, spaces, tables, budget = origins[0], {}, {}, origins[0].request.memory_limit
-    variables, start = (
-        {**first.chain.variables, first.box.level_name: range(1)},
-        {**first.chain.start, first.box.level_name: 0},
-    )
+    variables = {**first.chain.variables, first.box.level_name: range(1)}
+    start = {**first.chain.start, first.box.level_name: 0}
     variables = {name: variables[name] for name in first.box.axes}
     for origin in {id(origin): origin for origin in origins}.values():
         events, steps = _far_events(origin, level)

@@ -36,7 +36,8 @@ def read_schedule(given: Any, period: Any) -> Schedule:
             f'schedule is {show(given)}; give changes by time, as in {{0: {{}}, 17: {{"class2.servers": 3}}}}.'
         )
     entries = {time_of("A time of the schedule", time): entry for time, entry in given.items()}
-    starts, length = sorted(entries), None if period is None else positive("period", time_of("period", period))
+    starts = sorted(entries)
+    length = None if period is None else positive("period", time_of("period", period))
     if len(entries) < len(given):
         raise ModelError("The schedule has a time twice; give each once.")
     if starts[0]:
@@ -67,7 +68,8 @@ def built(subject: Any, changes: Mapping[str, Any]) -> Any:
         inspect.signature(subject).bind(**changes)
     except TypeError as error:
         raise ModelError(f"The function cannot be called ({error}); give each keyword a value or a default.") from None
-    if not isinstance(made := subject(**changes), Model | Chain):
+    made = subject(**changes)
+    if not isinstance(made, Model | Chain):
         raise ModelError(f"The function returned {show(made)}; it must return a Chain or a Model.")
     return made
 
@@ -84,7 +86,8 @@ def _with_room_for_backorders(models: list[Model]) -> list[Model]:
 
 
 def _built_once_each(subject: Any, schedule: Schedule) -> list[Any]:
-    known, subjects = dict[Any, Any](), []
+    known = dict[Any, Any]()
+    subjects = []
     for time, changes in zip(schedule.starts, schedule.changes, strict=True):
         is_plain = all(type(value) in (int, float, str) for value in changes.values())
         key = frozenset((path, repr(value)) for path, value in changes.items()) if is_plain else time

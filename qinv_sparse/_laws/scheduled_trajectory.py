@@ -17,10 +17,10 @@ from .._engine.deepening import LevelLimit, deepen, deepen_until_found
 from .._engine.truncation_error import FAR_LEVEL, MAX_LEVELS, TruncationError, next_count
 from .piecewise import ROUNDING, PiecewiseChain, Read, far_flows
 from .schedule import NEXT_TO_NONE, Schedule
-from .started_chain import StartedChain
+from .started_chain import FIRST_LEVELS, StartedChain
 from .trajectory import Observables, TransientMeans
 
-_FIRST_LEVELS, _SURE_LEVEL = 32, 2048
+_SURE_LEVEL = 2048  # a periodic law that needs more levels may not exist, so the load is looked at first
 
 
 class ScheduledTrajectory:
@@ -29,7 +29,7 @@ class ScheduledTrajectory:
     def __init__(self, origins: Sequence[StartedChain], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
         self._first, self._request = origins[0], origins[0].request
-        self._count = self._first.count(2 * self._first.first_level + _FIRST_LEVELS)
+        self._count = self._first.count(2 * self._first.first_level + FIRST_LEVELS)
         self._pieces: PiecewiseChain | None = None
         repeat = all(o.chain.repeats_from is not None or (o.rules and o.rules.settles_from) for o in origins)
         if is_periodic and self._first.levels is None and repeat:
@@ -55,7 +55,8 @@ class ScheduledTrajectory:
         """On at least so many levels, and so many that a periodic start loses next to nothing over the top."""
         if self._pieces is not None and count <= self._count:
             return self._pieces
-        spaces, tol = [origin.space for origin in self._origins], self._request.tol
+        spaces = [origin.space for origin in self._origins]
+        tol = self._request.tol
         guess: Floats | None = None
         leak = 0.0
 
@@ -112,25 +113,35 @@ class ScheduledTrajectory:
 
     def _followed(self, observables: Observables, count: int) -> TransientMeans | None:
         """None if too much mass passes the top."""
-        pieces, period, times = self._prepared(count), self._schedule.period, self._moments_asked
+        pieces = self._prepared(count)
+        period = self._schedule.period
+        times = self._moments_asked
         reads, namers, largest = self._readers(pieces, observables)
         rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
-        values, integrals, before = [Counter[Any]() for _ in times], [Counter[Any]() for _ in times], Counter[Any]()
-        vector, number, repeats, lost = pieces.start.copy(), 0, self._is_periodic, 0.0
+        values = [Counter[Any]() for _ in times]
+        integrals = [Counter[Any]() for _ in times]
+        before = Counter[Any]()
+        vector = pieces.start.copy()
+        number = 0
+        repeats = self._is_periodic
+        lost = 0.0
         while True:
             due = sorted(
                 (np.flatnonzero(rounds >= number if repeats else rounds == number)).tolist(), key=within.__getitem__
             )
             is_last = not repeats and number == rounds.max()
-            so_far, earlier = Counter[Any](), vector.copy()
+            so_far = Counter[Any]()
+            earlier = vector.copy()
             for piece, now, step in pieces.steps(vector, reads, within[due[-1]] if is_last else pieces.ends[-1]):
-                whole, is_final = step.at(step.span)[1], now + step.span >= pieces.ends[piece] * (1 - 1e-15)
+                whole = step.at(step.span)[1]
+                is_final = now + step.span >= pieces.ends[piece] * (1 - 1e-15)
                 while (
                     due
                     and within[due[0]] < pieces.ends[piece]
                     and (is_final or within[due[0]] <= (now + step.span) * (1 + 1e-15))
                 ):
-                    at, upto = step.at(min(max(within[row := due.pop(0)] - now, 0.0), step.span))
+                    row = due.pop(0)
+                    at, upto = step.at(min(max(within[row] - now, 0.0), step.span))
                     values[row].update(namers[piece](at[1:-1] / at[0]))
                     for part in (before, so_far, namers[piece](upto[1:-1])):
                         integrals[row].update(part)
@@ -145,7 +156,8 @@ class ScheduledTrajectory:
                     _stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None
                 )
             before.update(so_far)
-            number, repeats = number + 1, float(np.abs(vector - earlier).sum()) < ROUNDING / 10
+            number = number + 1
+            repeats = float(np.abs(vector - earlier).sum()) < ROUNDING / 10
 
     def at(self, times: Floats) -> "ScheduledTrajectory":
         """It shares the periodic law, once that is found."""

@@ -16,14 +16,16 @@ from .steady_start import allowed_miss, levels_with_mass, steady_state
 from .stopped_chain import BYTES_PER_STATE
 from .tagged_customer import TaggedCustomer
 
-_FIRST_LEVELS, _FEWEST_LEVELS = 24, 16
+_FIRST_LEVELS = 24  # to another class, longer queues of class 1 seldom differ
+_FEWEST_LEVELS = 16  # that any such law needs, for refusing early what cannot fit
 
 
 def checked_stay(solution: ModelSolution, k: int, request: Request) -> tuple[AbsorptionTime, TaggedCustomer]:
     model, mean = solution.model, solution.classes[k].mean_sojourn_time
     if not model.arrivals.rates[k]:
         raise ModelError(f"{model.class_names[k]} never arrives, so has no sojourn time; choose another class.")
-    needed, latest = levels_with_mass(solution, request.tol), list[TaggedCustomer]()
+    needed = levels_with_mass(solution, request.tol)
+    latest = list[TaggedCustomer]()
 
     def build(levels: int) -> AbsorptionTime:
         request.progress(f"following a customer on {levels:,} levels")

@@ -21,6 +21,7 @@ from .._solver.solution import EventSolution, law_of_the_states
 from .._solver.state_law import StateLaw, keys_of, on_a_list, on_levels, placed_in, product_law
 from .stopped_chain import BYTES_PER_STATE, Condition, StoppedChain, stopped_on_a_list, stopped_on_levels
 
+FIRST_LEVELS = 32  # above twice the start: a queue at a load of a half has nine digits of its mass there
 Start = Mapping[str, int] | EventSolution | StateLaw | None
 
 
@@ -29,12 +30,14 @@ def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str,
         name: integer(f"start[{name!r}]", value, 0, len(rules.variables[name] or range(2**31)) - 1)
         for name, value in given.items()
     }
-    if model.inventory.booking and (held := sum(start[queue.variable] for queue in rules.queues)) > start["stock"]:
+    held = sum(start[queue.variable] for queue in rules.queues)
+    if model.inventory.booking and held > start["stock"]:
         raise ModelError(
             f"start has {held} customers but a stock of {start['stock']}; under booking each holds an item."
         )
     for queue in rules.queues:
-        if queue.is_instant and start[queue.variable] and start["stock"] > (threshold := queue.threshold(None)):
+        threshold = queue.threshold(None)
+        if queue.is_instant and start[queue.variable] and start["stock"] > threshold:
             raise ModelError(
                 f"start has {queue.variable} waiting, who would be served at once; give a stock of {threshold} or less."
             )
@@ -67,7 +70,9 @@ class StartedChain:
         else:
             chain.start = _model_start(subject, self.rules, given)
             laws = {name: own for name, own in starting_laws(subject).items() if name not in given}
-        self.chain, self.box, self._budget = chain, Grid(chain.variables), request.memory_limit
+        self.chain = chain
+        self.box = Grid(chain.variables)
+        self._budget = request.memory_limit
         if isinstance(law, StateLaw):
             self._law = StateLaw(self.box, *placed_in(law, self.box), self._budget)
         else:

@@ -44,7 +44,8 @@ def levels_with_mass(solution: ModelSolution, tol: float, most: float = math.inf
 
 def flow_after(grid: Grid, masses: Floats, events: Iterable[Event]) -> Floats:
     """The flow of `masses` along these events into each state, over the grid."""
-    x, flow = State(grid.along_axes(np.arange(len(masses)))), np.zeros(masses.size)
+    x = State(grid.along_axes(np.arange(len(masses))))
+    flow = np.zeros(masses.size)
     masses = masses.reshape(-1, *grid.shape)
     for event in events:
         rates, offsets, shifts, _ = own_table(grid, event, x)

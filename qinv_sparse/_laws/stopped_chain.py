@@ -25,7 +25,7 @@ from .._engine.finite_chain import FiniteChain, LevelChain, SparseChain
 from .._qbd.cuts import reached_from
 from .functionals import Functionals, weighted_sums
 
-BYTES_PER_STATE = 110  # some fourteen vectors while it is followed through time; measured
+BYTES_PER_STATE = 110  # some fourteen vectors while it is followed through time
 _BYTES_PER_ENTRY = 60  # of the events' tables, while they are masked and made into links
 Condition = Callable[[Grid, Integers], Table]
 """From some levels of a grid to a table whose rates are 1 where it holds."""
@@ -87,8 +87,10 @@ def stopped_on_levels(
     space: LevelSpace, start: Floats, until: Condition | None = None, *, may_never_end: bool = False
 ) -> StoppedChain:
     """Hold every combination of the variables, on the levels of `start`: all that there are, or else whole vectors."""
-    grid, count = space.grid, len(start)
-    levels, shape = np.arange(count), (count, *grid.shape)
+    grid = space.grid
+    count = len(start)
+    levels = np.arange(count)
+    shape = (count, *grid.shape)
     tables = space.tabulator.at(levels)
     stop = table_of(grid.over(0.0)) if until is None else until(grid, levels)
     ended = np.broadcast_to(stop.rates > 0, shape).reshape(count, -1)

@@ -33,9 +33,12 @@ class TaggedCustomer:
     """
 
     def __init__(self, solution: ModelSolution, k: int, levels: int, request: Request) -> None:
-        model, self._request, self._k = held_model(solution), request, k
+        model = held_model(solution)
+        self._request = request
+        self._k = k
         rules = Rules(model)
-        chain, self._own = cut_off(rules, levels), rules.queues[k]
+        chain = cut_off(rules, levels)
+        self._own = rules.queues[k]
         self._counts_all = (
             (k == 0 and has_orbit(model))
             or model.inventory.reorder_on == POSITION
@@ -44,11 +47,13 @@ class TaggedCustomer:
         variables, grid = dict(chain.variables), Grid(chain.variables)
         if self._counts_all:
             variables["place"] = variables[self._own.variable]
-        self._leaving_state, pairs = AbsorbingState(variables), list(zip(rules.rules, chain.events, strict=True))
+        self._leaving_state = AbsorbingState(variables)
+        pairs = list(zip(rules.rules, chain.events, strict=True))
         events = [new for rule, event in pairs for new in self._seen(event, rule)]
         self._space = self._leaving_state.space(events, request.memory_limit)
         masses = distribution_of(solution).folded(grid.levels or 0)
-        if groups := [(event, rule.group) for rule, event in pairs if rule.group and rule.group.k == k]:
+        groups = [(event, rule.group) for rule, event in pairs if rule.group and rule.group.k == k]
+        if groups:
             self._start = self._in_groups(masses.reshape(-1, *grid.shape), groups)
         else:
             admitting = [event for rule, event in pairs if ("admitted", k) in rule.counts]
@@ -59,7 +64,8 @@ class TaggedCustomer:
 
     def _seen(self, event: Event, rule: Rule) -> Iterator[Event]:
         place, variable, leavers = self._place, self._own.variable, rule.leavers
-        if ("deliveries", None) in rule.counts and (filled := rule.counts.get(("served", self._k))):
+        filled = rule.counts.get(("served", self._k))
+        if filled and ("deliveries", None) in rule.counts:
             yield self._leaving_state.by(_only(event, lambda x: filled(x) >= place(x)))
             moving_up = {"place": lambda x: 0 - filled(x)} if self._counts_all else {}
             yield replace(_only(event, lambda x: filled(x) < place(x)), change={**event.change, **moving_up})

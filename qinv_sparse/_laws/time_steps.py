@@ -13,9 +13,12 @@ from .._engine.linear_solver import LinearSolver
 
 Reader = Callable[[Floats], Floats]
 """From a vector to some linear functions of it. The first is its mass."""
-TICKS = 2500
-NEGLIGIBLE = 1e-25
-_MOST_STEPS, _CHECKED_EVERY, _CHECKED_TIMES, _STEPS_PER_SPAN = 72, 4, 64, 12
+TICKS = 2500  # products, which cost about as much as one implicit step
+NEGLIGIBLE = 1e-25  # mass: far below the least tolerance, even in a tail's own digits
+_MOST_STEPS = 72  # of Arnoldi's process: a step that needs more is better shortened
+_CHECKED_EVERY = 4  # steps, as a check takes a dense exponential
+_CHECKED_TIMES = 64  # within a step, so that a part of it can be kept
+_STEPS_PER_SPAN = 12  # the shift times the span: about ten gives the fastest convergence
 
 
 def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
@@ -23,7 +26,8 @@ def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
     if mean < 1e-300:
         return slice(0, 1), np.ones(1)
     reach = 7.3 * math.sqrt(mean) + 15
-    first, last = max(0, int(mean - reach)), max(end, int(mean + reach))
+    first = max(0, int(mean - reach))
+    last = max(end, int(mean + reach))
     logs = np.concatenate([[0.0], np.log(mean / np.arange(first + 1, last)).cumsum()])
     with np.errstate(under="ignore"):
         weights = np.exp(logs - logs.max())
@@ -51,13 +55,14 @@ class Uniformisation:
 
     def _take(self, count: int) -> None:
         (window, weights), values, begun = self._last, self._values, self._taken
-        while (tick := self._taken) < count:
+        for tick in range(begun, count):
             if values[tick - 1, 0] < NEGLIGIBLE:
                 self._taken = count = len(values)
                 break
             if not tick % 16:
                 self._progress(f"step {tick:,} of {count:,}")
-            self._tick(self._vector, following := self._spare)
+            following = self._spare
+            self._tick(self._vector, following)
             values[tick] = self._read(following)
             if window.start <= tick < window.stop:
                 self._end += weights[tick - window.start] * following
@@ -70,7 +75,8 @@ class Uniformisation:
         while True:
             window, weights = _poisson_window(min(self._rate * time, self._mean), end)
             self._take(window.stop)
-            found, last = weights @ self._values[window], weights[-1] * self._values[window.stop - 1]
+            found = weights @ self._values[window]
+            last = weights[-1] * self._values[window.stop - 1]
             # A value that grows fast with the level can outweigh the weights' fall.
             if window.stop in (1, most) or (np.abs(last) <= 1e-12 * np.maximum(np.abs(found), 1e-3)).all():
                 return found, weights @ self._sums[window]
@@ -95,14 +101,21 @@ class ShiftInvertStep:
     def __init__(
         self, chain: FiniteChain, resolvent: LinearSolver, vector: Floats, read: Reader, wanted: float, accuracy: float
     ) -> None:
-        self._chain, places, shift = chain, chain.places, _STEPS_PER_SPAN / wanted
+        self._chain = chain
+        places = chain.places
+        shift = _STEPS_PER_SPAN / wanted
         most = min(_MOST_STEPS, chain.size)
         require_memory("A long time step", 8.0 * most * chain.size, chain.budget, "Raise memory_limit.")
-        basis, hessenberg, sizes = np.empty((most + 1, chain.size)), np.zeros((most + 1, most)), np.zeros(most + 1)
+        basis = np.empty((most + 1, chain.size))
+        hessenberg = np.zeros((most + 1, most))
+        sizes = np.zeros(most + 1)
         self._norm = float(np.linalg.norm(vector[places]))
-        basis[0], earlier, agreed = vector[places] / self._norm, np.full((_CHECKED_TIMES, most), np.inf), 0
+        basis[0] = vector[places] / self._norm
+        earlier = np.full((_CHECKED_TIMES, most), np.inf)
+        agreed = 0
         for count in range(1, most + 1):
-            sizes[count - 1], new = np.abs(basis[count - 1]).sum(), shift * resolvent.solve(shift, basis[count - 1])
+            sizes[count - 1] = np.abs(basis[count - 1]).sum()
+            new = shift * resolvent.solve(shift, basis[count - 1])
             for _ in range(2):
                 parts = basis[:count] @ new
                 hessenberg[:count, count - 1] += parts
@@ -113,7 +126,8 @@ class ShiftInvertStep:
             if count % _CHECKED_EVERY and not complete and count < most:
                 continue
             generator = shift * (np.eye(count) - np.linalg.inv(hessenberg[:count, :count]))
-            path, step = np.zeros((_CHECKED_TIMES, most)), expm(generator * wanted / _CHECKED_TIMES)
+            path = np.zeros((_CHECKED_TIMES, most))
+            step = expm(generator * wanted / _CHECKED_TIMES)
             for row, before in zip(path, [np.eye(1, most)[0], *path], strict=False):
                 row[:count] = step @ before[:count]
             close = (
@@ -121,8 +135,11 @@ class ShiftInvertStep:
                 if complete
                 else np.abs(path - earlier) @ sizes[:most] <= accuracy * sizes[0]
             )
-            if (reach := int(np.append(close, False).argmin())) > agreed:
-                agreed, self._generator, self._weights = reach, generator, path[reach - 1, :count]
+            reach = int(np.append(close, False).argmin())
+            if reach > agreed:
+                agreed = reach
+                self._generator = generator
+                self._weights = path[reach - 1, :count]
             earlier = path
             if agreed == _CHECKED_TIMES or complete:
                 break
@@ -140,7 +157,8 @@ class ShiftInvertStep:
     def at(self, time: float) -> tuple[Floats, Floats]:
         size = len(self._generator)
         bordered = np.zeros((size + 1, size + 1))
-        bordered[:size, :size], bordered[0, size] = self._generator * time, 1
+        bordered[:size, :size] = self._generator * time
+        bordered[0, size] = 1
         flow = expm(bordered)[:size]
         return flow[:, 0] @ self._values, time * flow[:, size] @ self._values
 

@@ -18,11 +18,11 @@ from .._engine.truncation_error import MAX_LEVELS
 from .._engine.warm_start import WarmStart
 from .._model.shape import customer_rates
 from .evolution import TimeStepper
-from .started_chain import StartedChain
+from .started_chain import FIRST_LEVELS, StartedChain
 from .stopped_chain import StoppedChain
 
 Tabulate = Callable[[Grid, Integers], Sequence[Table]]
-_FIRST_LEVELS, _LOOKS = 32, 16
+_LOOKS = 16  # on the way to the last time, so that too few levels waste little work
 
 
 class Observables(NamedTuple):
@@ -52,13 +52,13 @@ def _likely_count(origin: StartedChain, horizon: float, leak: float) -> float:
     """A model's queue grows by no more than its arrivals, and if it is stable, thins out at its decay rate."""
     first = origin.first_level
     if origin.model is None:
-        return 2 * first + _FIRST_LEVELS
+        return 2 * first + FIRST_LEVELS
     analysis = analyse_model(origin.model, origin.request, WarmStart())
     arrivals = analysis.model.arrivals
     most = float(arrivals.matrices[1].sum(axis=1).max()) * horizon
     reach = (most + 7 * math.sqrt(most) + 12) * len(analysis.model.classes[0].batch_sizes)
     if not analysis.has_drift:
-        return first + min(reach, _FIRST_LEVELS)
+        return first + min(reach, FIRST_LEVELS)
     if not analysis.is_stable:
         return first + min(
             reach, customer_rates(analysis.model)[0] * horizon * (1 - 1 / analysis.load) + 8 * math.sqrt(most) + 12

@@ -59,7 +59,8 @@ class Transient(Displayed):
         self.classes = ByClass(SimpleNamespace(name=c.name, **of_an_instant(c, CLASS_MEASURES)) for c in found.classes)
         self.inventory = SimpleNamespace(**of_an_instant(found.inventory, INVENTORY_MEASURES))
         spent = sum((followed.integrals["costs", part] for part in COST_PARTS), np.zeros(self.times.size))
-        self.cost, self.cumulative_cost = shaped_like(self.times, found.cost), shaped_like(self.times, spent)
+        self.cost = shaped_like(self.times, found.cost)
+        self.cumulative_cost = shaped_like(self.times, spent)
 
     def _found_full(self, k: int) -> float:
         """About the most customers of a class who have found it full."""
@@ -109,7 +110,8 @@ class Transient(Displayed):
     @cached_property
     def totals(self) -> PeriodTotals | None:
         """Over one period, from the periodic start."""
-        if (sums := self._followed.per_period) is None or self.period is None:
+        sums = self._followed.per_period
+        if sums is None or self.period is None:
             return None
         if self.model is None:
             measures = chain_figures(self._origin.chain.measures, self._of_the_measures.per_period or {}, self.period)
@@ -149,7 +151,8 @@ class Transient(Displayed):
 def at_other_times(path: Transient, times: Sequence[float]) -> Transient:
     """Of one from a periodic start, which need not be found again."""
     assert isinstance(path._way, ScheduledTrajectory)
-    other = Transient(path._origin, moments := np.array(times), path._way.at(moments), path.period)
+    moments = np.array(times)
+    other = Transient(path._origin, moments, path._way.at(moments), path.period)
     other.model = path.model
     return other
 
@@ -177,7 +180,8 @@ def transient(
     moments = numbers("times", times)
     if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():
         raise ModelError("times must hold one or more finite times, each 0 or more.")
-    request, is_periodic = Request(tol, memory_limit, progress), isinstance(start, str)
+    request = Request(tol, memory_limit, progress)
+    is_periodic = isinstance(start, str)
     if isinstance(start, str):
         choose("start", start, ["periodic"])
         start = None
@@ -192,7 +196,8 @@ def transient(
             key: StartedChain(own, start if own is held[id(subjects[0])] else None, request, "transient")
             for key, own in held.items()
         }
-        first, each = origins[id(subjects[0])], [origins[id(own)] for own in subjects]
+        first = origins[id(subjects[0])]
+        each = [origins[id(own)] for own in subjects]
         way = (
             ScheduledTrajectory(each, plan, moments.ravel(), is_periodic)
             if plan

@@ -15,9 +15,9 @@ from .._core.rounding import arithmetic_share, rounding_allowance
 from .._core.stamps import DEFAULT_UNIT, as_times, unit_name
 from .._core.typing import EPSILON, Floats
 
-MAX_CLASSES = 50
-MAX_ARRIVAL_PHASES = 500
-MAX_RATE = 1e150
+MAX_CLASSES = 50  # far more than can be solved, though they can be simulated
+MAX_ARRIVAL_PHASES = 500  # the matrices are dense, and are checked entry by entry
+MAX_RATE = 1e150  # the product or quotient of two rates must be a double
 
 
 def checked_rate(field: str, value: Any) -> float:
@@ -74,7 +74,8 @@ def _check_row_sums(stack: Floats, epsilon: float, whole: str, first: str) -> No
     repaired = []
     for phase in range(stack.shape[1]):
         row = stack[:, phase].ravel()
-        total, scale = math.fsum(row), float(np.abs(row).max())
+        total = math.fsum(row)
+        scale = float(np.abs(row).max())
         if abs(total) <= arithmetic_share(epsilon) * scale:
             continue
         if abs(total) > rounding_allowance(row, np.zeros(row.size, np.int64), 1, epsilon, whole_numbers=True)[0]:
@@ -151,7 +152,8 @@ class MMAP:
     @classmethod
     def poisson(cls, rates: Sequence[float] | Floats) -> Self:
         """Independent Poisson streams, one rate per class."""
-        if (listed := as_list(rates)) is None or not len(listed):
+        listed = as_list(rates)
+        if listed is None or not len(listed):
             raise ModelError(f"arrivals.rates is {show(rates)}; write one rate per class, such as [4.9, 7.1].")
         values = [non_negative(f"arrivals.rates entry {k}", rate) for k, rate in enumerate(listed, 1)]
         return cls([[[rate]] for rate in (-sum(values), *values)])
@@ -162,7 +164,8 @@ class MMAP:
 
         `switching` is the phase's generator, or its rates from row to column with zeros on the diagonal.
         """
-        moves, by_class = number_matrix("switching", switching), number_matrix("rates", rates, square=False)
+        moves = number_matrix("switching", switching)
+        by_class = number_matrix("rates", rates, square=False)
         if by_class.shape[1] != len(moves):
             raise ModelError(
                 f"rates has {by_class.shape[1]} entries in a row, and switching has {len(moves)} phases; "
@@ -200,7 +203,8 @@ class MMAP:
         from .likelihood import class_positions, log_likelihood
 
         moments = as_times(times, unit_name(unit))[0]
-        positions, order = class_positions(classes, len(moments), len(self._stack) - 1), moments.argsort(kind="stable")
+        positions = class_positions(classes, len(moments), len(self._stack) - 1)
+        order = moments.argsort(kind="stable")
         return log_likelihood(self._stack, self.phase_distribution, np.diff(moments[order]), positions[order[1:]])
 
     def __setattr__(self, name: str, value: object) -> None:

@@ -65,6 +65,7 @@ def as_boundary_levels(model: Model, levels: int, budget: int) -> QBD:
     assert isinstance(rule, LevelRule) and rule.levels
     *lower, top = map(rule.level, range(rule.levels))
     size = top.local.shape[0]
-    falling, still = sp.csr_array(sp.identity(size)), sp.csr_array((size, size))
+    falling = sp.csr_array(sp.identity(size))
+    still = sp.csr_array((size, size))
     boundary = [*lower, Level(down=top.down, local=top.local, up=still)]
     return qbd_of(Generator(Level(down=falling, local=-falling, up=still), boundary))

@@ -14,8 +14,8 @@ from .arrivals import MMAP
 from .durations import PhaseType, as_table
 from .parts import CustomerClass, Inventory, set_fields
 
-FORMAT_VERSION = 1
-MAX_MODEL_BYTES = 2 << 20
+FORMAT_VERSION = 1  # raised only when an older reader would misread a file
+MAX_MODEL_BYTES = 2 << 20  # parsing is slow, and larger matrices belong in files of their own
 
 
 def plain_fields(part: CustomerClass | Inventory) -> dict[str, Any]:

@@ -18,10 +18,12 @@ _FORMS = "give { mean = 2, stages = 3 }, { mean = 2, scv = 0.4 } or { start = [.
 
 
 def _start(given: Any, stages: int) -> Floats:
-    if (listed := as_list(given)) is None or len(listed) != stages:
+    listed = as_list(given)
+    if listed is None or len(listed) != stages:
         raise ModelError(f"start is {show(given)}; give {stages} probabilities, one for each row of generator.")
     start = np.array([non_negative(f"start entry {k}", value) for k, value in enumerate(listed, 1)])
-    if abs((total := math.fsum(start)) - 1) <= 1e-12:
+    total = math.fsum(start)
+    if abs(total - 1) <= 1e-12:
         return start + 0.0
     if abs(total - 1) > 2e-3:
         raise ModelError(f"start sums to {total:.6g}; make it sum to 1.")
@@ -146,7 +148,8 @@ def duration(field: str, value: Any) -> PhaseType:
 def exponential(rate: float) -> PhaseType:
     """Without validation, for a rate that has had its own."""
     law = PhaseType.__new__(PhaseType)
-    law._arrays, law._short_form = (np.ones(1), np.array([[-rate]]), np.array([rate])), None
+    law._arrays = (np.ones(1), np.array([[-rate]]), np.array([rate]))
+    law._short_form = None
     return law
 
 

@@ -39,6 +39,7 @@ class Layout:
     @classmethod
     def of(cls, model: ModelParts) -> "Layout":
         classes, inventory = model.classes, model.inventory
+        marks = model.arrivals.matrices[1:]
         return cls(
             model.arrivals.matrices,
             tuple(c.service_rate or 0.0 for c in classes),
@@ -47,12 +48,13 @@ class Layout:
             inventory.max_level,
             inventory.reorder_point or 0,
             inventory.lead_time_rate or 0.0,
-            not (marks := model.arrivals.matrices[1:])[:, ~np.eye(marks.shape[1], dtype=bool)].any(),
+            not marks[:, ~np.eye(marks.shape[1], dtype=bool)].any(),
         )
 
     def widened(self, width: int, is_diagonal: bool) -> "Layout":
         """The same model. The copies share what enters the last phase, and mix at its own pace."""
-        last, copies = self.width - 1, width - self.width + 1
+        last = self.width - 1
+        copies = width - self.width + 1
         source = np.minimum(np.arange(width), last)
         matrices = self.matrices[:, source][:, :, source]
         matrices[:, :last, last:] /= copies

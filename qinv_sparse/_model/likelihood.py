@@ -10,7 +10,7 @@ from .._core.errors import ModelError
 from .._core.jit import kernel
 from .._core.typing import Floats, Integers
 
-_TERMS = 16
+_TERMS = 32  # of a Taylor series whose argument is at most 1: even its smallest entries then have every digit
 
 
 @kernel
@@ -38,15 +38,19 @@ def _sum_logs(
 ) -> float:
     """The gaps come in `ticks`, over one of which the phase moves by exp(step − I)."""
     width, total = start.size, 0.0
-    vector, spare, term, unscaled = start.copy(), start.copy(), start.copy(), np.zeros(width)
+    vector = start.copy()
+    spare = start.copy()
+    term = start.copy()
+    unscaled = np.zeros(width)
     for at in range(ticks.size):
         if classes[at] < 0:
             vector[:] = start
             continue
         whole = np.floor(ticks[at])
-        rest, bit = ticks[at] - whole, 0
+        rest = ticks[at] - whole
+        bit = 0
         term[:] = vector
-        for order in range(1, 2 * _TERMS):
+        for order in range(1, _TERMS):
             spare[:] = 0.0
             for row in range(width):
                 for column in range(width):
@@ -76,17 +80,18 @@ def after_an_arrival(matrices: Floats, phases: Floats) -> Floats:
 
 def log_likelihood(matrices: Floats, phases: Floats, gaps: Floats, classes: Integers) -> float:
     """Each gap ends in an arrival of its class. At a class of −1 the gap is left out, and the log begins anew."""
-    width, rate_scale = len(phases), float(-matrices[0].diagonal().min())
+    width = len(phases)
+    rate_scale = float(-matrices[0].diagonal().min())
     step = np.eye(width) + matrices[0] / rate_scale
-    if not (longest := rate_scale * float(gaps.max(initial=0))) < 1e300:
+    longest = rate_scale * float(gaps.max(initial=0))
+    if not longest < 1e300:
         return -math.inf
-    powers, scales = (
-        np.zeros((int(longest).bit_length() + 1, width, width)),
-        np.zeros((int(longest).bit_length() + 1, width)),
-    )
+    powers = np.zeros((int(longest).bit_length() + 1, width, width))
+    scales = np.zeros((int(longest).bit_length() + 1, width))
     term = np.eye(width) / math.e
-    for order in range(1, 2 * _TERMS):
-        powers[0], term = powers[0] + term, term @ step / order
+    for order in range(1, _TERMS):
+        powers[0] = powers[0] + term
+        term = term @ step / order
     for bit in range(1, len(powers)):
         for row in range(width):
             gain = _advance(powers[bit - 1, row], powers[bit - 1], scales[bit - 1], powers[bit, row])
@@ -101,7 +106,8 @@ def class_positions(classes: Any, arrivals: int, count: int) -> Integers:
     positions = np.zeros(arrivals) if classes is None else numbers("classes", classes)
     if positions.shape != (arrivals,):
         raise ModelError(f"classes has {positions.size:,} entries and times has {arrivals:,}; give one for each.")
-    if (wrong := ~np.isin(positions, np.arange(count))).any():
+    wrong = ~np.isin(positions, np.arange(count))
+    if wrong.any():
         raise ModelError(
             f"classes[{wrong.argmax()}] is {positions[wrong.argmax()]:g}; classes count from 0 to {count - 1}."
         )

@@ -35,7 +35,9 @@ def _ratio(above: float, below: float, *_: object) -> float:
 
 class Measures(MeasureValues):
     def __init__(self, model: Model, tallies: Tallies) -> None:
-        self._model, self.pmfs, totals = model, tallies.pmfs, dict(tallies.totals)
+        self._model = model
+        self.pmfs = tallies.pmfs
+        totals = dict(tallies.totals)
         self._balances: list[tuple[float, float]] = []
         used = totals.get(("wasted", None), 0.0)
         for k, rate in enumerate(customer_rates(model)):
@@ -43,10 +45,14 @@ class Measures(MeasureValues):
                 totals.get((name, k), 0.0) for name in ("admitted", "lost", "served", "abandoned")
             )
             # The arrival rate is known exactly, so the flows need give only its shares.
-            arrived, left = admitted + lost or 1.0, served + abandoned
-            inflow, impatient = rate * (admitted / arrived), abandoned / (left or 1.0)
-            totals["arrived", k], totals["lost", k] = rate, rate * (lost / arrived)
-            totals["served", k], totals["abandoned", k] = inflow * (served / left if left else 1), inflow * impatient
+            arrived = admitted + lost or 1.0
+            left = served + abandoned
+            inflow = rate * (admitted / arrived)
+            impatient = abandoned / (left or 1.0)
+            totals["arrived", k] = rate
+            totals["lost", k] = rate * (lost / arrived)
+            totals["served", k] = inflow * (served / left if left else 1)
+            totals["abandoned", k] = inflow * impatient
             totals["filled", k] = rate * min(1.0, totals.get(("filled", k), 0.0) / arrived)
             self._balances.append((inflow, left))
             used += totals["served", k]
@@ -56,7 +62,8 @@ class Measures(MeasureValues):
     def comparable(self) -> Floats:
         """Every measure, with rates and times in units of the total arrival rate."""
         rate_scale = sum(self._model.arrivals.rates)
-        values, rates = [self.cost, *self.cost_parts.values(), *self.figures[-1].values()], self._model.arrivals.rates
+        values = [self.cost, *self.cost_parts.values(), *self.figures[-1].values()]
+        rates = self._model.arrivals.rates
         for own, rate in zip(self.figures, rates, strict=False):
             values += own.values() if rate else ()
         powers = _POWERS[: len(values)]

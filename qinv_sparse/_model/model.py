@@ -35,7 +35,8 @@ class Model:
             raise ModelError(f"arrivals is {show(self.arrivals)}; give MMAP([D0, D1, ...]) or MMAP.poisson(rates).")
         if not isinstance(self.inventory, Inventory):
             raise ModelError(f"inventory is {show(self.inventory)}; give an Inventory.")
-        if (listed := as_list(self.classes)) is None or not all(isinstance(c, CustomerClass) for c in listed):
+        listed = as_list(self.classes)
+        if listed is None or not all(isinstance(c, CustomerClass) for c in listed):
             raise ModelError(f"classes is {show(self.classes)}; give a list of CustomerClass.")
         object.__setattr__(self, "classes", tuple(listed))
         marks = len(self.arrivals.matrices) - 1

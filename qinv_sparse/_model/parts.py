@@ -14,11 +14,13 @@ from .._core.fields import as_list, choose, fold, integer, non_negative, parse_n
 from .arrivals import MMAP, checked_rate
 from .durations import PhaseType, duration
 
-MAX_COUNT, MAX_BATCH, POSITION = 10**9, 100, "position"
+MAX_COUNT = 10**9  # the product of two counts must fit in 64 bits
+MAX_BATCH = 100  # each size is an event of its own, or several
+POSITION = "position"
 ORDER_UP_TO, FIXED_QUANTITY, ONE_FOR_ONE = POLICIES = ("order-up-to", "fixed-quantity", "one-for-one")
 RATE_OF_DURATION = {"service_time": "service_rate", "lead_time": "lead_time_rate"}
 """Each pair says one thing in two ways."""
-_MAX_NAME_LENGTH = 200
+_MAX_NAME_LENGTH = 200  # a name heads columns and labels plots
 
 
 def _rate_or_zero(field: str, value: Any) -> float:
@@ -34,7 +36,8 @@ def _positive_count(field: str, value: Any) -> int:
 
 
 def _chance(field: str, value: Any) -> float:
-    if not 0 <= (number := real(field, value)) <= 1:
+    number = real(field, value)
+    if not 0 <= number <= 1:
         raise ModelError(f"{field} is {show(value)}; a probability must be from 0 to 1.")
     return number + 0.0
 
@@ -63,10 +66,12 @@ def _duration_or_0(field: str, value: Any) -> Any:
 
 
 def _shares(field: str, value: Any) -> tuple[float, ...]:
-    if (listed := as_list(value)) is None or not 0 < len(listed) <= MAX_BATCH:
+    listed = as_list(value)
+    if listed is None or not 0 < len(listed) <= MAX_BATCH:
         raise ModelError(f"{field} is {show(value)}; list the chances of 1, 2, … customers, up to {MAX_BATCH}.")
     shares = [_chance(f"{field} entry {size}", share) for size, share in enumerate(listed, 1)]
-    if abs((total := math.fsum(shares)) - 1) > 1e-6:
+    total = math.fsum(shares)
+    if abs(total - 1) > 1e-6:
         raise ModelError(f"{field} sums to {total:.9g}; make it sum to 1.")
     return tuple(np.trim_zeros([share / total if abs(total - 1) > 1e-12 else share for share in shares], "b"))
 
@@ -100,7 +105,8 @@ def _field(convert: Callable[[str, Any], Any], default: Any, meaning: str) -> An
 
 def _convert(part: Any, prefix: str) -> None:
     for field in dataclasses.fields(part):
-        if (value := getattr(part, field.name)) is not field.default:
+        value = getattr(part, field.name)
+        if value is not field.default:
             object.__setattr__(part, field.name, field.metadata["convert"](prefix + field.name, value))
 
 
@@ -157,9 +163,10 @@ class CustomerClass:
     def __post_init__(self) -> None:
         _convert(self, "")
         _require_one_of(self, "", "service_time")
-        if self.service_time == 0 and (
-            given := set_fields(self).keys() & {"servers", "join_probability", "retrial_rate"}
-        ):
+        given = (
+            set_fields(self).keys() & {"servers", "join_probability", "retrial_rate"} if self.service_time == 0 else ()
+        )
+        if given:
             raise ModelError(
                 f"{min(given)} is given, but with service_time = 0 there is no server; remove one of them."
             )

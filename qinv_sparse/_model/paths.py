@@ -45,7 +45,8 @@ def class_position(names: Sequence[str], customers: int | str) -> int:
 def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
     if not isinstance(path, str) or "." not in path:
         raise ModelError(f"The path {show(path)} has no dot; write it like inventory.max_level or class2.capacity.")
-    if entry := re.fullmatch(r"arrivals\.d(\d{1,9})\.(\d{1,9})\.(\d{1,9})", fold(path)):
+    entry = re.fullmatch(r"arrivals\.d(\d{1,9})\.(\d{1,9})\.(\d{1,9})", fold(path))
+    if entry:
         mark, row, column = map(int, entry.groups())
         marks, width, _ = arrivals.matrices.shape
         if mark >= marks or not (1 <= row <= width and 1 <= column <= width) or (mark == 0 and row == column):
@@ -130,9 +131,10 @@ def apply_edits(
     def own(part: str, index: tuple[int, ...]) -> dict[Target, Any]:
         return {t: v for t, v in edits.items() if (t.part, t.place) == (part, index) and t.field not in ARRIVAL_FIELDS}
 
-    queues = [
-        build_class(k + 1, _edited_fields(old, f"class{k + 1}.", changes)) if (changes := own("class", (k,))) else old
-        for k, old in enumerate(classes)
-    ]
+    queues = list(classes)
+    for k, old in enumerate(classes):
+        changes = own("class", (k,))
+        if changes:
+            queues[k] = build_class(k + 1, _edited_fields(old, f"class{k + 1}.", changes))
     stock = Inventory(**_edited_fields(inventory, "inventory.", own("inventory", ())))
     return _edit_arrivals(arrivals, queues, edits), queues, stock

@@ -30,7 +30,10 @@ class Queue:
     """The rules of class k."""
 
     def __init__(self, model: ModelParts, k: int, free: Function, decide: Collection[str]) -> None:
-        self._model, self.k, self.variable, self._free = model, k, f"n{k + 1}", free
+        self._model = model
+        self.k = k
+        self.variable = f"n{k + 1}"
+        self._free = free
         self._customers, self._label = model.classes[k], model.class_names[k]
         self._admit: Any = itemgetter(f"admit{k + 1}") if ADMISSION in decide else 1
         self._threshold: Any = itemgetter(f"threshold{k + 1}") if k and RATIONING in decide else thresholds_of(model)[k]
@@ -45,7 +48,8 @@ class Queue:
     def in_service(self, x: Any) -> Any:
         if self.is_instant:
             return 0
-        held_back, servers = 0 if self._model.inventory.booking else self.threshold(x), self._customers.servers
+        held_back = 0 if self._model.inventory.booking else self.threshold(x)
+        servers = self._customers.servers
         if servers == 1:
             return 1 * (self.present(x) > 0) * (x.stock > held_back)
         return np.minimum(np.minimum(self.present(x), servers), np.maximum(x.stock - held_back, 0))
@@ -54,7 +58,9 @@ class Queue:
         return self._free(x) > self.threshold(x)
 
     def _admission(self, x: Any) -> Any:
-        given, n, chance = self._customers, self.present(x), value_of(self._admit, x)
+        given = self._customers
+        n = self.present(x)
+        chance = value_of(self._admit, x)
         if given.capacity is not None:
             chance = chance * (n < given.capacity)
         if given.join_probability < 1:
@@ -81,7 +87,8 @@ class Queue:
 
     def _chance_of(self, size: int, joining: int, x: Any) -> Any:
         """That just so many of a group join. Each finds the state that the last one left."""
-        given, law = self._customers, [1.0] + [0.0] * joining
+        given = self._customers
+        law = [1.0] + [0.0] * joining
         if self.is_instant:
             willing = given.stockout_join_probability * value_of(self._admit, x)
             chances = [
@@ -106,7 +113,8 @@ class Queue:
         change: dict[str, Any] = {self.variable: joining}
         counts = {("admitted", k): lambda x: value_of(at_once, x) + value_of(joining, x), ("filled", k): filled}
         if self.is_instant:
-            change["stock"], counts["served", k] = lambda x: 0 - at_once(x), at_once
+            change["stock"] = lambda x: 0 - at_once(x)
+            counts["served", k] = at_once
         if self._customers.retrial_rate is None:
             return Rule(Event(name, rate, change=change, to=to), counts | {("lost", k): others}, group=group)
         return Rule(
@@ -119,10 +127,8 @@ class Queue:
         for (rate, to), (size, share) in itertools.product(
             turns("phase", self._model.arrivals.matrices[k + 1]), enumerate(given.batch_sizes, 1)
         ):
-            name, at_once = (
-                f"{self._label} arrival" + f" of {size}" * (len(given.batch_sizes) > 1),
-                partial(self._at_once, size),
-            )
+            name = f"{self._label} arrival" + f" of {size}" * (len(given.batch_sizes) > 1)
+            at_once = partial(self._at_once, size)
             if share and is_sure:
                 yield self._group(
                     name, product(rate, share), to, Group(k, size, at_once, partial(self._surely_joining, size))
@@ -135,7 +141,8 @@ class Queue:
         if self.is_instant or len(self._customers.batch_sizes) > 1:
             yield from self._groups()
             return
-        k, orbits = self.k, self._customers.retrial_rate is not None
+        k = self.k
+        orbits = self._customers.retrial_rate is not None
         for rate, to in turns("phase", self._model.arrivals.matrices[k + 1]):
             joins = Event(f"{self._label} arrival", product(rate, self._admission), change={self.variable: 1}, to=to)
             yield Rule(joins, {("admitted", k): 1, ("filled", k): self._has_stock})

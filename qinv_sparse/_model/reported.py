@@ -114,7 +114,8 @@ class MeasureValues:
     """Every measure, from the totals. `ratio` is given two sums, and the names of the upper one's totals."""
 
     def __init__(self, model: ModelParts, totals: Mapping[Total, Any], time: Any, ratio: Callable[..., Any]) -> None:
-        self._names, nothing = model.class_names, 0 * time
+        self._names = model.class_names
+        nothing = 0 * time
         owners: list[int | None] = [*range(len(self._names)), None]
         sums: dict[int | None, dict[str, Any]] = {k: dict.fromkeys(_TOTALS, nothing) | {"time": time} for k in owners}
         for (name, k), value in totals.items():
@@ -130,8 +131,10 @@ class MeasureValues:
         for part, prices in prices_of(model).items():
             spent = nothing
             for (name, k), price in prices.items():
-                spent, is_priced = spent + price * sums[k][name], True
-            self.cost_parts[part], whole = ratio(spent, time, "time" * bool(prices), None), whole + spent
+                spent = spent + price * sums[k][name]
+                is_priced = True
+            self.cost_parts[part] = ratio(spent, time, "time" * bool(prices), None)
+            whole = whole + spent
         self.cost = ratio(whole, time, "time" * is_priced, None)
 
     @property

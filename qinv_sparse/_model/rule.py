@@ -73,7 +73,8 @@ class Clock:
     """A duration. With a single stage it needs no variable."""
 
     def __init__(self, name: str, law: PhaseType | None) -> None:
-        self._name, self._law = name, law if law is not None and len(law.start) > 1 else None
+        self._name = name
+        self._law = law if law is not None and len(law.start) > 1 else None
         self.ending: Any = 0.0 if law is None else float(exit_rates(law)[0])
         self.restarts: list[tuple[float, dict[str, int]]] = [(1.0, {})]
         if self._law is not None:

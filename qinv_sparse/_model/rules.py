@@ -29,7 +29,7 @@ from .shape import (
     why_always_stable,
 )
 
-_AT_ONCE = 1e16
+_AT_ONCE = 1e16  # times the fastest rate: beside it, every other is lost in rounding
 
 
 class Rules:
@@ -118,7 +118,8 @@ class Rules:
 
     def _of_the_stock(self) -> Iterator[Rule]:
         given = self.model.inventory
-        lead, life = Clock("lead_stage", law_of(given, "lead_time")), Clock("life_stage", given.common_life)
+        lead = Clock("lead_stage", law_of(given, "lead_time"))
+        life = Clock("life_stage", given.common_life)
         yield from lead.steps("lead time stage", self.orders_out)
         for (chance, to), (life_chance, life_to) in itertools.product(lead.restarts, life.restarts):
             rate = product(lead.ending, chance * life_chance, self.orders_out)

@@ -6,7 +6,7 @@ from .._core.errors import ModelError
 from .durations import PhaseType, exponential
 from .parts import POSITION, RATE_OF_DURATION, CustomerClass, ModelParts
 
-_FIRST_DEPTH = 24
+_FIRST_DEPTH = 24  # of an open queue: cheap, and deep enough to show its decay
 
 
 def is_instant(customers: CustomerClass) -> bool:
@@ -110,7 +110,8 @@ def can_happen(model: ModelParts, k: int | None, total: str) -> bool:
     stock = model.inventory
     if k is None:
         return total != "wasted" or bool(stock.perish_rate or stock.common_life)
-    c, orbits = model.classes[k], k == 0 and has_orbit(model)
+    c = model.classes[k]
+    orbits = k == 0 and has_orbit(model)
     refused = c.capacity or stock.booking or min(c.join_probability, c.stockout_join_probability) < 1
     special = {
         "lost": refused and not orbits,

@@ -14,17 +14,16 @@ class Tallier:
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules
-        self._grid, self._top = Grid(self._rules.variables), -1
+        self._grid = Grid(self._rules.variables)
+        self._top = -1
 
     def __call__(self, distribution: Distribution) -> Tallies:
         rules, grid, law = self._rules, self._grid, distribution.law
         top = (rules.repeats_from or 0) if isinstance(distribution, Geometric) else law.held - 1
         if top != self._top:
             weights = rules.weights(State(grid.level_last(np.arange(top + 1))))
-            self._top, self._weights = (
-                top,
-                {total: np.asarray(grid.over(weight), np.float64) for total, weight in weights.items()},
-            )
+            self._top = top
+            self._weights = {total: np.asarray(grid.over(weight), np.float64) for total, weight in weights.items()}
         masses = Marginals(np.ascontiguousarray(distribution.folded(top + 1).T).reshape(*grid.shape, -1))
         totals = {total: masses.mean(weight) for total, weight in self._weights.items()}
         beyond = law.moment(1, less=top)  # higher levels differ from the top only in these two

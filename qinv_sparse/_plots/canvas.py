@@ -61,11 +61,13 @@ def fonts_for(text: str) -> tuple[str, ...] | None:
             return {character for character in characters if not font.get_char_index(ord(character))}
         return characters
 
-    missing, families = set() if text.isascii() else set(text), list[str]()
+    missing = set() if text.isascii() else set(text)
+    families = list[str]()
     missing = missing and lacking(font_manager.findfont(font_manager.FontProperties()), missing)
     for entry in sorted(font_manager.fontManager.ttflist, key=lambda entry: ("Sans" not in entry.name, entry.name)):
         if missing and "Last" not in entry.name and (left := lacking(entry.fname, missing)) != missing:
-            missing, families = left, [*families, entry.name]
+            missing = left
+            families = [*families, entry.name]
     return None if missing else tuple(families)
 
 
@@ -85,7 +87,8 @@ def in_words(column: str, names: Sequence[str] = ()) -> str:
     """A dotted path or a measure, as an axis's label."""
     if column in _WORDS:
         return _WORDS[column]
-    if entry := re.fullmatch(r"arrivals\.(D\d+)\.(\d+)\.(\d+)", column):
+    entry = re.fullmatch(r"arrivals\.(D\d+)\.(\d+)\.(\d+)", column)
+    if entry:
         return "{}, row {}, column {}".format(*entry.groups())
     if column.startswith("means."):
         return f"mean {column.removeprefix('means.')}"

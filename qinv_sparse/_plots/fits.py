@@ -11,7 +11,8 @@ from .canvas import labelled, legend, require
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _FEWEST_WINDOWS = 40, 15
+_POINTS = 40  # each takes a matrix exponential, and the curves are smooth
+_FEWEST_WINDOWS = 15  # in the log, for a variance of the counts to mean anything
 
 
 def _compared(ax: "Axes", fit: Fit, x: Any, observed: Any, fitted: Any, poisson: Any) -> "Axes":
@@ -31,10 +32,8 @@ def _in_unit(what: str, fit: Fit) -> str:
 def fitted_gaps(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The share of the gaps between arrivals that exceed each length."""
     require(fit, Fit, "fit_arrivals")
-    ax, gaps = (
-        labelled(ax, _in_unit("gap between arrivals", fit), "share of longer gaps"),
-        np.sort(log_of(fit).open_gaps),
-    )
+    ax = labelled(ax, _in_unit("gap between arrivals", fit), "share of longer gaps")
+    gaps = np.sort(log_of(fit).open_gaps)
     times = np.linspace(0, gaps[-max(3, len(gaps) // 2000)], _POINTS)
     observed = 1 - np.searchsorted(gaps, times) / len(gaps)
     ax.set(yscale="log", ylim=(observed[-1] / 3, 1.2))
@@ -44,7 +43,8 @@ def fitted_gaps(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 def fitted_counts(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     """The variance of the number of arrivals in a window, over its mean. Slow swings in demand show at the right."""
     require(fit, Fit, "fit_arrivals")
-    ax, log = labelled(ax, _in_unit("length of the window", fit), "variance of the count, over its mean"), log_of(fit)
+    ax = labelled(ax, _in_unit("length of the window", fit), "variance of the count, over its mean")
+    log = log_of(fit)
     windows = np.geomspace(log.open_gaps.mean() / 5, log.open_gaps.sum() / _FEWEST_WINDOWS, _POINTS)
     _compared(
         ax, fit, windows, log_dispersion(log, windows), process_dispersion(fit.arrivals, windows), 0 * windows + 1

@@ -13,13 +13,15 @@ from .canvas import explain, in_words, labelled, legend, require, shown_names
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS, _LEAST_TAIL = 300, 1e-3
+_POINTS = 300  # about one for every two pixels
+_LEAST_TAIL = 1e-3  # less would not show on the axes
 
 
 def cycle_time_density(cycle: CycleTime, ax: "Axes | None" = None) -> "Axes":
     """The density of the time between deliveries, and of its depletion part."""
     require(cycle, CycleTime, "cycle_time")
-    ax, times = labelled(ax, "time", "density"), np.linspace(0, cycle.quantile(1 - _LEAST_TAIL), 400)
+    ax = labelled(ax, "time", "density")
+    times = np.linspace(0, cycle.quantile(1 - _LEAST_TAIL), 400)
     entries = [(ax.plot(times, cycle.pdf(times))[0], "from delivery to delivery")]
     if cycle.depletion is not None:
         entries.append((ax.plot(times, cycle.depletion.pdf(times), linestyle="--")[0], "from delivery to order"))
@@ -32,13 +34,15 @@ def duration_tail(law: Duration, ax: "Axes | None" = None, *, label: str = "time
     """The chance of exceeding each time, on a logarithmic scale, with the 95% point marked."""
     require(law, Duration, "sojourn_time, time_to_service, first_passage or cycle_time")
     ax = labelled(ax, label, "chance of a longer time")
-    if (finite := law.tail(0) - law.never) < 1e-9:
+    finite = law.tail(0) - law.never
+    if finite < 1e-9:
         explain(ax, "The time is all but always " + ("infinite." if law.never > 0.5 else "0."))
         return ax
     times = np.linspace(0, law.quantile(1 - law.never - _LEAST_TAIL * finite), _POINTS)
     ax.semilogy(times, law.tail(times))
     ax.set_xlim(left=0)
-    if 0 < (point := law.quantile(0.95)) < times[-1]:
+    point = law.quantile(0.95)
+    if 0 < point < times[-1]:
         legend(ax, [(ax.plot(point, 0.05, "o", color="black")[0], f"95% within {point:.3g}")])
     return ax
 
@@ -60,7 +64,8 @@ def transient_curves(path: Transient, measure: str | None = None, ax: "Axes | No
         curves |= {field: {"": found[field]} for field in ("cost", "cumulative_cost")}
     curves |= {name: {"": values} for name, values in found["measures"].items() if name not in curves}
     measure = measure or ("mean_in_system" if path.model else next(iter(found["measures"] or curves)))
-    measure, order = measure if measure in curves else choose("measure", measure, curves), np.argsort(found["times"])
+    measure = measure if measure in curves else choose("measure", measure, curves)
+    order = np.argsort(found["times"])
     ax = labelled(
         ax,
         "time",

@@ -13,7 +13,8 @@ from .canvas import as_written, labelled, legend, require, shown_names, whole_ti
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_VALUES, _SHOWN_SHARE = 400, 0.9995
+_MOST_VALUES = 400  # along an axis: about one for each pixel
+_SHOWN_SHARE = 0.9995  # of the time, so that states which are hardly seen do not squeeze the rest
 
 
 def _axis(values: Any, masses: Any) -> Any:
@@ -49,7 +50,8 @@ def policy(
     shown = np.broadcast_to(np.isin(choice.place(x), question.places) if question else choice(x), tuple(map(len, axes)))
     if question and question.waiting:
         shown = shown & (x.stock > 0)  # all thresholds tie there, but nobody is served
-    words, kinds = question.words if question else decision, np.unique(shown)
+    words = question.words if question else decision
+    kinds = np.unique(shown)
     queues = shown_names(best.model.class_names) if best.model else []
     spelled = [
         {f"n{k + 1}": f"n{k + 1}: {own} customers present" for k, own in enumerate(queues)}.get(n, n) for n in names

@@ -14,7 +14,9 @@ from .canvas import labelled, legend, require, shown_names, whole_ticks
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_POINTS, _MOST_MARKERS, _FAR_APART = 2000, 60, 12
+_MOST_POINTS = 2000  # more than the axes have pixels
+_MOST_MARKERS = 60  # more would run together
+_FAR_APART = 12  # the ratio of two queues' lengths at which the axes become logarithmic
 
 
 def _counts(last: int) -> Any:
@@ -25,11 +27,13 @@ def _counts(last: int) -> Any:
 def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
     """The distribution of each class's number present, and of any orbit, as far as its 99.9% point."""
     require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
-    ax, names = labelled(ax, "customers present", "probability"), shown_names(solution.model.class_names)
+    ax = labelled(ax, "customers present", "probability")
+    names = shown_names(solution.model.class_names)
     laws = [(solution.queue_length(k), name) for k, name in enumerate(names)]
     laws += [(Marginal(distribution_of(solution).law), f"{names[0]}, in the orbit")] * has_orbit(solution.model)
     seldom = min(law.pmf(0) for law, _ in laws) > 0.9
-    ends, entries = [max(1, law.quantile(1 - 1e-6 if seldom else 0.999)) for law, _ in laws], []
+    ends = [max(1, law.quantile(1 - 1e-6 if seldom else 0.999)) for law, _ in laws]
+    entries = []
     for (law, name), counts in zip(laws, map(_counts, ends), strict=True):
         line = ax.plot(counts, law.pmf(counts), marker="o" if len(counts) < _MOST_MARKERS else "", markersize=3)[0]
         entries.append((line, name))
@@ -49,8 +53,10 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
 def stock_level(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
     """The distribution of the stock, with the reorder point and the thresholds marked."""
     require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
-    ax, model = labelled(ax, "items in stock", "probability"), solution.model
-    counts, low = _counts(model.inventory.max_level), model.inventory.reorder_point
+    ax = labelled(ax, "items in stock", "probability")
+    model = solution.model
+    counts = _counts(model.inventory.max_level)
+    low = model.inventory.reorder_point
     masses = solution.stock_level().pmf(counts)
     ax.stairs(masses, np.append(counts, counts[-1] + 1) - 0.5, fill=True, color="C0", alpha=0.45)
     ax.set_ylim(0, 1.35 * masses.max())
@@ -71,9 +77,11 @@ def _words(of: Any) -> str:
 def distribution(solution: EventSolution | StateLaw, of: Any, ax: "Axes | None" = None) -> "Axes":
     """The distribution of a variable or a whole-number function, of a solution or of its `after(event)`."""
     require(solution, EventSolution | StateLaw, "solving a model or a chain")
-    law, ax = solution.distribution(of), labelled(ax, _words(of), "probability")
+    law = solution.distribution(of)
+    ax = labelled(ax, _words(of), "probability")
     low, high = law.quantile([1e-9, 1 - 1e-6]).tolist()
-    masses = law.pmf(values := low + _counts(high - low))
+    values = low + _counts(high - low)
+    masses = law.pmf(values)
     if high > low + _MOST_MARKERS / 4 and high - low > 4 * (law.quantile(0.9) - low):  # a tail that spans decades
         ax.set_yscale("log")
     if len(values) <= 3 * _MOST_MARKERS:
@@ -90,7 +98,8 @@ def joint(solution: EventSolution | StateLaw, across: Any, up: Any, ax: "Axes | 
     from matplotlib.colors import LogNorm
 
     require(solution, EventSolution | StateLaw, "solving a model or a chain")
-    masses, ax = solution.joint(across, up), labelled(ax, _words(across), _words(up))
+    masses = solution.joint(across, up)
+    ax = labelled(ax, _words(across), _words(up))
     least = float(masses.max()) * 1e-5
     spans = [slice(seen[0], seen[-1] + 1) for seen in ((masses.max(axis=k) >= least).nonzero()[0] for k in (1, 0))]
     edges = [np.append(v[span], v[span][-1] + 1) - 0.5 for v, span in zip(masses.values, spans, strict=True)]

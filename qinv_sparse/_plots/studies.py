@@ -16,8 +16,9 @@ from .canvas import as_written, explain, in_words, labelled, legend, require, wh
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_IN_A_LEGEND, _STYLES = 6, ("-", "--", ":", "-.")
-_SOARING = 300
+_MOST_IN_A_LEGEND = 6  # more curves get a colour bar
+_STYLES = ("-", "--", ":", "-.")
+_SOARING = 300  # the ratio of values at which the axis becomes logarithmic
 
 
 def _numbers(values: list[Any]) -> Any:
@@ -29,7 +30,8 @@ def _numbers(values: list[Any]) -> Any:
 
 def _places(table: SweepTable, path: str) -> Any:
     """Along an axis. Text is placed in the order of the rows."""
-    if not isinstance((values := table[path])[0], str):
+    values = table[path]
+    if not isinstance(values[0], str):
         return _numbers(values)
     order = {text: place for place, text in enumerate(dict.fromkeys(values))}
     return _numbers([order[text] for text in values])
@@ -99,13 +101,17 @@ def _is_a_cost(measure: str) -> bool:
 def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "Axes":
     """`measure` against the first varied field, with a curve for each combination of the others."""
     require(table, SweepTable, "sweep")
-    (across, *others), values = table.varied, _numbers(table[measure])
+    across, *others = table.varied
+    values = _numbers(table[measure])
     others = [] if across == CASE and len(set(table[CASE])) == len(table) else others  # a row for each case
     if across == CASE and others:
-        across, others = others[-1], [CASE]
-    ax = labelled(ax, _words(table, across), _words(table, measure := column_name(table, measure)))
+        across = others[-1]
+        others = [CASE]
+    measure = column_name(table, measure)
+    ax = labelled(ax, _words(table, across), _words(table, measure))
     curves: dict[tuple[float, ...], list[tuple[float, float]]] = {}
-    for row, place, value in zip(table, places := _places(table, across), values, strict=True):
+    places = _places(table, across)
+    for row, place, value in zip(table, places, values, strict=True):
         curves.setdefault(tuple(row[path] for path in others), []).append((place, value))
     lines = {
         key: ax.plot(*zip(*sorted(points), strict=True), marker="o", markersize=3)[0] for key, points in curves.items()
@@ -160,11 +166,13 @@ def cost_curve(study: SweepTable | Optimum, ax: "Axes | None" = None, *, field: 
     table, costs = _costs(study)
     path = table.varied[0] if field is None else column_name(table, field)
     ax = labelled(ax, _words(table, path), "least " * (len(table.varied) > 1) + _objective(study, table))
-    (values, place), best = np.unique(_places(table, path), return_inverse=True), np.nanargmin(costs)
+    values, place = np.unique(_places(table, path), return_inverse=True)
+    best = np.nanargmin(costs)
     least = np.full(len(values), np.nan)
     np.fmin.at(least, place, costs)
     ax.plot(values, least, "o-" if len(table.varied) == 1 or len(values) < len(costs) / 2 else "o", markersize=3)
-    if (top := 3 * np.nanmedian(least) - 2 * costs[best]) < np.nanmax(least) / 2 and top > costs[best]:
+    top = 3 * np.nanmedian(least) - 2 * costs[best]
+    if top < np.nanmax(least) / 2 and top > costs[best]:
         ax.set_ylim(costs[best] - (top - costs[best]) / 20, top)
     entries = [
         (_star(ax, values[place[best]], costs[best]), f"{costs[best]:.6g} at {_shown(table[path][best], '.4g')}")
@@ -211,14 +219,15 @@ def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BARS = 20
+_MOST_BARS = 20  # their labels must stay legible
 
 
 def tornado(slopes: Sensitivity, ax: "Axes | None" = None) -> "Axes":
     """A bar for each field's elasticity, with the greatest effect on top."""
     require(slopes, Sensitivity, "sensitivity")
     ax = labelled(ax, f"% change in {slopes.measure} for a rise of 1%", "")
-    if not (shown := [pair for pair in slopes.elasticity.items() if math.isfinite(pair[1])][:_MOST_BARS]):
+    shown = [pair for pair in slopes.elasticity.items() if math.isfinite(pair[1])][:_MOST_BARS]
+    if not shown:
         explain(ax, "No field has an elasticity here.")
         return ax
     paths, values = zip(*shown, strict=True)

@@ -10,7 +10,7 @@ from .._core.typing import Floats, Integers, Sparse
 from .blocks import diagonal_matrix, row_of_entries, row_sums, with_outflow
 
 Blocks = dict[str, Sparse]
-_SMALL_SHARE = 0.01
+_SMALL_SHARE = 0.01  # of a row's size: a diagonal that is more negative is no rounding of a probability
 
 
 class Misses(NamedTuple):
@@ -65,7 +65,8 @@ def rebalanced(blocks: Blocks, time: str) -> Blocks:
     leaving = -local.diagonal()
     if leaving.max() > 1:
         scale = diagonal_matrix(1 / np.maximum(leaving, 1))
-        others, local = {name: sp.csr_array(scale @ block) for name, block in others.items()}, scale @ local
+        others = {name: sp.csr_array(scale @ block) for name, block in others.items()}
+        local = scale @ local
     staying = sp.csr_array(local + diagonal_matrix(-local.diagonal()) + diagonal_matrix(np.maximum(1 - leaving, 0)))
     staying.eliminate_zeros()
     return others | {"local": staying}

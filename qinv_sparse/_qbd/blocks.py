@@ -9,8 +9,8 @@ from .._core.errors import ModelError
 from .._core.fields import show
 from .._core.typing import EPSILON, Floats, Sparse
 
-MAX_PHASES = 2**31 - 1
-MAX_ENTRY = 1e150
+MAX_PHASES = 2**31 - 1  # SciPy's graph routines and SuperLU index with 32 bits
+MAX_ENTRY = 1e150  # the product of two entries must be a double
 
 
 class RatesOutOfRange(ModelError):

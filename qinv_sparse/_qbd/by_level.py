@@ -19,8 +19,9 @@ from .generator import Generator, Level
 from .level_kinds import Traits
 from .validation import blocks_of, checked_level
 
-_BYTES_PER_ENTRY, _BYTES_PER_LEVEL = 80, 3000
-_MOST_GROWTH = 8
+_BYTES_PER_ENTRY = 80  # in its block, in the stacked matrix, and in the copies between
+_BYTES_PER_LEVEL = 3000  # SciPy's three objects, however small they are
+_MOST_GROWTH = 8  # times the cut's top level: a larger far level may not fit, so is not built
 _SCANNED_LEVELS, _SCANNED_ENTRIES = 2048, 2**21  # some 30 ms of calls, or 10 ms of sums
 _SPARSE_COST = 4096  # building a sparse block takes as long as summing so many entries
 
@@ -46,10 +47,12 @@ def _summary(level: Level) -> tuple[list[float], int]:
     figures, cost = [], 0
     for block in (level.down, level.local, level.up):
         if sp.issparse(block):
-            rows, cost = row_sums(abs(sp.csr_array(block))), cost + _SPARSE_COST + block.nnz
+            rows = row_sums(abs(sp.csr_array(block)))
+            cost = cost + _SPARSE_COST + block.nnz
         else:
             entries = np.atleast_2d(np.asarray(0.0 if block is None else block, np.float64))
-            rows, cost = np.abs(entries).sum(axis=1), cost + entries.size
+            rows = np.abs(entries).sum(axis=1)
+            cost = cost + entries.size
         figures += [rows.sum(), rows.min()]
     return figures, cost
 
@@ -120,7 +123,8 @@ class LevelRule(LevelDependent):
             for other, (name, block) in enumerate(vars(level).items(), number - 1):
                 if block is None or other == count:
                     continue
-                if block.shape[1] != (size := starts[other + 1] - starts[other]):
+                size = starts[other + 1] - starts[other]
+                if block.shape[1] != size:
                     raise ModelError(
                         f"level({number}).{name} has {block.shape[1]} columns, and level {other} has {size} phases; "
                         "give it a column for each."
@@ -132,7 +136,8 @@ class LevelRule(LevelDependent):
         return LevelRates(matrix, starts, _escaping(levels[-1], starts[-1]))
 
     def traits(self, cut: Cut) -> list[Traits]:
-        rows, spent = list[list[float]](), 0
+        rows = list[list[float]]()
+        spent = 0
         with np.errstate(all="ignore"), contextlib.suppress(Exception):  # a level that is wrong says so if it is needed
             while len(rows) < _SCANNED_LEVELS and spent < max(_SCANNED_ENTRIES, cut.moves.nnz):
                 figures, cost = _summary(self._rule(cut.count + len(rows)))

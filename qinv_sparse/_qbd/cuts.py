@@ -14,7 +14,7 @@ from .distribution import Distribution, GeometricLaw
 from .level_kinds import Traits
 from .tails import ScalarTail
 
-FIRST_LEVELS = 32
+FIRST_LEVELS = 32  # a queue at a load of a half has nine digits of its mass there
 
 
 class LevelRates(NamedTuple):

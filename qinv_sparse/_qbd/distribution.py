@@ -62,7 +62,10 @@ class GeometricLaw(LevelLaw):
     """`head` holds the first masses, and the next level's vector is `start`."""
 
     def __init__(self, head: Floats, start: Floats, tail: Tail) -> None:
-        self.head, self.start, self.tail, self.held = head, start, tail, len(head) + 1
+        self.head = head
+        self.start = start
+        self.tail = tail
+        self.held = len(head) + 1
 
     @cached_property
     def beyond(self) -> Floats:
@@ -150,7 +153,8 @@ class Geometric(Distribution):
         return sum((level for level in self.levels[:-1] if level.size == self.law.start.size), self.law.beyond)
 
     def folded(self, count: int) -> Floats:
-        tail, last = self.law.tail, len(self.levels) - 1
+        tail = self.law.tail
+        last = len(self.levels) - 1
         rows = self.levels[: count - 1]
         while len(rows) < count - 1:
             rows.append(tail.power(rows[-1], 1))

@@ -63,7 +63,8 @@ class LevelMoves(NamedTuple):
         """The moves within the phases that `kept` marks, which are numbered among themselves."""
         if kept.all():
             return self
-        inner, numbers = kept[self.sources] & kept[self.targets], kept.cumsum() - 1
+        inner = kept[self.sources] & kept[self.targets]
+        numbers = kept.cumsum() - 1
         sources, targets = numbers[self.sources[inner]], numbers[self.targets[inner]]
         return LevelMoves(int(kept.sum()), sources, targets, self.rates[inner], self.shifts[inner])
 
@@ -81,7 +82,9 @@ class _Tilted:
     """Σ A(s)·η⁻ˢ among some phases of a level, as an M-matrix: a move to any other phase is an exit."""
 
     def __init__(self, level: LevelMoves, kept: Any) -> None:
-        self._level, self._kept, self._inner = level, kept, level.among(kept)
+        self._level = level
+        self._kept = kept
+        self._inner = level.among(kept)
 
     def solver(self, decay: float) -> Any:
         """A solve with the matrix at this η, or None if η is too small for it to be an M-matrix."""
@@ -103,7 +106,8 @@ class _ClosedClass:
 
     def _excess(self, decay: float) -> float:
         """log of the tilted rise over the tilted fall, for the vector that balances every phase but the pin."""
-        level, vector = self._level, np.ones(self._level.phases)
+        level = self._level
+        vector = np.ones(self._level.phases)
         logs = -level.shifts * math.log(decay)
         if level.phases > 1:
             solve = self._tilted.solver(decay)
@@ -126,8 +130,10 @@ class FactoredDrift:
     """`load` is that of the worst closed class of phases, and `decay` is the spectral radius of R."""
 
     def __init__(self, level: LevelMoves) -> None:
-        self._level, self._is_transient = level, np.ones(level.phases, bool)
-        self._classes, self.load = list[_ClosedClass](), 0.0
+        self._level = level
+        self._is_transient = np.ones(level.phases, bool)
+        self._classes = list[_ClosedClass]()
+        self.load = 0.0
         for phases, law, flows in settled_classes(level.between_phases(), *level.pulls):
             if not any(flows):
                 raise ModelError(

@@ -18,10 +18,12 @@ MOST_BAND_BYTES = 2e9  # for a caller that has no memory limit at hand
 @kernel
 def _unwind(factors: Floats, width: int, mantissas: Floats, exponents: Floats) -> None:
     """Each state's mass from the later ones'. Each has an exponent of its own, as a valley may be beyond any range."""
-    size, pitch = len(mantissas), 2 * width + 1
+    size = len(mantissas)
+    pitch = 2 * width + 1
     mantissas[-1] = 1.0
     for row in range(size - 2, -1, -1):
-        reach, first = min(width, size - 1 - row), row * pitch + width
+        reach = min(width, size - 1 - row)
+        first = row * pitch + width
         scale, total = -1e18, 0.0
         for step in range(reach):
             if factors[first + step] > 0:
@@ -31,7 +33,8 @@ def _unwind(factors: Floats, width: int, mantissas: Floats, exponents: Floats) -
                 factors[first + step] * mantissas[row + 1 + step] * 2.0 ** min(0, exponents[row + 1 + step] - scale)
             )
         parts = math.frexp(total)
-        mantissas[row], exponents[row] = parts[0], scale + parts[1]
+        mantissas[row] = parts[0]
+        exponents[row] = scale + parts[1]
 
 
 _unwind.uncompiled(_unwind.function, lambda factors, *_: 1e-6 * len(factors))
@@ -42,7 +45,8 @@ class BandedGTH:
 
     def __init__(self, moves: Sparse, exits: Floats, budget: float = MOST_BAND_BYTES) -> None:
         self._order = csgraph.reverse_cuthill_mckee(as_graph(moves + moves.T), symmetric_mode=True)
-        entries, self._exits = moves[self._order][:, self._order].tocoo(), exits[self._order]
+        entries = moves[self._order][:, self._order].tocoo()
+        self._exits = exits[self._order]
         self._width = width = int(np.abs(entries.col - entries.row).max(initial=1))
         if len(exits) * width**2 > _MOST_WORK or 32 * len(exits) * width > budget:
             raise ConvergenceError(

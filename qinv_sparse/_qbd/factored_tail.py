@@ -19,7 +19,8 @@ class SparseSolver:
     def __init__(self, matrix: Sparse) -> None:
         factors = factor(matrix)
         pivots = factors.U.diagonal()
-        lower, upper = sp.csr_array(sp.tril(factors.L, -1)), sp.csr_array(sp.triu(factors.U, 1))
+        lower = sp.csr_array(sp.tril(factors.L, -1))
+        upper = sp.csr_array(sp.triu(factors.U, 1))
         self.arrays = (*_csr_arrays(lower), *_csr_arrays(upper), pivots, factors.perm_r.copy(), factors.perm_c.copy())
 
     def right(self, columns: Floats) -> Floats:
@@ -53,8 +54,11 @@ def _substitute(factors: Any, work: Floats) -> None:
 @summing_kernel
 def _walk(up: Any, factors: Any, columns: Any, correction: Floats, vector: Floats, masses: Floats) -> None:
     """Repeat vector ← vector·up·(I + correction·E)·A⁻¹, where E selects `columns`."""
-    size, (pivots, row_order, column_order) = vector.size, factors[6:]
-    raised, work, extra = np.empty(size), np.empty(size), np.empty(columns.size)
+    size = vector.size
+    pivots, row_order, column_order = factors[6:]
+    raised = np.empty(size)
+    work = np.empty(size)
+    extra = np.empty(columns.size)
     for step in range(masses.size):
         masses[step] = vector.sum()
         raised[:], extra[:] = 0.0, 0.0
@@ -92,9 +96,11 @@ _substitute.uncompiled(lambda factors, work: np.copyto(work, _solve_triangles(fa
 
 @_walk.uncompiled
 def _(up: Any, factors: Any, columns: Any, correction: Floats, vector: Floats, masses: Floats) -> None:
-    rising, work = sp.csr_array(up[::-1], shape=(vector.size,) * 2), np.empty(vector.size)
+    rising = sp.csr_array(up[::-1], shape=(vector.size,) * 2)
+    work = np.empty(vector.size)
     for step in range(masses.size):
-        masses[step], raised = vector.sum(), vector @ rising
+        masses[step] = vector.sum()
+        raised = vector @ rising
         raised[columns] += raised @ correction
         work[factors[8]] = raised
         vector[:] = _solve_triangles(factors, work, True)[factors[7]]

@@ -14,11 +14,11 @@ from .distribution import LevelLaw
 from .drift import Flows, settled_classes
 from .level_kinds import Traits, first_of_each_kind
 
-FARTHEST_LEVEL = 2**20
-_SPACING = 1.25
-_MOST_STATES = 2e6
+FARTHEST_LEVEL = 2**20  # eight times the deepest cut that is ever solved
+_SPACING = 1.25  # between levels that cannot all be looked at, as a ratio
+_MOST_STATES = 2e6  # in all the levels that are looked at: a fraction of a second
 _FEWEST_KINDS = 16  # enough for the few changes of rule that a model has, even where a level is dear to solve
-_TINY = 1e-300
+_TINY = 1e-300  # stands for a flow of 0 in a logarithm
 _DEEP_VALLEY = math.log(100)  # an iteration carries mass across a shallower one by itself
 
 
@@ -38,7 +38,8 @@ def settled_flows(pull: PhaseDrift | None) -> Flows | None:
 
 def far_levels(level: int, phases: int) -> list[int]:
     """From this one outward, as many as levels of this size can afford."""
-    spacing, levels = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES)), []
+    spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES))
+    levels = []
     while level <= FARTHEST_LEVEL:
         levels.append(level)
         level = math.ceil(level * spacing)
@@ -81,14 +82,16 @@ def _pooled(flows: Floats, levels: Integers, jump: int) -> Floats:
 class FarDrift:
     def __init__(self, survey: Survey, flows_at: Callable[[int], Flows | None], jump: int = 1) -> None:
         """Looks at ever farther levels, until their rates leave the range of numbers or they cannot be looked at."""
-        examples, found = survey.examples, list[Flows]()
+        examples = survey.examples
+        found = list[Flows]()
         self.ends_at, self._meets_new_phases = math.inf, False
         """The first level that could not be looked at."""
         for level in examples.tolist():
             try:
                 flows = flows_at(level)
             except (OverflowError, ConvergenceError, RatesOutOfRange, NewPhases) as reason:
-                flows, self._meets_new_phases = None, isinstance(reason, NewPhases)
+                flows = None
+                self._meets_new_phases = isinstance(reason, NewPhases)
             if flows is None:
                 self.ends_at = level
                 break
@@ -106,17 +109,22 @@ class FarDrift:
         # Where moves skip levels, those that are never met may have no moves at all.
         is_still &= jump == 1 or not (is_still[:jump].any() and not is_still[:jump].all())
         up, down = (_pooled(flows, self.levels, jump) for flows in (up, down))
-        is_trap, is_top = is_still | (down == 0), up == 0
+        is_trap = is_still | (down == 0)
+        is_top = up == 0
         rises, falls = np.log(np.maximum(up, _TINY)), np.log(np.maximum(down, _TINY))
-        ratios, gaps = rises - falls, np.diff(self.levels)
+        ratios = rises - falls
+        gaps = np.diff(self.levels)
         self._growth = np.where(gaps == 1, rises[:-1] - falls[1:], gaps * np.maximum(ratios[:-1], ratios[1:]))
-        self._traps, self._tops, self._least = self.levels[is_trap], self.levels[is_top], float(ratios.min())
+        self._traps = self.levels[is_trap]
+        self._tops = self.levels[is_top]
+        self._least = float(ratios.min())
 
     def require_stable(self, most_levels: int, tol: float) -> None:
         """It raises too where the mass reaches beyond `most_levels`, so that no time is spent on finding that out."""
         if not self._farthest or len(self._tops) or self._meets_new_phases:
             return
-        level, ratio = int(self.levels[-1]), self._farthest[-1][1].ratio
+        level = int(self.levels[-1])
+        ratio = self._farthest[-1][1].ratio
         # The masses fall as level^(−level·(1 − ratio)), whose sum must be finite, unless the ratio has settled below 1.
         change = abs(ratio - self._farthest[0][1].ratio) if len(self._farthest) > 1 else math.inf
         has_settled = change < 1e-3 * (1 - ratio - 16 * EPSILON)
@@ -142,7 +150,8 @@ class FarDrift:
 
     def _slowness(self, law: LevelLaw) -> float:
         """Bursts and long jumps make the mass fall more slowly than the drift says; the cut's top shows how much."""
-        count, width = law.held, max(1, law.held // 8)
+        count = law.held
+        width = max(1, law.held // 8)
         lower, middle, _ = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
         at = min(int(np.searchsorted(self.levels, count)), len(self._growth) - 1)
         foreseen = self._growth[at : at + width].sum() / np.diff(self.levels)[at : at + width].sum()
@@ -162,9 +171,11 @@ class FarDrift:
         if self._meets_new_phases and self.ends_at <= last:
             return int(self.ends_at)
         ahead = (self.levels[1:] >= count) & (self.levels[1:] <= last)
-        if not ahead.any() or (growth := self._growth[ahead]).max() <= 0:
+        growth = self._growth[ahead]
+        if growth.max(initial=0) <= 0:
             return None
-        levels, top = self.levels[1:][ahead], law.at_least(count - count // 8) + _TINY
+        levels = self.levels[1:][ahead]
+        top = law.at_least(count - count // 8) + _TINY
         logs = math.log(top) + np.where(growth < 0, growth * self._slowness(law), growth).cumsum()
         effects = logs + 3 * np.log(levels)  # a second moment, and at most so many levels in the mode
         matters = (growth > 0) & (effects > math.log(negligible))

@@ -8,12 +8,13 @@ import numpy as np
 from .._core.typing import Floats, Integers
 from .cuts import Cut
 
-_SMALLEST = 1e-250
+_SMALLEST = 1e-250  # a level with less mass has lost digits to underflow
 
 
 def _shapes(vector: Floats, level: Integers, masses: Floats) -> Floats:
     """The phases' law within each level. One whose mass underflowed borrows that of the nearest which did not."""
-    sizes, known = np.bincount(level), (masses > _SMALLEST).nonzero()[0]
+    sizes = np.bincount(level)
+    known = (masses > _SMALLEST).nonzero()[0]
     starts = sizes.cumsum() - sizes
     lender = known[np.rint(np.interp(np.arange(len(sizes)), known, np.arange(len(known)))).astype(int)]
     borrowed = np.minimum(np.arange(len(level)) + (starts[lender] - starts)[level], len(level) - 1)
@@ -25,8 +26,11 @@ def level_imbalance(cut: Cut, whole: Floats) -> float:
     """The probability that is in the wrong levels, for a vector over all of the cut's levels."""
     vector = whole[cut.states]
     level = np.unique(np.searchsorted(cut.starts, cut.states, side="right"), return_inverse=True)[1]
-    masses, moves = np.bincount(level, vector).astype(float), cut.moves.tocoo()
-    count, source, target = len(masses), level[moves.row], level[moves.col]
+    masses = np.bincount(level, vector).astype(float)
+    moves = cut.moves.tocoo()
+    count = len(masses)
+    source = level[moves.row]
+    target = level[moves.col]
     rates = _shapes(vector, level, masses)[moves.row] * moves.data
     if (np.abs(target - source) > 1).any():
         return _with_jumps(masses, source, target, rates)
@@ -38,7 +42,8 @@ def level_imbalance(cut: Cut, whole: Floats) -> float:
 def _with_jumps(masses: Floats, source: Integers, target: Integers, rates: Floats) -> float:
     count = len(masses)
     pairs, pair = np.unique(source * count + target, return_inverse=True)
-    (source, target), rates = np.divmod(pairs, count), np.bincount(pair, rates).astype(float)
+    source, target = np.divmod(pairs, count)
+    rates = np.bincount(pair, rates).astype(float)
     up, down = np.zeros(count - 1), np.zeros(count - 1)
     # Added range by range, since differences of running sums would lose the small flows.
     for start, end, flow in zip(source.tolist(), target.tolist(), (masses[source] * rates).tolist(), strict=True):

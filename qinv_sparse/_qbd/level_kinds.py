@@ -34,7 +34,8 @@ class _Runs:
         changes = (sizes[1:] != sizes[:-1]).any(axis=1)
         if marks is not None:
             changes |= (marks[1:] != marks[:-1]).any(axis=1)
-        self.starts, self._seed = np.append(0, 1 + changes.nonzero()[0]), seed
+        self.starts = np.append(0, 1 + changes.nonzero()[0])
+        self._seed = seed
         sizes = sizes[self.starts]
         self._logs = np.log(sizes, out=np.full(sizes.shape, _NONE), where=sizes > 0).clip(max=-_NONE)
         self._marks = 0 if marks is None else _digests(marks[self.starts], 2 * seed)
@@ -49,7 +50,8 @@ def first_of_each_kind(rules: Sequence[Traits], count: int, most: int) -> Intege
 
     A rule with fewer rows than that is taken to stay as it was in its last.
     """
-    runs, is_start = [_Runs(traits, seed) for seed, traits in enumerate(rules)], np.zeros(count, bool)
+    runs = [_Runs(traits, seed) for seed, traits in enumerate(rules)]
+    is_start = np.zeros(count, bool)
     is_start[np.concatenate([[0], *(own.starts for own in runs)])] = True
     starts = is_start.nonzero()[0]
     for step in _STEPS:

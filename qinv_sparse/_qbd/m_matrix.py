@@ -63,7 +63,9 @@ def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float =
     outflow = row_sums(moves) + exits
     is_idle = outflow == 0  # such a state stands for none, as the padding of a vector does
     exits, outflow = np.where(is_idle, 1.0, exits), np.where(is_idle, 1.0, outflow)
-    has_gains, least_pivot, leak = exits.min() < 0, 0.0, np.inf
+    has_gains = exits.min() < 0
+    least_pivot = 0.0
+    leak = np.inf
     try:
         factors = factor(diagonal_matrix(outflow) - moves, "MMD_AT_PLUS_A")
         least_pivot = factors.U.diagonal().min() if has_gains else 1.0

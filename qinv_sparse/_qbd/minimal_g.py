@@ -11,14 +11,17 @@ from .._core.typing import EPSILON, Floats
 from .blocks import row_sums
 from .generator import Level
 
-MAX_DOUBLINGS = 70
+MAX_DOUBLINGS = 70  # 2⁷⁰ levels: a process that has not come down by then is null-recurrent to a double
 
 
 def minimal_g(level: Level, columns: Any, killing: Floats, report: Callable[[int], object]) -> tuple[Floats, int]:
     """G's nonzero `columns`, and the steps taken. The process need not be stable, and is killed at these rates."""
     inverse = m_inverse(level.local.toarray(), row_sums(level.up) + row_sums(level.down) + killing)
-    up, down, killed = inverse @ level.up, inverse @ level.down[:, columns], inverse @ killing
-    total, reach = down.copy(), up
+    up = inverse @ level.up
+    down = inverse @ level.down[:, columns]
+    killed = inverse @ killing
+    total = down.copy()
+    reach = up
     for doubling in range(1, MAX_DOUBLINGS):
         returning = down @ up[columns]
         returning[:, columns] += up @ down

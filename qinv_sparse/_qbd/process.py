@@ -79,7 +79,8 @@ class QBD:
         if repairs:
             message = f"{repairs[0]}. Rounding explains this and any other miss, so the rows were rebalanced."
             warnings.warn(message, InputWarning, stacklevel=2)
-        self._given, self._time = (repeating, *edge), kind
+        self._given = (repeating, *edge)
+        self._time = kind
         rates, *boundary_rates = map(_as_rates, self._given)
         if edge[-1].up is not repeating.up and (edge[-1].up != repeating.up).nnz:
             boundary_rates.append(rates)

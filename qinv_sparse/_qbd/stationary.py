@@ -17,9 +17,10 @@ from .structure import closed_classes
 
 MAX_FACTOR_ENTRIES = 70_000_000
 """SuperLU counts its work space with 32 bits, and gives out near here."""
-_ALWAYS_DENSE, _DENSE_FALLBACK = 200, 4000
-_SHIFT = 2e-14
-_MAX_REFINEMENTS = 12
+_ALWAYS_DENSE = 200  # states: a dense elimination of so few is quicker than SuperLU, and exact
+_DENSE_FALLBACK = 4000  # states: 128 MB and a few seconds
+_SHIFT = 2e-14  # about a hundred roundings: enough to keep the last pivot positive
+_MAX_REFINEMENTS = 12  # two or three suffice, unless the chain is all but split
 
 
 class SingularError(ConvergenceError):
@@ -62,10 +63,12 @@ def _(starts: Any, columns: Any, rates: Floats, vector: Floats, net: Floats, los
     """Each term is split at a power of two above its state's whole flow, so that the upper parts add exactly."""
     rows = np.repeat(np.arange(vector.size), np.diff(starts))
     flows = vector[rows] * rates
-    states, terms = np.append(columns, rows), np.append(flows, -flows)
+    states = np.append(columns, rows)
+    terms = np.append(flows, -flows)
     ceilings = np.ldexp(4.0, np.frexp(np.bincount(states, np.abs(terms), vector.size))[1])[states]
     upper = (ceilings + terms) - ceilings
-    net[:], lost[:] = np.bincount(states, upper, vector.size), np.bincount(states, terms - upper, vector.size)
+    net[:] = np.bincount(states, upper, vector.size)
+    lost[:] = np.bincount(states, terms - upper, vector.size)
 
 
 def net_inflow(moves: Sparse, vector: Floats) -> Floats:

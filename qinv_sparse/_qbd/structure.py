@@ -12,8 +12,8 @@ from .blocks import diagonal_matrix, off_diagonal, row_of_entries, with_outflow
 from .cuts import Cut, as_graph, reached_from
 from .generator import Generator, Level
 
-_MAX_GRAPH_ENTRIES = 10**7
-_MAX_GRAPH_LEVELS = 2048
+_MAX_GRAPH_ENTRIES = 10**7  # a search of so many takes about a second
+_MAX_GRAPH_LEVELS = 2048  # closed classes that have not met by then are taken to be apart
 
 
 def closed_classes(rates: Sparse) -> list[Any]:
@@ -54,7 +54,8 @@ def finite_part(qbd: Generator) -> Generator | None:
     def drained(level: Level, live: Any, below: int) -> Level:
         if level.down is None:
             return level
-        kept, dead = diagonal_matrix(1.0 * live), (~live).nonzero()[0]
+        kept = diagonal_matrix(1.0 * live)
+        dead = (~live).nonzero()[0]
         up, local = sp.csr_array(kept @ level.up), sp.csr_array(kept @ level.local)
         down = sp.csr_array(
             kept @ level.down + sp.csr_array((rate_scale + 0 * dead, (dead, 0 * dead)), (len(live), below))

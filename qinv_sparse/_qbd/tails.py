@@ -24,7 +24,8 @@ class Tail(ABC):
         """vector·R^steps, extrapolated once the vector's direction has settled."""
         while steps and vector.any():
             count = min(steps, _STEPS_PER_CALL)
-            before, vector = vector, self.walk(vector, np.empty(count))
+            before = vector
+            vector = self.walk(vector, np.empty(count))
             steps -= count
             ratio = vector.sum() / before.sum()
             if np.abs(vector - ratio * before).sum() <= 8 * EPSILON * vector.sum():
@@ -63,7 +64,8 @@ class ScalarTail(Tail):
         return vector * self.rate**steps
 
     def binomial_masses(self, beyond: Floats, order: int) -> list[float]:
-        mass, odds = float(beyond.sum()), self.rate / (1 - self.rate)
+        mass = float(beyond.sum())
+        odds = self.rate / (1 - self.rate)
         return [mass * odds**r for r in range(order + 1)]
 
     def masses(self, vector: Floats, count: int) -> Floats:
@@ -88,7 +90,8 @@ def _walk(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> 
 @_walk.uncompiled
 def _(matrix: Floats, vector: Floats, following: Floats, masses: Floats) -> None:
     for step in range(masses.size):
-        masses[step], vector[:] = vector.sum(), vector @ matrix
+        masses[step] = vector.sum()
+        vector[:] = vector @ matrix
 
 
 class DenseTail(Tail):

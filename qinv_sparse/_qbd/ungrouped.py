@@ -10,13 +10,16 @@ from .distribution import Distribution, Geometric, LevelLaw, polynomial_sum
 
 class _Law(LevelLaw):
     def __init__(self, groups: Geometric, jump: int) -> None:
-        self._groups, self._jump, self.held = groups, jump, groups.law.held * jump
+        self._groups = groups
+        self._jump = jump
+        self.held = groups.law.held * jump
 
     def _by_level(self, vector: Floats) -> Floats:
         return vector.reshape(self._jump, -1).sum(axis=1)
 
     def pmf(self, count: int) -> Floats:
-        levels, masses = self._groups.levels, np.zeros((-(-count // self._jump), self._jump))
+        levels = self._groups.levels
+        masses = np.zeros((-(-count // self._jump), self._jump))
         vector = levels[0]
         for group, row in enumerate(masses):
             vector = levels[group] if group < len(levels) else self._groups.law.tail.walk(vector, np.empty(1))
@@ -36,7 +39,8 @@ class _Law(LevelLaw):
         return float(self._by_level(self._groups.level(group))[offset:].sum()) + self._groups.law.at_least(group + 1)
 
     def moment(self, order: int, less: int = 0) -> float:
-        law, first = self._groups.law, (len(self._groups.levels) - 1) * self._jump
+        law = self._groups.law
+        first = (len(self._groups.levels) - 1) * self._jump
         total = float(self.pmf(first) @ np.maximum(np.arange(first, dtype=float) - less, 0) ** order)
         sums = [law.beyond]
         for _ in range(order):
@@ -49,7 +53,9 @@ class _Law(LevelLaw):
 
 class Ungrouped(Distribution):
     def __init__(self, groups: Geometric, jump: int) -> None:
-        self._groups, self._jump, self.law = groups, jump, _Law(groups, jump)
+        self._groups = groups
+        self._jump = jump
+        self.law = _Law(groups, jump)
 
     def level(self, number: int) -> Floats:
         return self._groups.level(number // self._jump).reshape(self._jump, -1)[number % self._jump]

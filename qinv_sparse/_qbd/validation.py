@@ -36,10 +36,12 @@ def check_shapes(repeating: Level, boundary: list[Level]) -> None:
 
 def checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
     """With what rounding did to it undone, and noted in `repairs`."""
-    blocks, target = without_stray_negatives(blocks_of(level), time, epsilon), float(time == "discrete")
+    blocks = without_stray_negatives(blocks_of(level), time, epsilon)
+    target = float(time == "discrete")
     for name, block in blocks.items():
         check_signs(prefix + name, block, has_diagonal=name == "local" and time == "continuous")
-    found, whole = misses(blocks, target, epsilon), " + ".join(prefix + name for name in blocks)
+    found = misses(blocks, target, epsilon)
+    whole = " + ".join(prefix + name for name in blocks)
     if not found.rows.size:
         return Level(**blocks)
     row, total = found.rows[found.rounded.argmin()], found.sums[found.rounded.argmin()]

@@ -10,7 +10,8 @@ from .tallies import arrival_tables
 
 def arrivals_of(process: MMAP, seed: int) -> Iterator[tuple[float, int]]:
     """Each one's time and class, without end."""
-    (cumulative, outcomes), random = arrival_tables(process.matrices), np.random.default_rng(seed)
+    cumulative, outcomes = arrival_tables(process.matrices)
+    random = np.random.default_rng(seed)
     now, phase = 0.0, 0
     while True:
         now += random.exponential(1 / cumulative[phase, -1])

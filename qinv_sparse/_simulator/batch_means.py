@@ -7,9 +7,10 @@ import numpy as np
 
 from .._core.typing import Floats, Integers
 
-BATCHES = 32
+BATCHES = 32  # enough for a stable variance, and few enough for each to be long
 PARTS = 4  # of each batch, to see whether neighbours are independent
-MAX_CORRELATION, MAX_EVENTS = 0.4, 1e12
+MAX_CORRELATION = 0.4  # between neighbours, beyond which the intervals are too narrow
+MAX_EVENTS = 1e12  # hours of work, so a longer run is a mistake of units
 _STUDENT = 2.0395134464  # the 97.5% point, with BATCHES − 1 degrees of freedom
 
 

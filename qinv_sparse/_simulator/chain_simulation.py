@@ -28,7 +28,9 @@ from .batch_means import (
 from .chain_walk import ChainWalk
 from .simulated import Simulation
 
-_DEFAULT_EVENTS, _DRAWS_PER_LOOK, _FEWEST_EVENTS = 2e6, 2e6, 20 * BATCHES
+_DEFAULT_EVENTS = 2e6  # about two digits in a fraction of a second
+_DRAWS_PER_LOOK = 2e6  # keeps progress and Ctrl-C responsive
+_FEWEST_EVENTS = 20 * BATCHES  # with fewer in a batch, its mean is far from normal
 
 
 class ChainSimulation(Simulation):
@@ -74,7 +76,8 @@ class ChainSimulation(Simulation):
 
 def _usual_horizon(chain: Chain, seed: int, budget: int) -> float:
     """From a short trial, in ever longer stretches."""
-    walk, spent = ChainWalk(chain, [], seed, budget), 0.0
+    walk = ChainWalk(chain, [], seed, budget)
+    spent = 0.0
     for stretch in 4.0 ** np.arange(-20, 40):
         spent += stretch - walk.advance(stretch, 1)[1]
         if walk.events > 2000:
@@ -86,17 +89,22 @@ def simulate_chain(
     chain: Chain, horizon: float | None, warmup: float | None, seed: int, request: Request
 ) -> Simulation:
     horizon = horizon or _usual_horizon(chain, seed, request.memory_limit)
-    warmup, parts = horizon / 10 if warmup is None else warmup, BATCHES * PARTS
+    warmup = horizon / 10 if warmup is None else warmup
+    parts = BATCHES * PARTS
     own = [*(Term(None, name) for name in chain.variables), *(Term(event.name, 1) for event in chain.events)]
     terms = list(dict.fromkeys([*own, *all_terms(chain.measures.values())]))
-    walk, totals, elapsed = ChainWalk(chain, terms, seed, request.memory_limit), np.zeros((1 + parts, len(terms))), 0.0
+    walk = ChainWalk(chain, terms, seed, request.memory_limit)
+    totals = np.zeros((1 + parts, len(terms)))
+    elapsed = 0.0
     for row, left in zip(totals, [warmup, *[horizon / parts] * parts], strict=True):
         while left:
             request.progress(f"simulating: {elapsed / (warmup + horizon):.0%}")
-            before, (gains, left) = left, walk.advance(left, _DRAWS_PER_LOOK)
+            before = left
+            gains, left = walk.advance(left, _DRAWS_PER_LOOK)
             row += gains
             elapsed += before - left
-            if left and (events := walk.events * (warmup + horizon) / (elapsed or math.ulp(0))) > MAX_EVENTS:
+            events = walk.events * (warmup + horizon) / (elapsed or math.ulp(0)) if left else 0.0
+            if events > MAX_EVENTS:
                 raise ResourceError(
                     f"horizon asks for about {events:.1e} events, and the limit is {MAX_EVENTS:g}; shorten it."
                 )

@@ -15,7 +15,9 @@ from .._core.fields import show
 from .._core.jit import kernel
 from .._core.typing import Floats, Integers
 
-_DRAWS, _BYTES_PER_MOVE, _MOST_MOVES = 1 << 16, 400, 4_000_000
+_DRAWS = 1 << 16  # at a time, so that NumPy's call costs nothing beside them
+_BYTES_PER_MOVE = 400  # its row in the arrays, and its state in a Python dict
+_MOST_MOVES = 4_000_000  # that are kept: a walk that meets more seldom comes back to them
 _STATES_COMPARED = 3000  # as many as a solve checks in full; a call on Scalars takes several times as long
 
 
@@ -24,7 +26,8 @@ def _walk(spans: Integers, moves: Any, draws: Floats, state: int, used: int, lef
     """Until the time `left` or the draws run out, or the state is one whose moves are not known."""
     ceilings, targets, counts = moves
     while used < len(draws) and spans[state, 0] >= 0:
-        move, last = spans[state, 0], spans[state, 1] - 1
+        move = spans[state, 0]
+        last = spans[state, 1] - 1
         stay = draws[used, 0] / ceilings[last] if move <= last else math.inf
         used += 1
         if stay >= left:
@@ -53,16 +56,28 @@ class ChainWalk:
     """`advance` gives what each of the `terms` has gained."""
 
     def __init__(self, chain: Chain, terms: list[Term], seed: int, budget: int) -> None:
-        self._chain, self._terms, self._names, self.events = chain, terms, tuple(chain.variables), 0
-        self._random, self._draws, self._used = np.random.default_rng(seed), np.empty((0, 2)), 0
+        self._chain = chain
+        self._terms = terms
+        self._names = tuple(chain.variables)
+        self.events = 0
+        self._random = np.random.default_rng(seed)
+        self._draws = np.empty((0, 2))
+        self._used = 0
         self._room = max(1000, min(_MOST_MOVES, budget // (_BYTES_PER_MOVE + 8 * len(terms))))
-        self._states_met, self._inverting = 0, set[int]()
+        self._states_met = 0
+        self._inverting = set[int]()
         self._forget(tuple(chain.start[name] for name in self._names))
 
     def _forget(self, state: tuple[int, ...]) -> None:
-        self._numbers, self._states, self._state, self._move_count = {state: 0}, [state], 0, 0
-        self._spans, self._stays = np.full((1, 2), -1), np.zeros(1)
-        self._ceilings, self._targets, self._counts = np.zeros(1), np.zeros(1, np.int64), np.zeros(1)
+        self._numbers = {state: 0}
+        self._states = [state]
+        self._state = 0
+        self._move_count = 0
+        self._spans = np.full((1, 2), -1)
+        self._stays = np.zeros(1)
+        self._ceilings = np.zeros(1)
+        self._targets = np.zeros(1, np.int64)
+        self._counts = np.zeros(1)
         self._origins = np.zeros((1, 2), np.int64)
         """Each move's state and event."""
         self._amounts = np.full((1, len(self._terms)), np.nan)
@@ -94,7 +109,8 @@ class ChainWalk:
 
     def _outcome(self, event: Event, x: State) -> tuple[float, tuple[int, ...]]:
         happens = event.when is None or self._value(event.when, x, "The condition of the event", event)
-        if not happens or not (rate := self._value(event.rate, x, "The rate of the event", event)):
+        rate = self._value(event.rate, x, "The rate of the event", event) if happens else 0.0
+        if not rate:
             return 0.0, ()
         after = dict(vars(x))
         if not 0 < rate < math.inf:
@@ -116,34 +132,46 @@ class ChainWalk:
         return rate, tuple(after.values())
 
     def _meet(self, number: int) -> None:
-        x, first, total = State(dict(zip(self._names, self._states[number], strict=True))), self._move_count, 0.0
+        x = State(dict(zip(self._names, self._states[number], strict=True)))
+        first = self._move_count
+        total = 0.0
         self._states_met += 1
-        if (size := first + len(self._chain.events)) > len(self._counts):
+        size = first + len(self._chain.events)
+        if size > len(self._counts):
             kept = (self._ceilings, self._targets, self._counts, self._origins)
             self._ceilings, self._targets, self._counts, self._origins = (_grown(array, size) for array in kept)
         for position, event in enumerate(self._chain.events):
             rate, target = self._outcome(event, x)
             if rate:
-                if (known := self._numbers.setdefault(target, len(self._states))) == len(self._states):
+                known = self._numbers.setdefault(target, len(self._states))
+                if known == len(self._states):
                     self._states.append(target)
-                move, total, self._move_count = self._move_count, total + rate, self._move_count + 1
-                self._ceilings[move], self._targets[move], self._origins[move] = total, known, (number, position)
-        self._spans, self._stays = _grown(self._spans, len(self._states), -1), _grown(self._stays, len(self._states))
+                move = self._move_count
+                total = total + rate
+                self._move_count = self._move_count + 1
+                self._ceilings[move] = total
+                self._targets[move] = known
+                self._origins[move] = (number, position)
+        self._spans = _grown(self._spans, len(self._states), -1)
+        self._stays = _grown(self._stays, len(self._states))
         self._spans[number] = first, self._move_count
 
     def _sum(self, column: int, states: Integers, weights: Floats) -> float:
         """A term's amount is found only at states where it has counted, and then kept."""
-        (event, amount), known = self._terms[column], self._amounts[:, column]
+        event, amount = self._terms[column]
+        known = self._amounts[:, column]
         if amount == 1:
             return float(weights.sum())
-        if (new := np.unique(states[np.isnan(known[states])])).size:
+        new = np.unique(states[np.isnan(known[states])])
+        if new.size:
             values = np.array([self._states[number] for number in new.tolist()])
             what = "The function" if event is None else f"The amount for the event {show(event)}"
             function = (lambda x: x[amount]) if isinstance(amount, str) else amount
             found = FunctionValues(
                 function, dict(zip(self._names, values.T, strict=True)), what, checked=function is amount
             )
-            if (bad := (~np.isfinite(found.values)).nonzero()[0]).size:
+            bad = (~np.isfinite(found.values)).nonzero()[0]
+            if bad.size:
                 raise ModelError(found.fault(bad[0], self._where(values[bad[0]]), "it must be finite"))
             known[new] = found.values
         return float(known[states] @ weights)
@@ -151,7 +179,8 @@ class ChainWalk:
     def _gains(self) -> Floats:
         self._amounts = _grown(self._amounts, len(self._states), math.nan)  # type: ignore[arg-type]
         visited, made = self._stays.nonzero()[0], self._counts.nonzero()[0]
-        (sources, positions), gains = self._origins[made].T, np.zeros(len(self._terms))
+        sources, positions = self._origins[made].T
+        gains = np.zeros(len(self._terms))
         for column, term in enumerate(self._terms):
             if term.event is None:
                 gains[column] = self._sum(column, visited, self._stays[visited])
@@ -171,7 +200,9 @@ class ChainWalk:
                     if most_draws <= 0:
                         break
                     draws = self._random.standard_exponential(_DRAWS), self._random.random(_DRAWS)
-                    self._draws, self._used, most_draws = np.column_stack(draws), 0, most_draws - _DRAWS
+                    self._draws = np.column_stack(draws)
+                    self._used = 0
+                    most_draws = most_draws - _DRAWS
                 if self._move_count + len(self._states) > self._room:
                     gains += self._gains()
                     self._forget(self._states[self._state])

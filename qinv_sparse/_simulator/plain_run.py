@@ -11,7 +11,7 @@ from .._model.model import Model
 from . import tallies as t
 
 _PHASE, _STOCK, _EVENTS = range(3)
-_DRAWS = 256
+_DRAWS = 256  # at a time: they stay in the first-level cache
 
 
 @kernel
@@ -19,10 +19,12 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
     """Go on until time `until`, or for a bounded number of events, or until a queue outgrows its ring."""
     cumulative, outcomes, service_rates, thresholds, capacities, top, reorder_point, lead_time_rate = rules
     clock, counters, lengths, heads, ring_starts, rings = state
-    classes, last_outcome = service_rates.size, cumulative.shape[1] - 1
+    classes = service_rates.size
+    last_outcome = cumulative.shape[1] - 1
     now, phase, stock = clock[0], counters[_PHASE], counters[_STOCK]
     item_time = stockout_time = 0.0
-    events, highest_threshold = 0, thresholds.max()
+    events = 0
+    highest_threshold = thresholds.max()
     # Drawn ahead, the numbers are ready when a mispredicted branch restarts the loop.
     delays, picks = np.empty(_DRAWS), np.empty(_DRAWS)
     while events < t.EVENTS_PER_CALL:
@@ -104,8 +106,10 @@ class PlainRun:
             np.array([c.capacity or t.UNBOUNDED for c in classes], np.int64),
             *(policy.max_level, policy.reorder_point, (policy.lead_time_rate or 0) * unit),
         )
-        self._random, self._budget = np.random.default_rng(seed), budget
-        self._clock, self._counters = np.zeros(1), np.array([0, policy.max_level, 0], np.int64)
+        self._random = np.random.default_rng(seed)
+        self._budget = budget
+        self._clock = np.zeros(1)
+        self._counters = np.array([0, policy.max_level, 0], np.int64)
         self._lengths, self._heads = np.zeros((2, len(classes)), np.int64)
         self._ring_starts = 256 * np.arange(len(classes) + 1, dtype=np.int64)
         self._rings = np.empty(self._ring_starts[-1])

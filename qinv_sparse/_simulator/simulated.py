@@ -13,7 +13,7 @@ from .._model.shape import can_happen
 from . import tallies as t
 from .batch_means import ConfidenceInterval, quantile_interval, ratio_interval
 
-_QUANTILES = (0.5, 0.9, 0.95, 0.99)
+_QUANTILES = (0.5, 0.9, 0.95, 0.99)  # those in which service levels are usually stated
 
 
 @dataclass(frozen=True, kw_only=True)

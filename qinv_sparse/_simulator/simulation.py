@@ -22,9 +22,9 @@ from .plain_run import PlainRun
 from .simulated import Batches, Simulation
 from .wide_run import WideRun
 
-_DEFAULT_ARRIVALS = 1e7
-_MAX_PHASES_FOR_LOAD = 2e7
-_FEWEST_DELIVERIES = 5 * BATCHES
+_DEFAULT_ARRIVALS = 1e7  # about three digits in about a second
+_MAX_PHASES_FOR_LOAD = 2e7  # with more, finding the load would take longer than the run
+_FEWEST_DELIVERIES = 5 * BATCHES  # a batch must span several cycles of the stock
 
 
 def _load(analysis: Analysis) -> float | None:
@@ -75,8 +75,10 @@ def simulate(
         require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
     trajectory = (PlainRun if layout_of(model) else WideRun)(model, unit, seed, request.memory_limit)
-    classes, parts = len(model.classes), BATCHES * PARTS
-    tallies, histograms = np.zeros((parts, classes + 1, t.COLUMNS)), np.zeros((BATCHES, classes, t.BINS), np.int64)
+    classes = len(model.classes)
+    parts = BATCHES * PARTS
+    tallies = np.zeros((parts, classes + 1, t.COLUMNS))
+    histograms = np.zeros((BATCHES, classes, t.BINS), np.int64)
     request.progress("simulating: warm-up")
     trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
     for part in range(parts):

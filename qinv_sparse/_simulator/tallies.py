@@ -5,7 +5,8 @@ import numpy as np
 from .._core.jit import kernel
 from .._core.typing import Floats, Integers
 
-CLASS_COUNTS, STOCK_COUNTS = ("arrived", "lost", "served", "abandoned", "filled"), ("deliveries", "delivered", "wasted")
+CLASS_COUNTS = ("arrived", "lost", "served", "abandoned", "filled")
+STOCK_COUNTS = ("deliveries", "delivered", "wasted")
 CLASS_TIMES = ("present", "queued", "orbiting", "stalled", "busy", "empty", "full", "blocked")
 STOCK_TIMES = ("on_hand", "stocked_out")
 COLUMNS = len(CLASS_COUNTS + CLASS_TIMES)
@@ -15,11 +16,12 @@ ARRIVED, LOST, SERVED, ABANDONED, FILLED, PRESENT, QUEUED, ORBITING, STALLED, BU
 DELIVERIES, DELIVERED, WASTED, ON_HAND, STOCKED_OUT = range(len(STOCK_COUNTS + STOCK_TIMES))
 
 EVENTS_PER_CALL = 1 << 22  # keeps Ctrl-C responsive
-UNBOUNDED = 2**62
+UNBOUNDED = 2**62  # a capacity that no run reaches
 
 # Sojourn times are binned by their leading bits: 64 bins to each doubling, around the unit of time.
-_BIN_SHIFT, BINS = 46, 64 * 72
-_FIRST_BIN = (1023 - 30) << 6
+_BIN_SHIFT = 46
+BINS = 64 * 72  # 64 to each doubling of the time, over 72 doublings
+_FIRST_BIN = (1023 - 30) << 6  # the leading bits of the double 2⁻³⁰
 BIN_EDGES: Floats = ((np.arange(BINS + 1) + _FIRST_BIN) << _BIN_SHIFT).view(np.float64)
 BIN_EDGES[:2] = 0.0  # the first bin is for those who are served at once
 

@@ -67,15 +67,22 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
     """Go on until time `until`, or for a bounded number of events, or until a queue reaches the end of its row."""
     clock, counters, lengths, heads, stages, times = state
     classes, now, phase, stock = given.servers.size, clock[0], counters[_PHASE], counters[_STOCK]
-    lead, life, orbit, starting = classes, classes + 1, classes, given.paces.shape[1]
-    rates, serving, events, cramped = np.zeros(_QUEUES + 2 * classes), np.zeros(classes, np.int64), 0, False
+    lead = classes
+    life = classes + 1
+    orbit = classes
+    starting = given.paces.shape[1]
+    rates = np.zeros(_QUEUES + 2 * classes)
+    serving = np.zeros(classes, np.int64)
+    events = 0
+    cramped = False
     while events < t.EVENTS_PER_CALL and not cramped:
         free = stock
         for k in range(classes):
             free -= lengths[k] * given.booking
         orders = given.top - stock if given.one_for_one else int(stock <= given.reorder_point)
         if given.by_position:
-            position, orders = stock - lengths.sum(), 0
+            position = stock - lengths.sum()
+            orders = 0
             while position + orders * given.quantity <= given.top - given.quantity:
                 orders += 1
         for law in range(classes + 2):
@@ -83,8 +90,10 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
                 lengths[law] and not given.instant[law] if law < classes else law == life or orders
             ):
                 stages[law] = _next_stage(given.next_stages[law, starting], random.random())
-        rates[_ARRIVAL], rates[_RETRY] = given.cumulative[phase, -1], given.retrial_rate * lengths[orbit]
-        rates[_LEAD], rates[_LIFE] = orders * given.paces[lead, stages[lead]], given.paces[life, stages[life]]
+        rates[_ARRIVAL] = given.cumulative[phase, -1]
+        rates[_RETRY] = given.retrial_rate * lengths[orbit]
+        rates[_LEAD] = orders * given.paces[lead, stages[lead]]
+        rates[_LIFE] = given.paces[life, stages[life]]
         rates[_PERISH] = given.perish_rate * free
         for k in range(classes):
             serving[k] = 0 if given.instant[k] else min(lengths[k], given.servers[k])
@@ -110,9 +119,13 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
         if elapsed == until - now:
             now = until
             break
-        now, events, pick, kind = now + elapsed, events + 1, random.random() * total, 0
+        now = now + elapsed
+        events = events + 1
+        pick = random.random() * total
+        kind = 0
         while kind < rates.size and pick >= rates[kind]:
-            pick, kind = pick - rates[kind], kind + 1
+            pick = pick - rates[kind]
+            kind = kind + 1
         if kind <= _RETRY:
             k, size = 0, 1
             if kind == _ARRIVAL:
@@ -142,7 +155,8 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
                         continue
                     place = heads[orbit] + int(random.random() * lengths[orbit])
                     lengths[orbit] -= 1
-                    arrived, times[orbit, place] = times[orbit, place], times[orbit, heads[orbit] + lengths[orbit]]
+                    arrived = times[orbit, place]
+                    times[orbit, place] = times[orbit, heads[orbit] + lengths[orbit]]
                 elif joins:
                     tallies[k, t.FILLED] += stocked
                 elif k == 0 and given.retrial_rate:
@@ -166,13 +180,16 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
                     continue
             if law == lead:
                 items = given.quantity or given.top - stock
-                stock, stages[life] = stock + items, -1
+                stock = stock + items
+                stages[life] = -1
                 tallies[classes, t.DELIVERIES] += 1
                 tallies[classes, t.DELIVERED] += items
                 for k in range(classes):
                     while given.instant[k] and lengths[k] and stock > given.thresholds[k]:
                         histogram[k, t.bin_of(now - times[k, heads[k]])] += 1
-                        heads[k], lengths[k], stock = heads[k] + 1, lengths[k] - 1, stock - 1
+                        heads[k] = heads[k] + 1
+                        lengths[k] = lengths[k] - 1
+                        stock = stock - 1
                         tallies[k, t.SERVED] += 1
             elif law == life:
                 stock -= free
@@ -181,7 +198,9 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
                 first, end = (serving[law], lengths[law]) if impatient else (0, serving[law])
                 place = first + int(random.random() * (end - first))
                 histogram[law, t.bin_of(now - _remove(times[law], heads[law], place))] += 1
-                heads[law], lengths[law], stock = heads[law] + 1, lengths[law] - 1, stock - (not impatient)
+                heads[law] = heads[law] + 1
+                lengths[law] = lengths[law] - 1
+                stock = stock - (not impatient)
                 stages[law] = stages[law] if place else -1
                 tallies[law, t.ABANDONED if impatient else t.SERVED] += 1
     clock[0], counters[_PHASE], counters[_STOCK] = now, phase, stock
@@ -190,13 +209,16 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
 
 def _stage_tables(laws: list[PhaseType | None], unit: float) -> tuple[Floats, Floats]:
     most = max(len(law.start) for law in laws if law)
-    paces, chances = np.zeros((len(laws), most)), np.zeros((len(laws), most + 1, most))
+    paces = np.zeros((len(laws), most))
+    chances = np.zeros((len(laws), most + 1, most))
     chances[:, most] = 1
     for law, rate_scale, rows in zip(laws, paces, chances, strict=True):
         if law is not None:
-            size, moves = len(law.start), np.maximum(law.generator, 0).cumsum(axis=1)
+            size = len(law.start)
+            moves = np.maximum(law.generator, 0).cumsum(axis=1)
             leaving = moves[:, -1] + exit_rates(law)
-            rate_scale[:size], rows[:size, :size] = leaving * unit, moves / leaving[:, None]
+            rate_scale[:size] = leaving * unit
+            rows[:size, :size] = moves / leaving[:, None]
             rows[most, : size - 1] = law.start.cumsum()[:-1]
     return paces, chances
 
@@ -233,10 +255,13 @@ class WideRun:
                 ]
             ),
         )
-        self._random, self._budget = np.random.default_rng(seed), budget
-        self._clock, self._counters = np.zeros(1), np.array([0, stock.max_level, 0], np.int64)
+        self._random = np.random.default_rng(seed)
+        self._budget = budget
+        self._clock = np.zeros(1)
+        self._counters = np.array([0, stock.max_level, 0], np.int64)
         self._lengths, self._heads = np.zeros((2, len(classes) + 1), np.int64)
-        self._stages, self._times = np.full(len(laws), -1), np.empty((len(classes) + 1, 1 << 14))
+        self._stages = np.full(len(laws), -1)
+        self._times = np.empty((len(classes) + 1, 1 << 14))
         """The arrival times of those present: a row for each class, and one for the orbit."""
 
     @property
@@ -247,7 +272,8 @@ class WideRun:
         for row, head, length in zip(self._times, self._heads, self._lengths, strict=True):
             row[:length] = row[head : head + length]
         self._heads[:] = 0
-        if 2 * (longest := self._lengths.max()) > self._times.shape[1]:
+        longest = self._lengths.max()
+        if 2 * longest > self._times.shape[1]:
             what = f"A queue of over {longest:,} customers"
             require_memory(what, 3.0 * self._times.nbytes, self._budget, "Shorten the horizon.")
             self._times = np.hstack([self._times, self._times])

@@ -22,13 +22,16 @@ class ChainSolution(EventSolution):
     """The checked steady state of a chain of events."""
 
     def __init__(self, base: Solution, analysis: EventAnalysis) -> None:
-        self._grouped, self._jump, self._request = distribution_of(base), analysis.jump, analysis.request.limits()
+        self._grouped = distribution_of(base)
+        self._jump = analysis.jump
+        self._request = analysis.request.limits()
         found = self._grouped
         if self._jump > 1 and isinstance(found, Geometric):
             found = Ungrouped(found, self._jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / self._jump), base.report)
         self.chain: Chain = analysis.subject
-        self.measures, self._grid = dict(analysis.declared(self._grouped)[0]), analysis.space.grid
+        self.measures = dict(analysis.declared(self._grouped)[0])
+        self._grid = analysis.space.grid
 
     def _over_states(self) -> OverStates:
         return OverStates(
@@ -44,7 +47,8 @@ class ChainSolution(EventSolution):
 
     def level(self, n: int) -> Floats:
         """The probability of each combination of the other variables, where the level's variable is n."""
-        grid, value = self._grid, integer("n", n, -MAX_VALUE if self._grid.levels else 0)
+        grid = self._grid
+        value = integer("n", n, -MAX_VALUE if self._grid.levels else 0)
         position = int(grid.positions(grid.level_name, value))
         if not isinstance(grid, ListedGrid):
             return super().level(position) if position >= 0 else np.zeros(grid.phases)

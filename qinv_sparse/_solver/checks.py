@@ -16,7 +16,7 @@ from .._qbd.tails import DenseTail
 if TYPE_CHECKING:
     from .._qbd.cuts import CutDistribution
 
-_USELESS = 1e-2
+_USELESS = 1e-2  # an answer with fewer than two digits is refused, even where rounding is the cause
 
 
 class CheckedAnswer(NamedTuple):
@@ -65,10 +65,8 @@ def check(analysis: Analysis, answer: Answer) -> CheckedAnswer:
         isinstance(answer, Answer) and isinstance(answer.distribution, Distribution),
         "it is not an Answer that holds a distribution from backends.geometric",
     )
-    distribution, error = (
-        cast("Geometric | Tallied | CutDistribution", answer.distribution),
-        float(answer.error_estimate),
-    )
+    distribution = cast("Geometric | Tallied | CutDistribution", answer.distribution)
+    error = float(answer.error_estimate)
     with np.errstate(all="ignore"):
         _check_probabilities(analysis, distribution, error)
         _, measures, figures = analysis.contract(distribution)

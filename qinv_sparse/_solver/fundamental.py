@@ -18,7 +18,7 @@ from .._qbd.generator import Generator
 from .._qbd.process import QBD
 from .stability import require_stable
 
-_RESIDUAL = 1e-13
+_RESIDUAL = 1e-13  # for each root of the number of phases: some hundreds of roundings
 
 
 class FundamentalMatrices(NamedTuple):

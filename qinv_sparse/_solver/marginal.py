@@ -13,9 +13,9 @@ from .._core.typing import Floats, Integers
 from .._qbd.distribution import GeometricLaw, LevelLaw
 from .._qbd.tails import ScalarTail
 
-MAX_MOMENT = 20
-_WALKED_LEVELS = 100_000
-_FARTHEST = 2.0**62
+MAX_MOMENT = 20  # a higher one of a long queue overflows
+_WALKED_LEVELS = 100_000  # up to it, one walk through all levels is quicker than a power for each
+_FARTHEST = 2.0**62  # keeps a level within 64 bits
 
 
 class Marginal:
@@ -36,7 +36,8 @@ class Marginal:
         """E[Xᵏ]. Beyond the second, an AccuracyWarning says if fewer than five digits are sure."""
         order = integer("k", k, 0, MAX_MOMENT)
         value = self._law.moment(order)
-        if (doubt := self._law.moment_doubt(order)) > 1e-5 * max(value, 1e-3):
+        doubt = self._law.moment_doubt(order)
+        if doubt > 1e-5 * max(value, 1e-3):
             message = f"The moment of order {order} may be off by {doubt:.1e}, as it hinges on the far tail."
             warnings.warn(f"{message} Tighten tol, or use another backend.", AccuracyWarning, stacklevel=2)
         return value
@@ -45,7 +46,8 @@ class Marginal:
         counts = numbers("n", n)
         if (counts < 0).any() or (counts != np.floor(counts)).any():
             raise ModelError("n must be a whole number, 0 or more.")
-        levels, law = np.minimum(counts.ravel(), _FARTHEST).astype(np.int64) + above, self._law
+        levels = np.minimum(counts.ravel(), _FARTHEST).astype(np.int64) + above
+        law = self._law
         if len(levels) > 1 and levels.max() < max(_WALKED_LEVELS, 20 * len(levels)):
             values = (law.survival if above else law.pmf)(int(levels.max()) + 1)[levels]
         else:

@@ -22,13 +22,14 @@ from .._qbd.distribution import GeometricLaw
 from .._qbd.tails import ScalarTail
 from .solution import ModelSolution
 
-_SATURATED = 20
+_SATURATED = 20  # times as much mass at the capacity as a stable queue could have
 
 
 def _require_stable(solution: ModelSolution, k: int, masses: Floats) -> None:
     """A stable queue loses at its capacity no more than it could have served while it was short."""
     model, found = solution.model, solution.classes[k]
-    if (given := model.classes[k]).impatience_rate or model.inventory.reorder_on == POSITION or not found.arrival_rate:
+    given = model.classes[k]
+    if given.impatience_rate or model.inventory.reorder_on == POSITION or not found.arrival_rate:
         return
     short = masses[: 1 + (model.inventory.max_level if is_instant(given) else given.servers)].sum()
     if masses[-1] > _SATURATED * short and short < 1e-3:
@@ -72,7 +73,8 @@ class _OpenQueues:
         tol = self._request.tol
         masses = {k: solution.queue_length(k).pmf(np.arange(depth + 1)) for k, depth in depths.items()}
         left = {k: _left_out(own, solution.load) for k, own in masses.items()}
-        before, self._figures = self._figures, np.nan_to_num(list(solution.measures.values()))
+        before = self._figures
+        self._figures = np.nan_to_num(list(solution.measures.values()))
         self.error = sum(own.error for own in left.values())
         if before is not None and max(own[-1] for own in masses.values()) < tol / 1e3:
             self.error = min(self.error, distance(before, self._figures))  # the masses that are left may be rounding
@@ -87,7 +89,8 @@ class _OpenQueues:
 
 def solve_open(analysis: GeneralModel, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
     """The steady state of a model with open queues, where `solve` takes one in which they have capacities."""
-    model, started = analysis.asked, time.perf_counter()
+    model = analysis.asked
+    started = time.perf_counter()
 
     queues = _OpenQueues(analysis, solve)
     solution = deepen(queues.depths, queues.solve, queues.judge, QueueLimit.of(model))

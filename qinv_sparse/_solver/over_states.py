@@ -20,7 +20,7 @@ from .._qbd.distribution import Distribution
 from .marginal import ListedDistribution, Marginal
 from .state_law import StateLaw, law_after, variable_named
 
-_NEGLIGIBLE = 1e-17
+_NEGLIGIBLE = 1e-17  # mass: it would not change a sum of 1
 
 
 class OverStates:
@@ -36,7 +36,8 @@ class OverStates:
         request: Request,
     ) -> None:
         self._grid, self._events, self._by_level, self._tol = grid, events, by_level, request.tol
-        self._budget, self._under = request.memory_limit, Expectations(grid, distribution, jump, request.memory_limit)
+        self._budget = request.memory_limit
+        self._under = Expectations(grid, distribution, jump, request.memory_limit)
 
     def _warned(self, mean: Mean, what: str) -> float:
         if mean.doubt > self._tol:
@@ -54,15 +55,19 @@ class OverStates:
         return self._warned(self._under.mean(tabulate, what), what)
 
     def rate(self, name: str) -> float:
-        what = f"The rate of {show(name := named_events(self._events, name)[0].name)}"
+        name = named_events(self._events, name)[0].name
+        what = f"The rate of {show(name)}"
         return self._warned(Terms(self._grid, self._events, self._budget).mean(Term(name, 1), self._under, what), what)
 
     def total(self, reward: Reward) -> float:
         return Terms(self._grid, self._events, self._budget).measured({"": reward}, self._under)[0][""]
 
     def marginal(self, name: str) -> Marginal | ListedDistribution:
-        grid, found, name = self._grid, self._by_level, variable_named(self._grid, name)
-        if (values := grid.variables[name]) is None:
+        grid = self._grid
+        found = self._by_level
+        name = variable_named(self._grid, name)
+        values = grid.variables[name]
+        if values is None:
             return Marginal(found.law)
         if isinstance(grid, ListedGrid):
             seen, places = np.unique(grid.along_axes(LEVEL_0, [name])[name][0], return_inverse=True)
@@ -86,16 +91,19 @@ class OverStates:
         is_flat = self._by_level.law.held == 1 and bool(grid.levels)
         needs_levels = not is_flat and (not of or any(map(self._reads_the_level, of)))
         for batch in self._under.batches(grid.phases) if needs_levels else [self._under.whole]:
-            require_states(count := count + len(batch.levels) * grid.phases, 100, self._budget)
+            count = count + len(batch.levels) * grid.phases
+            require_states(count, 100, self._budget)
             own = batch.masses().ravel()
-            numbers.append(int(batch.levels[0]) * grid.phases + (likely := own.nonzero()[0]))
+            likely = own.nonzero()[0]
+            numbers.append(int(batch.levels[0]) * grid.phases + likely)
             masses.append(own[likely])
             if batch.left < _NEGLIGIBLE:
                 break
         states, shares = np.concatenate(numbers), np.concatenate(masses)
         if needs_levels and grid.levels is None:
             last = states[np.count_nonzero(shares[::-1].cumsum() > _NEGLIGIBLE) - 1] // grid.phases
-            states, shares = states[kept := states // grid.phases <= last], shares[kept]
+            kept = states // grid.phases <= last
+            states, shares = states[kept], shares[kept]
         return StateLaw(grid.box, grid.listed(states).keys, shares, self._budget)
 
     def after(self, name: str) -> StateLaw:

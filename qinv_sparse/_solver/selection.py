@@ -10,7 +10,7 @@ from .._core.machine import format_bytes
 from .._engine.analysis import Analysis
 from .._engine.budget import TYPICAL_LEVELS
 
-_DAY = 86_400.0
+_DAY = 86_400.0  # seconds: an estimate that ranks last
 
 
 class Candidate(NamedTuple):
@@ -26,7 +26,8 @@ def verdict(backend: Backend, analysis: Analysis) -> Estimate | Declined:
     if not isinstance(found, Estimate | Declined):
         raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")
     if isinstance(found, Estimate) and found.memory > analysis.request.memory_limit:
-        needed, limit = format_bytes(found.memory), format_bytes(analysis.request.memory_limit)
+        needed = format_bytes(found.memory)
+        limit = format_bytes(analysis.request.memory_limit)
         return Declined(f"it needs about {needed}, over the memory limit of {limit}", too_large=True)
     return found
 
@@ -41,15 +42,18 @@ def verdict_by_name(name: str, analysis: Analysis) -> Estimate | Declined:
 
 
 def _fitting(analysis: Analysis) -> list[Candidate]:
-    found = [Candidate(b, estimate) for b in BUILT_IN if isinstance(estimate := verdict(b, analysis), Estimate)]
+    verdicts = ((backend, verdict(backend, analysis)) for backend in BUILT_IN)
+    found = [Candidate(backend, estimate) for backend, estimate in verdicts if isinstance(estimate, Estimate)]
     return sorted(found, key=lambda candidate: candidate.estimate.seconds)
 
 
 def ranked(analysis: Analysis) -> list[Candidate]:
     """The built-in backends that fit, least work first."""
-    if candidates := _fitting(analysis):
+    candidates = _fitting(analysis)
+    if candidates:
         return candidates
-    reasons = [f"{b.name}: {found.reason}" for b in BUILT_IN if isinstance(found := verdict(b, analysis), Declined)]
+    verdicts = {backend.name: verdict(backend, analysis) for backend in BUILT_IN}
+    reasons = [f"{name}: {found.reason}" for name, found in verdicts.items() if isinstance(found, Declined)]
     raise ResourceError(
         "No backend can take this problem; make it smaller, or raise the memory limit."
         + "".join(f"\n  {reason}" for reason in reasons)

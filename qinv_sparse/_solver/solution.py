@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from .over_states import OverStates
     from .state_law import Joint, StateLaw
 
-MAX_PMF_LEVELS = 10**8
+MAX_PMF_LEVELS = 10**8  # 800 MB
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,7 +164,8 @@ class ModelSolution(EventSolution):
         self.costs: Costs[float] = measures.costs
         self.cost: float = measures.cost
         self._held_model = model
-        self._reported, self._request = measures, request.limits()
+        self._reported = measures
+        self._request = request.limits()
 
     @cached_property
     def measures(self) -> dict[str, float]:  # type: ignore[override]
@@ -174,7 +175,8 @@ class ModelSolution(EventSolution):
         from .._chain.grid import Grid
         from .over_states import OverStates
 
-        chain, found = self._held_model.to_chain(), distribution_of(self)
+        chain = self._held_model.to_chain()
+        found = distribution_of(self)
         return OverStates(Grid(chain.variables), chain.events, found, found, 1, self._request)
 
     def queue_length(self, customers: int | str = 0) -> Marginal:
@@ -192,6 +194,7 @@ class ModelSolution(EventSolution):
 
     def _tables(self) -> list[Rows]:
         load: Rows = [("load", self.load), ("decay rate", self.decay_rate)]
-        if reason := why_always_stable(self.model):
+        reason = why_always_stable(self.model)
+        if reason:
             load = [("load", f"none: the model is always stable, as {reason}")]
         return [*measure_tables(self.model, self), load, self._report_rows()]

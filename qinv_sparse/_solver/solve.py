@@ -126,7 +126,8 @@ def shortfall(solution: Solution, tol: float) -> str:
 
 def solve_and_warn(analysis: Analysis, wanted: object) -> Solution:
     solution = solve_quietly(analysis, wanted)
-    if message := shortfall(solution, analysis.request.tol):
+    message = shortfall(solution, analysis.request.tol)
+    if message:
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     return solution
 

@@ -8,7 +8,8 @@ from .._model.shape import is_instant
 
 
 def _what_would_help(model: Model, load: float) -> str:
-    if (layout := layout_of(model)) is None:
+    layout = layout_of(model)
+    if layout is None:
         if is_instant(model.classes[0]):
             return f"Order more or sooner, shorten the lead time, or lower the arrival rate of {model.class_names[0]}."
         return (

@@ -18,7 +18,7 @@ from .._core.text import Displayed, Rows
 from .._core.typing import Floats, Integers
 from .marginal import ListedDistribution
 
-_LONGEST_AXIS = 100_000
+_LONGEST_AXIS = 100_000  # a range with more values is mostly empty
 
 
 class Joint(np.ndarray):  # type: ignore[type-arg]
@@ -38,7 +38,9 @@ class StateLaw(Displayed):
     """`mean`, `probability`, `distribution` and `joint` take variables' names or functions of the state."""
 
     def __init__(self, box: Grid, keys: Any, masses: Floats, budget: int) -> None:
-        self._listed, self._state_masses, self._most_bytes = ListedGrid(box, keys), masses / masses.sum(), budget
+        self._listed = ListedGrid(box, keys)
+        self._state_masses = masses / masses.sum()
+        self._most_bytes = budget
 
     def _state_values(self, of: Any, *, condition: bool = False) -> Any:
         states = self._listed
@@ -51,7 +53,8 @@ class StateLaw(Displayed):
 
     def _whole_values(self, of: Any) -> Integers:
         values = self._state_values(of)
-        if (broken := ((values != np.floor(values)) | (np.abs(values) > 2**53)).nonzero()[0]).size:
+        broken = ((values != np.floor(values)) | (np.abs(values) > 2**53)).nonzero()[0]
+        if broken.size:
             state = self._listed.describe(0, broken[0])
             raise ModelError(f"The function is {values[broken[0]]:g} at {state}; a distribution needs whole numbers.")
         return values.astype(np.int64)
@@ -110,21 +113,27 @@ def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
 
 def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
     """Its states' keys in another chain, in order, and their probabilities."""
-    if differing := sorted(set(box.variables) ^ set(law._listed.variables)):
+    differing = sorted(set(box.variables) ^ set(law._listed.variables))
+    if differing:
         raise ModelError(f"start is a law of other variables ({', '.join(differing)}); it needs those of this chain.")
     keys = np.zeros(len(law._state_masses), box.key_type)
     for name in box.variables:
-        if (outside := (positions := box.positions(name, values := law._state_values(name))) < 0).any():
+        values = law._state_values(name)
+        positions = box.positions(name, values)
+        outside = positions < 0
+        if outside.any():
             raise ModelError(
                 f"start has {name} = {values[outside][0]} at times, which is not among its values; widen its range."
             )
         keys += positions.astype(box.key_type) * box.strides[name]
-    return keys[order := keys.argsort()], law._state_masses[order]
+    order = keys.argsort()
+    return keys[order], law._state_masses[order]
 
 
 def product_law(box: Grid, state: Mapping[str, int], laws: Mapping[str, Floats], budget: int) -> StateLaw:
     """The law of one state, but that some variables are independent, each with its law on 0, 1, 2, ..."""
-    keys, masses = np.array([box.key({**state, **dict.fromkeys(laws, 0)})], box.key_type), np.ones(1)
+    keys = np.array([box.key({**state, **dict.fromkeys(laws, 0)})], box.key_type)
+    masses = np.ones(1)
     for name, law in laws.items():
         values = law.nonzero()[0]
         keys = np.add.outer(keys, values.astype(box.key_type) * box.strides[name]).ravel()

@@ -14,7 +14,7 @@ from .._qbd.generator import Level
 from .._qbd.minimal_g import minimal_g
 from .fundamental import FundamentalMatrices
 
-_RESIDUAL = 1e-11
+_RESIDUAL = 1e-11  # looser than for a stable process, as G is ill-conditioned near null recurrence
 
 
 class RawBlocks:
@@ -22,7 +22,8 @@ class RawBlocks:
 
     def __init__(self, **given: Any) -> None:
         read = {name: read_block(name, value) for name, value in given.items()}
-        blocks, epsilon = {name: block for name, (block, _) in read.items()}, max(e for _, e in read.values())
+        blocks = {name: block for name, (block, _) in read.items()}
+        epsilon = max(e for _, e in read.values())
         if {block.shape for block in blocks.values()} != {(blocks["local"].shape[0],) * 2}:
             raise ModelError("down, local and up must be square and of one size.")
         self.continuous = looks_continuous(blocks)
@@ -37,7 +38,8 @@ class RawBlocks:
 
 
 def minimal_matrices(blocks: RawBlocks) -> FundamentalMatrices:
-    level, size = blocks.level, len(blocks.killing)
+    level = blocks.level
+    size = len(blocks.killing)
     require_memory("Forming G, R and U", 100.0 * size**2, memory_budget(None), "Make the blocks smaller.")
     killing = blocks.killing * blocks.is_killed
     with np.errstate(all="ignore"):

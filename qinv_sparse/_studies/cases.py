@@ -109,13 +109,15 @@ class CaseFamily(Family):
     marks = (BUILT,)
 
     def __init__(self, base: Family, headings: Iterable[str]) -> None:
-        self._base, self._fixed = base, dict[str, Case]()
+        self._base = base
+        self._fixed = dict[str, Case]()
         self._paths = {heading: path_of(base, heading) for heading in headings}
         base.spelled({heading.strip(): None for heading, path in self._paths.items() if path})  # none twice
 
     def cases(self, rows: Sequence[Mapping[str, Any]], axes: Sequence[Axis]) -> list[Case]:
         """Once it has them, it knows its columns."""
-        if both := [axis.path for axis in axes if axis.path in self._paths.values()]:
+        both = [axis.path for axis in axes if axis.path in self._paths.values()]
+        if both:
             raise ModelError(f"{both[0]} is varied, and is a column of the cases too; keep one.")
         changes = [
             {path: value for h, path in self._paths.items() if path and (value := _plain(row.get(h))) is not None}
@@ -153,7 +155,8 @@ class CaseFamily(Family):
         return rest.pop(CASE).changes | rest
 
     def cells(self, values: Mapping[str, Any]) -> Row:
-        if (case := values.get(CASE)) is None:
+        case = values.get(CASE)
+        if case is None:
             return dict(values)
         return {
             **values,
@@ -163,7 +166,8 @@ class CaseFamily(Family):
         }
 
     def marked(self, values: Mapping[str, Any], subject: Any = None) -> Row:
-        return {BUILT: digest_of([changes := self._changes(values), self._base.marked(changes, subject)])}
+        changes = self._changes(values)
+        return {BUILT: digest_of([changes, self._base.marked(changes, subject)])}
 
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
         return self._base.axes(vary)

@@ -52,7 +52,8 @@ class _Searches(Study):
         return self.family.marked(self.values_at(point) | ends)
 
     def _without_an_answer(self, rows: list[Row], exhaustive: bool) -> Row:
-        error, statuses = self.goal.nothing_feasible(rows, self.chosen, exhaustive), {row["status"] for row in rows}
+        error = self.goal.nothing_feasible(rows, self.chosen, exhaustive)
+        statuses = {row["status"] for row in rows}
         if statuses == {INVALID}:
             return {"status": INVALID, "reason": rows[0]["reason"]}
         status = INFEASIBLE if OK in statuses else UNSTABLE if isinstance(error, UnstableError) else FAILED
@@ -68,11 +69,14 @@ class _Searches(Study):
             rows, way = tried(
                 runner, inner, self.axes, self.goal, self.most, self.seed, Request(self.tol, self.memory_limit)
             )
-        if not (feasible := [row for row in rows if not self.goal.violation(row)]):
+        feasible = [row for row in rows if not self.goal.violation(row)]
+        if not feasible:
             return self._without_an_answer(rows, not way)
-        best, (proven, method) = min(feasible, key=self.goal.cost), how_found(rows, way)
+        best = min(feasible, key=self.goal.cost)
+        proven, method = how_found(rows, way)
         notes = [best["reason"], None if proven else f"It is the best of {method}."]
-        if on_bound := [axis.path for axis in self.axes if is_on_bound(axis, best[axis.path])]:
+        on_bound = [axis.path for axis in self.axes if is_on_bound(axis, best[axis.path])]
+        if on_bound:
             notes.append(f"It lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy.")
         return best | {"reason": " ".join(filter(None, notes)) or None}
 
@@ -102,8 +106,10 @@ def optimize_each(
     The cases and the files are as in `sweep`, and the rest as in `optimize`; `max_solves` is for each case, and by
     default 2,000. A case with no feasible point has the status "infeasible", and stops nothing.
     """
-    base, request = family_of(model, "optimize_each"), Request(tol, memory_limit, progress)
-    family, listed = with_cases(base, cases, axes := base.axes(vary))
+    base = family_of(model, "optimize_each")
+    request = Request(tol, memory_limit, progress)
+    axes = base.axes(vary)
+    family, listed = with_cases(base, cases, axes)
     study, goal = plan_search(
         family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )

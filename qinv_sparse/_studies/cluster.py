@@ -9,8 +9,8 @@ from typing import Any
 from .._core.errors import ModelError
 from .._core.fields import optional_module, show
 
-_CONNECT_SECONDS = 4
-_PATIENCE_SECONDS = 30.0
+_CONNECT_SECONDS = 4  # a scheduler that is there answers at once
+_PATIENCE_SECONDS = 30.0  # long enough for Dask to restart a worker
 
 
 def _close_when_deserted(client: Any, finished: threading.Event, patience: float) -> None:

@@ -27,7 +27,7 @@ from .._solver.solve import solve_quietly
 from .._solver.stability import with_steady_state
 from .processes import close_pool, process_pool
 
-_WARM_UP_SECONDS = 120
+_WARM_UP_SECONDS = 120  # covers compiling from an empty cache
 
 
 def _peak_bytes() -> int:
@@ -46,7 +46,8 @@ def _warm_up(subject: Any, request: Request, backend: str) -> None:
     if isinstance(subject, QBD):
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
     elif isinstance(subject, Model) and not any(map(is_instant, subject.classes)):
-        model, fast = subject, 50 * sum(subject.arrivals.rates)
+        model = subject
+        fast = 50 * sum(subject.arrivals.rates)
         changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.lead_time_rate": fast, "class1.servers": 1}
         changes |= {"class1.service_rate": fast, "class1.capacity": model.classes[0].capacity and 2}
         changes["inventory.reorder_point"] = None if model.inventory.reorder_point is None else 1
@@ -100,7 +101,8 @@ def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list
         analysis.request.progress(f"running {name}")
         row = dict.fromkeys(fields) | {"backend": name}
         rows.append(row)
-        if isinstance(found := verdict_by_name(name, analysis), Declined):
+        found = verdict_by_name(name, analysis)
+        if isinstance(found, Declined):
             row |= {"status": "declined", "reason": found.reason}
             continue
         cells, figures = in_own_process(analysis.subject, analysis.request, name, time_limit)

@@ -55,7 +55,8 @@ def measure_column(word: str, names: Sequence[str], columns: Sequence[str]) -> s
         raise ModelError(f'A measure is {show(word)}; give its name, such as "class1.sojourn_time.p95".')
     if not names or ("." not in word and word.strip() in columns):
         return word.strip() if word.strip() in columns else choose("measure", word, columns)
-    if law := law_column(word, names):
+    law = law_column(word, names)
+    if law:
         return law.name
     head, dot, field = word.strip().rpartition(".")
     is_cost = fold(head) == "costs" and (fold(field) in COST_PARTS or "costs" not in map(fold, names))
@@ -80,9 +81,11 @@ def as_listed(texts: Iterable[str] | str | None) -> Iterable[str]:
 
 def _parse(text: object, names: Sequence[str], columns: Sequence[str]) -> Constraint:
     if isinstance(text, str) and len(text) < 500:
-        if (parts := re.fullmatch(f"(.+){_SIGN}([^<>≤≥=]+)", text)) and (bound := _bound(parts[3])) is not None:
+        parts = re.fullmatch(f"(.+){_SIGN}([^<>≤≥=]+)", text)
+        if parts and (bound := _bound(parts[3])) is not None:
             return Constraint(measure_column(parts[1], names, columns), parts[2], bound)
-        if (parts := re.fullmatch(f"([^<>≤≥]+){_SIGN}(.+)", text)) and (bound := _bound(parts[1])) is not None:
+        parts = re.fullmatch(f"([^<>≤≥]+){_SIGN}(.+)", text)
+        if parts and (bound := _bound(parts[1])) is not None:
             return Constraint(measure_column(parts[3], names, columns), parts[2].translate(_MIRRORED), bound)
     raise ModelError(
         f"The constraint {show(text)} is not a measure, one of <= >= < >, and a number; "

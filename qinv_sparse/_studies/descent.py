@@ -20,8 +20,10 @@ from .objective import Objective
 from .space import Axis, Interval, Point
 from .study import Study
 
-_MARGIN, _FAR_OFF, _MOST_STEPS = 1e-7, 1e3, 40
-SOLVES_PER_DESCENT = 25
+_MARGIN = 1e-7  # SLSQP meets a constraint only to about this, so it aims that far inside
+_FAR_OFF = 1e3  # times the first point's figures, so that the line search backs away
+_MOST_STEPS = 40  # SLSQP takes about ten on a smooth cost
+SOLVES_PER_DESCENT = 25  # about so many, with the starting points
 
 
 class NoSlope(Exception):
@@ -45,8 +47,10 @@ class Descent:
     ) -> None:
         self._study, self._axes, self._goal, self._solved, self._request = study, axes, goal, solved, request
         ends = {k: (a.values.low, a.values.high) for k, a in enumerate(axes) if isinstance(a.values, Interval)}
-        self._free, (self._low, self._high) = list(ends), np.array(list(ends.values())).T
-        self._warm_start, self._known = WarmStart(), dict[Point, Floats]()
+        self._free = list(ends)
+        self._low, self._high = np.array(list(ends.values())).T
+        self._warm_start = WarmStart()
+        self._known = dict[Point, Floats]()
         self._measures = [name for name in dict.fromkeys(goal.columns) if name not in study.paths]
 
     def _point(self, base: Point, position: Floats) -> Point:
@@ -78,7 +82,8 @@ class Descent:
     def from_point(self, start: Point) -> None:
         from scipy.optimize import minimize
 
-        goal, (first,) = self._goal, self._solved([start])
+        goal = self._goal
+        (first,) = self._solved([start])
         if not goal.has_values(first):
             return
         limits = goal.constraints
@@ -89,7 +94,8 @@ class Descent:
 
         def figures(position: Floats) -> Floats:
             """The cost, and each constraint's slack. A point without an answer is far worse in all."""
-            if not goal.has_values(row := self._solved([self._point(start, position)])[0]):
+            row = self._solved([self._point(start, position)])[0]
+            if not goal.has_values(row):
                 return np.array([_FAR_OFF, *[-_FAR_OFF] * len(limits)])
             return np.array([goal.cost(row), *([row[c.column] for c in limits] - bounds)]) / scales
 
@@ -110,14 +116,17 @@ class Descent:
 
     def everywhere(self, current: Sequence[Any], seed: int) -> bool:
         """For each combination of the listed fields, from the best of a few points. False if none converged."""
-        random, count, converged = np.random.default_rng(seed), len(self._free) + 3, False
+        random = np.random.default_rng(seed)
+        count = len(self._free) + 3
+        converged = False
         lists = [[math.nan] if isinstance(a.values, Interval) else a.values for a in self._axes]
         own = [current[k] if isinstance(current[k], int | float) else math.inf for k in self._free]
         positions = [(random.permutation(count) + random.random(count)) / count for _ in self._free]
         starts = [np.clip((own - self._low) / (self._high - self._low), 0, 1), *np.transpose(positions)]
         for base in itertools.product(*lists):
             points = [self._point(base, position) for position in starts]
-            ranks, self.has_converged = list(map(self._goal.rank, self._solved(points))), False
+            ranks = list(map(self._goal.rank, self._solved(points)))
+            self.has_converged = False
             self.from_point(points[int(np.argmin(ranks))])
             converged |= self.has_converged
         return converged

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 _LIBRARY_FOLDERS = tuple(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib"))
-_DEEPEST = 60
+_DEEPEST = 60  # objects within objects: keeps within Python's limit on recursion
 
 
 def _is_library(module: str | None) -> bool:

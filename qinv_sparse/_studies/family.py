@@ -26,7 +26,7 @@ from .space import Axis, Interval, current_value, keyword_axis, read_axes, spell
 _BASIC_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
 _BASIC_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
 """The fields that every fingerprint has, whether they are set or not."""
-_MOST_TRIES = 2000
+_MOST_TRIES = 2000  # points, spread over the grid, before a function is taken to build none
 
 
 def measure_columns(subject: Model | Chain, trailing: bool | None = None) -> list[str]:
@@ -104,7 +104,8 @@ class ModelFamily(Family):
     sample: Model
 
     def __init__(self, model: Model) -> None:
-        self.sample, self.measures = model, (measure_columns(model, False), measure_columns(model, True))
+        self.sample = model
+        self.measures = (measure_columns(model, False), measure_columns(model, True))
 
     @property
     def paths(self) -> list[str]:
@@ -127,7 +128,8 @@ class ModelFamily(Family):
 
     def fingerprint(self, paths: Sequence[str], tol: float, load_only: bool, laws: list[str]) -> str:
         """Stored files depend on it, so any other than the basic fields enters only when it is set."""
-        model, basic = self.sample, ("name", *_BASIC_CLASS_FIELDS, *_BASIC_STOCK_FIELDS)
+        model = self.sample
+        basic = ("name", *_BASIC_CLASS_FIELDS, *_BASIC_STOCK_FIELDS)
         analysis: list[Any] = [
             model.arrivals.matrices.tolist(),
             [[getattr(c, field) for field in _BASIC_CLASS_FIELDS] for c in model.classes],
@@ -147,7 +149,8 @@ class FunctionFamily(Family):
     marks = (BUILT,)
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._name = function, getattr(function, "__name__", "The function")
+        self._function = function
+        self._name = getattr(function, "__name__", "The function")
         try:
             self._keywords = dict(inspect.signature(function).parameters)
         except (TypeError, ValueError):
@@ -194,12 +197,14 @@ class FunctionFamily(Family):
     def defaults(self, given: Mapping[str, Any]) -> dict[str, Any]:
         """Every keyword's value, where these are given."""
         named = {n: p for n, p in self._keywords.items() if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
-        if missing := [name for name, p in named.items() if p.default is p.empty and name not in given]:
+        missing = [name for name, p in named.items() if p.default is p.empty and name not in given]
+        if missing:
             raise ModelError(f"{self._name} needs {' and '.join(missing)}; give a value, or a default.")
         return self.usual | self.spelled(given)
 
     def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
-        if not (axes := [keyword_axis(path, values) for path, values in self.spelled(vary).items()]):
+        axes = [keyword_axis(path, values) for path, values in self.spelled(vary).items()]
+        if not axes:
             raise ModelError(f"Nothing is varied; give the values of at least one keyword of {self._name}.")
         return axes
 
@@ -208,14 +213,16 @@ class FunctionFamily(Family):
         lists = {a.path: a.values.spread() if isinstance(a.values, Interval) else a.values for a in axes}
         self.defaults(dict.fromkeys((*lists, *(path for case in cases for path in case))))
         first, faults = None, []
-        for number in range(min(_MOST_TRIES, total := len(cases) * math.prod(map(len, lists.values())))):
+        total = len(cases) * math.prod(map(len, lists.values()))
+        for number in range(min(_MOST_TRIES, total)):
             place, position = divmod(number * max(1, total // _MOST_TRIES), len(cases))
             values = dict(cases[position])
             for path, own in lists.items():
                 place, position = divmod(place, len(own))
                 values[path] = own[position]
             try:
-                self.sample, first = self.at(values), values
+                self.sample = self.at(values)
+                first = values
                 break
             except Exception as error:
                 faults.append(error)
@@ -231,11 +238,13 @@ class FunctionFamily(Family):
         before, after = ([*dict.fromkeys(c for m in members for c in measure_columns(m, k))] for k in (False, True))
         self.measures = before, after
         clashes = [name for name in (*lists, *before, *after) if fold(name) in RESERVED_COLUMNS]
-        if clashes := clashes + [name for name in lists if name in before and name != "load"]:
+        clashes = clashes + [name for name in lists if name in before and name != "load"]
+        if clashes:
             raise ModelError(f"The table needs the column {show(clashes[0])} for something else; rename it.")
 
     def at(self, values: Mapping[str, Any]) -> Model | Chain:
-        if not isinstance(built := self._function(**values), Model | Chain):
+        built = self._function(**values)
+        if not isinstance(built, Model | Chain):
             raise ModelError(f"{self._name} returned {show(built)}; it must return a Chain or a Model.")
         return built
 
@@ -260,6 +269,7 @@ def family_of(subject: Any, purpose: str) -> Family:
 
 
 def varied(subject: Any, vary: Mapping[str, Any], purpose: str) -> tuple[Family, list[Axis]]:
-    axes = (family := family_of(subject, purpose)).axes(vary)
+    family = family_of(subject, purpose)
+    axes = family.axes(vary)
     family.look_at(axes)
     return family, axes

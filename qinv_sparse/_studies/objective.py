@@ -54,7 +54,8 @@ class Objective:
         counts = ", ".join(f"{len(found):,} {status}" for status, found in by_status.items() if found and status != OK)
         opening = f"None of the {len(rows):,} points {'of the grid' if exhaustive else 'searched'} is feasible"
         opening += f" ({counts})." if counts else "."
-        if solved := by_status[OK]:
+        solved = by_status[OK]
+        if solved:
             notes = [f"{self.column} has no value."] * all(row[self.column] is None for row in solved)
             for constraint in self.constraints:
                 met = sum(not constraint.violation(row) for row in solved)
@@ -65,13 +66,15 @@ class Objective:
                     else f"never holds; the nearest value is {math.nan if nearest is None else nearest:.6g}"
                 )
                 notes.append(f"{constraint} {detail}.")
-            miss, columns = min(solved, key=self.violation), dict.fromkeys(c.column for c in self.constraints)
+            miss = min(solved, key=self.violation)
+            columns = dict.fromkeys(c.column for c in self.constraints)
             point, there = (
                 ", ".join(f"{name} = {cell_text(miss[name])}" for name in some) for some in (paths, columns)
             )
             notes.append(f"The nearest miss is {point}, where {there}, at a cost of {self.cost(miss):.6g}.")
             return ModelError(f"{opening} {' '.join(notes)} Relax a constraint, or widen the ranges.")
-        if failed := by_status[FAILED]:
+        failed = by_status[FAILED]
+        if failed:
             return (ResourceError if was_too_large(failed[0]) else ConvergenceError)(f"{opening} {failed[0]['reason']}")
         if by_status[UNSTABLE]:
             least = min(by_status[UNSTABLE], key=lambda row: row["load"] or math.inf)

@@ -32,14 +32,16 @@ from .study import FAILED, INVALID, OK, Study, solve_points
 from .sweep import plan_study, point_of, reporting
 from .table import SweepTable
 
-_RUNNERS_UP = 5
-_AFFORDABLE_SECONDS, _SOLVES_PER_LAW = 300, 10
+_RUNNERS_UP = 5  # enough to show how flat the optimum is
+_AFFORDABLE_SECONDS = 300  # what a user who gave no max_solves is taken to wait
+_SOLVES_PER_LAW = 10  # a quantile costs about so many steady states
 _LEAST_VALUES = {"max_level": 1, "capacity": 1, "servers": 1, "stages": 1}
 _MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
 
 
 def _read_prices(family: Family, prices: Mapping[str, float] | None, axes: Sequence[Axis]) -> dict[str, float]:
-    found, numeric = {}, [axis.path for axis in axes if not axis.is_text]
+    found = {}
+    numeric = [axis.path for axis in axes if not axis.is_text]
     for path, price in family.spelled({} if prices is None else prices).items():
         if path not in numeric:
             raise ModelError(f"{path} has a price but is not varied; vary it, or drop the price.")
@@ -135,7 +137,8 @@ def plan_search(
 ) -> tuple[Study, Objective]:
     """The `aim` is the objective, the constraints and the prices."""
     objective, constraints, prices = aim
-    names, columns = family.class_names, [*family.measures[0], *family.measures[1]]
+    names = family.class_names
+    columns = [*family.measures[0], *family.measures[1]]
     limits = parse_constraints(constraints, names, [*columns, *(axis.path for axis in axes if not axis.is_text)])
     goal = Objective(limits, _read_prices(family, prices, axes), measure_column(objective, names, columns))
     study = plan_study(family, request, axes, backend, limited)
@@ -146,7 +149,8 @@ def tried(
     runner: Runner, study: Study, axes: Sequence[Axis], goal: Objective, most: int, seed: int, request: Request
 ) -> tuple[list[Row], str]:
     """The rows of all points, if they are no more than `most`; or else those of a search, and its name."""
-    exhaustive, done = grid_size(axes) <= most, dict[Point, Row]()
+    exhaustive = grid_size(axes) <= most
+    done = dict[Point, Row]()
 
     def solved(points: Sequence[Point]) -> list[Row]:
         new = [point for point in dict.fromkeys(points) if point not in done]
@@ -187,7 +191,8 @@ def optimize(
     default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
     The table of the points tried goes to `output` (.csv or .jsonl), even if none is feasible.
     """
-    (family, axes), request = varied(model, vary, "optimize"), Request(tol, memory_limit, progress)
+    family, axes = varied(model, vary, "optimize")
+    request = Request(tol, memory_limit, progress)
     study, goal = plan_search(
         family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )
@@ -196,7 +201,8 @@ def optimize(
     if max_solves is None:
         seconds = ranked(analyse(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
-    most, seed = integer("max_solves", max_solves, 10, MAX_POINTS), integer("seed", seed)
+    most = integer("max_solves", max_solves, 10, MAX_POINTS)
+    seed = integer("seed", seed)
     saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())
     if output is not None:
         require_writable(output, overwrite, "--force (overwrite=True)")

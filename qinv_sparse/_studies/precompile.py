@@ -51,7 +51,8 @@ def _tandem(size: int, room: int) -> Chain:
 
 
 def _rare_ways(model: Model) -> None:
-    band = BandedGTH(moves := off_diagonal(model.to_qbd().local + model.to_qbd().down), np.ones(moves.shape[0]))
+    moves = off_diagonal(model.to_qbd().local + model.to_qbd().down)
+    band = BandedGTH(moves, np.ones(moves.shape[0]))
     band.solve(np.ones(moves.shape[0]), right=True)
     band.stationary()
 

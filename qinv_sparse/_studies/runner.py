@@ -16,10 +16,11 @@ from .processes import close_pool, may_start_processes, process_pool
 from .space import Point
 from .study import FAILED, Study, solve_points, was_too_large
 
-_PROCESS_BYTES = 200 << 20
+_PROCESS_BYTES = 200 << 20  # a worker with the libraries loaded
 _WORTH_A_POOL = 3.0  # seconds of work; starting the workers takes about one
-_PHASES_PER_TASK, _MOST_PER_TASK = 30_000, 16
-_IN_FLIGHT = 512
+_PHASES_PER_TASK = 30_000  # some tens of milliseconds, beside which sending a task costs little
+_MOST_PER_TASK = 16  # so that rows reach the file steadily, and a lost worker costs few
+_IN_FLIGHT = 512  # keeps a large cluster busy without flooding its scheduler
 
 
 def _fault(future: Future[list[Row]]) -> str:
@@ -41,7 +42,9 @@ class Runner:
             raise ModelError("workers sets this machine's processes, so has no meaning with an executor; give one.")
         # A Dask client's own futures are of another kind.
         self._executor = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        self._study, self._pool, self._warm_start = study, None, WarmStart()
+        self._study = study
+        self._pool = None
+        self._warm_start = WarmStart()
         self._cores = core_count() if workers is None else integer("workers", workers, 1, 1024)
         self._budget = memory_budget(study.memory_limit)
         self._workers = (
@@ -115,7 +118,8 @@ class Runner:
             future = self._submit([point])
             while not future.done():  # a plain wait is never woken for a future that was merely cancelled
                 wait([future], 1)
-            if not (fault := _fault(future)):
+            fault = _fault(future)
+            if not fault:
                 return future.result()[0]
             self._close_pool()
         return self._study.row(point, status=FAILED, reason=f"Its worker failed: {fault}")

@@ -11,8 +11,8 @@ from .space import Axis, Interval, Point
 Ranking = Callable[[Sequence[Point]], list[float]]
 """Solves the points that it has not seen, and gives each a number that orders them, best first."""
 
-_FINEST_STEP = 1e-6
-_EVOLUTION_SHARE = 0.8
+_FINEST_STEP = 1e-6  # of a range: near an optimum, the cost then moves by less than the tolerance
+_EVOLUTION_SHARE = 0.8  # of the solves; the rest are for the descent
 
 
 def _point(axes: Sequence[Axis], position: Floats) -> Point:
@@ -57,6 +57,7 @@ def search(axes: Sequence[Axis], rank: Ranking, solved: Callable[[], int], most:
         trials = np.clip(best + np.concatenate([moves, -moves]), low, high)
         ranks = rank_positions(trials)
         if ranks.min() < best_rank:
-            best, best_rank = trials[ranks.argmin()], ranks.min()
+            best = trials[ranks.argmin()]
+            best_rank = ranks.min()
         else:
             step /= 3

@@ -31,7 +31,8 @@ class Steps(NamedTuple):
 
 class _LazySteps(Mapping[str, Steps]):
     def __init__(self, find: Callable[[str], Steps], paths: list[str]) -> None:
-        self._find, self._found = find, dict[str, Steps | None].fromkeys(paths)
+        self._find = find
+        self._found = dict[str, Steps | None].fromkeys(paths)
 
     def __getitem__(self, path: str) -> Steps:
         found = self._found[path] = self._found[path] or self._find(path)
@@ -107,7 +108,8 @@ def _fields_in_use(model: Model) -> dict[str, float]:
 
 def _keywords_in_use(family: FunctionFamily, at: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, float]]:
     """All of them, and those that are numbers. One whose default has a fraction may take any value."""
-    values, usual = family.defaults(at), family.usual
+    values = family.defaults(at)
+    usual = family.usual
     numbers = {name: getattr(v, "item", lambda v=v: v)() for name, v in values.items() if not getattr(v, "ndim", 0)}
     numbers = {name: v for name, v in numbers.items() if type(v) in (int, float) and math.isfinite(v)}
     return values, {name: float(v) if isinstance(usual.get(name), float) else v for name, v in numbers.items()}
@@ -153,18 +155,23 @@ def sensitivity(
     A function may build a chain too. `at` gives other values to some keywords or dotted paths. A slope is that for a
     rise, or for a fall where the field cannot rise.
     """
-    family, request = family_of(model, "sensitivity"), Request(tol, memory_limit, progress)
+    family = family_of(model, "sensitivity")
+    request = Request(tol, memory_limit, progress)
     if not isinstance(measure, str):
         raise ModelError(f"measure is {show(measure)}; give the name of one.")
     if isinstance(family, FunctionFamily):
         base, fields = _keywords_in_use(family, {} if at is None else at)
     else:
-        family, base = ModelFamily(subject := family.at({} if at is None else at)), {}  # type: ignore[arg-type]
+        subject = family.at({} if at is None else at)
+        family, base = ModelFamily(subject), {}  # type: ignore[arg-type]
         fields = _fields_in_use(subject)  # type: ignore[arg-type]
-    name = (reward_model := RewardModel(subject := family.at(base))).named(measure)[0]
+    subject = family.at(base)
+    reward_model = RewardModel(subject)
+    name = reward_model.named(measure)[0]
     analysis = analyse_events(subject, request)
     slopes, gradient = Slopes(analysis, solve_and_warn(analysis, "auto"), [name]), {}  # type: ignore[arg-type]
-    nearby, (value,) = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}, slopes.values
+    nearby = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}
+    (value,) = slopes.values
     for path, own in fields.items():
         request.progress(f"the slope in {path}")
         if isinstance(own, float):
@@ -172,7 +179,8 @@ def sensitivity(
         elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], reward_model):
             (slope,) = slopes.along(nearby[path], own)
             gradient |= {path: slope} if abs(slope) > 0 else {}
-    if jumps := [path for path, slope in gradient.items() if math.isnan(slope)]:
+    jumps = [path for path, slope in gradient.items() if math.isnan(slope)]
+    if jumps:
         warnings.warn(
             f"{name} has no slope in {', '.join(jumps)} here that could be found; it may jump.",
             InputWarning,

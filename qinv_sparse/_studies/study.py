@@ -26,7 +26,11 @@ from .._solver.stability import with_steady_state
 from .family import Family
 from .space import Point
 
-OK, UNSTABLE, INVALID, FAILED, INFEASIBLE = "ok", "unstable", "invalid", "failed", "infeasible"
+OK = "ok"
+UNSTABLE = "unstable"
+INVALID = "invalid"
+FAILED = "failed"
+INFEASIBLE = "infeasible"
 
 
 def measure_cells(solution: EventSolution) -> Row:
@@ -106,8 +110,10 @@ class Study:
     def _solved_cells(self, analysis: Analysis) -> Row:
         if self.load_only:
             return {"status": OK, "load": for_json(with_steady_state(analysis).load)}
-        cells = measure_cells(solution := self._solve(analysis))
-        if unknown := [name for name in cells if name not in self.columns]:
+        solution = self._solve(analysis)
+        cells = measure_cells(solution)
+        unknown = [name for name in cells if name not in self.columns]
+        if unknown:
             raise ModelError(f"It has a measure that the first points lack ({unknown[0]}); give every point the same.")
         if self.laws and isinstance(solution, ModelSolution):
             cells |= law_cells(solution, self.laws, analysis.request)
@@ -132,7 +138,8 @@ class Study:
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
             if isinstance(error, ModelError) and isinstance(subject, Chain):  # its events are judged only now
                 return {"status": INVALID, "reason": _told(error)}
-            kind, load = "too large: " * isinstance(error, ResourceError), analysis and for_json(analysis.load_if_known)
+            kind = "too large: " * isinstance(error, ResourceError)
+            load = analysis and for_json(analysis.load_if_known)
             return {"status": FAILED, "reason": kind + _told(error), "load": load}
 
     def marks_at(self, point: Point) -> Row:

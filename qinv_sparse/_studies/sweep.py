@@ -62,7 +62,8 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
         raise ModelError(
             f"{path} was made from another model, or other varied fields, measures, tol or mode; write to a new file."
         )
-    if stored.columns and (missing := [name for name in study.paths if name not in stored.columns]):
+    missing = [name for name in study.paths if name not in stored.columns]
+    if stored.columns and missing:
         raise ModelError(f"{path} has no column {missing[0]}, so its rows cannot be placed; write to a new file.")
     rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
     if rows.keys() - set(points):
@@ -138,7 +139,8 @@ def run_study(study: Study, points: Sequence[Point], how: RunOptions) -> SweepTa
     executor, workers, output, resume, overwrite, progress = how
     if resume and (output is None or overwrite):
         raise ModelError("resume continues an output file; name one, and do not also ask to overwrite it.")
-    stored, kept = Stored((), [], ""), dict[Point, Row]()
+    stored = Stored((), [], "")
+    kept = dict[Point, Row]()
     with contextlib.ExitStack() as stack:
         runner = stack.enter_context(Runner(study, executor, workers))
         if output is not None:
@@ -195,14 +197,16 @@ def sweep(
     (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
     ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
     """
-    family, request = family_of(model, "sweep"), Request(tol, memory_limit, progress)
+    family = family_of(model, "sweep")
+    request = Request(tol, memory_limit, progress)
     axes = [] if cases is not None and not vary else family.axes({} if vary is None else vary)
     if cases is None:
         family.look_at(axes)
     else:
         family, listed = with_cases(family, cases, axes)
         axes = [case_axis(listed), *axes]
-    study, points = plan_study(family, request, axes, backend, memory_limit is not None, load_only), grid(axes)
+    study = plan_study(family, request, axes, backend, memory_limit is not None, load_only)
+    points = grid(axes)
     named = [
         measure_column(word, family.class_names, [*family.measures[0], *family.measures[1]])
         for word in as_listed(measures)

@@ -14,7 +14,9 @@ from .._core.writing import require_writable
 from .._formats.sweep_file import Row, SweepFormat, is_model_field, read_sweep
 from .._laws.columns import LAW_COLUMN, law_column
 
-_SHOWN_ROWS, _SHOWN_MEASURES, _CHIEF = 20, 6, ("load", "cost", "inventory.mean_level")
+_SHOWN_ROWS = 20  # a screenful
+_SHOWN_MEASURES = 6  # as many as fit across a terminal
+_CHIEF = ("load", "cost", "inventory.mean_level")
 
 
 def _varied(columns: tuple[str, ...], rows: list[Row]) -> tuple[str, ...]:
@@ -32,7 +34,9 @@ class SweepTable(Displayed):
     """Rows are dicts, with None where there is no value. `table[3]` is a row, and `table["cost"]` a column."""
 
     def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
-        self.columns, self.rows, self._study_key = tuple(columns), rows, fingerprint
+        self.columns = tuple(columns)
+        self.rows = rows
+        self._study_key = fingerprint
         is_of_a_model = not fingerprint.startswith("f")
         self.varied = _varied(self.columns, rows) if is_of_a_model else self.columns[: self.columns.index("status")]
         """The paths of the fields that were varied."""
@@ -80,7 +84,8 @@ def shown_rows(table: SweepTable, measures: Sequence[str], most: int) -> list[Ro
             table.columns[table.columns.index("reason") + 1 : table.columns.index("backend")][:_SHOWN_MEASURES]
         )
     shown = [*table.varied, "status", *(measures or [c for c in chief if any(table[c])])]
-    rows = [[f"{v:.6g}" if isinstance(v := row[name], float) else v for name in shown] for row in table.rows[:most]]
+    cells = ([row[name] for name in shown] for row in table.rows[:most])
+    rows = [[f"{cell:.6g}" if isinstance(cell, float) else cell for cell in row] for row in cells]
     return [[shown, *rows, *[["..."]] * (len(table) > most)]]
 
 

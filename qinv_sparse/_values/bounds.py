@@ -35,7 +35,9 @@ from .lyapunov import lyapunov_function
 from .poisson_equation import TabulatedChain
 from .reward_model import RewardModel, finite_chain
 
-_USUAL_WIDTH, _MOST_FAR_ENTRIES, _MOST_DEEPENINGS = 1e-6, 3e7, 6
+_USUAL_WIDTH = 1e-6  # relative: a wider interval gets a warning
+_MOST_FAR_ENTRIES = 3e7  # of a reward's table along the tail: 240 MB an array
+_MOST_DEEPENINGS = 6  # by then the levels have grown about eightfold, and rounding outweighs the tail
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -89,12 +91,14 @@ class _Prover:
 
     def __init__(self, analysis: EventAnalysis, reward_model: RewardModel, count: int, has_tail: bool) -> None:
         self._analysis, self._reward_model, self._budget = analysis, reward_model, analysis.request.memory_limit
-        self._chain, self._tail = finite_chain(analysis, count), None
+        self._chain = finite_chain(analysis, count)
+        self._tail = None
         if has_tail and self._chain.inside[-count // 3 :].any():
             self._reach = reach_of(self._chain.tables)
             self._take_far_phases(self._chain)
             self._tail = LyapunovTail(*lyapunov_function(analysis, self._chain), 0.0)
-            if (last := analysis.space.levels) is not None:
+            last = analysis.space.levels
+            if last is not None:
                 self._tail = self._tail._replace(
                     last_tables=reward_model.tables(analysis.space, np.array([last - 1]), self._budget)
                 )
@@ -102,7 +106,10 @@ class _Prover:
     def _take_far_phases(self, chain: TabulatedChain) -> None:
         """The top levels are reached from above too."""
         top = slice(-self._reach - 1, None)
-        while not (chain.inside[top] == (far := chain.inside[-chain.count // 3 :].any(axis=0))).all():
+        while True:
+            far = chain.inside[-chain.count // 3 :].any(axis=0)
+            if (chain.inside[top] == far).all():
+                break
             seeds = np.zeros_like(chain.inside)
             seeds[top] = far
             chain.include(seeds)
@@ -111,12 +118,15 @@ class _Prover:
     def _growth(self, reward: Reward, theta: float) -> float:
         """Beyond the levels that are looked at, thetaᵏ is larger than any finite number that a term can be."""
         chain, events, last, total = self._chain, self._reward_model.events, self._analysis.space.levels, 0.0
-        top, far = chain.count - 1, chain.inside[-1]
+        top = chain.count - 1
+        far = chain.inside[-1]
         for term, weight in terms_of(reward).items():
-            steps, glimpse = np.arange(2), term_table(chain.grid, np.array([top, top + 1]), term, events, self._budget)
+            steps = np.arange(2)
+            glimpse = term_table(chain.grid, np.array([top, top + 1]), term, events, self._budget)
             if len(glimpse.rates) == 1:
                 continue
-            if (straight := straight_from(term, events, chain.grid)) is None or straight > top:
+            straight = straight_from(term, events, chain.grid)
+            if straight is None or straight > top:
                 steps = np.arange(min(2 + int(750 / math.log(theta)), (last or 2**62) - top))
                 if len(steps) * glimpse.rates[0].size > _MOST_FAR_ENTRIES:
                     raise ResourceError(
@@ -156,7 +166,8 @@ def _quotient(above: tuple[float, float], below: tuple[float, float]) -> tuple[f
 
 def _first_count(analysis: EventAnalysis, solution: Any, tol: float) -> tuple[int, bool]:
     """And whether there are more."""
-    space, law = analysis.space, distribution_of(solution).law
+    space = analysis.space
+    law = distribution_of(solution).law
     if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
         return (analysis.first_count if isinstance(space, LevelSpace) else 1), False
     # A tail must have the same moves at all levels but the last. Groups meet a limit earlier, as do bookings.
@@ -174,9 +185,13 @@ def _first_count(analysis: EventAnalysis, solution: Any, tol: float) -> tuple[in
 
 
 def prove(analysis: EventAnalysis, solution: Any, wanted: Any) -> Bounds:
-    reward_model, tol, (low, high) = RewardModel(analysis.subject), analysis.request.tol, (-math.inf, math.inf)
+    reward_model = RewardModel(analysis.subject)
+    tol = analysis.request.tol
+    low, high = (-math.inf, math.inf)
     name, measure = reward_model.named(wanted)
-    (count, has_tail), last, rewards = _first_count(analysis, solution, tol), analysis.space.levels, rewards_in(measure)
+    count, has_tail = _first_count(analysis, solution, tol)
+    last = analysis.space.levels
+    rewards = rewards_in(measure)
     above, *below = (rate_of(solution, reward) for reward in rewards)
     if below and not below[0]:
         raise ModelError(f"{name} is a ratio of nothing here, so has no value.")

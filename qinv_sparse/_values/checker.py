@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-ROUNDING = 2.0**-52
-_UNDERFLOW = 1e-300
+ROUNDING = 2.0**-52  # twice the unit roundoff, which covers the errors of second order
+_UNDERFLOW = 1e-300  # more than any sum here can lose to denormals
 FEW = 3000  # so few states can afford more digits, which a stiff chain needs
 
 
@@ -56,9 +56,11 @@ def held(f: Any, reach: int) -> Any:
 
 def at_targets(f: Any, table: Any, rows: int, first: int = 0) -> Any:
     """f where the event leads, from each state of so many rows. Where its rate is 0, that is any entry of f."""
-    phases, shape = f[0].size, (rows, *f.shape[1:])
+    phases = f[0].size
+    shape = (rows, *f.shape[1:])
     steps = table[1] + table[2] * phases
-    if (taken := np.broadcast_to(steps, np.shape(table[0]))[table[0] > 0]).size and taken.min() == taken.max():
+    taken = np.broadcast_to(steps, np.shape(table[0]))[table[0] > 0]
+    if taken.size and taken.min() == taken.max():
         return np.roll(f.ravel(), -taken[0])[first * phases : (first + rows) * phases].reshape(shape)
     return f.take(np.arange(first * phases, (first + rows) * phases).reshape(shape) + steps, mode="clip")
 
@@ -66,7 +68,8 @@ def at_targets(f: Any, table: Any, rows: int, first: int = 0) -> Any:
 def times_q(tables: Sequence[Any], f: Any, rows: int, first: int = 0, fuzz: float = 0.0) -> Enclosure:
     """Σ rate·(f(to) − f(from)), so that no rounded diagonal enters. f itself may be off by a share `fuzz`."""
     f = f.astype(np.longdouble) if f.size <= FEW else f
-    own, rounding = f[first : first + rows], np.finfo(f.dtype).eps
+    own = f[first : first + rows]
+    rounding = np.finfo(f.dtype).eps
     total, size = np.zeros((2, *own.shape), f.dtype)
     for table in tables:
         change = at_targets(f, table, rows, first)
@@ -100,7 +103,8 @@ def _greatest(gains: Any, pulls: Any, least_weight: float) -> float:
     best = math.inf
     for weight in least_weight * 4.0 ** np.arange(40):
         terms = weight * pulls
-        if not (found := float((gains + terms + 4 * ROUNDING * (np.abs(gains) + np.abs(terms))).max())) < best:
+        found = float((gains + terms + 4 * ROUNDING * (np.abs(gains) + np.abs(terms))).max())
+        if not found < best:
             break
         best = found
     return best
@@ -113,7 +117,8 @@ def proved_interval(
 
     h is the sum of its `parts`, which holds more digits than one array would.
     """
-    rows, reach = len(inside), reach_of([*tables, *((tail and tail.last_tables) or ())])
+    rows = len(inside)
+    reach = reach_of([*tables, *((tail and tail.last_tables) or ())])
     if not all(np.isfinite(part).all() for part in parts):
         raise Refuted("h is not finite")
     views = [(tables, reward, rows, 0)]
@@ -130,7 +135,8 @@ def proved_interval(
     highs, lows, pulls, slowest = [], [], [], math.inf
     for own_tables, own_reward, count, first in views:
         _require_closed(own_tables, held(inside, reach), count, first)
-        kept, (value, error) = inside[first:], _gains(own_tables, own_reward, parts, count, first)
+        kept = inside[first:]
+        value, error = _gains(own_tables, own_reward, parts, count, first)
         highs.append(np.broadcast_to(value + 2 * error, kept.shape)[kept])
         lows.append(np.broadcast_to(2 * error - value, kept.shape)[kept])
         if tail is not None:

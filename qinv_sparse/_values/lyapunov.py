@@ -35,7 +35,8 @@ def _positive_solution(analysis: EventAnalysis, level: LevelMatrix, far: Any, th
 
 def lyapunov_function(analysis: EventAnalysis, chain: TabulatedChain) -> tuple[Floats, float]:
     """u, over the grid's phases, and θ. Where the rates grow, it falls from half the chain's depth on."""
-    space, far = analysis.space, chain.inside[-1].ravel()
+    space = analysis.space
+    far = chain.inside[-1].ravel()
     assert isinstance(space, LevelSpace)
     level = matrix_of(space.link_table(np.array([chain.count // 2, chain.count // 2 + 1]))).at_level(0)
     log = math.log(_STEEPEST)
@@ -43,7 +44,8 @@ def lyapunov_function(analysis: EventAnalysis, chain: TabulatedChain) -> tuple[F
         log = min(log, -_NEARLY * math.log(analysis.decay.rate) / analysis.jump)
     while log * chain.count > 1e-2:
         with contextlib.suppress(ConvergenceError):
-            if (u := _positive_solution(analysis, level, far, math.exp(log))) is not None:
+            u = _positive_solution(analysis, level, far, math.exp(log))
+            if u is not None:
                 return u.reshape(space.grid.shape), math.exp(log)
         log *= 0.7
     raise ConvergenceError("No proof was found that the queue's tail thins out. solve still gives an estimate.")

@@ -24,7 +24,7 @@ from .._engine.ordering import Orderings
 from .._engine.request import Request
 from .checker import FEW, at_targets, held, reach_of, times_q
 
-BYTES_PER_STATE = 150  # some nineteen arrays over the states at once; measured
+BYTES_PER_STATE = 150  # some nineteen arrays over the states at once
 _BYTES_PER_MOVE = 30  # two indices and a rate, twice over while they are sorted
 _MAX_REFINEMENTS = 12  # each gains two digits or more
 
@@ -32,7 +32,8 @@ _MAX_REFINEMENTS = 12  # each gains two digits or more
 def _listed_moves(tables: Sequence[Table], size: int, budget: int) -> Sparse:
     """The moves of events on a list of whole states."""
     require_states(size, _BYTES_PER_MOVE * len(tables), budget)
-    kind, parts = index_type(size), []
+    kind = index_type(size)
+    parts = []
     for table in tables:
         rates, steps = (np.broadcast_to(array[0], size) for array in (table.rates, table.offsets))
         sources = ((rates > 0) & (steps != 0)).nonzero()[0]
@@ -53,7 +54,9 @@ class TabulatedChain:
         orderings: Orderings | None = None,
     ) -> None:
         require_states(seeds.size, BYTES_PER_STATE, request.memory_limit)
-        self.grid, self.tables, self.count = space.grid, tables, len(seeds)
+        self.grid = space.grid
+        self.tables = tables
+        self.count = len(seeds)
         self._space, self._request, self._orderings = space, request, orderings
         self._shape = (self.count, *self.grid.shape)
         self._reach = reach_of(tables)
@@ -86,7 +89,7 @@ class TabulatedChain:
         return SparseChain(moves, np.arange(grid.phases), self._shape, budget, grid=grid, width=self._space.width)
 
     @cached_property
-    def _solver(self) -> LinearSolver:
+    def _linear(self) -> LinearSolver:
         return LinearSolver(self.finite, self._request.progress, reserved=BYTES_PER_STATE * self.inside.size)
 
     def times_q(self, f: Floats) -> Floats:
@@ -110,11 +113,11 @@ class TabulatedChain:
 
     def stationary(self, guess: Floats) -> Floats:
         """The steady state to rounding, from a guess that is close. There must be one closed class."""
-        return self._solver.stationary(self._rows((guess + 1e-100) * self.inside)).reshape(self._shape)
+        return self._linear.stationary(self._rows((guess + 1e-100) * self.inside)).reshape(self._shape)
 
     def correction(self, reward: Floats, reduction: float, discount: float = 0.0) -> Floats:
         """An h for which (discount − Q)·h differs from the reward by a constant, but for about `reduction` of it."""
-        return self._solver.poisson(self._rows(reward * self.inside), reduction, discount)[1].reshape(self._shape)
+        return self._linear.poisson(self._rows(reward * self.inside), reduction, discount)[1].reshape(self._shape)
 
     def values(self, reward: Floats, allowed: float, weights: Floats | None = None) -> tuple[list[Floats], float]:
         """The parts of h, and the spread that is left in r + Q·h: the widest, or else its mean by these weights.
@@ -123,7 +126,8 @@ class TabulatedChain:
         the digits that the first cannot.
         """
         parts: list[Floats] = []
-        base, best = np.broadcast_to(reward, self._shape), math.inf
+        base = np.broadcast_to(reward, self._shape)
+        best = math.inf
         for _ in range(_MAX_REFINEMENTS):
             gains = base + self.times_q(parts[1]) if len(parts) > 1 else base
             low, high = float(gains[self.inside].min()), float(gains[self.inside].max())

@@ -31,9 +31,11 @@ class RewardModel:
         if not isinstance(subject, Model | Chain):
             raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
         subject = with_capacities(subject, open_queues(subject)) if isinstance(subject, Model) else subject
-        self.subject, self.is_own = subject, isinstance(subject, Model)
+        self.subject = subject
+        self.is_own = isinstance(subject, Model)
         self.description: Description = Rules(subject) if isinstance(subject, Model) else subject
-        if isinstance(rules := self.description, Rules):
+        rules = self.description
+        if isinstance(rules, Rules):
             self.events, self.measures = trusted_events(rules), measures_of(rules)
         else:
             self.events = list(rules.events)
@@ -70,10 +72,13 @@ class RewardModel:
     def reward(self, reward: Reward, space: Space, inside: Any, budget: int) -> Enclosure:
         """Its rate at each state. It raises if that is wrong at one `inside`."""
         levels = np.arange(len(inside))
-        tables, total, size = self.term_tables(reward, space, levels, budget), space.grid.over(0.0), np.zeros(())
+        tables = self.term_tables(reward, space, levels, budget)
+        total = space.grid.over(0.0)
+        size = np.zeros(())
         require_sound(space.grid, levels, [table for _, table in tables], inside)
         for weight, table in tables:
-            total, size = total + weight * table.rates, size + np.abs(weight * table.rates)
+            total = total + weight * table.rates
+            size = size + np.abs(weight * table.rates)
         return Enclosure(total, size * (len(tables) + len(self.events) + 2) * ROUNDING)
 
 

@@ -33,7 +33,10 @@ from .reward_model import RewardModel, finite_chain
 Nearby = Callable[[float], Any]
 """From a change of one field to the model or chain that has it."""
 _DEEP = 8  # times the levels that a solve holds; beyond it, more solves cost less
-_STEP, _MOST_STATES, _LEFT_OUT, _ACCURACY = 2.0**-17, 2e7, 1e-8, 1e-9
+_STEP = 2.0**-17  # near the cube root of the rounding, which is best for a difference of second order
+_MOST_STATES = 2e7  # 3 GB, beyond which differences of solves serve
+_LEFT_OUT = 1e-8  # of the second moment, by the cut: a hundredth of a slope's accuracy
+_ACCURACY = 1e-9  # of the relative values, likewise
 
 
 class _OtherStates(Exception):
@@ -69,7 +72,8 @@ class _SlopeFunctional:
         parts, left = chain.values(reward, _ACCURACY * scale, law)
         if not left <= 100 * _ACCURACY * max(scale, 1e-3):
             raise ConvergenceError(f"The relative values still miss their equations by {left:.1e}.")
-        self._parts, self._flows = parts, dict[Any, tuple[Marginals, Any]]()
+        self._parts = parts
+        self._flows = dict[Any, tuple[Marginals, Any]]()
         self._base = self.at(slopes.reward_model, chain.tables)
 
     def _rewards(self, reward_model: RewardModel) -> tuple[Reward, ...]:
@@ -77,12 +81,16 @@ class _SlopeFunctional:
 
     def _gained(self, table: Table) -> float:
         """π·rate·(h(to) − h(from)). Events that move alike share all but the rate."""
-        slopes, happens = self._of, table.rates > 0
+        slopes = self._of
+        happens = table.rates > 0
         if not happens.any():
             return 0.0
         moves = [steps * happens if np.ptp(steps[happens]) else steps[happens][0] for steps in table[1:3]]
-        if (key := tuple((np.shape(steps), steps.tobytes()) for steps in moves)) not in self._flows:
-            move, count, reach = (np.ones(np.broadcast(*moves).shape), *moves), slopes.chain.count, reach_of([table])
+        key = tuple((np.shape(steps), steps.tobytes()) for steps in moves)
+        if key not in self._flows:
+            move = (np.ones(np.broadcast(*moves).shape), *moves)
+            count = slopes.chain.count
+            reach = reach_of([table])
             change = sum(at_targets(held(part, reach), move, count) - part for part in self._parts)
             known = at_targets(held(slopes.chain.inside, reach), move, count)
             self._flows[key] = Marginals(slopes.law * change), ~known & (slopes.law > 1e-40)
@@ -93,7 +101,8 @@ class _SlopeFunctional:
 
     def at(self, reward_model: RewardModel, tables: Sequence[Table]) -> float:
         """For a model or chain with the same states."""
-        slopes, total = self._of, sum(map(self._gained, tables))
+        slopes = self._of
+        total = sum(map(self._gained, tables))
         for weight, reward in zip(self._weights, self._rewards(reward_model), strict=True):
             for own, table in reward_model.term_tables(reward, slopes.space, slopes.levels, slopes.budget):
                 require_sound(slopes.space.grid, slopes.levels, [table], slopes.chain.inside)
@@ -115,7 +124,8 @@ class Slopes:
         if isinstance(analysis, GeneralModel) and self._depths:
             analysis = analyse_events(with_capacities(analysis.asked, self._depths), analysis.request)
         self._analysis, self._solution, self._names = analysis, solution, names
-        self.reward_model, self.budget = RewardModel(analysis.subject), analysis.request.memory_limit
+        self.reward_model = RewardModel(analysis.subject)
+        self.budget = analysis.request.memory_limit
         self.values = [value_of_measure(solution, name) for name in names]
         if any(map(math.isnan, self.values)):
             raise ModelError(
@@ -128,7 +138,8 @@ class Slopes:
             self._potentials = []
 
     def _on_enough_levels(self) -> list[_SlopeFunctional]:
-        analysis, found = self._analysis, distribution_of(self._solution)
+        analysis = self._analysis
+        found = distribution_of(self._solution)
         self.space = space = analysis.space
         count = found.law.held
         if isinstance(space, LevelSpace) and not (space.levels and space.is_taken_whole):
@@ -144,12 +155,15 @@ class Slopes:
         return deepen(count, self._potentials_on, judge, limit)
 
     def _potentials_on(self, count: int) -> list[_SlopeFunctional]:
-        analysis, space, found = self._analysis, self.space, distribution_of(self._solution)
+        analysis = self._analysis
+        space = self.space
+        found = distribution_of(self._solution)
         states = count * space.phases
         is_deep = count > _DEEP * found.law.held and states > _MOST_STATES / 100
         if is_deep or count > MAX_LEVELS or states > min(_MOST_STATES, self.budget / BYTES_PER_STATE):
             raise ResourceError("The levels are too many to hold.")
-        self.chain, self.levels = finite_chain(analysis, count), np.arange(count)
+        self.chain = finite_chain(analysis, count)
+        self.levels = np.arange(count)
         guess = np.array([found.level(n) for n in range(count)]) if analysis.jump > 1 else found.folded(count)
         guess = np.pad(guess, ((0, 0), (0, space.phases - guess.shape[1]))).reshape(self.chain.inside.shape)
         self.law = np.ascontiguousarray(self.chain.stationary(guess))
@@ -166,7 +180,8 @@ class Slopes:
 
     def _by_solves(self, nearby: Nearby, size: float) -> list[float]:
         """From differences of solves, with a step at which two orders of them agree."""
-        load, request = self._solution.load, Request(1e-12, self.budget)
+        load = self._solution.load
+        request = Request(1e-12, self.budget)
 
         def measured(subject: Any) -> list[float]:
             solution: Any = solve_quietly(analyse(subject, request), "auto")

@@ -47,7 +47,8 @@ def QBDFundamentalMatrices(
     letters = list(matrices) if isinstance(matrices, Iterable) else []
     if not letters or not all(letter in ("G", "R", "U") for letter in letters):
         raise ModelError(f'matrices is {show(matrices)}; use the letters G, R and U, such as "GR".')
-    found, blocks = None, RawBlocks(down=B, local=L, up=F)
+    found = None
+    blocks = RawBlocks(down=B, local=L, up=F)
     if not blocks.is_killed:
         with contextlib.suppress(UnstableError):
             found = fundamental_matrices(QBD(down=B, local=L, up=F))

@@ -62,7 +62,8 @@ def run(arguments: Namespace) -> None:
         for fit in fits
     ]
     shown = [(field.replace("_", " "), value) for field, value in found.items()]
-    if reason := why_always_stable(model):
+    reason = why_always_stable(model)
+    if reason:
         shown[list(found).index("load")] = ("load", f"none: the model is always stable, as {reason}")
     emit(arguments.json, found | {"backends": fits}, [shown, [("backend", "memory", "seconds (rough)"), *rows]])
     require_stable(analysis)

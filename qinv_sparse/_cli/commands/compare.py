@@ -27,7 +27,8 @@ def _cells(row: dict[str, Any]) -> tuple[object, ...]:
 
 
 def run(arguments: Namespace) -> None:
-    model, time_limit = options.read_model(arguments), min(positive("--time-limit", arguments.time_limit), 1e6)
+    model = options.read_model(arguments)
+    time_limit = min(positive("--time-limit", arguments.time_limit), 1e6)
     from ..._backends.registry import AUTO, backend_names
     from ..._engine.kinds import analyse
     from ..._engine.request import Request

@@ -26,7 +26,8 @@ def _regions(best: Any, decision: str, plots: Any, ax: Any) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot = options.read_model(arguments), PlotFile(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
     from ..._control.control import control
     from ..._core.writing import require_writable
 

@@ -14,7 +14,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot, questions = options.read_model(arguments), PlotFile(arguments), Questions(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
+    questions = Questions(arguments)
     from ..._laws.cycle_time import cycle_time
 
     with working() as progress:

@@ -9,7 +9,7 @@ from .. import options
 from ..terminal import say, working
 
 _PRISM = (".prism", ".sm")
-_DEFAULT_LEVELS = 80
+_DEFAULT_LEVELS = 80  # at a load of 0.75, so many leave out 1e-10
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -30,7 +30,8 @@ def run(arguments: Namespace) -> None:
     from ..._model.rules import Rules
     from ..._model.shape import level_name, variables_of
 
-    model, path = options.read_model(arguments), Path(arguments.output)
+    model = options.read_model(arguments)
+    path = Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))
     require_writable(path, arguments.force)
     own_levels = len(variables_of(model)[level_name(model)] or ())
@@ -45,7 +46,8 @@ def run(arguments: Namespace) -> None:
     from ..._formats.qbd_file import MAX_BOUNDARY_LEVELS, write_qbd
     from ..._model.as_chain import as_boundary_levels
 
-    if (repeats := Rules(model).settles_from) and arguments.levels is not None:
+    repeats = Rules(model).settles_from
+    if repeats and arguments.levels is not None:
         raise ModelError("--levels does not apply, as this model's blocks describe every level; leave it out.")
     if (repeats or levels) >= MAX_BOUNDARY_LEVELS:
         raise ResourceError(

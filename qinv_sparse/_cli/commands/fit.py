@@ -56,7 +56,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _order(labels: Sequence[Any], is_labelled: bool, model: "Model") -> list[int]:
     """For each of the model's classes, its position among the labels. Those may also number the classes from 1."""
-    names, folded = model.class_names, [fold(str(label)) for label in labels]
+    names = model.class_names
+    folded = [fold(str(label)) for label in labels]
     if not is_labelled and len(names) > 1:
         raise ModelError(f"The model has {len(names)} classes, and no column of the log names them; give --class.")
     numbers = [str(k) for k in range(1, len(names) + 1)]
@@ -95,11 +96,14 @@ def run(arguments: Namespace) -> None:
 
     if arguments.every is not None and arguments.period is None:
         raise ModelError("--every sets the slots of --daily or --weekly; add one, or leave it out.")
-    plot, unit, seed = PlotFile(arguments), unit_name(arguments.unit), integer("--seed", arguments.seed)
+    plot = PlotFile(arguments)
+    unit = unit_name(arguments.unit)
+    seed = integer("--seed", arguments.seed)
     lengths = {"--closed-after": arguments.closed_after, "--resolution": arguments.resolution}
     closed_after, resolution = (None if text is None else length_of_time(f, text, unit) for f, text in lengths.items())
     model = None if arguments.into is None else options.model_in(arguments.into, needs_arrivals=False)
-    zone, names = arguments.timezone and zone_named(arguments.timezone), model.class_names if model else ()
+    zone = arguments.timezone and zone_named(arguments.timezone)
+    names = model.class_names if model else ()
     settings = Settings(
         arguments.time,
         arguments.classes,

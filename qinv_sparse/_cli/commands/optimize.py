@@ -44,7 +44,8 @@ def _each_case(arguments: Namespace, model: Any, vary: dict[str, Any], aim: dict
 
 
 def run(arguments: Namespace) -> None:
-    model, plot = options.read_model(arguments), PlotFile(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
     from ..._studies.optimize import optimize
     from ..._studies.space import Interval
 

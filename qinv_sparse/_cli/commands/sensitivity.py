@@ -17,7 +17,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot = options.read_model(arguments), PlotFile(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
     from ..._studies.sensitivity import sensitivity
 
     with working() as progress:

@@ -52,7 +52,8 @@ def run(arguments: Namespace) -> None:
         except UnstableError:
             say("an unstable model has no exact values to check against")
         simulation = simulate(model, arguments.horizon, arguments.seed, warmup=arguments.warmup, **limits)
-    document, tables = simulation.to_dict(), tables_of(simulation)
+    document = simulation.to_dict()
+    tables = tables_of(simulation)
     if exact is not None:
         document["exact"] = exact.to_dict()
         heading = ("measure", "simulated (95% interval)", "exact", "inside")

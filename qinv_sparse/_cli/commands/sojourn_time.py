@@ -17,11 +17,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot, questions = options.read_model(arguments), PlotFile(arguments), Questions(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
+    questions = Questions(arguments)
     from ..._laws.sojourn_time import sojourn_time, time_to_service
     from ..._model.paths import class_index
 
-    name = model.class_names[k := class_index(model.class_names, arguments.customers)]
+    k = class_index(model.class_names, arguments.customers)
+    name = model.class_names[k]
     find = time_to_service if arguments.to_service else sojourn_time
     heading = f"{label(find.__name__)} of {name}"
     with working() as progress:

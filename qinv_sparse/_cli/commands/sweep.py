@@ -26,7 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot = options.read_model(arguments), PlotFile(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
     from ..._studies.constraints import measure_column
     from ..._studies.family import measure_columns
     from ..._studies.sweep import sweep
@@ -35,7 +36,8 @@ def run(arguments: Namespace) -> None:
         measures = [choose("measure of a load-only sweep", word, ["load"]) for word in arguments.measure]
     else:
         measures = [measure_column(word, model.class_names, measure_columns(model)) for word in arguments.measure]
-    vary, cases = study_options.varied(arguments), study_options.cases(arguments, model)
+    vary = study_options.varied(arguments)
+    cases = study_options.cases(arguments, model)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:
         table = sweep(model, vary, cases=cases, measures=measures, load_only=arguments.load_only, **files, **settings)

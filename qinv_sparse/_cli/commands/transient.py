@@ -11,7 +11,9 @@ from ..law_output import times_of
 from ..plot_file import PlotFile, add_plot
 from ..terminal import emit, working
 
-_PRINTED_STEPS, _PERIOD_STEPS, _DRAWN_STEPS = 10, 24, 240
+_PRINTED_STEPS = 10  # a table that fits a terminal
+_PERIOD_STEPS = 24  # the hours of a day
+_DRAWN_STEPS = 240  # a smooth curve, and a multiple of both
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -45,18 +47,21 @@ def _schedule(arguments: Namespace, model: Any) -> Any:
 
 
 def run(arguments: Namespace) -> None:
-    model, plot = options.read_model(arguments), PlotFile(arguments)
+    model = options.read_model(arguments)
+    plot = PlotFile(arguments)
     from ..._laws.schedule import time_of
     from ..._laws.transient import at_other_times, transient
 
-    times, start = times_of("--at", arguments.at), options.assignments("--start", arguments.start, "stock=0")
+    times = times_of("--at", arguments.at)
+    start = options.assignments("--start", arguments.start, "stock=0")
     if not times and arguments.until is None and arguments.period is None:
         raise ModelError("No time is given; add --until T, or --at TIMES.")
     if arguments.periodic and (start or arguments.period is None):
         raise ModelError("--periodic needs --period and --schedule, and takes the place of --start.")
     period = None if arguments.period is None else positive("--period", time_of("--period", arguments.period))
     last = max([*times, period or 0.0]) if arguments.until is None else positive("--until", arguments.until)
-    schedule, steps_printed = _schedule(arguments, model), _PERIOD_STEPS if last == period else _PRINTED_STEPS
+    schedule = _schedule(arguments, model)
+    steps_printed = _PERIOD_STEPS if last == period else _PRINTED_STEPS
 
     def steps(count: int) -> list[float]:
         return [float(f"{last * step / count:.15g}") for step in range(count + 1)]

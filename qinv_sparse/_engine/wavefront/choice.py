@@ -14,7 +14,7 @@ from .time_scales import TimeScales
 
 BROAD = (8, False)
 """The kernel that takes any usual model: its arrival phases, and whether no arrival may change them."""
-_MOST_HARDNESS = 20
+_MOST_HARDNESS = 20  # the forecast is too rough to be trusted further, and a trial then decides
 
 
 @functools.cache
@@ -45,8 +45,10 @@ def choose_kernel(layout: Layout, scales: TimeScales, tol: float, budget: int, *
     at_hand = [shape for shape in shapes if sweep_kernel(*shape).is_at_hand()]
     # Whoever has needed one kernel already, and now another, is likely to need more.
     for shape in at_hand[:1] or shapes[-1:] * invert_by_node.is_at_hand():
-        if (other := account_of(*shape)) is not own:
-            memory, seconds = cycle_estimate(widened := layout.widened(*shape), scales, tol, budget)
+        other = account_of(*shape)
+        if other is not own:
+            widened = layout.widened(*shape)
+            memory, seconds = cycle_estimate(widened, scales, tol, budget)
             if 2 * memory < budget and seconds < own.price and other.pays(without):
                 own.charge(seconds)
                 return KernelChoice(layout, own) if own.pays() else KernelChoice(widened, other)

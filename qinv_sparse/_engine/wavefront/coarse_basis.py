@@ -16,9 +16,9 @@ from ..._model.layout import Layout
 from .kernel import QueueRules
 from .tables import Tables
 
-_OUTLYING = 1e-3
-_SMOOTHED = 0.8
-_FLOOR = 1e-12
+_OUTLYING = 1e-3  # the mass at each end of a queue that gets no basis functions of its own
+_SMOOTHED = 0.8  # cycles: what a queue forgets sooner than that, the sweeps themselves remove
+_FLOOR = 1e-12  # of the mass, spread evenly, so that no basis function has a weight of 0
 
 
 class CoarseBasis(NamedTuple):
@@ -69,7 +69,8 @@ def place_basis(
         k for k, count in enumerate(counts) if left(k) > _SMOOTHED and math.prod(counts) // count * (count + 1) <= most
     ]:
         counts[max(wanting, key=left)] += 1
-    corners, heights = np.zeros((1, 1), np.int64), np.ones((1, 1))
+    corners = np.zeros((1, 1), np.int64)
+    heights = np.ones((1, 1))
     for size, count, (low, high) in zip(layout.queue_shape, counts, spans, strict=True):
         if count == 1:
             corners, heights = corners.repeat(size, axis=0), heights.repeat(size, axis=0)
@@ -90,7 +91,8 @@ def restrict(basis: CoarseBasis, vector: Floats, coarse: Floats) -> None:
     for cell in range(len(basis.corners)):
         fine = vector[cell * record : (cell + 1) * record]
         for corner in range(basis.corners.shape[1]):
-            height, target = basis.heights[cell, corner], coarse[basis.corners[cell, corner]]
+            height = basis.heights[cell, corner]
+            target = coarse[basis.corners[cell, corner]]
             for at in range(record):
                 target[at] += height * fine[at]
 
@@ -100,12 +102,15 @@ def prolong(
     basis: CoarseBasis, coarse: Floats, flow: Floats, phase_of: Integers, vector: Floats, result: Floats
 ) -> None:
     """result = vector + the vector that `coarse` stands for, given the positive `flow` by (cell, z)."""
-    record, cells = coarse.shape[1], len(basis.corners)
-    width, blend = flow.size // cells, np.empty(record)
+    record = coarse.shape[1]
+    cells = len(basis.corners)
+    width = flow.size // cells
+    blend = np.empty(record)
     for cell in range(cells):
         blend[:] = 0.0
         for corner in range(basis.corners.shape[1]):
-            height, part = basis.heights[cell, corner], coarse[basis.corners[cell, corner]]
+            height = basis.heights[cell, corner]
+            part = coarse[basis.corners[cell, corner]]
             for at in range(record):
                 blend[at] += height * part[at]
         for at in range(record):
@@ -124,7 +129,9 @@ def _weigh_moves(basis: CoarseBasis, rules: QueueRules, weights: Floats, overlap
     for cell in range(len(corners)):
         row, place = divmod(cell, length)
         for move in range(len(overlaps)):
-            k, serving, following = move // 2 + 1, move % 2, cell
+            k = move // 2 + 1
+            serving = move % 2
+            following = cell
             if k <= inner:
                 possible = (
                     rules.rows[row, 2 - serving] >> k & 1 if k < inner else place != (0 if serving else length - 1)
@@ -149,17 +156,24 @@ def floored(vector: Floats, width: int) -> Floats:
 
 def coarse_chain(tables: Tables, basis: CoarseBasis, by_regime: Floats, flow: Floats) -> CoarseGenerator:
     """The stock-averaged chain, from a one-level sweep of `flow` and the mass that it tallied."""
-    width, classes = tables.width, len(tables.service_rates)
+    width = tables.width
+    classes = len(tables.service_rates)
     mass = floored(by_regime.sum(axis=0), width)
     serving = tables.serving @ (by_regime + (mass - by_regime.sum(axis=0)) / len(by_regime))
     weights = np.empty((2 * classes + 1, mass.size))
-    weights[0:-3:2], weights[1:-3:2], weights[-3], weights[-2], weights[-1] = mass, serving[1:], mass, serving[0], flow
+    weights[0:-3:2] = mass
+    weights[1:-3:2] = serving[1:]
+    weights[-3] = mass
+    weights[-2] = serving[0]
+    weights[-1] = flow
     overlaps = np.zeros((len(weights), basis.total, basis.total, width))
     _weigh_moves(basis, tables.rules, weights, overlaps)
     # Each block is a sum of overlaps times moves of the phase.
     rates = np.zeros((4, len(weights), width, width))
     rates[0, -2] = rates[1, 1:-3:2] = rates[3, -1] = np.eye(width)
-    rates[1, 0:-3:2], rates[1, -3], rates[2, -3] = tables.marks[1:], tables.layout.matrices[0], tables.marks[0]
+    rates[1, 0:-3:2] = tables.marks[1:]
+    rates[1, -3] = tables.layout.matrices[0]
+    rates[2, -3] = tables.marks[0]
     blocks = overlaps.reshape(len(weights), -1, width).T @ rates.transpose(0, 2, 1, 3)
     blocks = blocks.reshape(4, width, basis.total, basis.total, width).transpose(0, 2, 1, 3, 4)
     return CoarseGenerator(*blocks.reshape(4, basis.total * width, -1))

@@ -17,7 +17,7 @@ from .nodes import packed
 from .records import Records
 from .threads import node_inverses
 
-_MOST_STATES = 256
+_MOST_STATES = 256  # the coarse chain is inverted densely, once for each node
 
 
 class CoarseSpace(NamedTuple):
@@ -122,13 +122,15 @@ class QueueCorrection:
     def __init__(self, space: CoarseSpace, records: Records, load: float) -> None:
         self._space, self._phase_of, nodes = space, records.phase_of, records.nodes
         down, idle, up, _ = space.chain
-        size, chunks = len(up), nodes.lanes // LANES
+        size = len(up)
+        chunks = nodes.lanes // LANES
         (inverses,) = node_inverses(nodes, (idle - down)[None], up, down, np.zeros((1, size)))
         weights = packed(nodes.first * np.array([nodes.scale, nodes.scale / nodes.z.conj()])).reshape(2, chunks, LANES)
         risen, fallen = (inverses.reshape(chunks, -1, LANES) @ weights.transpose(1, 2, 0)).sum(axis=0).T
         busy, waiting, second = (slice(k * size, (k + 1) * size) for k in range(3))
         system = np.zeros((3 * size, 3 * size))
-        system[busy, busy], system[busy, waiting] = down - idle - up, -down
+        system[busy, busy] = down - idle - up
+        system[busy, waiting] = -down
         system[busy, second] = -up @ risen.reshape(size, size)
         system[waiting, busy], system[waiting, waiting] = -up, -idle
         system[second, busy], system[second, waiting] = -down, down

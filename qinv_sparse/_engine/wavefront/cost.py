@@ -9,9 +9,12 @@ from .records import record_size
 from .tables import table_bytes
 from .time_scales import TimeScales
 
-_FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 4, 10, 400
-_ROOMY_BASIS_BYTES = 500e6
-_PLAIN_STEPS, _CORRECTED_STEPS = 5, 20
+_FEWEST_STEPS = 4  # of a cycle of GMRES, however little memory there is
+_USUAL_STEPS = 10  # enough for a model that forgets its start in a few cycles
+_MOST_STEPS = 400  # for the slowest modes, on vectors so short that the basis costs little
+_ROOMY_BASIS_BYTES = 500e6  # a longer basis than usual must fit in this
+_PLAIN_STEPS = 5  # forecast for a model that needs no coarse correction
+_CORRECTED_STEPS = 20  # and for one that does
 
 
 def _vector_bytes(layout: Layout, lanes: int) -> float:

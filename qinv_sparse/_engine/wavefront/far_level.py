@@ -23,9 +23,10 @@ from .tables import Tables, table_bytes
 from .threads import Wavefront, one_level
 from .time_scales import TimeScales, queue_slowness
 
-_MAX_ROUNDS, _NEWTON_ROUNDS = 100, 20
-_QUICK = 0.1
-_NEGLIGIBLE = 1e-280
+_MAX_ROUNDS = 100  # a guard only: rounding ends the iteration sooner
+_NEWTON_ROUNDS = 20  # Newton's method has lost its way if it takes more, and Arnoldi's takes over
+_QUICK = 0.1  # a digit a sweep, which Newton's method would not beat
+_NEGLIGIBLE = 1e-280  # a root whose vector would be denormal
 
 
 def _basis_length(layout: Layout) -> int:
@@ -51,7 +52,8 @@ class ModelDrift:
     """`load` is computed at once, and `decay` on request."""
 
     def __init__(self, layout: Layout, scales: TimeScales, phase_distribution: Floats, threads: int) -> None:
-        self.tables, self.scales = Tables(layout), scales
+        self.tables = Tables(layout)
+        self.scales = scales
         self._layout, self._phases = layout, phase_distribution
         levels = one_level(self.tables, 1.0)
         assert levels is not None
@@ -66,7 +68,8 @@ class ModelDrift:
         self.sweeps = 0
         self._at_one = self._excess(1.0, 1e-14, 0.0)
         self._correction = None
-        self.flow, self._by_regime = self._found[0][1], self._wavefront.by_regime.copy()
+        self.flow = self._found[0][1]
+        self._by_regime = self._wavefront.by_regime.copy()
         """The flow into stock S, while class 1 never runs out of customers."""
         out, stocked = self._wavefront.sums[:, : layout.width]
         self._in_stock = (stocked + 1e-300) / (stocked + out + 1e-300)
@@ -101,7 +104,8 @@ class ModelDrift:
 
     def _queue_slowness(self, by_regime: Floats) -> Callable[[int, float], float]:
         """A phase that outlasts a cycle has its own balance of arrivals and services. The closest is the slowest."""
-        arriving, served = self.tables.marks[1:].sum(axis=2), self._service_rates(by_regime)[1:]
+        arriving = self.tables.marks[1:].sum(axis=2)
+        served = self._service_rates(by_regime)[1:]
         if self.scales.arrival_slowness < 0.3:
             arriving, served = (rates @ self._phases[:, None] for rates in (arriving, served))
         by_queue = [list(zip(*rates, strict=True)) for rates in zip(arriving.tolist(), served.tolist(), strict=True)]
@@ -136,7 +140,8 @@ class ModelDrift:
 
     def _excess(self, rate: float, slack: float, enough: float) -> float:
         """log(Perron root) / (1 − η), to a relative `slack`, or until the vector's error is down to `enough`."""
-        if (levels := one_level(self.tables, rate)) is None:
+        levels = one_level(self.tables, rate)
+        if levels is None:
             return math.inf
         self._wavefront.levels, flow, best = levels, self._start(rate), math.inf
         for count in range(_MAX_ROUNDS):
@@ -160,7 +165,8 @@ class ModelDrift:
             if following is None:
                 self._found = [*self._found[-1:], (rate, image)]
                 return excess
-            flow, best = following, min(best, swept.residual)
+            flow = following
+            best = min(best, swept.residual)
         raise ConvergenceError(f"The phases of a long queue did not settle: their residual stayed at {best:.1e}.")
 
     def _improved(self, swept: _SweptLevel, wanted: float, shrinking: float, count: int) -> Floats | None:
@@ -187,7 +193,8 @@ class ModelDrift:
                 return flow / flow.sum()
             space = self._space(self._wavefront.by_regime, swept.flow)
             self._correction = swept.rate, LevelCorrection(space, swept.rate, swept.root)
-        correct, step = self._correction[1], np.empty(layout.slab)
+        correct = self._correction[1]
+        step = np.empty(layout.slab)
         residual = np.subtract(swept.image, swept.flow, out=self._newton.krylov.basis[0])
         correct(residual, step)
         error = float(np.abs(step).sum())
@@ -201,7 +208,8 @@ class ModelDrift:
 
     def _guess_by_phase(self, swept: _SweptLevel) -> Floats:
         width = self._layout.width
-        mass, delivered = self._wavefront.sums[:, :width].sum(axis=0), swept.image.reshape(-1, width).sum(axis=0)
+        mass = self._wavefront.sums[:, :width].sum(axis=0)
+        delivered = swept.image.reshape(-1, width).sum(axis=0)
         weights = self._phases * (delivered + 1e-200) / (mass + 1e-200 * mass.sum())
         return first_guess.by_phase(self._layout, weights, self._service_rates(self._wavefront.by_regime))
 

@@ -25,7 +25,9 @@ def _lone_queue(generator: Floats, arriving: Floats, served: Floats, law: Floats
     """The steady state of (n, z), as law[n]·exp(logs[n]), by eliminating the lengths from the top down."""
     size, width = law.shape
     sojourns = np.zeros((size, 1, 1, width, width))
-    moves, exits, none = np.empty((1, width, width)), np.empty((1, width)), np.zeros((1, 1))
+    moves = np.empty((1, width, width))
+    exits = np.empty((1, width))
+    none = np.zeros((1, 1))
     for n in range(size - 1, -1, -1):
         for row in range(width):
             exits[0, row] = served[row] if n else 1e-30 * served[row]  # so that any row is the stationary vector
@@ -56,7 +58,8 @@ def by_phase(layout: Layout, phase_weights: Floats, service_rates: Floats) -> Fl
     """Each queue exactly, given the phase, when it is served at service_rates[class, z]."""
     guess, generator = phase_weights[None], layout.phase_generator
     for k, size in enumerate(layout.queue_shape, 1):
-        law, logs = np.zeros((size, layout.width)), np.empty(size)
+        law = np.zeros((size, layout.width))
+        logs = np.empty(size)
         _lone_queue(generator, layout.matrices[k + 1].copy(), service_rates[k].copy(), law, logs)
         law = law * np.exp(np.maximum(logs - logs.max(), -60))[:, None] + 1e-100
         guess = (guess[:, None] * (law / law.sum(axis=0))).reshape(-1, layout.width)

@@ -39,7 +39,7 @@ from ..._core.typing import LANES, NODES, Floats, Integers
 
 BUSY, IDLE, SECOND = range(3)
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines
-_MAX_SPINS = 50_000
+_MAX_SPINS = 50_000  # some tens of microseconds: a thread that waits longer has lost its partner to the scheduler
 _CACHED = 1 << 16  # in doubles: a longer p has its next row fetched ahead
 _LOWER, _LOWERED_SCALE, _SCALE, _FIRST, _OVERFLOW, _NODE_TABLE = (k * LANES for k in range(6))
 
@@ -92,7 +92,9 @@ class Share(NamedTuple):
 @kernel_family
 def sweep_kernel(width: int, diagonal: bool) -> Any:
     """For W arrival phases; `diagonal` says that no arrival changes the phase."""
-    block, square, heads = width * LANES, width * width, head_size(width)
+    block = width * LANES
+    square = width * width
+    heads = head_size(width)
 
     def advance(
         rules: QueueRules,
@@ -113,13 +115,19 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
         """
         marks, strides, rows, length, feeds = rules.marks, rules.strides, rules.rows, rules.row_length, share.feeds
         head_inverses, node_inverses, nodes = levels.head_inverses, levels.node_inverses, levels.node_table
-        inner, top, chunks = strides.size, rules.regime_of.size - 1, len(nodes)
+        inner = strides.size
+        top = rules.regime_of.size - 1
+        chunks = len(nodes)
         record = heads + chunks * block if chunks else width
         patterns, idle_inverses = head_inverses.shape[2], head_inverses[0].size
-        zero, none, vector = zeros(width, LANES), zeros(width, 1), zeros(1, LANES)
+        zero = zeros(width, LANES)
+        none = zeros(width, 1)
+        vector = zeros(1, LANES)
         far = p.size > _CACHED
-        along, spacing = share.along, block + heads
-        pieces, mine = share.bounds.size - 1, (share.number + 1) * COUNTER_SPACING
+        along = share.along
+        spacing = block + heads
+        pieces = share.bounds.size - 1
+        mine = (share.number + 1) * COUNTER_SPACING
 
         def arrive(total: Any, value: Any, k: int) -> Any:
             if diagonal:
@@ -146,19 +154,25 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                     prefetch(like, p, at - strides[k] * record)
 
         def substitute(row: int, regime: int, has_source: bool) -> None:
-            feed, first, last = feeds[0], row * length * record, length - 1
-            pattern, not_empty, not_full = regime * patterns + rows[row, 0], rows[row, 1], rows[row, 2]
+            feed = feeds[0]
+            first = row * length * record
+            last = length - 1
+            pattern = regime * patterns + rows[row, 0]
+            not_empty = rows[row, 1]
+            not_full = rows[row, 2]
             busy = idle = none
             if not chunks:
                 for cell in range(length):
-                    at, inverse = first + cell * width, (pattern + min(2 * cell, 1 + (cell == last))) * square
+                    at = first + cell * width
+                    inverse = (pattern + min(2 * cell, 1 + (cell == last))) * square
                     inflow = gather(none, at, not_empty, not_full, cell < last, has_source)
                     inflow = add_scaled(inflow, load(none, p, at), feed * levels.decay)
                     busy = add_product(none, arrive(inflow, busy, inner), head_inverses, inverse)
                     store(busy, p, at)
                 return
             for cell in range(length):
-                at, inverse = first + cell * record, (pattern + min(2 * cell, 1 + (cell == last))) * square
+                at = first + cell * record
+                inverse = (pattern + min(2 * cell, 1 + (cell == last))) * square
                 fetch_next_row(none, at)
                 served = add_scaled(none, load(none, p, at + SECOND * width), feed)
                 inflow = gather(none, at + IDLE * width, not_empty, not_full, cell < last, has_source)
@@ -171,10 +185,12 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                 store(served, along, cell * spacing + block)
                 store(arrive(none, busy, 0), along, cell * spacing + block + width)
             for chunk in range(chunks):
-                node, value = chunk * _NODE_TABLE, zero
+                node = chunk * _NODE_TABLE
+                value = zero
                 lowering = add_scaled(vector, load(vector, nodes, node + _LOWER), feed)
                 for cell in range(length):
-                    at, kept = first + cell * record + heads + chunk * block, cell * spacing
+                    at = first + cell * record + heads + chunk * block
+                    kept = cell * spacing
                     inverse = ((pattern + min(2 * cell, 1 + (cell == last))) * chunks + chunk) * square * LANES
                     fetch_next_row(zero, at)
                     flow = gather(zero, at, not_empty, not_full, cell < last, has_source)
@@ -196,7 +212,8 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                 mass = load(none, p, cell * record)
                 busy = add(busy, mass)
                 if chunks:
-                    waiting, overflow = load(none, p, cell * record + IDLE * width), zero
+                    waiting = load(none, p, cell * record + IDLE * width)
+                    overflow = zero
                     mass, idle = add(mass, waiting), add(idle, waiting)
                     second = add(second, load(none, p, cell * record + SECOND * width))
                     for chunk in range(chunks):
@@ -221,7 +238,8 @@ def sweep_kernel(width: int, diagonal: bool) -> Any:
                 spins += 1
                 if spins > _MAX_SPINS:
                     return step
-            stock, piece = top - step // pieces, step % pieces
+            stock = top - step // pieces
+            piece = step % pieces
             for k in range(inner + 1):
                 feeds[k] = rules.service_rates[k] if rules.thresholds[k] <= stock < top else 0.0
             for row in range(share.bounds[piece], share.bounds[piece + 1]):

@@ -6,7 +6,7 @@ from ..._core.typing import Complexes, Floats
 from ..._qbd.distribution import LevelLaw, polynomial_sum
 from .nodes import Nodes, packed, unpacked
 
-_WALKED_LEVELS = 2000
+_WALKED_LEVELS = 2000  # beyond it, powers of a matrix cost less than a step for each level
 _UNSEEN = 100  # the iteration leaves errors too, which were up to this much larger on varied models
 
 

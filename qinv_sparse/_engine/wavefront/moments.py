@@ -15,7 +15,8 @@ def _swept(tables: Tables, records: Records, flow: Floats, order: int) -> tuple[
 
     Sweep k runs in step with sweep k − 1, whose stock level is its source.
     """
-    layout, levels = tables.layout, whole_queue(tables, records.nodes)
+    layout = tables.layout
+    levels = whole_queue(tables, records.nodes)
     floor = layout.reorder_point + 1
     wavefronts = [Wavefront(tables, levels, floor=floor) for _ in range(order)]
     sources = [(flow, layout.max_level), *((wavefront.p, floor) for wavefront in wavefronts[:-1])]
@@ -35,4 +36,5 @@ def depletion_moments(tables: Tables, records: Records, flow: Floats, order: int
         if records.nodes.lanes >= MAX_LANES:
             raise ConvergenceError(f"The cycle's moment of order {order} stayed uncertain by {overflow:.1e}.")
         finer = Records(tables.width, records.nodes.finer(1.5))
-        flow, records = records.converted(flow, finer), finer
+        flow = records.converted(flow, finer)
+        records = finer

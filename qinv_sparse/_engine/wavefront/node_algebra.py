@@ -14,13 +14,15 @@ def invert_by_node(level: Floats, up: Floats, down: Floats, exits: Floats, power
     `level` has the diagonal that makes the rows of level + up + down sum to zero; it is not read. `powers[chunk]`
     holds z, 1/z, 1 − z and 1 − 1/z. As in `elimination`, pivots are rebuilt from the row sums.
     """
-    size, zero = len(up), zeros(1, LANES)
+    size = len(up)
+    zero = zeros(1, LANES)
     sums = np.zeros(size * LANES)
     sums[:NODES] = 1.0
     one = load(zero, sums, 0)
     for case in range(len(inverses)):
         for chunk in range(len(powers)):
-            work, at_node = inverses[case, chunk], powers[chunk]
+            work = inverses[case, chunk]
+            at_node = powers[chunk]
             for row in range(size):
                 rising = falling = 0.0
                 for column in range(size):
@@ -55,10 +57,12 @@ def invert_by_node(level: Floats, up: Floats, down: Floats, exits: Floats, power
 @kernel
 def add_by_node(vectors: Floats, matrices: Floats, products: Floats) -> None:
     """products[chunk] += vectors[chunk]·matrices[chunk], with vectors as [entry, lane]."""
-    size, zero = vectors.shape[1], zeros(1, LANES)
+    size = vectors.shape[1]
+    zero = zeros(1, LANES)
     for chunk in range(len(vectors)):
         vector, matrix, product = vectors[chunk], matrices[chunk], products[chunk]
         for row in range(size):
-            weight, start = load(zero, vector, row * LANES), row * size * LANES
+            weight = load(zero, vector, row * LANES)
+            start = row * size * LANES
             for at in range(0, size * LANES, LANES):
                 store(add_complex(load(zero, product, at), load(zero, matrix, start + at), weight), product, at)

@@ -18,7 +18,7 @@ import numpy as np
 from ..._core.jit import kernel
 from ..._core.typing import LANES, NODES, Complexes, Floats
 
-MAX_LANES = 1024
+MAX_LANES = 1024  # the nodes grow as log(1 / (1 − η)), and rounding ends all gain well before so many
 _LEAST_DECAY = 1e-60  # keeps the radius, and its square, in range
 _FAR = 1e-10
 """Where √ηⁿ has fallen to this, the sequence is continued as ηⁿ: the values say little about what lies beyond."""
@@ -37,7 +37,9 @@ def _find_nodes(sharpness: Floats, tangents: Floats, weights: Floats) -> None:
                 shrink = 1 / math.sqrt(1 + x * x)
                 real, imaginary = (real - imaginary * x) * shrink, (imaginary + real * x) * shrink
                 if imaginary < 0:
-                    real, imaginary, half_turns = -real, -imaginary, half_turns + 1
+                    real = -real
+                    imaginary = -imaginary
+                    half_turns = half_turns + 1
                 slope += kappa * shrink * shrink
             step = ((k - half_turns) * math.pi + math.atan2(real, imaginary)) / slope
             t += step
@@ -85,7 +87,9 @@ class Nodes:
     def __init__(self, decay: float, next_decay: float, lanes: int) -> None:
         """`lanes` poles: one at η, and the rest spread between 0 and `next_decay`."""
         self.decay = decay = max(decay, _LEAST_DECAY)
-        self.lanes, self.next_decay, root = lanes, next_decay, math.sqrt(decay)
+        self.lanes = lanes
+        self.next_decay = next_decay
+        root = math.sqrt(decay)
         # Spread over the logarithm of 1 − pole, and closest near 0. The exponent did best on varied models.
         span = math.log(_sharpness(min(next_decay / root, root)))
         places = ((np.arange(lanes - 1) + 0.5) / (lanes - 1)) ** 1.3

@@ -16,14 +16,16 @@ from .threads import Wavefront, whole_queue
 
 _VERY_HEAVY = 3e-7
 """Of (1 − η)·(1 − ρ), by which rounding is divided."""
-_DEEP, _SLOW = 0.99, 100
-_RARE = 0.02
+_DEEP = 0.99  # η beyond which rounding, growing as 1 / (1 − η)², would near the default tolerance
+_SLOW = 100  # cycles that an arrival phase lasts, likewise
+_RARE = 0.02  # a class present for less of the time needs its residual scaled up, as its means are ratios
 
 
 def _rare_emphasis(drift: ModelDrift, records: Records) -> Floats | None:
     """A factor for each entry, if some class is rare: its times are ratios of small masses."""
     layout, rates = drift.tables.layout, drift.scales.arrival_rates
-    present, rest = [max(drift.load, records.nodes.decay)], drift.flow
+    present = [max(drift.load, records.nodes.decay)]
+    rest = drift.flow
     for k, size in enumerate(layout.queue_shape, 1):
         rest = rest.reshape(size, -1)
         present.append(max(float(rest[1:].sum()), rates[k] / layout.service_rates[k]) if rates[k] else 1.0)
@@ -40,7 +42,8 @@ def _rare_emphasis(drift: ModelDrift, records: Records) -> Floats | None:
 
 class QueueSweep:
     def __init__(self, drift: ModelDrift, nodes: Nodes, threads: int) -> None:
-        self._tables, self._flow = drift.tables, drift.flow.reshape(-1, drift.tables.width)
+        self._tables = drift.tables
+        self._flow = drift.flow.reshape(-1, drift.tables.width)
         self.records = Records(drift.tables.width, nodes)
         self.wavefront = Wavefront(drift.tables, whole_queue(drift.tables, nodes), threads=threads)
         margin = (1 - nodes.decay) * (1 - drift.load)
@@ -80,7 +83,8 @@ class QueueSweep:
     def _exact_sums(self) -> Floats:
         tables, nodes = self._tables, self.records.nodes
         out, stocked = self.wavefront.sums[:, self.records.places]
-        up, down = tables.marks[0].T @ (out + stocked), tables.service_rates[0] * stocked
+        up = tables.marks[0].T @ (out + stocked)
+        down = tables.service_rates[0] * stocked
         sums = tables.layout.phase_generator.T @ (out + stocked)
         waking = up[:, IDLE] - down[:, BUSY] + down[:, SECOND]
         sums[:, BUSY] += waking

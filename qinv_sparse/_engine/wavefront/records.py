@@ -16,8 +16,11 @@ class Records:
     """A vector is one record for each cell. Its *entries* are indexed [cell, z, part]: three heads, then the lanes."""
 
     def __init__(self, width: int, nodes: Nodes) -> None:
-        self.width, self.nodes, self.size = width, nodes, record_size(width, nodes.lanes)
-        phases, lanes = np.arange(width)[:, None], np.arange(nodes.lanes)
+        self.width = width
+        self.nodes = nodes
+        self.size = record_size(width, nodes.lanes)
+        phases = np.arange(width)[:, None]
+        lanes = np.arange(nodes.lanes)
         in_lanes = head_size(width) + (lanes // LANES * width + phases) * LANES + lanes % LANES
         self.places = np.hstack([np.array([BUSY, IDLE, SECOND]) * width + phases, in_lanes])
         self.phase_of = np.zeros(self.size, np.int64)
@@ -43,7 +46,8 @@ class Records:
 
     def converted(self, vector: Floats, other: "Records") -> Floats:
         """The same vector, on the other's nodes."""
-        records, matrix = vector.reshape(-1, self.size), self.nodes.interpolation(other.nodes)
+        records = vector.reshape(-1, self.size)
+        matrix = self.nodes.interpolation(other.nodes)
         result = aligned_zeros(len(records), other.size)
         result[:, : head_size(self.width)] = records[:, : head_size(self.width)]
         for old, new in zip(self.places[:, 3:], other.places[:, 3:], strict=True):

@@ -28,7 +28,8 @@ class CycleDistribution(Tallied):
         self.mass = float(by_stock.sum())
         """The mean length of a cycle, as the flow sums to 1."""
         by_availability = wavefront.sums / self.mass
-        sums, by_regime = by_availability.sum(axis=0), np.maximum(wavefront.by_regime, 0)
+        sums = by_availability.sum(axis=0)
+        by_regime = np.maximum(wavefront.by_regime, 0)
         by_regime /= self.mass
         self.clipped = -sum(float(np.minimum(own, 0).sum()) for own in (wavefront.by_stock, wavefront.by_regime))
         self.clipped /= self.mass
@@ -39,17 +40,20 @@ class CycleDistribution(Tallied):
         arrivals = float(sums[: 2 * width].reshape(2, width).sum(axis=0) @ tables.class1_rates) * self.mass
         self.piled_steps = 1 + min(arrivals, 1 / (1 - records.nodes.decay))
         """For how many steps of a sweep the rounding at a node near z = 1 piles up."""
-        errors, values = (EPSILON * self.piled_steps, self.overflow), records.values(sums).sum(axis=0)
+        errors = (EPSILON * self.piled_steps, self.overflow)
+        values = records.values(sums).sum(axis=0)
         self.law = NodeLaw(records.nodes, max(idle, 0.0), max(busy, 0.0), values, *errors)
         serving, stalled = np.maximum(by_availability[::-1, :width].sum(axis=1), 0).tolist()
         self.tallies = kernel_tallies(tables, self.law, (serving, stalled), by_regime, by_stock / self.mass)
 
     def _vectors(self, weights: list[Floats]) -> Floats:
         """Weighted sums of the records' entries, at every phase, from one more sweep."""
-        layout, count = self.layout, len(weights)
+        layout = self.layout
+        count = len(weights)
         needed = 8.0 * (count * layout.slab * (layout.max_level + 2) + self.flow.size)
         require_memory("A vector over all phases", needed, self._budget, "Solve with a higher memory_limit.")
-        tables, matrix = Tables(layout), np.hstack([self.records.by_phase(each / self.mass) for each in weights])
+        tables = Tables(layout)
+        matrix = np.hstack([self.records.by_phase(each / self.mass) for each in weights])
         wavefront = Wavefront(tables, whole_queue(tables, self.records.nodes))
         vectors = np.empty((count, layout.slab // layout.width, layout.max_level + 1, layout.width))
         for stock in wavefront.stock_levels(self.flow, layout.max_level):

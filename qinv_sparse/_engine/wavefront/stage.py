@@ -18,8 +18,8 @@ from .nodes import MAX_LANES, Nodes, lanes_for
 from .queue_sweep import QueueSweep
 from .solution import CycleDistribution, moment_rounding, overflow_error, tail_rounding
 
-_NOISE = 1e-13
-_SLOWEST_PLAIN_STEP = 0.25
+_NOISE = 1e-13  # the relative residual that a sweep's own rounding leaves
+_SLOWEST_PLAIN_STEP = 0.25  # any slower, and the coarse correction pays for its making
 
 
 @summing_kernel
@@ -43,22 +43,30 @@ class NodeStage(Stage):
     def __init__(self, analysis: WavefrontModel, nodes: Nodes, threads: int, earlier: "NodeStage | None") -> None:
         assert isinstance(analysis.drift, ModelDrift)
         self._analysis, self._drift, self._threads = analysis, analysis.drift, threads
-        layout, budget, self.name = self._drift.tables.layout, analysis.request.memory_limit, f"{nodes.lanes} nodes"
-        steps, remedy = basis_steps(layout, nodes.lanes, budget), "Raise memory_limit, or loosen tol."
+        layout = self._drift.tables.layout
+        budget = analysis.request.memory_limit
+        self.name = f"{nodes.lanes} nodes"
+        steps = basis_steps(layout, nodes.lanes, budget)
+        remedy = "Raise memory_limit, or loosen tol."
         require_memory(f"A queue held at {self.name}", cycle_bytes(layout, nodes.lanes, steps), budget, remedy)
         self._queue = QueueSweep(self._drift, nodes, threads)
         self._records = records = self._queue.records
         self._hidden = 1 / (1 - analysis.load) if self._queue.node_emphasis is None else 1.0
         """The error for each unit of a residual that shifts the queue's drift. A single step does not show it."""
-        self._seconds, self._rounding = step_seconds(layout, nodes.lanes), tail_rounding(nodes.decay)
+        self._seconds = step_seconds(layout, nodes.lanes)
+        self._rounding = tail_rounding(nodes.decay)
         self._wanted = max(analysis.request.tol - self._rounding, self._rounding / 4) / 2  # the nodes get the rest
         self.allowed, self._overflow, self._has_improved = self._wanted, math.inf, False
         self._sensitivity = 30 + 3 / (1 - nodes.decay)  # the error for each unit of residual: a guess, until it is seen
         if earlier is None:
-            self.flow, self._last_overflow = records.geometric(self._drift.tail_flow, analysis.load), math.inf
-            self.sweeps, corrected = [0], not analysis.scales.forgets_in_a_few_cycles(nodes.decay)
+            self.flow = records.geometric(self._drift.tail_flow, analysis.load)
+            self._last_overflow = math.inf
+            self.sweeps = [0]
+            corrected = not analysis.scales.forgets_in_a_few_cycles(nodes.decay)
         else:
-            self.sweeps, corrected, self._last_overflow = earlier.sweeps, bool(earlier._corrector), earlier._overflow
+            self.sweeps = earlier.sweeps
+            corrected = bool(earlier._corrector)
+            self._last_overflow = earlier._overflow
             del earlier._solver, earlier._queue
             self.flow = earlier._records.converted(earlier.flow, records)
         self._solver = FixedPoint(Krylov(self.flow.size, steps), records.size, 2 * layout.width)
@@ -112,7 +120,8 @@ class NodeStage(Stage):
                     (4 if self.residual > _NOISE else 1e3) * error / self.residual, 3 * self._hidden
                 )
             # A slow mode can hide below the rounding.
-            if self._latest > (goal := max(self._wanted / self._sensitivity, min(EPSILON, self._latest / 1e5))):
+            goal = max(self._wanted / self._sensitivity, min(EPSILON, self._latest / 1e5))
+            if self._latest > goal:
                 self._improve(goal)
             return math.inf
         self.residual, residual = self._latest, self._solver.krylov.basis[0]
@@ -139,8 +148,11 @@ class NodeStage(Stage):
         if not self._has_improved:
             return None
         assert isinstance(solution, CycleDistribution)
-        nodes, wanted, overflow = self._records.nodes, self._wanted, overflow_error(self._analysis.subject, solution)
-        self._overflow, self.allowed = overflow, max(wanted / 2, min(wanted, 2 * wanted - overflow))
+        nodes = self._records.nodes
+        wanted = self._wanted
+        overflow = overflow_error(self._analysis.subject, solution)
+        self._overflow = overflow
+        self.allowed = max(wanted / 2, min(wanted, 2 * wanted - overflow))
         at_rounding = self._last_overflow / 2 < overflow < 1e-6
         if not overflow > max(1.5 * wanted, 4 * self._rounding) or at_rounding or nodes.lanes >= MAX_LANES:
             return None

@@ -15,7 +15,7 @@ from ..._core.typing import Floats
 from ..._model.layout import Layout
 from .kernel import QueueRules
 
-MAX_WIDTH = 64
+MAX_WIDTH = 64  # arrival phases: the dense blocks cost its square for each state
 
 
 def pattern_count(layout: Layout) -> int:
@@ -83,5 +83,6 @@ class Tables:
 
     def invert(self, out: Floats, *, busy: bool, kept: float) -> bool:
         """Fill out[regime, pattern] with M⁻¹, where `kept`·D1 stays inside M and the rest leaves."""
-        moves, leaks = self._moves + kept * self.marks[0], self._leaks + (1 - kept) * self.class1_rates
+        moves = self._moves + kept * self.marks[0]
+        leaks = self._leaks + (1 - kept) * self.class1_rates
         return bool(invert_many(moves, leaks, self._busy_exits if busy else self._idle_exits, out))

@@ -18,7 +18,7 @@ from .tables import Tables
 NOTHING = np.empty(0)
 _STATES_PER_CALL = 1 << 26  # keeps Ctrl-C responsive
 _MIN_STATES_PER_THREAD = 16_384  # per step; below it, waiting for each other costs more than is shared
-_FINISHED = 2**62
+_FINISHED = 2**62  # a count beyond any step, for a neighbour that never needs waiting for
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # on Linux, even a sleep of 0 takes 50 µs
 
 
@@ -71,7 +71,8 @@ class Wavefront:
         pieces = 2 if parts > 1 else 1
         bounds = np.arange(parts * pieces + 1) * tables.row_count // (parts * pieces)
         self.by_regime = np.zeros((tables.inverse_shape[0], layout.slab))
-        self._by_stock, self._sums = np.zeros((parts, self._top + 1)), np.zeros((parts, 2, self.record + width))
+        self._by_stock = np.zeros((parts, self._top + 1))
+        self._sums = np.zeros((parts, 2, self.record + width))
         self._shares = [
             Share(
                 *(part, bounds[part * pieces :][: pieces + 1], aligned_zeros(len(tables.service_rates))),
@@ -123,7 +124,8 @@ class Wavefront:
         np.multiply(source, -less, out=delivered)
         if tallying:
             self._clear_tallies()
-        counters, task = self._start.copy(), (source, self.p, delivered, tallying)
+        counters = self._start.copy()
+        task = (source, self.p, delivered, tallying)
         stop: list[object] = []
         if len(self._shares) == 1:
             self._run_part(self._shares[0], counters, task, stop)
@@ -150,7 +152,8 @@ class Wavefront:
     def stock_levels(self, source: Floats, source_floor: int) -> Iterator[int]:
         """A tallying sweep that pauses after each stock level, so that `p` can be read. For one thread."""
         self._clear_tallies()
-        counters, (share,) = self._start.copy(), self._shares
+        counters = self._start.copy()
+        (share,) = self._shares
         for step in range(self._step_count):
             self._advance(
                 self._rules, self.levels, share, counters, step + 1, source_floor, source, self.p, NOTHING, True

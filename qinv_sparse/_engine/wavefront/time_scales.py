@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.typing import Floats
 from ..._model.layout import Layout
 
-_FEW_CYCLES = 3
+_FEW_CYCLES = 3  # plain GMRES removes what is forgotten so soon in a handful of steps
 
 
 def queue_slowness(arriving: float, served: float, extent: float, cycle: float) -> float:

@@ -11,8 +11,10 @@ from .tables import Tables
 
 def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], rest: Floats, stock: Floats) -> Tallies:
     """`first` is P(class 1 is served) and P(it is stalled); `rest` is the law of (regime, n2, ..., nK, z)."""
-    layout, pmfs = tables.layout, {"stock": stock}
-    levels, low = np.arange(float(len(stock))), layout.lead_time_rate * stock[: layout.reorder_point + 1]
+    layout = tables.layout
+    pmfs = {"stock": stock}
+    levels = np.arange(float(len(stock)))
+    low = layout.lead_time_rate * stock[: layout.reorder_point + 1]
     totals: dict[Total, float] = {
         ("on_hand", None): float(stock @ levels),
         ("stocked_out", None): float(stock[0]),
@@ -20,7 +22,8 @@ def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], re
         ("delivered", None): float(low @ (layout.max_level - levels[: len(low)])),
     }
 
-    rates, below = layout.service_rates, stock.cumsum().tolist()
+    rates = layout.service_rates
+    below = stock.cumsum().tolist()
 
     def add(k: int, names: str, values: list[float]) -> None:
         own = dict(zip(names.split(), values, strict=True))
@@ -29,12 +32,15 @@ def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], re
 
     for k, size in enumerate(layout.queue_shape, 1):
         rest = rest.reshape(len(rest), size, -1, layout.width)
-        by_length, rest = np.ones(rest.shape[2]) @ rest, rest.sum(axis=1)
-        allowed, lengths = tables.serving[k] > 0, np.arange(float(size))
+        by_length = np.ones(rest.shape[2]) @ rest
+        rest = rest.sum(axis=1)
+        allowed = tables.serving[k] > 0
+        lengths = np.arange(float(size))
         # Rows: all regimes, those that allow service, and the others.
         split = np.array([allowed | True, allowed, ~allowed]) @ by_length.reshape(len(rest), -1)
         split = split.reshape(3, size, -1)
-        masses, offered = split.sum(axis=2), split @ tables.marks[k].sum(axis=1)
+        masses = split.sum(axis=2)
+        offered = split @ tables.marks[k].sum(axis=1)
         pmf = pmfs[f"n{k + 1}"] = masses[0]
         flows = [*offered[:2, :-1].sum(axis=1).tolist(), float(offered[0, -1]), *masses[1:, 1:].sum(axis=1).tolist()]
         queue = [float(pmf @ lengths), float(pmf[1:] @ lengths[:-1]), float(pmf[0]), float(pmf[-1])]
