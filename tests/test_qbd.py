@@ -9,8 +9,7 @@ import scipy.sparse as sp
 import qinv_sparse as qs
 from qinv_sparse._backends import direct, newton
 from qinv_sparse._engine import iteration
-from qinv_sparse._laws.first_passage import first_passage
-from qinv_sparse._qbd import stationary
+from qinv_sparse._qbd import minimal_g, stationary
 
 from . import reference
 from .cases import GENERAL_BACKENDS, as_qbd, random_blocks, single_server, small_model
@@ -144,7 +143,7 @@ def test_a_tiny_rate_gives_no_negative_probability(backend, rate):
 @pytest.mark.parametrize(
     ("backend", "module", "limit"),
     [
-        ("logarithmic-reduction", first_passage, "MAX_DOUBLINGS"),
+        ("logarithmic-reduction", minimal_g, "MAX_DOUBLINGS"),
         ("newton", newton, "_MAX_STEPS"),
         ("truncated-amg", iteration, "_MAX_ROUNDS"),
     ],

@@ -22,10 +22,30 @@ _DENSE_FLOPS = 6e10  # a second, of a matrix product on two cores
 
 @dataclass(frozen=True, kw_only=True)
 class Cycle:
-    """Sweeps through one cycle of the stock, or of any chain of events, without forming the blocks.
+    """The backend that sweeps through one cycle of the stock, or of any chain of events, without forming the blocks.
 
-    `threads` is the most that a sweep may use; by default, every core. `compiled` says whether to use compiled
-    kernels; by default they are used where they pay.
+    It is a Krylov method over block Gauss–Seidel, with aggregation–disaggregation for the slow modes.
+
+    Parameters
+    ----------
+    threads : int, optional
+        The most that a sweep may use; by default, every core.
+    compiled : bool, optional
+        Whether to use compiled kernels; by default they are used where they pay.
+
+    Raises
+    ------
+    ModelError
+        If a setting is bad.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> qs.solve(queue, qs.backends.Cycle(compiled=False)).report.details["compiled"]
+    'no'
     """
 
     name: ClassVar[str] = "cycle"
@@ -66,7 +86,17 @@ class Cycle:
 
 @dataclass(frozen=True, kw_only=True)
 class LogarithmicReduction:
-    """Latouche and Ramaswami's dense doubling iteration for G, with the shift technique."""
+    """The backend of Latouche and Ramaswami's dense doubling iteration for G, with the shift technique.
+
+    Its work grows as the cube of the phases, and hardly with the load.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.solve(queue, qs.backends.LogarithmicReduction()).report.backend
+    'logarithmic-reduction'
+    """
 
     name: ClassVar[str] = "logarithmic-reduction"
 
@@ -86,9 +116,19 @@ class LogarithmicReduction:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Newton:
-    """Newton's iteration on G's nonzero columns, with the blocks kept sparse.
+    """The backend of Newton's iteration on G's nonzero columns, with the blocks kept sparse.
 
-    `warm_start` is the matrix G of a similar process, or its solution by this backend.
+    Parameters
+    ----------
+    warm_start : ndarray or Solution, optional
+        The matrix G of a similar process, or its solution by this backend.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> round(qs.solve(queue, qs.backends.Newton(warm_start=[[1.0]])).mean_level, 6)
+    1.0
     """
 
     name: ClassVar[str] = "newton"
@@ -112,9 +152,24 @@ class Newton:
 
 @dataclass(frozen=True, kw_only=True)
 class TruncatedDirect:
-    """A sparse factorisation of the chain, truncated at a depth that it chooses.
+    """The backend that factors the chain as a sparse matrix, truncated at a depth that it chooses.
 
-    `ordering` is "nested-dissection" (needs scikit-sparse), "minimum-degree", or "auto" for the first available.
+    Parameters
+    ----------
+    ordering : {"auto", "nested-dissection", "minimum-degree"}
+        Nested dissection needs scikit-sparse, and "auto" takes it where that is installed.
+
+    Raises
+    ------
+    ModelError
+        If the ordering is unknown.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.solve(queue, qs.backends.TruncatedDirect(ordering="minimum-degree")).report.details["ordering"]
+    'minimum-degree'
     """
 
     name: ClassVar[str] = "truncated-direct"
@@ -143,7 +198,15 @@ class TruncatedDirect:
 
 @dataclass(frozen=True, kw_only=True)
 class TruncatedAMG:
-    """Aggregation multigrid inside GMRES, on the chain truncated at a depth that it chooses."""
+    """The backend of aggregation multigrid inside GMRES, on the chain truncated at a depth that it chooses.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> round(qs.solve(queue, qs.backends.TruncatedAMG()).mean_level, 6)
+    1.0
+    """
 
     name: ClassVar[str] = "truncated-amg"
     takes_any_levels: ClassVar[bool] = True

@@ -78,7 +78,7 @@ def _aggregate(moves: Sparse) -> Any:
 
 class Hierarchy:
     def __init__(self, moves: Sparse) -> None:
-        """`moves` are the off-diagonal rates of an irreducible chain."""
+        """Aggregate a chain's states. `moves` are the off-diagonal rates of an irreducible chain."""
         self._inflows = _with_small_indices(moves.T)
         self._groups: list[Any] = []
         self._grids: list[_CoarseLevel] = []

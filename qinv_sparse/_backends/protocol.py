@@ -18,7 +18,20 @@ from .._qbd.distribution import Distribution
 
 @dataclass(frozen=True, kw_only=True)
 class Estimate:
-    """A backend can take the problem, in about this many bytes and seconds."""
+    """A backend's word that it can take a problem, and at about what cost.
+
+    Parameters
+    ----------
+    memory, seconds : float
+        The bytes, which are held against the memory limit; and the time, by which `auto` ranks the backends.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.backends.Newton().assess(qs.backends.Problem(queue, 1e-9, None, None)).seconds < 1
+    True
+    """
 
     memory: float
     seconds: float
@@ -26,7 +39,21 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Declined:
-    """A backend cannot take the problem. `too_large` tells its ceiling from the wrong kind of problem."""
+    """A backend's word that it cannot take a problem.
+
+    Parameters
+    ----------
+    reason : str
+        It completes "The backend declines: ...".
+    too_large : bool
+        Tells the backend's ceiling from the wrong kind of problem.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.backends.Declined("it takes at most 100 phases", too_large=True).too_large
+    True
+    """
 
     reason: str
     too_large: bool = False
@@ -34,7 +61,25 @@ class Declined:
 
 @dataclass(frozen=True, kw_only=True)
 class Answer:
-    """A solved problem. `error_estimate` bounds the error of every measure x, relative to max(|x|, 1e-3)."""
+    """A backend's solution of a problem, before it is checked.
+
+    Parameters
+    ----------
+    distribution
+        As `geometric` makes it.
+    error_estimate : float
+        A bound on the error of every measure x, relative to max(|x|, 1e-3).
+    iterations : int, optional
+        For the report.
+    details : dict of str, optional
+        Likewise.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.backends.Answer(distribution=qs.backends.geometric([[1]], 0.5), error_estimate=1e-15).iterations
+    0
+    """
 
     distribution: Distribution
     error_estimate: float
@@ -50,7 +95,33 @@ Improve = Callable[[Floats, float], tuple[Floats, float]]
 
 
 class Problem:
-    """What a backend is given. Everything costly is computed when first read, and then kept."""
+    """What a backend is given. Everything costly is computed when first read, and then kept.
+
+    Parameters
+    ----------
+    subject : Model, Chain or QBD
+        The process.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Attributes
+    ----------
+    phases : int
+        The states in a repeating level.
+    qbd, generator
+        The blocks: as the user's QBD, and in continuous time with exact diagonals.
+    load, decay_rate, repeats, size
+        ρ; η; whether the levels repeat without end; and what an estimate may go by.
+    model : Model or None
+        The inventory model, if it is one.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.backends.Problem(queue, 1e-9, None, None).load
+    0.5
+    """
 
     def __init__(self, subject: "Model | QBD", tol: float, memory_limit: Any, progress: Progress | None) -> None:
         self._show(analyse(subject, Request(tol, memory_limit, progress)))
@@ -71,7 +142,7 @@ class Problem:
 
     @property
     def repeats(self) -> bool:
-        """Its levels repeat without end."""
+        """Whether the problem's levels repeat without end."""
         return self._analysed.level_dependent is None
 
     @property
@@ -125,6 +196,30 @@ def problem_of(analysis: Analysis) -> Problem:
 
 @runtime_checkable
 class Backend(Protocol):
+    """What a backend is: an object with a `name`, and the methods `assess` and `solve`.
+
+    Its answer passes the same checks as a built-in one's. With ``takes_any_levels = True`` it is also offered processes
+    whose levels end or do not repeat.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> class BirthDeath:
+    ...     name = "birth-death"
+    ...
+    ...     def assess(self, problem):
+    ...         if problem.phases > 1:
+    ...             return qs.backends.Declined("it takes one phase")
+    ...         return qs.backends.Estimate(memory=0, seconds=1e-6)
+    ...
+    ...     def solve(self, problem):
+    ...         law = qs.backends.geometric([[1]], problem.load)
+    ...         return qs.backends.Answer(distribution=law, error_estimate=1e-15)
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.solve(queue, BirthDeath()).mean_level
+    1.0
+    """
+
     @property
     def name(self) -> str: ...
 
@@ -136,9 +231,30 @@ class Backend(Protocol):
 
 
 def geometric(levels: Sequence[Any], ratio: Any) -> Distribution:
-    """The distribution with these first level vectors, and q(n + 1) = q(n)·ratio after them, scaled to sum to 1.
+    """Make a matrix-geometric distribution, for a backend's `Answer`. It is scaled to sum to 1.
 
-    `ratio` is the matrix R, or a number in [0, 1).
+    Parameters
+    ----------
+    levels : sequence of array_like
+        The vectors of the first levels.
+    ratio : array_like or float
+        The matrix R, or a number in [0, 1): after those levels, q(n + 1) = q(n)·ratio.
+
+    Returns
+    -------
+    Distribution
+        For `Answer`, and for `Problem.difference`.
+
+    Raises
+    ------
+    ModelError
+        If there is no level, or the ratio does not fit the last.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.backends.geometric([[1]], 0.5).level(2).tolist()
+    [0.125]
     """
     from .._qbd.distribution import Geometric, without_rounding_negatives
     from .._qbd.tails import DenseTail, ScalarTail

@@ -20,7 +20,20 @@ def _plug_ins() -> dict[str, Any]:
 
 
 def backend_names() -> list[str]:
-    """The name of every installed backend, without importing any plug-in."""
+    """List the installed backends, without importing any plug-in.
+
+    Returns
+    -------
+    list of str
+        The built-in ones, and then those that other packages register under the entry point group
+        "qinv_sparse.backends".
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> "cycle" in qs.backends.backend_names()
+    True
+    """
     return [backend.name for backend in BUILT_IN] + sorted(_plug_ins())
 
 

@@ -33,14 +33,39 @@ def _allowed_values(name: object, given: Any) -> Values:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Chain:
-    """A continuous-time Markov chain: all the states that its `events` can reach from `start`.
+    """A continuous-time Markov chain: all the states that its events can reach from its start.
 
-    `variables` gives each one's values; None stands for 0, 1, 2, ... At most one is unbounded, and that is the level.
-    Otherwise the first is. `repeats_from` says that no rule depends on the level from there on. Each of the
-    `measures` is a Reward, a ratio of two, or for short a function of the state or a variable's name.
+    Parameters
+    ----------
+    variables : dict
+        Each variable's whole values, as a range or a list; None stands for 0, 1, 2, ... At most one is unbounded, and
+        that is the *level*. Otherwise the first is.
+    start : dict
+        A value for each variable.
+    events : sequence of Event
+        Its moves.
+    repeats_from : int, optional
+        Says that no rule depends on the level from there on, so that the tail need not be cut.
+    measures : dict, optional
+        By name: a `Reward`, a ratio of two, or for short a function of the state or a variable's name.
+    decisions : dict, optional
+        The values of each thing that a policy chooses; see `control`. Rules read them as they do variables.
+    allowed : callable, optional
+        A condition that a choice must meet.
 
-    `decisions` gives the values of each thing that a policy chooses. Rules read them as they do variables, and
-    `allowed` is a condition that a choice must meet.
+    Raises
+    ------
+    ModelError
+        If a field is bad. A rule is judged later, and only at states that can be reached.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> round(qs.solve(queue).mean("n"), 6)
+    1.0
     """
 
     variables: Mapping[str, Values]
@@ -116,7 +141,7 @@ class Chain:
 
 
 def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:
-    """As `with_policy`, for choices that need no check."""
+    """The chain with these decisions made, as `with_policy` gives it, but with no check of the choices."""
     left = {name: values for name, values in chain.decisions.items() if name not in choices}
     return dataclasses.replace(
         chain,
@@ -137,7 +162,7 @@ def require_decided(chain: Chain) -> None:
 
 
 def _decisions(given: object, variables: Mapping[str, Values]) -> dict[str, Sequence[int]]:
-    """Their values stay in the order given, which settles ties."""
+    """The decisions, checked. Their values stay in the order given, which settles ties."""
     if not isinstance(given, Mapping):
         raise ModelError(f'decisions is {show(given)}; give a dict such as {{"gear": range(3)}}.')
     for name, values in given.items():

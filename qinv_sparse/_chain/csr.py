@@ -103,12 +103,12 @@ class _Builder:
 
 
 def entry_count(link_table: LinkTable) -> float:
-    """At most so many moves leave all its states."""
+    """A bound on the number of moves out of all the table's states."""
     return float(link_table.uses @ (link_table.profiles.spans[:, HIGH] - link_table.profiles.spans[:, LOW]))
 
 
 def moves_between(link_table: LinkTable, lowest: int, end: int) -> Sparse:
-    """From all its levels to the levels `lowest` to `end` − 1, which may lie beyond them."""
+    """The moves from all its levels to the levels `lowest` to `end` − 1, which may lie beyond them."""
     phases = link_table.phases
     builder = _Builder((link_table.depth * phases, (end - lowest) * phases), entry_count(link_table))
     builder.fill(0, link_table.links(), link_table, 0, link_table.depth, lowest, end, phases, -1)
@@ -127,14 +127,14 @@ def moves_of(matrix: LevelMatrix, budget: int) -> Sparse:
 
 
 def block_entries(link_table: LinkTable, level: int, step: int) -> float:
-    """At most so many."""
+    """A bound on the entries of one level's block for this step of the level."""
     spans = link_table.profiles.spans
     within = (spans[:, LOW] <= level) & (level < spans[:, HIGH]) & (spans[:, SHIFT] == step)
     return float(link_table.uses @ within) + link_table.phases * (step == 0)
 
 
 def _same_block(link_table: LinkTable, level: int, step: int) -> bool:
-    """As at the level above. The local block's diagonal depends on all moves."""
+    """Whether a level's block is that of the level above. The local block's diagonal depends on all moves."""
     spans, values = link_table.profiles.spans, link_table.profiles.values
     spans = spans[spans[:, SHIFT] == step] if step else spans
     here, above = (values[spans[:, BASE] + np.clip(n, spans[:, LOW] - 1, spans[:, HIGH])] for n in (level, level + 1))
@@ -142,7 +142,10 @@ def _same_block(link_table: LinkTable, level: int, step: int) -> bool:
 
 
 def blocks_by_level(link_table: LinkTable) -> list[Level]:
-    """For a chain whose level moves by one at most. Neighbouring levels share the blocks in which they agree."""
+    """Each level's blocks, for a chain whose level moves by one at most.
+
+    Neighbouring levels share the blocks in which they agree.
+    """
     phases = link_table.phases
     top = link_table.depth - 1
     steps = {"down": -1, "local": 0, "up": 1}

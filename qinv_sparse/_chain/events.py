@@ -31,10 +31,33 @@ def _updates(what: str, given: object) -> dict[str, Rule]:
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """Where `when` holds, it happens at `rate`: `change` adds to variables, and `to` sets them.
+    """One kind of move of a `Chain`.
 
-    Each of these is a number or a function of the state x before the event, whose variables are its attributes.
-    A function is called with integer arrays for many states at once, or else for one state at a time.
+    A *rule* is a number, or a function of the state x before the event, whose variables are its attributes. A function
+    is called with integer arrays for many states at once, or else for one state at a time.
+
+    Parameters
+    ----------
+    name : str
+        By which rewards and results refer to it. Several events may share one.
+    rate : rule
+        How often it happens, per unit time.
+    when : callable, optional
+        The condition under which it can happen.
+    change, to : dict of rules, optional
+        By variable: what is added to it, and what it is set to.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of the wrong kind.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> sale = qs.Event("sale", lambda x: 2 * x.n, when=lambda x: x.stock > 0, change={"n": -1, "stock": -1})
+    >>> sale.change
+    {'n': -1, 'stock': -1}
     """
 
     name: str
@@ -93,7 +116,7 @@ class DerivedChain(NamedTuple):
 
 
 def cut_off(chain: Any, levels: int) -> DerivedChain:
-    """With the first variable held below `levels`. An event that would pass that does all else."""
+    """The chain with the first variable held below `levels`. An event that would pass that does all else."""
     name, values = next(iter(chain.variables.items()))
     if values is not None and len(values) <= levels:
         return DerivedChain(chain.variables, chain.start, chain.events)

@@ -28,7 +28,10 @@ class Batch:
     """The probabilities of a run of levels. `left` is the mass beyond them."""
 
     def __init__(self, grid: Grid, first: int, masses: Floats, left: float, falling: Floats | None = None) -> None:
-        """With `falling`, the levels are those multiples of the one given."""
+        """Hold the masses of some levels from `first` on.
+
+        With `falling`, the levels are those multiples of the one given.
+        """
         masses = (
             np.pad(masses, ((0, 0), (0, grid.phases - masses.shape[1]))) if masses.shape[1] < grid.phases else masses
         )
@@ -40,12 +43,12 @@ class Batch:
         self._sums = Marginals(self._masses)
 
     def masses(self) -> Floats:
-        """As [level, phase]."""
+        """The probabilities, as [level, phase]."""
         masses = self._masses.reshape(len(self._masses), -1)
         return masses if self._falling is None else self._falling[:, None] * masses
 
     def sums(self, table: Table) -> tuple[float, float]:
-        """Of its rates, and of their sizes."""
+        """The sums, by these masses, of a table's rates and of their sizes."""
         if table.faults:
             require_sound(self._grid, self.levels, [table], self.masses().reshape(-1, *self._grid.shape) > 0)
         weights = [table.rates, np.abs(table.rates)]
@@ -63,7 +66,7 @@ class Mean(NamedTuple):
 
 
 class Expectations:
-    """Under one distribution, each of whose levels holds `jump` of the grid's if it has a geometric tail."""
+    """Means under one distribution, each of whose levels holds `jump` of the grid's if it has a geometric tail."""
 
     def __init__(self, grid: Grid, distribution: Distribution, jump: int, budget: int) -> None:
         self._grid, self._found, self._budget = grid, distribution, budget
@@ -95,7 +98,7 @@ class Expectations:
         return [Batch(grid, first, masses[first:end], float(end < count)) for first, end in itertools.pairwise(edges)]
 
     def batches(self, width: int) -> Iterator[Batch]:
-        """For tables with so many entries to a level."""
+        """The levels in batches, sized for tables with so many entries to a level."""
         yield from self._held
         found = self._found
         if not isinstance(found, Geometric):
@@ -122,7 +125,7 @@ class Expectations:
             count = max(32, min(2 * count, _BATCH_STATES // width))
 
     def _straight(self, tabulate: Tabulate, top: int) -> float | None:
-        """In closed form, for a function that is a straight line from the level `top` on."""
+        """The mean in closed form, for a function that is a straight line from the level `top` on."""
         found, grid = self._found, self._grid
         if self._jump > 1 or isinstance(found, CutDistribution) or top >= ENDLESS:
             return None
@@ -188,7 +191,8 @@ class Terms:
         return under.mean(functools.partial(self.table, term), what, straight_from(term, self._events, self.grid))
 
     def measured(self, measures: Mapping[str, Measure], under: Expectations) -> tuple[dict[str, float], float]:
-        """And the worst doubt of any of their terms."""
+        """The measures' values, and the worst doubt of any of their terms."""
         means = {term: self.mean(term, under) for term in all_terms(measures.values())}
         values = evaluated(measures, {term: mean.value for term, mean in means.items()})
-        return values, max((mean.doubt for mean in means.values()), default=0.0)
+        plain = {name: float(value) for name, value in values.items()}
+        return plain, max((mean.doubt for mean in means.values()), default=0.0)

@@ -20,7 +20,7 @@ _MOST_FAR = 64  # spaced geometrically, so each is about a tenth beyond the last
 
 
 def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
-    """As many as tables like these can afford."""
+    """Some near and far levels from `first` on: as many as tables like these can afford."""
     widest = max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1)
     near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
     far = np.geomspace(near, FARTHEST_LEVEL, int(np.clip(near // 4, _FEWEST_NEAR, _MOST_FAR))).astype(np.int64)
@@ -28,7 +28,7 @@ def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
 
 
 class FarRules:
-    """From their tables at these levels, in the phases that are `seen`."""
+    """What the events do far out, judged from their tables at these levels, in the phases that are `seen`."""
 
     def __init__(
         self, grid: Grid, events: Sequence[Event], levels: Integers, tables: Sequence[Table], seen: Any

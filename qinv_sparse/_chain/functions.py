@@ -72,7 +72,7 @@ def chosen(states: States, indices: Any) -> dict[str, Integers]:
 
 
 def _on_arrays(function: Callable[[Any], Any], states: States, count: int, condition: bool) -> Any:
-    """None if it cannot take them."""
+    """The function's values on arrays of states, or None if it cannot take them."""
     frozen = {name: values.view() for name, values in states.items()}
     for values in frozen.values():
         values.flags.writeable = False
@@ -149,7 +149,7 @@ def _mend_inversions(
 
 
 def value_with_scalars(function: Callable[[Any], Any], values: Mapping[str, int]) -> Any:
-    """At one state."""
+    """The function's value at one state, whose variables are `Scalar`s."""
     return function(_ArrayLike({name: Scalar(value) for name, value in values.items()}))
 
 
@@ -206,7 +206,10 @@ class FunctionValues:
                 self.values[list(self._both)] = math.nan
 
     def _singly(self, count: int) -> tuple[Floats, dict[int, Exception]]:
-        """Of a function that cannot take arrays. Scalars are slow, so a sample tells whether they are needed."""
+        """The values of a function that cannot take arrays.
+
+        Scalars are slow, so a sample tells whether they are needed.
+        """
         call = self._function, self._states, self._condition
         found = _one_by_one(*call)
         sample = np.union1d(_sample(self._states, count), _inverted(found[1]))
@@ -221,7 +224,7 @@ class FunctionValues:
         return ~np.isclose(together, singly, 1e-9, 1e-300, True) if differs.any() else differs
 
     def _differences(self, sample: Any) -> dict[int, tuple[float, float]]:
-        """Where the function gives one value for a state alone, and another among many."""
+        """The places where the function gives one value for a state alone, and another among many."""
         call = self._function, chosen(self._states, sample), self._condition
         singly, errors = found = _one_by_one(*call)
         together = self.values[sample]

@@ -62,7 +62,7 @@ class Grid:
         return found
 
     def level_last(self, levels: Integers) -> dict[str, Integers]:
-        """As `along_axes`, but with the level's axis last: NumPy is slow when the last axis is short."""
+        """The variables' values with the level's axis last: NumPy is slow when the last axis is short."""
         return {name: to_level_last(values) for name, values in self.along_axes(levels).items()}
 
     def over(self, values: Any) -> Any:
@@ -70,7 +70,7 @@ class Grid:
         return values if np.ndim(values) else np.full((1,) * (1 + len(self.shape)), values)
 
     def positions(self, name: str, values: Any) -> Integers:
-        """Among the variable's values; −1 for one that is not allowed."""
+        """The positions of these values among the variable's values; −1 for one that is not allowed."""
         allowed = self.variables[name]
         if allowed is None:
             return np.maximum(values, -1)
@@ -91,7 +91,7 @@ class Grid:
         return divmod(self.key(state), self.phases)
 
     def listed(self, states: Integers) -> "ListedGrid":
-        """From their numbers, level · phases + phase."""
+        """A grid of whole states, from their numbers, level · phases + phase."""
         return ListedGrid(self, states.astype(self.key_type))
 
     def describe(self, level: int, phase: int) -> str:
@@ -110,7 +110,7 @@ class Grid:
 
 
 class ListedGrid(Grid):
-    """Its phases are those with these keys. They may be whole states instead, and the grid then has only level 0."""
+    """A grid whose phases are those with these keys. They may be whole states instead, and it then has only level 0."""
 
     def __init__(self, box: Grid, keys: Any) -> None:
         vars(self).update(vars(box))
@@ -129,7 +129,7 @@ class ListedGrid(Grid):
         return self._digits[name]
 
     def ranks(self, name: str) -> Any:
-        """As `digits`, but without the gaps that a huge range may have."""
+        """Each phase's rank among this variable's values: its digit, without the gaps that a huge range may have."""
         found = self.digits(name)
         return found if found.itemsize == 2 else np.unique(found, return_inverse=True)[1]
 

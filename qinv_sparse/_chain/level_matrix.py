@@ -18,7 +18,7 @@ from .links import BASE, FIRST, HIGH, LAST, LOW, SHIFT, Links, Profiles, ragged_
 
 
 def lane_zeros(size: int) -> Floats:
-    """With a margin on both sides, which a shifted load may touch."""
+    """An aligned vector of zeros, with a margin on both sides, which a shifted load may touch."""
     return aligned_zeros(size + 2 * LANES)[LANES:-LANES]
 
 
@@ -102,7 +102,7 @@ _product_kernel = kernel(_product, allocates=False)
 
 @kernel
 def _add_outflow(links: Links, profiles: Profiles, depth: int, beyond: bool, rates: Floats) -> None:
-    """Of all moves, or only of those that go `beyond` the top level."""
+    """Add each state's rate of all moves, or only of those that go `beyond` the top level."""
     for phase in range(len(rates)):
         row = rates[phase]
         for link in range(links.starts[phase], links.starts[phase + 1]):
@@ -185,7 +185,7 @@ def _spread(links: Links, profiles: Profiles, depth: int, sign: int, waiting: An
 
 
 LEVEL_KERNELS = CompileAccount((_spread.is_at_hand, 8.0))
-"""Those that work on links: here, and in the block sweep."""
+"""The account of the kernels that work on links: here, and in the block sweep."""
 
 
 class _OfLinks:
@@ -302,7 +302,7 @@ class LevelMatrix:
         return result
 
     def reached(self, marked: Any, *, backward: bool = False) -> Any:
-        """As [level, phase]: the states that those `marked` lead to, or that lead to them."""
+        """The states that those `marked` lead to, or that lead to them, as [level, phase]."""
         found = np.array(marked.T, order="C")
         links = self._of_links.reversed if backward else self.links
         _spread(links, self.profiles, self.depth, -1 if backward else 1, np.empty(self.phases, np.int64), found)

@@ -79,7 +79,10 @@ def _find_runs(rates: Floats, bits: Any, offsets: Any, shifts: Any, edges: Integ
 
 @kernel
 def _list_links(sizes: Integers, strides: Integers, rows: Integers, runs: Any, first: int, links: Links) -> None:
-    """For the phases from `first` on. `rows` comes as each event's first row, and follows the phase."""
+    """Fill in the links for the phases from `first` on.
+
+    `rows` comes as each event's first row, and follows the phase.
+    """
     run_starts, offsets, profiles = runs
     digits = np.zeros(sizes.size, np.int64)
     rest = first
@@ -203,7 +206,7 @@ class LinkTable:
         """How many links have each profile."""
 
     def links(self, first: int = 0, count: int | None = None) -> Links:
-        """Of `count` phases from `first`, or of all."""
+        """The links of `count` phases from `first`, or of all."""
         room = int(self.uses.sum()) if count is None else count * self._most_links
         starts = np.zeros((count or self.phases) + 1, np.int64)
         links = Links(starts, np.empty(room, index_type(self.phases)), np.empty(room, np.int32))

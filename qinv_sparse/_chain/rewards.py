@@ -30,10 +30,32 @@ def _term(what: str, event: str | None, amount: Any) -> dict[Term, float]:
 
 
 class Reward:
-    """It accrues at `rate` per unit time, and by an amount at each of the `events` that it names.
+    """Something that accrues with time and at events. As a chain's measure, it stands for its long-run rate.
 
-    Each is a number, a variable's name, or a function of the state before the event. Rewards can be added, and
-    multiplied by numbers. `a / b` is the ratio of two long-run rates.
+    Rewards can be added, and multiplied by numbers. ``a / b`` is the ratio of two long-run rates. An *amount* is a
+    number, a variable's name, or a function of the state before the event.
+
+    Parameters
+    ----------
+    rate : amount
+        What accrues per unit time.
+    events : dict of amounts, optional
+        What accrues at each event of these names.
+
+    Raises
+    ------
+    ModelError
+        If an amount is of another kind.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> stay = qs.Reward("n") / qs.Reward(events={"service": 1})  # Little's law
+    >>> round(qs.solve(queue.replace(measures={"stay": stay})).measures["stay"], 6)
+    1.0
     """
 
     def __init__(self, rate: Rule = 0, events: Mapping[str, Rule] | None = None) -> None:
@@ -88,7 +110,7 @@ def reward_of(terms: Mapping[Term, float]) -> Reward:
 
 
 def terms_of(reward: Reward) -> dict[Term, float]:
-    """With their weights. Those that count for nothing are left out."""
+    """A reward's terms, with their weights. Those that count for nothing are left out."""
     return {term: weight for term, weight in reward._term_weights.items() if weight}
 
 
@@ -105,7 +127,7 @@ def total_of(reward: Reward, totals: Mapping[Term, Any], nothing: Any = 0.0) -> 
 
 
 def quotient(above: Any, below: Any) -> Any:
-    """NaN where there is nothing to divide by."""
+    """The ratio, or NaN where there is nothing to divide by."""
     if np.ndim(below):
         return np.where(below != 0, above / np.where(below != 0, below, 1), np.nan)
     return above / below if below else math.nan
@@ -114,7 +136,7 @@ def quotient(above: Any, below: Any) -> Any:
 def evaluated(
     measures: Mapping[str, Measure], totals: Mapping[Term, Any], time: Any = 1.0, ratio: Callable[..., Any] = quotient
 ) -> dict[str, Any]:
-    """From the terms' totals over this much `time`: numbers, or arrays over times or over batches."""
+    """The measures, from the terms' totals over this much `time`: numbers, or arrays over times or over batches."""
     found = {}
     for name, measure in measures.items():
         above, *below = (total_of(reward, totals, 0 * time) for reward in rewards_in(measure))
@@ -156,7 +178,10 @@ def checked_measures(given: object, start: Mapping[str, int], events: Collection
 
 
 def surviving(measures: Mapping[str, Measure], start: Mapping[str, int], events: Collection[str]) -> dict[str, Measure]:
-    """For a changed chain. An event that is gone counts for nothing, and a measure of a variable that is gone goes."""
+    """The measures that are left for a changed chain.
+
+    An event that is gone counts for nothing, and a measure of a variable that is gone goes.
+    """
     kept: dict[str, Measure] = {}
     for name, measure in measures.items():
         parts = [

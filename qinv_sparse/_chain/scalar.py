@@ -13,7 +13,7 @@ class InvertedTruthError(Exception):
 
 
 class Scalar:
-    """It acts as the Python number that it holds, but ~ of a comparison is `not`.
+    """A variable's value at one state. It acts as the Python number that it holds, but ~ of a comparison is `not`.
 
     It is no subclass of int, as then 0.5 * it would be a plain float, whose comparisons are plain truth values.
     """
@@ -77,7 +77,7 @@ def is_inverted_truth(value: Any) -> bool:
 
 
 def truth_of(value: Any) -> Any:
-    """Where a condition's value says that it holds."""
+    """A mask of where a condition's value says that it holds."""
     if is_inverted_truth(value):
         raise InvertedTruthError
     return np.not_equal(value, 0)

@@ -106,10 +106,13 @@ class ReachedStates(NamedTuple):
 
 
 class Search:
-    """Within `count` levels, and no further than where `until` holds. Only states that are reached are judged."""
+    """A search within `count` levels, and no further than where `until` holds.
+
+    Only states that are reached are judged.
+    """
 
     def __init__(self, chain: Description, count: int, budget: int, until: Any = None, starts: Any = None) -> None:
-        """`starts` are keys in order, in place of the chain's own start."""
+        """Prepare a search from the chain's start. `starts` are keys in order, in place of the chain's own start."""
         self.box = box = Grid(chain.variables)
         self._chain, self._count, self._budget, self._until = chain, count, budget, until
         self._end = count * box.phases
@@ -129,7 +132,7 @@ class Search:
         return rows, states if len(rows) == states.phases else ListedGrid(self.box, states.keys[rows])
 
     def _ahead(self, event: _Outcomes, keys: Any, steps: Any) -> Any:
-        """Where one event leads when it is repeated, so that a stock of 100,000 does not take as many rounds."""
+        """The keys that one event leads to when repeated, so that a stock of 100,000 takes few rounds."""
         length = min(event.run, _MOST_AHEAD // len(keys))
         lines = keys[:, None] + steps[:, None] * np.arange(length).astype(keys.dtype)
         inside = ((lines >= 0) & (lines < self._end)).ravel().nonzero()[0]
@@ -143,7 +146,10 @@ class Search:
         return (lines + steps[:, None])[repeats]
 
     def keys(self, most: float = math.inf, checked: bool = False) -> Any:
-        """In order; None once there are more than `most`. Checking the functions is left to `reached`."""
+        """The keys of the states reached, in order; None once there are more than `most`.
+
+        Checking the functions is left to `reached`.
+        """
         self._prepare(checked)
         older = self._start[:0]
         newer = self._start
@@ -184,7 +190,7 @@ class Search:
         return _merged(older, newer)
 
     def keys_if_few(self) -> Any:
-        """None where it is cheaper to take every combination of the variables."""
+        """The keys of the states reached; or None where it is cheaper to take every combination of the variables."""
         if _BYTES_PER_COMBINATION * (self._end + 5 * self.box.phases) > self._budget:
             try:
                 return self.keys()
@@ -196,7 +202,7 @@ class Search:
         return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
 
     def _among(self, keys: Any) -> ReachedStates | None:
-        """None if a move leads out of them."""
+        """The moves among these states, or None if one leads out of them."""
         self._prepare(True)
         states = ListedGrid(self.box, keys)
         escaping = np.zeros(len(keys))
@@ -223,13 +229,13 @@ class Search:
         return ReachedStates(states, moves, escaping, 1 + farthest // self.box.phases)
 
     def reached(self, keys: Any) -> ReachedStates:
-        """From the search's own keys. It raises if an event is wrong at one of them."""
+        """The moves among the states that the search has found. Raises if an event is wrong at one of them."""
         found = self._among(keys) or self._among(self.keys(checked=True))  # they differ where integers overflow
         assert found is not None
         return found
 
     def reached_again(self, keys: Any) -> ReachedStates | None:
-        """From the keys of a similar chain, if they are just those of this one."""
+        """The moves among the states of a similar chain, if those are just the states of this one."""
         home = int(np.searchsorted(keys, self._start[0]))
         if home == len(keys) or keys[home] != self._start[0]:
             return None

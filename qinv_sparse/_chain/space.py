@@ -30,7 +30,7 @@ class ReachedLevels(NamedTuple):
     link_table: LinkTable
     matrix: LevelMatrix
     alive: Any
-    """As [level, phase]."""
+    """The states that can be reached, as [level, phase]."""
 
 
 class LevelSpace(LevelDependent):
@@ -48,7 +48,7 @@ class LevelSpace(LevelDependent):
         self.levels = box.levels
         self.boundary = max(chain.repeats_from or 0, 1) - 1
         self.is_taken_whole = bool(self.levels and (not own or self.levels <= _FIRST_LEVELS))
-        """Otherwise it is taken only as deep as its mass goes."""
+        """Whether all its levels are solved on. Otherwise it is taken only as deep as its mass goes."""
         first = max(16 if self.phases > _MANY_PHASES else _FIRST_LEVELS, 2 * self.start[0] + 2)
         self.first_count = self.levels or 0 if self.is_taken_whole else first
 
@@ -69,7 +69,7 @@ class LevelSpace(LevelDependent):
         return LinkTable(self.grid.shape, tables, len(levels), compiled)
 
     def faulty(self, tables: list[Table], count: int, kind: type[ModelError] = ModelError) -> Any:
-        """As [level, phase]: the states at which some event has this kind of fault."""
+        """The states at which some event has this kind of fault, as [level, phase]."""
         found = np.zeros((count, *self.grid.shape), bool)
         for table in tables:
             places = [fault.among for fault in table.faults if issubclass(fault.kind, kind)]
@@ -88,7 +88,10 @@ class LevelSpace(LevelDependent):
         )
 
     def reach(self, count: int) -> ReachedLevels:
-        """It raises if an event is wrong at a state that can be reached. The last result is kept."""
+        """The moves of the first levels, and the states reached.
+
+        Raises if an event is wrong at one. The last is kept.
+        """
         while self.latest is None or self.latest.matrix.depth != count:
             self.require_room(count)
             levels = np.arange(count)

@@ -33,7 +33,7 @@ class SparseLevels(LevelMatrix):
 
     @cached_property
     def moves(self) -> Sparse:
-        """With those in which the top level stays."""
+        """All moves, with those in which the top level stays."""
         moves, staying = self._parts[0], self.profiles.staying[self.links.profiles]
         ends = [(phases * self.pitch + self.depth - 1).astype(np.intc) for phases in (self.sources, self.links.targets)]
         return moves + sp.csr_array((staying, ends), moves.shape) if staying.any() else moves

@@ -28,7 +28,10 @@ _CHECKED_LEVELS = 4096  # phases that still differ between levels so high are ta
 
 
 def group_blocks(band: Sparse, alive: Any, step: int) -> Level:
-    """From one group's moves to itself and its neighbours. If no state is `alive`, they all move by `step` groups."""
+    """One group's blocks, from one group's moves to itself and its neighbours.
+
+    If no state is `alive`, they all move by `step` groups.
+    """
     size = len(alive)
     dead = (~alive).nonzero()[0]
     column = size + int(alive.argmax()) if alive.any() else (step + 1) * size
@@ -41,7 +44,10 @@ def group_blocks(band: Sparse, alive: Any, step: int) -> Level:
 
 
 def blocks_by_group(rates: Sparse, alive: Any, size: int, home: int) -> list[Level]:
-    """`rates` has a further group of columns on each side. The group `home` has a state that can be reached."""
+    """Each group's blocks.
+
+    `rates` has a further group of columns on each side. The group `home` has a state that can be reached.
+    """
     return [
         group_blocks(rates[k * size : (k + 1) * size][:, k * size : (k + 3) * size], own, 1 if k < home else -1)
         for k, own in enumerate(alive.reshape(-1, size))
@@ -93,7 +99,7 @@ class LevelStructure:
 
     @cached_property
     def far_rules(self) -> FarRules | None:
-        """Of a user's endless chain. It raises if the rules contradict `repeats_from`."""
+        """What the events of a user's endless chain do far out. Raises if they contradict `repeats_from`."""
         return None if self.grid.levels or self.space.own else self._far_rules_within(self._glimpsed)
 
     @property
@@ -103,7 +109,10 @@ class LevelStructure:
 
     @cached_property
     def _alive_groups(self) -> Any:
-        """As [level, phase], up to a group that all higher ones are like. None if they never become alike."""
+        """The states reached, as [level, phase], up to a group that all higher ones are like.
+
+        None if they never become alike.
+        """
         first, space = self.chain.repeats_from, self.space
         assert first is not None and self.far_rules is not None
         jump = self.far_rules.jump

@@ -26,12 +26,12 @@ class Unlisted(ModelError):
 
 
 class Fault(NamedTuple):
-    """Where an event is wrong. That is an error only if such a state can be reached."""
+    """The places where an event is wrong. That is an error only if such a state can be reached."""
 
     among: Integers
     """Flat places in the table."""
     message: Callable[[int, str], str]
-    """From a position in `among`, and a description of the state."""
+    """Makes the error's text from a position in `among`, and a description of the state."""
     kind: type[ModelError] = ModelError
 
 
@@ -52,13 +52,15 @@ def require_states(states: float, bytes_each: float, budget: int, bound: str = "
 
 
 def table_of(rates: Any, offsets: Any = 0, shifts: Any = 0) -> Table:
-    """From arrays over the grid."""
+    """A table from arrays over the grid."""
     rates, offsets, shifts = np.broadcast_arrays(rates, offsets, shifts)
     return Table(rates, offsets, shifts)
 
 
 def own_table(grid: Grid, event: Event, x: State) -> Table:
-    """For the library's own rules, which broadcast, hold at every state, and have variables that count from 0."""
+    """An event's table, for the library's own rules, which broadcast, hold at every state, and have variables that
+    count from 0.
+    """
     rates = value_of(event.rate, x) * (1.0 if event.when is None else value_of(event.when, x))
     steps = {name: value_of(rule, x) for name, rule in event.change.items()}
     steps |= {name: value_of(rule, x) - x[name] for name, rule in event.to.items()}
@@ -74,7 +76,7 @@ def _note(faults: list[Fault], among: Integers, bad: Any, message: Any, kind: An
 
 
 def event_rates(event: Event, states: States, faults: list[Fault], checked: bool = True) -> tuple[Integers, Floats]:
-    """Where the event happens, and its rates there."""
+    """The places where the event happens, and its rates there."""
     what = f"the event {show(event.name)}"
     among = np.arange(len(next(iter(states.values()))))
     if event.when is not None:
@@ -120,7 +122,7 @@ def _landing(
 
 
 def event_table(grid: Grid, event: Event, states: States, shape: tuple[int, ...], checked: bool = True) -> Table:
-    """Of a user's event. Its offsets are changes of the key."""
+    """The table of a user's event. Its offsets are changes of the key."""
     faults: list[Fault] = []
     among, happening = event_rates(event, states, faults, checked)
     before = chosen(states, among)
@@ -141,7 +143,7 @@ def event_table(grid: Grid, event: Event, states: States, shape: tuple[int, ...]
 
 
 def _by_listed_phase(grid: ListedGrid, table: Table) -> Table:
-    """With offsets that are changes of the phase's number."""
+    """The table with offsets that are changes of the phase's number."""
     if not table.offsets.any():
         return table._replace(offsets=np.zeros(table.rates.shape, np.int64))
     targets = grid.find(grid.keys + table.offsets)
@@ -171,7 +173,7 @@ def on_what_it_reads(
 
 
 def whole_state_table(states: ListedGrid, event: Event, budget: int) -> Table:
-    """On a list of whole states, with offsets that are changes of a state's number."""
+    """An event's table on a list of whole states, with offsets that are changes of a state's number."""
     names = {*event.change, *event.to}
     level = np.zeros(1, np.int64)
     table = on_what_it_reads(states, level, names, budget, functools.partial(event_table, states, event))
@@ -221,7 +223,10 @@ def term_table(grid: Grid, levels: Integers, term: Term, events: Sequence[Event]
 
 
 def require_sound(grid: Grid, levels: Integers, tables: Sequence[Table], reached: Any) -> None:
-    """`reached` is over the whole grid, at the tables' levels."""
+    """Raise if a table has a fault at a state that is reached.
+
+    `reached` is over the whole grid, at the tables' levels.
+    """
     for table in tables:
         for among, message, kind in table.faults:
             places = np.full(table.rates.size, -1)
@@ -263,7 +268,9 @@ class Tabulator:
         return table._replace(offsets=table.offsets.astype(np.int64, copy=False))
 
     def unchecked_table(self, number: int, levels: Integers) -> Table:
-        """Of one of a user's events, taking on trust that it means on arrays what it did at the levels checked."""
+        """The table of one of a user's events, taking on trust that it means on arrays what it did at the levels
+        checked.
+        """
         return self._users(number, levels, False)
 
     def unchecked(self, levels: Integers) -> list[Table]:

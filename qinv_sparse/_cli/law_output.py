@@ -40,7 +40,7 @@ class Questions:
         self._shares = [probability("--quantiles", p) for p in value_list("--quantiles", shares)] if shares else []
 
     def answers(self, law: "Duration") -> tuple[dict[str, Any], list[Rows]]:
-        """As JSON, and as tables."""
+        """The law's answers to the questions, as JSON, and as tables."""
         moments = [law.moment(k) for k in range(self._order, 0, -1)][::-1]  # the highest brings the others
         at = [{"t": t, "cdf": law.cdf(t), "pdf": law.pdf(t)} for t in self._times]
         quantiles = [{"p": p, "quantile": law.quantile(p)} for p in self._shares]

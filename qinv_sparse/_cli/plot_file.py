@@ -18,7 +18,10 @@ def add_plot(parser: ArgumentParser, what: str) -> None:
 
 
 class PlotFile:
-    """Made before the work, so that a bad name or a missing matplotlib costs none of it."""
+    """The file that a plot goes to.
+
+    It is made before the work, so that a bad name or no matplotlib costs none of it.
+    """
 
     def __init__(self, arguments: Namespace) -> None:
         from .._core.writing import require_writable
@@ -30,7 +33,7 @@ class PlotFile:
             optional_module("matplotlib.figure", "plot", "--plot")
 
     def names(self, names: Sequence[Any]) -> list[str]:
-        """As the plot will show them; it says which no font can draw."""
+        """The names as the plot will show them, with a message for any that no font can draw."""
         if self._path is None:
             return list(names)
         from .._plots.canvas import shown_names

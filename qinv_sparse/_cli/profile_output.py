@@ -34,7 +34,10 @@ def _draw(plots: Any, ax: Any, starts: Any, rates: dict[str, Any], period: float
 def print_profile(
     arguments: Namespace, log: Entries, zone: Any, order_of: Callable[[Any], Any], names: Sequence[str], plot: PlotFile
 ) -> None:
-    """`order_of` gives the log's classes in the order of a model's `names`, if there is one."""
+    """Print a log's rates by slot.
+
+    `order_of` gives the log's classes in the order of a model's `names`, if there is one.
+    """
     if log.wall is None:
         raise ModelError(f"The log has no dates and clock times, so no time of the {arguments.period}; give it both.")
     unit = unit_name(arguments.unit)

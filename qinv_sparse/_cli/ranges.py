@@ -8,7 +8,7 @@ from .._core.fields import real, show
 
 
 def _exact(field: str, text: str) -> Fraction:
-    """So that 0.1:0.3:0.1 and 1/3:1:1/3 end where they say."""
+    """The number as an exact fraction, so that 0.1:0.3:0.1 and 1/3:1:1/3 end where they say."""
     value = real(f"A value of {field}", text)
     above, slash, below = text.partition("/")
     if slash:

@@ -44,7 +44,7 @@ def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
 
 
 def show_table(arguments: Namespace, table: Any, measures: list[str]) -> None:
-    """On a terminal in short, and into a pipe whole."""
+    """Print a table: on a terminal in short, and into a pipe whole."""
     from .._studies.table import format_of, shown_rows, summary
 
     is_shown = sys.stdout.isatty() and not arguments.json

@@ -43,9 +43,34 @@ _CHIEF = (
 
 
 class BestPolicy(Displayed):
-    """`cost` is this policy's, and no policy can beat `lower_bound`. `proven` is False where a queue was cut.
+    """The best policy, as `control` returns it. Printing it tells the policy in words.
 
-    For a model, `start_cost` is that of its own policy, or None if that is unstable, and `saving` the difference.
+    Attributes
+    ----------
+    cost, lower_bound : float
+        This policy's cost, and one that no policy can beat.
+    proven : bool
+        False where an unbounded queue was cut for that bound.
+    start_cost, saving : float or None
+        For a model, the cost of its own policy, and the difference. None if that policy is unstable.
+    solution : ChainSolution
+        The steady state under the policy.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> failure = qs.Event("failure", 1, when=lambda x: x.down == 0, to={"down": 1})
+    >>> repair = qs.Event("repair", lambda x: x.crew, when=lambda x: x.down == 1, to={"down": 0})
+    >>> machine = qs.Chain(
+    ...     variables={"down": range(2)},
+    ...     start={"down": 0},
+    ...     events=[failure, repair],
+    ...     decisions={"crew": [1, 2, 3]},
+    ...     measures={"cost": lambda x: x.down * (8 + x.crew**2)},
+    ... )
+    >>> best = qs.control(machine)
+    >>> best.action(down=1), round(best.cost, 6)
+    ({'crew': 2}, 4.0)
     """
 
     def __init__(
@@ -78,7 +103,7 @@ class BestPolicy(Displayed):
 
     @cached_property
     def _steady(self) -> Any:
-        """None where there is none, as there may not be under a discount."""
+        """The steady state under the policy; or None where there is none, as there may not be under a discount."""
         try:
             return self.solution
         except (ModelError, UnstableError):
@@ -114,7 +139,10 @@ class BestPolicy(Displayed):
         return columns, masses[places] * (keys[places] == states.keys)
 
     def _answer(self, name: str, question: Question, weights: Floats) -> tuple[str, list[str]]:
-        """Where there is mass and the choice matters. A curve is drawn through all values of its variable."""
+        """The answer to a question in words, where there is mass and the choice matters.
+
+        A curve is drawn through all values of its variable.
+        """
         columns, matters = self._reachable[0], self._optimum.matters[name][self._optimum.inside]
 
         def among(masses: Floats) -> tuple[str, list[str]]:
@@ -174,7 +202,9 @@ class BestPolicy(Displayed):
             yield text.getvalue().encode()
 
     def save(self, path: FilePath, *, overwrite: bool = False) -> None:
-        """As CSV: each state that any policy can reach, with its choices and its probability under this one."""
+        """Write the policy as CSV: each state that any policy can reach, with its choices and its probability under
+        this one.
+        """
         require_writable(path, overwrite, "--force (overwrite=True)")
         with atomic_write(path) as stream:
             stream.writelines(self._lines())
@@ -216,6 +246,6 @@ class BestPolicy(Displayed):
 
 
 def regions(best: BestPolicy, decision: str) -> tuple[Any, Question | None, dict[str, Any], Floats | None]:
-    """For a plot: the decision's function, the question that a model's is told as, and the states with their mass."""
+    """What a plot needs: the decision's rule, a model's question about it, and the states with their mass."""
     question = best._problem.questions[decision][0] if best.model else None
     return best._optimum.choices[decision], question, *best._reachable

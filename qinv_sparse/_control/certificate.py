@@ -35,7 +35,10 @@ class _Shortfall(NamedTuple):
 
 class Certificate:
     def __init__(self, clauses: Clauses, grid: Grid, inside: Any, best: PolicyIterate, memory_limit: int) -> None:
-        """`inside` marks the states that any policy can reach. A move beyond its top level does all else."""
+        """Prepare the check of a policy.
+
+        `inside` marks the states that any policy can reach. A move beyond its top level does all else.
+        """
         self._clauses, self._grid, self._best, self._memory_limit = clauses, grid, best, memory_limit
         self._numbers = inside.ravel().nonzero()[0]
         self._top = len(inside) - 1 if len(inside) > 1 else math.inf
@@ -51,7 +54,7 @@ class Certificate:
         return self._numbers[self._sorter[places]]
 
     def _moves(self, case: Event, states: States, keys: Any, checked: bool) -> tuple[Integers, Floats, Integers]:
-        """Where among the states it happens, at what rates, and the numbers of the states that it leads to."""
+        """Where among the states an event happens, at what rates, and the numbers of the states that it leads to."""
         box = self._grid.box
         rates, offsets, shifts, _ = event_table(box, case, states, keys.shape, checked)
         among = rates.nonzero()[0]
@@ -108,7 +111,7 @@ class Certificate:
         return _Shortfall(below, above, np.maximum(lowering.max(), raising.max(initial=0.0)))
 
     def lower_bound(self, choices: Mapping[str, DecisionRule], rows: int) -> float:
-        """It raises unless the proof holds. The `choices` are those of the first so many levels."""
+        """The bound that the events prove. Raises unless the proof holds. `choices` cover the first `rows` levels."""
         best, gap = self._best, 0.0
         # Adding the same terms in another order may double what the iteration allowed for rounding.
         slack = 2 * best.allowed

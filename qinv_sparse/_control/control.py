@@ -48,10 +48,42 @@ def control(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> BestPolicy:
-    """The policy with the least long-run `objective` per unit time. It may read the whole state.
+    """Find the policy with the least long-run cost per unit time, by policy iteration. It may read the whole state.
 
-    For a model, `decide` lists any of "rationing", "admission" and "ordering". With a `discount` rate, it is the
-    policy with the least expected total from the start.
+    Parameters
+    ----------
+    model : Model or Chain
+        A model, or a chain with `decisions`.
+    decide : iterable of str
+        For a model only: any of "rationing", "admission" and "ordering".
+    objective : str, default "cost"
+        The measure to minimise, which must not be a ratio.
+    discount : float, optional
+        With a discount rate, it is the expected total from the start that is minimised.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    BestPolicy
+        The policy, its cost, and a bound that no policy beats.
+
+    Raises
+    ------
+    UnstableError
+        If no policy is stable.
+    ModelError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> best = qs.control(model, ["ordering"])
+    >>> best.cost < best.start_cost
+    True
     """
     request = Request(tol, memory_limit, progress)
     rate = 0.0 if discount is None else positive("discount", discount)

@@ -27,7 +27,7 @@ class _Tabulated(NamedTuple):
 
 class DecisionProcess(ChoiceMinimiser):
     def __init__(self, clauses: Clauses, space: LevelSpace | FiniteSpace, levels: Integers, request: Request) -> None:
-        """`space` has the cases of all the clauses as its events."""
+        """Tabulate each choice's events and rewards. `space` has the cases of all the clauses as its events."""
         self.space = space
         self.request = request
         self.count = len(levels)
@@ -57,7 +57,7 @@ class DecisionProcess(ChoiceMinimiser):
             self._clauses.append(_Tabulated(clause.decisions, [next(tables) for _ in clause.cases], rewards))
 
     def as_drift(self, falls: float = 1.0) -> None:
-        """Of a single far level: the reward becomes the rise of the level, less `falls` times its fall."""
+        """Make the reward of a single far level its rise, less `falls` times its fall."""
         self._clauses = [
             _Tabulated(
                 names,
@@ -83,7 +83,7 @@ class DecisionProcess(ChoiceMinimiser):
         return chain, sum(reward / count for _, reward, count in cases)
 
     def under(self, policy: Policy) -> tuple[TabulatedChain, Floats]:
-        """Its chain, and its reward."""
+        """The chain that a policy makes, and its reward."""
 
         def chosen(arrays: Sequence[Any], places: Any) -> Any:
             if all(np.array_equal(arrays[0], array) for array in arrays[1:]):

@@ -11,7 +11,7 @@ from .._chain.grid import Grid, ListedGrid
 
 
 def _squeezed(places: Any, known: Any) -> Any:
-    """With length 1 along each axis on which the `known` entries do not depend."""
+    """The array, with length 1 along each axis on which the `known` entries do not depend."""
     for axis in range(places.ndim - 1, -1, -1):
         most = np.where(known, places, -1).max(axis=axis, keepdims=True)
         if ((places == most) | ~known).all():
@@ -43,7 +43,7 @@ class DecisionRule:
         return [name for k, name in enumerate(grid.axes) if isinstance(grid, ListedGrid) or self._places.shape[k] > 1]
 
     def place(self, x: Any) -> Any:
-        """Among the options."""
+        """The position of the choice among the options, at these states."""
         grid, reads = self._grid, self.reads
         positions = {name: grid.positions(name, np.asarray(x[name], np.int64)) for name in reads}
         if grid.levels is None or not isinstance(grid, ListedGrid):

@@ -26,7 +26,7 @@ def _type_to_count(count: int) -> Any:
 
 
 class ChoiceMinimiser:
-    """At an array of states of this `shape`, among so many options of each decision."""
+    """Sums and minimises factors at an array of states of this `shape`, among so many options of each decision."""
 
     def __init__(self, sizes: Mapping[str, int], shape: tuple[int, ...], memory_limit: int) -> None:
         self.sizes, self.shape, self._memory_limit = sizes, shape, memory_limit
@@ -45,7 +45,7 @@ class ChoiceMinimiser:
         return places
 
     def picked(self, factor: Factor, policy: Policy, but: str = "") -> Floats:
-        """Its values under a policy, with an axis left for the decision `but`."""
+        """A factor's values under a policy, with an axis left for the decision `but`."""
         values = factor.values
         others = [name for name in factor.decisions if name != but]
         if but:

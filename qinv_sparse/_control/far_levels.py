@@ -61,7 +61,7 @@ class FarLevels:
             self._least += np.min([_lengthened(case, length) for case in cases], axis=0)
 
     def _least_reward(self, case: Any, amounts: list[tuple[float, Any]]) -> Floats:
-        """At each level, no phase has less under this choice."""
+        """For each level, a lower bound on the reward of any phase under this choice."""
         grid = self._space.grid
         least = np.zeros(1)
         for weight, amount in amounts:

@@ -37,7 +37,10 @@ def has_one_class(chain: TabulatedChain) -> bool:
 
 
 class _MultichainSolver:
-    """For any chain. A likely state of each closed class gets an exit, which nothing takes at the right gain."""
+    """Values a policy with any number of closed classes.
+
+    A likely state of each gets an exit, which nothing takes at the right gain.
+    """
 
     def __init__(self, chain: TabulatedChain, request: Request) -> None:
         self._chain, self._request = chain, request
@@ -96,7 +99,10 @@ def rounding_of(chain: TabulatedChain, reward: Floats, h: Floats) -> float:
 
 
 def unichain_value(chain: TabulatedChain, reward: Floats, discount: float, h: Floats, allowed: float) -> Value | None:
-    """From this guess at h. None if the chain splits into classes, or nearly."""
+    """The value of a policy with one closed class, from this guess at h.
+
+    None if the chain splits into classes, or nearly.
+    """
     if discount or has_one_class(chain):
         with contextlib.suppress(*[ConvergenceError] * (not discount)):
             found = _refined(chain, reward, discount, h, allowed)

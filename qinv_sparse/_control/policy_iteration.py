@@ -55,7 +55,10 @@ def _toward_better_classes(
 def _finished(
     process: DecisionProcess, factors: list[Factor], policy: Policy, gain: Any, tie: float, discount: float
 ) -> tuple[Policy, Policy]:
-    """Among equal choices the first, unless that would split the chain into classes, or lead to a dearer one."""
+    """The final policy, and where each decision matters.
+
+    It takes among equal choices the first, unless that would split the chain into classes, or lead to a dearer one.
+    """
     first = process.best(factors, tie)[1]
     matters = {}
     if np.ndim(gain):
@@ -73,7 +76,10 @@ def _finished(
 def best_policy(
     process: DecisionProcess, start: Floats, discount: float, earlier: tuple[Policy, Floats] | None = None
 ) -> PolicyIterate:
-    """`start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels."""
+    """Howard's policy iteration, on one cut.
+
+    `start` holds the probabilities that the cost counts from. The `earlier` policy and h may be of other levels.
+    """
     request = process.request
     chain, reward = process.at_random(start > 0)
     inside, gap, detours = process.inside, math.inf, 0

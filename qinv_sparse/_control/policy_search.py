@@ -39,7 +39,7 @@ class PolicyWithBound(NamedTuple):
     grid: Grid
     inside: Any
     matters: dict[str, Any]
-    """These are over the levels that the cut does not distort."""
+    """Where each decision makes a difference. This and `inside` cover the levels that the cut does not distort."""
     choices: dict[str, DecisionRule]
     cost: float
     lower_bound: float
@@ -68,7 +68,11 @@ def policy_chain(chain: Chain, grid: Grid, choices: dict[str, DecisionRule]) -> 
 
 
 class PolicySearch:
-    """`laws` are those of the variables that do not start from one value. Under `own` rules no state is judged."""
+    """The search for the best policy, on ever deeper cuts.
+
+    `laws` is None for a user's chain. For a model, whose rules need no checks, it has the laws of the variables that do
+    not start from one value.
+    """
 
     def __init__(
         self,
@@ -113,7 +117,7 @@ class PolicySearch:
         return PolicyWithBound(grid, process.inside[rows], matters, choices, best.cost, best.lower_bound, is_whole)
 
     def _require_a_stable_policy(self, space: LevelSpace | FiniteSpace, inside: Any) -> None:
-        """From the policy that makes a far level fall the fastest."""
+        """Raise if even the policy that makes a far level fall the fastest is unstable."""
         seeds = 1.0 * inside[-len(inside) // 2 :].any(axis=0, keepdims=True)
 
         def least_drift(falls: float) -> PolicyIterate:

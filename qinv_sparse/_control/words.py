@@ -13,7 +13,7 @@ _SHOWN_SHARES = (0.0, 0.7, 0.9, 0.98)  # quantiles: the least value, a usual one
 
 
 def groups_along(states: States, but: str) -> Integers:
-    """Of the states that differ only in one variable."""
+    """A label for each group of the states that differ only in one variable."""
     labels = np.zeros(len(states[but]), np.int64)
     for name, values in states.items():
         if name != but:

@@ -16,7 +16,10 @@ NARROW = 3
 
 
 def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
-    """It spoils `moves` and `exits`. False if M is no M-matrix. A state that is never left is left at rate 1."""
+    """Factor M, spoiling `moves` and `exits`.
+
+    False if M is no M-matrix. A state that is never left is left at rate 1.
+    """
     size = exits.size
     width = up + down + 1
     for row in range(size):
@@ -43,7 +46,9 @@ def _factor(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -
 
 @partial(kernel, allocates=False, reorder=True, inline=True)
 def _substitute(factors: Floats, base: int, pitch: int, start: int, size: int, reach: int, way: int, x: Floats) -> None:
-    """Going `way` from `start`, x[i] gains each of the `reach` x[j] before it, times factors[base + i·pitch + j].
+    """Substitute through one triangle.
+
+    Going `way` from `start`, x[i] gains each of the `reach` x[j] before it, times factors[base + i·pitch + j].
 
     Four go at once, since each would otherwise wait for the last one's store.
     """
@@ -107,7 +112,7 @@ def _solve_narrow(factors: Floats, first: int, size: int, x: Floats) -> None:
 
 
 def _solve(factors: Floats, first: int, size: int, up: int, down: int, x: Floats) -> None:
-    """In place, on x[up : up + size], with the factors from `first` on. x has room for `down` more."""
+    """Solve x·M = b in place, on x[up : up + size], with the factors from `first` on. x has room for `down` more."""
     width = up + down + 1
     if up == NARROW and down == NARROW:
         _solve_narrow(factors, first, size, x)

@@ -10,7 +10,7 @@ from .kernel_cache import KernelFiles
 
 
 def _with_plain_caching(function: Any, options: dict[str, Any]) -> Any:
-    """By numba's public interface alone. Reference counts stay on, which costs some speed."""
+    """A dispatcher made by numba's public interface alone. Reference counts stay on, which costs some speed."""
     public = {name: value for name, value in options.items() if not name.startswith("_")}
     with contextlib.suppress(RuntimeError):  # there is no folder that it may write to
         return numba.jit(cache=True, **public)(function)
@@ -18,7 +18,7 @@ def _with_plain_caching(function: Any, options: dict[str, Any]) -> Any:
 
 
 def dispatcher_for(function: Any, options: dict[str, Any], files: KernelFiles, announce: Callable[[], None]) -> Any:
-    """With our own cache, unless this version of numba lacks one of the private names that it rests on."""
+    """A dispatcher with our own cache, unless this version of numba lacks one of the private names that it rests on."""
     try:
         from .cached_dispatcher import CachedDispatcher
 

@@ -41,17 +41,17 @@ def _changed_settings(**changes: Any) -> Iterator[None]:
 
 
 def compilation(compiled: bool | None, reason: str = "that was asked for") -> contextlib.AbstractContextManager[None]:
-    """Within it, on this thread, the way is settled. None leaves it as it is."""
+    """A context in which, on this thread, kernels are used or are not. None leaves that as it is."""
     return contextlib.nullcontext() if compiled is None else _changed_settings(compiled=compiled, reason=reason)
 
 
 def repeating(count: float) -> contextlib.AbstractContextManager[None]:
-    """Within it, each piece of work stands for so many like it."""
+    """A context in which each piece of work stands for so many like it."""
     return _changed_settings(repeats=max(1.0, count))
 
 
 def notifying(notify: Progress) -> contextlib.AbstractContextManager[None]:
-    """`notify` is given the reason whenever a kernel is compiled."""
+    """A context in which `notify` is given the reason whenever a kernel is compiled."""
     return _changed_settings(notify=notify)
 
 
@@ -69,7 +69,10 @@ def announce(name: str, reason: str) -> None:
 
 
 class CompileAccount:
-    """Of some kernels. Each *part* of them is a test of whether it is at hand, and its seconds to compile."""
+    """Sets the time spent without some kernels against their price.
+
+    Each *part* is a test of whether it is at hand, and its seconds to compile.
+    """
 
     def __init__(self, *parts: tuple[Callable[[], bool], float]) -> None:
         self._parts: Sequence[tuple[Callable[[], bool], float]] = parts
@@ -120,5 +123,5 @@ UNCOMPILED_BYTES_PER_STATE = 1500  # every move is listed, and SuperLU's factors
 
 
 def uncompiled_seconds(states: float, budget: int) -> float:
-    """Roughly, to solve so many states. Infinite if they would take much of the memory."""
+    """About how long a solve of so many states takes with no kernels. Infinite if it would take much of the memory."""
     return 0.03 + 3e-6 * states * (1 + states / 1e6) if 2 * UNCOMPILED_BYTES_PER_STATE * states < budget else math.inf

@@ -39,7 +39,7 @@ def parse_number(text: str) -> float | None:
 
 
 def parse_typed_number(text: str) -> float | None:
-    """Likewise, where a person may also have written a fraction such as 1/30."""
+    """The number in a text, where a person may also have written a fraction such as 1/30."""
     above, slash, below = text.replace("\u2044", "/").partition("/")
     number = parse_number(above)
     divisor = parse_number(below) if slash else 1.0

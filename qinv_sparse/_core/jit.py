@@ -28,7 +28,7 @@ class Kernel:
         self._uncompiled: Callable[..., Any] | None = None
 
     def is_at_hand(self) -> bool:
-        """It is loaded, or cached."""
+        """Whether the kernel is loaded, or cached."""
         return self._dispatcher is not None or self._files.exist()
 
     def uncompiled(self, form: _Function, seconds: Callable[..., float] = lambda *_: 0.0) -> _Function:
@@ -37,7 +37,7 @@ class Kernel:
         return form
 
     def form(self, compiled: bool) -> Any:
-        """For a caller that has made the choice."""
+        """The compiled or the uncompiled function, for a caller that has made the choice."""
         return self.compiled if compiled else self._uncompiled
 
     def _announce(self) -> None:
@@ -55,7 +55,7 @@ class Kernel:
 
     @property
     def _numba_type_(self) -> Any:
-        """So that another kernel can call it."""
+        """numba's type for the kernel, so that another kernel can call it."""
         return self.compiled._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
@@ -90,7 +90,7 @@ def kernel(
 
 
 def kernel_family(make: Callable[..., Any]) -> Callable[..., Any]:
-    """For a function that makes a kernel for given constants. Each is made once."""
+    """A decorator for a function that makes a kernel for given constants. Each is made once."""
     source_key(make.__code__.co_filename)  # read now: an upgrade may replace the files under a running program
     return functools.cache(make)
 

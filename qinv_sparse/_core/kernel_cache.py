@@ -20,7 +20,7 @@ _RELATIVE_IMPORT = re.compile(rb"^ *from (\.+)([\w.]*) import (\([^)]*\)|.*)", r
 _LONGEST_WAIT = 30.0  # seconds: about what the slowest kernel takes to compile, so waiting longer saves nothing
 _BETWEEN_TRIES = 0.05  # seconds: slight beside the compiling that is waited for
 _stalled_folders: set[Path] = set()
-"""Where a wait has run out. The stopped process that holds one lock there is not waited for again."""
+"""The folders where a wait has run out. The stopped process that holds one lock there is not waited for again."""
 
 
 @functools.cache
@@ -62,7 +62,7 @@ def _compiler_key() -> str:
 
 
 def _folders(source: Path) -> list[Path]:
-    """In the order in which they are tried."""
+    """The folders that may hold the cache, in the order in which they are tried."""
     own = f"{source.parent.name}_{hashlib.sha256(os.fsencode(source.parent)).hexdigest()[:16]}"
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     if chosen:
@@ -92,7 +92,7 @@ class KernelFiles:
         return f"{self._own}{_compiler_key()}.{hashlib.sha256(spelled).hexdigest()[:16]}.nbc", spelled
 
     def exist(self) -> bool:
-        """For some signature and processor."""
+        """Whether the kernel is cached, for some signature and processor."""
         start = self._own + _compiler_key()
         return any(n.startswith(start) and n.endswith(".nbc") for folder in self._folders for n in _names(folder))
 

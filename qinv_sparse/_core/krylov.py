@@ -1,7 +1,7 @@
-"""Arnoldi's process, and the two solvers built on it.
+"""Krylov methods on Arnoldi's process: GMRES with its restarts, a dominant eigenvector, and a sweep's fixed point.
 
-SciPy's gmres and eigs spend longer per step in Python than a whole sweep of a small model takes,
-and do not report the conditioning that the error estimates need.
+SciPy's gmres and eigs spend longer per step in Python than a whole sweep of a small model takes, and do not report the
+conditioning that the error estimates need. See Saad, Iterative Methods for Sparse Linear Systems, chapter 6.
 """
 
 import math
@@ -248,7 +248,7 @@ def total_mass(vector: Floats, record: int, masses: int) -> float:
 
 @summing_kernel
 def _complete(vector: Floats, guess: Floats, image: Floats, root: float, record: int, masses: int) -> None:
-    """From image = C(v) − root·v to v − C(v)/root + (Σv)·guess, which is regular."""
+    """Turn image = C(v) − root·v into v − C(v)/root + (Σv)·guess, which is regular."""
     total = total_mass(vector, record, masses)
     scale = 1 / root
     for at in range(vector.size):
@@ -262,7 +262,8 @@ _complete.uncompiled(
 
 
 class FixedPoint:
-    """For vectors of records, the first `masses` entries of which are probabilities.
+    """GMRES for the fixed point of a sweep C, for vectors of records, the first `masses` entries of which are
+    probabilities.
 
     Each method takes the residual of `guess` from the first vector of the Krylov basis. Its `sweep` gives
     C(v) − root·v, with a root of 1 unless another is named.

@@ -175,7 +175,7 @@ def add_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> A
 
 @intrinsic
 def add_diagonal_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> Any:
-    """As `add_product`, for an A that is diagonal."""
+    """Add a product as `add_product` does, for an A that is diagonal."""
 
     def emit(e: _Emitter, sums: Any, parts: Any, data: Any, at: Any) -> Any:
         entries = [e.splat(e.read(data, at, z * (block.width + 1), _DOUBLE), block.lanes) for z in range(block.width)]
@@ -262,7 +262,7 @@ def absolute(_: Any, block: Any) -> Any:
 
 @intrinsic
 def flushed(_: Any, block: Any) -> Any:
-    """With what is far too small to count rounded to 0, before it becomes a slow denormal."""
+    """The block, with what is far too small to count rounded to 0, before it becomes a slow denormal."""
 
     def emit(e: _Emitter, parts: Any) -> Any:
         floor = parts[0].type([1e-200] * block.lanes)

@@ -26,7 +26,7 @@ def _printed_digits(sizes: Floats) -> tuple[Floats, Floats]:
 
 
 def rounding_allowance(entries: Floats, rows: Integers, count: int, epsilon: float, *, whole_numbers: bool) -> Floats:
-    """For each of `count` rows, from its entries in a type of this precision.
+    """How far each of `count` rows may miss its sum, judged from its entries in a type of this precision.
 
     A row may have been printed to fixed decimals, to fixed significant digits, or each entry to digits of its
     own. `whole_numbers` says whether those may be rounded too, where they stand beside fractions.

@@ -35,7 +35,7 @@ def length_of_time(field: str, value: Any, unit: str) -> float:
 
 
 def spoken(length: float, unit: str | None) -> str:
-    """In the largest unit of which it has a whole one, as `length_of_time` reads it."""
+    """A length of time in the largest unit of which it has a whole one, as `length_of_time` reads it."""
     if unit is None:
         return f"{length:.3g}"
     seconds = length * UNIT_SECONDS[unit]
@@ -57,7 +57,10 @@ def first_stray(seconds: Floats) -> int | None:
 
 
 def _seconds(stamps: Any) -> Floats:
-    """From the first one. Aware stamps go by UTC, since Python subtracts two of one zone as the wall clock does."""
+    """The stamps in seconds from the first one.
+
+    Aware stamps go by UTC, since Python subtracts two of one zone as the wall clock does.
+    """
     found = []
     aware = set()
     for number, stamp in enumerate(stamps):
@@ -77,7 +80,10 @@ def _seconds(stamps: Any) -> Floats:
 
 
 def _numpy_seconds(array: Any) -> Floats:
-    """From the first one. Whole seconds are counted apart, since 292 years of nanoseconds overflow."""
+    """The stamps in seconds from the first one.
+
+    Whole seconds are counted apart, since 292 years of nanoseconds overflow.
+    """
     whole = array.astype(f"{array.dtype.kind}8[s]")
     counts = whole.view(np.int64).astype(np.float64)
     rest = (array - whole) / np.timedelta64(1, "s")

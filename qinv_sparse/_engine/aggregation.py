@@ -1,4 +1,10 @@
-"""The coarse chain, over *aggregates* of states. It carries what a sweep hardly changes."""
+"""Iterative aggregation–disaggregation: a small *coarse chain* carries what a sweep hardly changes.
+
+States are grouped into *aggregates*. Weighted by the present vector x, the moves between aggregates make a Markov chain
+again, which is solved exactly; its masses are then spread over the states in the proportions of x. See Stewart,
+Introduction to the Numerical Solution of Markov Chains, chapter 6. A sweep's *flow* is what it carries from one step to
+the next, and is held only at the states called its *returns*.
+"""
 
 import functools
 import math
@@ -63,12 +69,12 @@ def _aggregates(
 
 
 def _is_affordable(work: float, counts: list[int]) -> bool:
-    """To factor, as a band along the variable with the most bins."""
+    """Whether a chain with these numbers of bins can be factored within `work`, as a band along the longest."""
     return math.prod(counts) * (3 + math.prod(counts) / max(counts)) ** 2 < work
 
 
 class AggregatedChain(ABC):
-    """Its generator is a band, which reaches `up` and `down` from the diagonal."""
+    """The chain of aggregates. Its generator is a band, which reaches `up` and `down` from the diagonal."""
 
     def __init__(self, size: int, up: int, down: int, of_returns: Any, budget: int) -> None:
         self._size = size
@@ -112,7 +118,7 @@ class AggregatedChain(ABC):
         self._shape = flow / floored[self._of_returns]
         misses = np.abs(self.steady - masses / masses.sum())
         self.worst_miss = float((misses / np.maximum(self.steady, 1e-3)).max())
-        """Of any aggregate, as the accuracy contract counts it."""
+        """The worst error of any aggregate, as the accuracy contract counts it."""
         return float(misses.sum()) / 2
 
     def flow_for(self, masses: Floats) -> Floats:
@@ -133,7 +139,7 @@ class AggregatedChain(ABC):
 
 
 class AggregatedStates(AggregatedChain):
-    """Of a sparse matrix, whose states have these `digits`."""
+    """The aggregates of a sparse matrix, whose states have these `digits`."""
 
     def __init__(self, moves: Sparse, digits: Mapping[str, Any], x: Floats, budget: int) -> None:
         rows = row_of_entries(moves)
@@ -190,7 +196,7 @@ class AggregatedLevels(AggregatedChain):
     """Every level, but of the phases only a few *lumps*, which ignore the variable that a sweep runs through."""
 
     def __init__(self, grid: Grid, matrix: LevelMatrix, ordering: Any, kept: Any, x: Floats, budget: int) -> None:
-        """`kept` marks the states of the closed class, as [phase, level]."""
+        """Choose the lumps where x has its mass. `kept` marks the states of the closed class, as [phase, level]."""
         self._matrix, self._kept, links, spans = matrix, kept, matrix.links, matrix.profiles.spans
         shifts = np.clip(spans[:, SHIFT], 1 - matrix.depth, matrix.depth - 1)
         masses = x.reshape(matrix.phases, -1).sum(axis=1)

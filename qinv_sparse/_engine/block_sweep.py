@@ -1,4 +1,10 @@
-"""Block Gauss–Seidel along a one-way variable. N holds the moves back to an earlier group, and M all others."""
+"""Block Gauss–Seidel along a one-way variable, such as a stock that falls until a delivery.
+
+The generator is split as −Q = M − N, where N holds the moves back to an earlier *group* of phases, and M all others. So
+a solve with M goes through the groups in turn. A narrow group is one *cell*, which is factored as a band with all its
+levels; a wide one is iterated, cell by cell. A *link* is a move that every level shares, and its *profile* has its rate
+at each level.
+"""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -34,7 +40,10 @@ class _Plan(NamedTuple):
 def _advance(
     plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
 ) -> int:
-    """A row of x holds a phase's inflow, until it is replaced by its mass. Returns the most turns that a group took."""
+    """Solve x·M = b for some groups.
+
+    A row of x holds a phase's inflow, until it is replaced by its mass. Returns the most turns that a group took.
+    """
     first_group, last_group, depth, pitch = task
     phases, cell_starts, (line, waiting, step) = plan.phases, plan.cell_starts, work
     most = 1
@@ -111,7 +120,7 @@ def _push_all(links: Links, profiles: Profiles, x: Floats, result: Floats, depth
 
 @partial(kernel, allocates=False, inline=True)
 def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, task: Any, total: Floats, start: int) -> None:
-    """To total[start:], add the rates of one phase's links times the `rows` that they lead to."""
+    """Add to total[start:] the rates of one phase's links times the `rows` that they lead to."""
     (depth, pitch), spans, at = task, profiles.spans, np.uint64
     for link in range(links.starts[phase], links.starts[phase + 1]):
         profile = links.profiles[link]
@@ -126,7 +135,7 @@ def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, task: Any,
 def _retreat(
     plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
 ) -> int:
-    """As `_advance`, from the right: a row of x holds a phase's source, until it is replaced by its values."""
+    """Solve M·x = b for some groups: a row of x holds a phase's source, until it is replaced by its values."""
     first_group, last_group, depth, pitch = task
     (line, values, step), at, most = work, np.uint64, 1
     for group in range(last_group - 1, first_group - 1, -1):
@@ -175,7 +184,10 @@ def sweep_seconds(states: float, ordering: Ordering, turns: int = 10) -> float:
 
 
 class BlockSweep(Sweep):
-    """Its vectors are those of the `matrix`, which may be replaced by another with the same links."""
+    """The compiled block sweep.
+
+    Its vectors are those of the `matrix`, which may be replaced by another with the same links.
+    """
 
     def __init__(self, matrix: LevelMatrix, ordering: Ordering, budget: int) -> None:
         self.matrix = matrix

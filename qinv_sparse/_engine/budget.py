@@ -15,7 +15,7 @@ class OverBudget(ConvergenceError):
 
 class WorkBudget:
     def __init__(self, estimate: float = 1.0, rival: float = math.inf) -> None:
-        """From the seconds that this backend and the next one have estimated."""
+        """Start from the seconds that this backend and the next one have estimated."""
         self.estimate, self.rival, self.spent = estimate, rival, 0.0
 
     def spend(self, seconds: float) -> None:
@@ -30,17 +30,17 @@ class WorkBudget:
 
     @property
     def worth_guarding(self) -> bool:
-        """Until a fair part of the rival's price is spent, going on costs less than a wrong forecast."""
+        """Whether to heed a forecast: until a fair part of the rival's price is spent, a wrong one costs more."""
         return self.spent > self.rival / 4
 
     def foresee(self, seconds: float) -> None:
-        """`seconds` is what remains, at the rate of convergence seen so far."""
+        """Give way if the `seconds` that remain, at the rate of convergence seen so far, are too many."""
         if seconds > _PATIENCE * max(self.estimate, self.rival):
             raise OverBudget("At its rate of convergence it would have taken longer than the next backend.")
 
 
 class TimedBudget(WorkBudget):
-    """For a trial of the uncompiled way, whose price is in real seconds."""
+    """The budget for a trial of the uncompiled way, whose price is in real seconds."""
 
     def __init__(self, estimate: float, limit: float) -> None:
         super().__init__(min(estimate, limit / _PATIENCE), limit)

@@ -1,4 +1,7 @@
-"""The factors of each cell, with its states ordered level by level. Cells that are alike share them."""
+"""The banded factors of each *cell*: a few phases that a block sweep solves together, at all levels at once.
+
+A cell's states are ordered level by level. Cells that have the same rates share their factors.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,7 +24,7 @@ class Factors(NamedTuple):
 
 @kernel
 def _describe(links: Links, spans: Integers, order: Any, places: Any, held: Any, found: Integers) -> None:
-    """For each cell, a digest of its rates, and its bandwidths."""
+    """Find for each cell a digest of its rates, and its bandwidths."""
     phases, cell_starts = order
     for cell in range(len(found)):
         size = cell_starts[cell + 1] - cell_starts[cell]
@@ -97,6 +100,6 @@ class Cells:
         """The work space that solving a cell takes."""
 
     def factor(self, matrix: LevelMatrix, shift: float) -> bool:
-        """False if some cell would hold infinite mass."""
+        """Factor each distinct cell of shift − Q. False if some cell would hold infinite mass."""
         given = (self._distinct, self._ordering.places, self._ordering.held, (matrix.depth, shift), self.factors)
         return bool(_factor_kinds(matrix.links, matrix.profiles, self._order, *given))

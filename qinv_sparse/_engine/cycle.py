@@ -35,7 +35,7 @@ def _on_levels(analysis: EventAnalysis) -> CycleResult:
 
 
 def _without_a_kernel(analysis: WavefrontModel) -> CycleResult | None:
-    """None once that has proved the dearer way. It gives way to the next backend instead, if that one is quick."""
+    """Solve uncompiled; or None once that has proved the dearer way. A quick next backend is tried before that."""
     is_free = compilation_choice() is None
     outer = analysis.budget
     price = analysis.kernel.account.price

@@ -13,7 +13,7 @@ from .._model.model import Model
 from .truncation_error import DEEPEST_OPEN_QUEUE, MAX_LEVELS
 
 USUAL_GROWTH = 1.5
-"""Where nothing forecasts the depth. All the tries together then cost at most three times the last."""
+"""The factor by which a depth grows with no forecast. All the tries together then cost at most three times the last."""
 _Answer = TypeVar("_Answer")
 _Depth = TypeVar("_Depth")
 _Wanted = TypeVar("_Wanted")
@@ -91,7 +91,7 @@ def deepen(
 
 
 def deepen_until_found(first: float, solve: Callable[[int], _Answer | None], limit: LevelLimit) -> _Answer:
-    """For a `solve` that judges its own depth as it goes, and gives up with None."""
+    """Deepen for a `solve` that judges its own depth as it goes, and gives up with None."""
     answer = deepen(first, solve, lambda count, found: USUAL_GROWTH * count if found is None else None, limit)
     assert answer is not None
     return answer

@@ -1,6 +1,7 @@
-"""The load and the decay rate of a chain of events, from sweeps over a single far level.
+"""The load ρ and the decay rate η of a chain of events, from sweeps over a single far level.
 
-η is where the sweep of that level, with each move weighted by η^−shift, has Perron root 1.
+The load is the rate of rise over the rate of fall, once the level's phases have settled. η is where the sweep of that
+level, with each move weighted by η^−shift, has Perron root 1; its *shift* is the number of levels that a move crosses.
 """
 
 import contextlib
@@ -69,7 +70,10 @@ class FarLevel:
         return level.among(self.alive)
 
     def flows_or_a_bound(self) -> Flows:
-        """Per unit time. Where every phase falls faster than any rises, that is enough to know."""
+        """The levels risen and fallen per unit time.
+
+        Where every phase falls faster than any rises, that is enough to know.
+        """
         bound = Flows(float(self.pulls[0].max()), float(self.pulls[1].min()))
         if bound.ratio < 0.9 and bound.down:
             return bound
@@ -100,7 +104,7 @@ class FarLevel:
         raise ConvergenceError("A factorisation suits these phases better than a sweep.")
 
     def _sweep(self, decay: float) -> tuple[Sweep, int]:
-        """And how far apart its vectors hold the phases."""
+        """The sweep of the level at this η, and how far apart its vectors hold the phases."""
         sweep = self._block_sweep
         if sweep:
             sweep.matrix = self._matrix.tilted(decay)
@@ -157,7 +161,7 @@ class FarLevel:
         return found[1]
 
     def swept_flows(self, accuracy: float) -> Flows:
-        """In a cycle."""
+        """The levels risen and fallen in one cycle of the sweep."""
         masses = self._settled_masses(accuracy)
         return Flows(*(float(masses @ pull) for pull in self.pulls))
 
@@ -173,10 +177,13 @@ class FarLevel:
 
 
 class ChainDrift:
-    """Of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
+    """The drift of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
     def __init__(self, structure: LevelStructure, generator: Callable[[], Any] | None, warm_start: WarmStart) -> None:
-        """Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored."""
+        """Find the load.
+
+        Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored.
+        """
         self._generator, self._jump, self._warm_start, space = generator, structure.jump, warm_start, structure.space
         space.require_room(1, _BYTES_PER_PHASE)
         _, matrix, alive = space.latest or space.reach(structure.first_count)

@@ -1,4 +1,8 @@
-"""The iteration on a truncation, by any method; and when to go deeper."""
+"""The iteration for a steady state on one truncation, by any method; and when to go deeper.
+
+A *truncation* is the finite chain of a process's first levels. Where the levels repeat, its top stands for a geometric
+tail; otherwise it is a *cut*. A *second mode* is a range of levels far out at which mass gathers again.
+"""
 
 import math
 from collections.abc import Callable
@@ -17,7 +21,7 @@ from .truncation import SeveralClosedClasses, Truncation
 from .truncation_error import MAX_LEVELS, TruncationError, cut_error, enough_count, next_count, tail_closure_error
 
 Prepare = Callable[[int], tuple[Truncation, Method]]
-"""From a count of levels."""
+"""Makes the truncation of so many levels, and the method that solves it."""
 _ERROR_PER_RESIDUAL = 200  # over varied chains, the error fell by up to so much less than the residual
 _BEYOND_A_MODE = 2.1  # a cut trusts only its lower half
 _SPREAD = 1e3  # tolerances: a thousandth of this still shows if it stays at a mode, and the rest soon drains
@@ -28,7 +32,7 @@ _LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack o
 class _Shallower(NamedTuple):
     solution: Distribution
     error: float
-    """With what its truncation was thought to leave out."""
+    """Its error, with what its truncation was thought to leave out."""
 
 
 class LevelStage(Stage):

@@ -34,6 +34,8 @@ class Method(ABC):
 
 
 class BackendMethod(Method):
+    """A backend's own way of improving a vector."""
+
     def __init__(self, improve: Callable[[Floats, float], tuple[Floats, float]]) -> None:
         self._improve = improve
 
@@ -42,9 +44,10 @@ class BackendMethod(Method):
 
 
 class KrylovOverSweeps(Method):
-    """The coarse chain is built once plain sweeps gain less than the factor `slowest` each.
+    """GMRES, or BiCGSTAB, for the fixed point of a sweep, with aggregation–disaggregation as the preconditioner.
 
-    The vector that `improve` returns is the sweep's own. `report` is told of each sweep's cost.
+    The coarse chain is built once plain sweeps gain less than the factor `slowest` each. The vector that `improve`
+    returns is the sweep's own. `report` is told of each sweep's cost.
     """
 
     def __init__(
@@ -82,7 +85,7 @@ class KrylovOverSweeps(Method):
         self._residual = float(np.abs(self._image - flow).sum())
 
     def _settle(self, loss: float) -> None:
-        """Far from the answer, by turns of a sweep and the coarse chain's steady state."""
+        """Bring a far-off vector nearer, by turns of a sweep and the coarse chain's steady state."""
         for turn in range(_MAX_REWEIGHINGS):
             if turn < 2:
                 self._coarse = coarse = self._new_coarse(self._sweep.x)
@@ -106,7 +109,10 @@ class KrylovOverSweeps(Method):
         return reached
 
     def _by_bicgstab(self, change: Operator, reduction: float) -> float:
-        """On long vectors, keeping GMRES's basis orthogonal costs more than the sweeps. GMRES is the fallback."""
+        """Improve the flow by BiCGSTAB.
+
+        On long vectors, keeping GMRES's basis orthogonal costs more than the sweeps. GMRES is the fallback.
+        """
         step = np.zeros(len(self._flow))
         reached = bicgstab(
             change, self._coarse.correct if self._coarse else None, self._image - self._flow, step, reduction
@@ -117,7 +123,7 @@ class KrylovOverSweeps(Method):
         return reached
 
     def _cycle(self, reduction: float, loss: float) -> float:
-        """From the last measurement."""
+        """One cycle of the Krylov method, from the last measurement."""
         before, self._is_slow = self._residual, False
 
         def change(flow: Floats, image: Floats) -> None:

@@ -25,7 +25,7 @@ _LEAST_SHARE = 0.02  # of all the flow, added to each way's, so that among rare 
 
 class _Direction(NamedTuple):
     flow: float
-    """Roughly, of the moves against it."""
+    """Roughly the flow of the moves against it."""
     name: str
     against: Any
     jump: float
@@ -54,7 +54,7 @@ def _directions(digits: dict[str, Any], sources: Any, targets: Any, rates: Any) 
 
 
 def _subset(links: Links, kept: Any, targets: Any) -> Links:
-    """Its profiles are, for now, the links' own numbers."""
+    """Some of the links, with new targets. Its profiles are, for now, the links' own numbers."""
     numbers = kept.nonzero()[0]
     return Links(np.searchsorted(numbers, links.starts), targets[numbers].astype(links.targets.dtype), numbers)
 
@@ -72,7 +72,7 @@ class Ordering:
         self.phases = phases = phases[np.lexsort((-cells[phases], -groups[phases]))]
         self.cell_starts = np.flatnonzero(np.diff(cells[phases], prepend=-1, append=-1))
         self.group_starts = np.flatnonzero(np.diff(groups[phases[self.cell_starts[:-1]]], prepend=-1, append=-1))
-        """In cells."""
+        """Each group's first cell."""
         self.firsts = firsts = self.cell_starts[self.group_starts]
         self.slice_starts = firsts if along is None else np.flatnonzero(np.diff(along[phases], prepend=-1, append=-1))
         """Where the one-way variable, whose positions are `along`, takes another value."""
@@ -91,9 +91,9 @@ class Ordering:
         self.returns: Integers = entered.nonzero()[0]
         rows = np.where(back, (matrix.phases - 1 + entered.cumsum())[targets], targets)
         self.onward = _subset(links, live & (landing != origin), rows)
-        """To later groups, and to further rows that collect the flow back."""
+        """The links to later groups, and to further rows that collect the flow back."""
         self.inner = _subset(links, inner, (self.places - firsts[group_of])[targets])
-        """Within a group but not in its factors, with targets counted from its first phase."""
+        """The links within a group but not in its factors, with targets counted from its first phase."""
         self.iterated = (np.bincount(origin[inner], minlength=len(firsts) - 1) > 0) | (np.diff(self.group_starts) > 1)
         self.iterated_share = float(np.diff(firsts) @ self.iterated / len(phases))
 
@@ -103,7 +103,7 @@ def _is_short(matrix: LevelMatrix) -> Any:
 
 
 def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool = False) -> Ordering | None:
-    """Of the `alive` phases; None if no variable suits.
+    """The order of the `alive` phases; None if no variable suits.
 
     A chain that `may_end` needs no cycle: its phases may fall into small groups with nothing set aside.
     """

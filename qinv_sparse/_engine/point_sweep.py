@@ -38,7 +38,7 @@ class _Triangle:
 
 
 class PointSweep(Sweep):
-    """`exits` are further rates, to nowhere."""
+    """The sweep of a chain with these moves. `exits` are further rates, to nowhere."""
 
     def __init__(self, moves: Sparse, exits: Any = 0.0) -> None:
         self.size = moves.shape[0]

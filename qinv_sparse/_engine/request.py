@@ -32,7 +32,7 @@ class Request:
         self._listener = progress
 
     def limits(self) -> "Request":
-        """For a result to keep: without the caller's function, which may not pickle."""
+        """A copy for a result to keep: without the caller's function, which may not pickle."""
         kept = copy.copy(self)
         kept._listener = None
         return kept

@@ -19,10 +19,10 @@ class Size(NamedTuple):
     """What a backend's estimate may go by. For a model or a chain it is known without building the blocks."""
 
     nonzeros: float
-    """In the three repeating blocks; or if there are none, in the first levels that are solved on."""
+    """The entries in the three repeating blocks; or if there are none, in the first levels that are solved on."""
     down_columns: int
     boundary_states: int
-    """Or those of the first levels."""
+    """The states of the boundary levels, or else of the first levels."""
     unbuilt_bytes: float
     """What building the blocks would take."""
     width: float
@@ -30,7 +30,7 @@ class Size(NamedTuple):
     states: float = 0.0
     entries: float = 0.0
     levels: float = 0.0
-    """These three are of the truncation that is likely to be needed."""
+    """The states, the entries and the levels are those of the truncation that is likely to be needed."""
 
 
 def size_of_layout(layout: Layout) -> Size:

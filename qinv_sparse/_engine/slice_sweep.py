@@ -22,7 +22,10 @@ _MOST_LEAK = 5e-14  # of the mass, in one slice's solve: below the least toleran
 
 
 class SliceSweep(Sweep):
-    """Its vectors are those of the `matrix`, which may be replaced by another with the same links."""
+    """The uncompiled block sweep.
+
+    Its vectors are those of the `matrix`, which may be replaced by another with the same links.
+    """
 
     def __init__(self, matrix: LevelMatrix, ordering: Ordering, budget: int) -> None:
         self.matrix, self._budget, self._is_split, depth = matrix, budget, None, matrix.depth
@@ -30,7 +33,7 @@ class SliceSweep(Sweep):
             (phases[:, None] * matrix.pitch + np.arange(count)).ravel()
             for phases, count in ((ordering.phases, depth), (ordering.returns, matrix.pitch))
         )
-        """In a vector: of the states in their order, and of a flow's entries."""
+        """The places in a vector of the states in their order, and of a flow's entries."""
         self.x = matrix.vector()
         self.size = len(self._returns)
         self.seconds = sweep_seconds(len(self.x), ordering, 1)  # as if compiled, so that `auto` chooses alike
@@ -78,7 +81,7 @@ class SliceSweep(Sweep):
             return all(self._solvers)
 
     def _run(self, x: Floats, right: bool) -> Floats:
-        """In place, from the source in the states' order."""
+        """Solve with M in place, from the source in the states' order."""
         with LEVEL_KERNELS.charged():
             if right not in self._feeding:
                 feeding = self._onward if right else sp.csr_array(self._onward.T)

@@ -63,7 +63,7 @@ def _turned(analysis: EventAnalysis) -> EventAnalysis:
 
 
 def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
-    """In bytes and seconds."""
+    """The bytes and the seconds that a solve by sweeps will take."""
     space = analysis.space
     if isinstance(space, LevelSpace):
         first = analysis.first_count
@@ -83,7 +83,7 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
 def sparse_truncation(
     analysis: Analysis, count: int, needed: Callable[[float, float], float]
 ) -> SparseCut | BlockTruncation:
-    """`needed` gives a method's bytes for so many states and entries."""
+    """The first levels as a list of moves. `needed` gives a method's bytes for so many states and entries."""
 
     def require_room(states: float, entries: float) -> None:
         what = f"A chain of {states:,.0f} states"
@@ -94,7 +94,10 @@ def sparse_truncation(
 
 
 def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = None) -> tuple[Distribution, float]:
-    """On at least `first` levels. It starts from a similar process's answer, and leaves its own for the next."""
+    """The steady state and its error, on at least `first` levels.
+
+    It starts from a similar process's answer, and leaves its own for the next.
+    """
     first = first or (analysis.first_count if analysis.level_dependent else len(analysis.generator.boundary) + 23)
     if analysis.has_drift and analysis.jump == 1:
         likely = likely_count(analysis.decay.rate, analysis.request.tol, bool(analysis.level_dependent))
@@ -109,7 +112,7 @@ def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = No
 
 
 def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
-    """Of any chain of events. The last result is the number of sweeps."""
+    """The steady state of any chain of events, its error, and the number of sweeps."""
     turned = _turned(analysis)
     if turned is not analysis:
         found, error, count = solve_by_sweeps(turned)

@@ -18,7 +18,7 @@ class Sweep(ABC):
     seconds: float
     """About what the last sweep cost."""
     is_exact = True
-    """It has no loss."""
+    """Whether it solves with M exactly, and so has no loss."""
 
     @abstractmethod
     def factor(self, shift: float = 0.0) -> bool:

@@ -31,7 +31,7 @@ class SeveralClosedClasses(Exception):
 
 
 def closed_class(analysis: Analysis, count: int) -> Any:
-    """Among the states of a cut."""
+    """The states of a cut's one closed class. Raises if it has several."""
     cut = analysis.cut(count)
     try:
         return require_one_class(cut)
@@ -42,7 +42,7 @@ def closed_class(analysis: Analysis, count: int) -> Any:
 
 
 def _extended(guess: Distribution, count: int, phases: int) -> Floats:
-    """As [level, phase]. More phases may have turned up since."""
+    """A guess on so many levels, as [level, phase]. More phases may have turned up since."""
     levels = guess.folded(count)
     return np.pad(levels, ((0, 0), (0, phases - levels.shape[1]))) if levels.shape[1] < phases else levels
 
@@ -56,12 +56,12 @@ class Truncation(ABC):
     boundary = 0
     """How many levels lie below those that repeat."""
     decay: float | None = None
-    """Of the tail that its top level stands for."""
+    """The decay rate of the tail that its top level stands for."""
     is_whole = False
 
     @abstractmethod
     def vector(self, guess: Distribution | None) -> Floats:
-        """To start from."""
+        """A vector to start from: the guess, or else one that falls with the level."""
 
     @abstractmethod
     def distribution(self, vector: Floats) -> Distribution: ...

@@ -1,4 +1,4 @@
-"""What a truncation leaves out, judged from its top levels."""
+"""How far a truncation's measures may be from the whole process's, judged from its top levels; and how deep to go."""
 
 import math
 from typing import NamedTuple
@@ -10,19 +10,21 @@ from .._qbd.distribution import Geometric, LevelLaw
 
 MAX_LEVELS = 2**17  # holds a geometric tail to twelve digits at a load of 0.9998
 FAR_LEVEL = 2**16
-"""Its rules stand for those of all high levels."""
+"""The level whose rules stand for those of all high levels."""
 DEEPEST_OPEN_QUEUE = 50_000  # each further customer multiplies the phases, so no deeper queue would fit
 _SAFETY = 10  # as the decay in the top levels may be slower beyond them
 
 
 class TruncationError(NamedTuple):
+    """An estimate of what a truncation leaves out. It is a figure, and is never raised."""
+
     error: float
     ratio: float
     """The factor by which each further level should lessen it."""
 
 
 def cut_error(law: LevelLaw) -> TruncationError:
-    """It goes by the top three eighths of the levels. Mass that piles up in the last is a sign of a long way to go."""
+    """The error of a cut, from its top three eighths. Mass that piles up in the last is a sign of a long way to go."""
     count = law.held
     width = max(1, count // 8)
     lower, middle, top = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
@@ -37,7 +39,10 @@ def cut_error(law: LevelLaw) -> TruncationError:
 
 
 def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> TruncationError:
-    """A geometric tail omits the faster modes, which show in how far each level is from η times the one below."""
+    """The error of a top level that stands for a tail.
+
+    A geometric tail omits the faster modes, which show in how far each level is from η times the one below.
+    """
     levels = solution.levels
     top = len(solution.levels) - 1
     width = max(2, (top - boundary) // 4)
@@ -59,7 +64,10 @@ def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> Trun
 
 
 def likely_count(decay: float, tol: float, is_cut: bool) -> int:
-    """For a first try. A cut must outlast the tail; a top level that stands for the tail need not."""
+    """The number of levels for a first try.
+
+    A cut must outlast the tail; a top level that stands for the tail need not.
+    """
     count = math.log(tol / 1e5 if is_cut else tol * 1e3) / math.log(max(decay, 1e-3))
     return 8 * math.ceil(min(count, 128 if is_cut else 40) / 8)
 
@@ -73,14 +81,14 @@ def levels_holding(law: LevelLaw, miss: float, power: int, least: int = LANES, m
 
 
 def next_count(count: int, left: TruncationError, wanted: float, growth: float) -> int:
-    """At most `growth` times as many."""
+    """The number of levels to try next, for this `wanted` error: at most `growth` times as many."""
     is_known = wanted < left.error < math.inf and 0 < left.ratio < 1
     needed = count + 1.1 * math.log(wanted / left.error) / math.log(left.ratio) if is_known else 2 * count
     return 8 * math.ceil(np.clip(needed, 1.25 * count, growth * count) / 8)
 
 
 def enough_count(count: int, left: TruncationError, wanted: float) -> int:
-    """Where `count` were enough."""
+    """The number of levels that would just have been enough, where `count` were."""
     spare = (
         math.log(wanted / left.error) / -math.log(left.ratio) if 0 < left.error < wanted and 0 < left.ratio < 1 else 0
     )

@@ -24,10 +24,28 @@ _MOST_TRIED = 6  # phases, when their number is chosen: each further one costs m
 
 
 class Fit(Displayed):
-    """`arrivals` is the fitted MMAP, and `names` its classes' labels, in order.
+    """A fitted arrival process, as `fit_arrivals` returns it. Printing it sets its figures beside the log's.
 
-    `resolution` is the interval to which the stamps were taken to be rounded, or None. With one, the likelihoods are
-    those of the log with each arrival placed at random within its interval.
+    Attributes
+    ----------
+    arrivals : MMAP
+        The process, with `phases` phases.
+    names : tuple
+        Its classes' labels, in order.
+    log_likelihood, poisson_log_likelihood : float
+        Of the fit, and of Poisson streams with the log's rates.
+    resolution : float or None
+        To which the times were taken to be rounded. With one, the likelihoods are those of the log with each arrival
+        placed at random within its interval.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> import numpy as np
+    >>> times = np.random.default_rng(0).exponential(0.5, 500).cumsum()
+    >>> fit = qs.fit_arrivals(times, phases=1)
+    >>> abs(fit.log_likelihood - fit.poisson_log_likelihood) < 1e-3
+    True
     """
 
     def __init__(self, log: Log, arrivals: MMAP, unit: str | None) -> None:
@@ -76,7 +94,7 @@ def log_of(fit: Fit) -> Log:
 
 
 def reordered(fit: Fit, order: Sequence[int], names: Sequence[str]) -> Fit:
-    """With class order[k] in the place k."""
+    """The fit with class order[k] in the place k."""
     log = fit._fitted_log
     classes = np.append(np.argsort(order), CLOSED)[log.classes]
     matrices = fit.arrivals.matrices[[0, *(k + 1 for k in order)]]
@@ -84,7 +102,7 @@ def reordered(fit: Fit, order: Sequence[int], names: Sequence[str]) -> Fit:
 
 
 def _free_numbers(log: Log, phases: int) -> int:
-    """As many as a log can tell apart."""
+    """The number of a process's parameters that a log can tell apart."""
     return len(log.names) * phases**2
 
 
@@ -123,11 +141,44 @@ def fit_arrivals(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Fit:
-    """The likeliest MMAP for arrivals at these `times`, in any order, with a label for each in `classes`.
+    """Fit an MMAP to a log of arrivals, by maximum likelihood.
 
-    Datetimes are measured in `unit`. "auto" adds phases for as long as the Bayesian information criterion improves.
-    Gaps longer than `closed_after` are left out. Equal times are taken as rounded, to `resolution` or else to the
-    shortest gap. Those two are numbers, timedeltas, or text such as "2h".
+    Parameters
+    ----------
+    times : array_like
+        Numbers or datetimes, in any order.
+    classes : array_like, optional
+        A label for each arrival.
+    phases : int or "auto"
+        "auto" adds phases for as long as the Bayesian information criterion improves.
+    seed : int
+        Of the search's starting points.
+    unit : str, default "hour"
+        In which datetimes are measured.
+    closed_after : float, timedelta or str, optional
+        Longer gaps are left out, as nights are. Text is such as "2h".
+    resolution : float, timedelta or str, optional
+        To which the times were rounded. If some are equal, it is by default the shortest gap.
+    memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Fit
+        The process, and how well it fits.
+
+    Raises
+    ------
+    ModelError, ConvergenceError, ResourceError
+        If the log is bad or too short; if no start led to a fit; if the log is too large.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> import numpy as np
+    >>> times = np.random.default_rng(0).exponential(0.5, 500).cumsum()
+    >>> round(qs.fit_arrivals(times, phases=1).arrivals.rates[0])
+    2
     """
     request = Request(memory_limit=memory_limit, progress=progress)
     unit = unit_name(unit)

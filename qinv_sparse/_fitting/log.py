@@ -20,10 +20,10 @@ CLOSED = -1  # stands for a class, so is none's position
 class Log(NamedTuple):
     gaps: Floats
     classes: Integers
-    """Of the arrival that ends each gap; CLOSED for a gap that is left out."""
+    """The class of the arrival that ends each gap; CLOSED for a gap that is left out."""
     names: tuple[Any, ...]
     resolution: float | None
-    """To which the stamps were taken to be rounded."""
+    """The interval to which the stamps were taken to be rounded."""
 
     @property
     def open_gaps(self) -> Floats:
@@ -73,7 +73,7 @@ def _closed_spells(gaps: Floats) -> float | None:
 def read_log(
     times: Floats, labels: Any, closed_after: float | None, resolution: float | None, seed: int, unit: str | None
 ) -> Log:
-    """`unit` is None for times that are plain numbers."""
+    """The log of these times and labels. `unit` is None for times that are plain numbers."""
     if len(times) < FEWEST_ARRIVALS:
         raise ModelError(f"The log has {len(times)} arrivals, too few to fit; give at least {FEWEST_ARRIVALS}.")
     names, classes = label_positions(labels, len(times))

@@ -21,13 +21,13 @@ _MIDNIGHT_RUSH = 5  # times as many stamps as at any other moment of the day, wh
 class Profile(NamedTuple):
     starts: Floats
     rates: Floats
-    """As [slot, class]. Both are by the second. A slot that the log never covers has NaN."""
+    """The rates as [slot, class]. Both are by the second. A slot that the log never covers has NaN."""
     rounds: float
     """How many periods the log covers."""
 
 
 def _counts(seconds: Floats, classes: Integers, slots: int, every: float) -> tuple[Floats, Integers]:
-    """As [slot of the log, class], from its first slot to its last; and each one's place in the period."""
+    """The arrivals as [slot of the log, class], from its first slot to its last; and each one's place in the period."""
     numbers = ((seconds - _FIRST_MONDAY) // every).astype(np.int64)
     kinds = int(classes.max()) + 1
     first = numbers.min()
@@ -80,7 +80,8 @@ def profile_of(
     every: float,
     clock_changes: Sequence[tuple[float, float]],
 ) -> Profile:
-    """Of arrivals in their order, with their seconds by the `wall` clock since 1970, and as they `elapsed`.
+    """The rates by slot of arrivals in their order, with their seconds by the `wall` clock since 1970, and as they
+    `elapsed`.
 
     A week begins on Monday, and a slot with no arrival counts too. A change of the clock is its reading, and its step.
     """

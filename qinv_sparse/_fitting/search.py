@@ -72,7 +72,9 @@ def _sample(count: int) -> Any:
 
 
 def _tidy(rates: Floats, log: Log) -> MMAP:
-    """With the busiest phase last, no rate that is all but 0, six digits, and the log's class rates."""
+    """The fitted process, with the busiest phase last, no rate that is all but 0, six digits, and the log's class
+    rates.
+    """
     order = rates[1:].sum(axis=(0, 2)).argsort(kind="stable")
     rates = rates[:, order][:, :, order]
     process = MMAP(balanced(rates))

@@ -134,7 +134,7 @@ def unzipped(path: Path) -> Path:
 
 
 def block_name_of(path: Path) -> str:
-    """For a file of one matrix: "down" from down.mtx or from model.down.mtx."""
+    """The block's name for a file of one matrix: "down" from down.mtx or from model.down.mtx."""
     return unzipped(path).stem.rpartition(".")[2]
 
 

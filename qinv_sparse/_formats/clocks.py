@@ -30,7 +30,7 @@ _IN_UNITS = re.compile(
 
 
 def split_stamp(text: str) -> tuple[str, float | None, str]:
-    """Its date, its seconds since midnight, and its zone. Whatever is not understood stays with the date."""
+    """A stamp's date, its seconds since midnight, and its zone. Whatever is not understood stays with the date."""
     plain = _ISO.fullmatch(text) or _COMPACT.fullmatch(text)
     if plain:
         return plain[1], 3600 * int(plain[2]) + 60 * int(plain[3]) + float(plain[4]), plain[5] or ""
@@ -67,7 +67,7 @@ def split_stamp(text: str) -> tuple[str, float | None, str]:
 
 
 def length_in(text: str) -> float | None:
-    """In seconds: 26:00:00, 1 day, 2:00:00, P1DT2H or 26h."""
+    """A length of time in seconds: 26:00:00, 1 day, 2:00:00, P1DT2H or 26h."""
     if len(text) > 60:
         return None
     parts = _IN_COLONS.fullmatch(text)

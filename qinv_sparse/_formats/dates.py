@@ -91,7 +91,7 @@ def _is_likelier(days: list[int], other: list[int]) -> bool:
 
 
 def _days(lines: dict[str, int], first: str | None) -> list[int]:
-    """Of each date, given with its first line."""
+    """The day's number of each date, given with its first line."""
     readings = {order: [day_of(date, order) for date in lines] for order in ORDERS}
     whole = {order: [day or 0 for day in days] for order, days in readings.items() if None not in days}
     allowed = [first] if first else ["day", "month"]
@@ -142,7 +142,7 @@ def require_no_stray(seconds: Floats, cells: Sequence[str], lines: Sequence[int]
 def seconds_of(
     stamps: Sequence[str], lines: Sequence[int], first: str | None, zone: dt.tzinfo | None
 ) -> tuple[Floats, Floats | None]:
-    """From the first one; and if they have dates, by the wall clock since 1970.
+    """The stamps in seconds from the first one; and if they have dates, by the wall clock since 1970.
 
     `zone` is that of the stamps that name none, and that of the wall clock.
     """

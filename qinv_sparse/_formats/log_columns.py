@@ -19,7 +19,7 @@ NUMBER = "number"
 TEXT = "text"
 EMPTY = "empty"
 LENGTH = "length"
-"""Of time, where it cannot be a time of day."""
+"""A length of time, where it cannot be a time of day."""
 ABOUT_CLASS = re.compile(r"(^|_)(class|type|category|priority|kind|group|label|segment)($|_)")
 _EIGHT_DIGITS = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d")
 _FRACTION = re.compile(r"(\d{3}){1,3}(Z| ?[+-][\d:]+)?")
@@ -91,7 +91,7 @@ def _opening(rows: list[list[str]], usual: list[str], telling: list[int]) -> tup
 
 
 class LogColumns:
-    """From the first rows. `first` is the position among them of the first row of data."""
+    """A log's columns, judged from the first rows. `first` is the position among them of the first row of data."""
 
     def __init__(self, sample: Sequence[Numbered]) -> None:
         width = max(len(row) for _, row in sample)
@@ -118,7 +118,7 @@ class LogColumns:
         self.names = [name or f"column {number}" for number, name in enumerate(given, 1)]
 
     def named(self, flag: str, word: str) -> int:
-        """By its heading, or its number from 1."""
+        """A column's position, by its heading, or its number from 1."""
         if word.strip().isdecimal() and word.strip() not in self.names and 1 <= int(word) <= len(self.names):
             return int(word) - 1
         name = choose(f"{flag} column", word, self.names)
@@ -200,7 +200,9 @@ class LogColumns:
         return halves, [k for k in free if _most(self._cells[k], is_a_zone)]
 
     def completed(self, timed: list[int], classes: int | None) -> list[int]:
-        """With the columns that hold more of the same time: its days, its AM or PM, and its zone."""
+        """The time's columns, together with the columns that hold more of the same time: its days, its AM or PM, and
+        its zone.
+        """
         last = timed[-1]
         if self.kinds[last] not in (STAMP, CLOCK):
             return timed

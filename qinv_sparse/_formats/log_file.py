@@ -82,7 +82,7 @@ def _numbers(cells: list[str], lines: list[int]) -> Floats:
 
 
 def _lengths(cells: list[str], lines: list[int]) -> Floats:
-    """In seconds."""
+    """The lengths of time in these cells, in seconds."""
     lengths = list(map(length_in, cells))
     if None in lengths:
         at = lengths.index(None)
@@ -184,7 +184,7 @@ def _require_calculated(cells: Iterable[str]) -> None:
 
 
 def _columns(sample: Sequence[Numbered], time: str | None) -> tuple[LogColumns, list[int]]:
-    """With the positions of those that hold the time."""
+    """The log's columns, with the positions of those that hold the time."""
     try:
         if len(sample) < 3:
             raise ModelError("it has too few arrivals to fit; give a row for each arrival.")

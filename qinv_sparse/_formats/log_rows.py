@@ -24,9 +24,9 @@ _MOST_LINES_IN_A_CELL = 50  # a note of more is likelier a quote that was left o
 
 class FileTable(NamedTuple):
     rows: Iterator[Numbered]
-    """Without empty rows and ruled lines."""
+    """The rows, without empty rows and ruled lines."""
     text: Text
-    """It tells whether the encoding was guessed."""
+    """The text, which tells whether the encoding was guessed."""
     separator: str | None = None
     sheet: str | None = None
     """The worksheet's name, for a workbook."""
@@ -139,7 +139,10 @@ def _cleaned(rows: Iterable[Numbered]) -> Iterator[Numbered]:
 def table_rows(
     data: bytes, sheet: str | None, encoding: str | None, budget: int, is_heading: Callable[[str], bool] | None = None
 ) -> FileTable:
-    """If no `sheet` is named, one that has a heading which `is_heading` knows is preferred."""
+    """The rows of a text file or a workbook.
+
+    If no `sheet` is named, one that has a heading which `is_heading` knows is preferred.
+    """
     if is_a_workbook(data):
         name, rows = workbook_rows(data, sheet, is_heading, budget)
         return FileTable(_cleaned(rows), Text("", False), sheet=name)

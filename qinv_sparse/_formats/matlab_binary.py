@@ -43,7 +43,7 @@ def _numbers(element: tuple[int, memoryview], order: str) -> Any:
 
 
 def _variable(data: memoryview, order: str, budget: int) -> tuple[str, Any]:
-    """Its name, and its matrix or a word for what it is instead."""
+    """One variable's name, and its matrix or a word for what it is instead."""
     parts = _elements(data, order)
     flags = int(_numbers(next(parts), order)[0])
     kind = flags & 0xFF

@@ -104,7 +104,30 @@ def model_from_text(text: Text, folder: Path, *, needs_arrivals: bool = True) ->
 
 
 def load_model(path: FilePath) -> Model:
-    """Read a model from a TOML or JSON file."""
+    """Read a model from a file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A .toml or .json file, as `Model.save` writes. ``qinv example`` lists some to start from.
+
+    Returns
+    -------
+    Model
+        What the file describes.
+
+    Raises
+    ------
+    ModelError
+        If the file cannot be read, or a field is bad. The message names it.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> from importlib.resources import files
+    >>> qs.load_model(files("qinv_sparse") / "examples" / "shop.toml").class_names
+    ('contract', 'walk-in')
+    """
     name = path_text(path)
     with naming(name):
         return model_from_text(read_text(name, MAX_MODEL_BYTES), Path(name).parent)

@@ -20,7 +20,7 @@ def is_octave_text(text: str) -> bool:
 
 
 def _shape(facts: dict[str, str], words: list[str]) -> tuple[list[int], list[str]]:
-    """With the words that are left: more dimensions than two are listed before the entries."""
+    """A variable's shape, with the words that are left: more dimensions than two are listed before the entries."""
     if "ndims" in facts:
         count = int(facts["ndims"])
         return [int(word) for word in words[:count]], words[count:]

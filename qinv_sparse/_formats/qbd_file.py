@@ -40,7 +40,10 @@ def _files(path: Path) -> list[Path]:
 
 
 def _block_name(key: str, keys: Collection[str]) -> str | None:
-    """None for a variable that is plainly no block. A name that is nearly one is refused, as a slip."""
+    """The block that a variable holds, or none for a variable that is plainly no block.
+
+    A name that is nearly one is refused, as a slip.
+    """
     name = fold(key)
     if name in _BUTOOLS_NAMES:
         # In a workspace, L may be a mean and f a function.

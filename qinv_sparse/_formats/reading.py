@@ -26,12 +26,12 @@ class _Readable(Protocol):
 
 class Text(NamedTuple):
     content: str
-    """With plain line feeds."""
+    """The text, with plain line feeds."""
     guessed: bool
-    """It was not Unicode, and was read as Windows-1252."""
+    """Whether it was not Unicode, and so was read as Windows-1252."""
 
     def warn_if_guessed(self, words: Iterable[str]) -> None:
-        """Where the guess shows in any of the words that were taken from the text."""
+        """Warn if the encoding was guessed, and that shows in any of the words that were taken from the text."""
         if self.guessed and (word := next((word for word in words if not word.isascii()), None)):
             message = (
                 f"The file is not Unicode, so was read as Windows-1252. If {show(word)} looks wrong, it is in another "
@@ -86,7 +86,7 @@ def decode(data: bytes, encoding: str | None = None) -> Text:
 
 
 def read_limited(stream: _Readable, limit: int) -> bytes:
-    """In pieces, since a pipe has no size to check beforehand."""
+    """Read at most `limit` bytes, in pieces, since a pipe has no size to check beforehand."""
     data = bytearray()
     while piece := stream.read(_PIECE):
         data += piece
@@ -96,7 +96,7 @@ def read_limited(stream: _Readable, limit: int) -> bytes:
 
 
 def require_room_for(rows: int, entries: int, budget: int) -> None:
-    """For a matrix as it is read, converted and validated."""
+    """Raise unless there is memory for a matrix as it is read, converted and validated."""
     require_memory("Reading it", 200.0 * rows + 96.0 * entries, budget, "Raise the memory limit.")
 
 

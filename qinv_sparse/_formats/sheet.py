@@ -64,7 +64,7 @@ def _heading_row(rows: list[Numbered], is_heading: Callable[[str], bool]) -> int
 
 
 def _records(rows: list[Numbered], headings: list[str], is_heading: Callable[[str], bool]) -> list[Numbered]:
-    """Without repeated headings, remarks on a line of their own, and totals at the end."""
+    """The rows of data, without repeated headings, remarks on a line of their own, and totals at the end."""
     records = []
     for line, cells in rows:
         if is_a_remark(cells) and len(cells) == 1 < len(headings):

@@ -25,7 +25,7 @@ _WRITTEN_WITH = {".": _numbers_with(".", ","), ",": _numbers_with(",", ".")}
 
 
 def _bare(text: str) -> str:
-    """Without a currency, a per cent sign, or spaces and apostrophes between thousands."""
+    """A number's text, without a currency, a per cent sign, or spaces and apostrophes between thousands."""
     narrow = unicodedata.normalize("NFKC", text) if _FULL_WIDTH.search(text) else text
     return re.sub(r"(?<=\d)[ '](?=\d{3})", "", narrow.removesuffix("%").strip(_AROUND))
 
@@ -44,7 +44,10 @@ def shown_mark(cells: Iterable[str]) -> str | None:
 
 
 def number_in(text: str, mark: str | None) -> Any:
-    """`mark` is the decimal mark of a cell that does not show its own. What is no number stays text."""
+    """The number in a cell.
+
+    `mark` is the decimal mark of a cell that does not show its own. What is no number stays text.
+    """
     bare = _bare(text)
     if isinstance(text, NumericCell):
         mark = "."

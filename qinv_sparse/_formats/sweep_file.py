@@ -28,7 +28,7 @@ from .reading import naming, read_text
 
 Row = dict[str, Any]
 FORMAT_VERSION = 2
-"""Of a table over a function or over cases, whose fingerprint begins with f. Any other is still of format 1."""
+"""The format of a table over a function or over cases, whose fingerprint begins with f. Any other has format 1."""
 BUILT = "built"
 RESERVED_COLUMNS = ("status", "reason", "backend", "error_estimate", "format", "study", BUILT)
 _NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format", *(f"costs.{name}" for name in COST_PARTS))
@@ -104,7 +104,7 @@ class _ColumnTypes:
         return _column(heading)
 
     def is_added(self, name: str) -> bool:
-        """By a user, as a column of remarks is."""
+        """Whether a column was added by a user, as a column of remarks is."""
         return not _holds_number(name) and name not in _TEXT_COLUMNS
 
     def from_csv(self, name: str, text: str, decimal_comma: bool) -> Any:

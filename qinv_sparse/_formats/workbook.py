@@ -37,7 +37,10 @@ class UncalculatedCell(str):
 
 
 def _cell_text(value: Any, epoch: dt.datetime) -> str:
-    """By its format, openpyxl gives a length of time as a time, a timedelta, or a date soon after the epoch."""
+    """A cell's value as text.
+
+    By its format, openpyxl gives a length of time as a time, a timedelta, or a date soon after the epoch.
+    """
     if type(value) in (int, float):
         return NumericCell(value)
     # Spreadsheets count a 29 February 1900, which openpyxl gives as the 28th: that date stays, to be refused.
@@ -69,7 +72,9 @@ class _Workbook:
             page.reset_dimensions()  # some writers state them wrongly
 
     def usual_sheet(self, is_heading: Callable[[str], bool] | None) -> str:
-        """Of the visible ones, and of those with a known heading if there are any: the only long one, or the first."""
+        """The sheet to read: the only long one, or the first, among those that are visible and, if any has, have a
+        known heading.
+        """
         visible = {name: page for name, page in self.pages.items() if page.sheet_state == "visible"}
         if not visible:
             raise ModelError(f"its sheets {', '.join(self.pages)} are all hidden; choose one with --sheet.")

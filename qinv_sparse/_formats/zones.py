@@ -66,7 +66,10 @@ def offsets_in(zone: dt.tzinfo, local: Floats) -> Floats:
 
 
 def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | float:
-    """In seconds, of the local times that name this zone. A log's only zone shifts no gap, so it may be unknown."""
+    """The offsets from UTC, in seconds, of the local times that name this zone.
+
+    A log's only zone shifts no gap, so it may be unknown.
+    """
     parts = re.match(_OFFSET, named, re.IGNORECASE)
     if parts:
         return int(parts[1] + "1") * (3600 * int(parts[2]) + 60 * int(parts[3] or 0))
@@ -80,7 +83,7 @@ def offsets_of(named: str, local: Floats, line: int, is_only: bool) -> Floats | 
 
 
 def on_the_wall(seconds: Floats, zone: dt.tzinfo | None) -> Floats:
-    """From seconds since 1970 in UTC."""
+    """The wall clock's readings, from seconds since 1970 in UTC."""
     if zone is None:
         return seconds
     quarters, places = np.unique(seconds // _QUARTER, return_inverse=True)

@@ -1,4 +1,7 @@
-"""The time until a process ends."""
+"""The time until a stopped chain ends, which has a phase-type law.
+
+Mass *ends* where the chain's condition holds. It is *lost* if it passes the top level, or can never end.
+"""
 
 import functools
 import math
@@ -36,7 +39,7 @@ class AbsorbedMass:
 
 
 class AbsorptionTime(Duration):
-    """Its moments take one linear solve each."""
+    """The law of the time until the chain ends. Its moments take one linear solve each."""
 
     def __init__(self, process: StoppedChain, request: Request) -> None:
         self.process = process

@@ -27,7 +27,7 @@ class LawColumn(NamedTuple):
 
 
 def law_column(word: str, names: Sequence[str]) -> LawColumn | None:
-    """None for a word that names no law."""
+    """The figure that a word names, or none for a word that names no law."""
     parts = LAW_COLUMN.fullmatch(word.strip())
     if not parts:
         if _NEAR_MISS.fullmatch(word.strip()):

@@ -1,4 +1,4 @@
-"""The time from one delivery to the next."""
+"""The time from one delivery to the next: the stock's *depletion* to the reorder point, and then a lead time."""
 
 import math
 from functools import cached_property
@@ -31,19 +31,21 @@ from .stopped_chain import own_condition, stopped_on_levels
 
 
 class CycleChain:
+    """The model's chain from just after a delivery, until the next order or the next delivery."""
+
     def __init__(self, solution: ModelSolution, request: Request) -> None:
         self._solution, self._request, stock = solution, request, solution.model.inventory
         self.lead_time = (
             None if stock.policy == ONE_FOR_ONE or stock.reorder_on == POSITION else law_of(stock, "lead_time")
         )
-        """None where orders overlap, so that a cycle has no two parts."""
+        """The lead time's law; None where orders overlap, so that a cycle has no two parts."""
 
     @property
     def given(self) -> tuple[ModelSolution, Request]:
         return self._solution, self._request
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the laws, which hold locks and can be found again."""
+        """Pickle without the laws, which hold locks and can be found again."""
         return type(self), self.given
 
     def _law(self, levels: int, to_the_order: bool) -> AbsorptionTime:
@@ -98,7 +100,7 @@ class CycleChain:
 
 
 class _Depletion(Duration):
-    """Of the paper's model, whose moments the wavefront kernel gives at any size."""
+    """The time until the next order, of the paper's model, whose moments the wavefront kernel gives at any size."""
 
     def __init__(self, found: CycleDistribution, tables: Tables, chain: CycleChain, request: Request) -> None:
         self._found, self._sweep_tables, self._chain, self._request = found, tables, chain, request
@@ -123,9 +125,22 @@ class _Depletion(Duration):
 
 
 class CycleTime(Duration):
-    """The phase-type law of the time between deliveries: `depletion`, then an independent `lead_time`.
+    """The phase-type law of the time between deliveries, as `cycle_time` returns it. It is a `Duration`.
 
-    Both parts have the same methods as the whole. They are None under one-for-one ordering.
+    Attributes
+    ----------
+    depletion, lead_time : Duration or None
+        Its two independent parts: until the order, and from then on. They are None where orders overlap.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> cycle = qs.cycle_time(model)
+    >>> round(cycle.depletion.mean, 6), round(cycle.lead_time.mean, 6)
+    (4.0, 1.0)
     """
 
     def __init__(self, solution: ModelSolution, request: Request) -> None:
@@ -177,7 +192,34 @@ def cycle_time(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> CycleTime:
-    """The law of the time between deliveries, in the steady state. The arguments are those of `solve`."""
+    """Find the law of the time between deliveries, in the steady state.
+
+    Parameters
+    ----------
+    model : Model or ModelSolution
+        A solution spares solving again.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    CycleTime
+        The law, and its two parts.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.cycle_time(model).mean, 6)
+    5.0
+    """
     request = Request(tol, memory_limit, progress)
     solution = steady_state(model, request, "cycle_time")
     cycle = CycleTime(solution, request)

@@ -16,7 +16,27 @@ from .._solver.marginal import MAX_MOMENT
 
 
 class Duration(Displayed, ABC):
-    """`cdf`, `tail`, `pdf` and `quantile` each take a number or an array."""
+    """The law of a length of time T, as `sojourn_time` and `first_passage` return it.
+
+    `cdf`, `tail`, `pdf` and `quantile` each take a number or an array.
+
+    Attributes
+    ----------
+    mean, std : float
+        They are infinite if T may be.
+    never : float
+        The probability that T is infinite.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> law = qs.first_passage(queue, lambda x: x.n == 1)  # exponential, with rate 1
+    >>> round(law.tail(1), 6), round(law.quantile(0.5), 6)
+    (0.367879, 0.693147)
+    """
 
     never = 0.0
     """The probability that the time is infinite."""

@@ -22,7 +22,7 @@ _MOST_STEPS = 400  # at that growth, so many pass any time that a double holds
 
 
 class TimeStepper:
-    """`watch` is told of the integrals at the end of each step, and may raise."""
+    """Follows a stopped chain through time. `watch` is told of the integrals at the end of each step, and may raise."""
 
     def __init__(
         self, process: StoppedChain, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None

@@ -83,7 +83,7 @@ class _PassageWithoutMoments(Duration):
 
 
 def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> AbsorptionTime:
-    """On so many levels that more would change nothing."""
+    """The law, on so many levels that more would change nothing."""
     tol = request.tol
     lost_before, mean_before = math.inf, math.inf
 
@@ -139,10 +139,39 @@ def first_passage(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Duration:
-    """The law of the time until `until(state)` first holds, from the start that `transient` has.
+    """Find the law of the time until a condition first holds.
 
-    Its `never` is the chance that this never happens. Where that is positive, the moments are infinite. Where
-    the mass goes too deep to settle them, as at a load of 1, asking for them raises, and the rest works.
+    Parameters
+    ----------
+    model : Model or Chain
+        The process, which need not be stable.
+    until : callable
+        The condition, as a function of the state.
+    start : dict or law, optional
+        As for `transient`.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Duration
+        Its `never` is the chance that the condition never holds. Where the mass goes too deep to settle the moments, as
+        at a load of 1, asking for them raises, and the rest works.
+
+    Raises
+    ------
+    ModelError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> busy_period = qs.first_passage(queue, lambda x: x.n == 0, start={"n": 1})
+    >>> round(busy_period.mean, 6)
+    1.0
     """
     request = Request(tol, memory_limit, progress)
 
@@ -154,7 +183,7 @@ def first_passage(
         return lambda x: np.logical_or(until(x), x[f"n{k + 1}"] == depth)
 
     def at_a_time(time: float) -> tuple[float, float, float]:
-        """With no moments to compare, the open queues are held as deep as this one time needs."""
+        """The law at one time. With no moments to compare, the open queues are held as deep as this one time needs."""
 
         def find(depths: dict[int, int]) -> tuple[tuple[float, float, float], list[int]]:
             origin = origin_at(depths)

@@ -1,4 +1,4 @@
-"""What `transient` reads from a law, and the measures that follow from it."""
+"""What `transient` reads from the law of the state at each time, and the measures that follow from those means."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -36,7 +36,7 @@ def term_tables(terms: Any, origin: StartedChain, grid: Grid, levels: Integers) 
 
 
 def reward_sums(origin: StartedChain, means: dict[Any, Any]) -> dict[Any, Any]:
-    """Of a chain's measures. A schedule's chains each have their own."""
+    """The expected rates of a chain's measures. A schedule's chains each have their own."""
     measures = origin.chain.measures.items()
     return {(name, k): total_of(reward, means) for name, own in measures for k, reward in enumerate(rewards_in(own))}
 

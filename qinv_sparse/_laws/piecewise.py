@@ -1,4 +1,7 @@
-"""A schedule's processes, one after another; and the law that one period leads back to."""
+"""A chain whose rules change by a schedule: its pieces in turn, its periodic law, and its load over a period.
+
+The *periodic law* is the law of the state that one whole period leads back to.
+"""
 
 import dataclasses
 import math
@@ -50,7 +53,10 @@ class PiecewiseChain:
         self.ends = [*schedule.starts[1:], schedule.period or math.inf]
 
     def steps(self, vector: Floats, reads: Sequence[Read], until: float) -> Iterator[tuple[int, float, Uniformisation]]:
-        """Through one period, or up to a time in it: each step's piece and first time. `vector` follows in place."""
+        """The steps through one period, or up to a time in it: each step's piece and first time.
+
+        `vector` follows in place.
+        """
         for number, (process, now, end) in enumerate(
             zip(self.processes, self._schedule.starts, self.ends, strict=True)
         ):
@@ -111,7 +117,7 @@ class PiecewiseChain:
 
 
 def _far_events(origin: StartedChain, level: int) -> tuple[list[Event], list[Any]]:
-    """As at that level, which they no longer change; and the steps that they would make in it."""
+    """The events as at that level, which they no longer change; and the steps that they would make in it."""
     name = origin.box.level_name
     events = list[Event]()
     steps = list[Any]()

@@ -14,7 +14,7 @@ from .._model.paths import ARRIVAL_FIELDS, resolve
 from .._model.shape import is_instant, never_waits, variables_of
 
 NEXT_TO_NONE = 1e-100
-"""It stands for a rate or a chance of 0 where that would change the model's variables."""
+"""A stand-in for a rate or a chance of 0 where that would change the model's variables."""
 
 
 class Schedule(NamedTuple):

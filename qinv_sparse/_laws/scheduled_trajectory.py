@@ -24,7 +24,10 @@ _SURE_LEVEL = 2048  # a periodic law that needs more levels may not exist, so th
 
 
 class ScheduledTrajectory:
-    """There is an origin for each entry of the schedule. The first gives the start, unless that `is_periodic`."""
+    """Means at given times under a schedule, on as many levels as the mass reaches.
+
+    `origins` has a started chain for each entry of the schedule. The first gives the start, unless that `is_periodic`.
+    """
 
     def __init__(self, origins: Sequence[StartedChain], schedule: Schedule, times: Floats, is_periodic: bool) -> None:
         self._origins, self._schedule, self._moments_asked, self._is_periodic = origins, schedule, times, is_periodic
@@ -52,7 +55,7 @@ class ScheduledTrajectory:
         return LevelLimit(lambda: ResourceError(message), self._first.levels)
 
     def _prepared(self, count: int) -> PiecewiseChain:
-        """On at least so many levels, and so many that a periodic start loses next to nothing over the top."""
+        """The pieces on at least so many levels, and enough that a periodic start loses next to nothing."""
         if self._pieces is not None and count <= self._count:
             return self._pieces
         spaces = [origin.space for origin in self._origins]
@@ -112,7 +115,7 @@ class ScheduledTrajectory:
         return list(reads), list(namers), largest
 
     def _followed(self, observables: Observables, count: int) -> TransientMeans | None:
-        """None if too much mass passes the top."""
+        """The means on so many levels, or none if too much mass passes the top."""
         pieces = self._prepared(count)
         period = self._schedule.period
         times = self._moments_asked
@@ -160,7 +163,7 @@ class ScheduledTrajectory:
             repeats = float(np.abs(vector - earlier).sum()) < ROUNDING / 10
 
     def at(self, times: Floats) -> "ScheduledTrajectory":
-        """It shares the periodic law, once that is found."""
+        """The same trajectory at other times. It shares the periodic law, once that is found."""
         other = copy.copy(self)
         other._moments_asked = times
         return other

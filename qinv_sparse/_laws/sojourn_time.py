@@ -55,9 +55,35 @@ def sojourn_time(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Duration:
-    """The law of an admitted customer's time from arrival until leaving, served or not, in the steady state.
+    """Find the law of an admitted customer's time from arrival until leaving, served or not, in the steady state.
 
-    `customers` is a class's name, or its position from 0. The other arguments are those of `solve`.
+    Parameters
+    ----------
+    model : Model or ModelSolution
+        A solution spares solving again.
+    customers : int or str, default 0
+        The class: its name, or its position from 0.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Duration
+        The law.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.sojourn_time(model).mean, 6)
+    1.111111
     """
     return _stay(model, customers, Request(tol, memory_limit, progress), "sojourn_time")[0]
 
@@ -70,5 +96,34 @@ def time_to_service(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Duration:
-    """As `sojourn_time`, but until service first begins, or the customer leaves. `cdf(0)` is the chance of no wait."""
+    """Find the law of an admitted customer's time until service first begins, or until leaving, in the steady state.
+
+    Parameters
+    ----------
+    model : Model or ModelSolution
+        A solution spares solving again.
+    customers : int or str, default 0
+        The class: its name, or its position from 0.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Duration
+        The law. Its ``cdf(0)`` is the chance of no wait.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.time_to_service(model).cdf(0), 6)
+    0.5
+    """
     return _stay(model, customers, Request(tol, memory_limit, progress), "time_to_service")[1].until_service()

@@ -1,4 +1,7 @@
-"""Where a model or a chain starts from."""
+"""A model or a chain with its initial law; and the capacities at which a model's open queues are held from there.
+
+An *open queue* is that of a class, other than the first, which has no capacity.
+"""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -45,7 +48,10 @@ def _model_start(model: Model, rules: Rules, given: dict[str, Any]) -> dict[str,
 
 
 class StartedChain:
-    """A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase."""
+    """A model or a chain, with the law that it starts from.
+
+    A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase.
+    """
 
     def __init__(self, subject: Any, start: Start, request: Request, purpose: str) -> None:
         if not issubclass(type(subject), Model | Chain):
@@ -97,7 +103,7 @@ class StartedChain:
         return lambda grid, levels: function_table(grid, levels, until, self._budget, condition=True)
 
     def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> StoppedChain:
-        """On so many levels, and stopped where a user's condition holds."""
+        """The chain on so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
         search = Search(self.chain, count, self._budget, until, keys_of(self._law))
         keys = search.keys_if_few() if self.rules is None else None

@@ -74,6 +74,6 @@ class AbsorbingState:
         return space
 
     def start(self, flow: Floats) -> Floats:
-        """As [level, phase], from an array over the grid without the end."""
+        """The initial law as [level, phase], from an array over the grid without the end."""
         widths = [(0, int(name == "stock")) for name in self._variables]
         return np.pad(flow / flow.sum(), widths).reshape(len(flow), -1)

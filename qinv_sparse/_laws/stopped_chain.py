@@ -37,7 +37,10 @@ def own_condition(holds: Callable[[Any], Any]) -> Condition:
 
 
 class StoppedChain:
-    """`chain` has the live states. `start`, and the rates of `ending` and of `losing`, are vectors of it."""
+    """A finite chain that mass leaves by ending or by being lost.
+
+    `chain` has the live states. `start`, and the rates of `ending` and of `losing`, are vectors of it.
+    """
 
     def __init__(
         self,

@@ -27,9 +27,11 @@ def _only(event: Event, where: Any) -> Event:
 
 
 class TaggedCustomer:
-    """Those who come later matter only if they can take stock or a place first, or bring on orders.
-    Otherwise they are not counted, and
-    the queue's length is the customer's *place*. If they are, the place is one more variable, and 0 in the orbit.
+    """One admitted customer of class k, followed until leaving.
+
+    Those who come later matter only if they can take stock or a place first, or bring on orders. Otherwise they are not
+    counted, and the queue's length is the customer's *place*. If they are, the place is one more variable, and 0 in the
+    orbit.
     """
 
     def __init__(self, solution: ModelSolution, k: int, levels: int, request: Request) -> None:

@@ -1,4 +1,7 @@
-"""Three ways through a time step. Each gives the values at any time within it, and their integrals."""
+"""Three ways through a step of time: uniformisation, a shift-and-invert Krylov method, and a single exponential.
+
+Each follows a vector x·exp(Q·t), and gives some linear functions of it at any time in the step, with their integrals.
+"""
 
 import math
 from collections.abc import Callable
@@ -40,7 +43,7 @@ class Uniformisation:
     def __init__(
         self, chain: FiniteChain, vector: Floats, read: Reader, progress: Progress, most: float = math.inf
     ) -> None:
-        """Its span is at `most` so long."""
+        """Begin a step from this vector, whose span is at `most` so long."""
         self._rate, self._tick = chain.uniformised
         self.span = min(TICKS / self._rate, most)
         self._mean = TICKS if self.span < most else self._rate * most
@@ -87,7 +90,7 @@ class Uniformisation:
         return self._end * self._mask
 
     def finished(self) -> "Uniformisation":
-        """Without its large vectors."""
+        """The step, without its large vectors."""
         del self._vector, self._spare, self._end, self._tick
         return self
 

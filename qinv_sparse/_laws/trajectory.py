@@ -31,7 +31,7 @@ class Observables(NamedTuple):
     tables: Callable[[StartedChain, Grid, Integers], dict[Any, Table]]
     sums: Callable[[StartedChain, dict[Any, Any]], dict[Any, Any]] = lambda _, means: means
     is_bounded: bool = False
-    """As a model's own totals are: the first count of levels allows for their growth."""
+    """Whether the first count of levels allows for their growth, as it does for a model's own totals."""
 
     def named(self, origin: StartedChain, keys: Sequence[Any], means: Floats) -> dict[Any, Any]:
         return self.sums(origin, dict(zip(keys, means, strict=True)))
@@ -40,7 +40,7 @@ class Observables(NamedTuple):
 class TransientMeans(NamedTuple):
     means: dict[Any, Floats]
     integrals: dict[Any, Floats]
-    """Both are over the times."""
+    """The means and their integrals from time 0 are arrays over the times."""
     per_period: dict[Any, float] | None = None
 
 

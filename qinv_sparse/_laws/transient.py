@@ -29,9 +29,26 @@ from .trajectory import Observables, Trajectory, TransientMeans
 
 
 class Transient(Displayed):
-    """Each figure is an array over `times`. A model's has `classes`, `inventory`, `cost` and `cumulative_cost` too.
+    """Measures over time, as `transient` returns them. Each figure is an array over `times`.
 
     `mean` of a function, `probability` and `rate` each follow the chain again.
+
+    Attributes
+    ----------
+    measures : dict
+        By name.
+    classes, inventory, cost, cumulative_cost
+        For a model only: as in its solution, and the cost up to each time.
+    totals
+        What one period adds up to, from a periodic start; otherwise None.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> failure = qs.Event("failure", 1, when=lambda x: x.up == 1, to={"up": 0})
+    >>> lamp = qs.Chain(variables={"up": range(2)}, start={"up": 1}, events=[failure])
+    >>> qs.transient(lamp, [1, 2]).mean("up").round(6).tolist()
+    [0.367879, 0.135335]
     """
 
     classes: ByClass[Any]
@@ -109,7 +126,7 @@ class Transient(Displayed):
 
     @cached_property
     def totals(self) -> PeriodTotals | None:
-        """Over one period, from the periodic start."""
+        """The totals over one period, from the periodic start."""
         sums = self._followed.per_period
         if sums is None or self.period is None:
             return None
@@ -149,7 +166,7 @@ class Transient(Displayed):
 
 
 def at_other_times(path: Transient, times: Sequence[float]) -> Transient:
-    """Of one from a periodic start, which need not be found again."""
+    """A transient from a periodic start, at other times. The periodic law is not found again."""
     assert isinstance(path._way, ScheduledTrajectory)
     moments = np.array(times)
     other = Transient(path._origin, moments, path._way.at(moments), path.period)
@@ -168,14 +185,45 @@ def transient(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Transient:
-    """The measures at these times. The model or chain need not be stable.
+    """Find the measures at given times, from a given start.
 
-    A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase, and a chain at
-    its own start. `start` gives other values to any variables, such as {"stock": 0, "n1": 5}. Or it is a law: a
-    solution with the same variables, or its `after(event)`.
+    Parameters
+    ----------
+    model : Model, Chain or callable
+        The process, which need not be stable; or, with a schedule, a function that builds it from keywords.
+    times : float or array_like
+        When to measure.
+    start : dict, law or "periodic", optional
+        A model starts with empty queues, a full stock, clocks just started and a stationary arrival phase, and a chain
+        at its own start. A dict gives other values to any variables. A law is a solution with the same variables, or
+        its ``after(event)``. "periodic" is the law that one period leads back to.
+    schedule : dict, optional
+        For some times, the changes that hold from then until the next: by dotted path, or by keyword.
+    period : float, optional
+        After which the schedule repeats.
+    tol, memory_limit, progress
+        As for `solve`.
 
-    A `schedule` gives, for some times, the changes that hold from then until the next: by dotted path, or as keywords
-    if `model` is a function that builds a chain. With a `period` it repeats, and `start` may be "periodic".
+    Returns
+    -------
+    Transient
+        Each figure as an array over the times.
+
+    Raises
+    ------
+    ModelError, ConvergenceError, ResourceError
+        As for `solve`.
+    UnstableError
+        If a periodic start is asked for, and there is none.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> qs.transient(model, [0, 200]).inventory.mean_level.round(6).tolist()
+    [5.0, 2.9]
     """
     moments = numbers("times", times)
     if not moments.size or not ((moments >= 0) & (moments < np.inf)).all():

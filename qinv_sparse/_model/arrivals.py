@@ -119,10 +119,32 @@ def balanced(stack: Floats) -> Floats:
 
 
 class MMAP:
-    """A marked Markovian arrival process, given as the W×W matrices [D0, D1, ..., DK].
+    """A marked Markovian arrival process: arrivals of several classes, whose rates follow a hidden *phase*.
 
-    Dk[z, z'] is the rate at which the phase goes from z to z' as a class k customer arrives;
-    D0 holds the moves without an arrival. Their sum must be an irreducible generator.
+    `MMAP.poisson` and `MMAP.modulated` make the usual ones from their rates.
+
+    Parameters
+    ----------
+    matrices : sequence of array_like
+        The W×W matrices [D0, D1, ..., DK]. Dk[z, z'] is the rate at which the phase goes from z to z' as a class k
+        customer arrives, and D0 holds the moves without an arrival. Their sum must be an irreducible generator.
+
+    Raises
+    ------
+    ModelError
+        If they make no such process.
+
+    Warns
+    -----
+    InputWarning
+        If a row missed its sum by rounding, and was repaired.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> demand = qs.MMAP([[[-2, 1], [1, -4]], [[1, 0], [0, 3]]])
+    >>> demand.rates
+    (2.0,)
     """
 
     _stack: Floats
@@ -196,7 +218,8 @@ class MMAP:
         return tuple((self._stack[1:].sum(axis=2) @ self.phase_distribution).tolist())
 
     def log_likelihood(self, times: Any, classes: Any = None, *, unit: str = DEFAULT_UNIT) -> float:
-        """Of a log's gaps and classes after its first arrival, from the stationary phase just after an arrival.
+        """The log-likelihood of a log's gaps and classes after its first arrival, from the stationary phase just after
+        an arrival.
 
         `classes` count from 0. Datetimes are measured in `unit`. Equal times are gaps of 0.
         """

@@ -15,8 +15,7 @@ from .._chain.structure import LevelStructure
 from .._qbd.by_level import LevelRule
 from .._qbd.generator import Generator, Level
 from .._qbd.process import QBD, qbd_of, solver_form
-from .model import Model
-from .parts import POSITION
+from .parts import POSITION, ModelParts
 from .reported import MeasureValues, Total
 from .rules import Rules
 
@@ -59,8 +58,11 @@ def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chai
     )
 
 
-def as_boundary_levels(model: Model, levels: int, budget: int) -> QBD:
-    """Its first levels are all boundary, and never lead to the repeating blocks, which only step down."""
+def as_boundary_levels(model: ModelParts, levels: int, budget: int) -> QBD:
+    """A model whose levels do not repeat, as a QBD.
+
+    Its first levels are all boundary, and never lead to the repeating blocks, which only step down.
+    """
     rule = solver_form(LevelStructure(LevelSpace(cut_off(Rules(model), levels), budget, own=True)).to_qbd())
     assert isinstance(rule, LevelRule) and rule.levels
     *lower, top = map(rule.level, range(rule.levels))

@@ -23,7 +23,10 @@ class Figures(NamedTuple):
 
 
 class Contract:
-    """For one solve, of a model or of anything else. `own_figures` gives a chain's measures and variables' laws."""
+    """The accuracy contract for one solve, of a model or of anything else.
+
+    `own_figures` gives a chain's measures and variables' laws.
+    """
 
     def __init__(self, model: Model | None, own_figures: Callable[[Distribution], list[Floats]] | None = None) -> None:
         self._model, self._own_figures = model, own_figures
@@ -47,7 +50,7 @@ class Contract:
         return [*(self._own_figures(distribution) if self._own_figures else ()), distribution.phase_marginal]
 
     def __call__(self, distribution: Distribution) -> Figures:
-        """Kept with the distribution, as a backend and then the checks each ask for it."""
+        """A distribution's figures. They are kept with it, as a backend and then the checks each ask for them."""
         known, model, measures = distribution.measured, self._model, None
         if not isinstance(known, Figures) or known.model is not model:
             if model is not None:

@@ -51,7 +51,26 @@ def _exit_rates(generator: Floats) -> Floats:
 
 
 class PhaseType:
-    """A duration that passes through exponential stages: P(T > t) = start·exp(generator·t)·1."""
+    """A duration that passes through exponential stages: P(T > t) = start·exp(generator·t)·1.
+
+    Parameters
+    ----------
+    start : array_like
+        The probability of beginning in each stage.
+    generator : array_like
+        The rates between the stages. What a row lacks of summing to 0 is the rate of ending.
+
+    Raises
+    ------
+    ModelError
+        If they make no duration, or one that may never end.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.PhaseType([1, 0], [[-4, 4], [0, -4]]).mean
+    0.5
+    """
 
     def __init__(self, start: Any, generator: Any) -> None:
         matrix = number_matrix("generator", generator) + 0.0
@@ -96,7 +115,7 @@ def exit_rates(law: PhaseType) -> Floats:
 
 
 def as_table(law: PhaseType) -> dict[str, Any]:
-    """As a model file has it."""
+    """A duration as a model file has it."""
     return dict(law._short_form or {"start": law.start.tolist(), "generator": law.generator.tolist()})
 
 
@@ -146,7 +165,7 @@ def duration(field: str, value: Any) -> PhaseType:
 
 
 def exponential(rate: float) -> PhaseType:
-    """Without validation, for a rate that has had its own."""
+    """The exponential law, without validation, for a rate that has had its own."""
     law = PhaseType.__new__(PhaseType)
     law._arrays = (np.ones(1), np.array([[-rate]]), np.array([rate]))
     law._short_form = None
@@ -160,7 +179,7 @@ def duration_number(law: PhaseType, key: str) -> float:
 
 
 def edited(field: str, law: PhaseType | None, numbers: dict[str, Any]) -> Any:
-    """With another mean, number of stages or variation. A new mean alone keeps the shape."""
+    """A duration with another mean, number of stages or variation. A new mean alone keeps the shape."""
     if law is None or set(numbers) != {"mean"}:
         return ({} if law is None else {"mean": law.mean}) | numbers
     if law._short_form:

@@ -27,7 +27,7 @@ class Layout:
     service_rates: tuple[float, ...]
     thresholds: tuple[int, ...]
     capacities: tuple[int, ...]
-    """Of classes 2 to K."""
+    """The capacities of classes 2 to K."""
     max_level: int
     reorder_point: int
     lead_time_rate: float
@@ -66,7 +66,7 @@ class Layout:
         return np.append(law[:-1], np.full(self.copies, law[-1] / self.copies))
 
     def without_copies(self, masses: Floats) -> Floats:
-        """Along the last axis, which is the phase's."""
+        """The masses with the copies summed along the last axis, which is the phase's."""
         return masses if self.copies == 1 else np.add.reduceat(masses, np.arange(self.width - self.copies + 1), -1)
 
     @cached_property

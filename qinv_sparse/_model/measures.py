@@ -18,9 +18,9 @@ _POWERS = np.array([0] * (1 + len(COST_PARTS)) + [about["rate_power"] for about 
 
 class Tallies(NamedTuple):
     totals: dict[Total, float]
-    """Per unit time."""
+    """Each total per unit time."""
     pmfs: dict[str, Floats]
-    """Of each variable but the level."""
+    """The law of each variable but the level."""
 
 
 class Tallied(Distribution):

@@ -24,7 +24,32 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Model:
-    """A multi-class queueing-inventory model. Immutable, hashable and picklable."""
+    """A multi-class queueing-inventory model: each service uses up an item of one stock. Immutable, hashable and
+    picklable.
+
+    Parameters
+    ----------
+    arrivals : MMAP
+        The arrivals of all classes.
+    classes : sequence of CustomerClass
+        One for each class of `arrivals`, in order. Class 1 may use all the stock.
+    inventory : Inventory
+        The stock, and how it is ordered.
+
+    Raises
+    ------
+    ModelError
+        If the parts do not fit together.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> model.replace({"inventory.reorder_point": 2}).inventory.reorder_point
+    2
+    """
 
     arrivals: MMAP
     classes: Sequence[CustomerClass]
@@ -137,7 +162,7 @@ class Model:
 
 
 def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
-    """By the classes' positions."""
+    """The model with these capacities, which are given by the classes' positions."""
     return (
         model.replace({f"class{k + 1}.capacity": capacity for k, capacity in capacities.items()})
         if capacities
@@ -146,7 +171,7 @@ def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
 
 
 def layout_of(model: Model) -> Layout | None:
-    """None for a model that the wavefront kernel does not take."""
+    """The model's layout, or none for a model that the wavefront kernel does not take."""
     return model._numbers_for_solving
 
 

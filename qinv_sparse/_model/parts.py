@@ -119,7 +119,7 @@ def _require_one_of(part: Any, prefix: str, law: str) -> None:
 
 
 def set_fields(part: Any) -> dict[str, Any]:
-    """Those that differ from their defaults."""
+    """The fields that differ from their defaults."""
     values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
     return {field.name: value for field, value in values if value is not field.default and value != field.default}
 
@@ -130,7 +130,44 @@ def _described(part: Any) -> str:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class CustomerClass:
-    """One class of customers and its servers. A duration is a PhaseType, or a dict as in a model file."""
+    """One class of customers and its servers.
+
+    A *duration* is a `PhaseType`, or a dict such as ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
+
+    Parameters
+    ----------
+    service_rate, service_time
+        Give one: the rate of each exponential server; or a duration, for one server, or 0 for instant service.
+    capacity : int, optional
+        The most customers present. Without it there is no limit.
+    threshold : int, optional
+        The class is served only while the stock exceeds it. For any but class 1 it is the reorder point, unless given.
+    name : str, optional
+        Its name in results and paths, in place of class1, class2, ...
+    waiting_cost, loss_cost : float
+        Per customer and unit time; and per customer who is lost or abandons.
+    servers : int, default 1
+        How many can be served at once.
+    impatience_rate : float
+        Each customer who is not in service leaves at this rate.
+    join_probability, stockout_join_probability : float, default 1
+        The chances of joining when every server is taken, and when there is no stock for the class.
+    retrial_rate : float, optional
+        For class 1 with a capacity: those turned away join an orbit, and each retries at this rate.
+    batch_sizes : sequence of float
+        The chances that an arrival is 1, 2, ... customers.
+
+    Raises
+    ------
+    ModelError
+        If a field is bad, or two exclude each other.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.CustomerClass(service_rate=4, servers=2, capacity=8)
+    CustomerClass(service_rate=4.0, capacity=8, servers=2)
+    """
 
     service_rate: float | None = _field(checked_rate, None, "the rate of each exponential server")
     capacity: int | None = _field(
@@ -180,7 +217,42 @@ class CustomerClass:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Inventory:
-    """The stock, and how it is ordered. A duration is a PhaseType, or a dict as in a model file."""
+    """The stock, and how it is ordered.
+
+    A *duration* is a `PhaseType`, or a dict such as ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
+
+    Parameters
+    ----------
+    max_level : int
+        S, the most items on hand.
+    reorder_point : int
+        s: an order is out whenever the stock is s or less. One-for-one ordering has none.
+    lead_time_rate, lead_time
+        Give one: the rate at which an order arrives, or a duration.
+    policy : {"order-up-to", "fixed-quantity", "one-for-one"}
+        A delivery refills the stock to S; or brings S − s items; or each item is reordered as it is used.
+    reorder_on : {"stock", "position"}
+        The position is the stock, less those waiting, plus the items on order.
+    perish_rate, common_life
+        The rate at which each free item is scrapped; a duration after which all are.
+    booking : bool
+        Whether a customer reserves an item on arrival, or else is turned away.
+    holding_cost, stockout_cost : float
+        Per item on hand and unit time; and per unit time with an empty shelf.
+    order_cost, unit_cost, waste_cost : float
+        Per delivery, per item delivered, and per item scrapped.
+
+    Raises
+    ------
+    ModelError
+        If a field is bad, or two exclude each other.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.Inventory(max_level=60, reorder_point=15, lead_time={"mean": 2, "stages": 3}).lead_time.mean
+    2.0
+    """
 
     max_level: int = _field(_positive_count, dataclasses.MISSING, "S, the most items on hand")
     reorder_point: int | None = _field(_count, None, "s: an order is out whenever the stock is s or less")

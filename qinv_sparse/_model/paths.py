@@ -26,7 +26,7 @@ class Target(NamedTuple):
     field: str
     place: tuple[int, ...] = ()
     number: str = ""
-    """Within a duration."""
+    """The number within a duration, such as its mean."""
 
 
 def class_index(names: Sequence[str], word: str, others: Sequence[str] = ()) -> int:

@@ -76,7 +76,7 @@ class Queue:
         return taken * value_of(self._admit, x)
 
     def _surely_joining(self, size: int, x: Any) -> Any:
-        """Where no customer's choice is left to chance."""
+        """How many of a group join, where no customer's choice is left to chance."""
         given = self._customers
         if not self.is_instant:
             return sum(1 * (self._admission(_Longer(x, self.variable, ahead)) > 0) for ahead in range(size))
@@ -86,7 +86,7 @@ class Queue:
         return left if given.capacity is None else np.minimum(left, given.capacity - self.present(x))
 
     def _chance_of(self, size: int, joining: int, x: Any) -> Any:
-        """That just so many of a group join. Each finds the state that the last one left."""
+        """The chance that just so many of a group join. Each finds the state that the last one left."""
         given = self._customers
         law = [1.0] + [0.0] * joining
         if self.is_instant:

@@ -11,7 +11,7 @@ from .parts import ModelParts
 from .shape import can_happen
 
 Total = tuple[str, int | None]
-"""Its name, and its class's position, or None for the inventory's."""
+"""A total's name, and its class's position, or None for the inventory's."""
 _FLOWS = ("arrived", "served", "lost", "abandoned", "filled", "deliveries", "delivered", "wasted")
 _LEFT = "served abandoned"
 _Value = TypeVar("_Value")
@@ -121,7 +121,7 @@ class MeasureValues:
         for (name, k), value in totals.items():
             sums[k][name] = value
         self.figures = []
-        """For each class, and then for the inventory, by the measure's name."""
+        """The measures for each class, and then for the inventory, by the measure's name."""
         for k, own in sums.items():
             for joint, (first, second) in _JOINT_TOTALS.items():
                 own[joint] = own[first] + own[second]
@@ -157,7 +157,7 @@ class MeasureValues:
 
 
 def measure_tables(model: ModelParts, found: Any, heading: str = "class") -> list[Rows]:
-    """Of the classes, the inventory and the cost, less what cannot happen in this model."""
+    """The tables of the classes, the inventory and the cost, less what cannot happen in this model."""
 
     def applying(declared: Mapping[str, Any], owners: Any) -> list[str]:
         return [

@@ -16,7 +16,9 @@ RATIONING, ADMISSION, ORDERING = DECIDABLE = ("rationing", "admission", "orderin
 
 
 class Leavers(NamedTuple):
-    """Those of class k at the places `first` to `last`, counted from 1 at the head, each at the rate `each`."""
+    """The customers who may leave: those of class k at the places `first` to `last`, counted from 1 at the head, each
+    at the rate `each`.
+    """
 
     k: int
     each: Function

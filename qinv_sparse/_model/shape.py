@@ -14,7 +14,7 @@ def is_instant(customers: CustomerClass) -> bool:
 
 
 def never_waits(customers: CustomerClass) -> bool:
-    """Its sales are made at once, or lost."""
+    """Whether a class's sales are all made at once, or lost."""
     return is_instant(customers) and not customers.stockout_join_probability
 
 
@@ -61,7 +61,7 @@ def level_name(model: ModelParts) -> str:
 
 
 def why_always_stable(model: ModelParts) -> str:
-    """Empty for a model whose stability depends on its load."""
+    """The reason why the model is stable at any rates. It is empty for a model whose stability depends on its load."""
     first, name = model.classes[0], model.class_names[0]
     reasons = {
         f"{name} has a capacity": first.capacity,
@@ -80,14 +80,14 @@ def law_of(part: Any, field: str) -> PhaseType | None:
 
 
 def staged_durations(model: ModelParts) -> dict[str, PhaseType]:
-    """By the name of the variable that holds the stage."""
+    """The durations that have several stages, by the name of the variable that holds the stage."""
     laws = {f"stage{number}": c.service_time for number, c in enumerate(model.classes, 1)}
     laws |= {"lead_stage": model.inventory.lead_time, "life_stage": model.inventory.common_life}
     return {name: law for name, law in laws.items() if law and len(law.start) > 1}
 
 
 def starting_laws(model: ModelParts) -> dict[str, Any]:
-    """Of the variables that do not start from one value."""
+    """The initial laws of the variables that do not start from one value."""
     laws = {name: law.start for name, law in staged_durations(model).items()}
     return laws | {"phase": model.arrivals.phase_distribution}
 
@@ -106,7 +106,7 @@ def variables_of(model: ModelParts) -> dict[str, range | None]:
 
 
 def can_happen(model: ModelParts, k: int | None, total: str) -> bool:
-    """False where a total of class k, or else of the inventory, is 0 by the model's very rules."""
+    """Whether a total of class k, or else of the inventory, can be other than 0 under the model's rules."""
     stock = model.inventory
     if k is None:
         return total != "wasted" or bool(stock.perish_rate or stock.common_life)

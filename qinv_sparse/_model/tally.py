@@ -10,7 +10,10 @@ from .rules import Rules
 
 
 class Tallier:
-    """It keeps the weights, as one solve measures several distributions on the same levels."""
+    """Sums a model's totals over a distribution.
+
+    It keeps the weights, as one solve measures several distributions on the same levels.
+    """
 
     def __init__(self, rules: Rules) -> None:
         self._rules = rules

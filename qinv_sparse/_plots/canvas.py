@@ -29,7 +29,7 @@ _WORDS = {
 def _figure_class() -> Any:
     class Figure(optional_module("matplotlib.figure", "plot", "Plotting").Figure):  # type: ignore[misc]
         def savefig(self, *arguments: Any, **settings: Any) -> None:
-            """With TrueType fonts, as journals refuse Type 3. matplotlib takes that from its settings only."""
+            """Save with TrueType fonts, as journals refuse Type 3. matplotlib takes that from its settings only."""
             from matplotlib import rc_context
 
             with _SAVING, rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
@@ -131,7 +131,7 @@ def whole_ticks(axis: Any) -> None:
 
 
 def explain(ax: "Axes", text: str) -> None:
-    """In place of a curve."""
+    """Write a text in place of a curve."""
     ax.text(0.5, 0.5, text, transform=ax.transAxes, ha="center", va="center", **as_written(text))
     ax.set_yticks([])
 

@@ -30,7 +30,32 @@ def _in_unit(what: str, fit: Fit) -> str:
 
 
 def fitted_gaps(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """The share of the gaps between arrivals that exceed each length."""
+    """Draw the share of the gaps between arrivals that exceed each length, in the log and in its fit.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit_arrivals`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> import numpy as np
+    >>> times = np.random.default_rng(0).exponential(0.5, 500).cumsum()
+    >>> ax = qs.plots.fitted_gaps(qs.fit_arrivals(times, phases=1))
+    """
     require(fit, Fit, "fit_arrivals")
     ax = labelled(ax, _in_unit("gap between arrivals", fit), "share of longer gaps")
     gaps = np.sort(log_of(fit).open_gaps)
@@ -41,7 +66,32 @@ def fitted_gaps(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def fitted_counts(fit: Fit, ax: "Axes | None" = None) -> "Axes":
-    """The variance of the number of arrivals in a window, over its mean. Slow swings in demand show at the right."""
+    """Draw the variance of the number of arrivals in a window, over its mean. Slow swings in demand show at the right.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit_arrivals`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> import numpy as np
+    >>> times = np.random.default_rng(0).exponential(0.5, 500).cumsum()
+    >>> ax = qs.plots.fitted_counts(qs.fit_arrivals(times, phases=1))
+    """
     require(fit, Fit, "fit_arrivals")
     ax = labelled(ax, _in_unit("length of the window", fit), "variance of the count, over its mean")
     log = log_of(fit)

@@ -18,7 +18,33 @@ _LEAST_TAIL = 1e-3  # less would not show on the axes
 
 
 def cycle_time_density(cycle: CycleTime, ax: "Axes | None" = None) -> "Axes":
-    """The density of the time between deliveries, and of its depletion part."""
+    """Draw the density of the time between deliveries, and of its depletion part.
+
+    Parameters
+    ----------
+    cycle : CycleTime
+        From `cycle_time`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.cycle_time_density(qs.cycle_time(model))
+    """
     require(cycle, CycleTime, "cycle_time")
     ax = labelled(ax, "time", "density")
     times = np.linspace(0, cycle.quantile(1 - _LEAST_TAIL), 400)
@@ -31,7 +57,35 @@ def cycle_time_density(cycle: CycleTime, ax: "Axes | None" = None) -> "Axes":
 
 
 def duration_tail(law: Duration, ax: "Axes | None" = None, *, label: str = "time") -> "Axes":
-    """The chance of exceeding each time, on a logarithmic scale, with the 95% point marked."""
+    """Draw the chance of exceeding each time, on a logarithmic scale, with the 95% point marked.
+
+    Parameters
+    ----------
+    law : Duration
+        Such as `sojourn_time` returns.
+    label : str
+        Of the axis of time.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.duration_tail(qs.sojourn_time(model), label="hours")
+    """
     require(law, Duration, "sojourn_time, time_to_service, first_passage or cycle_time")
     ax = labelled(ax, label, "chance of a longer time")
     finite = law.tail(0) - law.never
@@ -48,9 +102,35 @@ def duration_tail(law: Duration, ax: "Axes | None" = None, *, label: str = "time
 
 
 def transient_curves(path: Transient, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
-    """A measure of every class, any one measure, or a variable's mean, against time.
+    """Draw a measure against time.
 
-    By default it is a model's mean_in_system, and a chain's first measure.
+    Parameters
+    ----------
+    path : Transient
+        From `transient`.
+    measure : str, optional
+        A measure of every class, any one measure, or a variable. By default it is a model's mean_in_system, and a
+        chain's first measure.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.transient_curves(qs.transient(model, range(10)), "inventory.mean_level")
     """
     require(path, Transient, "transient")
     found = path.to_dict()

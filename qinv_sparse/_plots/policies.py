@@ -18,7 +18,7 @@ _SHOWN_SHARE = 0.9995  # of the time, so that states which are hardly seen do no
 
 
 def _axis(values: Any, masses: Any) -> Any:
-    """Its values, as far as the mass goes if it has very many."""
+    """The values along an axis, as far as the mass goes if there are very many."""
     seen, places = np.unique(values, return_inverse=True)
     last = int(np.searchsorted(np.bincount(places, masses).cumsum(), _SHOWN_SHARE * masses.sum()))
     seen = seen[: max(last + 1, 12)] if last < len(seen) / 2 else seen
@@ -28,7 +28,37 @@ def _axis(values: Any, masses: Any) -> Any:
 def policy(
     best: BestPolicy, decision: str, across: str, up: "str | Axes | None" = None, ax: "Axes | None" = None, **fixed: int
 ) -> "Axes":
-    """One decision over one or two variables. Keywords fix the others, or else they take their likeliest values."""
+    """Draw one decision of a policy, over one or two variables.
+
+    Parameters
+    ----------
+    best : BestPolicy
+        From `control`.
+    decision, across, up : str
+        The decision's name, and the variable along each axis. `up` may be left out.
+    **fixed : int
+        Values of the other variables, which otherwise take their likeliest.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.policy(qs.control(model, ["ordering"]), "order", "n1", "stock")
+    """
     require(best, BestPolicy, "control")
     ax, names = (ax, [across, up]) if isinstance(up, str) else (ax or up, [across])
     require_known([decision], best.decisions, "decision")

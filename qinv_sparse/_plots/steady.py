@@ -25,7 +25,33 @@ def _counts(last: int) -> Any:
 
 
 def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of each class's number present, and of any orbit, as far as its 99.9% point."""
+    """Draw the distribution of each class's number present, and of any orbit, as far as its 99.9% point.
+
+    Parameters
+    ----------
+    solution : ModelSolution
+        From `solve`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.queue_lengths(qs.solve(model))
+    """
     require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
     ax = labelled(ax, "customers present", "probability")
     names = shown_names(solution.model.class_names)
@@ -51,7 +77,33 @@ def queue_lengths(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
 
 
 def stock_level(solution: ModelSolution, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of the stock, with the reorder point and the thresholds marked."""
+    """Draw the distribution of the stock, with the reorder point and the thresholds marked.
+
+    Parameters
+    ----------
+    solution : ModelSolution
+        From `solve`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.stock_level(qs.solve(model))
+    """
     require(solution, ModelSolution, "solving a model (for a chain, use plots.distribution)")
     ax = labelled(ax, "items in stock", "probability")
     model = solution.model
@@ -75,7 +127,35 @@ def _words(of: Any) -> str:
 
 
 def distribution(solution: EventSolution | StateLaw, of: Any, ax: "Axes | None" = None) -> "Axes":
-    """The distribution of a variable or a whole-number function, of a solution or of its `after(event)`."""
+    """Draw the distribution of one variable.
+
+    Parameters
+    ----------
+    solution
+        The solution of a model or a chain, or its ``after(event)``.
+    of : str or callable
+        A variable's name, or a function of the state whose values are whole numbers.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> ax = qs.plots.distribution(qs.solve(queue), "n")
+    """
     require(solution, EventSolution | StateLaw, "solving a model or a chain")
     law = solution.distribution(of)
     ax = labelled(ax, _words(of), "probability")
@@ -94,7 +174,35 @@ def distribution(solution: EventSolution | StateLaw, of: Any, ax: "Axes | None" 
 
 
 def joint(solution: EventSolution | StateLaw, across: Any, up: Any, ax: "Axes | None" = None) -> "Axes":
-    """The joint distribution of two variables or functions, on a logarithmic scale of colour."""
+    """Draw the joint distribution of two variables, on a logarithmic scale of colour.
+
+    Parameters
+    ----------
+    solution
+        The solution of a model or a chain, or its ``after(event)``.
+    across, up : str or callable
+        For each axis, a variable's name or a function of the state.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.joint(qs.solve(model), "n1", "stock")
+    """
     from matplotlib.colors import LogNorm
 
     require(solution, EventSolution | StateLaw, "solving a model or a chain")

@@ -29,7 +29,7 @@ def _numbers(values: list[Any]) -> Any:
 
 
 def _places(table: SweepTable, path: str) -> Any:
-    """Along an axis. Text is placed in the order of the rows."""
+    """The rows' places along an axis. Text is placed in the order of the rows."""
     values = table[path]
     if not isinstance(values[0], str):
         return _numbers(values)
@@ -54,7 +54,7 @@ def _tick(axis: Any, table: SweepTable, path: str) -> None:
 
 
 def _mark_along_the_top(ax: "Axes", places: Any, label: str) -> list[tuple[Any, str]]:
-    """They are no line of the Axes, as they have no value."""
+    """Mark some points at the top edge. They are no line of the Axes, as they have no value."""
     if not len(places):
         return []
     marks = ax.scatter(
@@ -94,12 +94,40 @@ def _colour_by_value(
 
 
 def _is_a_cost(measure: str) -> bool:
-    """Only then is the least value known to be the best."""
+    """Whether a measure is a cost. Only then is the least value known to be the best."""
     return bool({"cost", "costs"} & set(re.split(r"[\W_]+", measure.lower())))
 
 
 def sweep_curves(table: SweepTable, measure: str, ax: "Axes | None" = None) -> "Axes":
-    """`measure` against the first varied field, with a curve for each combination of the others."""
+    """Draw a measure against the first varied field, with a curve for each combination of the others.
+
+    Parameters
+    ----------
+    table : SweepTable
+        From `sweep`.
+    measure : str
+        A column's name.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.sweep_curves(qs.sweep(model, {"inventory.max_level": range(2, 9)}), "class1.fill_rate")
+    """
     require(table, SweepTable, "sweep")
     across, *others = table.varied
     values = _numbers(table[measure])
@@ -162,7 +190,35 @@ def _star(ax: "Axes", x: float, y: float) -> Any:
 
 
 def cost_curve(study: SweepTable | Optimum, ax: "Axes | None" = None, *, field: str | None = None) -> "Axes":
-    """The least feasible cost at each value of one varied field, by default the first, with the optimum marked."""
+    """Draw the least feasible cost at each value of one varied field, with the optimum marked.
+
+    Parameters
+    ----------
+    study : SweepTable or Optimum
+        From `sweep` or `optimize`.
+    field : str, optional
+        Its path; by default, the first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.cost_curve(qs.sweep(model, {"inventory.max_level": range(2, 9)}))
+    """
     table, costs = _costs(study)
     path = table.varied[0] if field is None else column_name(table, field)
     ax = labelled(ax, _words(table, path), "least " * (len(table.varied) > 1) + _objective(study, table))
@@ -184,7 +240,33 @@ def cost_curve(study: SweepTable | Optimum, ax: "Axes | None" = None, *, field: 
 
 
 def cost_map(study: SweepTable | Optimum, ax: "Axes | None" = None) -> "Axes":
-    """The cost over two varied fields, with the optimum marked. Points that are not feasible are grey."""
+    """Draw the cost over two varied fields, with the optimum marked. Points that are not feasible are grey.
+
+    Parameters
+    ----------
+    study : SweepTable or Optimum
+        From `sweep` or `optimize`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.cost_map(qs.sweep(model, {"inventory.max_level": [3, 4], "inventory.reorder_point": [0, 1]}))
+    """
     from matplotlib.patches import Patch
 
     table, costs = _costs(study)
@@ -223,7 +305,33 @@ _MOST_BARS = 20  # their labels must stay legible
 
 
 def tornado(slopes: Sensitivity, ax: "Axes | None" = None) -> "Axes":
-    """A bar for each field's elasticity, with the greatest effect on top."""
+    """Draw a bar for each field's elasticity, with the greatest effect on top.
+
+    Parameters
+    ----------
+    slopes : Sensitivity
+        From `sensitivity`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw; by default, on a new figure outside pyplot.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The Axes that was drawn on.
+
+    Raises
+    ------
+    ModelError
+        If an argument is of another kind, or matplotlib is not installed.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> ax = qs.plots.tornado(qs.sensitivity(model))
+    """
     require(slopes, Sensitivity, "sensitivity")
     ax = labelled(ax, f"% change in {slopes.measure} for a rise of 1%", "")
     shown = [pair for pair in slopes.elasticity.items() if math.isfinite(pair[1])][:_MOST_BARS]

@@ -57,7 +57,9 @@ def misses(blocks: Blocks, target: float, epsilon: float) -> Misses:
 
 
 def rebalanced(blocks: Blocks, time: str) -> Blocks:
-    """By the diagonal; or where a probability of staying would fall below 0, by scaling the row."""
+    """The blocks with their rows' sums put right: by the diagonal; or where a probability of staying would fall below
+    0, by scaling the row.
+    """
     others = {name: block for name, block in blocks.items() if name != "local"}
     local = with_outflow(blocks["local"], *others.values())
     if time == "continuous":

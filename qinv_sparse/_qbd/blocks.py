@@ -54,7 +54,10 @@ def _refuse_entry(name: str, block: Sparse, bad: Any, rule: str, kind: type[Mode
 
 
 def check_signs(name: str, block: Sparse, *, has_diagonal: bool) -> None:
-    """`has_diagonal` marks a continuous-time local block, whose diagonal is minus the outflow."""
+    """Raise if an entry has the wrong sign.
+
+    `has_diagonal` marks a continuous-time local block, whose diagonal is minus the outflow.
+    """
     negative = block.data < 0
     if has_diagonal:
         diagonal = row_of_entries(block) == block.indices

@@ -39,9 +39,9 @@ class PhaseDrift(NamedTuple):
 
 class LevelDependent(ABC):
     levels: int | None
-    """None if they have no end."""
+    """How many levels there are; None if they have no end."""
     phases: int
-    """Of a typical level."""
+    """The number of phases in a typical level."""
     first_count = FIRST_LEVELS
     """How many of endless levels to begin with."""
     marginal_size: int | None = None
@@ -51,11 +51,11 @@ class LevelDependent(ABC):
     def rates(self, count: int, budget: int) -> LevelRates: ...
 
     def pull(self, level: int, cut: "Cut") -> PhaseDrift | None:
-        """For a level beyond the cut, or None if that cannot be looked at."""
+        """The moves for a level beyond the cut, or None if that cannot be looked at."""
         return None
 
     def traits(self, cut: "Cut") -> list[Traits]:
-        """Of as many levels beyond the cut as can be afforded."""
+        """The traits of as many levels beyond the cut as can be afforded."""
         return []
 
     def state_name(self, level: int, phase: int) -> str:

@@ -59,7 +59,7 @@ def polynomial_sum(values: list[int], binomial_masses: Sequence[float]) -> float
 
 
 class GeometricLaw(LevelLaw):
-    """`head` holds the first masses, and the next level's vector is `start`."""
+    """A law with a matrix-geometric tail. `head` holds the first masses, and the next level's vector is `start`."""
 
     def __init__(self, head: Floats, start: Floats, tail: Tail) -> None:
         self.head = head
@@ -100,14 +100,14 @@ class Distribution(ABC):
     measured: object = None
     """What has been measured on it so far."""
     declared: tuple[dict[str, float], float] | None = None
-    """Likewise, a chain's own measures, and their doubt."""
+    """A chain's own measures and their doubt, once they have been found."""
     known_residual: float | None = None
-    """From a backend that never forms the generator."""
+    """The residual, from a backend that never forms the generator."""
     clipped = 0.0
     """The negative probability that was set to 0 before anyone could see it."""
 
     def folded(self, count: int) -> Floats:
-        """As [level, phase], for levels of one size. The last row holds every higher level too."""
+        """The first levels as [level, phase], for levels of one size. The last row holds every higher level too."""
         raise NotImplementedError
 
     @abstractmethod

@@ -127,7 +127,10 @@ class _ClosedClass:
 
 
 class FactoredDrift:
-    """`load` is that of the worst closed class of phases, and `decay` is the spectral radius of R."""
+    """The drift of one level.
+
+    `load` is that of the worst closed class of phases, and `decay` is the spectral radius of R.
+    """
 
     def __init__(self, level: LevelMoves) -> None:
         self._level = level

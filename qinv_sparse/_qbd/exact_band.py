@@ -71,7 +71,7 @@ class BandedGTH:
         return x
 
     def stationary(self) -> Floats:
-        """Of an irreducible chain with no exits."""
+        """The steady state of an irreducible chain with no exits."""
         mantissas, exponents, x = np.zeros((3, len(self._exits)))
         _unwind(self._factors, self._width, mantissas, exponents)
         if not mantissas.all():

@@ -23,11 +23,11 @@ _DEEP_VALLEY = math.log(100)  # an iteration carries mass across a shallower one
 
 
 class NewPhases(Exception):
-    """At this level the process passes into phases that the cut does not have, and may never come back."""
+    """Raised for a level at which the process passes into phases that the cut lacks, and may never come back."""
 
 
 def settled_flows(pull: PhaseDrift | None) -> Flows | None:
-    """For the worst closed class of the phases."""
+    """The rates of rise and fall, for the worst closed class of the phases."""
     if pull is None:
         return None
     if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
@@ -37,7 +37,7 @@ def settled_flows(pull: PhaseDrift | None) -> Flows | None:
 
 
 def far_levels(level: int, phases: int) -> list[int]:
-    """From this one outward, as many as levels of this size can afford."""
+    """Some levels from this one outward, as many as levels of this size can afford."""
     spacing = max(_SPACING, (FARTHEST_LEVEL / level) ** min(1 / 4, phases / _MOST_STATES))
     levels = []
     while level <= FARTHEST_LEVEL:
@@ -71,7 +71,7 @@ class Survey(NamedTuple):
 
 
 def _pooled(flows: Floats, levels: Integers, jump: int) -> Floats:
-    """Over each next `jump` consecutive levels, as a level with no move down may be jumped over."""
+    """The flows summed over each next `jump` consecutive levels, as a level with no move down may be jumped over."""
     run = np.count_nonzero(levels - levels[0] == np.arange(len(levels)))
     if jump == 1 or run <= jump:
         return flows
@@ -120,7 +120,7 @@ class FarDrift:
         self._least = float(ratios.min())
 
     def require_stable(self, most_levels: int, tol: float) -> None:
-        """It raises too where the mass reaches beyond `most_levels`, so that no time is spent on finding that out."""
+        """Raise if the process is unstable, or its mass reaches beyond `most_levels`: a solve would be in vain."""
         if not self._farthest or len(self._tops) or self._meets_new_phases:
             return
         level = int(self.levels[-1])

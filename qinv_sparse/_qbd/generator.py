@@ -12,7 +12,22 @@ from .blocks import row_sums
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Level:
-    """One boundary level's blocks, to the level below, itself and the level above. Omit one to repeat it."""
+    """One level's blocks, for the boundary of a `QBD` or for `QBD.by_level`.
+
+    Parameters
+    ----------
+    down, local, up : array_like or sparse, optional
+        The moves to the level below, within the level, and to the level above. In a boundary, a block that is omitted
+        is the repeating one.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> empty = qs.Level(local=[[-0.5]], up=[[0.5]])  # fewer join an empty queue
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]], boundary=[empty])
+    >>> round(qs.solve(queue).mean_level, 6)
+    0.666667
+    """
 
     down: Any = None
     local: Any = None

@@ -12,10 +12,10 @@ _NONE = -1e4  # stands for the logarithm of 0
 
 
 class Traits(NamedTuple):
-    """Of one rule, with a row for each of some levels in a run."""
+    """The sizes and kinds of the moves of one rule, with a row for each of some levels in a run."""
 
     sizes: Floats
-    """Not negative. Those that are close count as alike."""
+    """The sizes, which are not negative. Those that are close count as alike."""
     marks: Any = None
     """Whole numbers, which must be equal."""
 

@@ -56,7 +56,8 @@ class _Refined:
 
 
 def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float = MOST_BAND_BYTES) -> Solve | None:
-    """By sparse factors, by those with refinement, or by elimination: the first that has this relative accuracy.
+    """A solve by sparse factors, by those with refinement, or by elimination: the first that has this relative
+    accuracy.
 
     Exits may be negative. If they are so negative that this is no M-matrix, the result is None.
     """

@@ -26,15 +26,38 @@ def _level_count(levels: object) -> int | None:
 
 
 class QBD:
-    """A quasi-birth-death process whose blocks repeat above any number of boundary levels. See also `by_level`.
+    """A quasi-birth-death process: its *level* moves by one at most, and its blocks repeat above a boundary.
 
-    `down`, `local` and `up` hold the rates (or probabilities) of the moves to the level below, within
-    the level and to the level above. `boundary[k]` holds level k's own blocks. Where level 0 has no
-    `local` of its own, a step down from it does not happen. `time` is "continuous" or "discrete", and
-    is inferred unless given. Rows that miss their sum by rounding are rebalanced, with a warning.
-    The blocks are copied into CSR arrays; treat those as read-only.
+    The blocks are copied into CSR arrays; treat those as read-only. `QBD.by_level` takes blocks that never repeat.
 
-    With `levels`, only that many levels exist, and a step up from the last does not happen.
+    Parameters
+    ----------
+    down, local, up : array_like or sparse
+        The rates, or the probabilities, of the moves to the level below, within the level, and to the level above. A
+        row and a column each stand for a *phase*.
+    boundary : sequence of Level, optional
+        The blocks of levels 0, 1, ... Where level 0 has no `local` of its own, a step down from it does not happen.
+    time : {"continuous", "discrete"}, optional
+        It is inferred unless given.
+    levels : int, optional
+        If only so many levels exist. A step up from the last does not happen.
+
+    Raises
+    ------
+    ModelError
+        If a shape, a sign or a row's sum is wrong. The message names the block and the row.
+
+    Warns
+    -----
+    InputWarning
+        If rows missed their sum by rounding, and were rebalanced.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> round(qs.solve(queue).mean_level, 6)
+    1.0
     """
 
     def __init__(
@@ -131,7 +154,7 @@ class QBD:
 
     @property
     def boundary(self) -> tuple[Level, ...]:
-        """At least level 0, with every omitted block filled in."""
+        """The boundary levels: at least level 0, with every omitted block filled in."""
         return self._given[1:]
 
     @property
@@ -154,7 +177,7 @@ def solver_form(qbd: QBD) -> Generator | LevelDependent:
 
 
 def qbd_of(form: Generator | LevelDependent) -> QBD:
-    """Without validation, for what the library has built itself."""
+    """A QBD made without validation, for what the library has built itself."""
     qbd = QBD.__new__(QBD)
     qbd._given = (form.repeating, *form.boundary) if isinstance(form, Generator) else ()
     qbd._time, qbd._rate_form = "continuous", form

@@ -72,7 +72,7 @@ def finite_part(qbd: Generator) -> Generator | None:
 
 
 def require_one_closed_class(qbd: Generator) -> None:
-    """For a stable process, whose every closed class therefore has a boundary state.
+    """Raise if a stable process has several closed classes. Each has a boundary state, as the process is stable.
 
     Boundary states may communicate only by way of high levels, so more levels are added until they do.
     """
@@ -99,7 +99,7 @@ def require_one_closed_class(qbd: Generator) -> None:
 
 
 def require_one_class(cut: Cut) -> Any:
-    """Its states, among the cut's own."""
+    """The states of a cut's one closed class. Raises if it has several."""
     classes = closed_classes(cut.moves)
     if len(classes) > 1:
         places = [cut.name(state) for state in sorted(states[0] for states in classes)[:2]]

@@ -35,7 +35,7 @@ def check_shapes(repeating: Level, boundary: list[Level]) -> None:
 
 
 def checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
-    """With what rounding did to it undone, and noted in `repairs`."""
+    """A valid level, with what rounding did to it undone, and noted in `repairs`."""
     blocks = without_stray_negatives(blocks_of(level), time, epsilon)
     target = float(time == "discrete")
     for name, block in blocks.items():

@@ -41,7 +41,7 @@ def _around(value: float, deviations: Floats, least: float = 0.0) -> ConfidenceI
 
 
 def ratio_interval(above: Floats, below: Floats, *, possible: bool = True, signed: bool = False) -> ConfidenceInterval:
-    """For Σ above / Σ below. Where `above` is not `possible`, its zeros are exact and not merely rare."""
+    """The interval for Σ above / Σ below. Where `above` is not `possible`, its zeros are exact and not merely rare."""
     value = float(above.sum() / below.sum()) if below.sum() else math.nan
     if math.isnan(value) or (possible and np.count_nonzero(above) < BATCHES / 2):
         return ConfidenceInterval(value, math.nan, math.nan)
@@ -49,7 +49,9 @@ def ratio_interval(above: Floats, below: Floats, *, possible: bool = True, signe
 
 
 def quantile_interval(histograms: Integers, edges: Floats, share: float) -> ConfidenceInterval:
-    """From one histogram per batch: the pooled quantile, with the spread of the batches' own around it."""
+    """The interval for a quantile, from a histogram for each batch: the pooled one, with the spread of theirs around
+    it.
+    """
 
     def quantile(counts: Integers) -> float:
         running = np.append(0, counts.cumsum())

@@ -75,7 +75,7 @@ class ChainSimulation(Simulation):
 
 
 def _usual_horizon(chain: Chain, seed: int, budget: int) -> float:
-    """From a short trial, in ever longer stretches."""
+    """The horizon that gives the usual number of events, from a short trial, in ever longer stretches."""
     walk = ChainWalk(chain, [], seed, budget)
     spent = 0.0
     for stretch in 4.0 ** np.arange(-20, 40):

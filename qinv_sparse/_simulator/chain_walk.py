@@ -23,7 +23,7 @@ _STATES_COMPARED = 3000  # as many as a solve checks in full; a call on Scalars 
 
 @kernel
 def _walk(spans: Integers, moves: Any, draws: Floats, state: int, used: int, left: float, stays: Floats) -> Any:
-    """Until the time `left` or the draws run out, or the state is one whose moves are not known."""
+    """Walk until the time `left` or the draws run out, or the state is one whose moves are not known."""
     ceilings, targets, counts = moves
     while used < len(draws) and spans[state, 0] >= 0:
         move = spans[state, 0]
@@ -53,7 +53,7 @@ def _grown(array: Any, size: int, fill: int = 0) -> Any:
 
 
 class ChainWalk:
-    """`advance` gives what each of the `terms` has gained."""
+    """One run of a chain. `advance` gives what each of the `terms` has gained."""
 
     def __init__(self, chain: Chain, terms: list[Term], seed: int, budget: int) -> None:
         self._chain = chain

@@ -40,10 +40,26 @@ def _intervals(model: Model, batches: Batches) -> MeasureValues:
 
 
 class Simulation(Displayed):
-    """The same measures as a solution's, as confidence intervals.
+    """The measures of a run, as `simulate` returns them. Each has a `value`, and the 95% bounds `low` and `high`.
 
-    `load` and `stable` are None for a model too large for its load to be computed quickly. The load is NaN
-    for one that is always stable.
+    Attributes
+    ----------
+    classes, inventory, cost, costs, measures
+        As in a `ModelSolution`.
+    horizon, warmup, seed, events
+        What was run.
+    load, stable
+        None for a model too large for its load to be found quickly. The load is NaN for one that is always stable.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> stock = qs.simulate(model, horizon=1e6, seed=1).inventory.mean_level
+    >>> 2.85 < stock.low < stock.high < 2.95
+    True
     """
 
     def __init__(

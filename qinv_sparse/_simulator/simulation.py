@@ -52,11 +52,44 @@ def simulate(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Simulation:
-    """Simulate `horizon` units of time, after a discarded `warmup` (by default a tenth of it).
+    """Simulate a model or a chain. The simulator shares no rule with the solvers, so it is a second opinion.
 
-    The default horizon brings a model ten million arrivals, and a chain two million events.
-    Without a `seed` a fresh one is drawn and recorded.
-    An unstable model runs too, with an InputWarning; a run too short for its intervals gets an AccuracyWarning.
+    Parameters
+    ----------
+    model : Model or Chain
+        The process.
+    horizon : float, optional
+        The time to simulate. By default it brings a model ten million arrivals, and a chain two million events.
+    seed : int, optional
+        Without one, a fresh one is drawn and recorded.
+    warmup : float, optional
+        The time that is discarded first; by default, a tenth of the horizon.
+    memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Simulation
+        The measures, each as a 95% confidence interval.
+
+    Raises
+    ------
+    ModelError, ResourceError
+        If the input is bad, or the run would be too long.
+
+    Warns
+    -----
+    InputWarning, AccuracyWarning
+        If the model is unstable; if the run is too short for its intervals.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.simulate(model, horizon=1e6, seed=1).cost.value, 1)
+    4.5
     """
     request = Request(memory_limit=memory_limit, progress=progress)
     horizon = None if horizon is None else positive("horizon", horizon)

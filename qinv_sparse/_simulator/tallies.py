@@ -33,7 +33,9 @@ def bin_of(time: float) -> int:
 
 
 def arrival_tables(matrices: Floats) -> tuple[Floats, Integers]:
-    """By phase: the running sum of the rates of what can happen, and each one's (class or −1, next phase)."""
+    """The arrival process's moves, by phase: the running sum of the rates of what can happen, and each one's (class or
+    −1, next phase).
+    """
     by_phase = matrices.transpose(1, 0, 2)
     found = [np.argwhere(rates > 0) for rates in by_phase]
     padded = np.array([np.pad(pairs, ((0, max(map(len, found)) - len(pairs)), (0, 0)), "edge") for pairs in found])

@@ -27,7 +27,7 @@ class _ModelArrays(NamedTuple):
     joining: Floats
     joining_in_stockout: Floats
     paces: Floats
-    """As [duration, stage]: the services', then the lead time's, then the common life's."""
+    """The stages' rates as [duration, stage]: the services', then the lead time's, then the common life's."""
     next_stages: Floats
     """Cumulative chances, as [duration, stage, next stage]; the last row is for starting. The rest is for ending."""
     retrial_rate: float
@@ -55,7 +55,10 @@ def _next_stage(chances: Floats, draw: float) -> int:
 
 @kernel
 def _remove(times: Floats, head: int, place: int) -> float:
-    """Those ahead of the one at `place` move back, so the queue then begins at head + 1."""
+    """Take one customer out of a queue.
+
+    Those ahead of the one at `place` move back, so the queue then begins at head + 1.
+    """
     arrived = times[head + place]
     for at in range(head + place, head, -1):
         times[at] = times[at - 1]

@@ -19,7 +19,28 @@ from .solution import EventSolution, Solution
 
 
 class ChainSolution(EventSolution):
-    """The checked steady state of a chain of events."""
+    """The checked steady state of a chain of events, as `solve` returns it.
+
+    It is a `Solution` whose level is the chain's unbounded variable, or else its first. `mean`, `probability`,
+    `distribution` and `joint` take variables' names or functions of the state; `rate` and `after` take events' names.
+
+    Attributes
+    ----------
+    chain : Chain
+        What was solved.
+    measures : dict
+        The measures that the chain declares. A ratio of nothing is NaN.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> solution = qs.solve(queue)
+    >>> round(solution.mean("n"), 6), round(solution.probability(lambda x: x.n > 2), 6)
+    (1.0, 0.125)
+    """
 
     def __init__(self, base: Solution, analysis: EventAnalysis) -> None:
         self._grouped = distribution_of(base)

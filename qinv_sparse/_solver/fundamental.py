@@ -47,10 +47,39 @@ def _checked_g(analysis: Analysis) -> tuple[Floats, Floats]:
 
 
 def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None = None) -> FundamentalMatrices:
-    """The dense matrices (G, R, U) of a stable QBD, by logarithmic reduction.
+    """Find the dense matrices G, R and U of a stable QBD, by logarithmic reduction.
 
-    G is the law of the phase on first reaching the level below, U = local + up·G, and
-    R = up·(−U)⁻¹, or up·(I − U)⁻¹ in discrete time.
+    G is the law of the phase on first reaching the level below, U = local + up·G, and R = up·(−U)⁻¹, or up·(I − U)⁻¹ in
+    discrete time. Above the boundary, each level's vector is that of the level below times R.
+
+    Parameters
+    ----------
+    qbd : QBD or Model
+        A process whose levels repeat without end.
+    memory_limit
+        As for `solve`.
+
+    Returns
+    -------
+    G, R, U : ndarray
+        As a named tuple.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    References
+    ----------
+    Latouche and Ramaswami (1993)
+        A logarithmic reduction algorithm for quasi-birth-death processes.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.fundamental_matrices(queue).R.round(9).tolist()
+    [[0.5]]
     """
     analysis = analyse(qbd, Request(memory_limit=memory_limit))
     if analysis.level_dependent:

@@ -24,7 +24,10 @@ _NEGLIGIBLE = 1e-17  # mass: it would not change a sum of 1
 
 
 class OverStates:
-    """`distribution` has `jump` of the grid's levels to each of its own, and `by_level` has one."""
+    """Sums over a steady state.
+
+    `distribution` has `jump` of the grid's levels to each of its own, and `by_level` has one.
+    """
 
     def __init__(
         self,
@@ -86,7 +89,10 @@ class OverStates:
         return len(function_table(self._grid, np.arange(2), of, self._budget, condition=False).rates) > 1
 
     def listed(self, *of: Any) -> StateLaw:
-        """Its states, as deep as any mass counts. Where what it is for reads no level, those are folded into one."""
+        """The law as a list of states, as deep as any mass counts.
+
+        If what it is for reads no level, those are folded into one.
+        """
         grid, numbers, masses, count = self._grid, [], [], 0
         is_flat = self._by_level.law.held == 1 and bool(grid.levels)
         needs_levels = not is_flat and (not of or any(map(self._reads_the_level, of)))

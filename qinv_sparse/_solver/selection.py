@@ -33,7 +33,7 @@ def verdict(backend: Backend, analysis: Analysis) -> Estimate | Declined:
 
 
 def verdict_by_name(name: str, analysis: Analysis) -> Estimate | Declined:
-    """For a listing of all backends, which one broken plug-in must not end."""
+    """A backend's verdict, for a listing of all backends, which one broken plug-in must not end."""
     try:
         backend = find_backend(name)
         return ranked(analysis)[0].estimate if backend is None else verdict(backend, analysis)
@@ -61,7 +61,10 @@ def ranked(analysis: Analysis) -> list[Candidate]:
 
 
 def reranked(analysis: Analysis, candidates: list[Candidate]) -> list[Candidate]:
-    """In the light of the load and the decay rate. A backend that no longer seems to fit goes last, not away."""
+    """The candidates ranked again, in the light of the load and the decay rate.
+
+    A backend that no longer seems to fit goes last, not away.
+    """
     _ = analysis.decay  # the forecast of the depth goes by it
     if analysis.likely_levels == TYPICAL_LEVELS:
         return candidates

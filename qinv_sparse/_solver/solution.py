@@ -48,7 +48,28 @@ class Report:
 
 
 class Solution(Displayed, HasDistribution):
-    """The checked steady state of a QBD. What is large is computed when asked for."""
+    """The checked steady state of a QBD, as `solve` returns it. What is large is computed when asked for.
+
+    Attributes
+    ----------
+    load : float
+        ρ, as `traffic_load` gives it.
+    decay_rate : float
+        η: far out, each level is η times as likely as the one below. NaN where there is no load.
+    mean_level : float
+        The mean of the level.
+    phase_marginal : ndarray
+        The probability of each phase.
+    report : Report
+        The backend, the size, the work, the residual and the error estimate.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.solve(queue).level_pmf(3).round(6).tolist()
+    [0.5, 0.25, 0.125]
+    """
 
     def __init__(self, distribution: Distribution, load: float, decay_rate: float, report: Report) -> None:
         super().__init__(distribution)
@@ -101,7 +122,10 @@ class Solution(Displayed, HasDistribution):
 
 
 class EventSolution(Solution):
-    """Of a model or a chain. Where a method takes a function of the state, that is written as an event's rules are."""
+    """The steady state of a model or a chain.
+
+    Where a method takes a function of the state, that is written as an event's rules are.
+    """
 
     measures: dict[str, float]
     """A chain's declared measures, or a model's by the names of a sweep's columns. A ratio of nothing is NaN."""
@@ -145,7 +169,7 @@ def held_model(solution: "ModelSolution") -> Model:
 
 
 def rate_of(solution: EventSolution, reward: "Reward") -> float:
-    """Roughly: nothing is said of levels that were left out."""
+    """A reward's long-run rate, roughly: nothing is said of levels that were left out."""
     return solution._over_states().total(reward)
 
 
@@ -154,7 +178,32 @@ def law_of_the_states(solution: EventSolution) -> "StateLaw":
 
 
 class ModelSolution(EventSolution):
-    """The checked steady state of an inventory model. Its level is class 1's queue length, or else its orbit."""
+    """The checked steady state of an inventory model, as `solve` returns it.
+
+    It is a `Solution` whose level is class 1's queue length, or else its orbit. It also has the methods of a
+    `ChainSolution`, over the variables n1, n2, ..., stock and phase.
+
+    Attributes
+    ----------
+    classes : tuple
+        Each class's measures, such as `mean_in_system` and `fill_rate`, by position from 0 or by name.
+    inventory
+        The stock's measures, such as `mean_level` and `stockout_probability`.
+    cost : float
+        The cost per unit time; `costs` has its parts.
+    measures : dict
+        All of those by name, as in "inventory.mean_level". A ratio of nothing is NaN.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> solution = qs.solve(model)
+    >>> round(solution.cost, 6), solution.stock_level().quantile(0.5)
+    (4.5, 3)
+    """
 
     def __init__(self, base: Solution, model: Model, measures: Measures, request: Request) -> None:
         super().__init__(distribution_of(base), base.load, base.decay_rate, base.report)

@@ -163,20 +163,86 @@ def solve(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Solution:
-    """The steady state of an inventory model, a chain of events or any QBD.
+    """Find the steady state of an inventory model, a chain of events or a quasi-birth-death process (QBD).
 
-    Every measure x is within tol·max(|x|, 1e-3) of the truth. Where rounding prevents that, an
-    AccuracyWarning says what was reached; any other shortfall raises. `memory_limit` is in bytes, or
-    text such as "8G". `progress` is called with a line of text as the work goes on.
+    The steady state is the law π with π·Q = 0, where Q is the generator. Each answer is checked before it is returned,
+    and every measure x is within ``tol * max(|x|, 1e-3)`` of the truth.
 
-    Raises ModelError, UnstableError, ConvergenceError or ResourceError.
+    Parameters
+    ----------
+    model : Model, Chain or QBD
+        What to solve. `load_model` reads a model from a file.
+    backend : str or Backend, default "auto"
+        The method: a name from `backends.backend_names`, or an object such as ``backends.Cycle(threads=1)``. "auto"
+        takes the one with the least estimated work, and the next if that fails.
+    tol : float, default 1e-9
+        The relative tolerance, from 1e-13 to 1e-2.
+    memory_limit : float or str, optional
+        The most memory to take: bytes, or text such as "8G". By default it is three quarters of what there is.
+    progress : callable, optional
+        Is given a line of text as the work goes on; `print` will do.
+
+    Returns
+    -------
+    ModelSolution, ChainSolution or Solution
+        For a model, a chain or a QBD. Printing one gives its tables, and its `report` says how it was reached.
+
+    Raises
+    ------
+    ModelError
+        If the input is bad. The message names the field and the remedy.
+    UnstableError
+        If the process has no steady state.
+    ConvergenceError
+        If no answer passed its checks.
+    ResourceError
+        If the work would pass a limit.
+
+    Warns
+    -----
+    AccuracyWarning
+        If rounding kept the answer from `tol`, as it may at a load within 0.01% of 1.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> solution = qs.solve(model)
+    >>> round(solution.classes[0].mean_in_system, 6), round(solution.inventory.stockout_probability, 6)
+    (1.0, 0.1)
     """
     return solve_and_warn(analyse(model, Request(tol, memory_limit, progress)), backend)
 
 
 def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
-    """ρ: the rate of moves up over the rate of moves down, far from level 0. Stable if and only if ρ < 1.
+    """Find the load ρ: the rate of moves up over the rate of moves down, far from level 0.
 
-    It is NaN for a model that is always stable, and for any other process whose levels end or do not repeat.
+    The process is stable if and only if ρ < 1, which is Neuts's mean drift condition. No steady state is computed.
+
+    Parameters
+    ----------
+    model : Model, Chain or QBD
+        The process.
+    memory_limit
+        As for `solve`.
+
+    Returns
+    -------
+    float
+        ρ. It is NaN for a model that is always stable, and for any other process whose levels end or do not repeat.
+
+    Raises
+    ------
+    ModelError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.traffic_load(queue)
+    0.5
     """
     return analyse(model, Request(memory_limit=memory_limit)).reachable_part().load

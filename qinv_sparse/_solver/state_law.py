@@ -112,7 +112,7 @@ def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
 
 
 def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
-    """Its states' keys in another chain, in order, and their probabilities."""
+    """The keys of a law's states in another chain, in order, and their probabilities."""
     differing = sorted(set(box.variables) ^ set(law._listed.variables))
     if differing:
         raise ModelError(f"start is a law of other variables ({', '.join(differing)}); it needs those of this chain.")

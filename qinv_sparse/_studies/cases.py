@@ -25,14 +25,14 @@ _ALIKE = 0.85  # lets one letter in seven be wrong
 
 
 class Case(int):
-    """Its number, from 1. It takes its cells along to a worker."""
+    """A case's number, from 1. It takes the case's cells along to a worker."""
 
     changes: dict[str, Any]
     labels: dict[str, str | None]
 
 
 def _plain(value: Any) -> Any:
-    """None for an empty cell."""
+    """A cell as a plain Python value, or none for an empty cell."""
     value = value.item() if isinstance(value, np.generic) else value
     is_empty = (isinstance(value, float) and math.isnan(value)) or type(value).__name__ in ("NAType", "NaTType")
     return None if is_empty or (isinstance(value, str) and not value.strip()) else value
@@ -67,7 +67,7 @@ def _parts_of(path: str) -> tuple[str, ...]:
 
 
 def path_of(family: Family, heading: str) -> str | None:
-    """None for a label."""
+    """The path that a heading names, or none for a label."""
     try:
         return next(iter(family.spelled({heading.strip(): None})))
     except ModelError as error:
@@ -104,7 +104,7 @@ def _shown(value: Any) -> Any:
 
 
 class CaseFamily(Family):
-    """Its first path is the case."""
+    """A family whose first path is the case."""
 
     marks = (BUILT,)
 
@@ -115,7 +115,7 @@ class CaseFamily(Family):
         base.spelled({heading.strip(): None for heading, path in self._paths.items() if path})  # none twice
 
     def cases(self, rows: Sequence[Mapping[str, Any]], axes: Sequence[Axis]) -> list[Case]:
-        """Once it has them, it knows its columns."""
+        """The cases of these rows. Once the family has them, it knows its columns."""
         both = [axis.path for axis in axes if axis.path in self._paths.values()]
         if both:
             raise ModelError(f"{both[0]} is varied, and is a column of the cases too; keep one.")
@@ -137,7 +137,7 @@ class CaseFamily(Family):
         return cases
 
     def of(self, case: Case) -> "CaseFamily":
-        """For that case alone."""
+        """The family for that case alone."""
         own = copy.copy(self)
         own._fixed = {CASE: case}
         return own

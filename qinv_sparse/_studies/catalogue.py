@@ -101,10 +101,40 @@ def optimize_each(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> SweepTable:
-    """A table with a row for each case: its labels, its best point and the measures there.
+    """Find the best point for each of many cases, such as the items of a catalogue.
 
-    The cases and the files are as in `sweep`, and the rest as in `optimize`; `max_solves` is for each case, and by
-    default 2,000. A case with no feasible point has the status "infeasible", and stops nothing.
+    Parameters
+    ----------
+    model, vary, constraints, objective, prices, seed
+        As for `optimize`.
+    cases, output, resume, overwrite, executor, workers
+        As for `sweep`.
+    max_solves : int, default 2000
+        For each case.
+    backend, tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    SweepTable
+        A row for each case: its labels, its best point and the measures there. A case with no feasible point has the
+        status "infeasible", and stops nothing.
+
+    Raises
+    ------
+    ModelError
+        If a path, a value or a constraint is bad, or the file exists and may not be written.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> items = [{"item": "bolt", "class1.arrival_rate": 0.1}, {"item": "nut", "class1.arrival_rate": 1}]
+    >>> table = qs.optimize_each(model, items, {"inventory.reorder_point": range(5)}, ["class1.fill_rate >= 0.85"])
+    >>> table["inventory.reorder_point"]
+    [0, 1]
     """
     base = family_of(model, "optimize_each")
     request = Request(tol, memory_limit, progress)

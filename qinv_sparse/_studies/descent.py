@@ -35,7 +35,10 @@ def has_slopes(study: Study, goal: Objective) -> bool:
 
 
 class Descent:
-    """`solved` gives the points' rows, and keeps them. The best is later chosen among all that were solved."""
+    """A search by slopes.
+
+    `solved` gives the points' rows, and keeps them. The best is later chosen among all that were solved.
+    """
 
     def __init__(
         self,
@@ -115,7 +118,7 @@ class Descent:
         self.has_converged = bool(found.success)
 
     def everywhere(self, current: Sequence[Any], seed: int) -> bool:
-        """For each combination of the listed fields, from the best of a few points. False if none converged."""
+        """Descend for each combination of the listed fields, from the best of a few points. False if none converged."""
         random = np.random.default_rng(seed)
         count = len(self._free) + 3
         converged = False

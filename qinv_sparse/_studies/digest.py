@@ -16,7 +16,7 @@ _DEEPEST = 60  # objects within objects: keeps within Python's limit on recursio
 
 
 def _is_library(module: str | None) -> bool:
-    """Its code is taken to stay as it is."""
+    """Whether a module is a library's, whose code is taken to stay as it is."""
     if module in ("__main__", "__mp_main__"):  # on a worker that is a library's file, though the function is a user's
         return False
     if (module or "").partition(".")[0] in (__name__.partition(".")[0], *sys.builtin_module_names):

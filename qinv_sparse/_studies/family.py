@@ -56,7 +56,7 @@ class Family(ABC):
     columns: tuple[str, ...] = ()
     """Further columns that describe a point, which `cells` fills."""
     travels = True
-    """It can be sent to another process."""
+    """Whether it can be sent to another process."""
 
     @property
     def class_names(self) -> tuple[str, ...]:
@@ -71,7 +71,7 @@ class Family(ABC):
         return dict(values)
 
     def marked(self, values: Mapping[str, Any], subject: Any = None) -> dict[str, Any]:
-        """`subject` is what the values build, if that is at hand."""
+        """The cells that identify what a point builds. `subject` is what the values build, if that is at hand."""
         return {}
 
     def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:  # noqa: B027
@@ -157,7 +157,7 @@ class FunctionFamily(Family):
             raise ModelError(f"{show(function)} does not tell its keywords; wrap it in a function that does.") from None
 
     def __getstate__(self) -> dict[str, Any]:
-        """With cloudpickle, which takes a lambda or a notebook's function to any kind of worker."""
+        """Pickle with cloudpickle, which takes a lambda or a notebook's function to any kind of worker."""
         import cloudpickle
 
         return {"pickled": cloudpickle.dumps(vars(self))}
@@ -209,7 +209,7 @@ class FunctionFamily(Family):
         return axes
 
     def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:
-        """Its columns are those of the first point that can be built, and of that with each value at its far end."""
+        """Take the columns of the first point that can be built, and of that point with each value at its far end."""
         lists = {a.path: a.values.spread() if isinstance(a.values, Interval) else a.values for a in axes}
         self.defaults(dict.fromkeys((*lists, *(path for case in cases for path in case))))
         first, faults = None, []

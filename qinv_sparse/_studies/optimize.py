@@ -56,7 +56,7 @@ def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, floa
 
 
 def is_on_bound(axis: Axis, value: float) -> bool:
-    """At an end of its range, beyond which the field could have gone."""
+    """Whether a value is at an end of its range, beyond which the field could have gone."""
     if axis.is_text or isinstance(value, bool):
         return False
     ends = (axis.values.low, axis.values.high) if isinstance(axis.values, Interval) else axis.values
@@ -183,13 +183,55 @@ def optimize(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Optimum:
-    """Minimise the measure `objective`. `vary` maps dotted paths to lists of values, or to an Interval.
+    """Find the point with the least cost, among those that meet some constraints.
 
-    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
+    Parameters
+    ----------
+    model : Model or callable
+        A model, or a function that builds a model or a chain from its keywords.
+    vary : dict
+        A list of values or an `Interval`, by dotted path or by keyword.
+    constraints : iterable of str
+        Such as "class2.loss_probability <= 0.01".
+    objective : str, default "cost"
+        The measure to minimise.
+    prices : dict, optional
+        For varied fields: price × value is added to the cost.
+    max_solves : int, optional
+        A grid of at most so many points is solved whole; otherwise about so many go to a search. By default it is a few
+        minutes' worth.
+    seed : int
+        Of that search.
+    output, overwrite, executor, workers
+        As for `sweep`. The table is written even if no point is feasible.
+    backend, tol, memory_limit, progress
+        As for `solve`.
 
-    `prices` adds price × value to the cost, for varied fields. A grid of at most `max_solves` points (by
-    default, a few minutes' worth) is solved whole; otherwise about that many go to a seeded search.
-    The table of the points tried goes to `output` (.csv or .jsonl), even if none is feasible.
+    Returns
+    -------
+    Optimum
+        The best point, and whether it is proven.
+
+    Raises
+    ------
+    ModelError
+        Also if no point meets the constraints; the message gives the nearest miss.
+    UnstableError, ConvergenceError, ResourceError
+        If no point could be solved.
+
+    Warns
+    -----
+    InputWarning
+        If the best point lies at an end of a range.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> qs.optimize(model, {"inventory.reorder_point": range(5)}, ["class1.fill_rate >= 0.85"]).values
+    {'inventory.reorder_point': 1}
     """
     family, axes = varied(model, vary, "optimize")
     request = Request(tol, memory_limit, progress)

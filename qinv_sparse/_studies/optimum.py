@@ -9,12 +9,34 @@ from .table import SweepTable
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Optimum(Displayed):
-    """The cheapest feasible point that was found. Every cost here includes the prices.
+    """The cheapest feasible point that was found, as `optimize` returns it. Every cost here includes the prices.
 
-    `proven` says that every point of the grid was solved or ruled out, and `method` says so in words.
-    `start_cost` and `saving` are None if the starting model has no steady state. `runners_up` holds the
-    next best as {"values": ..., "cost": ...}, and `table` every point that was tried. `constraints` holds
-    {"constraint": ..., "value": ..., "binds": ...} for each; one binds if it keeps a cheaper point out.
+    Attributes
+    ----------
+    values, cost, model, solution
+        The point, its cost, the model or chain there, and its steady state.
+    proven, method
+        Whether every point of the grid was solved or ruled out; and that in words.
+    start_cost, saving : float or None
+        None if the starting model has no steady state.
+    runners_up : list of dict
+        The next best, each with its "values" and "cost".
+    constraints : list of dict
+        Each "constraint", its "value", and whether it "binds" by keeping a cheaper point out.
+    on_bound : tuple of str
+        The fields whose best value is at an end of their range.
+    table : SweepTable
+        Every point that was tried.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> best = qs.optimize(model, {"inventory.reorder_point": range(5)})
+    >>> round(best.saving, 6), best.proven
+    (0.666667, True)
     """
 
     values: dict[str, float]
@@ -31,7 +53,7 @@ class Optimum(Displayed):
     constraints: list[dict[str, Any]]
     table: SweepTable
     _feasible_costs: list[float | None]
-    """For each row of `table`."""
+    """The cost of each row of `table`, or None where it is not feasible."""
     _start_is_feasible: bool
     objective: str = "cost"
     """The measure that `cost` and the other costs are of."""

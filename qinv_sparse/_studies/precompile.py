@@ -33,7 +33,7 @@ _KERNELS = ((1, True), (2, True), (2, False), (3, True), (3, False), (4, False),
 
 
 def _model(width: int, diagonal: bool = True) -> Model:
-    """Its phases are slow, so that the coarse correction is used."""
+    """A small model whose arrival phases are slow, so that the coarse correction is used."""
     turn = np.roll(np.eye(width), 1, axis=1) / 500
     arriving = np.diag(np.linspace(1, 0.5, width)) + turn * (not diagonal)
     classes = [CustomerClass(service_rate=1.2), CustomerClass(service_rate=1, capacity=12)]
@@ -82,7 +82,30 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
 
 
 def precompile(progress: Progress | None = None) -> None:
-    """Compile every kernel, cache it, and use it from now on in this process. With a full cache it takes seconds."""
+    """Compile every kernel, cache it, and use it from now on in this process.
+
+    From an empty cache that takes over a minute. Without it, kernels are compiled when they pay.
+
+    Parameters
+    ----------
+    progress : callable, optional
+        As for `solve`.
+
+    Returns
+    -------
+    None
+        The kernels are kept in the process, and on disk.
+
+    Raises
+    ------
+    ModelError
+        If `progress` is no function.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> qs.precompile()  # doctest: +SKIP
+    """
     report = Request(progress=progress).progress
     with compilation(True):
         for name, ask in _questions():

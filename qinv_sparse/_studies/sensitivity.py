@@ -53,9 +53,27 @@ class _LazySteps(Mapping[str, Steps]):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False, eq=False)
 class Sensitivity(Displayed):
-    """`gradient` holds the measure's change for each unit of a field, and `elasticity` its % change for a rise of 1%.
+    """The slopes of a measure, as `sensitivity` returns them. Each dict is by path, with the greatest effect first.
 
-    Both are by path, with the greatest effect first. `steps` is for whole-number fields, and solves when it is read.
+    Attributes
+    ----------
+    measure, value
+        The measure's name, and its value.
+    fields : dict
+        The value of each field.
+    gradient, elasticity : dict
+        The measure's change for each unit of a field, and its % change for a rise of 1%.
+    steps : mapping
+        For each whole-number field, the changes with 1 less and 1 more. Reading one solves twice.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.sensitivity(model).steps["inventory.reorder_point"].down, 6)
+    -0.666667
     """
 
     measure: str
@@ -134,7 +152,7 @@ def _steps(nearby: Mapping[str, Any], request: Request, name: str, value: float,
 
 
 def _takes_fractions(nearby: Callable[[float], Any], reward_model: RewardModel) -> bool:
-    """As a rate does that happens to be written as 2."""
+    """Whether a keyword may be a fraction, as a rate may that happens to be written as 2."""
     try:
         return bool(RewardModel(nearby(1e-3)).description.variables == reward_model.description.variables)
     except Exception:
@@ -150,10 +168,44 @@ def sensitivity(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Sensitivity:
-    """The slopes of a steady-state measure in every field of a model, or every keyword of a function that builds one.
+    """Find the slopes of a steady-state measure in every field of a model, or every keyword of a function.
 
-    A function may build a chain too. `at` gives other values to some keywords or dotted paths. A slope is that for a
-    rise, or for a fall where the field cannot rise.
+    A slope is that for a rise, or for a fall where the field cannot rise.
+
+    Parameters
+    ----------
+    model : Model or callable
+        A model, or a function that builds a model or a chain from its keywords.
+    measure : str, default "cost"
+        The measure's name.
+    at : dict, optional
+        Other values for some dotted paths or keywords.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Sensitivity
+        The slopes, with the greatest effect first.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Warns
+    -----
+    InputWarning
+        If the measure has no slope in some field, as where it jumps.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> round(qs.sensitivity(model).gradient["inventory.holding_cost"], 5)  # the mean stock
+    2.9
     """
     family = family_of(model, "sensitivity")
     request = Request(tol, memory_limit, progress)

@@ -23,7 +23,27 @@ Point = tuple[Any, ...]
 
 @dataclass(frozen=True)
 class Interval:
-    """Every value from `low` to `high`, for `optimize`. For an integer field, the whole numbers among them."""
+    """Every value between two ends, for `optimize`. For a whole-number field, the whole numbers among them.
+
+    Parameters
+    ----------
+    low, high : float
+        The ends.
+
+    Raises
+    ------
+    ModelError
+        If they are not numbers in order.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> qs.optimize(model, {"inventory.reorder_point": qs.Interval(0, 4)}).values
+    {'inventory.reorder_point': 0}
+    """
 
     low: float
     high: float
@@ -100,7 +120,7 @@ def field_value(path: str, whole: bool, value: Any) -> float:
 
 
 def _keyword_value(path: str, value: Any) -> Any:
-    """As it was given, so that a count stays an int."""
+    """A keyword's value as it was given, so that a count stays an int."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if isinstance(value, int | str) else real(f"A value of {path}", value)
 

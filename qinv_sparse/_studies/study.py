@@ -83,7 +83,7 @@ class Study:
 
     @property
     def phases(self) -> int:
-        """Of all that one point solves, roughly."""
+        """The phases of all that one point solves, roughly."""
         return self.family.phases
 
     def row(self, point: Point, /, **cells: Any) -> Row:

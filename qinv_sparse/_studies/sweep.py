@@ -32,7 +32,10 @@ _TOLERANCES_APART = 4  # each of two solves may be off by its tolerance, and a r
 def plan_study(
     family: Family, request: Request, axes: Sequence[Axis], backend: object, limited: bool, load_only: bool = False
 ) -> Study:
-    """Without a `limited` memory of the caller's choosing, each machine applies its own default."""
+    """The study of a family along these axes.
+
+    Without a `limited` memory of the caller's choosing, each machine applies its own default.
+    """
     return Study(
         family=family,
         paths=tuple(axis.path for axis in axes),
@@ -72,7 +75,7 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
 
 
 def _agrees(stored: Row, fresh: Row, study: Study) -> bool:
-    """In all but what may differ between two solves of one point."""
+    """Whether two rows agree, in all but what may differ between two solves of one point."""
     allowed = _TOLERANCES_APART * max(study.tol, stored.get("error_estimate") or 0)
     for name, value in fresh.items():
         old = stored[name]
@@ -184,18 +187,56 @@ def sweep(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> SweepTable:
-    """Solve every combination of the values in `vary`, which maps dotted paths to lists of numbers.
+    """Solve every combination of some values, and make a table of the measures.
 
-    In place of a model, give a function that builds a chain or a model; `vary` then maps its keywords.
-    `cases` are dicts, or a pandas table: each is solved at each point. A key that is a path sets that field, unless
-    its cell is empty, and any other is a label.
+    An unstable, invalid or failed point is a row with that status and a reason, and stops nothing.
 
-    Every steady-state measure is a column. `measures` adds figures of the laws over time, such as
-    "class2.sojourn_time.p95" or "class1.time_to_service.tail(0.25)".
+    Parameters
+    ----------
+    model : Model or callable
+        A model, or a function that builds a model or a chain from its keywords.
+    vary : dict
+        Lists of values, by dotted path such as "inventory.max_level", or by keyword.
+    executor : concurrent.futures.Executor, optional
+        Where the work runs, in place of this machine's processes. A Dask client will do.
+    cases : sequence of dict, or DataFrame, optional
+        Each is solved at each point. A key that is a path sets that field, unless its cell is empty; any other is a
+        label.
+    measures : iterable of str
+        Figures of laws over time to add, such as "class2.sojourn_time.p95". Every steady-state measure is a column
+        anyway.
+    load_only : bool
+        Find only each point's load.
+    output : str or path-like, optional
+        A .csv or .jsonl file, to which rows go as they finish.
+    resume, overwrite : bool
+        Keep the rows that the file holds, and solve the missing and failed ones; or replace it.
+    workers : int, optional
+        The most processes to use; by default, one for each core.
+    backend, tol, memory_limit, progress
+        As for `solve`.
 
-    An unstable, invalid or failed point is a row with that status and a reason. Rows go to `output`
-    (.csv or .jsonl) as they finish; `resume` keeps those it holds, and solves the missing and failed
-    ones. The work runs on `executor`, or else on up to `workers` processes (by default, every core).
+    Returns
+    -------
+    SweepTable
+        A row for each point.
+
+    Raises
+    ------
+    ModelError
+        If a path or a value is bad, or the file exists and may not be written.
+    ResourceError
+        If the points are too many.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> table = qs.sweep(model, {"inventory.reorder_point": [0, 1]})
+    >>> [round(cost, 4) for cost in table["cost"]]
+    [3.8333, 4.5]
     """
     family = family_of(model, "sweep")
     request = Request(tol, memory_limit, progress)

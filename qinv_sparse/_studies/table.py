@@ -31,7 +31,24 @@ def _varied(columns: tuple[str, ...], rows: list[Row]) -> tuple[str, ...]:
 
 
 class SweepTable(Displayed):
-    """Rows are dicts, with None where there is no value. `table[3]` is a row, and `table["cost"]` a column."""
+    """A study's results, as `sweep` returns them. ``table[3]`` is a row, and ``table["cost"]`` a column.
+
+    Attributes
+    ----------
+    rows : list of dict
+        With None where there is no value.
+    columns, varied : tuple of str
+        The names of all columns, and the paths of the fields that were varied.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> qs.sweep(model, {"class1.service_rate": [0.5, 2]})["status"]
+    ['unstable', 'ok']
+    """
 
     def __init__(self, columns: Sequence[str], rows: list[Row], fingerprint: str) -> None:
         self.columns = tuple(columns)
@@ -111,7 +128,35 @@ def format_of(table: SweepTable, path: FilePath) -> SweepFormat:
 
 
 def load_sweep(path: FilePath) -> SweepTable:
-    """Read a table that a sweep wrote, as CSV or JSON Lines."""
+    """Read a table that a sweep wrote.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A .csv or .jsonl file.
+
+    Returns
+    -------
+    SweepTable
+        Its rows, with any columns that were added to the file.
+
+    Raises
+    ------
+    ModelError
+        If the file is no such table.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> import tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     table = qs.sweep(model, {"inventory.max_level": [4, 5]}, output=f"{folder}/levels.csv")
+    ...     qs.load_sweep(f"{folder}/levels.csv") == table
+    True
+    """
     stored = read_sweep(path)
     if not stored.columns:
         raise ModelError(f"{path} holds no rows; run its sweep again with resume.")

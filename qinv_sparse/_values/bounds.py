@@ -42,7 +42,25 @@ _MOST_DEEPENINGS = 6  # by then the levels have grown about eightfold, and round
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Bounds(Displayed):
-    """The measure certainly lies from `low` to `high`; `x in bounds` tests a number."""
+    """An interval that certainly holds a measure, as `bounds` returns it. ``x in bounds`` tests a number.
+
+    Attributes
+    ----------
+    measure : str
+        Its name.
+    low, high : float
+        The ends.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> arrival = qs.Event("arrival", 1, change={"n": +1})
+    >>> service = qs.Event("service", 2, when=lambda x: x.n > 0, change={"n": -1})
+    >>> queue = qs.Chain(variables={"n": None}, start={"n": 0}, events=[arrival, service], repeats_from=1)
+    >>> proof = qs.bounds(queue, "n")
+    >>> proof.low <= 1 <= proof.high < 1 + 1e-8
+    True
+    """
 
     measure: str
     low: float
@@ -61,7 +79,7 @@ class Bounds(Displayed):
 
 
 def require_provable(analysis: EventAnalysis, measures: Sequence[Any]) -> None:
-    """Before any long solve."""
+    """Raise, before any long solve, if no proof is known for the process or a measure."""
     for measure in measures:
         RewardModel(analysis.subject).named(measure)
     if isinstance(analysis, GeneralModel):
@@ -87,7 +105,7 @@ def require_provable(analysis: EventAnalysis, measures: Sequence[Any]) -> None:
 
 
 class _Prover:
-    """On one number of levels."""
+    """Looks for a proof on one number of levels."""
 
     def __init__(self, analysis: EventAnalysis, reward_model: RewardModel, count: int, has_tail: bool) -> None:
         self._analysis, self._reward_model, self._budget = analysis, reward_model, analysis.request.memory_limit
@@ -165,7 +183,7 @@ def _quotient(above: tuple[float, float], below: tuple[float, float]) -> tuple[f
 
 
 def _first_count(analysis: EventAnalysis, solution: Any, tol: float) -> tuple[int, bool]:
-    """And whether there are more."""
+    """How many levels to try a proof on first, and whether there are more."""
     space = analysis.space
     law = distribution_of(solution).law
     if not isinstance(space, LevelSpace) or (analysis.model is None and analysis.level_dependent):
@@ -241,9 +259,45 @@ def bounds(
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
 ) -> Bounds:
-    """An interval that certainly holds a steady-state measure, with rounding and an unbounded queue accounted for.
+    """Prove an interval that holds a steady-state measure, with rounding and an unbounded queue accounted for.
 
-    It is about as narrow as `tol` where rounding allows. What cannot be proved is refused, with the reason.
+    For any function h, the long-run rate of a reward r lies between the least and the greatest entry of r + Q·h. The
+    interval is narrow where h solves the Poisson equation, and a Lyapunov function covers the levels beyond.
+
+    Parameters
+    ----------
+    model : Model or Chain
+        The process. An unbounded chain needs `repeats_from`.
+    measure : str, Reward or callable, default "cost"
+        A measure's name, a chain's variable's, or a measure itself.
+    tol, memory_limit, progress
+        As for `solve`.
+
+    Returns
+    -------
+    Bounds
+        About as narrow as `tol`, where rounding allows.
+
+    Raises
+    ------
+    ModelError
+        Also if no proof is known for such a process; the message says why.
+    UnstableError, ConvergenceError, ResourceError
+        As for `solve`.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the interval is certain, but wide.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> customers = qs.CustomerClass(service_rate=2, stockout_join_probability=0)
+    >>> stock = qs.Inventory(max_level=5, reorder_point=1, lead_time_rate=1, holding_cost=1, order_cost=8)
+    >>> model = qs.Model(qs.MMAP.poisson([1]), [customers], stock)
+    >>> 4.5 in qs.bounds(model, "cost")
+    True
     """
     analysis = analyse_events(model, Request(tol, memory_limit, progress))
     require_provable(analysis, [measure])

@@ -30,7 +30,8 @@ class Enclosure(NamedTuple):
 
 
 class LyapunovTail(NamedTuple):
-    """Of a chain with more levels than the arrays have rows, whose last row is level N.
+    """The Lyapunov function V, for the tail of a chain with more levels than the arrays have rows, whose last row is
+    level N.
 
     Beyond N the moves are those of level N, but that a plain step down may be faster; or else those of the
     `last_tables`, which have one row. V(n, phase) = u(phase)·thetaⁿ⁻ᴺ, and |r(n) − r(N)| ≤ growth·(thetaⁿ⁻ᴺ − 1).
@@ -48,7 +49,7 @@ def reach_of(tables: Sequence[Any]) -> int:
 
 
 def held(f: Any, reach: int) -> Any:
-    """With so many more rows like its last."""
+    """The array f, with so many more rows like its last."""
     whole = np.empty((len(f) + reach, *f.shape[1:]), f.dtype)
     whole[: len(f)], whole[len(f) :] = f, f[-1]
     return whole
@@ -99,7 +100,7 @@ def _gains(tables: Sequence[Any], reward: Enclosure, parts: Sequence[Any], rows:
 
 
 def _greatest(gains: Any, pulls: Any, least_weight: float) -> float:
-    """Of gains + ε·pulls, for the best of some ε from `least_weight` on."""
+    """The greatest entry of gains + ε·pulls, for the best of some ε from `least_weight` on."""
     best = math.inf
     for weight in least_weight * 4.0 ** np.arange(40):
         terms = weight * pulls

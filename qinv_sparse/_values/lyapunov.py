@@ -1,6 +1,7 @@
-"""A function V = u·θⁿ that falls, on average, at every far level. It bounds the mass out there.
+"""A Lyapunov function V = u·θⁿ, which falls on average at every far level n, and so bounds the mass out there.
 
-With A(θ) the far level's generator, each move weighted by θ^shift, −A(θ)·u = 1 has a positive solution while θ < 1/η.
+Let A(θ) be a far level's generator among its phases, with each move weighted by θ to the power of its change of level.
+Then −A(θ)·u = 1 has a positive solution while θ < 1/η, where η is the decay rate of the levels' probabilities.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""A model or a chain with one of its measures, as tables over the states of a solve."""
+"""A Markov reward model: the events and the measures of a model or a chain, as tables over the states of a solve."""
 
 from typing import Any
 
@@ -42,7 +42,7 @@ class RewardModel:
             self.measures = {f"means.{name}": Reward(name) for name in rules.variables} | dict(subject.measures)  # type: ignore[union-attr]
 
     def named(self, wanted: Any) -> tuple[str, Measure]:
-        """From a measure's name, a chain's variable's, or a measure itself."""
+        """A measure with its name, from a measure's name, a chain's variable's, or a measure itself."""
         if isinstance(wanted, Reward | Ratio) or callable(wanted):
             names = [event.name for event in self.events]
             return "measure", checked_measures({"given": wanted}, self.description.start, names)["given"]
@@ -65,12 +65,12 @@ class RewardModel:
         return [whole_state_table(space.grid, event, budget) for event in self.events]
 
     def term_tables(self, reward: Reward, space: Space, levels: Integers, budget: int) -> list[tuple[float, Table]]:
-        """With their weights."""
+        """The tables of a reward's terms, with their weights."""
         terms = terms_of(reward).items()
         return [(weight, term_table(space.grid, levels, term, self.events, budget)) for term, weight in terms]
 
     def reward(self, reward: Reward, space: Space, inside: Any, budget: int) -> Enclosure:
-        """Its rate at each state. It raises if that is wrong at one `inside`."""
+        """A reward's rate at each state, with its rounding. Raises if it is wrong at a state that is `inside`."""
         levels = np.arange(len(inside))
         tables = self.term_tables(reward, space, levels, budget)
         total = space.grid.over(0.0)
@@ -83,7 +83,7 @@ class RewardModel:
 
 
 def finite_chain(analysis: EventAnalysis, count: int) -> TabulatedChain:
-    """On so many levels, if it has levels; with the states that can be reached."""
+    """The process on so many levels, if it has levels, with the states that can be reached."""
     space, request = analysis.space, analysis.request
     if isinstance(space, FiniteSpace):
         tables = RewardModel(analysis.subject).tables(space, LEVEL_0, request.memory_limit)

@@ -31,7 +31,7 @@ from .poisson_equation import BYTES_PER_STATE
 from .reward_model import RewardModel, finite_chain
 
 Nearby = Callable[[float], Any]
-"""From a change of one field to the model or chain that has it."""
+"""Takes a change of one field to the model or chain that has it."""
 _DEEP = 8  # times the levels that a solve holds; beyond it, more solves cost less
 _STEP = 2.0**-17  # near the cube root of the rounding, which is best for a difference of second order
 _MOST_STATES = 2e7  # 3 GB, beyond which differences of solves serve
@@ -48,7 +48,7 @@ def value_of_measure(solution: EventSolution, name: str) -> float:
 
 
 def _neighbours(nearby: Nearby, step: float, count: int) -> tuple[float, list[Any]]:
-    """For a rise, or for a fall where the field cannot rise."""
+    """The step, and the subjects at its multiples: for a rise, or for a fall where the field cannot rise."""
     try:
         return step, [nearby(k * step) for k in range(1, count + 1)]
     except Exception:
@@ -100,7 +100,7 @@ class _SlopeFunctional:
         return gains.mean(np.ascontiguousarray(table.rates))
 
     def at(self, reward_model: RewardModel, tables: Sequence[Table]) -> float:
-        """For a model or chain with the same states."""
+        """The value of Φ for a model or chain with the same states."""
         slopes = self._of
         total = sum(map(self._gained, tables))
         for weight, reward in zip(self._weights, self._rewards(reward_model), strict=True):
@@ -110,14 +110,14 @@ class _SlopeFunctional:
         return total
 
     def slope(self, step: float, others: Sequence[tuple[RewardModel, Sequence[Table]]]) -> float:
-        """NaN where the rules jump."""
+        """The slope of Φ, from its values at two steps; or NaN where the rules jump."""
         near, far = (self.at(*other) - self._base for other in others)
         is_smooth = abs(far - 2 * near) <= 1e-2 * abs(near) + 1e-12 * max(abs(self.value), 1e-3)
         return float(4 * near - far) / (2 * step) if is_smooth else math.nan
 
 
 class Slopes:
-    """Of some measures of one solved model or chain."""
+    """The slopes of some measures of one solved model or chain."""
 
     def __init__(self, analysis: EventAnalysis, solution: EventSolution, names: Sequence[str]) -> None:
         self._depths = {k: held_model(solution).classes[k].capacity or 0 for k in analysis.open_queues}  # type: ignore[arg-type]
@@ -179,7 +179,7 @@ class Slopes:
         return reward_model, tables
 
     def _by_solves(self, nearby: Nearby, size: float) -> list[float]:
-        """From differences of solves, with a step at which two orders of them agree."""
+        """The slopes from differences of solves, with a step at which two orders of them agree."""
         load = self._solution.load
         request = Request(1e-12, self.budget)
 
@@ -200,7 +200,7 @@ class Slopes:
         return [math.nan] * len(self._names)
 
     def along(self, nearby: Nearby, value: float) -> list[float]:
-        """Of each measure, for a field that has this value. NaN where there is none."""
+        """The slope of each measure, for a field that has this value. NaN where there is none."""
         size = abs(value) or 1.0
         if self._potentials:
             step, others = _neighbours(nearby, (value + size * _STEP) - value, 2)

@@ -40,9 +40,35 @@ def QBDFundamentalMatrices(
     method: str = "CR",
     shift: bool = True,
 ) -> Any:
-    """The np.matrix that `matrices` names ("G", "R" or "U"), or a list of them for several letters.
+    """Find G, R or U of a QBD, as BuTools' function of this name does.
 
     The process need not be stable, and its rows may sum to less than they should: then G is substochastic.
+
+    Parameters
+    ----------
+    B, L, F : array_like
+        The blocks down, local and up.
+    matrices : str
+        Any of the letters "G", "R" and "U".
+    precision, maxNumIt, method, shift
+        BuTools' settings. The result is accurate to rounding whatever they are.
+
+    Returns
+    -------
+    np.matrix, or list of np.matrix
+        For one letter, or for several.
+
+    Raises
+    ------
+    ModelError, ConvergenceError
+        If the blocks are bad; if G's equation is not met.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> from qinv_sparse.compat import butools
+    >>> butools.QBDFundamentalMatrices([[2]], [[-3]], [[1]], "R").round(9).tolist()
+    [[0.5]]
     """
     letters = list(matrices) if isinstance(matrices, Iterable) else []
     if not letters or not all(letter in ("G", "R", "U") for letter in letters):
@@ -58,14 +84,64 @@ def QBDFundamentalMatrices(
 
 
 def QBDSolve(B: Any, L: Any, F: Any, L0: Any, prec: float = 1e-14) -> tuple[Any, Any]:
-    """(pi0, R): level 0's vector as a 1×m np.matrix, and R. `L0` is level 0's local block."""
+    """Find the matrix-geometric steady state of a QBD, as BuTools' function of this name does.
+
+    Parameters
+    ----------
+    B, L, F, L0 : array_like
+        The blocks down, local and up, and level 0's local block.
+    prec
+        BuTools' setting. The result is accurate to rounding whatever it is.
+
+    Returns
+    -------
+    pi0, R : np.matrix
+        Level 0's vector, as a row, and R.
+
+    Raises
+    ------
+    ModelError, UnstableError, ConvergenceError
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> from qinv_sparse.compat import butools
+    >>> butools.QBDSolve([[2]], [[-3]], [[1]], [[-1]])[0].round(9).tolist()
+    [[0.5]]
+    """
     solution = solve(QBD(down=B, local=L, up=F, boundary=[Level(local=L0)]), "logarithmic-reduction")
     law: Any = distribution_of(solution).law
     return _matrix(solution.level(0)), _matrix(law.tail.matrix)
 
 
 def QBDStationaryDistr(pi0: Any, R: Any, K: int) -> Any:
-    """The vectors of levels 0 to K, side by side in a 1×(K + 1)m np.matrix."""
+    """List the first levels of a matrix-geometric steady state, as BuTools' function of this name does.
+
+    Parameters
+    ----------
+    pi0, R : array_like
+        As `QBDSolve` returns them.
+    K : int
+        The last level.
+
+    Returns
+    -------
+    np.matrix
+        The vectors of levels 0 to K, side by side in one row.
+
+    Raises
+    ------
+    ModelError
+        If the arguments do not fit together.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> from qinv_sparse.compat import butools
+    >>> butools.QBDStationaryDistr([[0.5]], [[0.5]], 2).tolist()
+    [[0.5, 0.25, 0.125]]
+    """
     ratio = read_block("R", R)[0].toarray()
     listed = as_list(pi0)
     is_flat = listed is not None and len(listed) and as_list(listed[0]) is None

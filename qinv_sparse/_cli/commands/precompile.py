@@ -6,7 +6,7 @@ from ..terminal import say, working
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    """It has none."""
+    """The command takes no arguments."""
 
 
 def run(arguments: Namespace) -> None:

@@ -24,13 +24,13 @@ def account_of(width: int, diagonal: bool) -> CompileAccount:
 
 class KernelChoice(NamedTuple):
     layout: Layout | None
-    """As the kernel takes it. None while no kernel pays."""
+    """The model as the kernel takes it. None while no kernel pays."""
     account: CompileAccount
-    """Of the kernel that runs, or else of the one that would."""
+    """The account of the kernel that runs, or else of the one that would."""
 
 
 def seconds_on_levels(layout: Layout, scales: TimeScales, budget: int) -> float:
-    """Uncompiled. Slow phases make the truncation deep, and its iteration long."""
+    """About how long a solve takes with no kernel. Slow phases make the truncation deep, and its iteration long."""
     states = float(math.prod(layout.shape)) * TYPICAL_LEVELS
     hardness = 1 + scales.phase_slowness / 2 + max(scales.rush_growth, 0) / 4
     return uncompiled_seconds(states * min(hardness, _MOST_HARDNESS), budget)

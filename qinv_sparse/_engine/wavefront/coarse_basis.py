@@ -22,7 +22,7 @@ _FLOOR = 1e-12  # of the mass, spread evenly, so that no basis function has a we
 
 
 class CoarseBasis(NamedTuple):
-    """For each cell, the hats that cover it and their heights there."""
+    """Piecewise linear *hats* over the bounded queues: for each cell, those that cover it and their heights there."""
 
     corners: Integers
     heights: Floats
@@ -149,7 +149,7 @@ def _weigh_moves(basis: CoarseBasis, rules: QueueRules, weights: Floats, overlap
 
 
 def floored(vector: Floats, width: int) -> Floats:
-    """With a little in every cell, so that no hat is left without weight."""
+    """The vector with a little in every cell, so that no hat is left without weight."""
     by_phase = vector.reshape(-1, width)
     return (by_phase + (_FLOOR / len(by_phase) * by_phase.sum(axis=0) + 1e-200 * by_phase.max())).ravel()
 

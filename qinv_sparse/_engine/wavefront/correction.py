@@ -28,12 +28,12 @@ class CoarseSpace(NamedTuple):
 
 
 def affordable_size(phases: int, width: int) -> int:
-    """So many that inverting the coarse chain costs about as much as ten sweeps."""
+    """The number of hats: so many that inverting the coarse chain costs about as much as ten sweeps."""
     return max(1, int(min(_MOST_STATES, (1e5 + 40 * phases) ** (1 / 3))) // width)
 
 
 def _regular_inverse(matrix: Floats, chain: CoarseGenerator, shares: list[float]) -> Floats:
-    """Of a singular matrix, with the condition that the flow of deliveries in its first blocks sums to 0.
+    """The inverse of a singular matrix, with the condition that the flow of deliveries in its first blocks sums to 0.
 
     `shares` are those blocks' parts of the mass: rounding in that sum must not swamp a small one.
     """
@@ -45,7 +45,7 @@ def _regular_inverse(matrix: Floats, chain: CoarseGenerator, shares: list[float]
 
 
 class LevelCorrection:
-    """For I − C/root, with C the sweep of one level in a tail of this decay."""
+    """The correction for I − C/root, with C the sweep of one level in a tail of this decay."""
 
     def __init__(self, space: CoarseSpace, decay: float, root: float) -> None:
         self._space, (down, idle, up, deliveries) = space, space.chain
@@ -74,7 +74,10 @@ class _CoarseFactors(NamedTuple):
 
 @summing_kernel
 def _solve_coarse(factors: _CoarseFactors, coarse: Floats, work: Floats, heads: Floats) -> None:
-    """In place. The nodes meet only through the heads: solve them without, then the heads, then add their effect."""
+    """Solve the coarse chain in place.
+
+    The nodes meet only through the heads: solve them without, then the heads, then add their effect.
+    """
     inverses, boundary, table, head_places, lane_places, rounds = factors
     chunks, size = lane_places.shape
     inflow, values = work[0], work[1]
@@ -117,7 +120,7 @@ def _solve_coarse(factors: _CoarseFactors, coarse: Floats, work: Floats, heads: 
 
 
 class QueueCorrection:
-    """For the whole queue. The coarse chain obeys the equations of `sweep`, with no stock."""
+    """The correction for the whole queue. The coarse chain obeys the equations of `sweep`, with no stock."""
 
     def __init__(self, space: CoarseSpace, records: Records, load: float) -> None:
         self._space, self._phase_of, nodes = space, records.phase_of, records.nodes

@@ -39,7 +39,7 @@ def step_seconds(layout: Layout, lanes: int) -> float:
 
 
 def cycle_estimate(layout: Layout, scales: TimeScales, tol: float, budget: int) -> tuple[float, float]:
-    """In bytes and seconds. Only the part of the basis that is used takes memory."""
+    """The bytes and the seconds of a solve. Only the part of the basis that is used takes memory."""
     decay = scales.likely_decay
     lanes = lanes_for(decay, scales.next_decay(decay), tol)
     steps = _PLAIN_STEPS if scales.forgets_in_a_few_cycles(decay) else _CORRECTED_STEPS

@@ -49,7 +49,7 @@ class _SweptLevel(NamedTuple):
 
 
 class ModelDrift:
-    """`load` is computed at once, and `decay` on request."""
+    """The drift of the paper's model. `load` is computed at once, and `decay` on request."""
 
     def __init__(self, layout: Layout, scales: TimeScales, phase_distribution: Floats, threads: int) -> None:
         self.tables = Tables(layout)
@@ -59,7 +59,7 @@ class ModelDrift:
         assert levels is not None
         self._wavefront = Wavefront(self.tables, levels, threads=threads)
         self._newton: FixedPoint | None = None
-        """Made once plain repetition of the sweep proves slow."""
+        """The solver of Newton's steps, made once plain repetition of the sweep proves slow."""
         self._basis: CoarseBasis | None = None
         self.unresolved_slowness = 0.0
         """What the coarse space leaves, once there is one."""
@@ -97,7 +97,7 @@ class ModelDrift:
         return CoarseSpace(self._basis, chain, flow)
 
     def _service_rates(self, by_regime: Floats) -> Floats:
-        """By class and arrival phase, with the stock averaged out."""
+        """The rates of service by class and arrival phase, with the stock averaged out."""
         width = self._layout.width
         masses = floored(by_regime.reshape(len(by_regime), -1, width).sum(axis=1), width).reshape(-1, width)
         return self.tables.serving @ (masses / masses.sum(axis=0))

@@ -91,7 +91,7 @@ class Share(NamedTuple):
 
 @kernel_family
 def sweep_kernel(width: int, diagonal: bool) -> Any:
-    """For W arrival phases; `diagonal` says that no arrival changes the phase."""
+    """The kernel for W arrival phases; `diagonal` says that no arrival changes the phase."""
     block = width * LANES
     square = width * width
     heads = head_size(width)

@@ -14,7 +14,10 @@ class NodeLaw(LevelLaw):
     def __init__(
         self, nodes: Nodes, idle: float, busy: float, values: Complexes, rounding: float, overflow: float
     ) -> None:
-        """`rounding` is the values' relative error, and `overflow` the size of the terms that they miss."""
+        """Hold the law.
+
+        `rounding` is the values' relative error, and `overflow` the size of the terms that they miss.
+        """
         self._rounding, self._overflow = rounding, overflow
         self._nodes, self._idle, self._busy, self._values = nodes, idle, busy, values
         self.held = nodes.lanes + 2

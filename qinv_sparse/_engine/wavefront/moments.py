@@ -28,7 +28,10 @@ def _swept(tables: Tables, records: Records, flow: Floats, order: int) -> tuple[
 
 
 def depletion_moments(tables: Tables, records: Records, flow: Floats, order: int, tol: float) -> list[float]:
-    """From order 0, given the flow into stock S. A high order may need more nodes than the steady state did."""
+    """The moments from order 0, given the flow into stock S.
+
+    A high order may need more nodes than the steady state did.
+    """
     while True:
         moments, overflow = _swept(tables, records, flow, order)
         if not overflow > max(tol / 20, EPSILON / math.sqrt(1 - records.nodes.decay)):

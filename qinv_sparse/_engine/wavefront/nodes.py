@@ -134,12 +134,12 @@ class Nodes:
         return packed((values - np.outer(values.real @ self.first, self.scale)) / self.z)
 
     def term_weights(self, level: int) -> Floats:
-        """By lane, the weights that give u(level), for a level of 2 or more."""
+        """The weights, by lane, that give u(level), for a level of 2 or more."""
         near = min(level, self.farthest)
         return np.linalg.matrix_power(self._shift, near - 2) @ packed(self.first) * self.decay ** (level - near)
 
     def first_terms_weights(self, count: int) -> Floats:
-        """Those weights for levels 2 to count + 1, as columns."""
+        """The weights that give u at the levels 2 to count + 1, as columns."""
         return np.array([self.terms(values, count) for values in unpacked(np.eye(self.lanes))])
 
     def binomial_sums(self, values: Complexes, count: int) -> list[Any]:

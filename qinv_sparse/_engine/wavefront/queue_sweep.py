@@ -15,7 +15,7 @@ from .records import Records
 from .threads import Wavefront, whole_queue
 
 _VERY_HEAVY = 3e-7
-"""Of (1 − η)·(1 − ρ), by which rounding is divided."""
+"""A value of (1 − η)·(1 − ρ), by which rounding is divided."""
 _DEEP = 0.99  # η beyond which rounding, growing as 1 / (1 − η)², would near the default tolerance
 _SLOW = 100  # cycles that an arrival phase lasts, likewise
 _RARE = 0.02  # a class present for less of the time needs its residual scaled up, as its means are ratios
@@ -73,7 +73,7 @@ class QueueSweep:
         return change
 
     def _sums(self, vector: Floats) -> Floats:
-        """Over the cells, as [z, part]."""
+        """A vector's sums over the cells, as [z, part]."""
         return vector.reshape(-1, self.records.size).sum(axis=0)[self.records.places]
 
     def _shared(self, totals: Complexes) -> Floats:

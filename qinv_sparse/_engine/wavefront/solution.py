@@ -21,7 +21,7 @@ class CycleDistribution(Tallied):
     """Set once the iteration has ended, so that trial solutions hold no large array."""
 
     def __init__(self, tables: Tables, records: Records, wavefront: Wavefront, budget: int) -> None:
-        """From the tallying sweep that `wavefront` has just run."""
+        """Read the distribution from the tallying sweep that `wavefront` has just run."""
         self.layout, self.records, self._budget = tables.layout, records, budget
         width = tables.width
         by_stock = np.maximum(wavefront.by_stock, 0)
@@ -82,7 +82,7 @@ _OVERFLOW_EFFECT = 100
 
 
 def overflow_error(model: Model, solution: CycleDistribution) -> float:
-    """From holding the queue at so few nodes.
+    """The error that comes from holding the queue at so few nodes.
 
     The overflow is set against the least mass that a measure can hinge on: that of the waiting customers, or
     that which would account for the second moment if it all lay in the slowest mode. A single level's

@@ -32,7 +32,9 @@ def _relative_norm(change: Floats, vector: Floats) -> float:
 
 
 class NodeStage(Stage):
-    """Its steps are by turns a cycle of GMRES, and one plain step that moves the flow by about its error.
+    """The iteration at one set of nodes.
+
+    Its steps are by turns a cycle of GMRES, and one plain step that moves the flow by about its error.
 
     The residual of `flow` is kept in the first vector of the Krylov basis.
     """

@@ -43,7 +43,7 @@ class Tables:
         self.strides = np.array(
             [0, *(math.prod(outer[k + 1 :]) * self.row_length for k in range(len(outer)))], np.int64
         )
-        """In cells, by class; the last class's stride of 1 is left out."""
+        """The strides in cells, by class; the last class's stride of 1 is left out."""
 
         # Per row: its first pattern, and bit k set where class k's queue is not empty, and not full.
         self.rows = np.zeros((1, 3), np.int64)

@@ -93,7 +93,7 @@ class Wavefront:
 
     @property
     def by_stock(self) -> Floats:
-        """From the last tallying sweep, as are `by_regime` and `sums`: the mass at each stock level."""
+        """The mass at each stock level. It is from the last tallying sweep, as are `by_regime` and `sums`."""
         return self._by_stock.sum(axis=0)
 
     @property

@@ -12,7 +12,7 @@ _FEW_CYCLES = 3  # plain GMRES removes what is forgotten so soon in a handful of
 
 
 def queue_slowness(arriving: float, served: float, extent: float, cycle: float) -> float:
-    """Of an M/M/1 queue, for a disturbance that spans this many customers."""
+    """The cycles that an M/M/1 queue takes to forget a disturbance that spans this many customers."""
     rate = arriving + served - 2 * math.sqrt(arriving) * math.sqrt(served) * math.cos(math.pi / (extent + 1))
     return 1 / max(cycle * rate, 1e-16)
 
@@ -32,10 +32,10 @@ class TimeScales:
         self.arrival_slowness = 1 / max(self.cycle * float(gap), 1e-16)
         queues = zip(arrival_rates[1:], layout.service_rates[1:], layout.capacities, strict=True)
         self.phase_slowness = max([self.arrival_slowness, *(queue_slowness(*queue, self.cycle) for queue in queues)])
-        """Of all but the stock and class 1's queue."""
+        """The slowness of all but the stock and class 1's queue."""
 
     def slowness(self, decay: float) -> float:
-        """Of the whole model, with class 1's queue taken as the M/M/1 queue of the same decay."""
+        """The cycles that the model takes to forget, with class 1's queue as the M/M/1 queue of that decay."""
         root = math.sqrt(decay)
         return max(self.phase_slowness, decay / max(self.cycle * self.arrival_rates[0] * (1 - root) ** 2, 1e-300))
 

@@ -10,7 +10,10 @@ from .tables import Tables
 
 
 def kernel_tallies(tables: Tables, law: LevelLaw, first: tuple[float, float], rest: Floats, stock: Floats) -> Tallies:
-    """`first` is P(class 1 is served) and P(it is stalled); `rest` is the law of (regime, n2, ..., nK, z)."""
+    """The model's totals.
+
+    `first` is P(class 1 is served) and P(it is stalled); `rest` is the law of (regime, n2, ..., nK, z).
+    """
     layout = tables.layout
     pmfs = {"stock": stock}
     levels = np.arange(float(len(stock)))
