@@ -1,7 +1,7 @@
 """Krylov methods on Arnoldi's process: GMRES with its restarts, a dominant eigenvector, and a sweep's fixed point.
 
 SciPy's gmres and eigs spend longer per step in Python than a whole sweep of a small model takes, and do not report the
-conditioning that the error estimates need. See Saad, Iterative Methods for Sparse Linear Systems, chapter 6.
+conditioning that the error estimates need.
 """
 
 import math

@@ -2,7 +2,7 @@
 
 States are grouped into *aggregates*. Weighted by the present vector x, the moves between aggregates make a Markov chain
 again, which is solved exactly; its masses are then spread over the states in the proportions of x. See Stewart,
-Introduction to the Numerical Solution of Markov Chains, chapter 6. A sweep's *flow* is what it carries from one step to
+Introduction to the Numerical Solution of Markov Chains. A sweep's *flow* is what it carries from one step to
 the next, and is held only at the states called its *returns*.
 """
 
