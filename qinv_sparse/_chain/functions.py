@@ -1,4 +1,9 @@
-"""Call a user's function of the state on many states, and make sure that it means the same on arrays as on one."""
+"""Call a user's function of the state on many states, and make sure that it means the same on arrays as on one.
+
+One call on arrays of states is fast, but NumPy reads some expressions otherwise than Python does. So a sample of the
+states is also called singly, and the two compared. A `Scalar` is an integer whose comparisons take ~ as `not`, as
+arrays' do; with plain integers ~True is -2, which counts as true.
+"""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -68,6 +73,7 @@ class Trusted(NamedTuple):
 
 
 def chosen(states: States, indices: Any) -> dict[str, Integers]:
+    """The states at these indices."""
     return {name: values[indices] for name, values in states.items()}
 
 
@@ -91,7 +97,7 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int, condi
 
 
 def takes_arrays(rule: Any, states: States) -> bool:
-    """Judged at a few `states`, which have every variable."""
+    """Whether a rule, be it a number or a function, can be called on arrays. A few `states` are enough to tell."""
     try:
         with np.errstate(all="ignore"):
             return not callable(rule) or _on_arrays(rule, states, len(next(iter(states.values()))), False) is not None
@@ -102,6 +108,7 @@ def takes_arrays(rule: Any, states: States) -> bool:
 def _one_by_one(
     function: Callable[[Any], Any], states: States, condition: bool, kind: type[State] = State
 ) -> tuple[Floats, dict[int, Exception]]:
+    """The function's value at each state in turn, NaN where it raised; and those errors, by the state's index."""
     results: list[float] = []
     errors: dict[int, Exception] = {}
     x = kind({})
@@ -126,6 +133,7 @@ def _one_by_one(
 
 
 def _inverted(errors: Mapping[int, Exception]) -> Integers:
+    """The indices at which a condition came out as ~True."""
     return np.array([at for at, error in errors.items() if isinstance(error, InvertedTruthError)], np.int64)
 
 

@@ -41,14 +41,18 @@ class CycleChain:
         """The lead time's law; None where orders overlap, so that a cycle has no two parts."""
 
     @property
-    def given(self) -> tuple[ModelSolution, Request]:
+    def arguments(self) -> tuple[ModelSolution, Request]:
         return self._solution, self._request
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle without the laws, which hold locks and can be found again."""
-        return type(self), self.given
+        return type(self), self.arguments
 
     def _law(self, levels: int, to_the_order: bool) -> AbsorptionTime:
+        """The time until the next order, or else the next delivery, in the chain cut at so many levels.
+
+        A delivery is led into an absorbing state. The start is the steady flow through deliveries, as a law.
+        """
         rules = Rules(held_model(self._solution))
         chain = cut_off(rules, levels)
         grid, end = Grid(chain.variables), AbsorbingState(chain.variables)
@@ -61,6 +65,7 @@ class CycleChain:
         return AbsorptionTime(stopped_on_levels(space, start, until), self._request)
 
     def _checked(self, to_the_order: bool) -> AbsorptionTime:
+        """`_law`, at a depth where its mean agrees with the steady state's, 1 / replenishment rate."""
         solution = self._solution
         request = self._request
         model = held_model(self._solution)
@@ -87,6 +92,7 @@ class CycleChain:
         return self._checked(False)
 
     def representation(self) -> tuple[Floats, Sparse]:
+        """The phase-type start and generator of the whole cycle: the depletion's states, then the lead time's."""
         lead = self.lead_time
         process = (self.depletion if lead else self.whole).process
         chain = process.chain
@@ -157,7 +163,7 @@ class CycleTime(Duration):
                 self.depletion = self._chain.depletion
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._chain.given
+        return type(self), self._chain.arguments
 
     def _moment(self, order: int) -> float:
         if self.depletion is None or self.lead_time is None:

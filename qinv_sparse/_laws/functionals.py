@@ -1,4 +1,9 @@
-"""Many weighted sums of a vector, for about the cost of one pass over it."""
+"""Many weighted sums of a distribution, such as the means of measures, for about the cost of one pass over it.
+
+The vector has a row for each phase and a column for each level. Most weights do not depend on the level, and need only
+each phase's total. The rest depend on it with few other variables: phases that agree in those form a *group*, and only
+each group's mass by level is needed. One pass gives both, as the *summary*, and each sum is a short product with that.
+"""
 
 from collections.abc import Sequence
 
@@ -12,6 +17,7 @@ from .._core.typing import Floats, Integers
 
 @summing_kernel
 def _summarise(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) -> None:
+    """Sum x over the levels into `by_phase`, and over each group's phases into `by_group`."""
     by_group[:] = 0.0
     for phase in range(len(x)):
         row, target, total = x[phase], by_group[groups[phase]], 0.0
@@ -23,6 +29,7 @@ def _summarise(x: Floats, groups: Integers, by_phase: Floats, by_group: Floats) 
 
 @summing_kernel
 def _add_terms(terms: Integers, weights: Floats, summary: Floats, sums: Floats) -> None:
+    """Each term adds summary[first:end] times the weights from `start` on, to the sum of its `number`."""
     for term in range(len(terms)):
         number, first, end, start = terms[term]
         values = summary[first:end]
@@ -35,7 +42,7 @@ def _add_terms(terms: Integers, weights: Floats, summary: Floats, sums: Floats) 
 
 @summing_kernel
 def weighted_sums(weights: Floats, used: int, vector: Floats) -> Floats:
-    """The rows past the first `used` are all zeros. BLAS would spend longer on waking its threads."""
+    """weights @ vector, where only the first `used` rows are not zero. BLAS would take longer to wake its threads."""
     sums = np.zeros(len(weights))
     for number in range(used):
         row, total = weights[number], 0.0
@@ -62,7 +69,10 @@ weighted_sums.uncompiled(lambda weights, _, vector: np.einsum("ij,j", weights, v
 
 
 class Functionals:
-    """Each weight is an array over the grid. Those that depend on the level do so with few other variables."""
+    """The sums of a vector under some `weights`. Each has an axis for the level, then broadcasts to the phases' `shape`.
+
+    The `matrix` says how the vector is laid out: `depth` levels to a row, padded to `pitch`.
+    """
 
     def __init__(self, matrix: LevelMatrix, shape: tuple[int, ...], weights: Sequence[Floats]) -> None:
         grouped = np.broadcast_shapes((1,) * len(shape), *(weight.shape[1:] for weight in weights if len(weight) > 1))

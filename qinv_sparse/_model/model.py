@@ -118,7 +118,8 @@ class Model:
         return math.prod(len(values or ()) for values in list(variables_of(self).values())[1:])
 
     @cached_property
-    def _numbers_for_solving(self) -> Layout | None:
+    def _layout(self) -> Layout | None:
+        """The sizes and rates as the wavefront kernel reads them; None if the model has rules beyond the paper's."""
         return Layout.of(self) if kernel_takes(self) else None
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -163,19 +164,17 @@ class Model:
 
 def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
     """The model with these capacities, which are given by the classes' positions."""
-    return (
-        model.replace({f"class{k + 1}.capacity": capacity for k, capacity in capacities.items()})
-        if capacities
-        else model
-    )
+    changes = {f"class{k + 1}.capacity": capacity for k, capacity in capacities.items()}
+    return model.replace(changes) if changes else model
 
 
 def layout_of(model: Model) -> Layout | None:
     """The model's layout, or none for a model that the wavefront kernel does not take."""
-    return model._numbers_for_solving
+    return model._layout
 
 
 def require_model(value: object, purpose: str) -> Model:
+    """The value, if it is a Model. `purpose` names the caller in the error."""
     if type(value).__name__ in ("Chain", "ChainSolution"):
         raise ModelError(
             f"{purpose} takes a Model, as a chain does not say what its customers and deliveries are. "

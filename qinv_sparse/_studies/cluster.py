@@ -14,6 +14,7 @@ _PATIENCE_SECONDS = 30.0  # long enough for Dask to restart a worker
 
 
 def _close_when_deserted(client: Any, finished: threading.Event, patience: float) -> None:
+    """Watch the scheduler until `finished`, and close the client once it has had no worker for `patience` seconds."""
     last_seen = time.monotonic()
     while not finished.wait(min(1.0, patience / 4)):
         with contextlib.suppress(Exception):  # the scheduler itself may be gone
@@ -26,6 +27,7 @@ def _close_when_deserted(client: Any, finished: threading.Event, patience: float
 
 @contextlib.contextmanager
 def dask_executor(address: str, patience: float = _PATIENCE_SECONDS) -> Iterator[Any]:
+    """A `concurrent.futures` executor on the scheduler at `address`, once that has a worker."""
     distributed = optional_module("distributed", "dask", "--scheduler")
     try:
         client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
