@@ -69,7 +69,7 @@ weighted_sums.uncompiled(lambda weights, _, vector: np.einsum("ij,j", weights, v
 
 
 class Functionals:
-    """The sums of a vector under some `weights`. Each has an axis for the level, then broadcasts to the phases' `shape`.
+    """The sums of a vector under some `weights`. Each has an axis for the level, then broadcasts to the phase `shape`.
 
     The `matrix` says how the vector is laid out: `depth` levels to a row, padded to `pitch`.
     """
