@@ -7,11 +7,13 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
-from .._core.compiling import compilation
-from .._core.errors import ModelError
+from .._core.compiling import compilation, compilation_choice
+from .._core.errors import ConvergenceError, ModelError
 from .._core.fields import choose, integer, show
 from .._engine.budget import TYPICAL_LEVELS
 from .._engine.sizes import direct_bytes, multigrid_bytes
+from .._engine.small.graph import SMALL_KERNELS
+from .._engine.small.limits import Eliminated, NotSmall
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
@@ -81,6 +83,43 @@ class Cycle:
         details = {"compiled": "yes" if found.is_compiled else "no"}
         return Answer(
             distribution=found.distribution, error_estimate=found.error, iterations=found.sweeps, details=details
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Elimination:
+    """The backend for small problems: elimination with no subtraction, within a band or by cyclic reduction.
+
+    What depends on no rate is kept between solves, so a problem of a shape that was seen takes least time. `auto` tries
+    this backend before it ranks the others.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
+    >>> qs.solve(queue, qs.backends.Elimination()).report.backend
+    'elimination'
+    """
+
+    name: ClassVar[str] = "elimination"
+    takes_any_levels: ClassVar[bool] = True
+
+    def assess(self, problem: "Problem") -> Estimate | Declined:
+        found = problem._analysed.eliminated
+        if isinstance(found, NotSmall):
+            return Declined(str(found), found.too_large)
+        return Estimate(memory=0, seconds=1e-3)  # it has held itself to the memory limit
+
+    def solve(self, problem: "Problem") -> Answer:
+        found = problem._analysed.eliminated
+        if not isinstance(found, Eliminated):
+            raise ConvergenceError(str(found))
+        is_compiled = SMALL_KERNELS.is_paid and compilation_choice() is not False
+        return Answer(
+            distribution=found.distribution,
+            error_estimate=found.error,
+            iterations=found.steps,
+            details={"compiled": "yes" if is_compiled else "no"},
         )
 
 

@@ -4,12 +4,15 @@ from typing import Any
 
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, show
-from .builtin import Cycle, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
+from .builtin import Cycle, Elimination, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
 from .protocol import Backend
 
 ENTRY_POINT_GROUP = "qinv_sparse.backends"
 AUTO = "auto"
-BUILT_IN: tuple[Backend, ...] = (Cycle(), LogarithmicReduction(), Newton(), TruncatedDirect(), TruncatedAMG())
+RANKED: tuple[Backend, ...] = (Cycle(), LogarithmicReduction(), Newton(), TruncatedDirect(), TruncatedAMG())
+"""The backends among which `auto` chooses, for a problem that elimination does not take."""
+ELIMINATION = Elimination()
+BUILT_IN: tuple[Backend, ...] = (*RANKED, ELIMINATION)
 
 
 def _plug_ins() -> dict[str, Any]:

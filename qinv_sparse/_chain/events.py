@@ -29,6 +29,16 @@ def _updates(what: str, given: object) -> dict[str, Rule]:
     }
 
 
+def _are_plain(change: Any, to: Any) -> bool:
+    """Whether an event's updates are valid as they stand. Making the messages for their checks takes far longer."""
+    if type(change) is not dict or type(to) is not dict or not change.keys().isdisjoint(to):
+        return False
+    return all(
+        type(name) is str and (abs(rule) <= MAX_VALUE if type(rule) is int else callable(rule))
+        for name, rule in (change | to).items()
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Event:
     """One kind of move of a `Chain`.
@@ -70,6 +80,9 @@ class Event:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise ModelError(f'An event\'s name is {show(self.name)}; give it one, as in Event("arrival", rate=3).')
+        if callable(self.rate) and self.when is None and _are_plain(self.change, self.to):  # as a model's own are
+            vars(self).update(change=dict(self.change), to=dict(self.to))
+            return
         what = f"The event {show(self.name)}"
         if not callable(self.rate):
             object.__setattr__(self, "rate", non_negative(f"{what}'s rate", self.rate))

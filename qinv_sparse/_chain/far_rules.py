@@ -1,5 +1,7 @@
 """A look at a user's events at many near levels and some far ones: how far the level jumps, and whether it repeats."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,8 +12,9 @@ from .._core.fields import show
 from .._core.typing import Integers
 from .._qbd.far_drift import FARTHEST_LEVEL
 from .events import Event
+from .functions import States, on_arrays
 from .grid import Grid, Marginals
-from .tables import Table
+from .tables import Table, on_what_it_reads
 
 _NEAR_ENTRIES = 20_000  # about 0.1 ms for each event
 _MOST_NEAR = 2048  # consecutive levels: beyond any threshold that a rule is likely to have
@@ -19,12 +22,50 @@ _FEWEST_NEAR = 4  # shows a rule that alternates with the level
 _MOST_FAR = 64  # spaced geometrically, so each is about a tenth beyond the last
 
 
-def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
-    """Some near and far levels from `first` on: as many as tables like these can afford."""
-    widest = max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1)
-    near = int(np.clip(_NEAR_ENTRIES // widest, _FEWEST_NEAR, _MOST_NEAR))
+@functools.lru_cache(64)
+def _near_and_far(near: int) -> Integers:
     far = np.geomspace(near, FARTHEST_LEVEL, int(np.clip(near // 4, _FEWEST_NEAR, _MOST_FAR))).astype(np.int64)
-    return first + np.union1d(np.arange(near), far)
+    return np.union1d(np.arange(near), far)
+
+
+def _levels_for(width: int, first: int) -> Integers:
+    """Some near and far levels from `first` on: as many as a table with so many entries to a level can afford."""
+    return first + _near_and_far(min(max(_NEAR_ENTRIES // width, _FEWEST_NEAR), _MOST_NEAR))
+
+
+def sampled_levels(tables: Sequence[Table], first: int) -> Integers:
+    """The levels at which to look at events that have tables like these."""
+    return _levels_for(max((table.rates[0].size for table in tables if len(table.rates) > 1), default=1), first)
+
+
+def plainly_repeats(grid: Grid, events: Sequence[Event], first: int, budget: int) -> bool:
+    """Whether no event sets the level, and each function gives the same at all the sampled levels.
+
+    That is a quicker look than `FarRules` takes, and as far. If it fails, the events may still repeat.
+    """
+
+    def is_constant(function: Any, states: States, shape: tuple[int, ...]) -> bool:
+        values = on_arrays(function, states, False)
+        if values is None:
+            return False
+        by_level = values.reshape(shape[0], -1)
+        return bool((by_level[1:] == by_level[:-1]).all())
+
+    def repeats(function: Any) -> bool:
+        read = set[str]()
+        look = functools.partial(is_constant, function)
+        if not on_what_it_reads(grid, first + np.arange(2), read, budget, look):
+            return False
+        if grid.level_name not in read:
+            return True
+        width = math.prod(size for name, size in zip(grid.axes[1:], grid.shape, strict=True) if name in read)
+        return on_what_it_reads(grid, _levels_for(width, first), read, budget, look)
+
+    if any(grid.level_name in event.to for event in events):
+        return False
+    rules = (rule for e in events for rule in (e.rate, e.when, *e.change.values(), *e.to.values()))
+    with np.errstate(all="ignore"):
+        return all(map(repeats, filter(callable, rules)))
 
 
 class FarRules:

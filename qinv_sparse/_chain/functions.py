@@ -5,6 +5,8 @@ states is also called singly, and the two compared. A `Scalar` is an integer who
 arrays' do; with plain integers ~True is -2, which counts as true.
 """
 
+import contextlib
+import itertools
 import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, NamedTuple
@@ -20,6 +22,10 @@ States = Mapping[str, Integers]
 _ALL_CHECKED = 3000  # states: single calls on so many take a few milliseconds
 _RANDOM_CHECKS = 300  # miss a difference at one state in a hundred only one time in twenty
 _MOST_VALUES = 20_000  # of one variable that each get a single call: some tens of milliseconds
+
+
+_WORTH_SORTING = 64  # states: single calls on fewer take less time than finding those that are alike
+_PLAIN_NUMBERS = frozenset({bool, int, float, np.bool_, np.int64, np.float64})
 
 
 class Unread(BaseException):
@@ -77,13 +83,32 @@ def chosen(states: States, indices: Any) -> dict[str, Integers]:
     return {name: values[indices] for name, values in states.items()}
 
 
-def _on_arrays(function: Callable[[Any], Any], states: States, count: int, condition: bool) -> Any:
-    """The function's values on arrays of states, or None if it cannot take them."""
-    frozen = {name: values.view() for name, values in states.items()}
-    for values in frozen.values():
+class _Arrays(_ArrayLike):
+    """A state of read-only arrays, which adds to `read` the name of each that a rule asks for."""
+
+    def __init__(self, states: States, read: set[str]) -> None:
+        self.__dict__["__given__"] = states, read
+
+    def __getitem__(self, name: str) -> Any:
+        states, read = self.__dict__["__given__"]
+        if name not in states:
+            raise Unread(name)
+        read.add(name)
+        values = states[name].view()
         values.flags.writeable = False
+        return values
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return self[name]
+
+
+def on_arrays(function: Callable[[Any], Any], states: States, condition: bool, read: set[str] | None = None) -> Any:
+    """The function's values on arrays of states, or None if it cannot take them. `read` gains the names it reads."""
+    count = len(next(iter(states.values())))
     try:
-        returned = function(_ArrayLike(frozen))
+        returned = function(_Arrays(states, set() if read is None else read))
         if condition and is_inverted_truth(returned):
             return None
         result = np.asarray(returned)
@@ -93,14 +118,16 @@ def _on_arrays(function: Callable[[Any], Any], states: States, count: int, condi
         raise
     except Exception:
         return None
-    return np.broadcast_to(result, count) if result.dtype.kind in "biuf" and result.shape in ((), (count,)) else None
+    if result.dtype.kind not in "biuf" or result.shape not in ((), (count,)):
+        return None
+    return result if result.ndim else np.broadcast_to(result, count)
 
 
 def takes_arrays(rule: Any, states: States) -> bool:
     """Whether a rule, be it a number or a function, can be called on arrays. A few `states` are enough to tell."""
     try:
         with np.errstate(all="ignore"):
-            return not callable(rule) or _on_arrays(rule, states, len(next(iter(states.values()))), False) is not None
+            return not callable(rule) or on_arrays(rule, states, False) is not None
     except Unread:
         return False
 
@@ -109,14 +136,19 @@ def _one_by_one(
     function: Callable[[Any], Any], states: States, condition: bool, kind: type[State] = State
 ) -> tuple[Floats, dict[int, Exception]]:
     """The function's value at each state in turn, NaN where it raised; and those errors, by the state's index."""
-    results: list[float] = []
-    errors: dict[int, Exception] = {}
     x = kind({})
     names = tuple(states)
     show = vars(x).update
     columns = [column.tolist() for column in states.values()]
     if kind is _ArrayLike:
         columns = [list(map(Scalar, column)) for column in columns]
+    shown = map(show, map(zip, itertools.repeat(names), zip(*columns, strict=True)))
+    with contextlib.suppress(Exception):  # most functions return plain numbers everywhere, and are twice as quick so
+        plain = [function(x) for _ in shown]
+        if _PLAIN_NUMBERS.issuperset(map(type, plain)) and not (condition and -2 in plain):
+            return np.array(plain, np.float64), {}
+    results: list[float] = []
+    errors: dict[int, Exception] = {}
     for values in zip(*columns, strict=True):
         show(zip(names, values))  # noqa: B905  (a keyword would double the time)
         try:
@@ -180,6 +212,18 @@ def _sample(states: States, count: int) -> Any:
     return np.unique(np.concatenate(picks))
 
 
+def _unlike(states: States, sample: Integers, read: Collection[str]) -> Integers:
+    """Of the sample, one state for each combination of the variables that a function has `read`."""
+    if len(read) == len(states) or len(sample) < _WORTH_SORTING:
+        return sample
+    if not read:
+        return sample[:1]
+    columns = np.array([states[name][sample] for name in sorted(read)])
+    order = np.lexsort(columns)
+    is_new = np.append(True, np.diff(columns[:, order]).any(axis=0))
+    return sample[order[is_new]]  # type: ignore[no-any-return]
+
+
 class FunctionValues:
     """A function's `values` at some states: NaN where it raised, or means something else on arrays.
 
@@ -195,19 +239,20 @@ class FunctionValues:
             self.values: Floats = np.full(count, 0.0 if callable(function) else float(function))
             return
         with np.errstate(all="ignore"):
-            on_arrays = _on_arrays(function, states, count, condition)
-            if on_arrays is None:
+            read = set[str]()
+            array_values = on_arrays(function, states, condition, read)
+            if array_values is None:
                 self.values, self._errors = self._singly(count)
                 return
-            self.values = on_arrays.astype(np.float64)
+            self.values = array_values.astype(np.float64)
             if not checked or isinstance(function, Trusted):
                 return
             sample = _sample(states, count)
-            if not self._differences(sample):
+            if self._agrees(_unlike(states, sample, read)) or not self._differences(sample):
                 return
             # Python's integers in the arrays keep NumPy's meaning of everything but an overflow.
             unbounded = {name: values.astype(object) for name, values in states.items()}
-            exact = _on_arrays(function, unbounded, count, condition)
+            exact = on_arrays(function, unbounded, condition)
             self.values = self.values if exact is None else exact.astype(np.float64)
             if self._differences(sample):
                 self._both = self._differences(np.arange(count))
@@ -230,6 +275,11 @@ class FunctionValues:
             return ((singly != 0) != (together != 0)) | np.isnan(singly)
         differs = singly != together
         return ~np.isclose(together, singly, 1e-9, 1e-300, True) if differs.any() else differs
+
+    def _agrees(self, sample: Integers) -> bool:
+        """Whether each of these states gives alone just what it gave among many."""
+        singly, errors = _one_by_one(self._function, chosen(self._states, sample), self._condition)
+        return not errors and not self._differ(singly, self.values[sample]).any()
 
     def _differences(self, sample: Any) -> dict[int, tuple[float, float]]:
         """The places where the function gives one value for a state alone, and another among many."""

@@ -70,7 +70,7 @@ class LevelStructure:
         return self.space.grid
 
     @cached_property
-    def _glimpsed(self) -> int:
+    def glimpsed(self) -> int:
         """How many levels to look at first: as many as a solve will begin with, if that is enough."""
         return max(
             self.space.first_count, 2 * max(self.space.start[0], self.chain.repeats_from or 0) + _FEWEST_GLIMPSED
@@ -100,7 +100,7 @@ class LevelStructure:
     @cached_property
     def far_rules(self) -> FarRules | None:
         """What the events of a user's endless chain do far out. Raises if they contradict `repeats_from`."""
-        return None if self.grid.levels or self.space.own else self._far_rules_within(self._glimpsed)
+        return None if self.grid.levels or self.space.own else self._far_rules_within(self.glimpsed)
 
     @property
     def jump(self) -> int:
@@ -116,7 +116,7 @@ class LevelStructure:
         first, space = self.chain.repeats_from, self.space
         assert first is not None and self.far_rules is not None
         jump = self.far_rules.jump
-        groups = max(-(-self._glimpsed // jump), _FEWEST_GLIMPSED + 2 * first // jump)
+        groups = max(-(-self.glimpsed // jump), _FEWEST_GLIMPSED + 2 * first // jump)
         while True:
             _, matrix, alive = space.reach(groups * jump)
             middle = groups // 2 * jump
@@ -124,7 +124,7 @@ class LevelStructure:
             if not here.any():
                 return None
             if (below == here).all() and (here == above).all():
-                if groups * jump > self._glimpsed:
+                if groups * jump > self.glimpsed:
                     self._far_rules_within(groups * jump)  # more phases may have come into reach
                 if matrix.closed_class(alive, space.start, middle + jump) is None:
                     return None

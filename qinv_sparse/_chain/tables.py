@@ -57,15 +57,22 @@ def table_of(rates: Any, offsets: Any = 0, shifts: Any = 0) -> Table:
     return Table(rates, offsets, shifts)
 
 
-def own_table(grid: Grid, event: Event, x: State) -> Table:
-    """An event's table, for the library's own rules, which broadcast, hold at every state, and have variables that
-    count from 0.
+def own_moves(grid: Grid, event: Event, x: State) -> Table:
+    """An event's rates and steps, each over only the variables that it reads.
+
+    It is for the library's own rules, which broadcast, hold at every state, and have variables that count from 0.
     """
     rates = value_of(event.rate, x) * (1.0 if event.when is None else value_of(event.when, x))
     steps = {name: value_of(rule, x) for name, rule in event.change.items()}
     steps |= {name: value_of(rule, x) - x[name] for name, rule in event.to.items()}
     shifts = steps.pop(grid.level_name, 0)
-    offsets = sum(step * grid.strides[name] for name, step in steps.items())
+    offsets: Any = sum(step * grid.strides[name] for name, step in steps.items())
+    return Table(rates, offsets, shifts)
+
+
+def own_table(grid: Grid, event: Event, x: State) -> Table:
+    """`own_moves`, with arrays of one shape."""
+    rates, offsets, shifts, _ = own_moves(grid, event, x)
     return table_of(grid.over(rates), offsets, shifts)
 
 

@@ -167,7 +167,7 @@ def solve_band_from_the_right(factors: Floats, size: int, up: int, down: int, x:
 def _factor_by_rows(moves: Floats, exits: Floats, up: int, down: int, factors: Floats) -> bool:
     size, width = moves.shape
     band = np.pad(moves, ((0, down), (0, 0)))
-    exits = np.pad(exits, (0, down))
+    given_exits, exits = exits, np.pad(exits, (0, down))
     rows = factors[: moves.size]
     rows = rows.reshape(size, width)
     whole = np.lib.stride_tricks.as_strided(band.ravel()[down:], (size + down, size + up), (8 * (width - 1), 8))
@@ -181,6 +181,7 @@ def _factor_by_rows(moves: Floats, exits: Floats, up: int, down: int, factors: F
         rows[row, up:-1] = weights = whole[below, row] * scale
         exits[below] += weights * (exits[row] if pivot > 1e-300 else 1.0)
         whole[below, row + 1 : row + 1 + up] += weights[:, None] * later
+    given_exits[:] = exits[:size]
     for step in range(min(up, size - 1)):
         rows[1 + step :, up - 1 - step] = (band[:size, down + 1 + step] * rows[:, -1])[: size - 1 - step]
     return True

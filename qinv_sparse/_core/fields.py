@@ -22,6 +22,9 @@ TYPOGRAPHY = str.maketrans(
 _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)(e[+-]?\d+)?|inf|infinity|nan)", re.IGNORECASE)
 
 
+_NUMBER_TYPES = (int, numbers.Real, Decimal)
+
+
 def show(value: object) -> str:
     """A short, escaped rendering of a user's value, fit for a message."""
     if isinstance(value, int) and value.bit_length() > 200:
@@ -65,12 +68,15 @@ def path_text(path: object) -> str:
 
 def real(field: str, value: Any) -> float:
     """A finite number."""
-    if isinstance(value, str):
+    number: float | None
+    if isinstance(value, float):  # first, as the test for any other kind of number is slow
+        number = float(value)
+    elif isinstance(value, str):
         number = parse_typed_number(value)
         if number is None:
             hint = " with a decimal point and no thousands separator" if "," in value else ""
             raise ModelError(f"{field} is {show(value)}; write a number{hint}, such as 2.5.")
-    elif isinstance(value, bool) or not isinstance(value, numbers.Real | Decimal):
+    elif isinstance(value, bool) or not isinstance(value, _NUMBER_TYPES):
         raise ModelError(f"{field} is {show(value)}, a {type(value).__name__}; write a number.")
     else:
         try:

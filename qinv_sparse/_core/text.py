@@ -69,10 +69,10 @@ def label(field: str) -> str:
 
 def for_json(value: Any) -> Any:
     """Plain dicts and lists, with None for what JSON cannot hold: NaN and infinity."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {key: for_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [for_json(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
     return value

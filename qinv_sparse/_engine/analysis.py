@@ -12,6 +12,8 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._core.decay import Decay, Drift
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
@@ -21,6 +23,8 @@ from .._qbd.distribution import Distribution
 from .budget import TYPICAL_LEVELS, WorkBudget
 from .request import Request
 from .sizes import Size
+from .small.graph import SMALL_KERNELS, small_kernels
+from .small.limits import Eliminated, NotSmall
 from .warm_start import WarmStart
 
 if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
@@ -168,6 +172,24 @@ class Analysis(ABC):
         levels = self.likely_levels + size.boundary_states / self.phases
         return size._replace(states=levels * self.phases, entries=levels * size.nonzeros, levels=self.likely_levels)
 
+    def _eliminate(self) -> Eliminated:
+        """The steady state of a small problem. Raises NotSmall for any other."""
+        raise NotSmall("it needs levels that end or repeat", too_large=False)
+
+    @cached_property
+    def eliminated(self) -> Eliminated | NotSmall | ConvergenceError:
+        """The steady state by elimination, or the reason why there is none. It takes milliseconds at most."""
+        started = time.perf_counter()
+        try:
+            with small_kernels(), np.errstate(all="ignore"):
+                found = self._eliminate()
+        except (NotSmall, ConvergenceError) as refusal:
+            return refusal.with_traceback(None)
+        except np.linalg.LinAlgError as error:
+            return ConvergenceError(f"A matrix could not be factored in double precision ({error}).")
+        SMALL_KERNELS.charge(time.perf_counter() - started)
+        return found
+
     def kernel_choice(self) -> AbstractContextManager[None]:
         """A context in which the kind's own choice of compiling holds, if it has made one."""
         return nullcontext()
@@ -206,7 +228,7 @@ class Analysis(ABC):
             return Decay(math.nan, math.nan)
         self.request.progress("finding the tail's decay rate")
         with self.kernel_choice():
-            decay = self.drift.decay(min(self.request.tol, 1e-7) / 50)
+            decay = self.drift.decay(self.request.decay_tol)
         if not decay.rate < 1 - 4 * EPSILON:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay

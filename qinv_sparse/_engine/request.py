@@ -31,8 +31,15 @@ class Request:
         self.threads = threads or core_count()
         self._listener = progress
 
+    @property
+    def decay_tol(self) -> float:
+        """The relative tolerance of 1 − η. A tail's second moment goes as its inverse square, so needs a margin."""
+        return min(self.tol, 1e-7) / 50
+
     def limits(self) -> "Request":
         """A copy for a result to keep: without the caller's function, which may not pickle."""
+        if self._listener is None:
+            return self
         kept = copy.copy(self)
         kept._listener = None
         return kept

@@ -113,8 +113,9 @@ def _check_irreducible(stack: Floats) -> None:
 def balanced(stack: Floats) -> Floats:
     """A copy of the matrices whose D0 diagonal makes each row sum to zero."""
     stack = stack.copy()
-    np.fill_diagonal(stack[0], 0)
-    np.fill_diagonal(stack[0], -stack.sum(axis=(0, 2)))
+    diagonal = stack[0].reshape(-1)[:: stack.shape[1] + 1]
+    diagonal[:] = 0
+    diagonal[:] = -stack.sum(axis=(0, 2))
     return stack
 
 
@@ -167,7 +168,10 @@ class MMAP:
         _check_irreducible(stack)
         if not stack[1].any():
             raise ModelError("arrivals.D1 is all zero, so class 1 never arrives; give it a positive rate.")
-        stack = balanced(stack) + 0.0  # no negative zeros, so equal processes hash alike
+        self._hold(balanced(stack))
+
+    def _hold(self, stack: Floats) -> None:
+        stack = stack + 0.0  # no negative zeros, so equal processes hash alike
         stack.flags.writeable = False
         object.__setattr__(self, "_stack", stack)
 
@@ -178,7 +182,12 @@ class MMAP:
         if listed is None or not len(listed):
             raise ModelError(f"arrivals.rates is {show(rates)}; write one rate per class, such as [4.9, 7.1].")
         values = [non_negative(f"arrivals.rates entry {k}", rate) for k, rate in enumerate(listed, 1)]
-        return cls([[[rate]] for rate in (-sum(values), *values)])
+        stack = np.array([-sum(values), *values]).reshape(-1, 1, 1)
+        if not (values[0] and sum(values) <= MAX_RATE and len(values) <= MAX_CLASSES):
+            return cls(stack)  # which says what is wrong
+        arrivals = cls.__new__(cls)
+        arrivals._hold(balanced(stack))
+        return arrivals
 
     @classmethod
     def modulated(cls, switching: Any, rates: Any) -> Self:
@@ -208,7 +217,7 @@ class MMAP:
     @cached_property
     def phase_distribution(self) -> Floats:
         """θ, the stationary vector of the phase."""
-        vector = gth_stationary(self._stack.sum(axis=0))
+        vector = gth_stationary(self._stack.sum(axis=0)) if self._stack.shape[1] > 1 else np.ones(1)
         vector.flags.writeable = False
         return vector
 
@@ -244,6 +253,15 @@ class MMAP:
 
     def __repr__(self) -> str:
         return f"MMAP({self._stack.tolist()})"
+
+
+def with_matrices(arrivals: MMAP, stack: Floats) -> MMAP:
+    """The process with other `balanced` matrices. If the same entries are positive, it is as valid as it was."""
+    if not (np.abs(stack).max() <= MAX_RATE and (np.sign(stack) == np.sign(arrivals.matrices)).all()):
+        return MMAP(stack)
+    changed = MMAP.__new__(MMAP)
+    changed._hold(stack)
+    return changed
 
 
 def scale_class(stack: Floats, mark: int, factor: float) -> Floats:

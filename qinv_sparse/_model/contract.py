@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution
-from .measures import Measures, Tallied, distance
+from .measures import Measures, distance
 from .model import Model
 
 if TYPE_CHECKING:
@@ -54,8 +54,7 @@ class Contract:
         known, model, measures = distribution.measured, self._model, None
         if not isinstance(known, Figures) or known.model is not model:
             if model is not None:
-                own = distribution.tallies if isinstance(distribution, Tallied) else None
-                measures = Measures(model, own or self._tallier(distribution))
+                measures = Measures(model, distribution.tallies or self._tallier(distribution))
             moments = [distribution.law.moment(1), distribution.law.moment(2)]
             figures = np.concatenate([moments, *self._of_the_phases(distribution, measures)])
             known = distribution.measured = Figures(model, measures, figures)

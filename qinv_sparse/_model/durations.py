@@ -164,12 +164,16 @@ def duration(field: str, value: Any) -> PhaseType:
         raise ModelError(f"{field}.{error}") from None
 
 
-def exponential(rate: float) -> PhaseType:
-    """The exponential law, without validation, for a rate that has had its own."""
+def unchecked_law(start: Floats, generator: Floats, exits: Floats) -> PhaseType:
+    """A law without validation, for numbers that have had their own."""
     law = PhaseType.__new__(PhaseType)
-    law._arrays = (np.ones(1), np.array([[-rate]]), np.array([rate]))
+    law._arrays = (start, generator, exits)
     law._short_form = None
     return law
+
+
+def exponential(rate: float) -> PhaseType:
+    return unchecked_law(np.ones(1), np.array([[-rate]]), np.array([rate]))
 
 
 def duration_number(law: PhaseType, key: str) -> float:

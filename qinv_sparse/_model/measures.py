@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core.typing import Floats
-from .._qbd.distribution import Distribution
+from .._qbd.distribution import Distribution, LevelLaw
 from .arrivals import MAX_CLASSES
 from .model import Model
 from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, MeasureValues, Total
@@ -22,9 +22,15 @@ class Tallies(NamedTuple):
     pmfs: dict[str, Floats]
     """The law of each variable but the level."""
 
+    def with_queue_beyond(self, law: LevelLaw, top: int) -> "Tallies":
+        """Correct tallies that took all higher levels as the `top`, from which they differ only in the queue."""
+        beyond = law.moment(1, less=top)
+        longer = {(name, 0): self.totals[name, 0] + beyond for name in ("present", "queued")}
+        return Tallies(self.totals | longer, self.pmfs)  # type: ignore[operator]
+
 
 class Tallied(Distribution):
-    """A distribution that brings its own tallies, as its levels are too large to form."""
+    """A distribution that must bring its own tallies, as its levels are too large to form."""
 
     tallies: Tallies
 

@@ -108,7 +108,7 @@ class Model:
                 raise ModelError(f"class{number}.name is {show(name)}, which names something else; choose another.")
             taken.add(folded)
 
-    @property
+    @cached_property
     def class_names(self) -> tuple[str, ...]:
         return tuple(customers.name or f"class{k}" for k, customers in enumerate(self.classes, 1))
 

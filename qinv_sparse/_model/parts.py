@@ -1,6 +1,7 @@
 """A customer class and the inventory policy, each valid on its own. Every field is declared here, and only here."""
 
 import dataclasses
+import functools
 import math
 import unicodedata
 from collections.abc import Callable, Mapping, Sequence
@@ -103,8 +104,11 @@ def _field(convert: Callable[[str, Any], Any], default: Any, meaning: str) -> An
     return dataclasses.field(default=default, metadata=about)
 
 
+_fields_of: Any = functools.cache(dataclasses.fields)
+
+
 def _convert(part: Any, prefix: str) -> None:
-    for field in dataclasses.fields(part):
+    for field in _fields_of(type(part)):
         value = getattr(part, field.name)
         if value is not field.default:
             object.__setattr__(part, field.name, field.metadata["convert"](prefix + field.name, value))
@@ -120,8 +124,9 @@ def _require_one_of(part: Any, prefix: str, law: str) -> None:
 
 def set_fields(part: Any) -> dict[str, Any]:
     """The fields that differ from their defaults."""
-    values = ((field, getattr(part, field.name)) for field in dataclasses.fields(part))
-    return {field.name: value for field, value in values if value is not field.default and value != field.default}
+    values = vars(part)
+    given = [field for field in _fields_of(type(part)) if values[field.name] is not field.default]
+    return {field.name: values[field.name] for field in given if values[field.name] != field.default}
 
 
 def _described(part: Any) -> str:
@@ -299,7 +304,9 @@ class Inventory:
     __repr__ = _described
 
 
-FIELD_KINDS = {f.name: f.metadata["kind"] for part in (Inventory, CustomerClass) for f in dataclasses.fields(part)}
+_FIELDS = {field.name: field.metadata for part in (Inventory, CustomerClass) for field in dataclasses.fields(part)}
+FIELD_KINDS = {name: about["kind"] for name, about in _FIELDS.items()}
+RATE_FIELDS = {name for name, about in _FIELDS.items() if about["convert"] in (checked_rate, _rate_or_zero)}
 
 
 class ModelParts(Protocol):

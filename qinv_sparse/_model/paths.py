@@ -1,13 +1,14 @@
 """Dotted paths, such as "inventory.max_level" or "class2.service_rate", and the edits they make."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, non_negative, show
-from .arrivals import MMAP, balanced, scale_class
+from .arrivals import MMAP, balanced, scale_class, with_matrices
 from .durations import DURATION_NUMBERS, duration, edited
 from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
 from .shape import law_of, mean_batch
@@ -45,10 +46,15 @@ def class_position(names: Sequence[str], customers: int | str) -> int:
 def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
     if not isinstance(path, str) or "." not in path:
         raise ModelError(f"The path {show(path)} has no dot; write it like inventory.max_level or class2.capacity.")
+    return _resolved(path, tuple(names), arrivals.matrices.shape)
+
+
+@functools.lru_cache(256)  # a study asks for the same few at every point
+def _resolved(path: str, names: tuple[str, ...], shape: tuple[int, ...]) -> Target:
     entry = re.fullmatch(r"arrivals\.d(\d{1,9})\.(\d{1,9})\.(\d{1,9})", fold(path))
     if entry:
         mark, row, column = map(int, entry.groups())
-        marks, width, _ = arrivals.matrices.shape
+        marks, width, _ = shape
         if mark >= marks or not (1 <= row <= width and 1 <= column <= width) or (mark == 0 and row == column):
             raise ModelError(
                 f"{path} is not a free entry; use D0 to D{marks - 1}, and rows and columns 1 to {width}. "
@@ -58,7 +64,7 @@ def resolve(path: object, names: Sequence[str], arrivals: MMAP) -> Target:
     head, _, field = path.rpartition(".")
     within = "." in head and fold(head.rpartition(".")[2]) in DURATION_FIELDS
     if (within and fold(head) not in map(fold, names)) or (within and fold(field) in DURATION_NUMBERS):
-        return resolve(head, names, arrivals)._replace(number=choose("duration field", field, DURATION_NUMBERS))
+        return _resolved(head, names, shape)._replace(number=choose("duration field", field, DURATION_NUMBERS))
     if fold(head) == "inventory":
         return Target("inventory", choose("inventory field", field, INVENTORY_FIELDS))
     if fold(head) == "arrivals":
@@ -91,7 +97,7 @@ def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict
         stack = arrivals.matrices.copy()
         for (mark, row, column), value in entries.items():
             stack[mark, row, column] = non_negative(f"arrivals.D{mark}.{row + 1}.{column + 1}", value)
-        arrivals = MMAP(balanced(stack))
+        arrivals = with_matrices(arrivals, balanced(stack))
     for target, value in edits.items():
         if target.field in ARRIVAL_FIELDS:
             (index,) = target.place
@@ -105,7 +111,7 @@ def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict
                 if not arrivals.rates[index]:
                     raise ModelError(f"class{index + 1} never arrives, so has no rate to scale; edit arrivals instead.")
                 factor /= arrivals.rates[index] * mean_batch(classes[index])
-            arrivals = MMAP(scale_class(arrivals.matrices, index + 1, factor))
+            arrivals = with_matrices(arrivals, scale_class(arrivals.matrices, index + 1, factor))
     return arrivals
 
 
@@ -136,5 +142,6 @@ def apply_edits(
         changes = own("class", (k,))
         if changes:
             queues[k] = build_class(k + 1, _edited_fields(old, f"class{k + 1}.", changes))
-    stock = Inventory(**_edited_fields(inventory, "inventory.", own("inventory", ())))
+    changes = own("inventory", ())
+    stock = Inventory(**_edited_fields(inventory, "inventory.", changes)) if changes else inventory
     return _edit_arrivals(arrivals, queues, edits), queues, stock

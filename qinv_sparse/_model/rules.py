@@ -29,7 +29,7 @@ from .shape import (
     why_always_stable,
 )
 
-_AT_ONCE = 1e16  # times the fastest rate: beside it, every other is lost in rounding
+AT_ONCE = 1e16  # times the fastest rate: beside it, every other is lost in rounding
 
 
 class Rules:
@@ -76,7 +76,7 @@ class Rules:
         model = self.model
         laws = [law_of(c, "service_time") for c in model.classes] + [law_of(model.inventory, "lead_time")]
         fastest = max(np.abs(matrix).max() for matrix in (model.arrivals.matrices, *(v.generator for v in laws if v)))
-        return lambda x: _AT_ONCE * fastest * (x.orbit > 0)
+        return lambda x: AT_ONCE * fastest * (x.orbit > 0)
 
     def _free(self, x: Any) -> Any:
         if not self.model.inventory.booking:

@@ -63,14 +63,17 @@ def level_name(model: ModelParts) -> str:
 def why_always_stable(model: ModelParts) -> str:
     """The reason why the model is stable at any rates. It is empty for a model whose stability depends on its load."""
     first, name = model.classes[0], model.class_names[0]
-    reasons = {
-        f"{name} has a capacity": first.capacity,
-        f"{name} is impatient": first.impatience_rate,
-        "every customer holds an item": model.inventory.booking,
-        f"{name} never waits": never_waits(first),
-        "orders go out by the position": model.inventory.reorder_on == POSITION,
-    }
-    return "" if has_orbit(model) else next((reason for reason, holds in reasons.items() if holds), "")
+    if has_orbit(model):
+        return ""
+    if first.capacity:
+        return f"{name} has a capacity"
+    if first.impatience_rate:
+        return f"{name} is impatient"
+    if model.inventory.booking:
+        return "every customer holds an item"
+    if never_waits(first):
+        return f"{name} never waits"
+    return "orders go out by the position" if model.inventory.reorder_on == POSITION else ""
 
 
 def law_of(part: Any, field: str) -> PhaseType | None:

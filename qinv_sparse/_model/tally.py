@@ -29,7 +29,5 @@ class Tallier:
             self._weights = {total: np.asarray(grid.over(weight), np.float64) for total, weight in weights.items()}
         masses = Marginals(np.ascontiguousarray(distribution.folded(top + 1).T).reshape(*grid.shape, -1))
         totals = {total: masses.mean(weight) for total, weight in self._weights.items()}
-        beyond = law.moment(1, less=top)  # higher levels differ from the top only in these two
-        for name in ("present", "queued"):
-            totals[name, 0] += beyond
-        return Tallies(totals, {name: masses.of(axis) for axis, name in enumerate(grid.axes[1:])})
+        pmfs = {name: masses.of(axis) for axis, name in enumerate(grid.axes[1:])}
+        return Tallies(totals, pmfs).with_queue_beyond(law, top)

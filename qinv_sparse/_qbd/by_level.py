@@ -59,13 +59,13 @@ def _summary(level: Level) -> tuple[list[float], int]:
 
 class FirstLevels(LevelDependent):
     def __init__(self, generator: Generator, levels: int) -> None:
-        self._generator, self.levels = generator, levels
+        self.generator, self.levels = generator, levels
         self.phases = self.marginal_size = generator.phases
 
     def rates(self, count: int, budget: int) -> LevelRates:
-        _require_room(count * float(_entries(self._generator.repeating)), count, budget)
-        starts = np.cumsum([0, *(self._generator.level(number).local.shape[0] for number in range(count))])
-        return LevelRates(self._generator.stacked(count), starts, np.zeros(starts[-1]))
+        _require_room(count * float(_entries(self.generator.repeating)), count, budget)
+        starts = np.cumsum([0, *(self.generator.level(number).local.shape[0] for number in range(count))])
+        return LevelRates(self.generator.stacked(count), starts, np.zeros(starts[-1]))
 
 
 class LevelRule(LevelDependent):

@@ -10,9 +10,8 @@ from scipy.sparse import csgraph
 
 from .._core.typing import Floats, Integers, Sparse
 from .blocks import off_diagonal
-from .distribution import Distribution, GeometricLaw
+from .distribution import Distribution, FiniteLaw
 from .level_kinds import Traits
-from .tails import ScalarTail
 
 FIRST_LEVELS = 32  # a queue at a load of a half has nine digits of its mass there
 
@@ -107,8 +106,7 @@ class CutDistribution(Distribution):
 
     def __init__(self, vector: Floats, starts: Integers, is_whole: bool, marginal_size: int | None = None) -> None:
         self.vector, self.starts, self.is_whole, self._marginal_size = vector, starts, is_whole, marginal_size
-        masses = np.add.reduceat(vector, starts[:-1])
-        self.law = GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0))
+        self.law = FiniteLaw(np.add.reduceat(vector, starts[:-1]))
 
     @classmethod
     def of(cls, cut: Cut, states: Integers, masses: Floats) -> "CutDistribution":

@@ -4,7 +4,7 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -66,6 +66,7 @@ class GeometricLaw(LevelLaw):
         self.start = start
         self.tail = tail
         self.held = len(head) + 1
+        self._binomial_masses: list[float] = []
 
     @cached_property
     def beyond(self) -> Floats:
@@ -90,15 +91,49 @@ class GeometricLaw(LevelLaw):
     def moment(self, order: int, less: int = 0) -> float:
         head = self.head[less:]
         total = float(head @ np.arange(len(head), dtype=float) ** order)
-        beyond = self.beyond if less <= len(self.head) else self.tail.power(self.beyond, less - len(self.head))
         powers = [(len(head) + j) ** order for j in range(order + 1)]
-        return total + polynomial_sum(powers, self.tail.binomial_masses(beyond, order))
+        if less > len(self.head):
+            beyond = self.tail.power(self.beyond, less - len(self.head))
+            return total + polynomial_sum(powers, self.tail.binomial_masses(beyond, order))
+        known = self._binomial_masses
+        if len(known) <= order:  # the checks of a solve need the second moment too
+            known = self._binomial_masses = self.tail.binomial_masses(self.beyond, max(order, 2))
+        return total + polynomial_sum(powers, known[: order + 1])
+
+
+class FiniteLaw(LevelLaw):
+    """A law with these `masses`, and nothing beyond them."""
+
+    def __init__(self, masses: Floats) -> None:
+        self._masses = masses
+        self.held = len(masses)
+
+    def _padded(self, values: Floats, count: int) -> Floats:
+        return values[:count].copy() if count <= self.held else np.append(values, np.zeros(count - self.held))
+
+    def pmf(self, count: int) -> Floats:
+        return self._padded(self._masses, count)
+
+    def survival(self, count: int) -> Floats:
+        return self._padded(self._masses[::-1].cumsum()[::-1], count)
+
+    def mass(self, level: int) -> float:
+        return float(self._masses[level]) if level < self.held else 0.0
+
+    def at_least(self, level: int) -> float:
+        return float(self._masses[level:].sum())
+
+    def moment(self, order: int, less: int = 0) -> float:
+        masses = self._masses[less:]
+        return float(masses @ np.arange(len(masses), dtype=float) ** order)
 
 
 class Distribution(ABC):
     law: LevelLaw
     measured: object = None
     """What has been measured on it so far."""
+    tallies: Any = None
+    """A model's totals under it, from a backend that has found them on its way."""
     declared: tuple[dict[str, float], float] | None = None
     """A chain's own measures and their doubt, once they have been found."""
     known_residual: float | None = None

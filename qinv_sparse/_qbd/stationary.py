@@ -12,7 +12,7 @@ from .._core.errors import ConvergenceError, ResourceError
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
-from .exact_band import BandedGTH
+from .exact_band import exact_stationary
 from .structure import closed_classes
 
 MAX_FACTOR_ENTRIES = 70_000_000
@@ -116,7 +116,7 @@ def _irreducible_stationary(moves: Sparse, ordering: str) -> Floats:
         if vector is not None:
             return vector
         with contextlib.suppress(*[ConvergenceError] * (size <= _DENSE_FALLBACK)):
-            return BandedGTH(moves, np.zeros(size)).stationary()
+            return exact_stationary(moves)
     return dense_stationary(moves.toarray())
 
 

@@ -11,6 +11,9 @@ from .._core.typing import EPSILON, Floats
 _STEPS_PER_CALL = 64  # keeps Ctrl-C responsive
 
 
+_FEW_PHASES = 64  # BLAS wakes no threads for a product of this size, and no kernel need be loaded
+
+
 class Tail(ABC):
     @abstractmethod
     def summed(self, vector: Floats) -> Floats:
@@ -22,6 +25,8 @@ class Tail(ABC):
 
     def power(self, vector: Floats, steps: int) -> Floats:
         """vector·R^steps, extrapolated once the vector's direction has settled."""
+        if steps == 1:
+            return self.walk(vector, np.empty(1))
         while steps and vector.any():
             count = min(steps, _STEPS_PER_CALL)
             before = vector
@@ -105,6 +110,9 @@ class DenseTail(Tail):
         return total + (vector + total @ self.matrix - total) @ self._series  # makes the small entries accurate too
 
     def walk(self, vector: Floats, masses: Floats) -> Floats:
+        if len(masses) == 1 and len(vector) <= _FEW_PHASES:
+            masses[0] = vector.sum()
+            return vector @ self.matrix
         vector = vector.copy()
         _walk(self.matrix, vector, np.zeros_like(vector), masses)
         return vector

@@ -19,6 +19,9 @@ if TYPE_CHECKING:
 _USELESS = 1e-2  # an answer with fewer than two digits is refused, even where rounding is the cause
 
 
+_WORTH_JOINING = 10_000  # entries: copying so few takes less than NumPy's overhead on a few more arrays
+
+
 class CheckedAnswer(NamedTuple):
     measures: Measures | None
     residual: float
@@ -45,10 +48,13 @@ def _check_probabilities(
         vectors = [distribution.law.pmf(2), *distribution.tallies.pmfs.values()]
     else:
         vectors = [distribution.vector]
-    _require(all(np.isfinite(vector).all() for vector in vectors), "it is not finite")
+    if sum(map(np.size, vectors)) < _WORTH_JOINING:
+        vectors = [np.concatenate(vectors, axis=None)]
+    extremes = [(vector.min(initial=0), vector.max(initial=0)) for vector in vectors]
+    _require(all(math.isfinite(least) and math.isfinite(most) for least, most in extremes), "it is not finite")
     allowed = max(analysis.request.tol, error, 1e-9)
     # An iteration that takes absolute values does so before it finds its residual, which is then the judge.
-    is_positive = all((vector >= 0).all() for vector in vectors) and distribution.clipped <= allowed
+    is_positive = all(least >= 0 for least, _ in extremes) and distribution.clipped <= allowed
     _require(is_positive, "it has negative probabilities")
     total = distribution.law.at_least(0)
     _require(abs(total - 1) <= allowed, "its probabilities do not sum to 1")

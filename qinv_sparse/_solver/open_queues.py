@@ -18,8 +18,7 @@ from .._model.measures import distance
 from .._model.model import with_capacities
 from .._model.parts import POSITION
 from .._model.shape import is_instant
-from .._qbd.distribution import GeometricLaw
-from .._qbd.tails import ScalarTail
+from .._qbd.distribution import FiniteLaw
 from .solution import ModelSolution
 
 _SATURATED = 20  # times as much mass at the capacity as a stable queue could have
@@ -46,7 +45,7 @@ def _require_stable(solution: ModelSolution, k: int, masses: Floats) -> None:
 
 
 def _left_out(masses: Floats, load: float) -> TruncationError:
-    left = cut_error(GeometricLaw(masses[:-1], masses[-1:], ScalarTail(0.0)))
+    left = cut_error(FiniteLaw(masses))
     return left._replace(error=left.error / (1 - load if load < 1 else 1))
 
 

@@ -208,13 +208,23 @@ class ModelSolution(EventSolution):
     def __init__(self, base: Solution, model: Model, measures: Measures, request: Request) -> None:
         super().__init__(distribution_of(base), base.load, base.decay_rate, base.report)
         self.model, self._pmfs = model, measures.pmfs
-        self.classes: ByClass[ClassMeasures[float]] = measures.classes
-        self.inventory: InventoryMeasures[float] = measures.inventory
-        self.costs: Costs[float] = measures.costs
+
         self.cost: float = measures.cost
         self._held_model = model
         self._reported = measures
         self._request = request.limits()
+
+    @cached_property
+    def classes(self) -> ByClass[ClassMeasures[float]]:
+        return self._reported.classes
+
+    @cached_property
+    def inventory(self) -> InventoryMeasures[float]:
+        return self._reported.inventory
+
+    @cached_property
+    def costs(self) -> Costs[float]:
+        return self._reported.costs
 
     @cached_property
     def measures(self) -> dict[str, float]:  # type: ignore[override]

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
-from .._backends.builtin import Cycle
+from .._backends.builtin import Cycle, Elimination
 from .._backends.protocol import Answer, Backend, problem_of
-from .._backends.registry import find_backend
+from .._backends.registry import ELIMINATION, find_backend
 from .._core.compiling import compilation
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
@@ -19,6 +19,7 @@ from .._engine.kinds import analyse
 from .._engine.kinds.events import EventAnalysis
 from .._engine.kinds.models import GeneralModel, WavefrontModel
 from .._engine.request import Request
+from .._engine.small.limits import Eliminated
 from .._model.model import Model
 from .checks import CheckedAnswer, check
 from .open_queues import solve_open
@@ -30,6 +31,9 @@ if TYPE_CHECKING:
     from .._chain.chain import Chain
     from .._qbd.process import QBD
     from .chain_solution import ChainSolution
+
+
+_BY_NAME = "asked for by name"
 
 
 def _attempt(backend: Backend, analysis: Analysis, budget: WorkBudget | None = None) -> tuple[Answer, CheckedAnswer]:
@@ -72,11 +76,30 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     if isinstance(analysis, GeneralModel) and analysis.open_queues:
         return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
     backend = find_backend(wanted)
+    solution = _by_elimination(analysis, backend) if backend is None or isinstance(backend, Elimination) else None
+    if solution is not None:
+        return solution
     with compilation(backend.compiled if isinstance(backend, Cycle) else None):
         solution = _solved(analysis, backend)
     if isinstance(analysis, WavefrontModel) and (backend is None or isinstance(backend, Cycle)):
         analysis.charge_kernels(solution.report.seconds)
     return solution
+
+
+def _by_elimination(analysis: Analysis, backend: Backend | None) -> Solution | None:
+    """The solution of a small problem that is plainly stable. Ranking the backends would take longer than this does."""
+    found = analysis.eliminated
+    if not isinstance(found, Eliminated) or found.error > analysis.request.tol:
+        return None
+    try:
+        answer, checked = _attempt(ELIMINATION, analysis)
+    except ConvergenceError:
+        return None
+    if checked.error > analysis.request.tol:
+        return None
+    reason = _BY_NAME if backend else "the problem is small enough to eliminate"
+    report = _report(analysis, ELIMINATION, reason, answer, checked)
+    return _of_its_kind(analysis, Solution(answer.distribution, found.load, found.decay_rate, report), checked)
 
 
 def _solved(analysis: Analysis, backend: Backend | None) -> Solution:
@@ -92,8 +115,15 @@ def _solved(analysis: Analysis, backend: Backend | None) -> Solution:
             answer, checked = _attempt(backend, analysis)
         except ConvergenceError as error:
             raise ConvergenceError(f"{backend.name}: {error} Try the backend auto, or a looser tol.") from error
-        reason = "asked for by name"
-    report = Report(
+        reason = _BY_NAME
+    analysis.started = started  # of the whole, where only its reachable part was solved
+    report = _report(analysis, backend, reason, answer, checked)
+    solution = Solution(answer.distribution, analysis.load, float(analysis.decay.rate), report)
+    return _of_its_kind(analysis, solution, checked)
+
+
+def _report(analysis: Analysis, backend: Backend, reason: str, answer: Answer, checked: CheckedAnswer) -> Report:
+    return Report(
         backend=backend.name,
         reason=reason,
         phases=analysis.phases,
@@ -102,9 +132,12 @@ def _solved(analysis: Analysis, backend: Backend | None) -> Solution:
         residual=float(checked.residual),
         error_estimate=float(checked.error),
         details=dict(answer.details),
-        seconds=time.perf_counter() - started,
+        seconds=time.perf_counter() - analysis.started,
     )
-    solution = Solution(answer.distribution, analysis.load, float(analysis.decay.rate), report)
+
+
+def _of_its_kind(analysis: Analysis, solution: Solution, checked: CheckedAnswer) -> Solution:
+    """The solution with the measures of its model or chain."""
     if analysis.model is not None and checked.measures is not None:
         return ModelSolution(solution, analysis.model, checked.measures, analysis.request)
     if isinstance(analysis, EventAnalysis):

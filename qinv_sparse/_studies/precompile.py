@@ -22,7 +22,7 @@ from .._model.arrivals import MMAP, balanced
 from .._model.model import Model
 from .._model.parts import CustomerClass, Inventory
 from .._qbd.blocks import off_diagonal
-from .._qbd.exact_band import BandedGTH
+from .._qbd.exact_band import BandedGTH, exact_stationary
 from .._simulator.simulation import simulate
 from .._solver.solve import solve
 from .._values.bounds import bounds
@@ -54,7 +54,7 @@ def _rare_ways(model: Model) -> None:
     moves = off_diagonal(model.to_qbd().local + model.to_qbd().down)
     band = BandedGTH(moves, np.ones(moves.shape[0]))
     band.solve(np.ones(moves.shape[0]), right=True)
-    band.stationary()
+    exact_stationary(moves)
 
 
 def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:

@@ -86,8 +86,12 @@ class Study:
         """The phases of all that one point solves, roughly."""
         return self.family.phases
 
+    @cached_property
+    def _empty_row(self) -> Row:
+        return dict.fromkeys(self.columns)
+
     def row(self, point: Point, /, **cells: Any) -> Row:
-        return dict.fromkeys(self.columns) | cells | self.family.cells(self.values_at(point))
+        return self._empty_row | cells | self.family.cells(self.values_at(point))
 
     def values_at(self, point: Point) -> dict[str, Any]:
         return dict(zip(self.paths, point, strict=True))
@@ -112,7 +116,7 @@ class Study:
             return {"status": OK, "load": for_json(with_steady_state(analysis).load)}
         solution = self._solve(analysis)
         cells = measure_cells(solution)
-        unknown = [name for name in cells if name not in self.columns]
+        unknown = [name for name in cells if name not in self._empty_row]
         if unknown:
             raise ModelError(f"It has a measure that the first points lack ({unknown[0]}); give every point the same.")
         if self.laws and isinstance(solution, ModelSolution):

@@ -4,6 +4,7 @@ import contextlib
 from functools import cached_property
 
 from ..._core.errors import ModelError
+from ..._qbd.by_level import FirstLevels
 from ..._qbd.cuts import LevelDependent
 from ..._qbd.drift import FactoredDrift
 from ..._qbd.far_drift import FarDrift, drift_beyond_blocks
@@ -12,6 +13,8 @@ from ..._qbd.structure import finite_part, require_one_closed_class
 from ..analysis import Analysis
 from ..request import Request
 from ..sizes import Size, size_of_blocks, size_of_cut
+from ..small.blocks import eliminate_first_levels, eliminate_listed, eliminate_repeating
+from ..small.limits import Eliminated
 from ..warm_start import WarmStart
 
 
@@ -33,6 +36,9 @@ class RepeatingQBD(_GivenAsBlocks):
     @cached_property
     def _first_size(self) -> Size:
         return size_of_blocks(self.generator)
+
+    def _eliminate(self) -> Eliminated:
+        return eliminate_repeating(self.generator, self.request)
 
     def _find_drift(self) -> FactoredDrift:
         return FactoredDrift.of_blocks(self.generator)
@@ -60,6 +66,14 @@ class LevelDependentQBD(_GivenAsBlocks):
     @property
     def is_finite(self) -> bool:
         return self.cut().is_whole
+
+    def _eliminate(self) -> Eliminated:
+        source = self.level_dependent
+        if source.levels is None:
+            return super()._eliminate()
+        if isinstance(source, FirstLevels):
+            return eliminate_first_levels(source.generator, source.levels, self.request)
+        return eliminate_listed(source, source.phases, self.request)
 
     def _survey(self, count: int) -> FarDrift:
         return drift_beyond_blocks(self.cut(count))

@@ -15,6 +15,9 @@ from ..._qbd.process import QBD
 from ..far_survey import drift_beyond_events
 from ..request import Request
 from ..sizes import Size, size_of_cut
+from ..small.blocks import eliminate_listed
+from ..small.chains import eliminate_chain
+from ..small.limits import Eliminated
 from ..warm_start import WarmStart
 from .events import EventAnalysis, EventsOnLevels
 
@@ -67,7 +70,11 @@ class ChainWithLevels(UsersChain, EventsOnLevels):
 
     @property
     def jump(self) -> int:
-        return self.structure.jump
+        is_eliminated = isinstance(vars(self).get("eliminated"), Eliminated)  # which has shown that there is no jump
+        return 1 if is_eliminated else self.structure.jump
+
+    def _eliminate(self) -> Eliminated:
+        return eliminate_chain(self.structure, self.request)
 
     def _survey(self, count: int) -> FarDrift:
         far_rules = self.structure.far_rules
@@ -90,6 +97,9 @@ class ListedChain(UsersChain):
     @property
     def is_finite(self) -> bool:
         return True
+
+    def _eliminate(self) -> Eliminated:
+        return eliminate_listed(self.space, self.space.width, self.request)
 
     @cached_property
     def qbd(self) -> QBD:

@@ -15,6 +15,8 @@ from ..._model.shape import level_jumps, open_queues, why_always_stable
 from ..deepening import QueueLimit, deepen
 from ..request import Request
 from ..sizes import Size, size_of_layout
+from ..small.limits import Eliminated
+from ..small.model_size import ModelSize
 from ..warm_start import WarmStart
 from ..wavefront.choice import BROAD, KernelChoice, account_of, choose_kernel
 from ..wavefront.far_level import ModelDrift, drift_bytes
@@ -41,8 +43,18 @@ class GeneralModel(EventsOnLevels):
         self.open_queues = open_queues(asked)
 
     @cached_property
+    def _counted(self) -> ModelSize:
+        return ModelSize(self.model)
+
+    @property
     def phases(self) -> int:
-        return self.model.phases
+        return self._counted.phases
+
+    def _eliminate(self) -> Eliminated:
+        self._counted.require_hope(self.request.memory_limit)
+        from ..small.models import SmallModel
+
+        return SmallModel(self.model, self._counted, self.request).solve()
 
     @cached_property
     def space(self) -> "LevelSpace":
