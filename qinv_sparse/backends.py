@@ -1,6 +1,6 @@
 """The built-in backends with their settings, and what a backend of your own is made of."""
 
-from ._backends.builtin import Cycle, Elimination, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
+from ._backends.builtin import Cycle, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
 from ._backends.protocol import Answer, Backend, Declined, Estimate, Problem, geometric
 from ._backends.registry import backend_names
 
@@ -9,7 +9,6 @@ __all__ = [
     "Backend",
     "Cycle",
     "Declined",
-    "Elimination",
     "Estimate",
     "LogarithmicReduction",
     "Newton",

@@ -15,7 +15,7 @@ def slow(*values):
 def test_the_default_solve_matches(name):
     solution = qs.solve(example(name))
     assert published_error(solution, name) <= 1e-8
-    assert solution.report.backend == "cycle"
+    assert solution.report.backend == ("elimination" if name == "one-class" else "cycle")
     assert solution.report.error_estimate <= 1e-9
 
 

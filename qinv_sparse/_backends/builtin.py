@@ -8,8 +8,10 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from .._core.compiling import compilation, compilation_choice
+from .._core.deadline import require_time
 from .._core.errors import ConvergenceError, ModelError
 from .._core.fields import choose, integer, show
+from .._core.fill import factoring_seconds, likely_fill
 from .._engine.budget import TYPICAL_LEVELS
 from .._engine.sizes import direct_bytes, multigrid_bytes
 from .._engine.small.graph import SMALL_KERNELS
@@ -92,13 +94,6 @@ class Elimination:
 
     What depends on no rate is kept between solves, so a problem of a shape that was seen takes least time. `auto` tries
     this backend before it ranks the others.
-
-    Examples
-    --------
-    >>> import qinv_sparse as qs
-    >>> queue = qs.QBD(down=[[2]], local=[[-3]], up=[[1]])
-    >>> qs.solve(queue, qs.backends.Elimination()).report.backend
-    'elimination'
     """
 
     name: ClassVar[str] = "elimination"
@@ -149,6 +144,8 @@ class LogarithmicReduction:
 
     def solve(self, problem: "Problem") -> Answer:
         from .reduction import solve_by_reduction
+
+        require_time(f"A step on {problem.phases:,} dense phases", 8.0 * problem.phases**3 / _DENSE_FLOPS)
 
         return solve_by_reduction(problem)
 
@@ -223,11 +220,11 @@ class TruncatedDirect:
         size = problem.size
         states, entries = size.states, size.entries
         cut = min(problem.phases, states / problem.phases * size.width) if problem.repeats else size.width
-        fill = 2 * entries + states * min(cut, 6 * math.sqrt(cut))
+        fill = likely_fill(states, entries, cut)
         if fill > 7e7:
             return Declined(f"its factors would hold about {fill:.1e} entries, and SuperLU stops near 7e7", True)
         memory = direct_bytes(entries, fill) + size.unbuilt_bytes
-        return Estimate(memory=memory, seconds=3e-2 + 1e-6 * entries + fill * (3e-8 + 8e-10 * fill / states))
+        return Estimate(memory=memory, seconds=3e-2 + 7e-7 * entries + factoring_seconds(states, entries, fill))
 
     def solve(self, problem: "Problem") -> Answer:
         from .direct import solve_directly

@@ -9,16 +9,15 @@ from .protocol import Backend
 
 ENTRY_POINT_GROUP = "qinv_sparse.backends"
 AUTO = "auto"
-RANKED: tuple[Backend, ...] = (Cycle(), LogarithmicReduction(), Newton(), TruncatedDirect(), TruncatedAMG())
-"""The backends among which `auto` chooses, for a problem that elimination does not take."""
+BUILT_IN: tuple[Backend, ...] = (Cycle(), LogarithmicReduction(), Newton(), TruncatedDirect(), TruncatedAMG())
 ELIMINATION = Elimination()
-BUILT_IN: tuple[Backend, ...] = (*RANKED, ELIMINATION)
+"""It is known by its name, but is not listed: a program that runs each listed backend expects it to take any size."""
 
 
 def _plug_ins() -> dict[str, Any]:
     from importlib.metadata import entry_points
 
-    taken = {fold(AUTO), *(fold(backend.name) for backend in BUILT_IN)}
+    taken = {fold(AUTO), *(fold(backend.name) for backend in (*BUILT_IN, ELIMINATION))}
     return {entry.name: entry for entry in entry_points(group=ENTRY_POINT_GROUP) if fold(entry.name) not in taken}
 
 
@@ -29,7 +28,7 @@ def backend_names() -> list[str]:
     -------
     list of str
         The built-in ones, and then those that other packages register under the entry point group
-        "qinv_sparse.backends".
+        "qinv_sparse.backends". The name "elimination", for small problems alone, may be given too.
 
     Examples
     --------
@@ -48,10 +47,10 @@ def find_backend(wanted: object) -> Backend | None:
         return wanted
     if fold(wanted) == AUTO:
         return None
-    for backend in BUILT_IN:
+    for backend in (*BUILT_IN, ELIMINATION):
         if fold(backend.name) == fold(wanted):
             return backend
-    name = choose("backend", wanted, [AUTO, *backend_names()])
+    name = choose("backend", wanted, [AUTO, *backend_names(), ELIMINATION.name])
     try:
         plug_in = _plug_ins()[name].load()()
     except Exception as error:

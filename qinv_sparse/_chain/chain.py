@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import as_list, integer, real, show
 from .._core.machine import memory_budget
@@ -131,13 +132,14 @@ class Chain:
         first = dataclasses.replace(made.events[0], when=Guarded(made.events[0].when, choices, self.decisions, allowed))
         return dataclasses.replace(made, events=[first, *made.events[1:]])
 
-    def to_qbd(self, *, memory_limit: float | str | None = None) -> QBD:
+    def to_qbd(self, *, memory_limit: float | str | None = None, time_limit: float | None = None) -> QBD:
         """The blocks, over every combination of the other variables, the last running fastest.
 
         Where the level jumps by up to J, a level of the QBD holds J of the chain's.
         """
-        require_decided(self)
-        return LevelStructure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
+        with within(time_limit):
+            require_decided(self)
+            return LevelStructure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
 
 
 def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:

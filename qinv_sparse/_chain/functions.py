@@ -8,11 +8,12 @@ arrays' do; with plain integers ~True is -2, which counts as true.
 import contextlib
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.deadline import check_time, has_deadline
 from .._core.errors import ModelError
 from .._core.fields import choose
 from .._core.typing import Floats, Integers
@@ -132,6 +133,12 @@ def takes_arrays(rule: Any, states: States) -> bool:
         return False
 
 
+def _on_time(steps: Iterator[None]) -> Iterator[None]:
+    for step in steps:
+        check_time()
+        yield step
+
+
 def _one_by_one(
     function: Callable[[Any], Any], states: States, condition: bool, kind: type[State] = State
 ) -> tuple[Floats, dict[int, Exception]]:
@@ -142,15 +149,20 @@ def _one_by_one(
     columns = [column.tolist() for column in states.values()]
     if kind is _ArrayLike:
         columns = [list(map(Scalar, column)) for column in columns]
-    shown = map(show, map(zip, itertools.repeat(names), zip(*columns, strict=True)))
+    is_timed = has_deadline()
+
+    def each_state() -> Iterator[None]:
+        """Put the states in x, one after another."""
+        shown = map(show, map(zip, itertools.repeat(names), zip(*columns, strict=True)))
+        return _on_time(shown) if is_timed else shown
+
     with contextlib.suppress(Exception):  # most functions return plain numbers everywhere, and are twice as quick so
-        plain = [function(x) for _ in shown]
+        plain = [function(x) for _ in each_state()]
         if _PLAIN_NUMBERS.issuperset(map(type, plain)) and not (condition and -2 in plain):
             return np.array(plain, np.float64), {}
     results: list[float] = []
     errors: dict[int, Exception] = {}
-    for values in zip(*columns, strict=True):
-        show(zip(names, values))  # noqa: B905  (a keyword would double the time)
+    for _ in each_state():
         try:
             result = function(x)
             if condition and is_inverted_truth(result):

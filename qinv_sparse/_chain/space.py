@@ -52,6 +52,13 @@ class LevelSpace(LevelDependent):
         first = max(16 if self.phases > _MANY_PHASES else _FIRST_LEVELS, 2 * self.start[0] + 2)
         self.first_count = self.levels or 0 if self.is_taken_whole else first
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the tables and matrices. They are large, and their vectors must be aligned."""
+        return vars(self) | {
+            "latest": None,
+            "tabulator": Tabulator(self.grid, self.chain.events, self.budget, self.own),
+        }
+
     def _set_grid(self, grid: Grid) -> None:
         require_states(float(grid.phases) * (1 if self.own else grid.levels or 1), _BYTES_PER_STATE, self.budget)
         self.grid = grid

@@ -16,6 +16,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
+from .._core.deadline import within
 from .._core.errors import ConvergenceError, QinvError, ResourceError, UnstableError
 from .._core.machine import address_space_left, bytes_to_load, require_room_to_load
 from .._core.text import plain
@@ -75,7 +76,7 @@ def commands_and_parsers() -> tuple[argparse.ArgumentParser, dict[str, Any]]:
         prog="qinv",
         description="Solve a multi-class queueing-inventory model, or any sparse QBD, exactly. "
         "Try: qinv example shop | qinv solve -",
-        epilog="Exit status: 0 done, 2 bad input, 3 unstable, 4 not converged, 5 too large, 130 interrupted.",
+        epilog="Exit status: 0 done, 2 bad input, 3 unstable, 4 not converged, 5 too large or late, 130 interrupted.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"qinv {__version__}")
@@ -98,7 +99,8 @@ def main(argv: Sequence[str] | None = None) -> int:
                 arguments = commands_and_parsers()[0].parse_args(argv)
                 if arguments.run is not example.run:
                     require_room_to_load()
-                arguments.run(arguments)
+                with within(getattr(arguments, "whole_time", None)):
+                    arguments.run(arguments)
             finally:
                 sys.stdout.flush()
     except SystemExit as stop:

@@ -13,7 +13,10 @@ from .._core.fields import path_text, show
 if TYPE_CHECKING:
     from .._model.model import Model
 
-BACKENDS = "auto (the default), cycle, logarithmic-reduction, newton, truncated-direct, truncated-amg, or a plug-in"
+BACKENDS = (
+    "auto (the default), cycle, logarithmic-reduction, newton, truncated-direct, truncated-amg, elimination, "
+    "or a plug-in"
+)
 
 
 def add_model(parser: ArgumentParser) -> None:
@@ -23,12 +26,17 @@ def add_model(parser: ArgumentParser) -> None:
     )
 
 
-def add_limits(parser: ArgumentParser, *, tol: bool = True, backend: bool = True) -> None:
+def add_limits(parser: ArgumentParser, *, tol: bool = True, backend: bool = True, timed: str = "") -> None:
+    """`timed` names what the time limit is for, if not the whole command. That command then applies it."""
     if backend:
         parser.add_argument("--backend", default="auto", metavar="B", help=BACKENDS)
     if tol:
         parser.add_argument("--tol", default="1e-9", metavar="T", help="the measures' relative accuracy (1e-9)")
     parser.add_argument("--memory-limit", metavar="SIZE", help="such as 8G (three quarters of what is allowed)")
+    if timed:
+        parser.add_argument("--time-limit", metavar="SECONDS", help=f"for {timed}")
+    else:
+        parser.add_argument("--time-limit", dest="whole_time", metavar="SECONDS", help="compiling aside (none)")
 
 
 def add_sheet(parser: ArgumentParser, *, decimal: bool = True) -> None:

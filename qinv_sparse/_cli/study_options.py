@@ -26,7 +26,7 @@ def add_study(parser: ArgumentParser) -> None:
         "--cases", metavar="FILE", help="a CSV or .xlsx sheet with a row for each item: paths and labels"
     )
     options.add_sheet(parser)
-    options.add_limits(parser)
+    options.add_limits(parser, timed="each point; a late one is a failed row (none)")
     parser.add_argument("--workers", metavar="N", help="the most cores to use (all)")
     parser.add_argument("--scheduler", metavar="ADDRESS", help="run on the Dask scheduler at tcp://HOST:PORT")
 
@@ -63,5 +63,7 @@ def running(arguments: Namespace) -> Iterator[dict[str, Any]]:
 
     cluster = contextlib.nullcontext() if arguments.scheduler is None else dask_executor(arguments.scheduler)
     with cluster as executor, working() as progress:
-        shared = {name: getattr(arguments, name) for name in ("workers", "backend", "tol", "memory_limit")}
+        shared = {
+            name: getattr(arguments, name) for name in ("workers", "backend", "tol", "memory_limit", "time_limit")
+        }
         yield shared | {"executor": executor, "progress": progress}

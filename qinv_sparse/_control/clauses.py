@@ -65,12 +65,12 @@ class Clauses:
         self.chain = chain
         self.options = options
         terms = terms_of(objective).items()
-        self._sources: list[tuple[Event, list[tuple[float, Rule]]]] = [
+        self.sources: list[tuple[Event, list[tuple[float, Rule]]]] = [
             *[(Event("allowed", 1, when=chain.allowed), [])] * (chain.allowed is not None),
             *((Event("time", 1), [(weight, term.amount)]) for term, weight in terms if term.event is None),
             *((e, [(weight, term.amount) for term, weight in terms if term.event == e.name]) for e in chain.events),
         ]
-        self._reads: list[set[str]] = [set() for _ in self._sources]
+        self._reads: list[set[str]] = [set() for _ in self.sources]
         self.each: list[Clause] = []
 
     def _combinations(self, reads: set[str]) -> tuple[tuple[str, ...], list[Choices]]:
@@ -86,7 +86,7 @@ class Clauses:
         return names, [asking | dict(zip(names, own, strict=True)) for own in values]
 
     def _clause(self, number: int) -> Clause:
-        event, amounts = self._sources[number]
+        event, amounts = self.sources[number]
         names, combinations = self._combinations(self._reads[number])
         cases = [event_under(event, choices) for choices in combinations]
         if self.chain.allowed is not None and number:
@@ -121,10 +121,10 @@ class Clauses:
         while True:
             try:
                 with np.errstate(all="ignore"):
-                    while number < len(self._sources):
+                    while number < len(self.sources):
                         self._glance(number)
                         number += 1
-                self.each = [self._clause(number) for number in range(len(self._sources))]
+                self.each = [self._clause(number) for number in range(len(self.sources))]
                 return use()
             except _Undecided:
                 continue

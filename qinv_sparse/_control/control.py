@@ -7,6 +7,7 @@ from typing import Any
 
 from .._chain.chain import Chain
 from .._chain.rewards import Ratio
+from .._core.deadline import within
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from .._core.fields import positive, show
 from .._core.typing import DEFAULT_TOL, Progress
@@ -47,6 +48,7 @@ def control(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> BestPolicy:
     """Find the policy with the least long-run cost per unit time, by policy iteration. It may read the whole state.
 
@@ -60,7 +62,7 @@ def control(
         The measure to minimise, which must not be a ratio.
     discount : float, optional
         With a discount rate, it is the expected total from the start that is minimised.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -86,35 +88,38 @@ def control(
     True
     """
     request = Request(tol, memory_limit, progress)
-    rate = 0.0 if discount is None else positive("discount", discount)
-    laws: Any = None
-    if isinstance(model, Model):
-        problem = of_a_model(model, kinds_to_decide(model, decide))
-        laws = starting_laws(model)
-    elif not isinstance(model, Chain):
-        raise ModelError(f"control takes a Model or a Chain, not {show(model)}.")
-    elif decide is not None or not model.decisions:
-        raise ModelError("A chain states what may be chosen in its own decisions; give it some, and leave out decide.")
-    else:
-        problem = of_a_chain(model)
-    if not isinstance(objective, str):
-        raise ModelError(f"objective is {show(objective)}; give the name of a measure.")
-    name, reward = RewardModel(model).named(objective)
-    reward = problem.chain.measures.get(name, reward)
-    if isinstance(reward, Ratio):
-        raise ModelError(
-            f"The objective {name} is a ratio; choose a measure that accrues per unit time, such as a cost."
-        )
-    best = BestPolicy(problem, PolicySearch(problem, reward, rate, request, laws).search(), name, rate, request)
-    gap = (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)
-    if not gap <= max(_WIDEST_GAP, request.tol):
-        raise ConvergenceError(
-            "No policy could be proved the best: the chain takes so long to pass between some of its states that "
-            "rounding hides what a choice is worth. Give a discount, or a capacity that leaves those states out."
-        )
-    if gap > request.tol:
-        message = f"Rounding leaves this policy's cost and the lower bound a share {gap:.1e} apart, short of tol."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    if isinstance(model, Model):
-        _compare_with_its_own(best, model, request)
-    return best
+    with within(time_limit):
+        rate = 0.0 if discount is None else positive("discount", discount)
+        laws: Any = None
+        if isinstance(model, Model):
+            problem = of_a_model(model, kinds_to_decide(model, decide))
+            laws = starting_laws(model)
+        elif not isinstance(model, Chain):
+            raise ModelError(f"control takes a Model or a Chain, not {show(model)}.")
+        elif decide is not None or not model.decisions:
+            raise ModelError(
+                "A chain states what may be chosen in its own decisions; give it some, and leave out decide."
+            )
+        else:
+            problem = of_a_chain(model)
+        if not isinstance(objective, str):
+            raise ModelError(f"objective is {show(objective)}; give the name of a measure.")
+        name, reward = RewardModel(model).named(objective)
+        reward = problem.chain.measures.get(name, reward)
+        if isinstance(reward, Ratio):
+            raise ModelError(
+                f"The objective {name} is a ratio; choose a measure that accrues per unit time, such as a cost."
+            )
+        best = BestPolicy(problem, PolicySearch(problem, reward, rate, request, laws).search(), name, rate, request)
+        gap = (best.cost - best.lower_bound) / max(abs(best.cost), 1e-3)
+        if not gap <= max(_WIDEST_GAP, request.tol):
+            raise ConvergenceError(
+                "No policy could be proved the best: the chain takes so long to pass between some of its states that "
+                "rounding hides what a choice is worth. Give a discount, or a capacity that leaves those states out."
+            )
+        if gap > request.tol:
+            message = f"Rounding leaves this policy's cost and the lower bound a share {gap:.1e} apart, short of tol."
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        if isinstance(model, Model):
+            _compare_with_its_own(best, model, request)
+        return best

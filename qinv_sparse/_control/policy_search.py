@@ -29,6 +29,7 @@ from .decision_problem import DecisionProblem
 from .decision_process import DecisionProcess
 from .decision_rule import DecisionRule
 from .far_levels import FarLevels
+from .listed_choices import ListedCertificate, listed_process
 from .policy_iteration import PolicyIterate, best_policy
 
 _FIRST_LEVELS = 24  # shallow, as a cut's policy is cheap to find and forecasts the depth
@@ -176,8 +177,10 @@ class PolicySearch:
         far = FarLevels(self._clauses, space, count, self._request.memory_limit)
         return far.level_to_reach(found.cost * (self._discount or 1.0), self._discount, found.was_solved)
 
-    def _certified(self, found: PolicyWithBound, best: PolicyIterate, inside: Any) -> PolicyWithBound:
-        certificate = Certificate(self._clauses, found.grid, inside, best, self._request.memory_limit)
+    def _certified(
+        self, found: PolicyWithBound, best: PolicyIterate, inside: Any, kind: type[Certificate] = Certificate
+    ) -> PolicyWithBound:
+        certificate = kind(self._clauses, found.grid, inside, best, self._request.memory_limit)
         lower_bound = certificate.lower_bound(found.choices, len(found.inside))
         return found._replace(lower_bound=min(found.lower_bound, lower_bound))
 
@@ -238,4 +241,8 @@ class PolicySearch:
         return self._certified(*self._last)
 
     def search(self) -> PolicyWithBound:
-        return self._clauses.settled(self._search)
+        listed = None if self._own else listed_process(self._clauses, self._request)
+        if listed is None:
+            return self._clauses.settled(self._search)
+        best = best_policy(listed, self._start(listed), self._discount)
+        return self._certified(self._found(listed, best, True), best, listed.inside, ListedCertificate)

@@ -13,6 +13,7 @@ from numba.core.cpu import CPUTargetOptions
 from numba.core.registry import CPUDispatcher
 from numba.core.serialize import dumps
 
+from .deadline import off_the_clock
 from .kernel_cache import KernelFiles
 
 
@@ -56,7 +57,7 @@ class CachedDispatcher(CPUDispatcher):
         self._cache: _Cache = _Cache(files, announce)
 
     def compile(self, sig: Any) -> Any:
-        with global_compiler_lock, self._cache.held:
+        with off_the_clock(), global_compiler_lock, self._cache.held:
             disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
             try:
                 return super().compile(sig)

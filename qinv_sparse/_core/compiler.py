@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 
 from .kernel_cache import KernelFiles
@@ -25,3 +26,8 @@ def dispatcher_for(function: Any, options: dict[str, Any], files: KernelFiles, a
         return CachedDispatcher(function, options, files, announce)
     except (ImportError, AttributeError, TypeError):
         return _with_plain_caching(function, options)
+
+
+def processor() -> tuple[str, ...]:
+    """What code is compiled for. Code for another processor is not loaded."""
+    return numba.config.CPU_NAME or llvm.get_host_cpu_name(), numba.config.CPU_FEATURES or ""

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from .typing import Progress
 
 _IMPORT_SECONDS = 0.5  # of importing numba
-_LOADING_SHARE = 0.01  # of a kernel's time to compile, if it is in the cache
+
 _RECHECK_SECONDS = 1.0  # another process may have filled the cache
 BY_DEFAULT = {"0": False, "1": True}.get(os.environ.get("QINV_COMPILED", ""))
 
@@ -74,9 +74,13 @@ class CompileAccount:
     Each *part* is a test of whether it is at hand, and its seconds to compile.
     """
 
+    loading_share = 0.01
+    """What loading a cached kernel costs, as a share of compiling it. `precompile` waives that."""
+
     def __init__(self, *parts: tuple[Callable[[], bool], float]) -> None:
         self._parts: Sequence[tuple[Callable[[], bool], float]] = parts
-        self._spent, self._compiling, self._checked = 0.0, 0.0, -math.inf
+        self._spent = self._compiling = self._loading = 0.0
+        self._checked = -math.inf
         self.is_paid, self.reason = False, "this work needs them"
 
     @property
@@ -85,9 +89,12 @@ class CompileAccount:
         if self.is_paid:
             return 0.0
         if time.monotonic() > self._checked + _RECHECK_SECONDS:
-            self._compiling = sum(seconds * (_LOADING_SHARE if at_hand() else 1) for at_hand, seconds in self._parts)
+            costs = [(at_hand(), seconds) for at_hand, seconds in self._parts]
+            self._loading = sum(seconds for is_cached, seconds in costs if is_cached)
+            self._compiling = sum(seconds for is_cached, seconds in costs if not is_cached)
             self._checked = time.monotonic()
-        return max(0.0, self._compiling + _IMPORT_SECONDS * ("numba" not in sys.modules) - self._spent)
+        loading = self.loading_share * self._loading + _IMPORT_SECONDS * ("numba" not in sys.modules)
+        return max(0.0, self._compiling + loading - self._spent)
 
     def pay(self, reason: str) -> None:
         self.is_paid, self.reason = True, reason

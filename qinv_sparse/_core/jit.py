@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .compiling import CompileAccount, announce, compilation_choice
+from .deadline import check_time, off_the_clock
 from .kernel_cache import KernelFiles, source_key
 from .typing import Floats
 
@@ -46,9 +47,9 @@ class Kernel:
     @property
     def compiled(self) -> Any:
         if self._dispatcher is None:
-            from .compiler import dispatcher_for
+            with off_the_clock(), _MAKING:
+                from .compiler import dispatcher_for
 
-            with _MAKING:
                 if self._dispatcher is None:
                     self._dispatcher = dispatcher_for(self.function, self._options, self._files, self._announce)
         return self._dispatcher
@@ -59,6 +60,7 @@ class Kernel:
         return self.compiled._numba_type_
 
     def __call__(self, *arguments: Any) -> Any:
+        check_time()
         if self._uncompiled is None or (self._account.is_paid and compilation_choice() is not False):
             return (self._dispatcher or self.compiled)(*arguments)
         if self._account.pays(self._seconds(*arguments)):

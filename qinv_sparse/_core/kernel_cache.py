@@ -21,6 +21,8 @@ _LONGEST_WAIT = 30.0  # seconds: about what the slowest kernel takes to compile,
 _BETWEEN_TRIES = 0.05  # seconds: slight beside the compiling that is waited for
 _stalled_folders: set[Path] = set()
 """The folders where a wait has run out. The stopped process that holds one lock there is not waited for again."""
+FILES_IN_USE: set[Path] = set()
+"""The entries that this process has loaded or saved."""
 
 
 @functools.cache
@@ -102,6 +104,7 @@ class KernelFiles:
             with contextlib.suppress(OSError):
                 content = (folder / name).read_bytes()
                 if content[:32] == hashlib.sha256(spelled + content[32:]).digest():
+                    FILES_IN_USE.add(folder / name)
                     return content[32:]
         return None
 
@@ -114,6 +117,7 @@ class KernelFiles:
                 try:
                     draft.write_bytes(hashlib.sha256(spelled + code).digest() + code)
                     draft.replace(folder / name)
+                    FILES_IN_USE.add(folder / name)
                 finally:
                     draft.unlink(missing_ok=True)
                 for old in _names(folder):

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import psutil
 
+from .deadline import check_time
 from .errors import ModelError, ResourceError
 from .fields import positive, show
 
@@ -128,6 +129,7 @@ def format_bytes(size: float) -> str:
 
 
 def require_memory(what: str, needed: float, budget: int, remedy: str) -> None:
+    check_time()  # whatever needs much memory takes time too
     if needed > budget:
         raise ResourceError(
             f"{what} needs about {format_bytes(needed)}, over the memory limit of {format_bytes(budget)}. {remedy}"

@@ -1,7 +1,9 @@
 """Results as text, HTML and JSON. Whatever a user wrote stays plain text in each."""
 
+import copy
 import html
 import math
+import pickle
 import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -46,8 +48,26 @@ def html_table(rows: Rows) -> str:
     return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(lines)}</table>'
 
 
+class _WithFunctions(dict[str, Any]):
+    """A result's attributes, which pickle whole: cloudpickle takes a lambda or a closure, as pickle does not."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(dict(self)),)
+
+    def __deepcopy__(self, copied: dict[int, Any]) -> dict[str, Any]:
+        return copy.deepcopy(dict(self), copied)
+
+
 class Displayed:
-    """A result that shows itself as tables, in a terminal and in a notebook."""
+    """A result that shows itself as tables, in a terminal and in a notebook; and that pickles."""
+
+    _found_again: tuple[str, ...] = ()
+    """Cached attributes that are left out of a pickle, such as locks and factors."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _WithFunctions({name: value for name, value in vars(self).items() if name not in self._found_again})
 
     def _tables(self) -> list[Rows]:
         raise NotImplementedError

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._chain.links import SHIFT
 from .._chain.tables import require_states
 from .._core.compiling import compilation
 from .._core.errors import ConvergenceError
@@ -29,6 +30,7 @@ _Result = TypeVar("_Result")
 _FACTORED_IF_CLOSED = 3e5  # a policy's chain is solved with only a few times
 _FACTORED_BEFORE_POINTS = 2e6  # a step through time solves some dozens of times with one factorisation
 _NARROW = 20  # so thin a closed chain is long, and sweeps carry a correction along it only slowly
+_MANY_LEVELS = 512  # some fifty cycles of a stock, which is what a Krylov basis holds
 _MOST_FILL = 3e7  # entries of the factors: half a gigabyte, and some ten seconds
 _MOST_FACTORED_STATES = 2_000_000  # SuperLU's own work space takes some 400 bytes a state
 _MOST_LISTED_STATES = 1e6  # of a chain that a block sweep could take: beyond it, the list costs more than it saves
@@ -47,6 +49,17 @@ def can_factor(chain: FiniteChain) -> bool:
     """Whether sparse factors fit. A wide chain fills in as a grid does under nested dissection."""
     fill = chain.size * min(chain.width, 6 * math.sqrt(chain.width))
     return chain.size <= _MOST_FACTORED_STATES and fill <= _MOST_FILL
+
+
+def _drains_slowly(chain: FiniteChain) -> bool:
+    """Whether mass must fall through very many levels, to which it never returns.
+
+    Each sweep would take it only one cycle further, while the factors hardly fill in.
+    """
+    if not isinstance(chain, LevelChain) or chain.is_closed:
+        return False
+    held = np.count_nonzero(chain.inside.any(axis=1))
+    return bool(held > _MANY_LEVELS and chain.matrix.profiles.spans[:, SHIFT].max(initial=0) <= 0)
 
 
 def _suits_blocks(chain: LevelChain) -> bool:
@@ -85,7 +98,7 @@ class LinearSolver:
         work = chain.size * chain.width
         if chain.is_closed and (work <= _FACTORED_IF_CLOSED or chain.width < _NARROW):
             return None
-        if self._nearly_closed and can_factor(chain):
+        if (self._nearly_closed or _drains_slowly(chain)) and can_factor(chain):
             return None
         if isinstance(chain, LevelChain) and _suits_blocks(chain):
             return chain

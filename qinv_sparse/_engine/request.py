@@ -4,6 +4,7 @@ import copy
 import logging
 from typing import Any
 
+from .._core.deadline import check_time
 from .._core.errors import ModelError
 from .._core.fields import real, show
 from .._core.machine import core_count, memory_budget
@@ -37,14 +38,14 @@ class Request:
         return min(self.tol, 1e-7) / 50
 
     def limits(self) -> "Request":
-        """A copy for a result to keep: without the caller's function, which may not pickle."""
-        if self._listener is None:
-            return self
-        kept = copy.copy(self)
-        kept._listener = None
-        return kept
+        """A copy for a result to keep: without the caller's function, as a pickled one is."""
+        return self if self._listener is None else copy.copy(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_listener": None}
 
     def progress(self, message: str) -> None:
+        check_time(message)
         _LOG.debug("%s", message)
         if self._listener is not None:
             self._listener(message)

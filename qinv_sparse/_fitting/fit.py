@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import fold, integer
 from .._core.machine import require_memory
@@ -140,6 +141,7 @@ def fit_arrivals(
     resolution: Any = None,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Fit:
     """Fit an MMAP to a log of arrivals, by maximum likelihood.
 
@@ -159,7 +161,7 @@ def fit_arrivals(
         Longer gaps are left out, as nights are. Text is such as "2h".
     resolution : float, timedelta or str, optional
         To which the times were rounded. If some are equal, it is by default the shortest gap.
-    memory_limit, progress
+    memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -181,10 +183,11 @@ def fit_arrivals(
     2
     """
     request = Request(memory_limit=memory_limit, progress=progress)
-    unit = unit_name(unit)
-    seed = integer("seed", seed)
-    moments, dated = as_times(times, unit)
-    lengths = {"closed_after": closed_after, "resolution": resolution}
-    closed_after, resolution = (None if v is None else length_of_time(name, v, unit) for name, v in lengths.items())
-    log = read_log(moments, classes, closed_after, resolution, seed, unit if dated else None)
-    return fit_log(log, phases, seed, unit if dated else None, request)
+    with within(time_limit):
+        unit = unit_name(unit)
+        seed = integer("seed", seed)
+        moments, dated = as_times(times, unit)
+        lengths = {"closed_after": closed_after, "resolution": resolution}
+        closed_after, resolution = (None if v is None else length_of_time(name, v, unit) for name, v in lengths.items())
+        log = read_log(moments, classes, closed_after, resolution, seed, unit if dated else None)
+        return fit_log(log, phases, seed, unit if dated else None, request)

@@ -41,26 +41,38 @@ class AbsorbedMass:
 class AbsorptionTime(Duration):
     """The law of the time until the chain ends. Its moments take one linear solve each."""
 
-    def __init__(self, process: StoppedChain, request: Request) -> None:
-        self.process = process
-        self._ending = AbsorbedMass(process, request)
-        self._evolution, weights = self._ending.evolution, self._ending.weights
+    _found_again = ("process", "_ending")
+
+    def __init__(self, make_process: Callable[[], StoppedChain], request: Request) -> None:
+        """A pickled law keeps its moments, and calls `make_process` again if it is asked for more."""
+        self._make_process, self._request = make_process, request
+        process = self.process
         self._times = process.start[process.chain.places]
         self._moments = [1.0]
         self._moment(1)
-        ended, lost = (weights[1:, process.chain.places] @ self._times).tolist()
+        ended, lost = (self._ending.weights[1:, process.chain.places] @ self._times).tolist()
         self.lost = max(0.0, process.lost_at_once + lost)
         """The probability of never ending within the process's levels."""
         miss = abs(process.ended_at_once + ended + self.lost - 1)
         if not miss <= request.tol:
             raise ConvergenceError(f"The probabilities of ending miss a sum of 1 by {miss:.1e}; loosen tol.")
 
+    @functools.cached_property
+    def process(self) -> StoppedChain:
+        return self._make_process()
+
+    @functools.cached_property
+    def _ending(self) -> AbsorbedMass:
+        return AbsorbedMass(self.process, self._request)
+
     def _moment(self, order: int) -> float:
-        with self._evolution.lock:
-            while order >= len(self._moments):
-                if len(self._times):
-                    self._times = len(self._moments) * self._evolution.resolvent.solve(0.0, self._times)
-                self._moments.append(float(self._times.sum()))
+        if order >= len(self._moments):
+            evolution = self._ending.evolution
+            with evolution.lock:
+                while order >= len(self._moments):
+                    if len(self._times):
+                        self._times = len(self._moments) * evolution.resolvent.solve(0.0, self._times)
+                    self._moments.append(float(self._times.sum()))
         return math.inf if order and self.never else self._moments[order]
 
     @property

@@ -1,7 +1,7 @@
 """The time from one delivery to the next: the stock's *depletion* to the reorder point, and then a lead time."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._chain.events import cut_off
 from .._chain.grid import Grid
+from .._core.deadline import within
 from .._core.errors import ConvergenceError, ResourceError
 from .._core.machine import require_memory
 from .._core.text import Rows, label
@@ -27,7 +28,7 @@ from .._solver.solution import ModelSolution, held_model
 from .absorption import AbsorptionTime, with_mean
 from .duration import Duration, PhaseTypeDuration
 from .steady_start import AbsorbingState, allowed_miss, flow_after, levels_with_mass, steady_state
-from .stopped_chain import own_condition, stopped_on_levels
+from .stopped_chain import StoppedChain, own_condition, stopped_on_levels
 
 
 class CycleChain:
@@ -40,16 +41,12 @@ class CycleChain:
         )
         """The lead time's law; None where orders overlap, so that a cycle has no two parts."""
 
-    @property
-    def arguments(self) -> tuple[ModelSolution, Request]:
-        return self._solution, self._request
-
     def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle without the laws, which hold locks and can be found again."""
-        return type(self), self.arguments
+        """Pickle without the laws, which refer back to it."""
+        return type(self), (self._solution, self._request)
 
-    def _law(self, levels: int, to_the_order: bool) -> AbsorptionTime:
-        """The time until the next order, or else the next delivery, in the chain cut at so many levels.
+    def _process(self, levels: int, to_the_order: bool) -> StoppedChain:
+        """The chain cut at so many levels, and stopped at the next order, or else the next delivery.
 
         A delivery is led into an absorbing state. The start is the steady flow through deliveries, as a law.
         """
@@ -62,7 +59,10 @@ class CycleChain:
         masses = distribution_of(self._solution).folded(grid.levels or 0)
         start = end.start(flow_after(grid, masses, (e for e, ends in zip(chain.events, delivers, strict=True) if ends)))
         until = own_condition(lambda x: end.is_reached(x) | (to_the_order and rules.orders_out(x)))
-        return AbsorptionTime(stopped_on_levels(space, start, until), self._request)
+        return stopped_on_levels(space, start, until)
+
+    def _law(self, levels: int, to_the_order: bool) -> AbsorptionTime:
+        return AbsorptionTime(partial(self._process, levels, to_the_order), self._request)
 
     def _checked(self, to_the_order: bool) -> AbsorptionTime:
         """`_law`, at a depth where its mean agrees with the steady state's, 1 / replenishment rate."""
@@ -108,8 +108,8 @@ class CycleChain:
 class _Depletion(Duration):
     """The time until the next order, of the paper's model, whose moments the wavefront kernel gives at any size."""
 
-    def __init__(self, found: CycleDistribution, tables: Tables, chain: CycleChain, request: Request) -> None:
-        self._found, self._sweep_tables, self._chain, self._request = found, tables, chain, request
+    def __init__(self, found: CycleDistribution, chain: CycleChain, request: Request) -> None:
+        self._found, self._chain, self._request = found, chain, request
         self._moments = [1.0]
 
     def _moment(self, order: int) -> float:
@@ -122,7 +122,7 @@ class _Depletion(Duration):
                 f"The cycle's moment of order {highest}", needed, request.memory_limit, "Raise memory_limit."
             )
             moments = self._moments = depletion_moments(
-                self._sweep_tables, found.records, found.flow, highest, request.tol
+                Tables(found.layout), found.records, found.flow, highest, request.tol
             )
         return moments[order]
 
@@ -158,12 +158,9 @@ class CycleTime(Duration):
         if lead is not None:
             self.lead_time = PhaseTypeDuration(lead)
             if isinstance(found, CycleDistribution):
-                self.depletion = _Depletion(found, Tables(found.layout), self._chain, request)
+                self.depletion = _Depletion(found, self._chain, request)
             else:
                 self.depletion = self._chain.depletion
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), self._chain.arguments
 
     def _moment(self, order: int) -> float:
         if self.depletion is None or self.lead_time is None:
@@ -197,6 +194,7 @@ def cycle_time(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> CycleTime:
     """Find the law of the time between deliveries, in the steady state.
 
@@ -204,7 +202,7 @@ def cycle_time(
     ----------
     model : Model or ModelSolution
         A solution spares solving again.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -227,12 +225,13 @@ def cycle_time(
     5.0
     """
     request = Request(tol, memory_limit, progress)
-    solution = steady_state(model, request, "cycle_time")
-    cycle = CycleTime(solution, request)
-    mean = solution.inventory.mean_cycle_time
-    miss = abs(cycle.mean - mean)
-    if not miss <= allowed_miss(solution, request, mean):
-        raise ConvergenceError(
-            f"The mean cycle time misses 1 / replenishment rate by {miss / mean:.1e}; try a tighter tol."
-        )
-    return cycle
+    with within(time_limit):
+        solution = steady_state(model, request, "cycle_time")
+        cycle = CycleTime(solution, request)
+        mean = solution.inventory.mean_cycle_time
+        miss = abs(cycle.mean - mean)
+        if not miss <= allowed_miss(solution, request, mean):
+            raise ConvergenceError(
+                f"The mean cycle time misses 1 / replenishment rate by {miss / mean:.1e}; try a tighter tol."
+            )
+        return cycle

@@ -3,12 +3,14 @@
 import math
 import threading
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._chain.chain import Chain
 from .._chain.grid import Grid
+from .._core.deadline import within
 from .._core.errors import ConvergenceError, ModelError
 from .._core.fields import show
 from .._core.text import Rows
@@ -37,11 +39,19 @@ def _last_first_hit(until: Condition, grid: Grid, most: int) -> int:
 class _PassageWithoutMoments(Duration):
     """Mass goes ever deeper before it ends, so the moments are unknown. By any one time it has gone only so far."""
 
+    _found_again = ("_law", "_lock")
+
     def __init__(self, origin: StartedChain, until: Any, count: int, fault: str) -> None:
         self._origin, self._until, self._count, self._fault = origin, until, count, fault
         self._law = self._on(count)
         self._lock = threading.Lock()
-        self.at_a_time: Callable[[float], tuple[float, float, float]] = self._deepened_until
+        self.beside_open_queues: Callable[[float], tuple[float, float, float]] | None = None
+        """The law at one time, if that takes other capacities of a model's open queues."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._law = self._on(self._count)
+        self._lock = threading.Lock()
 
     def _on(self, count: int) -> AbsorbedMass:
         origin = self._origin
@@ -60,7 +70,7 @@ class _PassageWithoutMoments(Duration):
         return self._search(share, 1 / float(self._law.process.chain.outflow().max()))
 
     def _at(self, time: float) -> tuple[float, float, float]:
-        return self.at_a_time(time)
+        return (self.beside_open_queues or self._deepened_until)(time)
 
     def _deepened_until(self, time: float) -> tuple[float, float, float]:
         def solve(count: int) -> AbsorbedMass:
@@ -89,7 +99,7 @@ def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> 
 
     def solve(count: int) -> AbsorptionTime:
         request.progress(f"first passage: {count:,} levels")
-        return AbsorptionTime(origin.process(count, until, may_never_end=True), request)
+        return AbsorptionTime(partial(origin.process, count, until, may_never_end=True), request)
 
     def judge(count: int, law: AbsorptionTime) -> int | None:
         nonlocal lost_before, mean_before
@@ -138,6 +148,7 @@ def first_passage(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Duration:
     """Find the law of the time until a condition first holds.
 
@@ -149,7 +160,7 @@ def first_passage(
         The condition, as a function of the state.
     start : dict or law, optional
         As for `transient`.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -190,7 +201,7 @@ def first_passage(
             count = origin.count(2 * origin.first_level + FIRST_LEVELS)
             conditions = (until, *(or_full(k, depth) for k, depth in depths.items()))
             found, *others = (
-                _PassageWithoutMoments(origin, condition, count, "").at_a_time(time) for condition in conditions
+                _PassageWithoutMoments(origin, condition, count, "")._at(time) for condition in conditions
             )
             return found, [k for k, other in zip(depths, others, strict=True) if abs(found[0] - other[0]) > request.tol]
 
@@ -200,7 +211,7 @@ def first_passage(
         origin = origin_at(depths)
         law = _passage(origin, until, request)
         if isinstance(law, _PassageWithoutMoments):
-            law.at_a_time = at_a_time if depths else law.at_a_time
+            law.beside_open_queues = at_a_time if depths else None
             return law, []
 
         def counts(k: int) -> bool:
@@ -212,4 +223,5 @@ def first_passage(
 
         return law, list(filter(counts, depths))
 
-    return on_deep_enough(model, start, find)
+    with within(time_limit):
+        return on_deep_enough(model, start, find)

@@ -38,6 +38,10 @@ class ScheduledTrajectory:
         if is_periodic and self._first.levels is None and repeat:
             self._require_stable(FAR_LEVEL)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Pickle without the chains, whose vectors must be aligned."""
+        return vars(self) | {"_pieces": None}
+
     def _require_stable(self, level: int) -> None:
         rises = falls = math.nan
         with contextlib.suppress(ModelError, ConvergenceError):  # the levels themselves will tell
@@ -165,6 +169,7 @@ class ScheduledTrajectory:
     def at(self, times: Floats) -> "ScheduledTrajectory":
         """The same trajectory at other times. It shares the periodic law, once that is found."""
         other = copy.copy(self)
+        other._pieces = self._pieces
         other._moments_asked = times
         return other
 

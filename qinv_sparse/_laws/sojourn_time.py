@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._chain.tables import require_states
+from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.request import Request
@@ -54,6 +55,7 @@ def sojourn_time(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Duration:
     """Find the law of an admitted customer's time from arrival until leaving, served or not, in the steady state.
 
@@ -63,7 +65,7 @@ def sojourn_time(
         A solution spares solving again.
     customers : int or str, default 0
         The class: its name, or its position from 0.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -85,7 +87,8 @@ def sojourn_time(
     >>> round(qs.sojourn_time(model).mean, 6)
     1.111111
     """
-    return _stay(model, customers, Request(tol, memory_limit, progress), "sojourn_time")[0]
+    with within(time_limit):
+        return _stay(model, customers, Request(tol, memory_limit, progress), "sojourn_time")[0]
 
 
 def time_to_service(
@@ -95,6 +98,7 @@ def time_to_service(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Duration:
     """Find the law of an admitted customer's time until service first begins, or until leaving, in the steady state.
 
@@ -104,7 +108,7 @@ def time_to_service(
         A solution spares solving again.
     customers : int or str, default 0
         The class: its name, or its position from 0.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -126,4 +130,5 @@ def time_to_service(
     >>> round(qs.time_to_service(model).cdf(0), 6)
     0.5
     """
-    return _stay(model, customers, Request(tol, memory_limit, progress), "time_to_service")[1].until_service()
+    with within(time_limit):
+        return _stay(model, customers, Request(tol, memory_limit, progress), "time_to_service")[1].until_service()

@@ -129,7 +129,7 @@ class TaggedCustomer:
         return (flow / flow.sum()).reshape(len(flow), -1)
 
     def _until(self, holds: Any) -> AbsorptionTime:
-        return AbsorptionTime(stopped_on_levels(self._space, self._start, own_condition(holds)), self._request)
+        return AbsorptionTime(partial(stopped_on_levels, self._space, self._start, own_condition(holds)), self._request)
 
     def until_leaving(self) -> AbsorptionTime:
         return self._until(self._leaving_state.is_reached)

@@ -77,6 +77,9 @@ class Trajectory:
         self._searched: StoppedChain | None = None
         self._count = origin.count(min(_likely_count(origin, float(times.max()), self._leak), 1e15))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_searched": None}
+
     def _watch(self, integrals: Floats) -> None:
         if integrals[-1] > self._leak:
             raise _TooShallow

@@ -12,6 +12,7 @@ from .._chain.events import named_events
 from .._chain.rewards import Term, all_terms
 from .._chain.tables import function_table
 from .._core.arguments import numbers, shaped_like
+from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import choose
 from .._core.text import Displayed, Rows, for_json, tables_of
@@ -184,6 +185,7 @@ def transient(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Transient:
     """Find the measures at given times, from a given start.
 
@@ -201,7 +203,7 @@ def transient(
         For some times, the changes that hold from then until the next: by dotted path, or by keyword.
     period : float, optional
         After which the schedule repeats.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -256,4 +258,5 @@ def transient(
             path.model = model if isinstance(model, Model) else subjects[0]
         return path, [k for k in depths if path._found_full(k) * depths[k] > request.tol / 1e3]
 
-    return on_deep_enough(subjects[0], start, find)
+    with within(time_limit):
+        return on_deep_enough(subjects[0], start, find)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import as_list, fold, show
 from .._core.machine import memory_budget
@@ -118,7 +119,7 @@ class Model:
         return math.prod(len(values or ()) for values in list(variables_of(self).values())[1:])
 
     @cached_property
-    def _layout(self) -> Layout | None:
+    def _kernel_layout(self) -> Layout | None:
         """The sizes and rates as the wavefront kernel reads them; None if the model has rules beyond the paper's."""
         return Layout.of(self) if kernel_takes(self) else None
 
@@ -147,7 +148,7 @@ class Model:
 
         return chain_of(Rules(self))
 
-    def to_qbd(self, *, memory_limit: float | str | None = None) -> "QBD":
+    def to_qbd(self, *, memory_limit: float | str | None = None, time_limit: float | None = None) -> "QBD":
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z).
 
         An orbit takes the level's place, and puts n1 first among the phases. Stages of durations come last.
@@ -157,9 +158,10 @@ class Model:
         from .._chain.structure import LevelStructure
         from .rules import Rules
 
-        if level_jumps(self):
-            return self.to_chain().to_qbd(memory_limit=memory_limit)
-        return LevelStructure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
+        with within(time_limit):
+            if level_jumps(self):
+                return self.to_chain().to_qbd(memory_limit=memory_limit)
+            return LevelStructure(LevelSpace(Rules(self), memory_budget(memory_limit), own=True)).to_qbd()
 
 
 def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
@@ -170,7 +172,7 @@ def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
 
 def layout_of(model: Model) -> Layout | None:
     """The model's layout, or none for a model that the wavefront kernel does not take."""
-    return model._layout
+    return model._kernel_layout
 
 
 def require_model(value: object, purpose: str) -> Model:

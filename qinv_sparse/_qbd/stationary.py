@@ -7,13 +7,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from .._core.deadline import has_deadline, require_time
 from .._core.elimination import dense_stationary
 from .._core.errors import ConvergenceError, ResourceError
+from .._core.fill import factoring_seconds, likely_fill
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
 from .exact_band import exact_stationary
-from .structure import closed_classes
+from .structure import closed_classes, graph_width
 
 MAX_FACTOR_ENTRIES = 70_000_000
 """SuperLU counts its work space with 32 bits, and gives out near here."""
@@ -21,6 +23,9 @@ _ALWAYS_DENSE = 200  # states: a dense elimination of so few is quicker than Sup
 _DENSE_FALLBACK = 4000  # states: 128 MB and a few seconds
 _SHIFT = 2e-14  # about a hundred roundings: enough to keep the last pivot positive
 _MAX_REFINEMENTS = 12  # two or three suffice, unless the chain is all but split
+
+
+_SURELY_QUICK = 20_000  # entries: the worst fill of so few is factored within a second
 
 
 class SingularError(ConvergenceError):
@@ -36,8 +41,13 @@ def superlu_input(matrix: Sparse) -> Any:
 
 def factor(matrix: Sparse, ordering: str = "COLAMD") -> Any:
     """SuperLU's factors of an M-matrix, which needs no pivoting."""
+    if has_deadline() and matrix.nnz > _SURELY_QUICK:
+        size = matrix.shape[0]
+        fill = likely_fill(size, matrix.nnz, graph_width(matrix + matrix.T))
+        require_time(f"Factoring {size:,} states", factoring_seconds(size, matrix.nnz, fill))
     try:
-        return splu(superlu_input(matrix), ordering, diag_pivot_thresh=0, options={"SymmetricMode": True})
+        # Relaxed supernodes are padded with zeros: where most moves go one way, to thirty times the true fill.
+        return splu(superlu_input(matrix), ordering, diag_pivot_thresh=0, relax=1, options={"SymmetricMode": True})
     except (MemoryError, RuntimeError, SystemError) as error:
         if "singular" in str(error):
             raise SingularError("A matrix is singular in double precision; the rates are too far apart.") from None

@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 
 from .._chain.chain import Chain, require_decided
+from .._core.deadline import within
 from .._core.errors import AccuracyWarning, ConvergenceError, InputWarning, ResourceError
 from .._core.fields import integer, non_negative, positive
 from .._core.machine import require_memory
@@ -51,6 +52,7 @@ def simulate(
     warmup: float | None = None,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Simulation:
     """Simulate a model or a chain. The simulator shares no rule with the solvers, so it is a second opinion.
 
@@ -64,7 +66,7 @@ def simulate(
         Without one, a fresh one is drawn and recorded.
     warmup : float, optional
         The time that is discarded first; by default, a tenth of the horizon.
-    memory_limit, progress
+    memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -92,47 +94,48 @@ def simulate(
     4.5
     """
     request = Request(memory_limit=memory_limit, progress=progress)
-    horizon = None if horizon is None else positive("horizon", horizon)
-    warmup = None if warmup is None else non_negative("warmup", warmup)
-    seed = secrets.randbits(32) if seed is None else integer("seed", seed)
-    if isinstance(model, Chain):
-        require_decided(model)
-        return simulate_chain(model, horizon, warmup, seed, request)
-    unit = 1 / sum(require_model(model, "simulate").arrivals.rates)
-    horizon = horizon or _DEFAULT_ARRIVALS * unit
-    warmup = horizon / 10 if warmup is None else warmup
-    _require_affordable(model, warmup + horizon)
-    load = _load(analyse(model, request))
-    if load is not None and load > 1:
-        backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
-        require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
+    with within(time_limit):
+        horizon = None if horizon is None else positive("horizon", horizon)
+        warmup = None if warmup is None else non_negative("warmup", warmup)
+        seed = secrets.randbits(32) if seed is None else integer("seed", seed)
+        if isinstance(model, Chain):
+            require_decided(model)
+            return simulate_chain(model, horizon, warmup, seed, request)
+        unit = 1 / sum(require_model(model, "simulate").arrivals.rates)
+        horizon = horizon or _DEFAULT_ARRIVALS * unit
+        warmup = horizon / 10 if warmup is None else warmup
+        _require_affordable(model, warmup + horizon)
+        load = _load(analyse(model, request))
+        if load is not None and load > 1:
+            backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
+            require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-    trajectory = (PlainRun if layout_of(model) else WideRun)(model, unit, seed, request.memory_limit)
-    classes = len(model.classes)
-    parts = BATCHES * PARTS
-    tallies = np.zeros((parts, classes + 1, t.COLUMNS))
-    histograms = np.zeros((BATCHES, classes, t.BINS), np.int64)
-    request.progress("simulating: warm-up")
-    trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
-    for part in range(parts):
-        request.progress(f"simulating: {part / parts:.0%}")
-        trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // PARTS])
+        trajectory = (PlainRun if layout_of(model) else WideRun)(model, unit, seed, request.memory_limit)
+        classes = len(model.classes)
+        parts = BATCHES * PARTS
+        tallies = np.zeros((parts, classes + 1, t.COLUMNS))
+        histograms = np.zeros((BATCHES, classes, t.BINS), np.int64)
+        request.progress("simulating: warm-up")
+        trajectory.advance(warmup / unit, tallies[0].copy(), histograms[0].copy())
+        for part in range(parts):
+            request.progress(f"simulating: {part / parts:.0%}")
+            trajectory.advance((warmup + horizon * (part + 1) / parts) / unit, tallies[part], histograms[part // PARTS])
 
-    deliveries = tallies[:, -1, t.DELIVERIES].sum()
-    if load is not None and load >= 1:
-        message = f"The model is unstable (load {load:.6g}): {model.class_names[0]}'s queue grows with the horizon."
-        warnings.warn(message, InputWarning, stacklevel=2)
-    if deliveries < _FEWEST_DELIVERIES:
-        enough = 2 * _FEWEST_DELIVERIES * horizon / max(deliveries, 1)
-        message = (
-            f"The intervals are unreliable: the run held {deliveries:.0f} deliveries, and they need "
-            f"{_FEWEST_DELIVERIES}. Use a horizon of {enough:.1g} or more."
-        )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    elif not (load or 0) >= 1 and max(map(serial_correlation, tallies[:, :-1, t.PRESENT].T)) > MAX_CORRELATION:
-        cause = "the model may be unstable, or " if load is None else ""
-        message = f"The batches are correlated, so the intervals are too narrow: {cause}the horizon is too short."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
-    merged = tallies.reshape(BATCHES, PARTS, classes + 1, -1).sum(axis=1)
-    batches = Batches(tallies=merged, histograms=histograms, unit=unit, span=np.full(BATCHES, horizon / BATCHES))
-    return Simulation(model, batches, warmup=warmup, seed=seed, events=trajectory.events, load=load)
+        deliveries = tallies[:, -1, t.DELIVERIES].sum()
+        if load is not None and load >= 1:
+            message = f"The model is unstable (load {load:.6g}): {model.class_names[0]}'s queue grows with the horizon."
+            warnings.warn(message, InputWarning, stacklevel=2)
+        if deliveries < _FEWEST_DELIVERIES:
+            enough = 2 * _FEWEST_DELIVERIES * horizon / max(deliveries, 1)
+            message = (
+                f"The intervals are unreliable: the run held {deliveries:.0f} deliveries, and they need "
+                f"{_FEWEST_DELIVERIES}. Use a horizon of {enough:.1g} or more."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        elif not (load or 0) >= 1 and max(map(serial_correlation, tallies[:, :-1, t.PRESENT].T)) > MAX_CORRELATION:
+            cause = "the model may be unstable, or " if load is None else ""
+            message = f"The batches are correlated, so the intervals are too narrow: {cause}the horizon is too short."
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        merged = tallies.reshape(BATCHES, PARTS, classes + 1, -1).sum(axis=1)
+        batches = Batches(tallies=merged, histograms=histograms, unit=unit, span=np.full(BATCHES, horizon / BATCHES))
+        return Simulation(model, batches, warmup=warmup, seed=seed, events=trajectory.events, load=load)

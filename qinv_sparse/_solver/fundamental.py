@@ -7,6 +7,7 @@ import numpy as np
 from .._backends.builtin import LogarithmicReduction
 from .._backends.protocol import problem_of
 from .._backends.reduction import careful_g, shifted_g, sojourn_times, u_matrix
+from .._core.deadline import within
 from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import require_memory
 from .._core.typing import Floats
@@ -46,7 +47,9 @@ def _checked_g(analysis: Analysis) -> tuple[Floats, Floats]:
     raise ConvergenceError(f"G could not be computed: its equation misses by {residual:.1e}.")
 
 
-def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None = None) -> FundamentalMatrices:
+def fundamental_matrices(
+    qbd: QBD | Model, *, memory_limit: float | str | None = None, time_limit: float | None = None
+) -> FundamentalMatrices:
     """Find the dense matrices G, R and U of a stable QBD, by logarithmic reduction.
 
     G is the law of the phase on first reaching the level below, U = local + up·G, and R = up·(−U)⁻¹, or up·(I − U)⁻¹ in
@@ -56,7 +59,7 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     ----------
     qbd : QBD or Model
         A process whose levels repeat without end.
-    memory_limit
+    memory_limit, time_limit
         As for `solve`.
 
     Returns
@@ -81,18 +84,19 @@ def fundamental_matrices(qbd: QBD | Model, *, memory_limit: float | str | None =
     >>> qs.fundamental_matrices(queue).R.round(9).tolist()
     [[0.5]]
     """
-    analysis = analyse(qbd, Request(memory_limit=memory_limit))
-    if analysis.level_dependent:
-        raise ModelError("G, R and U belong to levels that repeat without end; give the QBD without levels.")
-    needed = LogarithmicReduction().assess(problem_of(analysis)).memory
-    require_memory(
-        "Forming G, R and U", needed, analysis.request.memory_limit, "solve() finds the steady state without them."
-    )
-    require_stable(analysis)
-    process = analysis.generator
-    with np.errstate(all="ignore"):
-        g_columns, sojourns = _checked_g(analysis)
-    g = np.zeros((process.phases, process.phases))
-    g[:, process.down_columns] = g_columns
-    u = u_matrix(process, process.up @ g_columns) + (analysis.qbd.time == "discrete") * np.eye(process.phases)
-    return FundamentalMatrices(g, process.up @ sojourns, np.asarray(u))
+    with within(time_limit):
+        analysis = analyse(qbd, Request(memory_limit=memory_limit))
+        if analysis.level_dependent:
+            raise ModelError("G, R and U belong to levels that repeat without end; give the QBD without levels.")
+        needed = LogarithmicReduction().assess(problem_of(analysis)).memory
+        require_memory(
+            "Forming G, R and U", needed, analysis.request.memory_limit, "solve() finds the steady state without them."
+        )
+        require_stable(analysis)
+        process = analysis.generator
+        with np.errstate(all="ignore"):
+            g_columns, sojourns = _checked_g(analysis)
+        g = np.zeros((process.phases, process.phases))
+        g[:, process.down_columns] = g_columns
+        u = u_matrix(process, process.up @ g_columns) + (analysis.qbd.time == "discrete") * np.eye(process.phases)
+        return FundamentalMatrices(g, process.up @ sojourns, np.asarray(u))

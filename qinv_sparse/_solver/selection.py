@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from .._backends.protocol import Backend, Declined, Estimate, problem_of
-from .._backends.registry import RANKED, find_backend
+from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import show
 from .._core.machine import format_bytes
@@ -42,7 +42,7 @@ def verdict_by_name(name: str, analysis: Analysis) -> Estimate | Declined:
 
 
 def _fitting(analysis: Analysis) -> list[Candidate]:
-    verdicts = ((backend, verdict(backend, analysis)) for backend in RANKED)
+    verdicts = ((backend, verdict(backend, analysis)) for backend in BUILT_IN)
     found = [Candidate(backend, estimate) for backend, estimate in verdicts if isinstance(estimate, Estimate)]
     return sorted(found, key=lambda candidate: candidate.estimate.seconds)
 
@@ -52,7 +52,7 @@ def ranked(analysis: Analysis) -> list[Candidate]:
     candidates = _fitting(analysis)
     if candidates:
         return candidates
-    verdicts = {backend.name: verdict(backend, analysis) for backend in RANKED}
+    verdicts = {backend.name: verdict(backend, analysis) for backend in BUILT_IN}
     reasons = [f"{name}: {found.reason}" for name, found in verdicts.items() if isinstance(found, Declined)]
     raise ResourceError(
         "No backend can take this problem; make it smaller, or raise the memory limit."

@@ -11,6 +11,7 @@ from .._backends.builtin import Cycle, Elimination
 from .._backends.protocol import Answer, Backend, problem_of
 from .._backends.registry import ELIMINATION, find_backend
 from .._core.compiling import compilation
+from .._core.deadline import LateError, within
 from .._core.errors import AccuracyWarning, ConvergenceError, ResourceError
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.analysis import Analysis
@@ -51,7 +52,7 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
     reason = why_first(waiting)
     failures: list[str] = []
     set_aside = []
-    all_too_large = True
+    all_too_large, is_late = True, False
     while waiting:
         backend, estimate = candidate = waiting.pop(0)
         rival = waiting[0].estimate.seconds if waiting and candidate not in set_aside else math.inf
@@ -59,6 +60,7 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
             answer, checked = _attempt(backend, analysis, WorkBudget(estimate.seconds, rival))
         except (ConvergenceError, ResourceError) as error:
             failures.append(f"{backend.name}: {error}")
+            is_late |= isinstance(error, LateError)
             all_too_large &= isinstance(error, ResourceError | OverBudget)
             if isinstance(error, OverBudget):
                 set_aside.append(candidate)
@@ -67,7 +69,7 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
             if failures:
                 reason = f"{backend.name} is the next backend that fits, after {' '.join(failures)}"
             return backend, reason, answer, checked
-    kind = ResourceError if all_too_large else ConvergenceError
+    kind = LateError if is_late else ResourceError if all_too_large else ConvergenceError
     raise kind("No backend reached a checked answer." + "".join(f"\n  {failure}" for failure in failures))
 
 
@@ -172,6 +174,8 @@ def solve(
     tol: float = ...,
     memory_limit: float | str | None = ...,
     progress: Progress | None = ...,
+    *,
+    time_limit: float | None = ...,
 ) -> ModelSolution: ...
 @overload
 def solve(
@@ -180,6 +184,8 @@ def solve(
     tol: float = ...,
     memory_limit: float | str | None = ...,
     progress: Progress | None = ...,
+    *,
+    time_limit: float | None = ...,
 ) -> "ChainSolution": ...
 @overload
 def solve(
@@ -188,6 +194,8 @@ def solve(
     tol: float = ...,
     memory_limit: float | str | None = ...,
     progress: Progress | None = ...,
+    *,
+    time_limit: float | None = ...,
 ) -> Solution: ...
 def solve(
     model: "Model | Chain | QBD",
@@ -195,6 +203,8 @@ def solve(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    *,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find the steady state of an inventory model, a chain of events or a quasi-birth-death process (QBD).
 
@@ -214,6 +224,9 @@ def solve(
         The most memory to take: bytes, or text such as "8G". By default it is three quarters of what there is.
     progress : callable, optional
         Is given a line of text as the work goes on; `print` will do.
+    time_limit : float, optional
+        The most seconds to take, compiling aside. It is met within about a second, and a step that cannot be
+        interrupted is not begun if it is foreseen to overrun.
 
     Returns
     -------
@@ -229,7 +242,7 @@ def solve(
     ConvergenceError
         If no answer passed its checks.
     ResourceError
-        If the work would pass a limit.
+        If the work would pass a limit, or its time has run out.
 
     Warns
     -----
@@ -246,10 +259,13 @@ def solve(
     >>> round(solution.classes[0].mean_in_system, 6), round(solution.inventory.stockout_probability, 6)
     (1.0, 0.1)
     """
-    return solve_and_warn(analyse(model, Request(tol, memory_limit, progress)), backend)
+    with within(time_limit):
+        return solve_and_warn(analyse(model, Request(tol, memory_limit, progress)), backend)
 
 
-def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | None = None) -> float:
+def traffic_load(
+    model: "Model | Chain | QBD", *, memory_limit: float | str | None = None, time_limit: float | None = None
+) -> float:
     """Find the load ρ: the rate of moves up over the rate of moves down, far from level 0.
 
     The process is stable if and only if ρ < 1, which is Neuts's mean drift condition. No steady state is computed.
@@ -258,7 +274,7 @@ def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | No
     ----------
     model : Model, Chain or QBD
         The process.
-    memory_limit
+    memory_limit, time_limit
         As for `solve`.
 
     Returns
@@ -278,4 +294,5 @@ def traffic_load(model: "Model | Chain | QBD", *, memory_limit: float | str | No
     >>> qs.traffic_load(queue)
     0.5
     """
-    return analyse(model, Request(memory_limit=memory_limit)).reachable_part().load
+    with within(time_limit):
+        return analyse(model, Request(memory_limit=memory_limit)).reachable_part().load

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .._backends.protocol import Backend
+from .._core.deadline import read_time_limit
 from .._core.errors import ResourceError, UnstableError
 from .._core.fields import integer
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
@@ -100,6 +101,7 @@ def optimize_each(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> SweepTable:
     """Find the best point for each of many cases, such as the items of a catalogue.
 
@@ -113,6 +115,8 @@ def optimize_each(
         For each case.
     backend, tol, memory_limit, progress
         As for `solve`.
+    time_limit : float, optional
+        The most seconds for each point. A late one is a failed row.
 
     Returns
     -------
@@ -145,7 +149,7 @@ def optimize_each(
     )
     most = integer("max_solves", 2000 if max_solves is None else max_solves, 10, MAX_POINTS)
     searches = _Searches(
-        **_settings(study, paths=(CASE,), chosen=study.paths),
+        **_settings(study, paths=(CASE,), chosen=study.paths, time_limit=read_time_limit(time_limit)),
         axes=axes,
         goal=goal,
         most=most,

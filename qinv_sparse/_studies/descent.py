@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._core.deadline import within
 from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.kinds import analyse_events
@@ -69,9 +70,11 @@ class Descent:
         if point not in self._known:
             study = self._study
             try:
-                analysis = analyse_events(study.subject_at(point), self._request, self._warm_start)
-                slopes = Slopes(analysis, solve_quietly(analysis, study.backend or "auto"), self._measures)  # type: ignore[arg-type]
-                found = [slopes.along(partial(self._beside, point, k), point[k]) for k in self._free]
+                with within(study.time_limit):
+                    analysis = analyse_events(study.subject_at(point), self._request, self._warm_start)
+                    solution: Any = solve_quietly(analysis, study.backend or "auto")
+                    slopes = Slopes(analysis, solution, self._measures, len(self._free))
+                    found = [slopes.along(partial(self._beside, point, k), point[k]) for k in self._free]
             except (QinvError, KeyError):
                 raise NoSlope from None
             by_name = {path: 1.0 * np.equal(self._free, k) for k, path in enumerate(study.paths)}

@@ -9,6 +9,7 @@ from concurrent.futures import Executor
 from typing import Any
 
 from .._backends.protocol import Backend
+from .._core.deadline import read_time_limit
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import integer, real
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
@@ -182,6 +183,7 @@ def optimize(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Optimum:
     """Find the point with the least cost, among those that meet some constraints.
 
@@ -206,6 +208,8 @@ def optimize(
         As for `sweep`. The table is written even if no point is feasible.
     backend, tol, memory_limit, progress
         As for `solve`.
+    time_limit : float, optional
+        The most seconds for each point. A late one is a failed row.
 
     Returns
     -------
@@ -238,6 +242,7 @@ def optimize(
     study, goal = plan_search(
         family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )
+    study = dataclasses.replace(study, time_limit=read_time_limit(time_limit))
     if isinstance(model, Model) and goal.column == "cost":
         _require_costs(model, axes, goal.prices)
     if max_solves is None:

@@ -1,7 +1,10 @@
 """Compile every kernel ahead of its use, by asking each kind of question of small problems."""
 
+import hashlib
+import os
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,7 +12,9 @@ import numpy as np
 from .._backends.registry import BUILT_IN
 from .._chain.chain import Chain
 from .._chain.events import Event
-from .._core.compiling import compilation
+from .._core.band_stationary import band_stationary
+from .._core.compiling import CompileAccount, compilation
+from .._core.kernel_cache import FILES_IN_USE, KernelFiles
 from .._core.typing import Progress
 from .._engine.request import Request
 from .._engine.wavefront.choice import BROAD
@@ -57,7 +62,13 @@ def _rare_ways(model: Model) -> None:
     exact_stationary(moves)
 
 
+def _small_problems() -> None:
+    solve(Model(MMAP.poisson([1]), [CustomerClass(service_rate=2)], _model(1).inventory))
+    band_stationary(np.array([[0, 0, 1e-200], [1, 0, 0]]), 1, 1)  # whose masses need exponents of their own
+
+
 def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
+    yield "small problems", _small_problems
     for width, diagonal in _KERNELS:
         yield f"{width} arrival phases", partial(solve, _model(width, diagonal), "cycle")
     plain = _model(1)
@@ -81,10 +92,29 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "fitting", lambda: fit_arrivals(gaps.cumsum(), phases=2)
 
 
+class _Record:
+    """The list of the cache's files after a whole precompilation of this source, for this processor."""
+
+    def __init__(self) -> None:
+        from .._core.compiler import processor
+
+        sources = sorted(Path(__file__).parents[1].rglob("*.py"))
+        self._key = processor(), hashlib.sha256(b"".join(map(Path.read_bytes, sources))).hexdigest()
+        self._files = KernelFiles(__file__, "record")
+
+    def holds(self) -> bool:
+        listed = self._files.load(self._key)
+        return bool(listed and all(map(os.path.isfile, listed.split(b"\0"))))
+
+    def save(self) -> None:
+        self._files.save(self._key, b"\0".join(map(os.fsencode, FILES_IN_USE.copy())))
+
+
 def precompile(progress: Progress | None = None) -> None:
     """Compile every kernel, cache it, and use it from now on in this process.
 
-    From an empty cache that takes over a minute. Without it, kernels are compiled when they pay.
+    From an empty cache that takes over a minute. Afterwards it takes about a second: it then loads the kernels of
+    small problems, and each other one is loaded when it is first used. Without it, kernels are compiled when they pay.
 
     Parameters
     ----------
@@ -107,7 +137,14 @@ def precompile(progress: Progress | None = None) -> None:
     >>> qs.precompile()  # doctest: +SKIP
     """
     report = Request(progress=progress).progress
+    record = _Record()
     with compilation(True):
-        for name, ask in _questions():
-            report(f"kernels for {name}")
-            ask()
+        if record.holds():
+            report("every kernel is cached")
+            _small_problems()
+        else:
+            for name, ask in _questions():
+                report(f"kernels for {name}")
+                ask()
+            record.save()
+    CompileAccount.loading_share = 0.0

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
+from .._core.deadline import within
 from .._core.errors import InputWarning, ModelError, UnstableError
 from .._core.fields import show
 from .._core.text import Displayed, Rows, for_json
@@ -167,6 +168,7 @@ def sensitivity(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Sensitivity:
     """Find the slopes of a steady-state measure in every field of a model, or every keyword of a function.
 
@@ -180,7 +182,7 @@ def sensitivity(
         The measure's name.
     at : dict, optional
         Other values for some dotted paths or keywords.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -209,42 +211,45 @@ def sensitivity(
     """
     family = family_of(model, "sensitivity")
     request = Request(tol, memory_limit, progress)
-    if not isinstance(measure, str):
-        raise ModelError(f"measure is {show(measure)}; give the name of one.")
-    if isinstance(family, FunctionFamily):
-        base, fields = _keywords_in_use(family, {} if at is None else at)
-    else:
-        subject = family.at({} if at is None else at)
-        family, base = ModelFamily(subject), {}  # type: ignore[arg-type]
-        fields = _fields_in_use(subject)  # type: ignore[arg-type]
-    subject = family.at(base)
-    reward_model = RewardModel(subject)
-    name = reward_model.named(measure)[0]
-    analysis = analyse_events(subject, request)
-    slopes, gradient = Slopes(analysis, solve_and_warn(analysis, "auto"), [name]), {}  # type: ignore[arg-type]
-    nearby = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}
-    (value,) = slopes.values
-    for path, own in fields.items():
-        request.progress(f"the slope in {path}")
-        if isinstance(own, float):
-            (gradient[path],) = slopes.along(nearby[path], own)
-        elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], reward_model):
-            (slope,) = slopes.along(nearby[path], own)
-            gradient |= {path: slope} if abs(slope) > 0 else {}
-    jumps = [path for path, slope in gradient.items() if math.isnan(slope)]
-    if jumps:
-        warnings.warn(
-            f"{name} has no slope in {', '.join(jumps)} here that could be found; it may jump.",
-            InputWarning,
-            stacklevel=2,
+    with within(time_limit):
+        if not isinstance(measure, str):
+            raise ModelError(f"measure is {show(measure)}; give the name of one.")
+        if isinstance(family, FunctionFamily):
+            base, fields = _keywords_in_use(family, {} if at is None else at)
+        else:
+            subject = family.at({} if at is None else at)
+            family, base = ModelFamily(subject), {}  # type: ignore[arg-type]
+            fields = _fields_in_use(subject)  # type: ignore[arg-type]
+        subject = family.at(base)
+        reward_model = RewardModel(subject)
+        name = reward_model.named(measure)[0]
+        analysis = analyse_events(subject, request)
+        continuous = sum(isinstance(own, float) for own in fields.values())
+        slopes = Slopes(analysis, solve_and_warn(analysis, "auto"), [name], continuous)  # type: ignore[arg-type]
+        gradient = {}
+        nearby = {path: partial(_changed, family, base, path, own) for path, own in fields.items()}
+        (value,) = slopes.values
+        for path, own in fields.items():
+            request.progress(f"the slope in {path}")
+            if isinstance(own, float):
+                (gradient[path],) = slopes.along(nearby[path], own)
+            elif isinstance(family, FunctionFamily) and _takes_fractions(nearby[path], reward_model):
+                (slope,) = slopes.along(nearby[path], own)
+                gradient |= {path: slope} if abs(slope) > 0 else {}
+        jumps = [path for path, slope in gradient.items() if math.isnan(slope)]
+        if jumps:
+            warnings.warn(
+                f"{name} has no slope in {', '.join(jumps)} here that could be found; it may jump.",
+                InputWarning,
+                stacklevel=2,
+            )
+        order = sorted(gradient, key=lambda path: (path in jumps, path in jumps or -abs(gradient[path] * fields[path])))
+        whole = [path for path, own in fields.items() if isinstance(own, int)]
+        return Sensitivity(
+            measure=name,
+            value=value,
+            fields=fields,
+            gradient={path: gradient[path] for path in order},
+            elasticity={path: gradient[path] * fields[path] / value + 0.0 if value else math.nan for path in order},
+            steps=_LazySteps(partial(_steps, nearby, request.limits(), name, value), whole),
         )
-    order = sorted(gradient, key=lambda path: (path in jumps, path in jumps or -abs(gradient[path] * fields[path])))
-    whole = [path for path, own in fields.items() if isinstance(own, int)]
-    return Sensitivity(
-        measure=name,
-        value=value,
-        fields=fields,
-        gradient={path: gradient[path] for path in order},
-        elasticity={path: gradient[path] * fields[path] / value + 0.0 if value else math.nan for path in order},
-        steps=_LazySteps(partial(_steps, nearby, request.limits(), name, value), whole),
-    )

@@ -9,6 +9,7 @@ from typing import Any
 from .._backends.builtin import Newton
 from .._chain.chain import Chain
 from .._core.compiling import compilation, compilation_choice, repeating
+from .._core.deadline import LateError, within
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
@@ -47,6 +48,8 @@ class Study:
     backend: Any
     tol: float
     memory_limit: int | None
+    time_limit: float | None = None
+    """Of each point."""
     load_only: bool = False
     laws: tuple[LawColumn, ...] = ()
     threads: int | None = 1
@@ -134,15 +137,16 @@ class Study:
     def _outcome(self, point: Point, subject: Any, warm_start: WarmStart) -> Row:
         analysis = None
         try:
-            analysis = analyse(subject, Request(self.tol, self.memory_limit, threads=self.threads), warm_start)
-            return self._solved_cells(analysis)
+            with within(self.time_limit):
+                analysis = analyse(subject, Request(self.tol, self.memory_limit, threads=self.threads), warm_start)
+                return self._solved_cells(analysis)
         except UnstableError as error:
             return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
             if isinstance(error, ModelError) and isinstance(subject, Chain):  # its events are judged only now
                 return {"status": INVALID, "reason": _told(error)}
-            kind = "too large: " * isinstance(error, ResourceError)
+            kind = "too large: " * (isinstance(error, ResourceError) and not isinstance(error, LateError))
             load = analysis and for_json(analysis.load_if_known)
             return {"status": FAILED, "reason": kind + _told(error), "load": load}
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 from .._backends.protocol import Backend
 from .._backends.registry import find_backend
+from .._core.deadline import read_time_limit
 from .._core.errors import InputWarning, ModelError
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
@@ -186,6 +187,7 @@ def sweep(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> SweepTable:
     """Solve every combination of some values, and make a table of the measures.
 
@@ -215,6 +217,8 @@ def sweep(
         The most processes to use; by default, one for each core.
     backend, tol, memory_limit, progress
         As for `solve`.
+    time_limit : float, optional
+        The most seconds for each point. A late one is a failed row.
 
     Returns
     -------
@@ -254,5 +258,6 @@ def sweep(
     ]
     if load_only and set(named) - {"load"}:
         raise ModelError("A load-only sweep has no measure but the load; drop the one or the other.")
-    study = dataclasses.replace(study, laws=laws_among(named, family.class_names))
+    laws = laws_among(named, family.class_names)
+    study = dataclasses.replace(study, laws=laws, time_limit=read_time_limit(time_limit))
     return run_study(study, points, RunOptions(executor, workers, output, resume, overwrite, request.progress))

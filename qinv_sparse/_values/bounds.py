@@ -14,6 +14,7 @@ from .._chain.expectation import straight_from
 from .._chain.rewards import Reward, rewards_in, terms_of
 from .._chain.space import LevelSpace
 from .._chain.tables import require_sound, term_table
+from .._core.deadline import within
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, ResourceError
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
@@ -258,6 +259,7 @@ def bounds(
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
     progress: Progress | None = None,
+    time_limit: float | None = None,
 ) -> Bounds:
     """Prove an interval that holds a steady-state measure, with rounding and an unbounded queue accounted for.
 
@@ -270,7 +272,7 @@ def bounds(
         The process. An unbounded chain needs `repeats_from`.
     measure : str, Reward or callable, default "cost"
         A measure's name, a chain's variable's, or a measure itself.
-    tol, memory_limit, progress
+    tol, memory_limit, progress, time_limit
         As for `solve`.
 
     Returns
@@ -299,6 +301,7 @@ def bounds(
     >>> 4.5 in qs.bounds(model, "cost")
     True
     """
-    analysis = analyse_events(model, Request(tol, memory_limit, progress))
-    require_provable(analysis, [measure])
-    return prove(analysis, solve_quietly(analysis, "auto"), measure)
+    with within(time_limit):
+        analysis = analyse_events(model, Request(tol, memory_limit, progress))
+        require_provable(analysis, [measure])
+        return prove(analysis, solve_quietly(analysis, "auto"), measure)

@@ -19,9 +19,10 @@ from .._core.errors import ConvergenceError, ModelError, ResourceError, Unstable
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.kinds import analyse, analyse_events
 from .._engine.kinds.events import EventAnalysis
-from .._engine.kinds.models import GeneralModel
+from .._engine.kinds.models import GeneralModel, WavefrontModel
 from .._engine.request import Request
 from .._engine.truncation_error import MAX_LEVELS, levels_holding
+from .._engine.wavefront.cost import cycle_estimate
 from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
 from .._solver.solution import EventSolution, held_model
@@ -37,6 +38,14 @@ _STEP = 2.0**-17  # near the cube root of the rounding, which is best for a diff
 _MOST_STATES = 2e7  # 3 GB, beyond which differences of solves serve
 _LEFT_OUT = 1e-8  # of the second moment, by the cut: a hundredth of a slope's accuracy
 _ACCURACY = 1e-9  # of the relative values, likewise
+
+
+_SOLVES_PER_FIELD = 3  # two, each to twelve digits
+_MANY_STATES = 5e5  # the relative values of fewer take about a tenth of a second, whatever the fields
+_SECONDS_PER_STATE = 1e-6  # of the relative values of more
+_CENTRAL_STEP = 1e-4  # the cube root of those solves' tolerance, which is best for a central difference
+_LEAST_ROOM = 0.05  # between the load and 1: with less, the step is so short that the solves' errors count
+_MOST_BEND = 5e-4  # of the slope, within that step: the difference is then off by about its square
 
 
 class _OtherStates(Exception):
@@ -117,9 +126,9 @@ class _SlopeFunctional:
 
 
 class Slopes:
-    """The slopes of some measures of one solved model or chain."""
+    """The slopes of some measures of one solved model or chain, in so many `fields`, by the cheaper of two routes."""
 
-    def __init__(self, analysis: EventAnalysis, solution: EventSolution, names: Sequence[str]) -> None:
+    def __init__(self, analysis: EventAnalysis, solution: EventSolution, names: Sequence[str], fields: int) -> None:
         self._depths = {k: held_model(solution).classes[k].capacity or 0 for k in analysis.open_queues}  # type: ignore[arg-type]
         if isinstance(analysis, GeneralModel) and self._depths:
             analysis = analyse_events(with_capacities(analysis.asked, self._depths), analysis.request)
@@ -132,10 +141,20 @@ class Slopes:
                 f"{names[int(np.isnan(self.values).argmax())]} is a ratio of nothing here, so has no slope."
             )
         self._exactly: list[float] = []
-        try:
-            self._potentials = self._on_enough_levels()
-        except (ResourceError, ConvergenceError):
-            self._potentials = []
+        self._potentials: list[_SlopeFunctional] = []
+        if not self._solves_are_cheaper(fields):
+            with contextlib.suppress(ResourceError, ConvergenceError):
+                self._potentials = self._on_enough_levels()
+
+    def _solves_are_cheaper(self, fields: int) -> bool:
+        """The wavefront kernel solves the paper's model without its levels, and relative values need them all."""
+        analysis, request = self._analysis, self._analysis.request
+        if not isinstance(analysis, WavefrontModel):
+            return False
+        states = analysis.phases * levels_holding(distribution_of(self._solution).law, _LEFT_OUT, 2)
+        one_solve = cycle_estimate(analysis.layout, analysis.scales, request.tol, request.memory_limit)[1]
+        by_values = _SECONDS_PER_STATE * states * len(self._names)
+        return bool(states > _MANY_STATES and _SOLVES_PER_FIELD * fields * one_solve < by_values)
 
     def _on_enough_levels(self) -> list[_SlopeFunctional]:
         analysis = self._analysis
@@ -189,6 +208,14 @@ class Slopes:
 
         self._exactly = self._exactly or measured(nearby(0))
         room = 1 - load if load < 1 else 1.0  # a field that moves the load bends within this share of its size
+        if isinstance(self._analysis, WavefrontModel) and room > _LEAST_ROOM:  # whose measures are smooth
+            step = size * _CENTRAL_STEP * room
+            with contextlib.suppress(ModelError, UnstableError):  # the field may be at an end of its range
+                below, here, above = np.array([measured(nearby(-step)), self._exactly, measured(nearby(step))])
+                slopes = (above - below) / (2 * step)
+                scale = np.maximum(np.abs(slopes), np.maximum(np.abs(here), 1e-3) / size)
+                if (np.abs(above - 2 * here + below) <= _MOST_BEND * step * scale).all():
+                    return slopes.tolist()  # type: ignore[no-any-return]
         for share in dict.fromkeys((2e-3 * room, 2e-3 * room**0.5, 2e-3, 4e-4 * room, 5e-5 * room)):
             step, others = _neighbours(nearby, size * share, 4)
             with contextlib.suppress(UnstableError):

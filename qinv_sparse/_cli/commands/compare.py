@@ -12,8 +12,8 @@ from ..terminal import emit, working
 def add_arguments(parser: ArgumentParser) -> None:
     options.add_model(parser)
     parser.add_argument("--backend", action="append", metavar="B", help="run only these; repeat for several (all)")
-    parser.add_argument("--time-limit", default="60", metavar="SECONDS", help="for each backend (60)")
-    options.add_limits(parser, backend=False)
+    options.add_limits(parser, backend=False, timed="each backend (60)")
+    parser.set_defaults(time_limit="60")
     options.add_json(parser)
 
 
@@ -29,12 +29,13 @@ def _cells(row: dict[str, Any]) -> tuple[object, ...]:
 def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
     time_limit = min(positive("--time-limit", arguments.time_limit), 1e6)
-    from ..._backends.registry import AUTO, backend_names
+    from ..._backends.registry import AUTO, ELIMINATION, backend_names
     from ..._engine.kinds import analyse
     from ..._engine.request import Request
     from ..._studies.compare import compare
 
-    names = [choose("backend", name, [AUTO, *backend_names()]) for name in arguments.backend or backend_names()]
+    known = [AUTO, *backend_names(), ELIMINATION.name]
+    names = [choose("backend", name, known) for name in arguments.backend or backend_names()]
     with working() as progress:
         rows = compare(analyse(model, Request(arguments.tol, arguments.memory_limit, progress)), names, time_limit)
     heading = ("backend", "seconds", "peak memory", "iterations", "error estimate", "distance")

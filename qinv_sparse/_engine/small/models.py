@@ -29,14 +29,14 @@ _SHALLOWEST = 16  # levels: the error of a cut is judged from its top three eigh
 _CHEAP = 3e5  # multiplications: twice the depth then costs less than a second try would
 
 
-class _Cut(NamedTuple):
+class _CutPlan(NamedTuple):
     band: BandPlan
     move_rates: Multiples
     weights: Weights
     starts: Integers
 
 
-class _Repeating(NamedTuple):
+class _TailPlan(NamedTuple):
     plan: RepeatingPlan
     move_rates: Multiples
     weights: Weights
@@ -74,16 +74,16 @@ class SmallModel:
             raise type(found)(*found.args)
         return found  # type: ignore[no-any-return]
 
-    def _make_cut(self, count: int) -> _Cut:
+    def _make_cut(self, count: int) -> _CutPlan:
         shape, phases = self._shape, self._size.phases
         tabulated = shape.tabulated(np.arange(count))
         trusted = count if count == self._size.levels else count // 2
         band = BandPlan(tabulated.moves, shape.reached(tabulated.moves), trusted * phases)
         event_rates = shape.event_rates(tabulated, band.states)
         move_rates = event_rates.picked((tabulated.events[band.used], band.moves.sources))
-        return _Cut(band, move_rates, shape.weights(event_rates, band.states), np.arange(count + 1) * phases)
+        return _CutPlan(band, move_rates, shape.weights(event_rates, band.states), np.arange(count + 1) * phases)
 
-    def _make_repeating(self) -> _Repeating:
+    def _make_repeating(self) -> _TailPlan:
         shape, phases = self._shape, self._size.phases
         repeats_from = shape.rules.repeats_from or 1
         count = 2 * repeats_from + _GLIMPSED
@@ -94,7 +94,7 @@ class SmallModel:
         states = np.arange((top + 1) * phases)
         event_rates = shape.event_rates(tabulated, states)
         move_rates = event_rates.picked((tabulated.events[plan.used], tabulated.moves.sources[plan.used]))
-        return _Repeating(plan, move_rates, shape.weights(event_rates, states))
+        return _TailPlan(plan, move_rates, shape.weights(event_rates, states))
 
     def _make_far_level(self) -> tuple[FarLevelPlan, Multiples]:
         """The far level, in the phases that the upper levels of a cut have, or lead to."""
@@ -139,7 +139,7 @@ class SmallModel:
         tol, size = self._request.tol, self._size
         left_out = 0.0
 
-        def solve(count: int) -> tuple[_Cut, Floats, CutDistribution]:
+        def solve(count: int) -> tuple[_CutPlan, Floats, CutDistribution]:
             size.require_small(count, self._request.memory_limit)
             cut = self._plan(count, lambda: self._make_cut(count))
             rates = cut.move_rates.at(self._rates)
@@ -150,7 +150,7 @@ class SmallModel:
             distribution.known_residual = cut.band.residual(rates, masses, is_whole=distribution.is_whole)
             return cut, masses, distribution
 
-        def judge(count: int, solved: tuple[_Cut, Floats, CutDistribution]) -> int | None:
+        def judge(count: int, solved: tuple[_CutPlan, Floats, CutDistribution]) -> int | None:
             nonlocal left_out
             distribution = solved[-1]
             if distribution.is_whole:

@@ -32,7 +32,7 @@ def _size_of(held: object) -> int:
 
 class PlanCache:
     def __init__(self, most_bytes: int) -> None:
-        self._most_bytes = most_bytes
+        self._capacity = most_bytes
         self.clear()
 
     def clear(self) -> None:
@@ -53,7 +53,7 @@ class PlanCache:
             if key not in self._plans:
                 self._plans[key] = plan, size
                 self.bytes_held += size
-            while self.bytes_held > self._most_bytes:
+            while self.bytes_held > self._capacity:
                 _, (_, freed) = self._plans.popitem(last=False)
                 self.bytes_held -= freed
         return plan
