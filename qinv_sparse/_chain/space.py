@@ -1,11 +1,14 @@
 """The states of a chain of events that can be reached, and the moves among them."""
 
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.compiling import UNCOMPILED_BYTES_PER_STATE, uncompiled_seconds
 from .._core.errors import ModelError
+from .._core.plan_cache import PLANS
 from .._core.typing import Integers
 from .._qbd.cuts import LevelDependent, LevelRates
 from .csr import entry_count, moves_between
@@ -26,6 +29,9 @@ _SEARCHED_LEVELS = 16  # most phases turn up by then, and later ones are added a
 _FIRST_LEVELS = 40  # a few too many cost less than starting again
 
 
+_MOST_KEPT_STATES = 1e6  # marks on more would crowd all else out of the cache of plans
+
+
 class ReachedLevels(NamedTuple):
     link_table: LinkTable
     matrix: LevelMatrix
@@ -41,8 +47,9 @@ class LevelSpace(LevelDependent):
 
     has_levels = True
 
-    def __init__(self, chain: Description, budget: int, own: bool, keys: Any = None) -> None:
-        self.chain, self.budget, self.own = chain, budget, own
+    def __init__(self, chain: Description, budget: int, own: bool, keys: Any = None, shape: Hashable = None) -> None:
+        """`shape` is equal for all chains that differ from this one only in their positive rates, if that is known."""
+        self.chain, self.budget, self.own, self._shape_key = chain, budget, own, shape
         box = Grid(chain.variables)
         self._set_grid(box if keys is None else ListedGrid(box, np.unique(keys % box.phases)))
         self.levels = box.levels
@@ -66,6 +73,13 @@ class LevelSpace(LevelDependent):
         self.start = grid.place(self.chain.start)
         self.tabulator = Tabulator(grid, self.chain.events, self.budget, self.own)
         self.latest: ReachedLevels | None = None
+
+    def kept_marks(self, count: int, what: Hashable, find: Callable[[], Any]) -> Any:
+        """Marks on the states of so many levels, which depend on no rate, and so are kept from solve to solve."""
+        if self._shape_key is None or count * self.phases > _MOST_KEPT_STATES:
+            return find()
+        marks = PLANS.plan((self._shape_key, count, what), find)
+        return None if marks is None else marks.copy(order="K")
 
     def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
         states = float(self.phases) * len(levels)
@@ -106,7 +120,7 @@ class LevelSpace(LevelDependent):
             tables = self.tabulator.at(levels)
             link_table = self.link_table(levels, tables)
             matrix = matrix_of(link_table)
-            alive = matrix.reached(matrix.only(*self.start))
+            alive = self.kept_marks(count, "alive", partial(matrix.reached, matrix.only(*self.start)))
             try:
                 require_sound(self.grid, levels, tables, alive.reshape(count, *self.grid.shape))
                 self.latest = ReachedLevels(link_table, matrix, alive)

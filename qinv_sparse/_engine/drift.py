@@ -56,7 +56,7 @@ class FarLevel:
         """Each phase's rates of rise and of fall."""
 
     def _by_phase(self, weights: Floats) -> Floats:
-        rates = (self._rates * weights)[self._matrix.links.profiles]
+        rates = (self._rates * weights).take(self._matrix.links.profiles)
         return np.asarray(np.bincount(self._matrix.sources, rates, self._matrix.phases), np.float64)[self.alive]
 
     @cached_property

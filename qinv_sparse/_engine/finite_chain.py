@@ -64,8 +64,8 @@ class FiniteChain(ABC):
         """The vector of each state's total rate of leaving it: minus the diagonal of Q."""
 
     @abstractmethod
-    def times_q(self, x: Floats) -> Floats:
-        """x·Q."""
+    def times_q(self, x: Floats, outflow: Floats) -> Floats:
+        """x·Q, given the chain's `outflow()`, which it may spoil."""
 
     @abstractmethod
     def _tick(self, rate: float) -> Operator: ...
@@ -139,8 +139,8 @@ class SparseChain(FiniteChain):
     def outflow(self) -> Floats:
         return row_sums(self.moves) + self.exits
 
-    def times_q(self, x: Floats) -> Floats:
-        return x @ self.moves - x * self.outflow()
+    def times_q(self, x: Floats, outflow: Floats) -> Floats:
+        return x @ self.moves - x * outflow
 
     def _tick(self, rate: float) -> Operator:
         inflows = self.moves
@@ -213,9 +213,8 @@ class LevelChain(FiniteChain):
         self.table(rates)[~self.inside] = 0.0
         return rates
 
-    def times_q(self, x: Floats) -> Floats:
-        diagonal = self.matrix.outflow()
-        return self.matrix.product(np.negative(diagonal, out=diagonal), x, self.matrix.vector())
+    def times_q(self, x: Floats, outflow: Floats) -> Floats:
+        return self.matrix.product(np.negative(outflow, out=outflow), x, self.matrix.vector())
 
     def _tick(self, rate: float) -> Operator:
         return partial(self.matrix.scaled(1 / rate).product, self.mask - self.outflow() / rate)

@@ -5,15 +5,17 @@ one *cell*, and is factored with all its levels; a wide one is split into cells,
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
-from .._chain.grid import Grid
+from .._chain.grid import Grid, ListedGrid
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT, Links
+from .._core.plan_cache import PLANS
 from .._core.typing import Integers
 
 WIDEST_CELL = 72  # phases: a band's solve costs its width for each state, and iterating a group about so much
@@ -21,6 +23,10 @@ LONGEST_SHIFT = 4  # levels: a longer move would widen the band by as many times
 _SMALL_CELL = 8  # in a group that is iterated anyway, wider cells cost more than they save
 _LONG_JUMP = 1.5  # values, on average: a way back that is longer than single steps makes a cycle
 _LEAST_SHARE = 0.02  # of all the flow, added to each way's, so that among rare ways the size of the groups decides
+
+
+_STEPS_PER_OCTAVE = 4  # rates within a fifth of each other count alike, so that similar problems share their order
+_MOST_KEPT_LINKS = 200_000  # the order of more would fill the cache of plans, and is slight beside their solve
 
 
 class _Direction(NamedTuple):
@@ -99,7 +105,12 @@ class Ordering:
 
 
 def _is_short(matrix: LevelMatrix) -> Any:
-    return (np.abs(matrix.profiles.spans[:, SHIFT]) <= LONGEST_SHIFT)[matrix.links.profiles]
+    return (np.abs(matrix.profiles.spans[:, SHIFT]) <= LONGEST_SHIFT).take(matrix.links.profiles)
+
+
+def _rough_rates(matrix: LevelMatrix) -> Any:
+    """Each profile's typical rate, as a whole number of steps on a logarithmic scale."""
+    return np.rint(_STEPS_PER_OCTAVE * np.log2(matrix.typical_rates() + 1e-300)).astype(np.int16)
 
 
 def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool = False) -> Ordering | None:
@@ -112,7 +123,7 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
     kept = matrix.sources != matrix.links.targets
     kept = (kept if alive.all() else kept & alive[matrix.sources] & alive[matrix.links.targets]).nonzero()[0]
     sources, targets = (ends.take(kept).astype(np.intp) for ends in (matrix.sources, matrix.links.targets))
-    rates = matrix.typical_rates()[matrix.links.profiles[kept]] + 1e-300
+    rates = np.exp2(_rough_rates(matrix) / _STEPS_PER_OCTAVE)[matrix.links.profiles[kept]]
     best = math.inf
     name = groups = along = None
     for direction in _directions(digits, sources, targets, rates):
@@ -160,8 +171,14 @@ class Orderings:
         for known, ordering in self._known:
             if all(map(np.array_equal, shape, known)):
                 return ordering
-        self._known = [(shape, find_ordering(grid, matrix, alive)), *self._known[:1]]
-        return self._known[0][1]
+        find = partial(find_ordering, grid, matrix, alive)
+        if isinstance(grid, ListedGrid) or len(matrix.links.targets) > _MOST_KEPT_LINKS:
+            ordering = find()
+        else:
+            arrays = (*shape, _rough_rates(matrix).take(matrix.links.profiles))
+            ordering = PLANS.plan((grid.axes, grid.shape, *(array.tobytes() for array in arrays)), find)
+        self._known = [(shape, ordering), *self._known[:1]]
+        return ordering
 
 
 def jumps_far(matrix: LevelMatrix) -> bool:

@@ -5,6 +5,7 @@ Where the levels repeat, the top one stands for a geometric tail. Otherwise a mo
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -80,8 +81,9 @@ class Truncation(ABC):
 
     def _imbalance(self, vector: Floats, held_back: float) -> float:
         """The residual, by a product that shares nothing with a sweep's factors."""
-        total = float(self.chain.outflow() @ vector)
-        net = self.chain.times_q(vector)
+        outflow = self.chain.outflow()
+        total = float(outflow @ vector)
+        net = self.chain.times_q(vector, outflow)
         return (float(np.abs(net, out=net).sum()) + held_back) / (total or 1.0)
 
     def _level_weights(self) -> Floats:
@@ -177,7 +179,8 @@ class LevelTruncation(Truncation):
         self.boundary = max(space.boundary, 2 * space.start[0] - 1)
         matrix = self._open.closed(self.decay)
         trusted = max(count if self.is_whole else (count + self.boundary + 1) // 2, space.start[0] + 1)
-        recurrent = matrix.closed_class(self._alive, space.start, trusted)
+        find = partial(matrix.closed_class, self._alive, space.start, trusted)
+        recurrent = space.kept_marks(count, ("closed class", bool(self.decay)), find)
         if recurrent is None:
             if not has_a_tail:
                 closed_class(analysis, count)

@@ -41,8 +41,8 @@ _ACCURACY = 1e-9  # of the relative values, likewise
 
 
 _SOLVES_PER_FIELD = 3  # two, each to twelve digits
-_MANY_STATES = 5e5  # the relative values of fewer take about a tenth of a second, whatever the fields
-_SECONDS_PER_STATE = 1e-6  # of the relative values of more
+_MANY_STATES = 5e5  # the relative values of so many would be compiled for too
+_SECONDS_PER_STATE = 1e-6  # of the relative values, with the slopes of some ten fields
 _CENTRAL_STEP = 1e-4  # the cube root of those solves' tolerance, which is best for a central difference
 _LEAST_ROOM = 0.05  # between the load and 1: with less, the step is so short that the solves' errors count
 _MOST_BEND = 5e-4  # of the slope, within that step: the difference is then off by about its square
@@ -154,7 +154,8 @@ class Slopes:
         states = analysis.phases * levels_holding(distribution_of(self._solution).law, _LEFT_OUT, 2)
         one_solve = cycle_estimate(analysis.layout, analysis.scales, request.tol, request.memory_limit)[1]
         by_values = _SECONDS_PER_STATE * states * len(self._names)
-        return bool(states > _MANY_STATES and _SOLVES_PER_FIELD * fields * one_solve < by_values)
+        has_a_kernel = analysis.kernel.layout is not None or states > _MANY_STATES
+        return bool(has_a_kernel and _SOLVES_PER_FIELD * fields * one_solve < by_values)
 
     def _on_enough_levels(self) -> list[_SlopeFunctional]:
         analysis = self._analysis

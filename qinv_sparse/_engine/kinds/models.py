@@ -11,6 +11,7 @@ from ..._core.errors import ConvergenceError
 from ..._core.machine import require_memory
 from ..._model.layout import Layout
 from ..._model.model import Model, layout_of, with_capacities
+from ..._model.rate_vector import rate_vector, shape_key
 from ..._model.shape import level_jumps, open_queues, why_always_stable
 from ..deepening import QueueLimit, deepen
 from ..request import Request
@@ -60,7 +61,8 @@ class GeneralModel(EventsOnLevels):
     def space(self) -> "LevelSpace":
         from ..._chain.space import LevelSpace
 
-        space = LevelSpace(self.contract.rules, self.request.memory_limit, own=True)
+        shape = shape_key(self.model, rate_vector(self.model))
+        space = LevelSpace(self.contract.rules, self.request.memory_limit, own=True, shape=shape)
         if space.levels is None and self.warm_start.has_seen(space.grid):  # so that the rules are tabulated only once
             space.first_count = max(space.first_count, self.warm_start.count)
         return space

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
 from ..._qbd.blocks import row_of_entries
 from ..._qbd.cuts import CutDistribution, LevelDependent
@@ -12,7 +13,6 @@ from ..._qbd.generator import Generator
 from ..request import Request
 from .finite import BandPlan, Moves
 from .limits import FEW_STATES, Eliminated, require_few, require_few_phases, require_narrow
-from .plan_cache import PLANS
 from .repeating import RepeatingPlan
 
 

@@ -8,11 +8,11 @@ from ..._chain.far_rules import plainly_repeats
 from ..._chain.grid import ListedGrid
 from ..._chain.structure import LevelStructure
 from ..._chain.tables import require_sound
+from ..._core.plan_cache import PLANS
 from ..request import Request
 from .blocks import eliminate_whole, require_likely_narrow
 from .finite import BandPlan, TabulatedMoves
 from .limits import Eliminated, Irregular, NotSmall, require_few, require_few_phases
-from .plan_cache import PLANS
 from .repeating import RepeatingPlan, repeating_top
 
 

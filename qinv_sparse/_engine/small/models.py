@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
 from ..._model.model import Model
 from ..._model.rate_vector import far_rates, rate_vector, shape_key
@@ -20,7 +21,6 @@ from .finite import BandPlan, Moves
 from .limits import Eliminated, Irregular, NotSmall, require_few_phases
 from .model_shape import ModelShape, Multiples, Weights
 from .model_size import ModelSize
-from .plan_cache import PLANS
 from .repeating import RepeatingPlan, repeating_top
 
 _Plan = TypeVar("_Plan")

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..._chain.grid import summed
 from ..._core.elimination import m_inverse
+from ..._core.plan_cache import PLANS
 from ..._core.typing import EPSILON, Floats, Integers
 from ..._qbd.distribution import Geometric
 from ..._qbd.tails import DenseTail
@@ -14,7 +15,6 @@ from .cyclic_reduction import cyclic_reduction
 from .drift import FarLevelPlan
 from .finite import BandPlan, Moves
 from .limits import Eliminated, Irregular, require_few_phases
-from .plan_cache import PLANS
 
 
 def repeating_top(moves: Moves, alive: Any, least: int) -> int:
