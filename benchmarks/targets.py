@@ -210,7 +210,23 @@ ANSWERS = [
     _per_item("rationed_items[100]", 1500),
     _ratio("the shop's periodic day", 50, " solves", "periodic_day"),
 ]
-TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS]
+
+
+def _for_each(what: str, bound: float, unit: str, name: str) -> Target:
+    return Target(what, "≤", bound, unit, lambda r: r[name].ratio / r[name].items)
+
+
+_SMALL_MODELS = ("base-stock", "impatient-desk", "patient-desk")
+SMALL = [
+    *(_ratio(f"{n}, of a shape that was seen", 0.4, " passes", f"seen_shape[{n}]") for n in (*_SMALL_MODELS, "blocks")),
+    *(_ratio(f"{n}, of a new shape", 1.2, " passes", f"new_shape[{n}]") for n in (*_SMALL_MODELS, "blocks", "chain")),
+    *(_for_each(f"{n}, a point of a sweep", 0.25, " passes", f"small_sweep[{n}]") for n in _SMALL_MODELS),
+    Target("2,000 base stocks, each the best of 30", "≤", 30, " s", lambda r: r["base_stocks[2000]"].seconds),
+    _for_each("the slopes of three-classes", 6, " solves a field", "slopes_of_three_classes"),
+    _ratio("the best policy of a periodic review", 1500, " passes", "periodic_review"),
+    _ratio("the mean time to drain 3,000 levels", 2000, " passes", "draining"),
+]
+TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL]
 
 
 def target_table(results: Results, targets: list[Target]) -> str:

@@ -13,6 +13,7 @@ PARTS = {
     "practical": "practical",
     "wider": "wider laws fit",
     "answers": "values planning",
+    "small": "small",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

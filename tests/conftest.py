@@ -9,6 +9,7 @@ import pytest
 from qinv_sparse._cli.main import main
 from qinv_sparse._core import compiling
 from qinv_sparse._engine.wavefront import threads as sweeper
+from qinv_sparse._solver import solve
 
 from .cases import example_path
 
@@ -22,6 +23,17 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if (mark := item.get_closest_marker("one_in")) and sha256(item.name.encode()).digest()[0] % mark.args[0]:
             item.add_marker(pytest.mark.slow)
+
+
+_OF_THE_ENGINE = {"engine", "hard_cases", "levels", "far_levels", "wider", "planner", "random_models", "chains", "qbd"}
+
+
+@pytest.fixture(autouse=True)
+def by_either_route(request, monkeypatch):
+    """Most problems here are small enough to eliminate. So half of the engine's tests, by digest, go without that."""
+    module = request.module.__name__.rpartition(".test_")[2]
+    if module in _OF_THE_ENGINE and sha256(request.node.name.encode()).digest()[1] % 2:
+        monkeypatch.setattr(solve, "_by_elimination", lambda *_: None)
 
 
 @pytest.fixture(params=[True, False], ids=["compiled", "uncompiled"])

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 import qinv_sparse as qs
 from qinv_sparse._chain.csr import moves_between
 from qinv_sparse._chain.space import LevelSpace
+from qinv_sparse._core.plan_cache import PLANS
 from qinv_sparse._engine import ordering
 from qinv_sparse._engine.block_sweep import BlockSweep
 from qinv_sparse._engine.level_stage import LevelStage
@@ -106,6 +107,7 @@ def test_multigrid_starts_twice_on_a_model_too(monkeypatch):
 
 
 def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
+    PLANS.clear()
     orderings, lines, rates, find = [], [], [0.5, 0.505, 0.51], ordering.find_ordering
     monkeypatch.setattr(ordering, "find_ordering", lambda *given: orderings.append(1) or find(*given))
     left = BlockSweep.left
@@ -114,7 +116,8 @@ def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
     together, ordered = len(lines), len(orderings)
     alone = [qs.solve(example("shop").replace({"inventory.lead_time_rate": rate})).cost for rate in rates]
     assert [row["cost"] for row in rows] == exactly(alone)
-    assert (4 * ordered, together < len(lines) - together) == (len(orderings), True)
+    assert together < len(lines) - together
+    assert len(orderings) == ordered <= 2  # one for the far level, and one for the cut; the lone solves share them
 
 
 class Gaussian:

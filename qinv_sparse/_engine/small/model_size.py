@@ -9,6 +9,9 @@ from .limits import require_few, require_few_phases, require_narrow
 _LEAST_LEVELS = 16  # no cut is shallower
 
 
+_COMBINATIONS_PER_STATE = 6  # one that is never reached is only tabulated, which costs so many times less
+
+
 class ModelSize:
     def __init__(self, model: ModelParts) -> None:
         self._model = model
@@ -30,8 +33,8 @@ class ModelSize:
         return states * width**2
 
     def require_small(self, count: int, memory_limit: int) -> None:
-        require_few(count * self.phases, memory_limit)
         states, width = self._band(count)
+        require_few(max(states, count * self.phases / _COMBINATIONS_PER_STATE), memory_limit)
         require_narrow(states, width, width)
 
     def require_hope(self, memory_limit: int) -> None:
