@@ -32,6 +32,8 @@ def _start(given: Any, stages: int) -> Floats:
 
 
 def _exit_rates(generator: Floats) -> Floats:
+    if len(generator) == 1 and 0 < -generator[0, 0] <= MAX_RATE:
+        return -generator[0]  # type: ignore[no-any-return]
     rates = np.where(np.eye(len(generator)), -generator, generator)
     for row, column in np.argwhere((rates < 0) | (rates > MAX_RATE)):
         raise ModelError(
@@ -107,7 +109,8 @@ class PhaseType:
 
 
 def _remaining_times(law: PhaseType) -> Any:
-    return np.linalg.solve(-law.generator, np.ones(len(law.start)))
+    stages = len(law.start)
+    return np.linalg.solve(-law.generator, np.ones(stages)) if stages > 1 else 1 / exit_rates(law)
 
 
 def exit_rates(law: PhaseType) -> Floats:

@@ -72,14 +72,16 @@ class Measures(MeasureValues):
         rates = self._model.arrivals.rates
         for own, rate in zip(self.figures, rates, strict=False):
             values += own.values() if rate else ()
-        powers = _POWERS[: len(values)]
-        return np.concatenate([values / rate_scale**powers, *self.pmfs.values()])
+        units = np.array([1 / rate_scale, 1.0, rate_scale]).take(_POWERS[: len(values)] + 1)
+        return np.concatenate([np.array(values) / units, *self.pmfs.values()])
 
     def identity_defect(self) -> float:
         """The worst relative miss: of each class's flows, the items' flows, and the arrival phase's law."""
         arrivals = self._model.arrivals
-        flows = np.array(self._balances).T / sum(arrivals.rates)
-        return max(distance(*flows), distance(arrivals.phase_distribution, self.pmfs["phase"]))
+        total = sum(arrivals.rates)
+        pairs = [(inflow / total, outflow / total) for inflow, outflow in self._balances]
+        pairs += zip(arrivals.phase_distribution.tolist(), self.pmfs["phase"].tolist(), strict=True)
+        return distance(*np.array(pairs).T)
 
 
 def distance(first: Floats, second: Floats) -> float:

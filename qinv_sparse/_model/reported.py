@@ -1,6 +1,7 @@
 """The measures, declared once. Each is a ratio of *totals*: sums over time, of a state's figure or of events."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -110,6 +111,16 @@ def prices_of(model: ModelParts) -> dict[str, dict[Total, float]]:
     return found
 
 
+@functools.lru_cache(64)
+def _column_names(class_names: tuple[str, ...]) -> list[str]:
+    owners = [
+        *((name, CLASS_MEASURES) for name in class_names),
+        ("inventory", INVENTORY_MEASURES),
+        ("costs", COST_PARTS),
+    ]
+    return ["cost", *(f"{owner}.{name}" for owner, declared in owners for name in declared)]
+
+
 class MeasureValues:
     """Every measure, from the totals. `ratio` is given two sums, and the names of the upper one's totals."""
 
@@ -117,9 +128,12 @@ class MeasureValues:
         self._names = model.class_names
         nothing = 0 * time
         owners: list[int | None] = [*range(len(self._names)), None]
-        sums: dict[int | None, dict[str, Any]] = {k: dict.fromkeys(_TOTALS, nothing) | {"time": time} for k in owners}
+        empty = dict.fromkeys(_TOTALS, nothing)
+        empty["time"] = time
+        sums: dict[int | None, dict[str, Any]] = {k: empty.copy() for k in owners}
         for (name, k), value in totals.items():
             sums[k][name] = value
+
         self.figures = []
         """The measures for each class, and then for the inventory, by the measure's name."""
         for k, own in sums.items():
@@ -140,8 +154,10 @@ class MeasureValues:
     @property
     def by_name(self) -> dict[str, Any]:
         """Named as a sweep's columns are."""
-        owners = zip((*self._names, "inventory", "costs"), (*self.figures, self.cost_parts), strict=True)
-        return {"cost": self.cost} | {f"{owner}.{name}": value for owner, own in owners for name, value in own.items()}
+        values = [self.cost]
+        for own in (*self.figures, self.cost_parts):
+            values += own.values()
+        return dict(zip(_column_names(self._names), values, strict=True))
 
     @property
     def classes(self) -> ByClass[ClassMeasures[Any]]:

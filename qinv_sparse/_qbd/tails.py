@@ -109,6 +109,9 @@ class DenseTail(Tail):
         total = vector @ self._series
         return total + (vector + total @ self.matrix - total) @ self._series  # makes the small entries accurate too
 
+    def power(self, vector: Floats, steps: int) -> Floats:
+        return vector @ self.matrix if steps == 1 and len(vector) <= _FEW_PHASES else super().power(vector, steps)
+
     def walk(self, vector: Floats, masses: Floats) -> Floats:
         if len(masses) == 1 and len(vector) <= _FEW_PHASES:
             masses[0] = vector.sum()

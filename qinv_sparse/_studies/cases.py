@@ -166,6 +166,8 @@ class CaseFamily(Family):
         }
 
     def marked(self, values: Mapping[str, Any], subject: Any = None) -> Row:
+        if self._fixed:  # a case is marked as a whole, and not at each point of its search
+            return {}
         changes = self._changes(values)
         return {BUILT: digest_of([changes, self._base.marked(changes, subject)])}
 

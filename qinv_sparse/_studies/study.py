@@ -1,6 +1,7 @@
 """Solve a model at points of a study, and make a row of each. This is what runs on the workers."""
 
 import logging
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -38,7 +39,8 @@ def measure_cells(solution: EventSolution) -> Row:
     cells = {"load": solution.load, "decay_rate": solution.decay_rate}
     if isinstance(solution, ChainSolution):
         cells |= {f"means.{name}": solution.mean(name) for name in solution.chain.variables}
-    return for_json(cells | solution.measures)
+    cells |= solution.measures
+    return {name: float(value) if math.isfinite(value) else None for name, value in cells.items()}
 
 
 @dataclass(frozen=True, kw_only=True)

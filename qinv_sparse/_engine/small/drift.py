@@ -58,6 +58,7 @@ class FarLevelPlan:
         self.moves, self.shifts = moves, shifts
         self._phase_process = BandPlan(moves)
         used = shifts[self._phase_process.used]
+        self._moves_the_level = used != 0
         self._pulls = np.array([np.maximum(used, 0), np.maximum(-used, 0)], np.float64)
 
     def drift(self, rates: Floats, tol: float) -> tuple[float, Decay]:
@@ -69,7 +70,7 @@ class FarLevelPlan:
         if not 0 < rise < (1 - _NEARLY_CRITICAL) * fall:
             raise Irregular("The level does not plainly rise, and fall faster.")
         load = rise / fall
-        busiest = (flows * self.shifts[process.used].astype(bool)).argmax()
+        busiest = (flows * self._moves_the_level).argmax()
         pin = int(process.states[process.moves.sources[busiest]])  # so that the root lies far from any pole
 
         def excess(decay: float) -> float:

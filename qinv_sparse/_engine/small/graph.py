@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.compiling import CompileAccount, compilation
+from ..._core.compiling import CompileAccount, compilation, compilation_choice
 from ..._core.jit import kernel
 from ..._core.typing import Integers
 
@@ -39,7 +39,8 @@ SMALL_KERNELS = CompileAccount((_breadth_first.is_at_hand, 6.0))
 
 def small_kernels() -> AbstractContextManager[None]:
     """A context in which the kernels are all used, if that has come to pay, or else none is."""
-    return compilation(SMALL_KERNELS.pays(_UNCOMPILED_SECONDS), SMALL_KERNELS.reason)
+    compiled = SMALL_KERNELS.pays(_UNCOMPILED_SECONDS)
+    return compilation(None if compiled is compilation_choice() else compiled, SMALL_KERNELS.reason)
 
 
 class Graph:

@@ -49,6 +49,7 @@ class RepeatingPlan:
         top = starts[-2]
         self._phases = int(size - top)
         self._live = alive[top:].nonzero()[0]
+        self._top_states = top + self._live
         require_few_phases(len(self._live))
         numbers = alive[top:].cumsum() - 1
         self._far = (sources >= top).nonzero()[0]
@@ -61,7 +62,7 @@ class RepeatingPlan:
         """The steady state of the first levels, with each excursion above them replaced by its outcome; its error."""
         size, sources, targets = self._moves
         rows, columns = returns.nonzero()
-        states = self.starts[-2] + self._live
+        states = self._top_states
         censored = Moves(size, np.concatenate([sources, states[rows]]), np.concatenate([targets, states[columns]]))
         plan = PLANS.plan((censored.key, self._alive.tobytes()), lambda: BandPlan(censored, self._alive))
         masses = np.zeros(size)
@@ -70,15 +71,16 @@ class RepeatingPlan:
 
     def _residual(self, rates: Floats, blocks: Floats, masses: Floats, beyond: Floats, ratio: Floats) -> float:
         """‖πQ‖₁ over the total flow. The levels `beyond` the top enter as one, and by the flow across their cuts."""
-        down, local, up = blocks
-        size, top = self._moves.size, self.starts[-2] + self._live
+        size, top = self._moves.size, self._top_states
         flows = masses[self._moves.sources] * rates
         net = self._moves.net_flows(flows, size + self._phases)
-        net[top] += masses[top] @ ratio @ down
+        falling, staying, rising = moved = beyond @ blocks
         outflow = beyond * blocks.sum(axis=(0, 2))
-        net[size + self._live] += beyond @ (local + up) + beyond @ ratio @ down - outflow
-        across = ((masses[top] + beyond) @ up - beyond @ down).sum()
-        return float((np.abs(net).sum() + abs(across)) / (flows.sum() + outflow.sum()))
+        next_falling, later_falling = np.array([masses[top], beyond]) @ ratio @ blocks[0]
+        across = net[size:].sum() + (rising - falling).sum()
+        net[top] += next_falling
+        net[top + self._phases] += staying + rising + later_falling - outflow
+        return float((np.abs(net).sum() + abs(across)) / (flows.sum() + moved.sum()))
 
     def solve(self, rates: Floats, decay_tol: float) -> Eliminated:
         """The steady state, for these rates of the moves that are `used`."""
