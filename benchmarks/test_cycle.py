@@ -5,11 +5,11 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._core.jit import aligned_zeros
-from qinv_sparse._engine.wavefront.nodes import Nodes
 from qinv_sparse._engine.wavefront.records import Records
 from qinv_sparse._engine.wavefront.tables import Tables
 from qinv_sparse._engine.wavefront.threads import Wavefront, whole_queue
 from qinv_sparse._model.model import layout_of
+from qinv_sparse._qbd.nodes import Nodes
 from tests.cases import allocated
 
 from .measuring import alone, check, full, rounds_for, verdict

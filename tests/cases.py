@@ -13,7 +13,7 @@ import qinv_sparse as qs
 
 from . import reference
 
-GENERAL_BACKENDS = ["logarithmic-reduction", "newton", "truncated-direct", "truncated-amg"]
+GENERAL_BACKENDS = ["logarithmic-reduction", "newton", "truncated-direct", "truncated-amg", "contour"]
 BACKENDS = ["cycle", *GENERAL_BACKENDS]
 VALUES = json.loads((Path(__file__).parent / "data" / "values.json").read_text())
 

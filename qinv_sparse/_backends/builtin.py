@@ -16,6 +16,7 @@ from .._engine.budget import TYPICAL_LEVELS
 from .._engine.sizes import direct_bytes, multigrid_bytes
 from .._engine.small.graph import SMALL_KERNELS
 from .._engine.small.limits import Eliminated, NotSmall
+from .contour_cost import contour_cost
 from .protocol import Answer, Declined, Estimate
 
 if TYPE_CHECKING:
@@ -258,3 +259,44 @@ class TruncatedAMG:
         from .multigrid import solve_by_multigrid
 
         return solve_by_multigrid(problem)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Contour:
+    """The backend for sparse blocks with a long tail: it solves for the generating function of the levels.
+
+    That takes one level's sparse factors at each of a few dozen points of a circle, and neither R nor a depth.
+
+    Parameters
+    ----------
+    threads : int, optional
+        The most that may share the points; by default, every core.
+
+    Raises
+    ------
+    ModelError
+        If a setting is bad.
+
+    Examples
+    --------
+    >>> import qinv_sparse as qs
+    >>> queue = qs.QBD(down=[[1]], local=[[-1.999]], up=[[0.999]])
+    >>> round(qs.solve(queue, qs.backends.Contour()).mean_level, 6)
+    999.0
+    """
+
+    name: ClassVar[str] = "contour"
+    threads: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.threads is not None:
+            object.__setattr__(self, "threads", integer("threads", self.threads, 1, 1024))
+
+    def assess(self, problem: "Problem") -> Estimate:
+        memory, seconds = contour_cost(problem.phases, problem.size, problem._analysed.decay_if_known, problem.tol)
+        return Estimate(memory=memory, seconds=seconds)
+
+    def solve(self, problem: "Problem") -> Answer:
+        from .contour import solve_by_contour
+
+        return solve_by_contour(problem, self.threads or problem._analysed.request.threads)

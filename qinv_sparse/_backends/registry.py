@@ -4,12 +4,19 @@ from typing import Any
 
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, show
-from .builtin import Cycle, Elimination, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
+from .builtin import Contour, Cycle, Elimination, LogarithmicReduction, Newton, TruncatedAMG, TruncatedDirect
 from .protocol import Backend
 
 ENTRY_POINT_GROUP = "qinv_sparse.backends"
 AUTO = "auto"
-BUILT_IN: tuple[Backend, ...] = (Cycle(), LogarithmicReduction(), Newton(), TruncatedDirect(), TruncatedAMG())
+BUILT_IN: tuple[Backend, ...] = (
+    Cycle(),
+    LogarithmicReduction(),
+    Newton(),
+    TruncatedDirect(),
+    TruncatedAMG(),
+    Contour(),
+)
 ELIMINATION = Elimination()
 """It is known by its name, but is not listed: a program that runs each listed backend expects it to take any size."""
 

@@ -10,15 +10,13 @@ import numpy as np
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Integers
 from .._qbd.cuts import CutDistribution
-from .._qbd.distribution import Distribution, Geometric
-from .._qbd.tails import ScalarTail
+from .._qbd.distribution import Distribution, WithTail
 from .events import Event
 from .functions import Trusted
 from .grid import ENDLESS, Grid, Marginals
 from .rewards import Measure, Term, all_terms, evaluated
 from .tables import Table, require_sound, require_states, term_table
 
-_BATCH_STATES = 2**18  # 2 MB an array: it stays in the cache, and NumPy's cost for each call is slight
 _MOST_ENTRIES = 2e9  # some tens of seconds of summing, after which a mean is taken not to converge
 _KEPT_ENTRIES = 2e7  # of tables that are kept from one round of a solve to the next: 160 MB
 Tabulate = Callable[[Integers], Table]
@@ -30,7 +28,7 @@ class Batch:
     def __init__(self, grid: Grid, first: int, masses: Floats, left: float, falling: Floats | None = None) -> None:
         """Hold the masses of some levels from `first` on.
 
-        With `falling`, the levels are those multiples of the one given.
+        With `falling`, the levels are those combinations of the rows given, as [level, row].
         """
         masses = (
             np.pad(masses, ((0, 0), (0, grid.phases - masses.shape[1]))) if masses.shape[1] < grid.phases else masses
@@ -45,7 +43,7 @@ class Batch:
     def masses(self) -> Floats:
         """The probabilities, as [level, phase]."""
         masses = self._masses.reshape(len(self._masses), -1)
-        return masses if self._falling is None else self._falling[:, None] * masses
+        return masses if self._falling is None else np.maximum(self._falling @ masses, 0)
 
     def sums(self, table: Table) -> tuple[float, float]:
         """The sums, by these masses, of a table's rates and of their sizes."""
@@ -53,9 +51,8 @@ class Batch:
             require_sound(self._grid, self.levels, [table], self.masses().reshape(-1, *self._grid.shape) > 0)
         weights = [table.rates, np.abs(table.rates)]
         if self._falling is not None:
-            weights = [
-                np.tensordot(self._falling[None], w, 1) if len(w) > 1 else w * self._falling.sum() for w in weights
-            ]
+            by_row = self._falling.T if len(table.rates) > 1 else self._falling.sum(axis=0)[:, None]
+            weights = [np.tensordot(by_row, own, 1) for own in weights]
         return self._sums.mean(weights[0]), self._sums.mean(weights[1])
 
 
@@ -70,7 +67,7 @@ class Expectations:
 
     def __init__(self, grid: Grid, distribution: Distribution, jump: int, budget: int) -> None:
         self._grid, self._found, self._budget = grid, distribution, budget
-        self._jump = jump if isinstance(distribution, Geometric) else 1
+        self._jump = jump if isinstance(distribution, WithTail) else 1
         self._is_endless = not (isinstance(distribution, CutDistribution) and distribution.is_whole)
 
     def _by_level(self, vectors: Any) -> Floats:
@@ -84,7 +81,7 @@ class Expectations:
     @functools.cached_property
     def _held(self) -> list[Batch]:
         found, grid = self._found, self._grid
-        if isinstance(found, Geometric):
+        if isinstance(found, WithTail):
             return [Batch(grid, 0, self._by_level(found.levels[:-1]), 1.0)] if len(found.levels) > 1 else []
         if isinstance(found, CutDistribution):
             count = len(found.starts) - 1
@@ -101,28 +98,16 @@ class Expectations:
         """The levels in batches, sized for tables with so many entries to a level."""
         yield from self._held
         found = self._found
-        if not isinstance(found, Geometric):
+        if not isinstance(found, WithTail):
             return
         group = len(found.levels) - 1
-        vector = found.levels[-1]
-        tail = found.law.tail
-        count = 32
-        is_scalar = isinstance(tail, ScalarTail) and self._jump == 1
-        width = width if is_scalar else len(vector)
-        while group * width < _MOST_ENTRIES:
-            if is_scalar:
-                rows = vector[None]
-                falling = tail.masses(np.ones(1), count)
-                vector = tail.power(vector, count)
-            else:
-                rows = np.empty((count, len(vector)))
-                falling = None
-                for row in rows:
-                    row[:] = vector
-                    vector = tail.walk(vector, np.empty(1))
-            yield Batch(self._grid, group * self._jump, self._by_level(rows), float(tail.summed(vector).sum()), falling)
-            group = group + count
-            count = max(32, min(2 * count, _BATCH_STATES // width))
+        for run in found.runs(width if self._jump == 1 else None):
+            rows, combinations = run[:2] if self._jump == 1 else (self._by_level(run.levels), None)
+            batch = Batch(self._grid, group * self._jump, rows, run.left, combinations)
+            yield batch
+            group += len(batch.levels) // self._jump
+            if group * (rows.shape[1] * self._jump if combinations is None else width) >= _MOST_ENTRIES:
+                return
 
     def _straight(self, tabulate: Tabulate, top: int) -> float | None:
         """The mean in closed form, for a function that is a straight line from the level `top` on."""
@@ -136,7 +121,7 @@ class Expectations:
             return total
         return (
             total + slopes[0] * found.law.moment(1, less=top)
-            if len(slopes) == 1 and isinstance(found, Geometric)
+            if len(slopes) == 1 and isinstance(found, WithTail)
             else None
         )
 
@@ -153,9 +138,9 @@ class Expectations:
             before = part
             value, part = batch.sums(tabulate(batch.levels))
             total, size = total + value, size + part
-            if batch.left < 1e-30 and part <= 1e-16 * size + 1e-100:
+            if batch.left < 1e-30 and abs(part) <= 1e-16 * size + 1e-100:
                 return Mean(total)
-        if isinstance(self._found, Geometric):
+        if isinstance(self._found, WithTail):
             raise ConvergenceError(f"{what} did not settle; the tail is too long to be summed level by level.")
         part *= min(1.0, part / (before - part)) if part < before else 1.0  # as the levels beyond would add
         return Mean(total, part / max(size, 1e-3) * self._is_endless)

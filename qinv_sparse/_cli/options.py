@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from .._model.model import Model
 
 BACKENDS = (
-    "auto (the default), cycle, logarithmic-reduction, newton, truncated-direct, truncated-amg, elimination, "
-    "or a plug-in"
+    "auto (the default), cycle, logarithmic-reduction, newton, truncated-direct, truncated-amg, contour, "
+    "elimination, or a plug-in"
 )
 
 

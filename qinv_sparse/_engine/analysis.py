@@ -234,6 +234,10 @@ class Analysis(ABC):
         return decay
 
     @property
+    def decay_if_known(self) -> float | None:
+        return self.decay.rate if "decay" in vars(self) else None
+
+    @property
     def rounding_limit(self) -> float:
         """The largest error that may be put down to rounding."""
         return _ROUNDING if self.level_dependent else _ROUNDING / (1 - self.decay.rate)

@@ -169,8 +169,7 @@ class ScheduledTrajectory:
     def at(self, times: Floats) -> "ScheduledTrajectory":
         """The same trajectory at other times. It shares the periodic law, once that is found."""
         other = copy.copy(self)
-        other._pieces = self._pieces
-        other._moments_asked = times
+        vars(other).update(vars(self), _moments_asked=times)  # with the chains, which a copy leaves out
         return other
 
     def follow(self, observables: Observables) -> TransientMeans:

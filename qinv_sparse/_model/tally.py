@@ -4,7 +4,7 @@ import numpy as np
 
 from .._chain.functions import State
 from .._chain.grid import Grid, Marginals
-from .._qbd.distribution import Distribution, Geometric
+from .._qbd.distribution import Distribution, WithTail
 from .measures import Tallies
 from .rules import Rules
 
@@ -22,7 +22,7 @@ class Tallier:
 
     def __call__(self, distribution: Distribution) -> Tallies:
         rules, grid, law = self._rules, self._grid, distribution.law
-        top = (rules.repeats_from or 0) if isinstance(distribution, Geometric) else law.held - 1
+        top = (rules.repeats_from or 0) if isinstance(distribution, WithTail) else law.held - 1
         if top != self._top:
             weights = rules.weights(State(grid.level_last(np.arange(top + 1))))
             self._top = top

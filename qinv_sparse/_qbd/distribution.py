@@ -2,17 +2,21 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from .._core.typing import Floats
-from .tails import Tail
+from .tails import ScalarTail, Tail
 
 if TYPE_CHECKING:
     from .generator import Generator
+
+
+FIRST_RUN = 32  # levels of a tail that are taken at once: at a load of a half, nine digits of its mass
+RUN_ENTRIES = 2**18  # of a later run, 2 MB an array: it stays in the cache, and NumPy's cost for each call is slight
 
 
 def without_rounding_negatives(vector: Floats) -> Floats:
@@ -42,7 +46,7 @@ class LevelLaw(ABC):
 
     @abstractmethod
     def moment(self, order: int, less: int = 0) -> float:
-        """E[max(level − less, 0)ᵏ], for a `less` of 0 or 1; of a geometric law, for any."""
+        """E[max(level − less, 0)ᵏ], for a `less` of 0 or 1; of the law of a `WithTail`, for any."""
 
     def moment_doubt(self, order: int) -> float:
         """The error that a moment beyond the second, which the tolerance does not cover, may have."""
@@ -165,7 +169,72 @@ def distribution_of(result: HasDistribution) -> Distribution:
     return result._stationary
 
 
-class Geometric(Distribution):
+class Run(NamedTuple):
+    """Some consecutive levels of a tail: the `rows`, or else these `combinations` of them, as [level, row]."""
+
+    rows: Floats
+    combinations: Floats | None
+    left: float
+    """The mass beyond them."""
+
+    @property
+    def levels(self) -> Floats:
+        return self.rows if self.combinations is None else np.maximum(self.combinations @ self.rows, 0)
+
+
+class WithTail(Distribution):
+    """A distribution on levels without end. The first are held as `levels`, and the last of those begins its *tail*."""
+
+    levels: list[Floats]
+
+    @abstractmethod
+    def from_level(self, number: int) -> Floats:
+        """The sum of this level of the tail and all higher ones."""
+
+    @abstractmethod
+    def binomial_vectors(self, order: int) -> list[Floats]:
+        """Σ_j C(j, r)·q(j) over the tail's levels q(0), q(1), ..., for r up to `order`."""
+
+    @abstractmethod
+    def runs(self, width: int | None = None) -> Iterator[Run]:
+        """The tail's levels in turn, for a reader who takes `width` numbers for each; by default, the whole level."""
+
+    @cached_property
+    def phase_marginal(self) -> Floats:
+        beyond = self.from_level(len(self.levels) - 1)
+        return sum((level for level in self.levels[:-1] if level.size == beyond.size), beyond)
+
+    def folded(self, count: int) -> Floats:
+        rows = self.levels[: count - 1]
+        if len(rows) < count - 1:
+            rows.pop()
+            runs = self.runs()
+            while len(rows) < count - 1:
+                rows += list(next(runs).levels[: count - 1 - len(rows)])
+        # Summed directly, as a difference could cancel.
+        rest = sum(self.levels[count - 1 : -1], self.from_level(max(count, len(self.levels)) - 1))
+        return np.array([*rows, rest])
+
+    def residual(self, qbd: "Generator") -> float:
+        """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""
+        depth = max(len(self.levels), len(qbd.boundary))
+        vectors = [self.level(number) for number in range(depth + 1)]
+        lumped, above = self.from_level(depth), self.from_level(depth + 1)
+        shared = qbd.repeating
+        net = (vectors[depth - 1] + lumped) @ shared.up + lumped @ shared.local + above @ shared.down
+        imbalance = np.abs(net).sum() + abs((lumped @ shared.up).sum() - (above @ shared.down).sum())
+        flow = -lumped @ shared.local.diagonal()
+        for number in range(depth):
+            local = qbd.level(number).local
+            net = vectors[number] @ local + vectors[number + 1] @ qbd.level(number + 1).down
+            if number:
+                net += vectors[number - 1] @ qbd.level(number - 1).up
+            imbalance += np.abs(net).sum()
+            flow -= vectors[number] @ local.diagonal()
+        return float(imbalance / flow) if flow else float(imbalance)
+
+
+class Geometric(WithTail):
     """`levels` as given, and q(n + 1) = q(n)·R from the last of them on."""
 
     law: GeometricLaw
@@ -183,35 +252,28 @@ class Geometric(Distribution):
         last = len(self.levels) - 1
         return np.array(self.law.tail.power(self.levels[min(number, last)], max(0, number - last)))
 
-    @cached_property
-    def phase_marginal(self) -> Floats:
-        return sum((level for level in self.levels[:-1] if level.size == self.law.start.size), self.law.beyond)
+    def from_level(self, number: int) -> Floats:
+        return self.law.tail.power(self.law.beyond, number - len(self.levels) + 1)
 
-    def folded(self, count: int) -> Floats:
-        tail = self.law.tail
-        last = len(self.levels) - 1
-        rows = self.levels[: count - 1]
-        while len(rows) < count - 1:
-            rows.append(tail.power(rows[-1], 1))
-        # Summed directly, as a difference could cancel.
-        rest = sum(self.levels[count - 1 : -1], tail.power(self.law.beyond, max(0, count - 1 - last)))
-        return np.array([*rows, rest])
+    def binomial_vectors(self, order: int) -> list[Floats]:
+        tail, sums = self.law.tail, [self.law.beyond]
+        for _ in range(order):
+            sums.append(tail.summed(tail.power(sums[-1], 1)))
+        return sums
 
-    def residual(self, qbd: "Generator") -> float:
-        """‖πQ‖₁ over the total flow. The tail enters as one lumped level, and by the flow across its cuts."""
-        depth = max(len(self.levels), len(qbd.boundary))
-        vectors = [self.level(number) for number in range(depth + 1)]
-        lumped = self.law.tail.summed(vectors[depth])
-        above = self.law.tail.power(lumped, 1)
-        shared = qbd.repeating
-        net = (vectors[depth - 1] + lumped) @ shared.up + lumped @ shared.local + above @ shared.down
-        imbalance = np.abs(net).sum() + abs((lumped @ shared.up).sum() - (above @ shared.down).sum())
-        flow = -lumped @ shared.local.diagonal()
-        for number in range(depth):
-            local = qbd.level(number).local
-            net = vectors[number] @ local + vectors[number + 1] @ qbd.level(number + 1).down
-            if number:
-                net += vectors[number - 1] @ qbd.level(number - 1).up
-            imbalance += np.abs(net).sum()
-            flow -= vectors[number] @ local.diagonal()
-        return float(imbalance / flow) if flow else float(imbalance)
+    def runs(self, width: int | None = None) -> Iterator[Run]:
+        tail, vector = self.law.tail, self.levels[-1]
+        is_scalar = isinstance(tail, ScalarTail)
+        longest = RUN_ENTRIES // ((is_scalar and width) or len(vector))
+        count = FIRST_RUN
+        while True:
+            if is_scalar:
+                rows, combinations = vector[None], tail.masses(np.ones(1), count)[:, None]
+                vector = tail.power(vector, count)
+            else:
+                rows, combinations = np.empty((count, len(vector))), None
+                for row in rows:
+                    row[:] = vector
+                    vector = tail.power(vector, 1)
+            yield Run(rows, combinations, float(tail.summed(vector).sum()))
+            count = max(FIRST_RUN, min(2 * count, longest))

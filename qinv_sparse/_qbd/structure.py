@@ -35,6 +35,28 @@ def phase_moves(qbd: Generator) -> Sparse:
     return off_diagonal(qbd.down + off_diagonal(qbd.local) + qbd.up)
 
 
+def level_period(down: Sparse, local: Sparse, up: Sparse) -> int:
+    """The greatest common divisor of the levels risen over any round trip through the phases, moves reversed or not."""
+    blocks = [sp.coo_array(block) for block in (down, off_diagonal(local), up)]
+    if down.diagonal().any() or up.diagonal().any():
+        return 1
+    size = down.shape[0]
+    shifts = np.repeat([-1, 0, 1], [block.nnz for block in blocks])
+    sources, targets = (np.concatenate([getattr(block, end) for block in blocks]) for end in ("row", "col"))
+    graph = as_graph(sp.csr_array((np.ones(len(shifts)), (sources, targets)), (size, size)))
+    order, parents = csgraph.breadth_first_order(graph, 0, directed=False)
+    if len(order) < size:
+        return 1
+    heights = np.zeros(size, np.int64)  # at first over each phase's parent, and then over ever farther ancestors
+    for ends, sign in (((sources, targets), 1), ((targets, sources), -1)):
+        in_the_tree = parents[ends[1]] == ends[0]
+        heights[ends[1][in_the_tree]] = sign * shifts[in_the_tree]
+    parents[0] = 0
+    while parents.any():
+        heights, parents = heights + heights[parents], parents[parents]
+    return max(1, int(np.gcd.reduce(heights[sources] + shifts - heights[targets])))
+
+
 def graph_width(moves: Sparse) -> int:
     """About how many states must go to cut a graph in two: a typical breadth-first layer."""
     graph = as_graph(moves)

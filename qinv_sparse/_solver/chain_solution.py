@@ -12,7 +12,7 @@ from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import Floats
 from .._engine.kinds.events import EventAnalysis
-from .._qbd.distribution import Geometric, distribution_of
+from .._qbd.distribution import WithTail, distribution_of
 from .._qbd.ungrouped import Ungrouped
 from .over_states import OverStates
 from .solution import EventSolution, Solution
@@ -47,7 +47,7 @@ class ChainSolution(EventSolution):
         self._jump = analysis.jump
         self._request = analysis.request.limits()
         found = self._grouped
-        if self._jump > 1 and isinstance(found, Geometric):
+        if self._jump > 1 and isinstance(found, WithTail):
             found = Ungrouped(found, self._jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / self._jump), base.report)
         self.chain: Chain = analysis.subject

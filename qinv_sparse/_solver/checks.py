@@ -10,7 +10,7 @@ from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
 from .._engine.analysis import Analysis
 from .._model.measures import Measures, Tallied
-from .._qbd.distribution import Distribution, Geometric
+from .._qbd.distribution import Distribution, Geometric, WithTail
 from .._qbd.tails import DenseTail
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def _require(condition: object, fault: str) -> None:
 
 
 def _check_probabilities(
-    analysis: Analysis, distribution: "Geometric | Tallied | CutDistribution", error: float
+    analysis: Analysis, distribution: "WithTail | Tallied | CutDistribution", error: float
 ) -> None:
     if isinstance(distribution, Geometric):
         levels, law = distribution.levels, distribution.law
@@ -44,6 +44,8 @@ def _check_probabilities(
             given = [len(levels[min(n, len(levels) - 1)]) for n in range(len(sizes))]
             _require(given == sizes, "its levels have the wrong sizes")
         vectors = [*levels, law.beyond] + ([law.tail.matrix] if isinstance(law.tail, DenseTail) else [])
+    elif isinstance(distribution, WithTail):
+        vectors = [*distribution.levels, distribution.phase_marginal]
     elif isinstance(distribution, Tallied):
         vectors = [distribution.law.pmf(2), *distribution.tallies.pmfs.values()]
     else:
@@ -63,7 +65,7 @@ def _check_probabilities(
 def _residual(analysis: Analysis, distribution: Distribution) -> float:
     if distribution.known_residual is not None:
         return distribution.known_residual
-    return distribution.residual(analysis.generator) if isinstance(distribution, Geometric) else math.inf
+    return distribution.residual(analysis.generator) if isinstance(distribution, WithTail) else math.inf
 
 
 def check(analysis: Analysis, answer: Answer) -> CheckedAnswer:
@@ -71,7 +73,7 @@ def check(analysis: Analysis, answer: Answer) -> CheckedAnswer:
         isinstance(answer, Answer) and isinstance(answer.distribution, Distribution),
         "it is not an Answer that holds a distribution from backends.geometric",
     )
-    distribution = cast("Geometric | Tallied | CutDistribution", answer.distribution)
+    distribution = cast("WithTail | Tallied | CutDistribution", answer.distribution)
     error = float(answer.error_estimate)
     with np.errstate(all="ignore"):
         _check_probabilities(analysis, distribution, error)

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..._core.jit import aligned_empty, aligned_zeros, summing_kernel
 from ..._core.typing import LANES, Floats, Integers
+from ..._qbd.nodes import packed
 from .coarse_basis import CoarseBasis, CoarseGenerator, prolong, restrict
 from .node_algebra import add_by_node
-from .nodes import packed
 from .records import Records
 from .threads import node_inverses
 

@@ -3,8 +3,8 @@
 import math
 
 from ..._model.layout import Layout
+from ..._qbd.nodes import lanes_for
 from .far_level import drift_bytes
-from .nodes import lanes_for
 from .records import record_size
 from .tables import table_bytes
 from .time_scales import TimeScales

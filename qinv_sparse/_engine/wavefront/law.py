@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.typing import Complexes, Floats
 from ..._qbd.distribution import LevelLaw, polynomial_sum
-from .nodes import Nodes, packed, unpacked
+from ..._qbd.nodes import Nodes, packed, unpacked
 
 _WALKED_LEVELS = 2000  # beyond it, powers of a matrix cost less than a step for each level
 _UNSEEN = 100  # the iteration leaves errors too, which were up to this much larger on varied models

@@ -4,7 +4,7 @@ import math
 
 from ..._core.errors import ConvergenceError
 from ..._core.typing import EPSILON, Floats
-from .nodes import MAX_LANES
+from ..._qbd.nodes import MAX_LANES
 from .records import Records
 from .tables import Tables
 from .threads import Wavefront, whole_queue

@@ -8,9 +8,9 @@ be had without cancellation. Parts of the residual that are small but matter are
 import numpy as np
 
 from ..._core.typing import Complexes, Floats
+from ..._qbd.nodes import Nodes, packed, unpacked
 from .far_level import ModelDrift
 from .kernel import BUSY, IDLE, SECOND
-from .nodes import Nodes, packed, unpacked
 from .records import Records
 from .threads import Wavefront, whole_queue
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from ..._core.jit import aligned_zeros
 from ..._core.typing import LANES, Complexes, Floats
+from ..._qbd.nodes import Nodes, packed, unpacked
 from .kernel import BUSY, IDLE, SECOND, head_size
-from .nodes import Nodes, packed, unpacked
 
 
 def record_size(width: int, lanes: int) -> int:

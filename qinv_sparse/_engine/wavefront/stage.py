@@ -9,12 +9,12 @@ from ..._core.krylov import FixedPoint, Krylov, total_mass
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
+from ..._qbd.nodes import MAX_LANES, Nodes, lanes_for
 from ..iteration import Stage, iterate
 from ..kinds.models import WavefrontModel
 from .correction import QueueCorrection
 from .cost import basis_steps, cycle_bytes, step_seconds
 from .far_level import ModelDrift
-from .nodes import MAX_LANES, Nodes, lanes_for
 from .queue_sweep import QueueSweep
 from .solution import CycleDistribution, moment_rounding, overflow_error, tail_rounding
 

@@ -9,9 +9,9 @@ import numpy as np
 
 from ..._core.jit import aligned_empty, aligned_zeros
 from ..._core.typing import LANES, Complexes, Floats, Integers
+from ..._qbd.nodes import Nodes, packed
 from .kernel import COUNTER_SPACING, Levels, Share, sweep_kernel
 from .node_algebra import invert_by_node
-from .nodes import Nodes, packed
 from .records import record_size
 from .tables import Tables
 

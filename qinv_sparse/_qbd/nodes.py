@@ -9,17 +9,20 @@ the Euclidean norm of them all that of the sequence u(n + 2)/√ηⁿ. A linear 
 real part of a weighted sum of the values.
 """
 
+import copy
 import math
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from ..._core.jit import kernel
-from ..._core.typing import LANES, NODES, Complexes, Floats
+from .._core.jit import kernel
+from .._core.typing import LANES, NODES, Complexes, Floats
 
 MAX_LANES = 1024  # the nodes grow as log(1 / (1 − η)), and rounding ends all gain well before so many
 _LEAST_DECAY = 1e-60  # keeps the radius, and its square, in range
+_LONGEST_RUN = 1024  # levels: a longer run would mostly lie beyond the last that counts
 _FAR = 1e-10
 """Where √ηⁿ has fallen to this, the sequence is continued as ηⁿ: the values say little about what lies beyond."""
 
@@ -59,6 +62,16 @@ def _walk(values: Complexes, first: Floats, scale: Floats, lower: Complexes, ter
         for k in range(values.size):
             values[k] = (values[k] - scale[k] * term) * lower[k]
         terms[n] = term
+
+
+_find_nodes.uncompiled(_find_nodes.function)
+
+
+@_walk.uncompiled
+def _(values: Complexes, first: Floats, scale: Floats, lower: Complexes, terms: Floats) -> None:
+    for n in range(terms.size):
+        terms[n] = term = first @ values.real
+        values[:] = (values - scale * term) * lower
 
 
 def packed(values: Any) -> Floats:
@@ -109,6 +122,23 @@ class Nodes:
         """The weights that give what an arrival would carry out of the poles' span: the method's only error."""
         self.farthest = 2 + math.ceil(math.log(_FAR) / math.log(root))
 
+    def repeated(self, period: int) -> "Nodes":
+        """The nodes for a sequence whose every `period`-th term these suit. They are the roots of these."""
+        other = copy.copy(self)
+        vars(other).pop("_shift", None)
+        other.decay, other.lanes, other.farthest = (
+            self.decay ** (1 / period),
+            period * self.lanes,
+            period * self.farthest,
+        )
+        turns = 2j * np.pi * np.arange(period)[:, None]
+        other.rise = np.expm1((np.log1p(self.rise) + turns) / period).ravel()
+        other.z = 1 + other.rise
+        other.scale, other.first = (np.tile(own, period) / math.sqrt(period) for own in (self.scale, self.first))
+        other.summed = other.scale * other.z / other.rise
+        other.overflow = other.scale * other.z * math.sqrt(other.decay)
+        return other
+
     def finer(self, growth: float, next_decay: float | None = None) -> "Nodes":
         lanes = min(MAX_LANES, LANES * math.ceil(self.lanes * growth / LANES))
         return Nodes(self.decay, self.decay if next_decay is None else next_decay, lanes)
@@ -138,6 +168,23 @@ class Nodes:
         near = min(level, self.farthest)
         return np.linalg.matrix_power(self._shift, near - 2) @ packed(self.first) * self.decay ** (level - near)
 
+    def runs_of_weights(self, count: int) -> Iterator[Floats]:
+        """The weights that give the terms in turn, as [term, lane], in runs of `count` and then ever longer ones."""
+        weights, level = packed(self.first), 2
+        while True:
+            run = np.empty((count, self.lanes))
+            for row in run:
+                row[:] = weights
+                weights = self._shift @ weights if level < self.farthest else self.decay * weights
+                level += 1
+            yield run
+            count = min(2 * count, _LONGEST_RUN)
+
+    def above(self, values: Complexes) -> Complexes:
+        """The values of the sequence whose each term is the sum of this one's later terms."""
+        total = (values @ self.summed).real
+        return (values - self.scale * total[..., None]) / self.rise  # type: ignore[no-any-return]
+
     def first_terms_weights(self, count: int) -> Floats:
         """The weights that give u at the levels 2 to count + 1, as columns."""
         return np.array([self.terms(values, count) for values in unpacked(np.eye(self.lanes))])
@@ -147,7 +194,7 @@ class Nodes:
         sums = []
         for _ in range(count):
             sums.append((values @ self.summed).real)
-            values = (values - self.scale * sums[-1][..., None]) / self.rise
+            values = self.above(values)
         return sums
 
     def interpolation(self, other: "Nodes") -> Floats:
