@@ -70,9 +70,10 @@ class Cycle:
         from .._engine.kinds.events import EventAnalysis
         from .._engine.wavefront.tables import MAX_WIDTH
 
-        if not isinstance(problem._analysed, EventAnalysis):
-            return Declined("it solves a model or a chain of events, not a general QBD")
-        cost = cycle_cost(problem._analysed)
+        analysis = problem._analysed.for_sweeps
+        if not isinstance(analysis, EventAnalysis):
+            return Declined("it takes a general QBD only if its levels repeat, and its phases have a one-way order")
+        cost = cycle_cost(analysis)
         if cost is None:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
         return Estimate(memory=cost[0], seconds=cost[1])
@@ -80,7 +81,8 @@ class Cycle:
     def solve(self, problem: "Problem") -> Answer:
         from .._engine.cycle import solve_by_cycle
 
-        analysis: Any = problem._analysed
+        analysis: Any = problem._analysed.for_sweeps
+        analysis.budget = problem._analysed.budget
         with compilation(self.compiled):
             found = solve_by_cycle(analysis, self.threads or analysis.request.threads)
         details = {"compiled": "yes" if found.is_compiled else "no"}

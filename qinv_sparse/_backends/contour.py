@@ -17,21 +17,18 @@ import scipy.sparse as sp
 
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov, Residual, basis_length, restarted
-from .._core.typing import EPSILON, LANES, Floats, Integers
+from .._core.typing import EPSILON, LANES, Floats
 from .._engine.deepening import LevelLimit, deepen
-from .._engine.finite_chain import SparseChain
-from .._engine.linear_solver import LinearSolver
 from .._model.measures import distance
-from .._qbd.blocks import off_diagonal, row_sums
+from .._qbd.blocks import row_sums
 from .._qbd.distribution import Geometric
-from .._qbd.generator import Generator, Level
 from .._qbd.m_matrix import direct_solver
 from .._qbd.node_tail import NodeTail
 from .._qbd.nodes import MAX_LANES, Nodes
-from .._qbd.stationary import recurrent_states
 from .._qbd.structure import level_period
 from .._qbd.tails import ScalarTail
 from .contour_cost import LEAST_DECAY, first_lanes, seconds_uncompiled, step_seconds
+from .lumped_tail import LumpedTail
 from .node_factors import NODE_KERNELS, FactorsBySuperLU, FactorsInLanes, OrderedLevel, TooStiff
 from .protocol import Answer, Problem
 
@@ -43,39 +40,13 @@ _LEAST_RESIDUAL = 20 * EPSILON  # rounding leaves about so much
 _USELESS_RESIDUAL = 1e-4  # GMRES has stalled, and more nodes would not help it
 _ROUNDINGS = 64  # of the rates and the factors, which both sets of nodes share; the tail magnifies them
 _DEPTH_IN_SCALES = 10  # of the tail's length 1 / (1 − η): the levels whose probabilities are compared
-_ERROR_PER_RESIDUAL = 30  # the preconditioned residual is about the flow's error, which the moments magnify
+_ERROR_PER_RESIDUAL = 100  # what the coarse chain leaves of the flow's error, with what the moments make of that
+_SAFETY = 8  # where rounding makes the difference, as at rates 14 decades apart, it was up to 7 times too small
+_SLOWEST_MODE = 1e-8  # of the rate of steps down: correcting a slower one would magnify rounding, so it is reweighed
+_COARSE_ACCURACY = 1e-4  # it only preconditions
 _SLOWEST_GAIN = 0.97  # an overflow that falls by less from one set of nodes to the next is taken to fall so
 _BOUNDARY_ACCURACY = 1e-14  # of each solve with the boundary levels
 _COMPARED_LEVELS = 5000  # a probability further out is below the contract's floor, and as right as its neighbours
-
-
-class _Lumped:
-    """The boundary levels, and one more for all above. Its closed class has every state and phase that can have mass.
-
-    It is also the coarse chain, which carries the slow changes of phase that the map itself hardly moves.
-    """
-
-    def __init__(self, qbd: Generator, load: float, problem: Problem) -> None:
-        self.staying = staying = min(max(load, 1e-3), 1 - 1e-12)
-        """The share of the steps down that stay above the boundary."""
-        count = len(qbd.boundary)
-        self.starts = np.cumsum([0, *(level.local.shape[0] for level in qbd.boundary)])
-        top = Level(down=(1 - staying) * qbd.down, local=qbd.local + qbd.up + staying * qbd.down)
-        moves = off_diagonal(qbd.stacked(count + 1, top))
-        self.states = recurrent_states(moves)
-        self.moves = sp.csr_array(moves[self.states][:, self.states])
-        self.below = int(np.searchsorted(self.states, self.starts[-1]))
-        """How many of those states are in the boundary."""
-        self.phases: Integers = self.states[self.below :] - self.starts[-1]
-        size = len(self.states)
-        chain = SparseChain(self.moves, np.arange(size), (size,), problem.memory_limit)
-        self.solver = LinearSolver(chain, problem.progress, nearly_closed=True)
-        self.law = self.solver.stationary(np.ones(size))
-
-    def boundary_levels(self, masses: Floats) -> list[Floats]:
-        whole = np.zeros(self.starts[-1])
-        whole[self.states[: self.below]] = masses
-        return np.split(whole, self.starts[1:-1])
 
 
 class _Solved(NamedTuple):
@@ -86,7 +57,7 @@ class _Solved(NamedTuple):
 class _Contour:
     """One solve. The unknown is the falling flow, in the phases that a step down can end in. It sums to 1."""
 
-    def __init__(self, problem: Problem, lumped: _Lumped, pool: Executor | None, threads: int) -> None:
+    def __init__(self, problem: Problem, lumped: LumpedTail, pool: Executor | None, threads: int) -> None:
         self._problem, self._lumped, self._pool, self._threads = problem, lumped, pool, threads
         qbd, phases, below = problem.generator, lumped.phases, lumped.below
         unit = float(-qbd.local.diagonal()[phases].min())  # of rate, so that a tiny number is one beside 1
@@ -108,8 +79,11 @@ class _Contour:
         assert boundary is not None  # as no exit is negative
         self._solve_boundary = boundary
         self._top = below + order
-        self._unit = unit
         flow = self._down @ lumped.law[self._top]
+        killing = np.full(len(lumped.states), _SLOWEST_MODE * flow.sum() / lumped.law[self._top].sum())
+        coarse = direct_solver(lumped.moves / unit, killing, _COARSE_ACCURACY, problem.memory_limit)
+        assert coarse is not None
+        self._solve_coarse = coarse
         self._guess = flow / flow.sum()
         self._flow = self._guess.copy()
         self.krylov = Krylov(len(flow), basis_length(len(flow), problem.memory_limit))
@@ -138,10 +112,10 @@ class _Contour:
         lumped = self._lumped
         change = change - change.sum() * self._guess
         entering = np.zeros(len(lumped.states))
-        entering[self._entered] = change * self._unit
-        masses = lumped.solver.solve(0.0, entering)[self._top]
+        entering[self._entered] = change
+        masses = self._solve_coarse(entering, False)[self._top]
         # A share 1 − ρ of the mass above the boundary lies in the first level; and the map's step is 1 / (1 − ρ) long.
-        slow = (1 - lumped.staying) ** 2 * (self._down @ masses)
+        slow = lumped.leaving**2 * (self._down @ masses)
         return change + slow - slow.sum() * self._guess  # type: ignore[no-any-return]
 
     def solve(self, lanes: int) -> _Solved:
@@ -150,14 +124,17 @@ class _Contour:
         factors = self._factored(nodes)
         falling = np.zeros(self._level.size)
         seconds = step_seconds(len(self._level.pattern.columns), nodes.lanes)
-        allowed = math.inf
+        allowed = imbalance = math.inf
 
         def error_of(flow: Floats) -> Floats:
+            nonlocal imbalance
             problem.progress(f"contour: {nodes.lanes // 2} nodes, step {krylov.steps + 1}")
             problem._analysed.budget.spend(seconds)
             falling[self._columns] = flow
             first = factors.first_level(self._up @ self._boundary(flow), falling)
-            return self._corrected(flow - self._down @ first)
+            change = flow - self._down @ first
+            imbalance = float(np.abs(change).sum())
+            return self._corrected(change)
 
         def operator(flow: Floats, image: Floats) -> None:
             np.add(error_of(flow), flow.sum() * self._guess, out=image)
@@ -179,8 +156,8 @@ class _Contour:
             raise ConvergenceError(f"The flow into the boundary settled only to {residual.size:.1e}.")
         values = np.zeros((problem.generator.phases, len(nodes.z)), np.complex128)
         values[self._phases] = factors.values()
-        boundary = self._lumped.boundary_levels(self._boundary(self._flow))
-        return _Solved(NodeTail(boundary, nodes, values), residual.size)
+        boundary, values = self._lumped.reweighed(nodes, values)
+        return _Solved(NodeTail(boundary, nodes, values), imbalance)
 
 
 class _Judge:
@@ -193,7 +170,8 @@ class _Judge:
 
     def _difference(self, earlier: NodeTail, found: NodeTail) -> float:
         count = min(_COMPARED_LEVELS, math.ceil(_DEPTH_IN_SCALES / (1 - self._problem.decay_rate)))
-        return max(self._problem.difference(earlier, found), distance(earlier.law.pmf(count), found.law.pmf(count)))
+        figures = (np.concatenate([own.law.pmf(count), *own.levels]) for own in (earlier, found))
+        return _SAFETY * max(self._problem.difference(earlier, found), distance(*figures))
 
     def __call__(self, lanes: int, solved: _Solved) -> float | None:
         found, earlier, before = solved.distribution, self._earlier, self.error
@@ -217,7 +195,7 @@ class _Judge:
 
 def solve_by_contour(problem: Problem, threads: int) -> Answer:
     with np.errstate(all="ignore"), ThreadPoolExecutor(max(1, threads - 1)) as pool:
-        lumped = _Lumped(problem.generator, problem.load, problem)
+        lumped = LumpedTail(problem.generator, problem.load)
         if not lumped.phases.size:  # the process settles within its boundary
             levels = [*lumped.boundary_levels(lumped.law), np.zeros(problem.generator.phases)]
             return Answer(distribution=Geometric(levels, ScalarTail(0.0)), error_estimate=1e3 * EPSILON)

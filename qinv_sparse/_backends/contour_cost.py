@@ -7,7 +7,7 @@ from .._engine.sizes import Size
 
 LEAST_DECAY = 0.3
 """A shorter tail is treated as one this long. A wider circle would magnify the rounding of levels that decay late."""
-_USUAL_STEPS = 90  # of GMRES, over both sets of nodes
+_USUAL_STEPS = 50  # of GMRES, over both sets of nodes
 _USUAL_DECAY = 0.9  # until η is known
 
 
@@ -19,7 +19,7 @@ def first_lanes(decay: float, tol: float) -> int:
 
 def step_seconds(entries: float, lanes: float) -> float:
     """One step, for factors with so many entries."""
-    return 3e-4 + entries * (1.5e-8 + 4e-10 * lanes)
+    return 3e-4 + entries * (4e-9 + 2e-10 * lanes)
 
 
 def seconds_uncompiled(entries: float, lanes: int) -> float:
@@ -32,5 +32,5 @@ def contour_cost(phases: int, size: Size, decay: float | None, tol: float) -> tu
     entries = size.nonzeros + phases * min(size.width, 4 * math.sqrt(size.width))
     boundary = size.boundary_states / phases
     memory = entries * (8 * lanes + 150 * (1 + boundary)) + phases * (100 * lanes + 1200) + size.unbuilt_bytes
-    factoring = entries * (1e-6 * (1 + boundary) + 3e-10 * lanes * entries / phases)
-    return memory, 4e-2 + factoring + _USUAL_STEPS * step_seconds(entries, lanes)
+    factoring = entries * (2e-7 * (1 + boundary) + 1e-10 * lanes * entries / phases)
+    return memory, 1e-2 + factoring + _USUAL_STEPS * step_seconds(entries, lanes)

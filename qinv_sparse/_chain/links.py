@@ -205,6 +205,26 @@ class LinkTable:
         self.uses = np.bincount(profile, np.repeat(self.phases // rows, rows)[runs[:, _COMBINATION]], len(distinct))
         """How many links have each profile."""
 
+    @classmethod
+    def listed(cls, links: tuple[Integers, ...], shifts: Integers, rates: Floats, compiled: bool) -> "LinkTable":
+        """The table of links that are known already: each phase's first, and each one's change of phase and profile.
+
+        A profile has its `shifts`, and its `rates` as [profile, level].
+        """
+        table = cls.__new__(cls)
+        starts, _, profiles = table._runs = links  # type: ignore[assignment]
+        table.is_compiled, table.depth, table.phases = compiled, rates.shape[1], len(starts) - 1
+        table._sizes, table._strides = np.array([table.phases]), np.ones((1, 1), np.int64)
+        table._first_rows = np.zeros(1, np.int64)
+        table._most_links = int(np.diff(starts).max())
+        table.uses = np.bincount(profiles, minlength=len(rates)).astype(np.float64)
+        runs = np.zeros((len(rates), 8), np.int64)
+        runs[:, _SHIFT], runs[:, _SOURCE], runs[:, _STEP] = shifts, table.depth * np.arange(len(rates)), 1
+        runs[:, _LOW] = (rates > 0).argmax(axis=1)
+        runs[:, _HIGH] = table.depth - (rates[:, ::-1] > 0).argmax(axis=1)
+        table.profiles = _profiles(runs, rates.ravel(), table.depth)
+        return table
+
     def links(self, first: int = 0, count: int | None = None) -> Links:
         """The links of `count` phases from `first`, or of all."""
         room = int(self.uses.sum()) if count is None else count * self._most_links

@@ -81,13 +81,17 @@ class LevelSpace(LevelDependent):
         marks = PLANS.plan((self._shape_key, count, what), find)
         return None if marks is None else marks.copy(order="K")
 
-    def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
-        states = float(self.phases) * len(levels)
-        tables = self.tabulator.at(levels) if tables is None else tables
+    def is_worth_compiling(self, count: int) -> bool:
+        """Whether the kernels are to work on so many levels. Raises if they are not, and there is no room without."""
+        states = float(self.phases) * count
         compiled = LEVEL_KERNELS.pays(uncompiled_seconds(states, self.budget))
         if not compiled:
             require_states(states, UNCOMPILED_BYTES_PER_STATE, self.budget)
-        return LinkTable(self.grid.shape, tables, len(levels), compiled)
+        return compiled
+
+    def link_table(self, levels: Integers, tables: list[Table] | None = None) -> LinkTable:
+        tables = self.tabulator.at(levels) if tables is None else tables
+        return LinkTable(self.grid.shape, tables, len(levels), self.is_worth_compiling(len(levels)))
 
     def faulty(self, tables: list[Table], count: int, kind: type[ModelError] = ModelError) -> Any:
         """The states at which some event has this kind of fault, as [level, phase]."""

@@ -34,7 +34,7 @@ if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
     from .._qbd.generator import Generator
     from .._qbd.process import QBD
 
-_MOST_DEEPENING = 8  # a lone slow mode needs no depth at all, so the forecast stays low
+_MOST_DEEPENING = 32  # a lone slow mode needs no depth at all, so the forecast stays below the tail's length
 _USUAL_GROWTH_OF_A_CUT = 4  # two doublings of the first count, as a forecast for the backends' estimates
 _ROUNDING = 1e-12  # what some thousands of roundings leave in a measure
 CRITICAL = 16 * EPSILON
@@ -146,6 +146,11 @@ class Analysis(ABC):
     def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
         """The measures that a chain declares, and how much the levels beyond a cut may add to them."""
         return {}, 0.0
+
+    @property
+    def for_sweeps(self) -> "Analysis | None":
+        """The same process in the form that the `cycle` backend sweeps, if it has one."""
+        return None
 
     @property
     def grid(self) -> "Grid | None":

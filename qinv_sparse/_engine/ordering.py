@@ -154,7 +154,7 @@ def find_ordering(grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool 
         ways = _directions(digits, sources[split], targets[split], rates[split])
         if not ways:
             break
-        way = min(ways, key=lambda way: (len(grid.variables[way.name] or ()) <= _SMALL_CELL, way.flow))
+        way = min(ways, key=lambda way: (digits[way.name].max() < _SMALL_CELL, way.flow))
         inside[split.nonzero()[0][way.against]] = False
         cells = _components(size, sources[inside], targets[inside])
     return Ordering(matrix, alive, name, groups, cells, along)

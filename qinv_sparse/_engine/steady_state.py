@@ -29,6 +29,9 @@ _SLOWEST_POINT_SWEEP = 0.9  # its coarse chain costs some dozens of sweeps to ma
 _LONG_VARIABLE = 24  # values: diffusion along so many takes a point sweep hundreds of steps
 
 
+_WIDTH_THAT_DOUBLES = 12  # phases of a cell: its band then costs as much as the rest of a sweep
+
+
 def _ordering(analysis: EventAnalysis) -> Ordering | None:
     """The order of the block sweep on the levels that were last reached, if one suits."""
     space = analysis.space
@@ -74,7 +77,8 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
         if ordering:
             is_whole = analysis.level_dependent and analysis.is_finite
             states = len(ordering.phases) * (first if is_whole else 2 * max(first, analysis.likely_levels))
-            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering)
+            widening = 1 + len(ordering.phases) / (len(ordering.cell_starts) - 1) / _WIDTH_THAT_DOUBLES
+            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering) * widening
     size = analysis.size
     seconds = 3e-2 + 4e-9 * (120 + 2 * math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
     return point_sweep_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds

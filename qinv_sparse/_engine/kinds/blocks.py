@@ -1,21 +1,31 @@
 """Problems that are given as a QBD's blocks: repeating ones, or a function of the level."""
 
 import contextlib
+import weakref
 from functools import cached_property
 
+from ..._chain.block_space import BlockSpace, moves_by_level
+from ..._core.decay import Decay, Drift
 from ..._core.errors import ModelError
+from ..._qbd.blocks import off_diagonal
 from ..._qbd.by_level import FirstLevels
 from ..._qbd.cuts import LevelDependent
 from ..._qbd.drift import FactoredDrift
 from ..._qbd.far_drift import FarDrift, drift_beyond_blocks
+from ..._qbd.one_way import one_way_order
 from ..._qbd.process import QBD, qbd_of, solver_form
 from ..._qbd.structure import finite_part, require_one_closed_class
+from ..._qbd.validation import blocks_of
 from ..analysis import Analysis
+from ..ordering import WIDEST_CELL
 from ..request import Request
 from ..sizes import Size, size_of_blocks, size_of_cut
 from ..small.blocks import eliminate_first_levels, eliminate_listed, eliminate_repeating
 from ..small.limits import Eliminated
 from ..warm_start import WarmStart
+from .events import EventsOnLevels
+
+_MOST_SWEPT_BOUNDARY = 256  # levels: each link holds a rate for every one, and they must all be swept
 
 
 class _GivenAsBlocks(Analysis):
@@ -43,6 +53,17 @@ class RepeatingQBD(_GivenAsBlocks):
     def _find_drift(self) -> FactoredDrift:
         return FactoredDrift.of_blocks(self.generator)
 
+    @cached_property
+    def for_sweeps(self) -> "OrderedBlocks | None":
+        qbd = self.generator
+        is_uniform = all(level.local.shape[0] == qbd.phases for level in qbd.boundary)
+        if not is_uniform or len(qbd.boundary) > _MOST_SWEPT_BOUNDARY:
+            return None
+        by_level = moves_by_level(qbd)
+        blocks = (block for level in (*qbd.boundary, qbd.repeating) for block in blocks_of(level).values())
+        order = one_way_order(off_diagonal(sum(map(abs, blocks))), WIDEST_CELL)
+        return order and OrderedBlocks(self, BlockSpace(by_level, order, self.request.memory_limit))
+
     def reachable_part(self) -> Analysis:
         with contextlib.suppress(ModelError):
             if self.is_stable:
@@ -52,6 +73,38 @@ class RepeatingQBD(_GivenAsBlocks):
 
     def require_one_closed_class(self) -> None:
         require_one_closed_class(self.generator)
+
+
+class OrderedBlocks(EventsOnLevels):
+    """A repeating QBD whose phases have a one-way order, as links. Its load and decay rate are its blocks'."""
+
+    def __init__(self, blocks: RepeatingQBD, space: BlockSpace) -> None:
+        super().__init__(blocks.subject, blocks.request, blocks.warm_start)
+        self._blocks, self._space = weakref.proxy(blocks), space  # the blocks hold this, and outlast it
+
+    @property
+    def space(self) -> BlockSpace:
+        return self._space
+
+    @property
+    def phases(self) -> int:
+        return self._space.phases
+
+    @property
+    def qbd(self) -> QBD:  # type: ignore[override]
+        return self.subject  # type: ignore[no-any-return]
+
+    @property
+    def drift(self) -> Drift:  # type: ignore[override]
+        return self._blocks.drift  # type: ignore[no-any-return]
+
+    @property
+    def decay(self) -> Decay:  # type: ignore[override]
+        return self._blocks.decay  # type: ignore[no-any-return]
+
+    @property
+    def likely_levels(self) -> float:
+        return self._blocks.likely_levels  # type: ignore[no-any-return]
 
 
 class LevelDependentQBD(_GivenAsBlocks):

@@ -26,6 +26,10 @@ class EventAnalysis(Analysis):
         """The states that it can reach, and the moves among them."""
 
     @property
+    def for_sweeps(self) -> "EventAnalysis":
+        return self
+
+    @property
     def grid(self) -> "Grid":
         return self.space.grid
 
