@@ -72,7 +72,7 @@ class Cycle:
 
         analysis = problem._analysed.for_sweeps
         if not isinstance(analysis, EventAnalysis):
-            return Declined("it takes a general QBD only if its levels repeat, and its phases have a one-way order")
+            return Declined("it takes events, or repeating blocks whose phases have a one-way order, not a general QBD")
         cost = cycle_cost(analysis)
         if cost is None:
             return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)

@@ -54,11 +54,11 @@ class _Solved(NamedTuple):
     residual: float
 
 
-class _Contour:
+class _BoundaryMap:
     """One solve. The unknown is the falling flow, in the phases that a step down can end in. It sums to 1."""
 
     def __init__(self, problem: Problem, lumped: LumpedTail, pool: Executor | None, threads: int) -> None:
-        self._problem, self._lumped, self._pool, self._threads = problem, lumped, pool, threads
+        self._task, self._lumped, self._pool, self._threads = problem, lumped, pool, threads
         qbd, phases, below = problem.generator, lumped.phases, lumped.below
         unit = float(-qbd.local.diagonal()[phases].min())  # of rate, so that a tiny number is one beside 1
         down, local, up = (sp.csr_array(block[phases][:, phases] / unit) for block in (qbd.down, qbd.local, qbd.up))
@@ -94,8 +94,8 @@ class _Contour:
         return nodes.repeated(self.period) if self.period > 1 else nodes
 
     def _factored(self, nodes: Nodes) -> FactorsInLanes | FactorsBySuperLU:
-        budget = self._problem.memory_limit
-        self._problem.progress(f"contour: factoring a level at {nodes.lanes // 2} nodes")
+        budget = self._task.memory_limit
+        self._task.progress(f"contour: factoring a level at {nodes.lanes // 2} nodes")
         if not NODE_KERNELS.pays(seconds_uncompiled(len(self._level.pattern.columns), nodes.lanes)):
             with contextlib.suppress(TooStiff):
                 return FactorsBySuperLU(self._level, nodes, budget)
@@ -120,7 +120,7 @@ class _Contour:
 
     def solve(self, lanes: int) -> _Solved:
         """The fixed point at so many lanes, of which a node has two. It starts from the last one."""
-        problem, krylov, nodes = self._problem, self.krylov, self._nodes(lanes)
+        problem, krylov, nodes = self._task, self.krylov, self._nodes(lanes)
         factors = self._factored(nodes)
         falling = np.zeros(self._level.size)
         seconds = step_seconds(len(self._level.pattern.columns), nodes.lanes)
@@ -164,14 +164,14 @@ class _Judge:
     """Sets each answer against the one from fewer nodes. Their difference is about the error of that earlier one."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem = problem
+        self._task = problem
         self._earlier: NodeTail | None = None
         self.error = math.inf
 
     def _difference(self, earlier: NodeTail, found: NodeTail) -> float:
-        count = min(_COMPARED_LEVELS, math.ceil(_DEPTH_IN_SCALES / (1 - self._problem.decay_rate)))
+        count = min(_COMPARED_LEVELS, math.ceil(_DEPTH_IN_SCALES / (1 - self._task.decay_rate)))
         figures = (np.concatenate([own.law.pmf(count), *own.levels]) for own in (earlier, found))
-        return _SAFETY * max(self._problem.difference(earlier, found), distance(*figures))
+        return _SAFETY * max(self._task.difference(earlier, found), distance(*figures))
 
     def __call__(self, lanes: int, solved: _Solved) -> float | None:
         found, earlier, before = solved.distribution, self._earlier, self.error
@@ -179,13 +179,13 @@ class _Judge:
         if earlier is None:
             return _GROWTH * lanes
         found.law.coarser, earlier.law.coarser = earlier.law, None
-        room = 1 - self._problem.decay_rate
+        room = 1 - self._task.decay_rate
         rounding = _ROUNDINGS * EPSILON / room
         # A mode that the nodes hold badly moves the answer little from one set to the next, but shows in the overflow.
         gain = min(found.overflow / earlier.overflow, _SLOWEST_GAIN) if found.overflow > rounding else 0.0
         change = self._difference(earlier, found) * max(1.0, gain / (1 - gain))
         self.error = change + _ERROR_PER_RESIDUAL * solved.residual + rounding
-        if self.error <= self._problem.tol:
+        if self.error <= self._task.tol:
             return None
         if self.error > before / 2 and not gain:  # more nodes do not help
             self.error = max(self.error, min(before, 10 * self.error))
@@ -199,7 +199,7 @@ def solve_by_contour(problem: Problem, threads: int) -> Answer:
         if not lumped.phases.size:  # the process settles within its boundary
             levels = [*lumped.boundary_levels(lumped.law), np.zeros(problem.generator.phases)]
             return Answer(distribution=Geometric(levels, ScalarTail(0.0)), error_estimate=1e3 * EPSILON)
-        contour, judge = _Contour(problem, lumped, pool, threads), _Judge(problem)
+        contour, judge = _BoundaryMap(problem, lumped, pool, threads), _Judge(problem)
 
         def refusal() -> ConvergenceError:
             return ConvergenceError(f"With {MAX_LANES // 2} nodes the error was still about {judge.error:.1e}.")

@@ -6,14 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import as_list, integer, real, show
 from .._core.machine import memory_budget
+from .._qbd.matrix import read_matrix
 from .._qbd.process import QBD
 from .decisions import Choices, Guarded, event_under, measures_under, under
 from .events import MAX_VALUE, Event, require_known
 from .grid import Values
+from .matrix_events import MOVE, LawOfTheStart, RowEvents, matrix_start, state_function, state_vector
 from .rewards import checked_measures, surviving
 from .space import LevelSpace
 from .structure import LevelStructure
@@ -84,7 +88,8 @@ class Chain:
         unbounded = [name for name, values in variables.items() if values is None]
         if len(unbounded) > 1:
             raise ModelError(f"{' and '.join(unbounded)} are each unbounded; give all but one of them a range.")
-        events = as_list(self.events)
+        is_a_matrix = isinstance(self.events, RowEvents) and self.events.variables == variables
+        events: Any = [Event(MOVE, 0)] if is_a_matrix else as_list(self.events)
         if events is None or not len(events) or not all(isinstance(e, Event) for e in events):
             raise ModelError(f"events is {show(self.events)}; give a list of Event.")
         decisions = _decisions({} if self.decisions is None else self.decisions, variables)
@@ -97,14 +102,64 @@ class Chain:
         if repeats_from is not None and not unbounded:
             raise ModelError("repeats_from is given, but no variable is unbounded; remove it.")
         start = _start(self.start, variables)
+        if isinstance(self.start, LawOfTheStart):
+            if not is_a_matrix:
+                raise ModelError("start is a law over a matrix's states, but the matrix has changed; give a state.")
+            start = self.start
         measures = checked_measures(
             {} if self.measures is None else self.measures, _first(start, decisions), _names(events)
         )
         if self.allowed is not None and not (callable(self.allowed) and decisions):
             raise ModelError(f"allowed is {show(self.allowed)}; give decisions, and a condition on them and the state.")
-        checked = {"variables": variables, "start": start, "events": tuple(events), "measures": measures}
+        checked: dict[str, Any] = {"variables": variables, "start": start, "measures": measures}
+        checked["events"] = self.events if is_a_matrix else tuple(events)
         for field, value in (checked | {"repeats_from": repeats_from, "decisions": decisions}).items():
             object.__setattr__(self, field, value)
+
+    @classmethod
+    def from_matrix(
+        cls, matrix: Any, start: Any = 0, measures: Mapping[str, Any] | None = None, *, time: str | None = None
+    ) -> "Chain":
+        """Make the chain of a square generator or stochastic matrix, whose one variable is `state`.
+
+        Parameters
+        ----------
+        matrix : array_like or sparse matrix
+            From rows to columns. It is checked and repaired as a QBD's blocks are. Its events are all named "move".
+        start : int or array_like, default 0
+            A state, counted from 0; or the probability of each.
+        measures : dict, optional
+            By name: a vector with each state's value, or anything that a `Chain` takes.
+        time : {"continuous", "discrete"}, optional
+            By default it is told from the diagonal. A law over time refuses a matrix in discrete time.
+
+        Returns
+        -------
+        Chain
+            The states that its start can reach.
+
+        Raises
+        ------
+        ModelError
+            If the matrix is neither a generator nor stochastic. The message names the row.
+
+        Examples
+        --------
+        >>> import qinv_sparse as qs
+        >>> machine = qs.Chain.from_matrix([[-1, 1], [4, -4]], measures={"output": [10, 0]})
+        >>> round(qs.solve(machine).measures["output"], 6)
+        8.0
+        """
+        events = RowEvents(*read_matrix(matrix, time))
+        size = events.moves.shape[0]
+        if isinstance(measures, Mapping):
+            measures = {
+                name: own
+                if as_list(own) is None
+                else state_function(state_vector(f"The measure {show(name)}", own, size))
+                for name, own in measures.items()
+            }
+        return cls(variables=events.variables, start=matrix_start(start, size), events=events, measures=measures)  # type: ignore[arg-type]
 
     def replace(self, **changes: Any) -> "Chain":
         """A copy with some fields changed. In the measures that it keeps, an event that is gone counts for nothing."""
@@ -153,6 +208,13 @@ def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Ch
         decisions=left,
         allowed=under(chain.allowed, choices) if left else None,
     )
+
+
+def chain_of_all_states(matrix: Any, time: str | None = None) -> Chain:
+    """A matrix's chain with every state in it, so that a second closed class is not left unseen."""
+    events = RowEvents(*read_matrix(matrix, time))
+    size = events.moves.shape[0]
+    return Chain(variables=events.variables, start=matrix_start(np.full(size, 1 / size), size), events=events)
 
 
 def require_decided(chain: Chain) -> None:

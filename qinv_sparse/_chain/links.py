@@ -212,18 +212,21 @@ class LinkTable:
         A profile has its `shifts`, and its `rates` as [profile, level].
         """
         table = cls.__new__(cls)
-        starts, _, profiles = table._runs = links  # type: ignore[assignment]
-        table.is_compiled, table.depth, table.phases = compiled, rates.shape[1], len(starts) - 1
-        table._sizes, table._strides = np.array([table.phases]), np.ones((1, 1), np.int64)
-        table._first_rows = np.zeros(1, np.int64)
-        table._most_links = int(np.diff(starts).max())
-        table.uses = np.bincount(profiles, minlength=len(rates)).astype(np.float64)
-        runs = np.zeros((len(rates), 8), np.int64)
-        runs[:, _SHIFT], runs[:, _SOURCE], runs[:, _STEP] = shifts, table.depth * np.arange(len(rates)), 1
-        runs[:, _LOW] = (rates > 0).argmax(axis=1)
-        runs[:, _HIGH] = table.depth - (rates[:, ::-1] > 0).argmax(axis=1)
-        table.profiles = _profiles(runs, rates.ravel(), table.depth)
+        table._hold_links(links, shifts, rates, compiled)
         return table
+
+    def _hold_links(self, links: Any, shifts: Integers, rates: Floats, compiled: bool) -> None:
+        starts, _, profiles = self._runs = links
+        self.is_compiled, self.depth, self.phases = compiled, rates.shape[1], len(starts) - 1
+        self._sizes, self._strides = np.array([self.phases]), np.ones((1, 1), np.int64)
+        self._first_rows = np.zeros(1, np.int64)
+        self._most_links = int(np.diff(starts).max())
+        self.uses = np.bincount(profiles, minlength=len(rates))
+        runs = np.zeros((len(rates), 8), np.int64)
+        runs[:, _SHIFT], runs[:, _SOURCE], runs[:, _STEP] = shifts, self.depth * np.arange(len(rates)), 1
+        runs[:, _LOW] = (rates > 0).argmax(axis=1)
+        runs[:, _HIGH] = self.depth - (rates[:, ::-1] > 0).argmax(axis=1)
+        self.profiles = _profiles(runs, rates.ravel(), self.depth)
 
     def links(self, first: int = 0, count: int | None = None) -> Links:
         """The links of `count` phases from `first`, or of all."""

@@ -16,6 +16,7 @@ from .events import Description
 from .grid import Grid, ListedGrid
 from .level_matrix import LEVEL_KERNELS, LevelMatrix
 from .links import LinkTable
+from .matrix_search import search_of
 from .search import ReachedStates, Search
 from .sparse_levels import matrix_of
 from .tables import Table, Tabulator, Unlisted, require_sound, require_states
@@ -183,7 +184,7 @@ def users_space(chain: Description, budget: int, similar: Any = None) -> LevelSp
     """The space of a `similar` chain may spare the search."""
     box = Grid(chain.variables)
     count = box.levels or _SEARCHED_LEVELS + 2 * max(box.place(chain.start)[0], chain.repeats_from or 0)
-    search = Search(chain, count, budget)
+    search = search_of(chain, count, budget)
     is_alike = isinstance(similar, FiniteSpace) and list(similar.grid.variables.items()) == list(box.variables.items())
     if is_alike and (reached := search.reached_again(similar.grid.keys)):
         return FiniteSpace(reached, similar.width)

@@ -46,6 +46,10 @@ def add_sheet(parser: ArgumentParser, *, decimal: bool = True) -> None:
         parser.add_argument("--decimal", choices=("point", "comma"), help=meaning)
 
 
+def add_time(parser: ArgumentParser) -> None:
+    parser.add_argument("--time", metavar="KIND", help="of matrices: continuous or discrete (told from their diagonal)")
+
+
 def add_json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of tables")
 

@@ -13,9 +13,10 @@ import scipy.sparse as sp
 
 from .._chain.functions import FunctionValues, States, Unread, chosen
 from .._chain.grid import Grid, ListedGrid, summed
+from .._chain.matrix_events import turns_of
 from .._chain.search import LEVEL_0, ReachedStates
 from .._chain.space import FiniteSpace
-from .._chain.tables import Fault, Table, event_table, table_of
+from .._chain.tables import Fault, event_table, table_of
 from .._core.typing import Floats, Integers, Sparse
 from .._engine.request import Request
 from .._qbd.blocks import row_of_entries
@@ -102,13 +103,8 @@ class ListedProcess(DecisionProcess):
         return sp.csr_array((mixing @ self._pairs.moves)[:, self._keys]), mixing @ self._pairs.rewards
 
     def _chain(self, moves: Sparse, rewards: Floats) -> tuple[TabulatedChain, Floats]:
-        """Each state's first move makes one table, its second another, and so on."""
-        sources = row_of_entries(moves)
-        turns = np.arange(moves.nnz) - moves.indptr[sources]
-        rates = np.zeros((turns.max(initial=0) + 1, *self.shape))
-        offsets = np.zeros(rates.shape, np.int64)
-        rates[turns, 0, sources], offsets[turns, 0, sources] = moves.data, moves.indices - sources
-        tables: list[Table] = list(map(table_of, rates, offsets))
+        states = np.arange(len(self._keys))
+        tables = [table_of(rates[None], (targets - states)[None]) for rates, targets in turns_of(moves, len(states))]
         return TabulatedChain(self.space, tables, self.inside, self.request), rewards[None]
 
     def at_random(self, seeds: Any) -> tuple[TabulatedChain, Any]:

@@ -11,18 +11,22 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .._chain.chain import Chain, chain_of_all_states
 from .._core.errors import InputWarning, ModelError, ResourceError
 from .._core.fields import choose, fold, path_text, show
 from .._core.writing import atomic_write, require_writable
 from .._qbd.generator import Level
 from .._qbd.process import QBD
 from .._qbd.validation import BLOCK_NAMES
-from .block_readers import CSR_PARTS, read_variables, require_matrix, unzipped
+from .block_readers import CSR_PARTS, READERS, read_variables, require_matrix, unzipped
 from .reading import naming
 
 MAX_BOUNDARY_LEVELS = 10_000  # so that one mistyped name cannot ask for millions
 _SPELLINGS = (*BLOCK_NAMES, "boundary0_local", "boundary0_up", "boundary1_down")
 _BUTOOLS_NAMES = {"b": "down", "l": "local", "f": "up", "l0": "boundary0_local"}
+
+
+_AMBIGUOUS = re.compile(r"a_?[012]|a_?m1")
 
 
 def _files(path: Path) -> list[Path]:
@@ -63,7 +67,7 @@ def _require_the_three(blocks: Collection[str], others: list[str]) -> None:
     missing = [name for name in BLOCK_NAMES if name not in blocks]
     if missing:
         for key in others:
-            if re.fullmatch(r"a_?[012]|a_?m1", fold(key)):
+            if _AMBIGUOUS.fullmatch(fold(key)):
                 raise ModelError(
                     f"tools disagree on whether {show(key)} is up or down; name the blocks down, local and up."
                 )
@@ -75,9 +79,22 @@ def _listed(names: list[str]) -> str:
     return ", ".join(map(show, names[:8])) + (", ..." if names[8:] else "")
 
 
-def read_qbd(paths: Sequence[str], time: Any, budget: int) -> QBD:
+def names_blocks(path: str) -> bool:
+    """Whether a path is that of matrices, or of their folder, and not of a model."""
+    return unzipped(Path(path)).suffix.lower() in READERS or Path(path).is_dir()
+
+
+def _only_matrix(others: dict[str, Any]) -> str | None:
+    """The name of the one variable that is a whole chain's matrix, if there is just one that could be."""
+    shapes = {key: getattr(value, "shape", ()) for key, value in others.items()}
+    found = [key for key, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
+    return found[0] if len(found) == 1 and not _AMBIGUOUS.fullmatch(fold(found[0])) else None
+
+
+def read_qbd(paths: Sequence[str], time: Any, budget: int) -> QBD | Chain:
+    """The QBD that some files hold; or the chain of their one square matrix, if they hold no blocks."""
     blocks: dict[str, Any] = {}
-    others: list[str] = []
+    others: dict[str, Any] = {}
     for given in paths:
         with naming(path_text(given)):
             files = _files(Path(given))
@@ -87,15 +104,20 @@ def read_qbd(paths: Sequence[str], time: Any, budget: int) -> QBD:
                 for key, value in variables:
                     name = _block_name(key, [key for key, _ in variables])
                     if name is None:
-                        others.append(key)
+                        others[key] = value
                     elif name in blocks:
                         raise ModelError(f"the block {name} is given twice; keep one.")
                     else:
                         blocks[name] = require_matrix(key, value)
     with naming(", ".join(paths)):
-        _require_the_three(blocks, others)
+        whole = None if blocks else _only_matrix(others)
+        if whole is not None:
+            return chain_of_all_states(others[whole], time)
+        _require_the_three(blocks, list(others))
         if others:
-            warnings.warn(f"Left aside {_listed(others)}, as no block has such a name.", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"Left aside {_listed(list(others))}, as no block has such a name.", InputWarning, stacklevel=2
+            )
         count = 1 + max((int(number) for name in blocks for number in re.findall(r"\d+", name)), default=0)
         boundary = [Level(**{name: blocks.get(f"boundary{k}_{name}") for name in BLOCK_NAMES}) for k in range(count)]
         return QBD(**{name: blocks[name] for name in BLOCK_NAMES}, boundary=boundary, time=time)

@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 
 from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
-from .._chain.search import Search
+from .._chain.matrix_events import STATE, LawOfTheStart, require_continuous
+from .._chain.matrix_search import search_of
 from .._chain.space import LevelSpace
 from .._chain.tables import function_table
 from .._core.errors import ModelError
@@ -55,7 +56,9 @@ class StartedChain:
 
     def __init__(self, subject: Any, start: Start, request: Request, purpose: str) -> None:
         if not issubclass(type(subject), Model | Chain):
-            raise ModelError(f"{purpose} takes a Model or a Chain, not {show(subject)}.")
+            raise ModelError(
+                f"{purpose} takes a Model or a Chain, not {show(subject)}. See QBD.to_chain and Chain.from_matrix."
+            )
         if not isinstance(start, Mapping | EventSolution | StateLaw | None):
             raise ModelError(f'start is {show(start)}; give a dict such as {{"stock": 0}}, or a solution.')
         law = law_of_the_states(start) if isinstance(start, EventSolution) else start
@@ -64,6 +67,7 @@ class StartedChain:
         self.rules = None if self.model is None else Rules(self.model)
         if self.model is None:
             require_decided(subject)
+            require_continuous(subject.events, purpose)
         chain: Any = self.rules or subject
         names = chain.variables
         given = {
@@ -72,7 +76,8 @@ class StartedChain:
         }
         laws: dict[str, Floats] = {}
         if self.rules is None:
-            chain = subject.replace(start={**subject.start, **given})
+            chain = subject.replace(start={**subject.start, **given}) if given else subject
+            laws = {STATE: chain.start.law} if isinstance(chain.start, LawOfTheStart) else {}
         else:
             chain.start = _model_start(subject, self.rules, given)
             laws = {name: own for name, own in starting_laws(subject).items() if name not in given}
@@ -105,7 +110,7 @@ class StartedChain:
     def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> StoppedChain:
         """The chain on so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
-        search = Search(self.chain, count, self._budget, until, keys_of(self._law))
+        search = search_of(self.chain, count, self._budget, until, keys_of(self._law))
         keys = search.keys_if_few() if self.rules is None else None
         if keys is not None:
             reached = search.reached(keys)

@@ -35,7 +35,7 @@ def _drops(graph: Sparse, sources: Integers, roots: Integers) -> Integers:
 def one_way_order(moves: Sparse, widest: int) -> OneWayOrder | None:
     """An order of the closed class of these moves between phases, in groups of at most `widest`; or None."""
     phases, *others = closed_classes(moves)
-    if others:
+    if others or len(phases) <= _SHORTEST_RETURN:
         return None
     graph = as_graph(moves if len(phases) == moves.shape[0] else moves[phases][:, phases])
     size, sources = len(phases), row_of_entries(graph)

@@ -1,6 +1,7 @@
 """The quasi-birth-death process: its blocks, level by level."""
 
 import dataclasses
+import importlib
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
@@ -165,6 +166,14 @@ class QBD:
     def phases(self) -> int:
         """The number of states in a repeating level; or, of a process given level by level, in level 1."""
         return int(self.local.shape[0]) if self._given else self._rate_form.phases
+
+    def to_chain(self) -> Any:
+        """The process as a `Chain` over the variables level and phase, for laws over time, proofs and simulation.
+
+        It starts at level 0 in phase 0. Its events are named down, local and up, and its measure is mean_level.
+        """
+        # Chains stand on blocks, so only this method may look the other way, and does so by name.
+        return importlib.import_module("..._chain.block_events", __name__).chain_of_blocks(self)
 
     def __repr__(self) -> str:
         if isinstance(self._rate_form, LevelDependent):

@@ -43,7 +43,7 @@ def factor(matrix: Sparse, ordering: str = "COLAMD") -> Any:
     """SuperLU's factors of an M-matrix, which needs no pivoting."""
     if has_deadline() and matrix.nnz > _SURELY_QUICK:
         size = matrix.shape[0]
-        fill = likely_fill(size, matrix.nnz, graph_width(matrix + matrix.T))
+        fill = likely_fill(size, matrix.nnz, graph_width(abs(matrix), directed=False))
         require_time(f"Factoring {size:,} states", factoring_seconds(size, matrix.nnz, fill))
     try:
         # Relaxed supernodes are padded with zeros: where most moves go one way, to thirty times the true fill.

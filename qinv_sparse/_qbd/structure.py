@@ -57,10 +57,10 @@ def level_period(down: Sparse, local: Sparse, up: Sparse) -> int:
     return max(1, int(np.gcd.reduce(heights[sources] + shifts - heights[targets])))
 
 
-def graph_width(moves: Sparse) -> int:
+def graph_width(moves: Sparse, *, directed: bool = True) -> int:
     """About how many states must go to cut a graph in two: a typical breadth-first layer."""
     graph = as_graph(moves)
-    distances = csgraph.dijkstra(graph, indices=0, unweighted=True)
+    distances = csgraph.dijkstra(graph, directed, 0, unweighted=True)
     layers = np.bincount(distances[np.isfinite(distances)].astype(np.int64))
     return int(layers @ layers / layers.sum())
 

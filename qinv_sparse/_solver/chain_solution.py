@@ -7,6 +7,7 @@ import numpy as np
 from .._chain.chain import Chain
 from .._chain.events import MAX_VALUE
 from .._chain.grid import ListedGrid, summed
+from .._chain.matrix_events import STATE, matrix_of_chain
 from .._core.fields import integer
 from .._core.machine import require_memory
 from .._core.text import Rows, label
@@ -16,6 +17,8 @@ from .._qbd.distribution import WithTail, distribution_of
 from .._qbd.ungrouped import Ungrouped
 from .over_states import OverStates
 from .solution import EventSolution, Solution
+
+_SHOWN_STATES = 10  # as many as `qinv qbd` shows levels
 
 
 class ChainSolution(EventSolution):
@@ -30,6 +33,8 @@ class ChainSolution(EventSolution):
         What was solved.
     measures : dict
         The measures that the chain declares. A ratio of nothing is NaN.
+    probabilities : ndarray
+        For a matrix, or the chain of one: the probability of each state.
 
     Examples
     --------
@@ -102,3 +107,26 @@ class ChainSolution(EventSolution):
         measures = [[("measure", "value"), *self.measures.items()]] * bool(self.measures)
         drift = [(label(field), figures[field]) for field in ("load", "decay_rate")]
         return [*measures, means, drift, self._report_rows()]
+
+
+class MatrixSolution(ChainSolution):
+    """The steady state of a matrix, or of its chain."""
+
+    @property
+    def probabilities(self) -> Floats:
+        """The probability of each state, in the matrix's order. A transient state has 0."""
+        assert isinstance(self._grid, ListedGrid)
+        return summed(self._grid.keys, distribution_of(self).level(0), len(self.chain.variables[STATE] or ()))
+
+    def _figures(self) -> dict[str, Any]:
+        return super()._figures() | {"probabilities": self.probabilities.tolist()}
+
+    def _tables(self) -> list[Rows]:
+        shown = self.probabilities[: _SHOWN_STATES + 1].tolist()
+        states: Rows = [("state", "probability"), *enumerate(shown[:_SHOWN_STATES])]
+        measures: list[Rows] = [[("measure", "value"), *self.measures.items()]] * bool(self.measures)
+        return [*measures, [*states, *[("...",)] * (len(shown) > _SHOWN_STATES)], self._report_rows()]
+
+
+def chain_solution(base: Solution, analysis: EventAnalysis) -> ChainSolution:
+    return (ChainSolution if matrix_of_chain(analysis.subject) is None else MatrixSolution)(base, analysis)

@@ -3,7 +3,7 @@
 import math
 import time
 import warnings
-from typing import TYPE_CHECKING, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
@@ -143,9 +143,9 @@ def _of_its_kind(analysis: Analysis, solution: Solution, checked: CheckedAnswer)
     if analysis.model is not None and checked.measures is not None:
         return ModelSolution(solution, analysis.model, checked.measures, analysis.request)
     if isinstance(analysis, EventAnalysis):
-        from .chain_solution import ChainSolution
+        from .chain_solution import chain_solution
 
-        return ChainSolution(solution, analysis)
+        return chain_solution(solution, analysis)
     return solution
 
 
@@ -197,8 +197,18 @@ def solve(
     *,
     time_limit: float | None = ...,
 ) -> Solution: ...
+@overload
 def solve(
-    model: "Model | Chain | QBD",
+    model: Any,
+    backend: str | Backend = ...,
+    tol: float = ...,
+    memory_limit: float | str | None = ...,
+    progress: Progress | None = ...,
+    *,
+    time_limit: float | None = ...,
+) -> Any: ...
+def solve(
+    model: Any,
     backend: str | Backend = "auto",
     tol: float = DEFAULT_TOL,
     memory_limit: float | str | None = None,
@@ -213,8 +223,9 @@ def solve(
 
     Parameters
     ----------
-    model : Model, Chain or QBD
-        What to solve. `load_model` reads a model from a file.
+    model : Model, Chain, QBD or matrix
+        What to solve. `load_model` reads a model from a file. A matrix is a square generator or stochastic matrix,
+        sparse or dense; its solution has `probabilities`.
     backend : str or Backend, default "auto"
         The method: a name from `backends.backend_names`, or an object such as ``backends.Cycle(threads=1)``. "auto"
         takes the one with the least estimated work, and the next if that fails.

@@ -11,7 +11,7 @@ import numpy as np
 from .._core.deadline import within
 from .._core.errors import QinvError
 from .._core.typing import Floats
-from .._engine.kinds import analyse_events
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
@@ -71,7 +71,7 @@ class Descent:
             study = self._study
             try:
                 with within(study.time_limit):
-                    analysis = analyse_events(study.subject_at(point), self._request, self._warm_start)
+                    analysis = analyse(study.subject_at(point), self._request, self._warm_start)
                     solution: Any = solve_quietly(analysis, study.backend or "auto")
                     slopes = Slopes(analysis, solution, self._measures, len(self._free))
                     found = [slopes.along(partial(self._beside, point, k), point[k]) for k in self._free]

@@ -20,6 +20,7 @@ from .._model.document import plain_fields
 from .._model.model import Model
 from .._model.paths import ARRIVAL_FIELDS, CLASS_FIELDS, INVENTORY_FIELDS, resolve_all
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
+from .._qbd.process import QBD
 from .digest import digest_of
 from .space import Axis, Interval, current_value, keyword_axis, read_axes, spelling
 
@@ -29,9 +30,15 @@ _BASIC_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_
 _MOST_TRIES = 2000  # points, spread over the grid, before a function is taken to build none
 
 
-def measure_columns(subject: Model | Chain, trailing: bool | None = None) -> list[str]:
+Member = Model | Chain | QBD
+QBD_MEASURES = ("mean_level", "load", "decay_rate")
+
+
+def measure_columns(subject: Member, trailing: bool | None = None) -> list[str]:
     """The names of all measures; or of those whose columns lead the report's, or trail them."""
-    if isinstance(subject, Chain):
+    if isinstance(subject, QBD):
+        columns = dict.fromkeys(QBD_MEASURES, False)
+    elif isinstance(subject, Chain):
         columns = dict.fromkeys((*subject.measures, *(f"means.{name}" for name in subject.variables)), False)
         columns |= {name: True for name in ("load", "decay_rate") if name not in columns}
     else:
@@ -47,7 +54,7 @@ def stamp(kind: str, parts: list[Any]) -> str:
 
 
 class Family(ABC):
-    sample: Model | Chain
+    sample: Member
     """A typical member."""
     measures: tuple[list[str], list[str]]
     """The columns that stand before the report's, and those after."""
@@ -65,7 +72,7 @@ class Family(ABC):
     @property
     def phases(self) -> int:
         sample = self.sample
-        return sample.phases if isinstance(sample, Model) else Grid(sample.variables).phases
+        return sample.phases if isinstance(sample, Model | QBD) else Grid(sample.variables).phases
 
     def cells(self, values: Mapping[str, Any]) -> dict[str, Any]:
         return dict(values)
@@ -90,7 +97,7 @@ class Family(ABC):
         """The same values, by the paths as the columns have them."""
 
     @abstractmethod
-    def at(self, values: Mapping[str, Any]) -> Model | Chain: ...
+    def at(self, values: Mapping[str, Any]) -> Member: ...
 
     @abstractmethod
     def current(self, axis: Axis) -> Any:
@@ -242,10 +249,10 @@ class FunctionFamily(Family):
         if clashes:
             raise ModelError(f"The table needs the column {show(clashes[0])} for something else; rename it.")
 
-    def at(self, values: Mapping[str, Any]) -> Model | Chain:
+    def at(self, values: Mapping[str, Any]) -> Member:
         built = self._function(**values)
-        if not isinstance(built, Model | Chain):
-            raise ModelError(f"{self._name} returned {show(built)}; it must return a Chain or a Model.")
+        if not isinstance(built, Member):
+            raise ModelError(f"{self._name} returned {show(built)}; it must return a Chain or a Model, or a QBD.")
         return built
 
     def current(self, axis: Axis) -> Any:
@@ -258,8 +265,9 @@ class FunctionFamily(Family):
 def family_of(subject: Any, purpose: str) -> Family:
     if isinstance(subject, Model):
         return ModelFamily(subject)
-    if isinstance(subject, Chain):
-        raise ModelError(f"A Chain has no fields to vary, so {purpose} takes the function that builds it; give that.")
+    if isinstance(subject, Chain | QBD):
+        kind = type(subject).__name__
+        raise ModelError(f"A {kind} has no fields to vary, so {purpose} takes the function that builds it; give that.")
     if not callable(subject):
         raise ModelError(
             f"{purpose} takes a Model, not {show(subject)}; read one with load_model, or give a function that builds "

@@ -84,6 +84,7 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "chains", lambda: [solve(_tandem(*sizes), "cycle") for sizes in ((9, 10), (250, 1000))]
     yield "chains", lambda: transient(_tandem(9, 1000), 1)
     yield "slopes and proofs", lambda: [ask(wider, "class1.mean_in_system") for ask in (sensitivity, bounds)]
+    yield "blocks", partial(solve, wider.to_qbd(), "cycle")
     yield "stiff chains", partial(_rare_ways, plain)
     quick = {"class1.service_rate": 4, "class2.service_rate": 4}
     yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]

@@ -9,18 +9,19 @@ from typing import Any, NamedTuple
 
 from .._core.deadline import within
 from .._core.errors import InputWarning, ModelError, UnstableError
-from .._core.fields import show
+from .._core.fields import choose, show
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import DEFAULT_TOL, Progress
-from .._engine.kinds import analyse, analyse_events
+from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, set_fields
 from .._model.shape import is_instant, thresholds_of
+from .._qbd.process import QBD
 from .._solver.solve import solve_and_warn, solve_quietly
 from .._values.reward_model import RewardModel
 from .._values.slopes import Slopes, value_of_measure
-from .family import Family, FunctionFamily, ModelFamily, family_of
+from .family import QBD_MEASURES, Family, FunctionFamily, ModelFamily, family_of
 
 
 class Steps(NamedTuple):
@@ -152,9 +153,11 @@ def _steps(nearby: Mapping[str, Any], request: Request, name: str, value: float,
     return Steps(change(-1), change(1))
 
 
-def _takes_fractions(nearby: Callable[[float], Any], reward_model: RewardModel) -> bool:
+def _takes_fractions(nearby: Callable[[float], Any], reward_model: RewardModel | None) -> bool:
     """Whether a keyword may be a fraction, as a rate may that happens to be written as 2."""
     try:
+        if reward_model is None:
+            return bool(nearby(1e-3).phases == nearby(0).phases)
         return bool(RewardModel(nearby(1e-3)).description.variables == reward_model.description.variables)
     except Exception:
         return False
@@ -221,9 +224,9 @@ def sensitivity(
             family, base = ModelFamily(subject), {}  # type: ignore[arg-type]
             fields = _fields_in_use(subject)  # type: ignore[arg-type]
         subject = family.at(base)
-        reward_model = RewardModel(subject)
-        name = reward_model.named(measure)[0]
-        analysis = analyse_events(subject, request)
+        reward_model = None if isinstance(subject, QBD) else RewardModel(subject)
+        name = choose("measure", measure, QBD_MEASURES) if reward_model is None else reward_model.named(measure)[0]
+        analysis = analyse(subject, request)
         continuous = sum(isinstance(own, float) for own in fields.values())
         slopes = Slopes(analysis, solve_and_warn(analysis, "auto"), [name], continuous)  # type: ignore[arg-type]
         gradient = {}

@@ -8,7 +8,6 @@ from functools import cached_property
 from typing import Any
 
 from .._backends.builtin import Newton
-from .._chain.chain import Chain
 from .._core.compiling import compilation, compilation_choice, repeating
 from .._core.deadline import LateError, within
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
@@ -20,9 +19,9 @@ from .._engine.request import Request
 from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_cells
-from .._model.model import layout_of
+from .._model.model import Model, layout_of
 from .._solver.chain_solution import ChainSolution
-from .._solver.solution import EventSolution, ModelSolution
+from .._solver.solution import EventSolution, ModelSolution, Solution
 from .._solver.solve import shortfall, solve_quietly
 from .._solver.stability import with_steady_state
 from .family import Family
@@ -35,11 +34,11 @@ FAILED = "failed"
 INFEASIBLE = "infeasible"
 
 
-def measure_cells(solution: EventSolution) -> Row:
+def measure_cells(solution: Solution) -> Row:
     cells = {"load": solution.load, "decay_rate": solution.decay_rate}
     if isinstance(solution, ChainSolution):
         cells |= {f"means.{name}": solution.mean(name) for name in solution.chain.variables}
-    cells |= solution.measures
+    cells |= solution.measures if isinstance(solution, EventSolution) else {"mean_level": solution.mean_level}
     return {name: float(value) if math.isfinite(value) else None for name, value in cells.items()}
 
 
@@ -104,7 +103,7 @@ class Study:
     def subject_at(self, point: Point) -> Any:
         return self.family.at(self.values_at(point))
 
-    def _solve(self, analysis: Analysis) -> EventSolution:
+    def _solve(self, analysis: Analysis) -> Solution:
         backend, warm_start = self.backend, analysis.warm_start
         is_newton = isinstance(backend, Newton)
         if is_newton and isinstance(analysis, PaperModel):
@@ -112,7 +111,7 @@ class Study:
             if neighbour and (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape:
                 backend = Newton(warm_start=neighbour)
         solution = solve_quietly(analysis, backend or "auto")
-        assert isinstance(solution, EventSolution)
+
         warm_start.solution = solution if is_newton and isinstance(analysis, PaperModel) else None
         return solution
 
@@ -146,7 +145,7 @@ class Study:
             return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
-            if isinstance(error, ModelError) and isinstance(subject, Chain):  # its events are judged only now
+            if isinstance(error, ModelError) and not isinstance(subject, Model):  # its moves are judged only now
                 return {"status": INVALID, "reason": _told(error)}
             kind = "too large: " * (isinstance(error, ResourceError) and not isinstance(error, LateError))
             load = analysis and for_json(analysis.load_if_known)

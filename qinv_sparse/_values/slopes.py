@@ -25,7 +25,7 @@ from .._engine.truncation_error import MAX_LEVELS, levels_holding
 from .._engine.wavefront.cost import cycle_estimate
 from .._model.model import with_capacities
 from .._qbd.distribution import distribution_of
-from .._solver.solution import EventSolution, held_model
+from .._solver.solution import EventSolution, Solution, held_model
 from .._solver.solve import solve_quietly
 from .checker import at_targets, held, reach_of
 from .poisson_equation import BYTES_PER_STATE
@@ -52,7 +52,9 @@ class _OtherStates(Exception):
     """The change leads to states that have no relative value."""
 
 
-def value_of_measure(solution: EventSolution, name: str) -> float:
+def value_of_measure(solution: Solution, name: str) -> float:
+    if not isinstance(solution, EventSolution):
+        return float(getattr(solution, name))
     return solution.measures[name] if name in solution.measures else solution.mean(name.removeprefix("means."))
 
 
@@ -128,12 +130,12 @@ class _SlopeFunctional:
 class Slopes:
     """The slopes of some measures of one solved model or chain, in so many `fields`, by the cheaper of two routes."""
 
-    def __init__(self, analysis: EventAnalysis, solution: EventSolution, names: Sequence[str], fields: int) -> None:
+    def __init__(self, analysis: Any, solution: Solution, names: Sequence[str], fields: int) -> None:
         self._depths = {k: held_model(solution).classes[k].capacity or 0 for k in analysis.open_queues}  # type: ignore[arg-type]
         if isinstance(analysis, GeneralModel) and self._depths:
             analysis = analyse_events(with_capacities(analysis.asked, self._depths), analysis.request)
         self._analysis, self._solution, self._names = analysis, solution, names
-        self.reward_model = RewardModel(analysis.subject)
+
         self.budget = analysis.request.memory_limit
         self.values = [value_of_measure(solution, name) for name in names]
         if any(map(math.isnan, self.values)):
@@ -142,7 +144,8 @@ class Slopes:
             )
         self._exactly: list[float] = []
         self._potentials: list[_SlopeFunctional] = []
-        if not self._solves_are_cheaper(fields):
+        if isinstance(analysis, EventAnalysis) and not self._solves_are_cheaper(fields):
+            self.reward_model = RewardModel(analysis.subject)
             with contextlib.suppress(ResourceError, ConvergenceError):
                 self._potentials = self._on_enough_levels()
 

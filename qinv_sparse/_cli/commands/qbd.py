@@ -1,4 +1,4 @@
-"""Solve any QBD, from blocks in .npz, MATLAB .mat or Matrix Market files."""
+"""Solve any QBD from its blocks, or any chain from its square matrix, in .npz, MATLAB .mat or Matrix Market files."""
 
 from argparse import ArgumentParser, Namespace
 
@@ -13,10 +13,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         nargs="+",
         metavar="FILE",
         help="a file that holds down, local, up and any boundary0_local, boundary0_up, ...; "
-        "or one file per block, such as down.mtx; or their folder",
+        "or one file per block, such as down.mtx; or their folder; or a file that holds one square matrix",
     )
-    parser.add_argument("--time", metavar="KIND", help="continuous or discrete (inferred from the blocks)")
-    parser.add_argument("--levels", default="10", metavar="N", help="how many level probabilities to print (10)")
+    options.add_time(parser)
+    parser.add_argument("--levels", default="10", metavar="N", help="how many levels or states to print (10)")
     options.add_limits(parser)
     options.add_json(parser)
 
@@ -32,6 +32,10 @@ def run(arguments: Namespace) -> None:
     with working() as progress:
         solution = solve(qbd, arguments.backend, arguments.tol, arguments.memory_limit, progress)
         pmf = solution.level_pmf(count).tolist()
-    figures, report = tables_of(solution)
-    tables = [figures, [("level", "probability"), *enumerate(pmf)], report]
-    emit(arguments.json, solution.to_dict() | {"level_pmf": pmf}, tables)
+    *figures, report = tables_of(solution)
+    if hasattr(solution, "probabilities"):
+        shown = solution.probabilities[:count].tolist()
+        emit(arguments.json, solution.to_dict(), [[("state", "probability"), *enumerate(shown)], report])
+    else:
+        tables = [*figures, [("level", "probability"), *enumerate(pmf)], report]
+        emit(arguments.json, solution.to_dict() | {"level_pmf": pmf}, tables)

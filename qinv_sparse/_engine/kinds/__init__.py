@@ -3,7 +3,7 @@
 import time
 
 from ..._core.errors import ModelError
-from ..._core.fields import show
+from ..._core.fields import as_list, show
 from ..._model.model import Model
 from ..analysis import Analysis
 from ..request import Request
@@ -16,7 +16,7 @@ def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> An
     if isinstance(subject, Model):
         return analyse_model(subject, request, warm_start)
     # The other kinds load SciPy, which takes longer than a whole solve of the paper's model.
-    from ..._chain.chain import Chain
+    from ..._chain.chain import Chain, chain_of_all_states
     from ..._qbd.process import QBD
     from .blocks import analyse_blocks
     from .chains import analyse_chain
@@ -25,11 +25,15 @@ def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> An
         return analyse_chain(subject, request, warm_start)
     if isinstance(subject, QBD):
         return analyse_blocks(subject, request, warm_start)
-    raise ModelError(f"Expected a Model, a Chain or a QBD, not {show(subject)}; read a file with load_model.")
+    if hasattr(subject, "tocsr") or as_list(subject) is not None:
+        return analyse_chain(chain_of_all_states(subject), request, warm_start)
+    raise ModelError(
+        f"Expected a Model, a Chain or a QBD, or a square matrix, not {show(subject)}; read a file with load_model."
+    )
 
 
 def analyse(subject: object, request: Request, warm_start: WarmStart | None = None) -> Analysis:
-    """The analysis of a model, a chain or a QBD. A chain's states are searched now, as its kind depends on them."""
+    """The analysis of a model, chain, QBD or matrix. A chain's states are searched now, as its kind depends on them."""
     started = time.perf_counter()
     analysis = _of_its_kind(subject, request, warm_start or WarmStart())
     analysis.started = started
@@ -40,5 +44,5 @@ def analyse_events(subject: object, request: Request, warm_start: WarmStart | No
     """The analysis for a question that only a model or a chain can be asked."""
     analysis = analyse(subject, request, warm_start)
     if not isinstance(analysis, EventAnalysis):
-        raise ModelError(f"Expected a Model or a Chain, not {show(subject)}.")
+        raise ModelError(f"Expected a Model or a Chain, not {show(subject)}. A QBD has to_chain().")
     return analysis
