@@ -9,8 +9,8 @@ from qinv_sparse._formats.prism import prism_program
 def butools():
     qbd_tools = pytest.importorskip("line_solver.lib.thirdparty.butools.mam.qbd")
 
-    def build(model):
-        qbd = model.to_qbd()
+    def build(subject):
+        qbd = subject.to_qbd() if hasattr(subject, "to_qbd") else subject
         return [np.asmatrix(block.toarray()) for block in (qbd.down, qbd.local, qbd.up, qbd.boundary[0].local)]
 
     def solve(blocks):

@@ -226,7 +226,22 @@ SMALL = [
     _ratio("the best policy of a periodic review", 1500, " passes", "periodic_review"),
     _ratio("the mean time to drain 3,000 levels", 2000, " passes", "draining"),
 ]
-TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL]
+SPARSE = [
+    Target("a long tail of 50,000 phases: time", "≤", 60, " s", lambda r: r["long_tail[positive-1666]"].seconds),
+    _gigabytes("a long tail of 50,000 phases", 2, "long_tail[positive-1666]"),
+    *(
+        _ratio(f"{name} as blocks, over the model", 5, "×", f"short_tail[{name}]")
+        for name in ("negative-100", "hyperexponential-249", "hyperexponential-2499")
+    ),
+    Target(
+        "`auto` over the better of `cycle` and `contour`, worst modulated queue",
+        "≤",
+        1.5,
+        "×",
+        lambda r: max(1 / s.ratio for s in r.of("sparse_choice")),
+    ),
+]
+TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL, *SPARSE]
 
 
 def target_table(results: Results, targets: list[Target]) -> str:

@@ -14,6 +14,7 @@ PARTS = {
     "wider": "wider laws fit",
     "answers": "values planning",
     "small": "small",
+    "sparse": "sparse",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

@@ -102,15 +102,22 @@ def deep_qbd(size):
     return model.to_qbd()
 
 
-def test_a_small_but_deep_process_goes_straight_to_a_matrix_geometric_backend():
+@pytest.fixture
+def without_contour(monkeypatch):
+    """It would take these long tails, and so leave the giving way untried."""
+    monkeypatch.setattr(qs.backends.Contour, "assess", lambda *_: qs.backends.Declined("it is left out"))
+
+
+def test_a_small_but_deep_process_goes_straight_to_a_backend_that_needs_no_depth():
     lines = []
     report = qs.solve(deep_qbd(480), progress=lines.append).report
-    assert report.backend == "logarithmic-reduction"
+    assert report.backend == "contour"
     assert not any(line.startswith("truncated") for line in lines)
 
 
-def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch):
+def test_auto_leaves_a_truncation_that_is_not_converging(monkeypatch, without_contour):
     monkeypatch.setattr("qinv_sparse._engine.analysis._MOST_DEEPENING", 1)
+    monkeypatch.setattr(qs.backends.Cycle, "assess", qs.backends.Contour.assess)
     lines = []
     report = qs.solve(deep_qbd(480), progress=lines.append).report
     assert (report.backend, "after truncated-" in report.reason) == ("logarithmic-reduction", True)
@@ -124,7 +131,7 @@ def test_a_truncation_foresees_that_it_will_not_settle_in_time():
         qs.backends.TruncatedDirect().solve(problem)
 
 
-def test_auto_leaves_the_sweep_once_its_rival_would_have_finished(monkeypatch):
+def test_auto_leaves_the_sweep_once_its_rival_would_have_finished(monkeypatch, without_contour):
     monkeypatch.setattr(
         "qinv_sparse._engine.wavefront.correction.QueueCorrection.__call__", lambda _, r, out: np.copyto(out, r)
     )

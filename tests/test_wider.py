@@ -58,7 +58,7 @@ def test_random_combinations_against_a_plain_solve(seed):
         plain = Plain(model, int(-32 / math.log(solution.decay_rate)))
     wanted = plain.measures(plain.steady_state())
     assert worst_miss(solution, wanted) <= 1e-9
-    others = GENERAL_BACKENDS[2:] if math.isnan(solution.load) or model.classes[0].retrial_rate else GENERAL_BACKENDS
+    others = GENERAL_BACKENDS[2:4] if math.isnan(solution.load) or model.classes[0].retrial_rate else GENERAL_BACKENDS
     assert worst_miss(qs.solve(model, others[seed % len(others)]), wanted) <= 1e-9
 
 

@@ -78,7 +78,7 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
             is_whole = analysis.level_dependent and analysis.is_finite
             states = len(ordering.phases) * (first if is_whole else 2 * max(first, analysis.likely_levels))
             widening = 1 + len(ordering.phases) / (len(ordering.cell_starts) - 1) / _WIDTH_THAT_DOUBLES
-            return memory, 5e-3 + (25 if ordering.cycle else 150) * sweep_seconds(states, ordering) * widening
+            return memory, 5e-3 + (25 * widening if ordering.cycle else 150) * sweep_seconds(states, ordering)
     size = analysis.size
     seconds = 3e-2 + 4e-9 * (120 + 2 * math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
     return point_sweep_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds

@@ -1,6 +1,7 @@
 """A distribution whose tail is held as the values of its generating function at some nodes."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,12 @@ from .distribution import FIRST_RUN, RUN_ENTRIES, LevelLaw, Run, WithTail, polyn
 from .nodes import Nodes, packed
 
 _FIRST_TERM = 2  # `Nodes` numbers a sequence's terms from here
+
+
+def _term_of(nodes: Nodes, values: Complexes, number: int) -> Any:
+    """One term of a sequence, or of each of several. Far out, the fall by η is applied last, so that it is exact."""
+    near = min(number + _FIRST_TERM, nodes.farthest)
+    return np.maximum(packed(values) @ nodes.term_weights(near), 0) * nodes.decay ** (number + _FIRST_TERM - near)
 
 
 class NodeTailLaw(LevelLaw):
@@ -29,7 +36,7 @@ class NodeTailLaw(LevelLaw):
         return np.concatenate([head[:count], np.maximum(rest, 0)])
 
     def _term(self, values: Complexes, level: int) -> float:
-        return max(0.0, float(packed(values) @ self._nodes.term_weights(level - len(self._head) + _FIRST_TERM)))
+        return float(_term_of(self._nodes, values, level - len(self._head)))
 
     def pmf(self, count: int) -> Floats:
         return self._terms(self._head, self._values, count)
@@ -77,8 +84,7 @@ class NodeTail(WithTail):
         """What a move up would carry out of the span of the nodes' poles, which is the only error of holding it so."""
 
     def _term(self, values: Complexes, number: int) -> Floats:
-        weights = self._nodes.term_weights(number - len(self.levels) + 1 + _FIRST_TERM)
-        return np.maximum(packed(values) @ weights, 0)  # type: ignore[no-any-return]
+        return _term_of(self._nodes, values, number - len(self.levels) + 1)  # type: ignore[no-any-return]
 
     def level(self, number: int) -> Floats:
         return self.levels[number].copy() if number < len(self.levels) else self._term(self._values, number)

@@ -57,12 +57,12 @@ class RepeatingQBD(_GivenAsBlocks):
     def for_sweeps(self) -> "OrderedBlocks | None":
         qbd = self.generator
         is_uniform = all(level.local.shape[0] == qbd.phases for level in qbd.boundary)
-        if not is_uniform or len(qbd.boundary) > _MOST_SWEPT_BOUNDARY:
+        is_dense = self._first_size.nonzeros > 2 * WIDEST_CELL * qbd.phases  # its groups could not be narrow
+        if is_dense or not is_uniform or len(qbd.boundary) > _MOST_SWEPT_BOUNDARY:
             return None
-        by_level = moves_by_level(qbd)
         blocks = (block for level in (*qbd.boundary, qbd.repeating) for block in blocks_of(level).values())
         order = one_way_order(off_diagonal(sum(map(abs, blocks))), WIDEST_CELL)
-        return order and OrderedBlocks(self, BlockSpace(by_level, order, self.request.memory_limit))
+        return order and OrderedBlocks(self, BlockSpace(moves_by_level(qbd), order, self.request.memory_limit))
 
     def reachable_part(self) -> Analysis:
         with contextlib.suppress(ModelError):
