@@ -102,7 +102,7 @@ def _against_peers(results: Results) -> str:
 def _questions(results: Results) -> str:
     labels = {
         "users_chain[paper-100]": "paper-100, written as a user's chain",
-        "large_kanban": "kanban-5, a chain of 2.5 million states",
+        "large_kanban[5]": "kanban-5, a chain of 2.5 million states",
         "four_impatient_classes": "four-classes with impatience in every class",
         "sojourn[paper-100-0]": "the cdf of class 1's sojourn time in paper-100, at 200 points",
         "periodic_day": "the shop's periodic day, in 24 pieces and at 200 times",

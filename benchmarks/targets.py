@@ -119,6 +119,10 @@ def _worst_spares(r: Results) -> float:
     )
 
 
+def _bytes_per_state(found) -> float:
+    return (found.memory - found.baseline_memory) / found.states
+
+
 _SOJOURNS = [("paper-100", 0), ("paper-100", 1), *(("three-classes", k) for k in range(3))]
 WIDER = [
     *(_passes(f"{name} as a user's chain", 15, f"users_chain[{name}]") for name in ("paper-100", "three-classes")),
@@ -135,10 +139,12 @@ WIDER = [
     _passes("one-for-one ordering at a lead time rate of 0.15", 300, "slow_one_for_one"),
     Target("a later point of a sweep, over the first", "≤", 0.33, "×", lambda r: (r["sweep_point"].ratio - 1) / 20),
     *(
-        _faster(f"{name} against Storm's fast mode, building included", 5, f"finite_storm[{name}]")
+        _faster(f"{name} against Storm's fast mode, building included", 10, f"finite_storm[{name}]")
         for name in ("kanban-4", "fms-5", "polling-15", "cluster-128")
     ),
-    Target("kanban-5: peak memory", "≤", 3, " GB", lambda r: r["large_kanban"].memory / 1e9),
+    Target("kanban-5: peak memory", "≤", 250, " bytes a state", lambda r: _bytes_per_state(r["large_kanban[5]"])),
+    Target("kanban-6: time", "≤", 60, " s", lambda r: r["large_kanban[6]"].seconds),
+    Target("kanban-6: peak memory", "≤", 3, " GB", lambda r: r["large_kanban[6]"].memory / 1e9),
     Target("refusing a chain of 1e9 states, with 1 GB to use", "≤", 2, " s", lambda r: r["refusal"].seconds),
     *(
         _faster(f"50 levels of 800 phases against LINE, as {form}", 50, f"ldqbd[{form}]")

@@ -78,19 +78,24 @@ def test_finite_storm(timed, facts, tmp_path, name):
 
 
 _KANBAN = """
-import resource, qinv_sparse as qs
+import sys, qinv_sparse as qs
+from qinv_sparse._studies.compare import _peak_bytes
 from tests.finite_chains import named
-chain, figure = named("kanban-5")
-print(figure(qs.solve(chain, memory_limit="3G")), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024)
+qs.precompile()
+loaded = _peak_bytes()
+chain, figure = named(f"kanban-{sys.argv[1]}")
+solution = qs.solve(chain)
+print(figure(solution), solution.report.phases, loaded, _peak_bytes())
 """
 
 
-@pytest.mark.full
-def test_large_kanban(timed, facts):
-    """In a process of its own, for its peak memory."""
-    figure, memory = map(float, timed(lambda: subprocess.check_output([sys.executable, "-c", _KANBAN]), 1).split())
-    assert figure == pytest.approx(FIGURES["kanban-5"], rel=1e-9)
-    facts.update(memory=memory)
+@pytest.mark.parametrize("cards", [full(5), full(6)])
+def test_large_kanban(timed, facts, cards):
+    """In a process of its own, for its peak memory. The baseline is that of the libraries."""
+    printed = timed(lambda: subprocess.check_output([sys.executable, "-c", _KANBAN, str(cards)]), 1)
+    figure, states, loaded, memory = map(float, printed.split())
+    assert figure == pytest.approx(FIGURES["kanban-5"], rel=1e-9) if cards == 5 else figure > FIGURES["kanban-5"]
+    facts.update(memory=memory, baseline_memory=loaded, states=states)
 
 
 def level_dependent_model():

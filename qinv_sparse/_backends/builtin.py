@@ -83,8 +83,9 @@ class Cycle:
 
         analysis: Any = problem._analysed.for_sweeps
         analysis.budget = problem._analysed.budget
+        analysis.request.threads = self.threads or analysis.request.threads
         with compilation(self.compiled):
-            found = solve_by_cycle(analysis, self.threads or analysis.request.threads)
+            found = solve_by_cycle(analysis, analysis.request.threads)
         details = {"compiled": "yes" if found.is_compiled else "no"}
         return Answer(
             distribution=found.distribution, error_estimate=found.error, iterations=found.sweeps, details=details

@@ -10,8 +10,8 @@ from .._qbd.cuts import reached_from
 from .._qbd.structure import graph_width
 from .events import Description
 from .grid import Grid, ListedGrid
-from .matrix_events import STATE, LawOfTheStart, matrix_of_chain
-from .search import ReachedStates, Search
+from .matrix_events import STATE, LawOfTheStart
+from .search import ReachedStates
 
 
 class MatrixSearch:
@@ -32,13 +32,3 @@ class MatrixSearch:
         moves = self._moves if len(keys) == self._moves.shape[0] else sp.csr_array(self._moves[keys][:, keys])
         self.width = graph_width(moves, directed=False)
         return ReachedStates(ListedGrid(self._box, keys), moves, np.zeros(len(keys)), 1)
-
-    def reached_again(self, keys: Integers) -> None:
-        """A search of a matrix is too quick to be worth sparing."""
-
-
-def search_of(
-    chain: Description, count: int, budget: int, until: Any = None, starts: Any = None
-) -> Search | MatrixSearch:
-    moves = matrix_of_chain(chain)
-    return Search(chain, count, budget, until, starts) if moves is None else MatrixSearch(chain, moves, starts)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse import csgraph
 
 from .._core.errors import ModelError, ResourceError
-from .._core.typing import Floats, Integers, Sparse
+from .._core.typing import Floats, Integers
 from .events import Description, Event
 from .grid import ENDLESS, Grid, ListedGrid
 from .links import index_type
@@ -20,8 +20,8 @@ _BYTES_PER_COMBINATION = 120  # the vectors of a solve on every combination
 _BYTES_PER_STATE = 250  # its key, its digits and the vectors of a solve on a list
 _BYTES_PER_MOVE = 50  # the list of moves, and the sweep's two triangles of it
 _CHECKED_STATES = 5000  # of a search whose every call is checked, which is slow: enough to show a fault near the start
-_LARGEST_TABLE = 2**18  # entries of an event's memo: 4 MB, and a larger one is seldom hit twice
-_DEEP = 48  # rounds: a search that takes more is following long lines of states
+LARGEST_TABLE = 2**18  # entries of an event's memo: 4 MB, and a larger one is seldom hit twice
+DEEP = 48  # rounds: a search that takes more is following long lines of states
 _NARROW = 2**10  # states in a frontier: with more, a round's work outweighs its overhead
 _MOST_AHEAD = 2**17  # states that are tried ahead at once, of which most may be in vain
 _STATES_PER_ROUND = 200  # a round costs as much as so many states, however few it finds
@@ -29,21 +29,21 @@ _UNKNOWN, _IDLE, _HAPPENS = range(3)
 LEVEL_0 = np.zeros(1, np.int64)
 
 
-class _Outcomes:
+class Outcomes:
     """What one event does. It is called once for each combination that turns up of the variables that it reads."""
 
     def __init__(self, box: Grid, event: Event, count: int, budget: int, checked: bool) -> None:
         self._box, self._event, self._count, self._budget, self._checked = box, event, count, budget, checked
-        self._names = {*event.change, *event.to}
+        self.names = {*event.change, *event.to}
         self._sizes = {"": 0}
         self.run = 4
         """How many times it seems to repeat."""
 
-    def _evaluated(self, states: ListedGrid) -> tuple[Floats, Any]:
+    def evaluated(self, states: ListedGrid) -> tuple[Floats, Any]:
         table = on_what_it_reads(
             states,
             LEVEL_0,
-            self._names,
+            self.names,
             self._budget,
             lambda x, shape: event_table(states, self._event, x, shape, self._checked),
         )
@@ -57,15 +57,15 @@ class _Outcomes:
 
     def moves(self, states: ListedGrid) -> tuple[Integers, Floats, Any]:
         """The states at which it happens, its rates there, and what it adds to their keys."""
-        if self._sizes.keys() != self._names:
+        if self._sizes.keys() != self.names:
             box = self._box
-            self._sizes = {name: len(box.variables[name] or range(self._count)) for name in self._names}
+            self._sizes = {name: len(box.variables[name] or range(self._count)) for name in self.names}
             size = math.prod(self._sizes.values())
             self._status, self._rates, self._steps = (
-                np.zeros(size * (size <= _LARGEST_TABLE), kind) for kind in (np.int8, np.float64, box.key_type)
+                np.zeros(size * (size <= LARGEST_TABLE), kind) for kind in (np.int8, np.float64, box.key_type)
             )
         if not len(self._status):
-            rates, steps = self._evaluated(states)
+            rates, steps = self.evaluated(states)
             among = (rates > 0).nonzero()[0]
             return among, rates[among], steps[among]
         places = np.zeros(states.phases, np.int32)
@@ -78,8 +78,8 @@ class _Outcomes:
             chosen = np.empty(len(self._status), np.int64)
             chosen[places[rows]] = rows
             rows = rows[chosen[places[rows]] == rows]
-            rates, steps = self._evaluated(ListedGrid(self._box, states.keys[rows]))
-            if self._sizes.keys() != self._names:  # it reads more than was thought
+            rates, steps = self.evaluated(ListedGrid(self._box, states.keys[rows]))
+            if self._sizes.keys() != self.names:  # it reads more than was thought
                 return self.moves(states)
             self._rates[places[rows]], self._steps[places[rows]] = rates, steps
             self._status[places[rows]] = np.where(rates > 0, _HAPPENS, _IDLE)
@@ -99,7 +99,8 @@ def _not_in(keys: Any, known: Any) -> Any:
 
 class ReachedStates(NamedTuple):
     states: ListedGrid
-    moves: Sparse
+    moves: Any
+    """A CSR matrix, or `PackedMoves`."""
     escaping: Floats
     """Each state's rate of moves beyond the levels searched."""
     longest_rise: int
@@ -122,8 +123,8 @@ class Search:
 
     def _prepare(self, checked: bool) -> None:
         given = (self._count, self._budget, checked)
-        self._events = [_Outcomes(self.box, event, *given) for event in self._chain.events]
-        self._stop = self._until and _Outcomes(self.box, Event("until", 1, when=self._until), *given)
+        self._events = [Outcomes(self.box, event, *given) for event in self._chain.events]
+        self._stop = self._until and Outcomes(self.box, Event("until", 1, when=self._until), *given)
 
     def _going(self, states: ListedGrid) -> tuple[Any, ListedGrid]:
         """Which of them the chain goes on from."""
@@ -131,7 +132,7 @@ class Search:
         rows = np.delete(rows, self._stop.moves(states)[0]) if self._stop else rows
         return rows, states if len(rows) == states.phases else ListedGrid(self.box, states.keys[rows])
 
-    def _ahead(self, event: _Outcomes, keys: Any, steps: Any) -> Any:
+    def _ahead(self, event: Outcomes, keys: Any, steps: Any) -> Any:
         """The keys that one event leads to when repeated, so that a stock of 100,000 takes few rounds."""
         length = min(event.run, _MOST_AHEAD // len(keys))
         lines = keys[:, None] + steps[:, None] * np.arange(length).astype(keys.dtype)
@@ -171,7 +172,7 @@ class Search:
             frontier = unseen(found)
             moves = moves + sum(map(len, found))
             lines = []
-            if rounds > _DEEP and not checked and 0 < len(frontier) <= _NARROW:
+            if rounds > DEEP and not checked and 0 < len(frontier) <= _NARROW:
                 for event, targets, (_, _, steps) in zip(self._events, found, outcomes, strict=True):
                     tips = frontier.take(np.searchsorted(frontier, targets), mode="clip") == targets
                     if tips.any():
@@ -189,17 +190,26 @@ class Search:
         self.width = max(1.0, squares / count)
         return _merged(older, newer)
 
-    def keys_if_few(self) -> Any:
-        """The keys of the states reached; or None where it is cheaper to take every combination of the variables."""
+    @property
+    def most_listed(self) -> float:
+        """With more states than this, it is cheaper to take every combination of the variables."""
         if _BYTES_PER_COMBINATION * (self._end + 5 * self.box.phases) > self._budget:
-            try:
-                return self.keys()
-            except ResourceError:  # the search may have run away on a function that means something else on arrays
-                keys = self.keys(_CHECKED_STATES, checked=True)
-                if keys is None:
-                    raise
-                return keys
-        return None if self._end <= _SMALL_BOX else self.keys(self._end / _FULL_ENOUGH)
+            return math.inf
+        return 0 if self._end <= _SMALL_BOX else self._end / _FULL_ENOUGH
+
+    def keys_if_checked(self) -> Any:
+        """The keys, by a search whose every call is checked; None unless they are few."""
+        return self.keys(_CHECKED_STATES, checked=True)
+
+    def keys_if_few(self) -> Any:
+        """The keys of the states reached, or None if they are more than `most_listed`."""
+        try:
+            return self.keys(self.most_listed) if self.most_listed else None
+        except ResourceError:  # the search may have run away on a function that means something else on arrays
+            keys = self.keys_if_checked()
+            if keys is None:
+                raise
+            return keys
 
     def _among(self, keys: Any) -> ReachedStates | None:
         """The moves among these states, or None if one leads out of them."""

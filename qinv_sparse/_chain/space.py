@@ -16,7 +16,9 @@ from .events import Description
 from .grid import Grid, ListedGrid
 from .level_matrix import LEVEL_KERNELS, LevelMatrix
 from .links import LinkTable
-from .matrix_search import search_of
+from .listing import listing
+from .matrix_events import matrix_of_chain
+from .packed_moves import PackedMoves, as_csr
 from .search import ReachedStates, Search
 from .sparse_levels import matrix_of
 from .tables import Table, Tabulator, Unlisted, require_sound, require_states
@@ -174,7 +176,7 @@ class FiniteSpace(LevelDependent):
         return True
 
     def rates(self, count: int, budget: int) -> LevelRates:
-        return LevelRates(self.moves, np.array([0, self.phases]), np.zeros(self.phases))
+        return LevelRates(as_csr(self.moves), np.array([0, self.phases]), np.zeros(self.phases))
 
     def state_name(self, level: int, phase: int) -> str:
         return self.grid.describe(level, phase)
@@ -184,11 +186,10 @@ def users_space(chain: Description, budget: int, similar: Any = None) -> LevelSp
     """The space of a `similar` chain may spare the search."""
     box = Grid(chain.variables)
     count = box.levels or _SEARCHED_LEVELS + 2 * max(box.place(chain.start)[0], chain.repeats_from or 0)
-    search = search_of(chain, count, budget)
     is_alike = isinstance(similar, FiniteSpace) and list(similar.grid.variables.items()) == list(box.variables.items())
-    if is_alike and (reached := search.reached_again(similar.grid.keys)):
-        return FiniteSpace(reached, similar.width)
-    keys = search.keys_if_few()
-    if keys is None or box.levels is None:
-        return LevelSpace(chain, budget, False, keys)
-    return FiniteSpace(search.reached(keys), search.width)
+    if is_alike and not isinstance(similar.moves, PackedMoves) and matrix_of_chain(chain) is None:
+        reached = Search(chain, count, budget).reached_again(similar.grid.keys)
+        if reached:
+            return FiniteSpace(reached, similar.width)
+    keys, reached, width = listing(chain, count, budget, with_moves=box.levels is not None)
+    return LevelSpace(chain, budget, False, keys) if reached is None else FiniteSpace(reached, width)

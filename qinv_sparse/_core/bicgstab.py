@@ -42,6 +42,15 @@ def _(length: float, direction: Floats, image: Floats, trial: Floats, residual: 
     return _dot(residual, residual)
 
 
+@summing_kernel
+def _turn(direction: Floats, image: Floats, residual: Floats, omega: float, beta: float) -> None:
+    for at in range(direction.size):
+        direction[at] = residual[at] + beta * (direction[at] + omega * image[at])
+
+
+_turn.uncompiled(lambda p, image, residual, omega, beta: np.copyto(p, residual + beta * (p + omega * image)))
+
+
 def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step: Floats, reduction: float) -> float:
     """Find a `step` with change(step) ≈ −residual, which it overwrites. Returns the best relative residual reached."""
     shadow = residual.copy()
@@ -74,7 +83,5 @@ def bicgstab(change: Operator, correct: Operator | None, residual: Floats, step:
             break
         earlier = rho
         rho = _dot(shadow, residual)
-        direction += np.multiply(image, omega, out=image)
-        direction *= rho / earlier * alpha / omega
-        direction += residual
+        _turn(direction, image, residual, omega, rho / earlier * alpha / omega)
     return best

@@ -8,6 +8,7 @@ Three kinds of array appear. A *table* is indexed [level, phase], and may cover 
 *vector* is laid out as the chain's products need it. Its entries at `places` are those of the chain's own states.
 """
 
+import math
 from abc import ABC, abstractmethod
 from functools import cached_property, partial
 from typing import Any
@@ -18,11 +19,13 @@ import scipy.sparse as sp
 from .._chain.csr import moves_of
 from .._chain.grid import Grid
 from .._chain.level_matrix import LevelMatrix
+from .._chain.packed_moves import PACKED_KERNELS, UNCOMPILED_SECONDS_PER_STATE, PackedMoves, as_csr
 from .._core.krylov import Operator
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_sums
 from .aggregation import AggregatedChain, AggregatedLevels, AggregatedStates
 from .ordering import Ordering, Orderings, block_ordering, find_ordering
+from .packed_sweep import PackedSweep
 from .slice_sweep import ordered_sweep
 from .sweep import Sweep
 
@@ -91,7 +94,7 @@ class FiniteChain(ABC):
 
 
 class SparseChain(FiniteChain):
-    """A chain as a CSR matrix of `moves`, and of `exits` if it has any.
+    """A chain as a list of `moves`, in CSR or packed, and of `exits` if it has any.
 
     `states` are the flat numbers of its states in a table of this `shape`. A `grid` names their variables, which only a
     coarse chain needs.
@@ -99,7 +102,7 @@ class SparseChain(FiniteChain):
 
     def __init__(
         self,
-        moves: Sparse,
+        moves: Sparse | PackedMoves,
         states: Integers,
         shape: tuple[int, ...],
         budget: int,
@@ -108,16 +111,38 @@ class SparseChain(FiniteChain):
         width: float = 1.0,
         exits: Floats | None = None,
     ) -> None:
-        self.moves, self.states, self.shape, self.grid = moves, states, shape, grid
+        self._given, self.states, self.shape, self.grid = moves, states, shape, grid
         self.size = len(states)
         self.width = width
         self.budget = budget
         self.is_closed = exits is None
         self.exits = np.zeros(self.size) if exits is None else exits
 
+    @cached_property
+    def moves(self) -> Sparse:
+        return as_csr(self._given)
+
+    @property
+    def move_count(self) -> int:
+        return self._given.nnz
+
+    @property
+    def rate_spread(self) -> float:
+        """The fastest move's rate over the slowest one's."""
+        rates = self._given.rates if isinstance(self._given, PackedMoves) else self._given.data
+        return float(rates.max(initial=0) / rates.min(initial=math.inf, where=rates > 0))
+
+    @cached_property
+    def _packed(self) -> PackedMoves | None:
+        """The moves for the kernels, if those pay."""
+        if isinstance(self._given, PackedMoves):
+            return self._given
+        pays = self.size and self.move_count < 2**31 and PACKED_KERNELS.pays(UNCOMPILED_SECONDS_PER_STATE * self.size)
+        return PackedMoves.of(self._given) if pays else None
+
     def with_exits(self, exits: Floats) -> "SparseChain":
         return SparseChain(
-            self.moves, self.states, self.shape, self.budget, grid=self.grid, width=self.width, exits=exits
+            self._given, self.states, self.shape, self.budget, grid=self.grid, width=self.width, exits=exits
         )
 
     def vector(self, table: Floats | None = None) -> Floats:
@@ -137,12 +162,19 @@ class SparseChain(FiniteChain):
         return np.ones(self.size)
 
     def outflow(self) -> Floats:
-        return row_sums(self.moves) + self.exits
+        packed = self._given if isinstance(self._given, PackedMoves) else None
+        return (row_sums(self.moves) if packed is None else packed.row_sums().sum(axis=0)) + self.exits  # type: ignore[no-any-return]
 
     def times_q(self, x: Floats, outflow: Floats) -> Floats:
+        if isinstance(self._given, PackedMoves):
+            return self._given.add_inflow(x, 1.0, np.multiply(outflow, -x, out=outflow))
         return x @ self.moves - x * outflow
 
     def _tick(self, rate: float) -> Operator:
+        packed = self._packed
+        if packed is not None:
+            staying = 1 - self.outflow() / rate
+            return lambda x, result: packed.add_inflow(x, 1 / rate, np.multiply(staying, x, out=result))
         inflows = self.moves
         if self.size:
             inflows = sp.csr_array((self.moves / rate + diagonal_matrix(1 - self.outflow() / rate)).T)
@@ -160,6 +192,8 @@ class SparseChain(FiniteChain):
         return {name: states.ranks(name) for name in states.axes}
 
     def new_sweep(self) -> Sweep:
+        if self._packed is not None:
+            return PackedSweep(self._packed, 0.0 if self.is_closed else self.exits)
         from .point_sweep import PointSweep  # pyamg takes a while to load
 
         return PointSweep(self.moves, self.exits)

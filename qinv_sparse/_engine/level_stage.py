@@ -5,13 +5,16 @@ tail; otherwise it is a *cut*. A *second mode* is a range of levels far out at w
 """
 
 import math
+import weakref
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextvars import copy_context
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import ConvergenceError
-from .._core.typing import DEFAULT_TOL, EPSILON
+from .._core.typing import DEFAULT_TOL, EPSILON, Floats
 from .._qbd.distribution import Distribution, Geometric
 from .._qbd.stationary import scattered_start
 from .analysis import Analysis
@@ -27,6 +30,9 @@ _BEYOND_A_MODE = 2.1  # a cut trusts only its lower half
 _SPREAD = 1e3  # tolerances: a thousandth of this still shows if it stays at a mode, and the rest soon drains
 _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
 _LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack of depth show early
+
+
+_SECOND_REDUCTION = 1e-6  # brings a second start well within the five digits to which it must agree
 
 
 class _Shallower(NamedTuple):
@@ -64,6 +70,7 @@ class LevelStage(Stage):
         self._reached = 1.0
         self._rounds = 0
         self._is_exact = False
+        self._second_start: Future[tuple[Floats, float]] | None = None
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
 
     def advance(self, error: float) -> float:
@@ -73,6 +80,8 @@ class LevelStage(Stage):
         self._vector, reached = self._method.improve(self._vector, reduction)
         self._reached = self._reached * reached
         self._rounds = self._rounds + 1
+        if self._rounds == 1 and self._truncation.is_whole and not self._analysis.has_one_mode:
+            self._begin_a_second_start()
         self._is_exact = not reached
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
         return min(3.0, _ERROR_PER_RESIDUAL * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
@@ -170,19 +179,38 @@ class LevelStage(Stage):
             analysis.budget.spend(per_level * deeper / 2)
         return deeper
 
-    def _from_a_second_start(self, solution: Distribution, error: float) -> None:
-        """No residual shows a wrong split between parts that seldom communicate, but two starts do.
-
-        The second has some mass at every state, in case a guess had next to none at a mode.
-        """
+    def _disturbed(self) -> Floats:
+        """The present vector, far off. It has some mass at every state, in case a guess had next to none at a mode."""
         tilt = scattered_start(len(self._vector))
         vector = self._vector * (0.1 + tilt / tilt.max())
-        reached = 1.0
         if self._had_a_guess:
             even = self._truncation.chain.mask
             vector += even * (min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * vector.sum() / even.sum())
+        return vector
+
+    def _begin_a_second_start(self) -> None:
+        """Make its first round on another core, while this one goes on. That ends if this stage is given up."""
+        stage = weakref.ref(self)
+
+        def go_on(_: float) -> None:
+            if stage() is None:
+                raise ConvergenceError("The solve has ended.")
+
+        twin = self._method.twin(go_on) if self._analysis.request.threads > 1 else None
+        if twin is not None:
+            pool = ThreadPoolExecutor(1)
+            self._second_start = pool.submit(copy_context().run, twin.improve, self._disturbed(), _SECOND_REDUCTION)
+            pool.shutdown(wait=False)
+
+    def _from_a_second_start(self, solution: Distribution, error: float) -> None:
+        """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
+        begun, self._second_start = self._second_start, None
+        vector = self._vector if begun else self._disturbed()
+        reached = 1.0
         for _ in range(40):
-            vector, fall = self._method.improve(vector, float(np.clip(1e-6 / reached, 1e-6, 1e-2)))
+            reduction = float(np.clip(_SECOND_REDUCTION / reached, _SECOND_REDUCTION, 1e-2))
+            vector, fall = begun.result() if begun else self._method.improve(vector, reduction)
+            begun = None
             difference = self._analysis.contract.difference(self._truncation.distribution(vector), solution)
             if difference < 1e-5 + 10 * error:
                 return

@@ -107,7 +107,7 @@ class LinearSolver:
         listed = chain.listed
         if chain.is_closed and not row_sums(listed.moves).all():  # a sweep cannot pass a state that is never left
             return None
-        needed = point_sweep_bytes(listed.size, listed.moves.nnz) + self._reserved
+        needed = point_sweep_bytes(listed.size, listed.move_count) + self._reserved
         require_states(listed.size, needed / listed.size + _BYTES_OF_A_COARSE_CHAIN * chain.is_closed, chain.budget)
         return listed
 

@@ -12,6 +12,7 @@ from .._core.krylov import FixedPoint, Krylov, Operator, basis_length
 from .._core.typing import EPSILON, Floats
 from .aggregation import AggregatedChain
 from .finite_chain import FiniteChain
+from .packed_sweep import PackedSweep
 from .sweep import Sweep
 
 SLOWEST_BLOCK_SWEEP = 0.3
@@ -19,6 +20,9 @@ SLOWEST_BLOCK_SWEEP = 0.3
 _FIRST_STEPS = 30  # of a cycle of GMRES: enough for six digits at the slowest rate that is let pass
 _LONG = 30_000  # entries: beyond it a basis leaves the cache, and keeping it orthogonal costs more than the sweeps
 _TOO_SLOW = 0.1  # a whole cycle that gains less than a digit
+_MOST_TWINNED = 1.5e6  # states: with more, memory is dearer than time, and two sweeps would share its bandwidth
+_TWIN_BYTES = 1000  # a state: some times what both solves take, as no estimate has counted the second
+_STIFF = 1e6  # a spread of rates at which rounding begins to show in the weights of parts that seldom meet
 _SETTLED = 0.05  # the mass in the wrong aggregates at which the coarse chain's weights will do
 _MAX_REWEIGHINGS = 12  # turns of aggregation and disaggregation, after which the Krylov method goes on regardless
 
@@ -31,6 +35,10 @@ class Method(ABC):
     def misplaced(self, allowed: float) -> float:
         """The probability that a last check finds in the wrong states."""
         return 0.0
+
+    def twin(self, report: Callable[[float], None]) -> "Method | None":
+        """The same method with vectors of its own, if that is worth running on another core."""
+        return None
 
 
 class BackendMethod(Method):
@@ -53,6 +61,7 @@ class KrylovOverSweeps(Method):
     def __init__(
         self, chain: FiniteChain, slowest: float, report: Callable[[float], None], sweep: Sweep | None = None
     ) -> None:
+        self._chain = chain
         sweep = sweep or chain.new_sweep()
         if not sweep.size or not sweep.factor():
             raise ConvergenceError("The chain does not come round in a cycle.")
@@ -114,9 +123,9 @@ class KrylovOverSweeps(Method):
         On long vectors, keeping GMRES's basis orthogonal costs more than the sweeps. GMRES is the fallback.
         """
         step = np.zeros(len(self._flow))
-        reached = bicgstab(
-            change, self._coarse.correct if self._coarse else None, self._image - self._flow, step, reduction
-        )
+        correct = self._coarse.correct if self._coarse else None
+        self._image -= self._flow  # it is measured anew after the cycle
+        reached = bicgstab(change, correct, self._image, step, reduction)
         self._flow += step
         self._is_slow = self._coarse is None and reached > _TOO_SLOW**3 and reached > reduction
         self._is_long = self._is_slow or reached <= _TOO_SLOW
@@ -150,8 +159,14 @@ class KrylovOverSweeps(Method):
             reached = self._cycle(min(0.01, reduction / reached), self._residual * reduction * 1e-4)
         return self._sweep.x, max(reached, EPSILON)  # even a residual of 0 can hide a slow mode
 
+    def twin(self, report: Callable[[float], None]) -> Method | None:
+        is_worth_it = self._coarse is None and self._is_long and isinstance(self._sweep, PackedSweep)
+        has_room = self._sweep.size < _MOST_TWINNED and _TWIN_BYTES * self._sweep.size < self._chain.budget
+        return KrylovOverSweeps(self._chain, self._slowest, report) if is_worth_it and has_room else None
+
     def misplaced(self, allowed: float) -> float:
-        if self._coarse is None and self._sweep.size == len(self._sweep.x) > _LONG:
+        is_large_and_plain = self._coarse is None and self._sweep.size == len(self._sweep.x) > _LONG
+        if is_large_and_plain and self._chain.listed.rate_spread < _STIFF:
             return 0.0  # two starts are the cheaper check
         coarse = self._coarse or self._new_coarse(self._sweep.x)
         self._stale = max(coarse.rebuild(self._sweep.x, self._image), coarse.worst_miss)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from .._chain.packed_search import BYTES_PER_MOVE, BYTES_PER_STATE
 from .._chain.space import LevelSpace
 from .._core.machine import require_memory
 from .._core.typing import LANES
@@ -13,13 +15,13 @@ from .._qbd.distribution import Distribution
 from .analysis import Analysis
 from .block_sweep import sweep_seconds
 from .iteration import iterate
-from .kinds.chains import ChainWithLevels, analyse_chain
+from .kinds.chains import ChainWithLevels, ListedChain, analyse_chain
 from .kinds.events import EventAnalysis, EventsOnLevels
 from .level_stage import LevelStage, Prepare
 from .linear_solver import point_sweep_bytes
 from .method import SLOWEST_BLOCK_SWEEP, BackendMethod, KrylovOverSweeps, Method
 from .ordering import LONGEST_SHIFT, Ordering, block_ordering, jumps_far
-from .truncation import BlockTruncation, LevelTruncation, SparseCut, Truncation
+from .truncation import BlockTruncation, LevelTruncation, PackedList, SparseCut, Truncation
 from .truncation_error import likely_count
 from .warm_start import WarmStart
 
@@ -81,6 +83,8 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
             return memory, 5e-3 + (25 * widening if ordering.cycle else 150) * sweep_seconds(states, ordering)
     size = analysis.size
     seconds = 3e-2 + 4e-9 * (120 + 2 * math.sqrt(size.states / size.width)) * (size.entries + 2 * size.states)
+    if isinstance(analysis, ListedChain) and analysis.is_packed_whole:
+        return BYTES_PER_STATE * size.states + BYTES_PER_MOVE * size.entries, seconds
     return point_sweep_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
 
 
@@ -141,11 +145,16 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
             ordering = levels.chain.ordering
             if ordering:
                 return levels, KrylovOverSweeps(levels.chain, SLOWEST_BLOCK_SWEEP if ordering.cycle else 0.0, report)
-        truncation = sparse_truncation(analysis, count, point_sweep_bytes)
+        truncation: Any
+        if isinstance(analysis, ListedChain) and analysis.is_packed_whole:
+            truncation = PackedList(analysis.space, analysis.request.memory_limit)
+        else:
+            truncation = sparse_truncation(analysis, count, point_sweep_bytes)
         chain = truncation.chain
         if chain.size == 1:
             return truncation, BackendMethod(lambda vector, _: (vector, 0.0))
-        has_a_long_variable = max(map(np.ptp, chain.digits.values())) >= _LONG_VARIABLE
+        may_be_long = max(len(values or range(count)) for values in chain.grid.variables.values()) > _LONG_VARIABLE
+        has_a_long_variable = may_be_long and max(map(np.ptp, chain.digits.values())) >= _LONG_VARIABLE
         return truncation, KrylovOverSweeps(chain, 0.0 if has_a_long_variable else _SLOWEST_POINT_SWEEP, report)
 
     return *solve_truncated(analysis, prepare, analysis.first_count if by_blocks else None), sweeps

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._chain.space import FiniteSpace
 from .._core.errors import ConvergenceError, ModelError
 from .._core.typing import Floats
 from .._qbd.blocks import off_diagonal
@@ -34,6 +35,11 @@ class SeveralClosedClasses(Exception):
 def closed_class(analysis: Analysis, count: int) -> Any:
     """The states of a cut's one closed class. Raises if it has several."""
     cut = analysis.cut(count)
+    if isinstance(analysis, EventsOnLevels) and cut.is_whole:  # the links are far fewer than the moves
+        _, matrix, alive = analysis.space.reach(count)
+        recurrent = matrix.closed_class(alive, analysis.space.start, count)
+        if recurrent is not None:
+            return recurrent.ravel()[cut.states].nonzero()[0]
     try:
         return require_one_class(cut)
     except ModelError:
@@ -162,6 +168,27 @@ class SparseCut(Truncation):
     def misplaced(self, solution: Distribution) -> float:
         assert isinstance(solution, CutDistribution)
         return level_imbalance(self._cut, solution.vector) if self.count > 1 else 0.0
+
+
+class PackedList(Truncation):
+    """All the states of a listed chain whose moves are packed, and which is irreducible."""
+
+    chain: SparseChain
+    count, is_whole = 1, True
+
+    def __init__(self, space: FiniteSpace, budget: int) -> None:
+        size = space.phases
+        self.chain = SparseChain(space.moves, np.arange(size, dtype=np.int32), (size,), budget, grid=space.grid)
+
+    def vector(self, guess: Distribution | None) -> Floats:
+        fits = isinstance(guess, CutDistribution) and len(guess.vector) == self.chain.size
+        return guess.vector + 1e-30 if fits else self.chain.mask  # type: ignore[union-attr]
+
+    def distribution(self, vector: Floats) -> Distribution:
+        return CutDistribution(vector / vector.sum(), np.array([0, len(vector)]), True)
+
+    def residual(self, vector: Floats) -> float:
+        return self._imbalance(vector, 0.0)
 
 
 class LevelTruncation(Truncation):

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 
 from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
+from .._chain.listing import listing
 from .._chain.matrix_events import STATE, LawOfTheStart, require_continuous
-from .._chain.matrix_search import search_of
 from .._chain.space import LevelSpace
 from .._chain.tables import function_table
 from .._core.errors import ModelError
@@ -110,12 +110,11 @@ class StartedChain:
     def process(self, count: int, until: Any = None, *, may_never_end: bool = False) -> StoppedChain:
         """The chain on so many levels, and stopped where a user's condition holds."""
         condition = None if until is None else self.condition(until)
-        search = search_of(self.chain, count, self._budget, until, keys_of(self._law))
-        keys = search.keys_if_few() if self.rules is None else None
-        if keys is not None:
-            reached = search.reached(keys)
-            start = on_a_list(self._law, reached.states)
-            return stopped_on_a_list(reached, start, search.width, self._budget, condition, may_never_end=may_never_end)
+        if self.rules is None:
+            _, reached, width = listing(self.chain, count, self._budget, until, keys_of(self._law))
+            if reached is not None:
+                start = on_a_list(self._law, reached.states)
+                return stopped_on_a_list(reached, start, width, self._budget, condition, may_never_end=may_never_end)
         return stopped_on_levels(self.space, self.masses(count), condition, may_never_end=may_never_end)
 
     def masses(self, count: int) -> Floats:

@@ -15,6 +15,7 @@ from .._chain.functions import State
 from .._chain.grid import Grid, ListedGrid
 from .._chain.level_matrix import LevelMatrix
 from .._chain.links import SHIFT
+from .._chain.packed_moves import as_csr
 from .._chain.search import LEVEL_0, ReachedStates
 from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
@@ -121,15 +122,17 @@ def stopped_on_a_list(
     """Hold only the states that a search has reached. `start` has the probability of each."""
     grid, moves, escaping, rise = reached
     ended, live = np.zeros(grid.phases, bool), np.ones(grid.phases, bool)
+    ending, losing, among_live = np.zeros(grid.phases), escaping, moves
     if until is not None:
+        moves = as_csr(moves)
         stop = until(grid, LEVEL_0)
         require_sound(grid, LEVEL_0, [stop], live[None])
         ended |= stop.rates[0] > 0
         live = ~ended
         if may_never_end:
             live &= reached_from(moves.T, ended.nonzero()[0]) if ended.any() else False
-    ending = (moves @ (1.0 * ended))[live]
-    losing = (escaping + moves @ (1.0 * (~live & ~ended)))[live]
-    among_live = moves if live.all() else moves[live][:, live]
+        ending = (moves @ (1.0 * ended))[live]
+        losing = (escaping + moves @ (1.0 * (~live & ~ended)))[live]
+        among_live = moves if live.all() else moves[live][:, live]
     chain = SparseChain(among_live, live.nonzero()[0], (1, grid.phases), budget, width=width, exits=ending + losing)
     return StoppedChain(chain, grid, start[None], live[None], ended[None], (ending, losing), rise)

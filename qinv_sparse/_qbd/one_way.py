@@ -54,5 +54,5 @@ def one_way_order(moves: Sparse, widest: int) -> OneWayOrder | None:
             members = np.empty(size, np.int64)
             members[by_group] = np.arange(size) - np.repeat(sizes.cumsum() - sizes, sizes)
             return OneWayOrder(phases, count - 1 - labels, members)  # SciPy numbers them against the moves
-        shortest //= 3
+        shortest = max(shortest // 3, _SHORTEST_RETURN * (shortest > _SHORTEST_RETURN))
     return None

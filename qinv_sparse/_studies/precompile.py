@@ -12,10 +12,13 @@ import numpy as np
 from .._backends.registry import BUILT_IN
 from .._chain.chain import Chain
 from .._chain.events import Event
+from .._chain.listing import listing
+from .._chain.packed_moves import PackedMoves
 from .._core.band_stationary import band_stationary
 from .._core.compiling import CompileAccount, compilation
 from .._core.kernel_cache import FILES_IN_USE, KernelFiles
 from .._core.typing import Progress
+from .._engine.packed_sweep import PackedSweep
 from .._engine.request import Request
 from .._engine.wavefront.choice import BROAD
 from .._fitting.fit import fit_arrivals
@@ -55,6 +58,17 @@ def _tandem(size: int, room: int) -> Chain:
     return Chain(variables={"a": range(room), "b": range(room)}, start={"a": 0, "b": 0}, events=events)
 
 
+def _listed_questions(chain: Chain) -> None:
+    """A solve from each side and a step through time, on moves with coded rates and on moves with their own."""
+    moves = listing(chain, 400, 2**30).reached.moves  # type: ignore[union-attr]
+    for packed in (moves, PackedMoves.of(moves.to_csr())):
+        sweep = PackedSweep(packed)
+        sweep.factor()
+        for side in (sweep.left, sweep.right):
+            side(sweep.flow_of(np.ones(sweep.size)), np.empty(sweep.size), 0.0)
+        packed.add_inflow(sweep.x, 1.0, np.zeros(sweep.size))
+
+
 def _rare_ways(model: Model) -> None:
     moves = off_diagonal(model.to_qbd().local + model.to_qbd().down)
     band = BandedGTH(moves, np.ones(moves.shape[0]))
@@ -82,9 +96,13 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "laws over time", lambda: [sojourn_time(plain).cdf(1), cycle_time(plain).cdf(1), transient(wider, 1)]
     yield "laws over time", lambda: first_passage(wider, lambda x: x.stock == 0).cdf(1)
     yield "chains", lambda: [solve(_tandem(*sizes), "cycle") for sizes in ((9, 10), (250, 1000))]
-    yield "chains", lambda: transient(_tandem(9, 1000), 1)
+    yield "chains", lambda: [transient(_tandem(9, 400), 1), solve(_tandem(90, 400), "cycle")]
+    yield "chains", partial(_listed_questions, _tandem(90, 400))
     yield "slopes and proofs", lambda: [ask(wider, "class1.mean_in_system") for ask in (sensitivity, bounds)]
-    yield "blocks", partial(solve, wider.to_qbd(), "cycle")
+    yield (
+        "blocks",
+        partial(solve, plain.replace({"inventory.reorder_point": 2, "class1.service_rate": 4}).to_qbd(), "cycle"),
+    )
     yield "stiff chains", partial(_rare_ways, plain)
     quick = {"class1.service_rate": 4, "class2.service_rate": 4}
     yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]

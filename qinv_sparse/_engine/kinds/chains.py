@@ -6,6 +6,8 @@ import numpy as np
 
 from ..._chain.chain import Chain, require_decided
 from ..._chain.expectation import Expectations, Terms
+from ..._chain.packed_grid import PackedGrid
+from ..._chain.packed_moves import PackedMoves
 from ..._chain.space import FiniteSpace, LevelSpace, users_space
 from ..._core.typing import Floats
 from ..._model.contract import Contract
@@ -14,7 +16,7 @@ from ..._qbd.far_drift import FarDrift
 from ..._qbd.process import QBD
 from ..far_survey import drift_beyond_events
 from ..request import Request
-from ..sizes import Size, size_of_cut
+from ..sizes import Size
 from ..small.blocks import eliminate_listed
 from ..small.chains import eliminate_chain
 from ..small.limits import Eliminated
@@ -107,7 +109,16 @@ class ListedChain(UsersChain):
 
     @cached_property
     def _first_size(self) -> Size:
-        return size_of_cut(self.cut(), self.space.width)
+        space = self.space
+        return Size(space.moves.nnz + space.phases, 0, space.phases, 0.0, space.width)
+
+    @cached_property
+    def is_packed_whole(self) -> bool:
+        """Whether its moves are packed, and all its states lead back to the start."""
+        space = self.space
+        if not (isinstance(space.moves, PackedMoves) and isinstance(space.grid, PackedGrid) and space.phases > 1):
+            return False
+        return space.moves.all_lead_to(space.grid.place_of_key(space.grid.box.key(self.subject.start)))
 
 
 def analyse_chain(chain: Chain, request: Request, warm_start: WarmStart) -> UsersChain:
