@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import qinv_sparse as qs
-from qinv_sparse._model.arrivals import balanced
+from qinv_sparse._times.arrivals import balanced
 from tests.cases import example, map_erlang_queue
 
 PEER_LEVELS = 80

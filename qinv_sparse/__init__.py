@@ -34,8 +34,6 @@ if _typing.TYPE_CHECKING:
     from ._laws.sojourn_time import time_to_service as time_to_service
     from ._laws.transient import Transient as Transient
     from ._laws.transient import transient as transient
-    from ._model.arrivals import MMAP as MMAP
-    from ._model.durations import PhaseType as PhaseType
     from ._model.model import Model as Model
     from ._model.parts import CustomerClass as CustomerClass
     from ._model.parts import Inventory as Inventory
@@ -59,6 +57,9 @@ if _typing.TYPE_CHECKING:
     from ._studies.sweep import sweep as sweep
     from ._studies.table import SweepTable as SweepTable
     from ._studies.table import load_sweep as load_sweep
+    from ._times.arrivals import MMAP as MMAP
+    from ._times.delay import Delay as Delay
+    from ._times.durations import PhaseType as PhaseType
     from ._values.bounds import Bounds as Bounds
     from ._values.bounds import bounds as bounds
 
@@ -80,8 +81,9 @@ _HOMES = {
         "AccuracyWarning InputWarning",
         "_fitting.fit": "Fit fit_arrivals",
         "_formats.model_file": "load_model",
-        "_model.arrivals": "MMAP",
-        "_model.durations": "PhaseType",
+        "_times.arrivals": "MMAP",
+        "_times.delay": "Delay",
+        "_times.durations": "PhaseType",
         "_model.model": "Model",
         "_model.parts": "CustomerClass Inventory",
         "_qbd.generator": "Level",

@@ -3,7 +3,7 @@
 import numpy as np
 
 import qinv_sparse as qs
-from qinv_sparse._model.arrivals import balanced
+from qinv_sparse._times.arrivals import balanced
 
 PROCESSES = {
     "modulated": qs.MMAP.modulated([[0, 0.05], [0.1, 0]], [[1, 6], [2, 3]]),

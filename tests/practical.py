@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 import qinv_sparse as qs
-from qinv_sparse._model.arrivals import balanced
+from qinv_sparse._times.arrivals import balanced
 
 KINDS = ("daynight", "mmpp", "erlang", "poisson", "bursty")
 _FOLDER = Path(__file__).parent / "data" / "practical"

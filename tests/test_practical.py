@@ -6,7 +6,7 @@ import pytest
 import qinv_sparse as qs
 from qinv_sparse._engine.budget import OverBudget, WorkBudget
 from qinv_sparse._engine.wavefront import stage
-from qinv_sparse._model.arrivals import balanced
+from qinv_sparse._times.arrivals import balanced
 
 from . import reference
 from .cases import example, random_model

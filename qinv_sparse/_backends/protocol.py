@@ -124,7 +124,9 @@ class Problem:
     """
 
     def __init__(self, subject: "Model | QBD", tol: float, memory_limit: Any, progress: Progress | None) -> None:
-        self._show(analyse(subject, Request(tol, memory_limit, progress)))
+        analysis = analyse(subject, Request(tol, memory_limit, progress))
+        analysis.require_markovian("A backend")
+        self._show(analysis)
 
     def _show(self, analysis: Analysis) -> None:
         self._analysed, self.model = analysis, analysis.model

@@ -2,9 +2,9 @@
 
 import dataclasses
 import keyword
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,12 @@ from .._core.fields import as_list, integer, real, show
 from .._core.machine import memory_budget
 from .._qbd.matrix import read_matrix
 from .._qbd.process import QBD
+from .._times.delay import Delay
 from .decisions import Choices, Guarded, event_under, measures_under, under
 from .events import MAX_VALUE, Event, require_known
 from .grid import Values
+from .hidden_variables import has_laws, hidden_values, hidden_variables, laws_at_the_start
+from .law_events import LawWriter, forgets
 from .matrix_events import MOVE, LawOfTheStart, RowEvents, matrix_start, state_function, state_vector
 from .rewards import checked_measures, surviving
 from .space import LevelSpace
@@ -44,9 +47,10 @@ class Chain:
     ----------
     variables : dict
         Each variable's whole values, as a range or a list; None stands for 0, 1, 2, ... At most one is unbounded, and
-        that is the *level*. Otherwise the first is.
+        that is the *level*. Otherwise the first is. Events' laws add their own, such as "sale_stage" for a phase-type
+        event "sale", and "arrival_phase" for an `MMAP` whose first event is "arrival".
     start : dict
-        A value for each variable.
+        A value for each variable. Those of the laws may be left out.
     events : sequence of Event
         Its moves.
     repeats_from : int, optional
@@ -92,6 +96,8 @@ class Chain:
         events: Any = [Event(MOVE, 0)] if is_a_matrix else as_list(self.events)
         if events is None or not len(events) or not all(isinstance(e, Event) for e in events):
             raise ModelError(f"events is {show(self.events)}; give a list of Event.")
+        hidden = hidden_values(events, variables)
+        variables |= hidden
         decisions = _decisions({} if self.decisions is None else self.decisions, variables)
         for event in events:
             changed = [name for name in (*event.change, *event.to) if name in decisions]
@@ -101,13 +107,13 @@ class Chain:
         repeats_from = None if self.repeats_from is None else integer("repeats_from", self.repeats_from)
         if repeats_from is not None and not unbounded:
             raise ModelError("repeats_from is given, but no variable is unbounded; remove it.")
-        start = _start(self.start, variables)
+        start = _start(self.start, variables, hidden)
         if isinstance(self.start, LawOfTheStart):
             if not is_a_matrix:
                 raise ModelError("start is a law over a matrix's states, but the matrix has changed; give a state.")
             start = self.start
         measures = checked_measures(
-            {} if self.measures is None else self.measures, _first(start, decisions), _names(events)
+            {} if self.measures is None else self.measures, _first(start, decisions, variables), _names(events)
         )
         if self.allowed is not None and not (callable(self.allowed) and decisions):
             raise ModelError(f"allowed is {show(self.allowed)}; give decisions, and a condition on them and the state.")
@@ -164,11 +170,14 @@ class Chain:
     def replace(self, **changes: Any) -> "Chain":
         """A copy with some fields changed. In the measures that it keeps, an event that is gone counts for nothing."""
         require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
+        if "events" in changes and has_laws(self.events):
+            changes = _without_hidden_variables(self, changes["events"]) | changes
         if "measures" in changes or not self.measures or not changes.keys() & {"variables", "events", "decisions"}:
             return dataclasses.replace(self, **changes)
         bare = dataclasses.replace(self, **changes, measures={})
         return dataclasses.replace(
-            bare, measures=surviving(self.measures, _first(bare.start, bare.decisions), _names(bare.events))
+            bare,
+            measures=surviving(self.measures, _first(bare.start, bare.decisions, bare.variables), _names(bare.events)),
         )
 
     def with_policy(self, **choices: Any) -> "Chain":
@@ -194,7 +203,77 @@ class Chain:
         """
         with within(time_limit):
             require_decided(self)
-            return LevelStructure(LevelSpace(self, memory_budget(memory_limit), False)).to_qbd()
+            return LevelStructure(LevelSpace(ordinary(self, "to_qbd"), memory_budget(memory_limit), False)).to_qbd()
+
+
+def _without_hidden_variables(chain: Chain, new_events: Any) -> dict[str, Any]:
+    """The fields that are left once its laws are gone. The start keeps what it says of those that come back."""
+    listed = [event for event in as_list(new_events) or () if isinstance(event, Event)]
+    hidden = hidden_values(chain.events, {})
+    gone = hidden.keys() - hidden_values(listed, {}).keys()
+    return {
+        "variables": {name: values for name, values in chain.variables.items() if name not in hidden},
+        "start": {name: value for name, value in chain.start.items() if name not in gone},
+    }
+
+
+class WrittenOut(NamedTuple):
+    """A chain whose events all have rates. A `Delay` has become an exponential time of the same mean."""
+
+    chain: Chain
+    delays: Sequence[Event] = ()
+    """The user's events that have a Delay."""
+    clocks: Sequence[int] = ()
+    """For each of the chain's events, the position of the delay that it ends, or −1."""
+
+    def clash(self, first: int, second: int, state: str) -> ModelError:
+        """The error for two delays that run at once."""
+        one, other = self.delays[first], self.delays[second]
+        return ModelError(
+            f"At {state}, the delays of the events {show(one.name)} and {show(other.name)} are both running, and at "
+            f'most one may be. Give one of them stages, as in {{"mean": {other.rate.mean:g}, "stages": 16}}.'
+        )
+
+
+def written_out(chain: Chain) -> WrittenOut:
+    if not has_laws(chain.events):
+        return WrittenOut(chain)
+    written = LawWriter(chain.variables, chain.decisions, chain.repeats_from).written(chain.events)
+    likeliest = {name: int(law.argmax()) for name, law in laws_at_the_start(chain.events, chain.start).items()}
+    origins = [own.origin for own in written]
+    delays = list(dict.fromkeys(own for own in origins if own and isinstance(own.rate, Delay)))
+    plain = dataclasses.replace(chain, events=[own.event for own in written], start={**chain.start, **likeliest})
+    return WrittenOut(plain, delays, [delays.index(own) if own in delays else -1 for own in origins])
+
+
+def require_no_delay(chain: Chain, purpose: str) -> None:
+    for event in chain.events if has_laws(chain.events) else ():
+        if isinstance(event.rate, Delay):
+            raise ModelError(
+                f"{purpose} does not take a fixed time, and the event {show(event.name)} has one. Give it stages in "
+                f'its place, as in {{"mean": {event.rate.mean:g}, "stages": 16}}: the more, the nearer to fixed.'
+            )
+
+
+def ordinary(chain: Chain, purpose: str) -> Chain:
+    """The same Markov chain, with rates in the place of its laws. Raises if it has a `Delay`, and so is none."""
+    require_no_delay(chain, purpose)
+    return written_out(chain).chain
+
+
+def require_the_same_clocks(chains: Sequence[Chain]) -> None:
+    """Raise if passing from one of these chains to another may stop a clock, which no event would then restart."""
+    first = chains[0]
+    for other in dict.fromkeys(chains[1:]) if has_laws(first.events) else ():
+        writer = LawWriter(first.variables, {}, None)
+        clocks = {own.name: own for own in hidden_variables(other.events)}
+        for clock in hidden_variables(first.events):
+            later = clocks.get(clock.name, clock)
+            if (forgets(clock) or forgets(later)) and writer.differ(clock, later):
+                raise ModelError(
+                    f"The schedule changes when the clock of the event {show(clock.events[0].name)} runs, or the stage "
+                    "at which it starts. Keep those the same throughout, or give the event resume=True."
+                )
 
 
 def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:
@@ -238,22 +317,22 @@ def _decisions(given: object, variables: Mapping[str, Values]) -> dict[str, Sequ
     }
 
 
-def _first(start: Mapping[str, int], decisions: Mapping[str, Sequence[int]]) -> dict[str, int]:
-    return {**start, **{name: values[0] for name, values in decisions.items()}}
+def _first(start: Mapping[str, int], decisions: Mapping[str, Any], variables: Mapping[str, Values]) -> dict[str, int]:
+    return dict.fromkeys(variables, 0) | {**start, **{name: values[0] for name, values in decisions.items()}}
 
 
 def _names(events: Sequence[Event]) -> list[str]:
     return list(dict.fromkeys(event.name for event in events))
 
 
-def _start(given: object, variables: Mapping[str, Values]) -> dict[str, int]:
+def _start(given: object, variables: Mapping[str, Values], hidden: Collection[str]) -> dict[str, int]:
     if not isinstance(given, Mapping):
         raise ModelError(f"start is {show(given)}; give a dict with a value for each variable.")
     require_known(given, variables, "variable in start:")
-    missing = [name for name in variables if name not in given]
+    missing = [name for name in variables if name not in given and name not in hidden]
     if missing:
         raise ModelError(f"start lacks {' and '.join(missing)}; give a value for each variable.")
-    start = {name: integer(f"start[{name!r}]", given[name], -MAX_VALUE) for name in variables}
+    start = {name: integer(f"start[{name!r}]", given[name], -MAX_VALUE) for name in variables if name in given}
     for name, value in start.items():
         allowed = variables[name]
         if value < 0 if allowed is None else value not in allowed:

@@ -70,7 +70,8 @@ def event_under(event: Event, choices: Choices) -> Event:
     updates = {
         part: {name: under(rule, choices) for name, rule in getattr(event, part).items()} for part in ("change", "to")
     }
-    return Event(event.name, under(event.rate, choices), when=under(event.when, choices), **updates)
+    rate, when = under(event.rate, choices), under(event.when, choices)
+    return Event(event.name, rate, when=when, resume=event.resume, **updates)
 
 
 def measures_under(measures: Mapping[str, Measure], choices: Choices) -> dict[str, Measure]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, non_negative, show
+from .._times.durations import PhaseType
+from .._times.event_law import EventLaw, event_law
 from .grid import Values
 
 Rule = Any
@@ -50,12 +52,17 @@ class Event:
     ----------
     name : str
         By which rewards and results refer to it. Several events may share one.
-    rate : rule
-        How often it happens, per unit time.
+    rate : rule, PhaseType, Delay, MMAP or dict
+        How often it happens, per unit time; or the law of its time. The clock of a `PhaseType` or a `Delay` starts when
+        `when` becomes true, and again after the event; the time spent is forgotten if `when` stops being true. An
+        `MMAP` always runs, and the event happens at each of its arrivals at which `when` is true. A dict is a duration,
+        such as ``{"mean": 2, "stages": 3}``.
     when : callable, optional
         The condition under which it can happen.
     change, to : dict of rules, optional
         By variable: what is added to it, and what it is set to.
+    resume : bool, default False
+        Whether a phase-type clock stands still while `when` is false, and then goes on.
 
     Raises
     ------
@@ -76,16 +83,29 @@ class Event:
     when: Callable[[Any], Any] | bool | None = None
     change: Mapping[str, Rule] = field(default_factory=dict)
     to: Mapping[str, Rule] = field(default_factory=dict)
+    resume: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name:
             raise ModelError(f'An event\'s name is {show(self.name)}; give it one, as in Event("arrival", rate=3).')
-        if callable(self.rate) and self.when is None and _are_plain(self.change, self.to):  # as a model's own are
+        if self.resume is False:
+            del vars(self)["resume"]  # stored tables hold digests of events without it
+        is_simple = callable(self.rate) and self.when is None and self.resume is False  # as a model's own are
+        if is_simple and _are_plain(self.change, self.to):
             vars(self).update(change=dict(self.change), to=dict(self.to))
             return
         what = f"The event {show(self.name)}"
-        if not callable(self.rate):
+        if isinstance(self.rate, EventLaw | Mapping):
+            object.__setattr__(self, "rate", event_law(f"{what}'s law", self.rate))
+        elif not callable(self.rate):
             object.__setattr__(self, "rate", non_negative(f"{what}'s rate", self.rate))
+        if not isinstance(self.resume, bool | np.bool_):
+            raise ModelError(f"{what}'s resume is {show(self.resume)}; give True or False.")
+        if self.resume and not isinstance(self.rate, PhaseType):
+            raise ModelError(
+                f"{what} has resume, which only a phase-type time can have; remove it, or give the event a law such "
+                'as {"mean": 2, "stages": 16}.'
+            )
         if not (self.when is None or callable(self.when) or isinstance(self.when, numbers.Integral)):
             raise ModelError(f"{what}'s when is {show(self.when)}; give a function such as lambda x: x.stock > 0.")
         for part in ("change", "to"):

@@ -5,7 +5,8 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, ordinary
+from .._chain.hidden_variables import laws_at_the_start
 from .._chain.rewards import Ratio
 from .._core.deadline import within
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
@@ -101,7 +102,8 @@ def control(
                 "A chain states what may be chosen in its own decisions; give it some, and leave out decide."
             )
         else:
-            problem = of_a_chain(model)
+            problem = of_a_chain(ordinary(model, "control"))
+            laws = laws_at_the_start(model.events, model.start) or None
         if not isinstance(objective, str):
             raise ModelError(f"objective is {show(objective)}; give the name of a measure.")
         name, reward = RewardModel(model).named(objective)

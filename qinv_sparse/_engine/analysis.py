@@ -51,6 +51,9 @@ class Analysis(ABC):
     has_one_mode = False
     """Whether its probability is known to gather in one place, so that no solve can miss a part of it."""
 
+    has_delays = False
+    """Whether it has fixed times, so that it is no Markov chain, and no backend takes it."""
+
     def __init__(self, subject: Any, request: Request, warm_start: WarmStart) -> None:
         self.subject = subject
         self.request = request
@@ -134,6 +137,9 @@ class Analysis(ABC):
     def reachable_part(self) -> "Analysis":
         """The process without any repeating levels that it never gets to, and that have no steady state."""
         return self
+
+    def require_markovian(self, purpose: str) -> None:  # noqa: B027  (most kinds are)
+        """Raise if the process has delays."""
 
     def require_one_closed_class(self) -> None:  # noqa: B027  (most kinds find theirs as they are cut)
         """Raise if the process, which is stable, has several steady states."""

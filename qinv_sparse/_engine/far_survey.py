@@ -1,5 +1,8 @@
 """The drift of the levels beyond a cut, for a process whose levels have no end and do not repeat."""
 
+from collections.abc import Callable
+from typing import Any
+
 from .._chain.level_scan import event_traits
 from .._chain.space import LevelSpace
 from .._chain.sparse_levels import matrix_of
@@ -10,11 +13,15 @@ from .._qbd.far_drift import FarDrift, NewPhases, Survey
 from .drift import FarLevel
 from .warm_start import WarmStart
 
+LevelFlows = Callable[[int, Any], Flows]
+"""The flows at a level, given which of its phases are reached."""
+
 
 class _ChainLevels:
     """The flows at some levels beyond a cut of a chain of events."""
 
-    def __init__(self, space: LevelSpace, count: int, levels: Integers) -> None:
+    def __init__(self, space: LevelSpace, count: int, levels: Integers, own_flows: LevelFlows | None) -> None:
+        self._own_flows = own_flows
         alive = space.reach(count).alive
         alive = alive[alive.any(axis=1)]
         top = max(1, len(alive) // 4)
@@ -36,7 +43,9 @@ class _ChainLevels:
         if leaves and not self._expects_new_phases:
             raise NewPhases
         # Whether a state at which an event is wrong can be reached shows once a cut gets there.
-        return None if (self._wrong[row] & level.alive).any() else level.flows_or_a_bound()
+        if (self._wrong[row] & level.alive).any():
+            return None
+        return self._own_flows(self._levels[row], level.alive) if self._own_flows else level.flows_or_a_bound()
 
     def flows_at(self, level: int) -> Flows | None:
         row = self._levels.index(level)
@@ -47,7 +56,10 @@ class _ChainLevels:
         return self._known[key]
 
 
-def drift_beyond_events(space: LevelSpace, count: int, jump: int) -> FarDrift:
-    """Beyond the first `count` levels of a chain whose longest move is of `jump` levels."""
+def drift_beyond_events(space: LevelSpace, count: int, jump: int, own_flows: LevelFlows | None = None) -> FarDrift:
+    """Beyond the first `count` levels of a chain whose longest move is of `jump` levels.
+
+    `own_flows` is for a process that has the chain's states and moves, but not its rates.
+    """
     survey = Survey.of(count, space.phases, event_traits(space, count))
-    return FarDrift(survey, _ChainLevels(space, count, survey.examples).flows_at, jump)
+    return FarDrift(survey, _ChainLevels(space, count, survey.examples, own_flows).flows_at, jump)

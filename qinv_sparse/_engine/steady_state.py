@@ -88,17 +88,22 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
     return point_sweep_bytes(size.states, size.entries) + size.unbuilt_bytes, seconds
 
 
+def require_room_for(analysis: Analysis, needed: Callable[[float, float], float]) -> Callable[[float, float], None]:
+    """A check of the memory for so many states and entries, given a method's bytes for them."""
+
+    def require_room(states: float, entries: float) -> None:
+        what = f"A chain of {states:,.0f} states"
+        require_memory(what, needed(states, entries), analysis.request.memory_limit, "Raise memory_limit.")
+
+    return require_room
+
+
 def sparse_truncation(
     analysis: Analysis, count: int, needed: Callable[[float, float], float]
 ) -> SparseCut | BlockTruncation:
     """The first levels as a list of moves. `needed` gives a method's bytes for so many states and entries."""
-
-    def require_room(states: float, entries: float) -> None:
-        what = f"A chain of {states:,.0f} states"
-        budget = analysis.request.memory_limit
-        require_memory(what, needed(states, entries), budget, "Raise memory_limit.")
-
-    return (SparseCut if analysis.level_dependent else BlockTruncation)(analysis, count, require_room)
+    kind = SparseCut if analysis.level_dependent else BlockTruncation
+    return kind(analysis, count, require_room_for(analysis, needed))
 
 
 def solve_truncated(analysis: Analysis, prepare: Prepare, first: int | None = None) -> tuple[Distribution, float]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._core.exponential import expm
 from .._core.typing import Floats
-from .._model.arrivals import MMAP
-from .._model.likelihood import after_an_arrival
+from .._times.arrivals import MMAP
+from .._times.likelihood import after_an_arrival
 from .log import CLOSED, Log
 
 
@@ -23,15 +23,7 @@ def log_figures(log: Log) -> dict[str, Any]:
 
 
 def process_figures(process: MMAP) -> dict[str, Any]:
-    matrices = process.matrices
-    start = after_an_arrival(process.matrices, process.phase_distribution)
-    times = np.linalg.inv(-matrices[0])
-    ahead = times.sum(axis=1)
-    mean = float(start @ ahead)
-    weighted = start @ times
-    variance = 2 * float(weighted @ ahead) - mean**2
-    lagged = float(weighted @ times @ matrices[1:].sum(axis=0) @ ahead) - mean**2
-    return {"rates": list(process.rates), "scv": variance / mean**2, "lag_correlation": lagged / variance}
+    return {"rates": list(process.rates), "scv": process.scv, "lag_correlation": process.correlation(1)}
 
 
 def gap_tail(process: MMAP, times: Floats) -> Floats:

@@ -14,8 +14,8 @@ from .._core.stamps import DEFAULT_UNIT, as_times, length_of_time, unit_name
 from .._core.text import Displayed, Rows, for_json
 from .._core.typing import Progress
 from .._engine.request import Request
-from .._model.arrivals import MMAP
-from .._model.likelihood import log_likelihood
+from .._times.arrivals import MMAP
+from .._times.likelihood import log_likelihood
 from .figures import log_figures, process_figures
 from .log import CLOSED, Log, read_log
 from .search import Multistart

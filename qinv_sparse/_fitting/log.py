@@ -11,7 +11,7 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import as_list, show
 from .._core.stamps import spoken
 from .._core.typing import EPSILON, Floats, Integers
-from .._model.arrivals import MAX_CLASSES
+from .._times.arrivals import MAX_CLASSES
 
 FEWEST_ARRIVALS = 20  # with fewer, even a single rate is uncertain by a quarter
 CLOSED = -1  # stands for a class, so is none's position

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._core.typing import Floats, Integers
-from .._model.arrivals import balanced
+from .._times.arrivals import balanced
 from .log import CLOSED
 from .passes import evaluate
 

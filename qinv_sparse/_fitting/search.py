@@ -12,7 +12,7 @@ import numpy as np
 from .._core.errors import ConvergenceError, ModelError
 from .._core.machine import core_count
 from .._core.typing import Floats, Progress
-from .._model.arrivals import MMAP, balanced, scale_class
+from .._times.arrivals import MMAP, balanced, scale_class
 from .log import CLOSED, Log
 from .objective import PenalisedLikelihood, Point
 

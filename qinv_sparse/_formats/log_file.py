@@ -14,7 +14,7 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import fold, parse_number, show
 from .._core.stamps import UNIT_SECONDS
 from .._core.typing import Floats
-from .._model.arrivals import MAX_CLASSES
+from .._times.arrivals import MAX_CLASSES
 from .clocks import DAY, length_in
 from .dates import SERIAL_DAYS, require_no_stray, seconds_of
 from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, LogColumns, kind_of

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._core.errors import ModelError
 from .._core.fields import TYPOGRAPHY, parse_number, parse_typed_number, show
-from .._model.arrivals import MAX_ARRIVAL_PHASES
+from .._times.arrivals import MAX_ARRIVAL_PHASES
 from .reading import read_text
 
 MAX_MATRIX_BYTES = 8 << 20  # holds the largest arrival matrix with every digit

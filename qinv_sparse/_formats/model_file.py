@@ -9,11 +9,11 @@ from .._core.errors import ModelError
 from .._core.fields import fold, integer, path_text, show, spelled_keys
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
-from .._model.arrivals import MAX_CLASSES, MMAP
 from .._model.document import FORMAT_VERSION, MAX_MODEL_BYTES
 from .._model.model import Model
 from .._model.parts import Inventory, build_class
 from .._model.paths import CLASS_FIELDS, INVENTORY_FIELDS
+from .._times.arrivals import MAX_CLASSES, MMAP
 from .matrix_text import is_plain_matrix, read_matrix
 from .reading import Text, naming, read_text
 from .syntax import parse
@@ -68,7 +68,13 @@ def _arrivals(table: object, classes: int, folder: Path) -> MMAP:
             raise ModelError(
                 f"arrivals has {key.strip()}, but classes lists only {classes}; add a class, or remove it."
             )
-    given = _fields("arrivals", table, ["rates", *matrices])
+    given = _fields("arrivals", table, ["rates", "standard", *matrices])
+    if "standard" in given:
+        if given.keys() != {"standard", "rates"}:
+            raise ModelError(
+                "arrivals.standard needs rates, with one for each class, and no matrices; give just those."
+            )
+        return MMAP.standard(given["standard"], MMAP.poisson(given["rates"]).rates)
     if "rates" in given:
         if len(given) > 1:
             raise ModelError("arrivals has both rates and matrices; give one or the other.")

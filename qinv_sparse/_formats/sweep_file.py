@@ -21,9 +21,9 @@ from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._core.writing import atomic_write
 from .._laws.columns import LAW_COLUMN
-from .._model.durations import DURATION_NUMBERS
 from .._model.paths import CLASS_FIELDS, DURATION_FIELDS, INTEGER_FIELDS, INVENTORY_FIELDS
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
+from .._times.durations import DURATION_NUMBERS
 from .reading import naming, read_text
 
 Row = dict[str, Any]

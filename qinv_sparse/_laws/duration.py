@@ -11,8 +11,8 @@ from .._core.errors import ModelError
 from .._core.exponential import expm
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json
-from .._model.durations import PhaseType, exit_rates
 from .._solver.marginal import MAX_MOMENT
+from .._times.durations import PhaseType, exit_rates
 
 
 class Duration(Displayed, ABC):

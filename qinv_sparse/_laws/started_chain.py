@@ -7,8 +7,9 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from .._chain.chain import Chain, require_decided
+from .._chain.chain import Chain, ordinary, require_decided
 from .._chain.grid import Grid
+from .._chain.hidden_variables import laws_at_the_start
 from .._chain.listing import listing
 from .._chain.matrix_events import STATE, LawOfTheStart, require_continuous
 from .._chain.space import LevelSpace
@@ -78,6 +79,8 @@ class StartedChain:
         if self.rules is None:
             chain = subject.replace(start={**subject.start, **given}) if given else subject
             laws = {STATE: chain.start.law} if isinstance(chain.start, LawOfTheStart) else {}
+            laws |= laws_at_the_start(chain.events, chain.start)
+            chain = ordinary(chain, purpose)
         else:
             chain.start = _model_start(subject, self.rules, given)
             laws = {name: own for name, own in starting_laws(subject).items() if name not in given}

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._core.exponential import expm
 from .._core.machine import require_memory
+from .._core.poisson_window import poisson_window
 from .._core.typing import Floats, Progress
 from .._engine.finite_chain import FiniteChain
 from .._engine.linear_solver import LinearSolver
@@ -24,19 +25,6 @@ _CHECKED_TIMES = 64  # within a step, so that a part of it can be kept
 _STEPS_PER_SPAN = 12  # the shift times the span: about ten gives the fastest convergence
 
 
-def _poisson_window(mean: float, end: int = 0) -> tuple[slice, Floats]:
-    """All but some 1e-13 of the probability, and at least up to `end`."""
-    if mean < 1e-300:
-        return slice(0, 1), np.ones(1)
-    reach = 7.3 * math.sqrt(mean) + 15
-    first = max(0, int(mean - reach))
-    last = max(end, int(mean + reach))
-    logs = np.concatenate([[0.0], np.log(mean / np.arange(first + 1, last)).cumsum()])
-    with np.errstate(under="ignore"):
-        weights = np.exp(logs - logs.max())
-    return slice(first, last), weights / weights.sum()
-
-
 class Uniformisation:
     """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
 
@@ -49,7 +37,7 @@ class Uniformisation:
         self._mean = TICKS if self.span < most else self._rate * most
         self._vector, self._spare, self._end = (chain.vector() for _ in range(3))
         self._vector[:], self._mask, self._read, self._progress = vector, chain.mask, read, progress
-        self._last = _poisson_window(self._mean)
+        self._last = poisson_window(self._mean)
         if not self._last[0].start:
             self._end += self._last[1][0] * vector
         first = read(vector)
@@ -76,7 +64,7 @@ class Uniformisation:
     def at(self, time: float) -> tuple[Floats, Floats]:
         end, most = 0, self._last[0].stop
         while True:
-            window, weights = _poisson_window(min(self._rate * time, self._mean), end)
+            window, weights = poisson_window(min(self._rate * time, self._mean), end)
             self._take(window.stop)
             found = weights @ self._values[window]
             last = weights[-1] * self._values[window.stop - 1]

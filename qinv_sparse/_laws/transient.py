@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, require_the_same_clocks
 from .._chain.events import named_events
 from .._chain.rewards import Term, all_terms
 from .._chain.tables import function_table
@@ -247,6 +247,8 @@ def transient(
             for key, own in held.items()
         }
         first = origins[id(subjects[0])]
+        if first.model is None:
+            require_the_same_clocks(subjects)
         each = [origins[id(own)] for own in subjects]
         way = (
             ScheduledTrajectory(each, plan, moments.ravel(), is_periodic)

@@ -10,8 +10,8 @@ from .._core.fields import choose, path_text
 from .._core.machine import format_bytes
 from .._core.typing import FilePath
 from .._core.writing import atomic_write, require_writable
-from .arrivals import MMAP
-from .durations import PhaseType, as_table
+from .._times.arrivals import MMAP
+from .._times.durations import PhaseType, as_table
 from .parts import CustomerClass, Inventory, set_fields
 
 FORMAT_VERSION = 1  # raised only when an older reader would misread a file

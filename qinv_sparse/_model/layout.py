@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.typing import Floats
-from .arrivals import balanced
+from .._times.arrivals import balanced
 from .parts import ModelParts, set_fields
 from .shape import thresholds_of
 

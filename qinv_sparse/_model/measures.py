@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution, LevelLaw
-from .arrivals import MAX_CLASSES
+from .._times.arrivals import MAX_CLASSES
 from .model import Model
 from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, MeasureValues, Total
 from .shape import customer_rates

@@ -12,8 +12,8 @@ from .._core.errors import ModelError
 from .._core.fields import as_list, fold, show
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
+from .._times.arrivals import MMAP
 from . import paths
-from .arrivals import MMAP
 from .layout import Layout, kernel_takes
 from .parts import POSITION, CustomerClass, Inventory
 from .shape import is_instant, level_jumps, variables_of

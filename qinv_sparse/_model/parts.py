@@ -12,8 +12,8 @@ import numpy as np
 
 from .._core.errors import ModelError
 from .._core.fields import as_list, choose, fold, integer, non_negative, parse_number, real, show
-from .arrivals import MMAP, checked_rate
-from .durations import PhaseType, duration
+from .._times.arrivals import MMAP, checked_rate
+from .._times.durations import PhaseType, duration
 
 MAX_COUNT = 10**9  # the product of two counts must fit in 64 bits
 MAX_BATCH = 100  # each size is an event of its own, or several

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, non_negative, show
-from .arrivals import MMAP, balanced, scale_class, with_matrices
-from .durations import DURATION_NUMBERS, duration, edited
+from .._times.arrivals import MMAP, balanced, scale_class, with_matrices
+from .._times.durations import DURATION_NUMBERS, duration, edited
 from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
 from .shape import law_of, mean_batch
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.typing import Floats
-from .durations import PhaseType, exit_rates, unchecked_law
+from .._times.durations import PhaseType, exit_rates, unchecked_law
 from .parts import FIELD_KINDS, RATE_FIELDS, CustomerClass, Inventory, ModelParts
 from .rules import AT_ONCE
 

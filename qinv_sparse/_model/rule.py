@@ -8,7 +8,7 @@ import numpy as np
 
 from .._chain.events import Event, value_of
 from .._core.typing import Floats
-from .durations import PhaseType, exit_rates
+from .._times.durations import PhaseType, exit_rates
 from .reported import Total
 
 Function = Callable[[Any], Any]

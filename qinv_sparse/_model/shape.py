@@ -3,7 +3,7 @@
 from typing import Any
 
 from .._core.errors import ModelError
-from .durations import PhaseType, exponential
+from .._times.durations import PhaseType, exponential
 from .parts import POSITION, RATE_OF_DURATION, CustomerClass, ModelParts
 
 _FIRST_DEPTH = 24  # of an open queue: cheap, and deep enough to show its decay

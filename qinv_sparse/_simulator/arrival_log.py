@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.arrivals import MMAP
+from .._times.arrivals import MMAP
 from .tallies import arrival_tables
 
 

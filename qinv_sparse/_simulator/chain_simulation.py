@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, WrittenOut, written_out
 from .._chain.events import named_events
 from .._chain.rewards import Reward, Term, all_terms, evaluated
 from .._core.errors import AccuracyWarning, ModelError, ResourceError
@@ -74,9 +74,9 @@ class ChainSimulation(Simulation):
         return [*tables, [(name, value) for name, value in self._settings().items() if value is not None]]
 
 
-def _usual_horizon(chain: Chain, seed: int, budget: int) -> float:
+def _usual_horizon(written: WrittenOut, seed: int, budget: int) -> float:
     """The horizon that gives the usual number of events, from a short trial, in ever longer stretches."""
-    walk = ChainWalk(chain, [], seed, budget)
+    walk = ChainWalk(written, [], seed, budget)
     spent = 0.0
     for stretch in 4.0 ** np.arange(-20, 40):
         spent += stretch - walk.advance(stretch, 1)[1]
@@ -88,12 +88,13 @@ def _usual_horizon(chain: Chain, seed: int, budget: int) -> float:
 def simulate_chain(
     chain: Chain, horizon: float | None, warmup: float | None, seed: int, request: Request
 ) -> Simulation:
-    horizon = horizon or _usual_horizon(chain, seed, request.memory_limit)
+    written = written_out(chain)
+    horizon = horizon or _usual_horizon(written, seed, request.memory_limit)
     warmup = horizon / 10 if warmup is None else warmup
     parts = BATCHES * PARTS
     own = [*(Term(None, name) for name in chain.variables), *(Term(event.name, 1) for event in chain.events)]
     terms = list(dict.fromkeys([*own, *all_terms(chain.measures.values())]))
-    walk = ChainWalk(chain, terms, seed, request.memory_limit)
+    walk = ChainWalk(written, terms, seed, request.memory_limit)
     totals = np.zeros((1 + parts, len(terms)))
     elapsed = 0.0
     for row, left in zip(totals, [warmup, *[horizon / parts] * parts], strict=True):

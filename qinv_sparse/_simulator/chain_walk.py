@@ -2,11 +2,12 @@
 
 import contextlib
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import WrittenOut
 from .._chain.events import MAX_VALUE, Event
 from .._chain.functions import FunctionValues, State, Unread, value_with_scalars
 from .._chain.rewards import Term
@@ -21,20 +22,43 @@ _MOST_MOVES = 4_000_000  # that are kept: a walk that meets more seldom comes ba
 _STATES_COMPARED = 3000  # as many as a solve checks in full; a call on Scalars takes several times as long
 
 
+_JUST_ENDED = -2  # is no delay's position, nor the −1 of none, so that the next clock starts afresh
+
+
 @kernel
-def _walk(spans: Integers, moves: Any, draws: Floats, state: int, used: int, left: float, stays: Floats) -> Any:
-    """Walk until the time `left` or the draws run out, or the state is one whose moves are not known."""
+def _walk(
+    spans: Integers, moves: Any, clocks: Any, draws: Floats, state: int, used: int, left: float, stays: Floats
+) -> Any:
+    """Walk until the time `left` or the draws run out, or the state is one whose moves are not known.
+
+    A state's span gives its first move, the first of those that end a delay, the end of them all, and that delay. The
+    `timer` holds the delay whose clock is running, and the time until it is due.
+    """
     ceilings, targets, counts = moves
+    timer, times, chances = clocks
     while used < len(draws) and spans[state, 0] >= 0:
-        move = spans[state, 0]
-        last = spans[state, 1] - 1
+        move, endings, clock = spans[state, 0], spans[state, 1], spans[state, 3]
+        if clock != timer[0]:
+            timer[0], timer[1] = clock, math.inf
+            if clock >= 0:
+                timer[1] = times[clock, np.searchsorted(chances[clock], draws[used, 1], side="right")]
+                used += 1
+                continue
+        last = endings - 1
         stay = draws[used, 0] / ceilings[last] if move <= last else math.inf
         used += 1
+        is_due = timer[1] < stay
+        stay = min(stay, timer[1])
         if stay >= left:
             stays[state] += left
+            timer[1] -= left
             return state, used, 0.0
         stays[state] += stay
         left -= stay
+        timer[1] -= stay
+        if is_due:
+            move, last = endings, spans[state, 2] - 1
+            timer[0] = _JUST_ENDED
         pick = draws[used - 1, 1] * ceilings[last]
         while move < last and ceilings[move] <= pick:
             move += 1
@@ -52,11 +76,27 @@ def _grown(array: Any, size: int, fill: int = 0) -> Any:
     )
 
 
+def _clocks(delays: Sequence[Event]) -> tuple[Floats, Floats, Floats]:
+    """A timer that is not running; and for each delay, its times and their cumulative probabilities."""
+    width = max((len(event.rate.values) for event in delays), default=1)
+    times, chances = np.zeros((len(delays), width)), np.full((len(delays), width), math.inf)
+    for row, event in enumerate(delays):
+        count = len(event.rate.values)
+        times[row, :count] = event.rate.values
+        chances[row, : count - 1] = np.cumsum(event.rate.probabilities[:-1])
+    return np.array([-1.0, math.inf]), times, chances
+
+
 class ChainWalk:
     """One run of a chain. `advance` gives what each of the `terms` has gained."""
 
-    def __init__(self, chain: Chain, terms: list[Term], seed: int, budget: int) -> None:
-        self._chain = chain
+    def __init__(self, written: WrittenOut, terms: list[Term], seed: int, budget: int) -> None:
+        self._written = written
+        self._chain = chain = written.chain
+        self._clocks = _clocks(written.delays)
+        clocks = written.clocks or [-1] * len(chain.events)
+        self._in_turn = sorted(zip(clocks, range(len(clocks)), chain.events, strict=True))
+        """Each event with the delay that it ends and its position. Those that end none come first."""
         self._terms = terms
         self._names = tuple(chain.variables)
         self.events = 0
@@ -73,7 +113,7 @@ class ChainWalk:
         self._states = [state]
         self._state = 0
         self._move_count = 0
-        self._spans = np.full((1, 2), -1)
+        self._spans = np.full((1, 4), -1)
         self._stays = np.zeros(1)
         self._ceilings = np.zeros(1)
         self._targets = np.zeros(1, np.int64)
@@ -140,8 +180,13 @@ class ChainWalk:
         if size > len(self._counts):
             kept = (self._ceilings, self._targets, self._counts, self._origins)
             self._ceilings, self._targets, self._counts, self._origins = (_grown(array, size) for array in kept)
-        for position, event in enumerate(self._chain.events):
+        running, endings = -1, None
+        for clock, position, event in self._in_turn:
             rate, target = self._outcome(event, x)
+            if rate and clock != running:
+                if running >= 0:
+                    raise self._written.clash(running, clock, self._where(self._states[number]))
+                running, endings, total = clock, self._move_count, 0.0
             if rate:
                 known = self._numbers.setdefault(target, len(self._states))
                 if known == len(self._states):
@@ -154,7 +199,7 @@ class ChainWalk:
                 self._origins[move] = (number, position)
         self._spans = _grown(self._spans, len(self._states), -1)
         self._stays = _grown(self._stays, len(self._states))
-        self._spans[number] = first, self._move_count
+        self._spans[number] = first, self._move_count if endings is None else endings, self._move_count, running
 
     def _sum(self, column: int, states: Integers, weights: Floats) -> float:
         """A term's amount is found only at states where it has counted, and then kept."""
@@ -210,7 +255,14 @@ class ChainWalk:
                     self._meet(self._state)
                 moves = self._ceilings, self._targets, self._counts
                 self._state, self._used, time = _walk(
-                    self._spans, moves, self._draws, int(self._state), self._used, float(time), self._stays
+                    self._spans,
+                    moves,
+                    self._clocks,
+                    self._draws,
+                    int(self._state),
+                    self._used,
+                    float(time),
+                    self._stays,
                 )
             return gains + self._gains(), time
         except Unread as unread:

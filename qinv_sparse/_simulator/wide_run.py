@@ -7,10 +7,10 @@ import numpy as np
 from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
-from .._model.durations import PhaseType, exit_rates
 from .._model.model import Model
 from .._model.parts import FIXED_QUANTITY, MAX_BATCH, ONE_FOR_ONE, POSITION
 from .._model.shape import law_of
+from .._times.durations import PhaseType, exit_rates
 from . import tallies as t
 
 _PHASE, _STOCK, _EVENTS = range(3)

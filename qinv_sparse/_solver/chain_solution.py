@@ -1,17 +1,20 @@
 """The steady state of a chain of events, in terms of its own variables."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._chain.chain import Chain
-from .._chain.events import MAX_VALUE
-from .._chain.grid import ListedGrid, summed
+from .._chain.events import MAX_VALUE, Event
+from .._chain.grid import Grid, ListedGrid, summed
 from .._chain.matrix_events import STATE, matrix_of_chain
 from .._core.fields import integer
 from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import Floats
+from .._engine.analysis import Analysis
+from .._engine.kinds.chains import UsersChain
 from .._engine.kinds.events import EventAnalysis
 from .._qbd.distribution import WithTail, distribution_of
 from .._qbd.ungrouped import Ungrouped
@@ -19,6 +22,14 @@ from .over_states import OverStates
 from .solution import EventSolution, Solution
 
 _SHOWN_STATES = 10  # as many as `qinv qbd` shows levels
+
+
+class SolvedChain(NamedTuple):
+    """A user's chain, with the events, all with rates, that give its flows in the steady state; and its states."""
+
+    chain: Chain
+    events: Sequence[Event]
+    grid: Grid
 
 
 class ChainSolution(EventSolution):
@@ -47,7 +58,7 @@ class ChainSolution(EventSolution):
     (1.0, 0.125)
     """
 
-    def __init__(self, base: Solution, analysis: EventAnalysis) -> None:
+    def __init__(self, base: Solution, analysis: Analysis, solved: SolvedChain) -> None:
         self._grouped = distribution_of(base)
         self._jump = analysis.jump
         self._request = analysis.request.limits()
@@ -55,14 +66,11 @@ class ChainSolution(EventSolution):
         if self._jump > 1 and isinstance(found, WithTail):
             found = Ungrouped(found, self._jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / self._jump), base.report)
-        self.chain: Chain = analysis.subject
+        self.chain, self._events, self._grid = solved
         self.measures = dict(analysis.declared(self._grouped)[0])
-        self._grid = analysis.space.grid
 
     def _over_states(self) -> OverStates:
-        return OverStates(
-            self._grid, self.chain.events, self._grouped, distribution_of(self), self._jump, self._request
-        )
+        return OverStates(self._grid, self._events, self._grouped, distribution_of(self), self._jump, self._request)
 
     def _over_all_combinations(self, keys: Any, masses: Floats) -> Floats:
         box, remedy = self._grid.box, "Use mean, probability or distribution, which need only the states reached."
@@ -129,4 +137,6 @@ class MatrixSolution(ChainSolution):
 
 
 def chain_solution(base: Solution, analysis: EventAnalysis) -> ChainSolution:
-    return (ChainSolution if matrix_of_chain(analysis.subject) is None else MatrixSolution)(base, analysis)
+    assert isinstance(analysis, UsersChain)
+    solved = SolvedChain(analysis.asked, analysis.subject.events, analysis.space.grid)
+    return (ChainSolution if matrix_of_chain(analysis.subject) is None else MatrixSolution)(base, analysis, solved)

@@ -78,6 +78,8 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     if isinstance(analysis, GeneralModel) and analysis.open_queues:
         return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
     backend = find_backend(wanted)
+    if analysis.has_delays:
+        return _by_regeneration(analysis, backend)
     solution = _by_elimination(analysis, backend) if backend is None or isinstance(backend, Elimination) else None
     if solution is not None:
         return solution
@@ -86,6 +88,27 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     if isinstance(analysis, WavefrontModel) and (backend is None or isinstance(backend, Cycle)):
         analysis.charge_kernels(solution.report.seconds)
     return solution
+
+
+def _by_regeneration(analysis: Analysis, backend: Backend | None) -> Solution:
+    """The solution of a chain with delays. It takes the iteration of `cycle`, so that backend may be named."""
+    from .._engine.regenerative.delay_cut import DelayDistribution
+    from .._engine.regenerative.delayed_chain import DelayedChain
+    from .chain_solution import ChainSolution, SolvedChain
+
+    if backend is not None and not isinstance(backend, Cycle):
+        analysis.require_markovian(f"The backend {backend.name}")
+    assert isinstance(analysis, DelayedChain)
+    with_steady_state(analysis)
+    found, error, runs = analysis.steady_state()
+    answer = Answer(
+        distribution=found, error_estimate=error, iterations=runs, details={"method": "Markov regenerative"}
+    )
+    reason = _BY_NAME if backend else "only its iteration takes a fixed time"
+    report = _report(analysis, backend or Cycle(), reason, answer, check(analysis, answer))
+    assert isinstance(found, DelayDistribution)
+    solved = SolvedChain(analysis.subject, found.events, analysis.grid)
+    return ChainSolution(Solution(found, analysis.load, math.nan, report), analysis, solved)
 
 
 def _by_elimination(analysis: Analysis, backend: Backend | None) -> Solution | None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._chain.events import Event
 from .._chain.grid import Grid, ListedGrid, summed
+from .._chain.hidden_variables import HIDDEN_ENDINGS
 from .._chain.search import LEVEL_0
 from .._chain.tables import event_table, function_table, on_what_it_reads, require_sound
 from .._core.errors import ModelError
@@ -112,8 +113,12 @@ def law_after(law: StateLaw, events: Sequence[Event]) -> StateLaw:
 
 
 def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
-    """The keys of a law's states in another chain, in order, and their probabilities."""
-    differing = sorted(set(box.variables) ^ set(law._listed.variables))
+    """The keys of a law's states in another chain, in order, and their probabilities.
+
+    That chain may lack an event with a law, and so the event's stage or phase.
+    """
+    needed = {name for name in law._listed.variables if name in box.variables or not name.endswith(HIDDEN_ENDINGS)}
+    differing = sorted(set(box.variables) ^ needed)
     if differing:
         raise ModelError(f"start is a law of other variables ({', '.join(differing)}); it needs those of this chain.")
     keys = np.zeros(len(law._state_masses), box.key_type)
@@ -126,8 +131,8 @@ def placed_in(law: StateLaw, box: Grid) -> tuple[Any, Floats]:
                 f"start has {name} = {values[outside][0]} at times, which is not among its values; widen its range."
             )
         keys += positions.astype(box.key_type) * box.strides[name]
-    order = keys.argsort()
-    return keys[order], law._state_masses[order]
+    distinct, places = np.unique(keys, return_inverse=True)
+    return distinct, summed(places, law._state_masses)
 
 
 def product_law(box: Grid, state: Mapping[str, int], laws: Mapping[str, Floats], budget: int) -> StateLaw:

@@ -13,8 +13,8 @@ from .._core.errors import ModelError
 from .._core.fields import fold, show
 from .._formats.sheet import Sheet
 from .._formats.sweep_file import BUILT, RESERVED_COLUMNS, Row
-from .._model.durations import DURATION_NUMBERS
 from .._model.paths import DURATION_FIELDS, Target
+from .._times.durations import DURATION_NUMBERS
 from .digest import digest_of
 from .family import Family, stamp
 from .space import Axis

@@ -10,9 +10,9 @@ from .._core.errors import ModelError
 from .._core.fields import choose, fold, parse_typed_number, show
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_column
-from .._model.durations import DURATION_NUMBERS
 from .._model.paths import class_index
 from .._model.reported import COST_PARTS
+from .._times.durations import DURATION_NUMBERS
 
 _SIGNS = {"<=": operator.le, "≤": operator.le, "<": operator.lt, ">=": operator.ge, "≥": operator.ge, ">": operator.gt}
 _MIRRORED = str.maketrans("<>≤≥", "><≥≤")

@@ -26,13 +26,13 @@ from .._laws.cycle_time import cycle_time
 from .._laws.first_passage import first_passage
 from .._laws.sojourn_time import sojourn_time
 from .._laws.transient import transient
-from .._model.arrivals import MMAP, balanced
 from .._model.model import Model
 from .._model.parts import CustomerClass, Inventory
 from .._qbd.blocks import off_diagonal
 from .._qbd.exact_band import BandedGTH, exact_stationary
 from .._simulator.simulation import simulate
 from .._solver.solve import solve
+from .._times.arrivals import MMAP, balanced
 from .._values.bounds import bounds
 from .sensitivity import sensitivity
 

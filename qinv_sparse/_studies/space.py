@@ -11,11 +11,11 @@ import numpy as np
 
 from .._core.errors import ModelError, ResourceError
 from .._core.fields import fold, real, show
-from .._model.durations import duration_number
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, RATE_OF_DURATION
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
 from .._model.shape import customer_rates, law_of, thresholds_of
+from .._times.durations import duration_number
 
 MAX_POINTS = 10**6  # the table is held in memory, at some kilobytes a row
 Point = tuple[Any, ...]

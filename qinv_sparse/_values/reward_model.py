@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain
+from .._chain.chain import Chain, written_out
 from .._chain.events import Description
 from .._chain.rewards import Measure, Ratio, Reward, checked_measures, terms_of
 from .._chain.search import LEVEL_0
@@ -33,7 +33,7 @@ class RewardModel:
         subject = with_capacities(subject, open_queues(subject)) if isinstance(subject, Model) else subject
         self.subject = subject
         self.is_own = isinstance(subject, Model)
-        self.description: Description = Rules(subject) if isinstance(subject, Model) else subject
+        self.description: Description = Rules(subject) if isinstance(subject, Model) else written_out(subject).chain
         rules = self.description
         if isinstance(rules, Rules):
             self.events, self.measures = trusted_events(rules), measures_of(rules)

@@ -1,6 +1,7 @@
 """The kinds of problem, each of which is an `Analysis`; and the one place where a problem's kind is decided."""
 
 import time
+from typing import TYPE_CHECKING
 
 from ..._core.errors import ModelError
 from ..._core.fields import as_list, show
@@ -9,7 +10,25 @@ from ..analysis import Analysis
 from ..request import Request
 from ..warm_start import WarmStart
 from .events import EventAnalysis
+
+if TYPE_CHECKING:
+    from ..._chain.chain import Chain
 from .models import analyse_model
+
+
+def _of_a_chain(chain: "Chain", request: Request, warm_start: WarmStart) -> Analysis:
+    from ..._chain.chain import require_decided, written_out
+    from .chains import analyse_chain
+
+    require_decided(chain)
+    written = written_out(chain)
+    analysis = analyse_chain(written.chain, request, warm_start)
+    if written.delays:
+        from ..regenerative.delayed_chain import DelayedChain
+
+        return DelayedChain(chain, written, analysis)
+    analysis.asked = chain
+    return analysis
 
 
 def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> Analysis:
@@ -19,14 +38,13 @@ def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> An
     from ..._chain.chain import Chain, chain_of_all_states
     from ..._qbd.process import QBD
     from .blocks import analyse_blocks
-    from .chains import analyse_chain
 
     if isinstance(subject, Chain):
-        return analyse_chain(subject, request, warm_start)
+        return _of_a_chain(subject, request, warm_start)
     if isinstance(subject, QBD):
         return analyse_blocks(subject, request, warm_start)
     if hasattr(subject, "tocsr") or as_list(subject) is not None:
-        return analyse_chain(chain_of_all_states(subject), request, warm_start)
+        return _of_a_chain(chain_of_all_states(subject), request, warm_start)
     raise ModelError(
         f"Expected a Model, a Chain or a QBD, or a square matrix, not {show(subject)}; read a file with load_model."
     )
@@ -43,6 +61,7 @@ def analyse(subject: object, request: Request, warm_start: WarmStart | None = No
 def analyse_events(subject: object, request: Request, warm_start: WarmStart | None = None) -> EventAnalysis:
     """The analysis for a question that only a model or a chain can be asked."""
     analysis = analyse(subject, request, warm_start)
+    analysis.require_markovian("This question")
     if not isinstance(analysis, EventAnalysis):
         raise ModelError(f"Expected a Model or a Chain, not {show(subject)}. A QBD has to_chain().")
     return analysis

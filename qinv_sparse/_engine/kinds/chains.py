@@ -1,11 +1,13 @@
 """Problems that are a user's chain of events: on levels that share their phases, or as a list of states."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
-from ..._chain.chain import Chain, require_decided
+from ..._chain.chain import Chain
 from ..._chain.expectation import Expectations, Terms
+from ..._chain.grid import Grid
 from ..._chain.packed_grid import PackedGrid
 from ..._chain.packed_moves import PackedMoves
 from ..._chain.space import FiniteSpace, LevelSpace, users_space
@@ -24,6 +26,15 @@ from ..warm_start import WarmStart
 from .events import EventAnalysis, EventsOnLevels
 
 
+def chain_figures(grid: Grid, measures: Mapping[str, float], distribution: Distribution) -> list[Floats]:
+    """What the tolerance covers: the measures that a chain declares, and the law of each variable."""
+    phases, masses = grid.phases, distribution.phase_marginal
+    masses = np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0)
+    values = np.array(list(measures.values()))
+    values[np.isnan(values)] = 0.0  # a ratio of nothing
+    return [values, *grid.marginals(masses)]
+
+
 class UsersChain(EventAnalysis):
     """A chain whose tolerance covers the measures that it declares, and the law of each variable."""
 
@@ -31,6 +42,8 @@ class UsersChain(EventAnalysis):
 
     def __init__(self, chain: Chain, space: LevelSpace | FiniteSpace, request: Request, warm_start: WarmStart) -> None:
         super().__init__(chain, request, warm_start)
+        self.asked = chain
+        """The chain as its user gave it, before its laws were written out."""
         self._space = space
         self._terms: Terms | None = None
 
@@ -54,11 +67,7 @@ class UsersChain(EventAnalysis):
         return distribution.declared
 
     def _own_figures(self, distribution: Distribution) -> list[Floats]:
-        phases, masses = self.space.phases, distribution.phase_marginal
-        masses = np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0)
-        values = np.array(list(self.declared(distribution)[0].values()))
-        values[np.isnan(values)] = 0.0  # a ratio of nothing
-        return [values, *self.space.grid.marginals(masses)]
+        return chain_figures(self.space.grid, self.declared(distribution)[0], distribution)
 
 
 class ChainWithLevels(UsersChain, EventsOnLevels):
@@ -122,7 +131,7 @@ class ListedChain(UsersChain):
 
 
 def analyse_chain(chain: Chain, request: Request, warm_start: WarmStart) -> UsersChain:
-    require_decided(chain)
+    """For a chain whose events all have rates."""
     request.progress("finding the states")
     space = users_space(chain, request.memory_limit, warm_start.space)
     warm_start.space = space

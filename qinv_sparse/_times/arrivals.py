@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
 
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._core.elimination import gth_stationary
 from .._core.errors import InputWarning, ModelError
-from .._core.fields import as_list, non_negative, positive, real, show
+from .._core.fields import as_list, choose, integer, non_negative, positive, real, show
 from .._core.rounding import arithmetic_share, rounding_allowance
 from .._core.stamps import DEFAULT_UNIT, as_times, unit_name
 from .._core.typing import EPSILON, Floats
@@ -18,6 +19,17 @@ from .._core.typing import EPSILON, Floats
 MAX_CLASSES = 50  # far more than can be solved, though they can be simulated
 MAX_ARRIVAL_PHASES = 500  # the matrices are dense, and are checked entry by entry
 MAX_RATE = 1e150  # the product or quotient of two rates must be a double
+
+_SLOW, _FAST = 1.00222, 225.75
+_TWO_SPEEDS = [[-_SLOW, _SLOW, 0], [0, -_SLOW, 0], [0, 0, -_FAST]]
+STANDARD_PROCESSES: dict[str, Any] = {
+    "erlang": [[[-2, 2], [0, -2]], [[0, 0], [2, 0]]],
+    "exponential": [[[-1]], [[1]]],
+    "hyperexponential": [[[-1.9, 0], [0, -0.19]], [[1.71, 0.19], [0.171, 0.019]]],
+    "negative": [_TWO_SPEEDS, [[0, 0, 0], [0.01002, 0, 0.9922], [223.4925, 0, 2.2575]]],
+    "positive": [_TWO_SPEEDS, [[0, 0, 0], [0.9922, 0, 0.01002], [2.2575, 0, 223.4925]]],
+}
+"""D0 and D1 of the processes that papers on queueing-inventory systems compare, each with a rate of about 1."""
 
 
 def checked_rate(field: str, value: Any) -> float:
@@ -122,7 +134,8 @@ def balanced(stack: Floats) -> Floats:
 class MMAP:
     """A marked Markovian arrival process: arrivals of several classes, whose rates follow a hidden *phase*.
 
-    `MMAP.poisson` and `MMAP.modulated` make the usual ones from their rates.
+    `MMAP.poisson`, `MMAP.modulated` and `MMAP.standard` make the usual ones from their rates. One of a single class is
+    a Markovian arrival process (MAP), and may be the law of an `Event`; so may ``marked(k)`` of any.
 
     Parameters
     ----------
@@ -209,6 +222,46 @@ class MMAP:
             _check_row_sums(moves[None], _precision(switching), "switching", "switching")
         return cls(balanced(np.array([moves, *map(np.diag, by_class)])))
 
+    @classmethod
+    def standard(cls, name: str, rate: float | Sequence[float] | Floats = 1.0) -> Self:
+        """One of "erlang", "exponential", "hyperexponential", "negative" and "positive", at this rate.
+
+        The last two have the same gaps, with a correlation of −0.49 and +0.49 between one gap and the next. With a rate
+        for each class, the process has their sum, and each arrival's class is drawn by their shares.
+        """
+        unit = cls(STANDARD_PROCESSES[choose("standard arrival process", name, STANDARD_PROCESSES)])
+        rates = cls.poisson([checked_rate("rate", rate)] if as_list(rate) is None else rate).rates  # type: ignore[list-item, arg-type]
+        silent, arriving = unit.matrices / unit.rates[0]
+        return cls(balanced(np.array([sum(rates) * silent, *(own * arriving for own in rates)])))
+
+    def marked(self, k: int) -> "MarkedArrivals":
+        """The arrivals of the class at position k, counted from 0, as the law of an `Event`."""
+        return MarkedArrivals(self, integer("The class's position in marked", k, 0, len(self._stack) - 2))
+
+    def _gap_figures(self, lag: int) -> tuple[float, float, float]:
+        """The mean and the variance of a gap between arrivals of any class, and its covariance with a later gap."""
+        from .likelihood import after_an_arrival
+
+        arriving = self._stack[1:].sum(axis=0)
+        start = after_an_arrival(self._stack, self.phase_distribution)
+        times = np.linalg.inv(-self._stack[0])
+        ahead = times.sum(axis=1)
+        mean = float(start @ ahead)
+        weighted = start @ times
+        later = np.linalg.matrix_power(times @ arriving, lag) @ (ahead - mean)
+        return mean, 2 * float(weighted @ ahead) - mean**2, float(weighted @ later)
+
+    @property
+    def scv(self) -> float:
+        """The variance of a gap between arrivals of any class, over its squared mean: 1 for a Poisson stream."""
+        mean, variance, _ = self._gap_figures(1)
+        return variance / mean**2
+
+    def correlation(self, lag: int = 1) -> float:
+        """The correlation of a gap between arrivals of any class with the gap that comes `lag` later."""
+        _, variance, covariance = self._gap_figures(integer("lag", lag, 0, 10**9))
+        return covariance / variance if lag else 1.0
+
     @property
     def matrices(self) -> Floats:
         """D0, ..., DK as one read-only array."""
@@ -253,6 +306,14 @@ class MMAP:
 
     def __repr__(self) -> str:
         return f"MMAP({self._stack.tolist()})"
+
+
+@dataclass(frozen=True)
+class MarkedArrivals:
+    """One class's arrivals. Events that hold the same `process` share its phase."""
+
+    process: MMAP
+    position: int
 
 
 def with_matrices(arrivals: MMAP, stack: Floats) -> MMAP:

@@ -1,0 +1,1 @@
+"""The laws of times: arrival processes, phase-type durations and fixed delays."""
