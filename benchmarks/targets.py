@@ -247,7 +247,18 @@ SPARSE = [
         lambda r: max(1 / s.ratio for s in r.of("sparse_choice")),
     ),
 ]
-TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL, *SPARSE]
+EVENT_LAWS = [
+    *(
+        _ratio(f"{name} with laws, over {words}", bound, "×", f"event_laws[{other}-{name}]")
+        for other, words, bound in (("hand", "the chain by hand", 1), ("model", "the model", 3))
+        for name in ("exponential-20", "hyperexponential-249", "positive-20", "positive-166")
+    ),
+    *(
+        _ratio(f"{name} with a delay, over 16 stages", 1, "×", f"delay[{name}]")
+        for name in ("queue", "exponential-20", "negative-20", "hyperexponential-249", "positive-20")
+    ),
+]
+TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL, *SPARSE, *EVENT_LAWS]
 
 
 def target_table(results: Results, targets: list[Target]) -> str:

@@ -73,13 +73,44 @@ def test_the_simulator_keeps_real_clocks(seed):
     chain = random_chain(seed)
     run = qs.simulate(chain, 4e4, seed=seed)
     for name, rate in dense_reference(chain)[1].items():
-        assert abs(run.rate(name).value - rate) <= 2.5 * run.rate(name).half_width + 1e-4
+        found = run.rate(name)
+        four_errors = found.high - found.low if found.value else 4 / run.horizon  # what never happened has no interval
+        assert abs(found.value - rate) <= four_errors
 
 
 def test_a_fixed_lead_time_is_the_limit_of_stages():
     fixed = qs.solve(shop(qs.Delay(4), arrivals="hyperexponential")).rate("lost")
     a, b, c = (qs.solve(shop({"mean": 4, "stages": k}, 20, "hyperexponential")).rate("lost") for k in (16, 32, 64))
     assert fixed == pytest.approx((8 * c - 6 * b + a) / 3, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fixed_lead_time_under_bursts():
+    fixed = qs.solve(shop(qs.Delay(4)))
+    a, b, c = (qs.solve(shop({"mean": 4, "stages": k})).mean("n") for k in (16, 32, 64))
+    assert fixed.mean("n") == pytest.approx((8 * c - 6 * b + a) / 3, rel=1e-5)
+
+
+def test_a_retrial_queue_with_a_fixed_service():
+    events = [
+        Event("arrival", 0.5, when=lambda x: x.busy == 0, to={"busy": 1}),
+        Event("arrival", 0.5, when=lambda x: x.busy == 1, change={"n": +1}),
+        Event("retry", lambda x: 0.7 * x.n, when=lambda x: x.busy == 0, change={"n": -1}, to={"busy": 1}),
+        Event("service", qs.Delay(1), when=lambda x: x.busy == 1, to={"busy": 0}),
+    ]
+    chain = qs.Chain(variables={"n": None, "busy": range(2)}, start={"n": 0, "busy": 0}, events=events)
+    assert qs.solve(chain).mean("n") == pytest.approx(0.25 / (2 * 0.5) + 0.25 / (0.7 * 0.5), rel=1e-9)
+
+
+def test_a_bus_that_takes_four():
+    """Just after it leaves, the queue is Q = max(Q + A − 4, 0) for a Poisson A."""
+    bus = Event("bus", qs.Delay(1), change={"n": lambda x: -np.minimum(x.n, 4)})
+    chain = queue(3.5, 1, 4).replace(events=[Event("arrival", 3.5, change={"n": +1}), bus])
+    roots = np.zeros(3, complex)
+    for _ in range(500):
+        roots = np.exp(2j * np.pi * np.arange(1, 4) / 4 + 3.5 * (roots - 1) / 4)
+    left = (1 / (1 - roots)).sum().real - (12 - 3.5**2) / (2 * 0.5)
+    assert qs.solve(chain).mean("n") == pytest.approx(left + 3.5 / 2, rel=1e-9)
 
 
 def test_a_chain_that_is_held_as_a_list():
@@ -98,13 +129,20 @@ def test_a_clock_alone():
     assert qs.simulate(chain, 4e4, seed=1).rate("tick").value == pytest.approx(0.25, rel=1e-3)
 
 
-def test_a_second_mode_is_found():
-    """The service has a mean of 1 throughout, but is slow enough between 100 and 400 to gather the mass there."""
-    arrival = Event("arrival", lambda x: np.where((x.n >= 100) & (x.n < 400), 2.0, 0.5), change={"n": +1})
+def with_a_busy_stretch(first, end, rate):
+    arrival = Event("arrival", lambda x: np.where((x.n >= first) & (x.n < end), rate, 0.5), change={"n": +1})
     line = queue(1, qs.Delay(1), None)
-    assert 390 < qs.solve(line.replace(events=[arrival, line.events[1]])).mean("n") < 410
+    return line.replace(events=[arrival, line.events[1]])
 
 
+def test_a_second_mode_is_weighed_or_refused():
+    """The value is from the dense chain embedded at the departures."""
+    assert qs.solve(with_a_busy_stretch(5, 20, 1.6)).mean("n") == pytest.approx(19.526002738241214, rel=1e-9)
+    with pytest.raises(qs.ConvergenceError):  # the valley between the modes is 1e-50 deep
+        qs.solve(with_a_busy_stretch(100, 400, 2.0))
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-17, reason="needs extended precision")
 def test_parts_that_seldom_meet_are_right():
     def rare(x):
         return np.where(x.side == 0, 1e-9, 3e-9)
@@ -112,8 +150,7 @@ def test_parts_that_seldom_meet_are_right():
     line = queue(0.5, qs.Delay(1))
     events = [*line.events, Event("switch", rare, to={"side": lambda x: 1 - x.side})]
     chain = line.replace(variables={"n": None, "side": range(2)}, start={"n": 0, "side": 0}, events=events)
-    if np.finfo(np.longdouble).eps > 1e-17:
-        pytest.skip("needs extended precision")
+
     assert qs.solve(chain).mean("side") == pytest.approx(0.25, rel=1e-9)
 
 

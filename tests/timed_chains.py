@@ -28,6 +28,43 @@ def shop(lead_time, top=20, arrivals="positive"):
     )
 
 
+def shop_by_hand(top, arrivals, stages=5):
+    """The same with an Erlang lead time, as an event for each entry of each matrix."""
+    silent, arriving = qs.MMAP.standard(arrivals).matrices
+    speed, exits = stages * 5 / top, -SERVICE.generator.sum(axis=1)
+
+    def serving(stage):
+        return lambda x: (x.n > 0) & (x.stock > 0) & (x.stage == stage)
+
+    def low(x):
+        return x.stock <= top // 5
+
+    events = [
+        Event("lead", speed, when=lambda x: low(x) & (x.lead < stages - 1), change={"lead": +1}),
+        Event("delivery", speed, when=lambda x: low(x) & (x.lead == stages - 1), to={"stock": top, "lead": 0}),
+    ]
+    for i, j in np.argwhere(arriving > 0).tolist():
+        joins = {"n": lambda x: 1 * (x.stock > 0)}
+        events.append(Event("demand", arriving[i, j], when=lambda x, i=i: x.phase == i, change=joins, to={"phase": j}))
+    for i, j in np.argwhere(silent > 0).tolist():
+        events.append(Event("switch", silent[i, j], when=lambda x, i=i: x.phase == i, to={"phase": j}))
+    for i, j in itertools.product(range(2), repeat=2):
+        sold = {"n": -1, "stock": -1}
+        events.append(Event("sale", exits[i] * SERVICE.start[j], when=serving(i), change=sold, to={"stage": j}))
+        if i != j:
+            events.append(Event("work", SERVICE.generator[i, j], when=serving(i), to={"stage": j}))
+    variables = {
+        "n": None,
+        "stock": range(top + 1),
+        "phase": range(len(silent)),
+        "stage": range(2),
+        "lead": range(stages),
+    }
+    return qs.Chain(
+        variables=variables, start=dict.fromkeys(variables, 0) | {"stock": top}, events=events, repeats_from=1
+    )
+
+
 def queue(arrival, service, repeats_from=1, **more):
     events = [
         Event("arrival", arrival, change={"n": +1}),

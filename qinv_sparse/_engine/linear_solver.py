@@ -45,10 +45,10 @@ def point_sweep_bytes(states: float, entries: float) -> float:
     return 70 * entries + 250 * states
 
 
-def can_factor(chain: FiniteChain) -> bool:
+def can_factor(chain: FiniteChain, most_fill: float = _MOST_FILL) -> bool:
     """Whether sparse factors fit. A wide chain fills in as a grid does under nested dissection."""
     fill = chain.size * min(chain.width, 6 * math.sqrt(chain.width))
-    return chain.size <= _MOST_FACTORED_STATES and fill <= _MOST_FILL
+    return chain.size <= _MOST_FACTORED_STATES and fill <= most_fill
 
 
 def _drains_slowly(chain: FiniteChain) -> bool:
@@ -86,7 +86,10 @@ class LinearSolver:
         *,
         nearly_closed: bool = False,
         reserved: float = 0.0,
+        most_fill: float = _MOST_FILL,
     ) -> None:
+        """`most_fill` is how many entries the factors of a nearly closed chain may have."""
+        self._most_fill = most_fill
         self._chain, self._progress, self._accuracy = chain, progress, accuracy
         self._nearly_closed, self._reserved = nearly_closed, reserved
         self._factors: tuple[float, Solve] | None = None
@@ -98,7 +101,7 @@ class LinearSolver:
         work = chain.size * chain.width
         if chain.is_closed and (work <= _FACTORED_IF_CLOSED or chain.width < _NARROW):
             return None
-        if (self._nearly_closed or _drains_slowly(chain)) and can_factor(chain):
+        if (self._nearly_closed or _drains_slowly(chain)) and can_factor(chain, self._most_fill):
             return None
         if isinstance(chain, LevelChain) and _suits_blocks(chain):
             return chain

@@ -24,6 +24,7 @@ from .clock_run import ClockRun
 
 _SLOWEST_ENDING = 1e-12  # times a delay's own rate: keeps the preconditioner's chain in one piece
 _REFACTOR_AT = 0.25  # of the endings, by which their rates must have changed for new factors to be worth making
+_BYTES_PER_FILL = 40  # the factors get under half the memory: along a long tail, sweeps are far slower than they are
 _MOST_ROUNDS = 12  # of a level's phases: each gains six digits, unless they seldom communicate
 _SETTLED = 1e-13  # in probability: leaves 1 − ρ nine digits at a load of 0.9999
 _TINY = 1e-250  # an entry that keeps every state in play
@@ -125,7 +126,7 @@ class DelayBalance(Method):
         exits = np.zeros(self._size)
         exits[self._exit] = row_sums(generator).max() or 1.0
         chain = SparseChain(generator, np.arange(self._size), exits.shape, self._budget, width=self._width, exits=exits)
-        self._solver = LinearSolver(chain, self._progress, nearly_closed=True)
+        self._solver = LinearSolver(chain, self._progress, nearly_closed=True, most_fill=self._budget / _BYTES_PER_FILL)
         self._leaving = rates + row_sums(moves.rates)
 
     def _correction(self, net_flow: Floats, entries: Floats) -> Floats:
