@@ -5,9 +5,10 @@ import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from .._chain.chain import Chain, ordinary
+from .._chain.chain import Chain
 from .._chain.hidden_variables import laws_at_the_start
 from .._chain.rewards import Ratio
+from .._chain.written_out import ordinary
 from .._core.deadline import within
 from .._core.errors import AccuracyWarning, ConvergenceError, ModelError, UnstableError
 from .._core.fields import positive, show

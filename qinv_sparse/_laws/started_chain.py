@@ -7,13 +7,14 @@ import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
-from .._chain.chain import Chain, ordinary, require_decided
+from .._chain.chain import Chain, require_decided
 from .._chain.grid import Grid
 from .._chain.hidden_variables import laws_at_the_start
 from .._chain.listing import listing
 from .._chain.matrix_events import STATE, LawOfTheStart, require_continuous
 from .._chain.space import LevelSpace
 from .._chain.tables import function_table
+from .._chain.written_out import ordinary
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._core.typing import LANES, Floats

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain, require_the_same_clocks
+from .._chain.chain import Chain
 from .._chain.events import named_events
 from .._chain.rewards import Term, all_terms
 from .._chain.tables import function_table
+from .._chain.written_out import require_the_same_clocks
 from .._core.arguments import numbers, shaped_like
 from .._core.deadline import within
 from .._core.errors import ModelError

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain, WrittenOut, written_out
+from .._chain.chain import Chain
 from .._chain.events import named_events
 from .._chain.rewards import Reward, Term, all_terms, evaluated
+from .._chain.written_out import WrittenOut, written_out
 from .._core.errors import AccuracyWarning, ModelError, ResourceError
 from .._core.fields import choose, show
 from .._core.text import Rows, for_json

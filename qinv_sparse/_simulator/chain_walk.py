@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import WrittenOut
 from .._chain.events import MAX_VALUE, Event
 from .._chain.functions import FunctionValues, State, Unread, value_with_scalars
 from .._chain.rewards import Term
+from .._chain.written_out import WrittenOut
 from .._core.errors import ModelError
 from .._core.fields import show
 from .._core.jit import kernel

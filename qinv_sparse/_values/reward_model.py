@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._chain.chain import Chain, written_out
+from .._chain.chain import Chain
 from .._chain.events import Description
 from .._chain.rewards import Measure, Ratio, Reward, checked_measures, terms_of
 from .._chain.search import LEVEL_0
 from .._chain.space import FiniteSpace, LevelSpace
 from .._chain.tables import Table, Tabulator, require_sound, term_table, whole_state_table
+from .._chain.written_out import written_out
 from .._core.errors import ModelError
 from .._core.fields import choose, show
 from .._core.typing import Integers

@@ -17,7 +17,8 @@ from .models import analyse_model
 
 
 def _of_a_chain(chain: "Chain", request: Request, warm_start: WarmStart) -> Analysis:
-    from ..._chain.chain import require_decided, written_out
+    from ..._chain.chain import require_decided
+    from ..._chain.written_out import written_out
     from .chains import analyse_chain
 
     require_decided(chain)

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..._chain.chain import WrittenOut
 from ..._chain.events import Event, Rule, value_of
 from ..._chain.functions import Trusted
 from ..._chain.grid import ENDLESS, Grid, ListedGrid
 from ..._chain.scalar import unwrapped
+from ..._chain.written_out import WrittenOut
 from ..._core.typing import Floats, Integers
 from ..._qbd.cuts import CutDistribution
 from ..._qbd.distribution import Distribution

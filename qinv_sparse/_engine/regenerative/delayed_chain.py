@@ -10,12 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._chain.chain import Chain, WrittenOut, require_no_delay
+from ..._chain.chain import Chain
 from ..._chain.expectation import Expectations, Terms
 from ..._chain.grid import Grid
 from ..._chain.space import FiniteSpace, LevelSpace
 from ..._chain.sparse_levels import matrix_of
 from ..._chain.tables import whole_state_table
+from ..._chain.written_out import WrittenOut, require_no_delay
 from ..._core.typing import LANES
 from ..._model.contract import Contract
 from ..._qbd.distribution import Distribution

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..._chain.chain import WrittenOut
 from ..._chain.grid import Grid
 from ..._chain.tables import Table
+from ..._chain.written_out import WrittenOut
 from ..._core.typing import Floats, Integers, Sparse
 from .balance import TimedMoves
 
