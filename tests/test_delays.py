@@ -123,6 +123,11 @@ def test_a_chain_that_is_held_as_a_list():
     assert (solution.mean("n"), solution.rate("service")) == pytest.approx((0.75, 0.25), rel=1e-9)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_the_unit_of_time_does_not_matter(unit):
+    assert qs.solve(queue(0.9 / unit, qs.Delay(unit))).mean("n") == pytest.approx(4.95, rel=1e-9)
+
+
 def test_a_clock_alone():
     chain = qs.Chain(variables={"a": range(1)}, start={"a": 0}, events=[Event("tick", qs.Delay(4))])
     assert qs.solve(chain).rate("tick") == pytest.approx(0.25)

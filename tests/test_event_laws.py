@@ -89,6 +89,13 @@ def test_a_law_over_time_starts_each_clock_and_a_stationary_phase():
     assert 2 * stay.mean == pytest.approx(solution.mean("n"), rel=1e-8)
 
 
+def test_a_copy_may_change_a_law_and_the_variables_at_once():
+    line = queue(2, SERVICE)
+    events = queue(2, {"mean": 0.3, "stages": 4}).events
+    copy = line.replace(variables={**line.variables, "z": range(2)}, start={**line.start, "z": 0}, events=events)
+    assert qs.solve(copy).mean("n") == pytest.approx(0.6 + 0.36 * 1.25 / 0.8, rel=1e-9)
+
+
 def test_an_erlang_time_has_its_law():
     once = Event("end", {"mean": 2, "stages": 4}, when=lambda x: x.done == 0, to={"done": 1})
     chain = qs.Chain(variables={"done": range(2)}, start={"done": 0}, events=[once])

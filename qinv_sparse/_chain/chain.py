@@ -170,7 +170,7 @@ class Chain:
         """A copy with some fields changed. In the measures that it keeps, an event that is gone counts for nothing."""
         require_known(changes, [field.name for field in dataclasses.fields(self)], "field of a Chain")
         if "events" in changes and has_laws(self.events):
-            changes = _without_hidden_variables(self, changes["events"]) | changes
+            changes |= _without_hidden_variables(self, changes)
         if "measures" in changes or not self.measures or not changes.keys() & {"variables", "events", "decisions"}:
             return dataclasses.replace(self, **changes)
         bare = dataclasses.replace(self, **changes, measures={})
@@ -205,15 +205,17 @@ class Chain:
             return LevelStructure(LevelSpace(ordinary(self, "to_qbd"), memory_budget(memory_limit), False)).to_qbd()
 
 
-def _without_hidden_variables(chain: Chain, new_events: Any) -> dict[str, Any]:
-    """The fields that are left once its laws are gone. The start keeps what it says of those that come back."""
-    listed = [event for event in as_list(new_events) or () if isinstance(event, Event)]
+def _without_hidden_variables(chain: Chain, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """The variables and the start for a copy with other events. The start keeps those hidden ones that come back."""
+    listed = [event for event in as_list(changes["events"]) or () if isinstance(event, Event)]
     hidden = hidden_values(chain.events, {})
-    gone = hidden.keys() - hidden_values(listed, {}).keys()
-    return {
-        "variables": {name: values for name, values in chain.variables.items() if name not in hidden},
-        "start": {name: value for name, value in chain.start.items() if name not in gone},
-    }
+    variables, start = (changes.get(field, getattr(chain, field)) for field in ("variables", "start"))
+    if not (isinstance(variables, Mapping) and isinstance(start, Mapping)):
+        return {}  # the copy's own checks say what is wrong
+    # A range that is the very one in this chain was copied from it; any other is the user's own.
+    kept = {name: own for name, own in variables.items() if name not in hidden or own is not chain.variables[name]}
+    gone = hidden.keys() - hidden_values(listed, {}).keys() - kept.keys()
+    return {"variables": kept, "start": {name: value for name, value in start.items() if name not in gone}}
 
 
 def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Chain:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._core.deadline import check_time
 from ..._core.errors import ConvergenceError
+from ..._core.krylov import Operator
 from ..._core.poisson_window import poisson_window
 from ..._core.typing import EPSILON, Floats
 from ..._times.delay import Delay
@@ -66,7 +67,9 @@ class ClockRun:
                 f"Some {ticks:.1e} other events can pass within the delay of {times.max():g}, which is too many to "
                 f'follow. Give it stages, as in {{"mean": {delay.mean:g}, "stages": 16}}.'
             )
-        rate, self._tick = chain.uniformised
+        self._tick: Operator = lambda x, result: np.copyto(result, x)  # for states that nothing leaves
+        if chain.outflow().any():
+            rate, self._tick = chain.uniformised
         exactly, more = _tick_weights(rate * times, chances)
         self._weights = list(zip(exactly.tolist(), (more / rate).tolist(), strict=True))
         self.rounding = ticks * EPSILON
