@@ -74,7 +74,9 @@ def test_the_simulator_keeps_real_clocks(seed):
     run = qs.simulate(chain, 4e4, seed=seed)
     for name, rate in dense_reference(chain)[1].items():
         found = run.rate(name)
-        four_errors = found.high - found.low if found.value else 4 / run.horizon  # what never happened has no interval
+        four_errors = found.high - found.low
+        if math.isnan(four_errors):  # what happened only a few times has no interval, and its count is about Poisson
+            four_errors = 4 * math.sqrt(rate / run.horizon) + 1e-12
         assert abs(found.value - rate) <= four_errors
 
 

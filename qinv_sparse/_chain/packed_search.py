@@ -24,7 +24,7 @@ class Unpackable(Exception):
     """The chain is for the search on arrays: an event reads too much for a table, or means something else singly."""
 
 
-class _Table:
+class _PackedTable:
     """One event's rate and step, at each combination of the variables that it is known to read."""
 
     def __init__(self, layout: BitLayout, event: Event, count: int, budget: int) -> None:
@@ -79,8 +79,8 @@ class PackedSearch:
 
     def __init__(self, chain: Description, layout: BitLayout, count: int, budget: int, starts: Integers) -> None:
         self._layout, self._budget = layout, budget
-        self._events = [_Table(layout, event, count, budget) for event in chain.events]
-        self._queue = layout.packed(starts)
+        self._events = [_PackedTable(layout, event, count, budget) for event in chain.events]
+        self._found_states = layout.packed(starts)
         self._count = len(starts)
         self._cursors, self._moves = np.zeros((2, len(self._events)), np.int64)
         self._bits = _FIRST_BITS - 1
@@ -102,17 +102,17 @@ class PackedSearch:
         while 2 * (self._count + BLOCK) > 1 << self._bits or self._bits < _FIRST_BITS:
             self._bits += 1
         self._slots = np.empty(0, np.int64)  # frees the old one first
-        self._queue = np.concatenate(
-            [self._queue[: self._count], np.empty(2 ** (self._bits - 1) - self._count, np.int64)]
+        self._found_states = np.concatenate(
+            [self._found_states[: self._count], np.empty(2 ** (self._bits - 1) - self._count, np.int64)]
         )
         self._slots = np.full(1 << self._bits, -1)
-        fill_slots(self._slots, self._bits, self._queue[: self._count])
+        fill_slots(self._slots, self._bits, self._found_states[: self._count])
 
     def _fill_what_waits(self, tables: EventTables, *, whole: bool) -> EventTables:
         is_laid_out_anew = False
         for number in (self._cursors < self._count).nonzero()[0].tolist():
             event = self._events[number]
-            note_witnesses(tables, number, self._queue[self._cursors[number] : self._count])
+            note_witnesses(tables, number, self._found_states[self._cursors[number] : self._count])
             event.fill(whole=whole)
             if event.reads_more:
                 event.lay_out()
@@ -125,28 +125,28 @@ class PackedSearch:
         tables = self._joined()
         rounds, waited = 0, 0.0
         while (self._cursors < self._count).any():
-            if self._count + BLOCK > len(self._queue):
+            if self._count + BLOCK > len(self._found_states):
                 self._make_room()
             followed = self._cursors.sum()
             task = self._count, self._layout.end, _STATES_PER_CALL
             self._count, waiting = advance(
-                tables, self._slots, self._bits, self._queue, task, self._cursors, self._moves
+                tables, self._slots, self._bits, self._found_states, task, self._cursors, self._moves
             )
             waited += waiting
             if self._count > most:
                 return None
             moves = (self._moves / np.maximum(self._cursors, 1)).sum()
             require_states(self._count, BYTES_PER_STATE + BYTES_PER_MOVE * moves, self._budget, "at least ")
-            if self._cursors.sum() - followed < _STATES_PER_CALL and self._count + BLOCK <= len(self._queue):
+            if self._cursors.sum() - followed < _STATES_PER_CALL and self._count + BLOCK <= len(self._found_states):
                 rounds += 1
                 tables = self._fill_what_waits(
                     tables, whole=rounds > DEEP
                 )  # or a long line takes a round for each step
         del self._slots
         self._tables = tables
-        self._queue = np.sort(self._queue[: self._count])
+        self._found_states = np.sort(self._found_states[: self._count])
         self.width = max(1.0, waited / self._cursors.sum())
-        return PackedGrid(self._layout, self._queue)
+        return PackedGrid(self._layout, self._found_states)
 
     def reached(self) -> ReachedStates:
         """The moves among the states that were found. Raises if an event is wrong at one of them."""
@@ -163,8 +163,8 @@ class PackedSearch:
         states_per_call = max(BLOCK, _STATES_PER_CALL // len(self._events))
         for first in range(0, size, states_per_call):
             task = first, min(size, first + states_per_call), layout.end
-            assemble(self._tables, codes.astype(kind), self._queue, task, tuple(moves), escaping)
+            assemble(self._tables, codes.astype(kind), self._found_states, task, tuple(moves), escaping)
         moves = moves._replace(targets=moves.targets[: moves.nnz], codes=moves.codes[: moves.nnz])
         farthest = int(self._tables.steps[self._tables.witnesses >= 0].max(initial=0))
         rise = 1 + (farthest >> layout.shifts[layout.box.level_name])
-        return ReachedStates(PackedGrid(layout, self._queue), moves, escaping, rise)
+        return ReachedStates(PackedGrid(layout, self._found_states), moves, escaping, rise)

@@ -111,7 +111,7 @@ class SparseChain(FiniteChain):
         width: float = 1.0,
         exits: Floats | None = None,
     ) -> None:
-        self._given, self.states, self.shape, self.grid = moves, states, shape, grid
+        self._held_moves, self.states, self.shape, self.grid = moves, states, shape, grid
         self.size = len(states)
         self.width = width
         self.budget = budget
@@ -120,29 +120,29 @@ class SparseChain(FiniteChain):
 
     @cached_property
     def moves(self) -> Sparse:
-        return as_csr(self._given)
+        return as_csr(self._held_moves)
 
     @property
     def move_count(self) -> int:
-        return self._given.nnz
+        return self._held_moves.nnz
 
     @property
     def rate_spread(self) -> float:
         """The fastest move's rate over the slowest one's."""
-        rates = self._given.rates if isinstance(self._given, PackedMoves) else self._given.data
+        rates = self._held_moves.rates if isinstance(self._held_moves, PackedMoves) else self._held_moves.data
         return float(rates.max(initial=0) / rates.min(initial=math.inf, where=rates > 0))
 
     @cached_property
     def _packed(self) -> PackedMoves | None:
         """The moves for the kernels, if those pay."""
-        if isinstance(self._given, PackedMoves):
-            return self._given
+        if isinstance(self._held_moves, PackedMoves):
+            return self._held_moves
         pays = self.size and self.move_count < 2**31 and PACKED_KERNELS.pays(UNCOMPILED_SECONDS_PER_STATE * self.size)
-        return PackedMoves.of(self._given) if pays else None
+        return PackedMoves.of(self._held_moves) if pays else None
 
     def with_exits(self, exits: Floats) -> "SparseChain":
         return SparseChain(
-            self._given, self.states, self.shape, self.budget, grid=self.grid, width=self.width, exits=exits
+            self._held_moves, self.states, self.shape, self.budget, grid=self.grid, width=self.width, exits=exits
         )
 
     def vector(self, table: Floats | None = None) -> Floats:
@@ -162,12 +162,12 @@ class SparseChain(FiniteChain):
         return np.ones(self.size)
 
     def outflow(self) -> Floats:
-        packed = self._given if isinstance(self._given, PackedMoves) else None
+        packed = self._held_moves if isinstance(self._held_moves, PackedMoves) else None
         return (row_sums(self.moves) if packed is None else packed.row_sums().sum(axis=0)) + self.exits  # type: ignore[no-any-return]
 
     def times_q(self, x: Floats, outflow: Floats) -> Floats:
-        if isinstance(self._given, PackedMoves):
-            return self._given.add_inflow(x, 1.0, np.multiply(outflow, -x, out=outflow))
+        if isinstance(self._held_moves, PackedMoves):
+            return self._held_moves.add_inflow(x, 1.0, np.multiply(outflow, -x, out=outflow))
         return x @ self.moves - x * outflow
 
     def _tick(self, rate: float) -> Operator:

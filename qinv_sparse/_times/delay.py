@@ -56,13 +56,13 @@ class Delay:
             times = [checked_rate(f"A Delay's values entry {k}", time) for k, time in enumerate(listed, 1)]
         if not times:
             raise ModelError("A Delay's values is empty; give a time, or a list of times.")
-        self._times = tuple(times)
+        self._listed_times = tuple(times)
         self._chances = tuple(_probabilities(probabilities, len(times)).tolist())
 
     @property
     def values(self) -> tuple[float, ...]:
         """The times that it may be."""
-        return self._times
+        return self._listed_times
 
     @property
     def probabilities(self) -> tuple[float, ...]:
@@ -71,15 +71,15 @@ class Delay:
 
     @property
     def mean(self) -> float:
-        return math.fsum(time * chance for time, chance in zip(self._times, self._chances, strict=True))
+        return math.fsum(time * chance for time, chance in zip(self._listed_times, self._chances, strict=True))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Delay) and (self._times, self._chances) == (other._times, other._chances)
+        return isinstance(other, Delay) and (self._listed_times, self._chances) == (other._listed_times, other._chances)
 
     def __hash__(self) -> int:
-        return hash((self._times, self._chances))
+        return hash((self._listed_times, self._chances))
 
     def __repr__(self) -> str:
-        if len(self._times) == 1:
-            return f"Delay({self._times[0]})"
-        return f"Delay({list(self._times)}, probabilities={list(self._chances)})"
+        if len(self._listed_times) == 1:
+            return f"Delay({self._listed_times[0]})"
+        return f"Delay({list(self._listed_times)}, probabilities={list(self._chances)})"

@@ -85,7 +85,7 @@ class DelayBalance(Method):
         }
         self._krylov = Krylov(size, basis_length(size, budget))
         self._ending_rates = np.zeros(size)
-        self._exit = -1
+        self._exit_state = -1
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _after_runs(self, entries: Floats) -> tuple[Floats, Floats]:
@@ -119,12 +119,12 @@ class DelayBalance(Method):
         )
         rates = np.maximum(of_groups[moves.groups], _SLOWEST_ENDING / self._means) * (moves.running >= 0)
         has_changed = masses @ np.abs(rates - self._ending_rates) > _REFACTOR_AT * (masses @ rates)
-        if self._exit >= 0 and not has_changed and masses[self._exit] > masses.max() / 1e3:
+        if self._exit_state >= 0 and not has_changed and masses[self._exit_state] > masses.max() / 1e3:
             return
-        self._ending_rates, self._exit = rates, int(masses.argmax())
+        self._ending_rates, self._exit_state = rates, int(masses.argmax())
         generator = sp.csr_array(moves.rates + diagonal_matrix(rates) @ moves.endings)
         exits = np.zeros(self._size)
-        exits[self._exit] = row_sums(generator).max() or 1.0
+        exits[self._exit_state] = row_sums(generator).max() or 1.0
         chain = SparseChain(generator, np.arange(self._size), exits.shape, self._budget, width=self._width, exits=exits)
         self._solver = LinearSolver(chain, self._progress, nearly_closed=True, most_fill=self._budget / _BYTES_PER_FILL)
         self._leaving = rates + row_sums(moves.rates)

@@ -57,7 +57,7 @@ class DelayedChain(Analysis):
         self._repeating = stand_in.structure if isinstance(stand_in, ChainWithLevels) else None
         if self._repeating and not self._repeating.repeats:
             self._repeating = None
-        self._listed(self.first_count)  # two delays at once are told of before anything that follows from them
+        self._events_within(self.first_count)  # two delays at once are told of before anything that follows from them
 
     def require_markovian(self, purpose: str) -> None:
         require_no_delay(self.subject, purpose)
@@ -95,7 +95,7 @@ class DelayedChain(Analysis):
         width = getattr(self.level_dependent, "width", len(cut.states) / max((cut.count, *self.grid.shape)))
         return Size(cut.moves.nnz + len(cut.states), 0, len(cut.states), 0.0, width)
 
-    def _listed(self, count: int) -> ListedEvents:
+    def _events_within(self, count: int) -> ListedEvents:
         space = self.level_dependent
         if isinstance(space, FiniteSpace):
             tables = [whole_state_table(space.grid, e, self.request.memory_limit) for e in self._written.chain.events]
@@ -172,7 +172,7 @@ class DelayedChain(Analysis):
 
         def prepare(count: int) -> tuple[Truncation, Method]:
             cut = DelayCut(self, self._written, count, _needed_bytes)
-            moves = self._listed(count).among(cut.states, across_levels=True)
+            moves = self._events_within(count).among(cut.states, across_levels=True)
             width = min(self._first_size.width * count / self.first_count, max(self.phases, self._first_size.width))
             cut.balance = DelayBalance(moves, self._delays, width, self.request.memory_limit, progress, _MOST_TICKS)
             return cut, cut.balance
