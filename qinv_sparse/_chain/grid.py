@@ -86,6 +86,10 @@ class Grid:
     def key(self, state: Mapping[str, int]) -> int:
         return sum(int(self.positions(name, value)) * self.strides[name] for name, value in state.items())
 
+    def keys_of(self, values: Mapping[str, Integers]) -> Any:
+        """The keys of many states, whose variables' values are arrays that broadcast."""
+        return sum(self.positions(name, values[name]).astype(self.key_type) * self.strides[name] for name in self.axes)
+
     def place(self, state: Mapping[str, int]) -> tuple[int, int]:
         """One state's level and phase."""
         return divmod(self.key(state), self.phases)

@@ -263,6 +263,10 @@ class LevelMatrix:
     def _with(self, profiles: Profiles, depth: int) -> "LevelMatrix":
         return type(self)(self.links, profiles, depth, self._of_links)
 
+    def with_rates_of(self, other: "LevelMatrix") -> "LevelMatrix":
+        """The same links, which are some of another matrix's, at that one's rates."""
+        return self._with(other.profiles, other.depth)
+
     def vector(self, by_level: Floats | None = None) -> Floats:
         """Zeros, or the first levels as given."""
         vector = lane_zeros(self.phases * self.pitch)

@@ -15,6 +15,7 @@ from .._core.fields import positive, show
 from .._core.typing import DEFAULT_TOL, Progress
 from .._engine.kinds import analyse
 from .._engine.request import Request
+from .._model.fixed_times import require_no_fixed_time
 from .._model.model import Model
 from .._model.shape import starting_laws
 from .._solver.solve import solve_quietly
@@ -94,6 +95,7 @@ def control(
         rate = 0.0 if discount is None else positive("discount", discount)
         laws: Any = None
         if isinstance(model, Model):
+            require_no_fixed_time(model, "control")
             problem = of_a_model(model, kinds_to_decide(model, decide))
             laws = starting_laws(model)
         elif not isinstance(model, Chain):

@@ -12,7 +12,7 @@ from .._core.errors import ModelError
 from .._core.fields import choose, show
 from .._model.as_chain import chain_of
 from .._model.model import Model
-from .._model.parts import ORDER_UP_TO
+from .._model.policies import ORDER_UP_TO
 from .._model.rule import ADMISSION, DECIDABLE, ORDERING, RATIONING
 from .._model.rules import Rules
 from .._model.shape import has_orbit, is_instant, level_name, never_waits, require_capacities

@@ -198,6 +198,7 @@ class AggregatedLevels(AggregatedChain):
     def __init__(self, grid: Grid, matrix: LevelMatrix, ordering: Any, kept: Any, x: Floats, budget: int) -> None:
         """Choose the lumps where x has its mass. `kept` marks the states of the closed class, as [phase, level]."""
         self._matrix, self._kept, links, spans = matrix, kept, matrix.links, matrix.profiles.spans
+        self._known_crossings: dict[LevelMatrix, tuple[Integers, Integers, Floats, Integers]] = {}
         shifts = np.clip(spans[:, SHIFT], 1 - matrix.depth, matrix.depth - 1)
         masses = x.reshape(matrix.phases, -1).sum(axis=1)
         work = (_LEAST_WORK / 30 + _WORK_PER_STATE * matrix.phases / 4) / (max(1, shifts.max()) * max(1, -shifts.min()))
@@ -214,10 +215,8 @@ class AggregatedLevels(AggregatedChain):
         of_returns = lump_of[ordering.returns, None] + count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)
         super().__init__(count * matrix.depth, up, down, of_returns.ravel(), budget)
 
-    @functools.cached_property
-    def _crossings(self) -> tuple[Integers, Integers, Floats, Integers]:
+    def _crossings(self, matrix: Any) -> tuple[Integers, Integers, Floats, Integers]:
         """Each place's aggregate; and of each move between two, its source, its rate and its slot in the band."""
-        matrix: Any = self._matrix
         labels = (self._lump_of[:, None] + self._count * np.minimum(np.arange(matrix.pitch), matrix.depth - 1)).ravel()
         rows = row_of_entries(matrix.moves)
         across = labels[matrix.moves.indices] - labels[rows]
@@ -225,15 +224,20 @@ class AggregatedLevels(AggregatedChain):
         slots = labels[rows[crossing]] * (self._up + self._down + 1) + self._down + across[crossing]
         return labels, rows[crossing], matrix.moves.data[crossing], slots
 
-    def _listed_weights(self, x: Floats) -> tuple[Floats, Floats]:
-        labels, sources, rates, slots = self._crossings
+    def _listed_weights(self, matrix: LevelMatrix, x: Floats) -> tuple[Floats, Floats]:
+        if matrix not in self._known_crossings:
+            self._known_crossings[matrix] = self._crossings(matrix)
+        labels, sources, rates, slots = self._known_crossings[matrix]
         room = self._size * (self._up + self._down + 1)
         return summed(labels, x, self._size), summed(slots, x[sources] * rates, room).reshape(self._size, -1)
 
     def _weigh(self, x: Floats) -> tuple[Floats, Floats]:
-        matrix = self._matrix
+        return self._weights_by(self._matrix, x)
+
+    def _weights_by(self, matrix: LevelMatrix, x: Floats) -> tuple[Floats, Floats]:
+        """The masses, and the flows along the moves of the chain's matrix or of a part of it."""
         if not matrix.is_compiled:
-            return self._listed_weights(np.maximum(x, _FLOOR) * matrix.vector(self._kept.T))
+            return self._listed_weights(matrix, np.maximum(x, _FLOOR) * matrix.vector(self._kept.T))
         masses = np.zeros((self._count, matrix.depth))
         flows = np.zeros((self._count, self._up + self._down + 1, matrix.depth))
         _weigh(

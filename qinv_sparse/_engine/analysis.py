@@ -46,13 +46,12 @@ class Analysis(ABC):
 
     model: Model | None = None
     """The inventory model that is solved, if the process is one."""
+    asked: Any = None
+    """A model or a chain as its user gave it: before its open queues were held, or its laws written out."""
     open_queues: Mapping[int, int] = {}
     """A model's further queues that have no end: by class, the capacity at which each is held for a first look."""
     has_one_mode = False
     """Whether its probability is known to gather in one place, so that no solve can miss a part of it."""
-
-    has_delays = False
-    """Whether it has fixed times, so that it is no Markov chain, and no backend takes it."""
 
     def __init__(self, subject: Any, request: Request, warm_start: WarmStart) -> None:
         self.subject = subject

@@ -32,7 +32,7 @@ _FACTORED_PHASES = 400  # so few are factored in a millisecond, sooner than a sw
 _MOST_FACTORED_PHASES = 8000  # beyond it the fill makes even a sweep with no cycle the cheaper
 _MAX_RESTARTS = 40  # enough for plain sweeps to gain every digit, and then for Arnoldi's cycles
 _MOST_STEPS = 100  # of such a cycle, whose dense eigenproblem grows as the cube
-_ACCURACY = 1e-13  # of the Perron vector, so that 1 − ρ has nine digits at a load of 0.9999
+PERRON_ACCURACY = 1e-13  # of the Perron vector, so that 1 − ρ has nine digits at a load of 0.9999
 _QUICK = 0.1  # a digit a sweep, which Arnoldi's method would not beat
 _SLACK = 1e-5  # a trial η that is far off needs only a rough root
 _FINEST_WITH_JUMPS = 1e-12  # such a chain is cut, so η only forecasts its depth, and is reported
@@ -89,13 +89,15 @@ class FarLevel:
             return True
         return bool((self._plain.reached(phases[None], backward=True)[0] >= self.alive).all())
 
+    @property
+    def is_irreducible(self) -> bool:
+        one = self._matrix.only(0, int(self.alive.argmax()))
+        return all((self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True))
+
     @cached_property
     def _block_sweep(self) -> BlockSweep | SliceSweep | None:
         count = self.alive.sum()
-        one = self._matrix.only(0, int(self.alive.argmax()))
-        if count > _FACTORED_PHASES and all(
-            (self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True)
-        ):
+        if count > _FACTORED_PHASES and self.is_irreducible:
             ordering = self._warm_start.orderings.of(self._space.grid, self._matrix, self.alive)
             if ordering and (ordering.cycle or count > _MOST_FACTORED_PHASES):
                 return ordered_sweep(self._plain, ordering, self._space.budget)
@@ -176,6 +178,16 @@ class FarLevel:
         return math.log1p(gain) / (1 - decay)
 
 
+def swept_decay(level: FarLevel, flows: Flows, tol: float, warm_start: WarmStart) -> Decay:
+    """η for a single level, given the `flows` of a cycle of its sweep."""
+    accuracy = max(PERRON_ACCURACY, tol * (1 - flows.ratio) / 5)
+    guess = warm_start.decay or max(flows.ratio, 1e-3)
+    with np.errstate(all="ignore"):
+        rate, error = find_decay(lambda rate: level.excess(rate, accuracy), 0.0, guess, flows.up - flows.down, tol)
+    warm_start.decay = rate
+    return Decay(rate, error + tol * (1 - rate) / 5 + 4 * EPSILON)
+
+
 class ChainDrift:
     """The drift of a chain that repeats, with the decay per group of levels. What sweeps cannot settle is factored."""
 
@@ -191,7 +203,7 @@ class ChainDrift:
         self._level = FarLevel(space, matrix.at_level(far), structure.far_phases(alive), warm_start)
         self._flows: Flows | None = None
         with contextlib.suppress(ConvergenceError):
-            self._flows = self._level.swept_flows(_ACCURACY)
+            self._flows = self._level.swept_flows(PERRON_ACCURACY)
         self.load = self._flows.ratio if self._flows else self._factored.load
 
     @cached_property
@@ -204,13 +216,9 @@ class ChainDrift:
         if not self.load:
             return Decay(0.0, 0.0)
         if self._flows:
-            accuracy = max(_ACCURACY, tol * (1 - self.load) / 5)
-            at_one = self._flows[0] - self._flows[1]
-            with contextlib.suppress(ConvergenceError), np.errstate(all="ignore"):
-                guess = self._warm_start.decay or max(self.load, 1e-3)
-                rate, error = find_decay(lambda rate: self._level.excess(rate, accuracy), 0.0, guess, at_one, tol)
-                self._warm_start.decay = rate
-                return Decay(rate**self._jump, self._jump * (error + tol * (1 - rate) / 5 + 4 * EPSILON))
+            with contextlib.suppress(ConvergenceError):
+                rate, error = swept_decay(self._level, self._flows, tol, self._warm_start)
+                return Decay(rate**self._jump, self._jump * error)
         if self._generator is None:
             return self._factored.decay(max(tol, _FINEST_WITH_JUMPS), self._warm_start.decay)
         return self._factored.decay(tol)

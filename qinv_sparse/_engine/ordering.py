@@ -166,12 +166,12 @@ class Orderings:
     def __init__(self) -> None:
         self._known: list[tuple[tuple[Any, ...], Ordering | None]] = []
 
-    def of(self, grid: Grid, matrix: LevelMatrix, alive: Any) -> Ordering | None:
-        shape = (alive, matrix.links.starts, matrix.links.targets, _is_short(matrix))
+    def of(self, grid: Grid, matrix: LevelMatrix, alive: Any, *, may_end: bool = False) -> Ordering | None:
+        shape = (np.array(may_end), alive, matrix.links.starts, matrix.links.targets, _is_short(matrix))
         for known, ordering in self._known:
             if all(map(np.array_equal, shape, known)):
                 return ordering
-        find = partial(find_ordering, grid, matrix, alive)
+        find = partial(find_ordering, grid, matrix, alive, may_end=may_end)
         if isinstance(grid, ListedGrid) or len(matrix.links.targets) > _MOST_KEPT_LINKS:
             ordering = find()
         else:

@@ -146,7 +146,7 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
 
         if by_blocks and isinstance(analysis, EventsOnLevels):
             analysis.space.require_room(count, _BYTES_PER_STATE)
-            levels = LevelTruncation(analysis, count)
+            levels = LevelTruncation(analysis, count, analysis.decay.rate if analysis.has_a_tail else None)
             ordering = levels.chain.ordering
             if ordering:
                 return levels, KrylovOverSweeps(levels.chain, SLOWEST_BLOCK_SWEEP if ordering.cycle else 0.0, report)

@@ -192,16 +192,16 @@ class PackedList(Truncation):
 
 
 class LevelTruncation(Truncation):
-    """The first levels of a chain of events, which share their moves. The top stands for a tail if they repeat."""
+    """The first levels of a chain of events, which share their moves. With a `decay`, the top stands for a tail."""
 
     chain: LevelChain
 
-    def __init__(self, analysis: EventsOnLevels, count: int) -> None:
-        structure, space = analysis.structure, analysis.space
-        has_a_tail = structure.repeats and structure.jump == 1
+    def __init__(self, analysis: EventsOnLevels, count: int, decay: float | None) -> None:
+        space = analysis.space
+        has_a_tail = decay is not None
         _, self._open, self._alive = space.reach(count)
         self.count = count
-        self.decay = analysis.decay.rate if has_a_tail else None
+        self.decay = decay
         self.is_whole = not has_a_tail and space.is_whole(count)
         self.boundary = max(space.boundary, 2 * space.start[0] - 1)
         matrix = self._open.closed(self.decay)
@@ -228,7 +228,10 @@ class LevelTruncation(Truncation):
         return int((self._alive[:below] > self.chain.inside[:below]).any(axis=1).nonzero()[0].max(initial=-1))
 
     def distribution(self, vector: Floats) -> Distribution:
-        masses = np.divide(self.chain.table(vector), vector.sum(), order="C")
+        return self._laid_out(vector, float(vector.sum()))
+
+    def _laid_out(self, vector: Floats, total: float) -> Distribution:
+        masses = np.divide(self.chain.table(vector), total, order="C")
         if self.decay is None:
             return CutDistribution(masses.ravel(), np.arange(len(masses) + 1) * masses.shape[1], self.is_whole)
         masses[-1] *= 1 - self.decay

@@ -93,7 +93,7 @@ def _model(document: dict[str, Any], folder: Path, needs_arrivals: bool) -> Mode
     listed = sections["classes"]
     if not isinstance(listed, list) or not 0 < len(listed) <= MAX_CLASSES:
         raise ModelError(f"classes must list 1 to {MAX_CLASSES} classes; start each with [[classes]].")
-    inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS, ["max_level"]))
+    inventory = Inventory(**_fields("inventory", sections["inventory"], INVENTORY_FIELDS))
     classes = [
         build_class(number, _fields(f"class{number}", table, CLASS_FIELDS)) for number, table in enumerate(listed, 1)
     ]

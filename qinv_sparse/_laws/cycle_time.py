@@ -19,7 +19,7 @@ from .._engine.wavefront.moments import depletion_moments
 from .._engine.wavefront.solution import CycleDistribution
 from .._engine.wavefront.tables import Tables
 from .._model.model import Model, layout_of
-from .._model.parts import ONE_FOR_ONE, POSITION
+from .._model.policies import ONE_FOR_ONE, POSITION
 from .._model.rules import Rules
 from .._model.shape import law_of
 from .._qbd.blocks import diagonal_matrix

@@ -20,6 +20,7 @@ from .._core.fields import choose, integer, show
 from .._core.typing import LANES, Floats
 from .._engine.deepening import QueueLimit, deepen
 from .._engine.request import Request
+from .._model.fixed_times import require_no_fixed_time
 from .._model.model import Model
 from .._model.rules import Rules
 from .._model.shape import open_queues, starting_laws
@@ -66,6 +67,8 @@ class StartedChain:
         law = law_of_the_states(start) if isinstance(start, EventSolution) else start
         self.request = request
         self.model = subject if isinstance(subject, Model) else None
+        if self.model is not None:
+            require_no_fixed_time(self.model, purpose)
         self.rules = None if self.model is None else Rules(self.model)
         if self.model is None:
             require_decided(subject)

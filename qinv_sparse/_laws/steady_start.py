@@ -16,6 +16,7 @@ from .._core.typing import Floats
 from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._engine.truncation_error import levels_holding
+from .._model.fixed_times import require_no_fixed_time
 from .._model.model import require_model
 from .._qbd.distribution import distribution_of
 from .._solver.solution import ModelSolution
@@ -24,9 +25,12 @@ from .stopped_chain import BYTES_PER_STATE
 
 
 def steady_state(subject: Any, request: Request, purpose: str) -> ModelSolution:
+    require_no_fixed_time(
+        subject.model if isinstance(subject, ModelSolution) else require_model(subject, purpose), purpose
+    )
     if isinstance(subject, ModelSolution):
         return subject
-    solution = solve_and_warn(analyse(require_model(subject, purpose), request), "auto")
+    solution = solve_and_warn(analyse(subject, request), "auto")
     assert isinstance(solution, ModelSolution)
     return solution
 

@@ -11,7 +11,7 @@ from .._chain.events import Event, cut_off, value_of
 from .._chain.grid import Grid
 from .._core.typing import Floats
 from .._engine.request import Request
-from .._model.parts import POSITION
+from .._model.policies import POSITION
 from .._model.rule import Group, Rule
 from .._model.rules import Rules
 from .._model.shape import has_orbit

@@ -1,5 +1,6 @@
 """A model as a chain like any other: its rules are events, and its measures are rewards."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +16,11 @@ from .._chain.structure import LevelStructure
 from .._qbd.by_level import LevelRule
 from .._qbd.generator import Generator, Level
 from .._qbd.process import QBD, qbd_of, solver_form
-from .parts import POSITION, ModelParts
+from .fixed_times import require_no_fixed_time
+from .parts import ModelParts
+from .policies import POSITION
 from .reported import MeasureValues, Total
+from .rule import Timer
 from .rules import Rules
 
 
@@ -47,11 +51,24 @@ def trusted_events(rules: Rules) -> list[Event]:
     return [Event(e.name, _trusted(rules, e.rate), change=trusted(e.change), to=trusted(e.to)) for e in rules.events]
 
 
+def _with_delays(rules: Rules) -> list[Event]:
+    """The events, with its `Delay` in the place of each stand-in rate."""
+    ends = [clock for clock in rules.clocks if clock >= 0]
+    if len(set(ends)) < len(ends):  # a chain's delay can end in only one way
+        require_no_fixed_time(rules.model, "With a lead time of 0, or a common life that starts at random, to_chain")
+
+    def timed(event: Event, timer: Timer) -> Event:
+        return dataclasses.replace(event, rate=timer.delay, when=_trusted(rules, lambda x: timer.running(x) > 0))
+
+    events = zip(trusted_events(rules), rules.rules, strict=True)
+    return [timed(event, rule.timer) if rule.timer else event for event, rule in events]
+
+
 def chain_of(rules: Rules, decisions: Mapping[str, range] | None = None) -> Chain:
     return Chain(
         variables=rules.variables,
         start=rules.start,
-        events=trusted_events(rules),
+        events=_with_delays(rules),
         repeats_from=rules.settles_from,
         measures=measures_of(rules),
         decisions=decisions or {},

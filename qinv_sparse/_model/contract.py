@@ -36,7 +36,7 @@ class Contract:
         from .rules import Rules
 
         assert self._model is not None
-        return Rules(self._model)
+        return Rules(self._model, stand_in=True)
 
     @cached_property
     def _tallier(self) -> Any:

@@ -11,7 +11,7 @@ from .._core.machine import format_bytes
 from .._core.typing import FilePath
 from .._core.writing import atomic_write, require_writable
 from .._times.arrivals import MMAP
-from .._times.durations import PhaseType, as_table
+from .._times.timing import Timing, written
 from .parts import CustomerClass, Inventory, set_fields
 
 FORMAT_VERSION = 1  # raised only when an older reader would misread a file
@@ -19,7 +19,7 @@ MAX_MODEL_BYTES = 2 << 20  # parsing is slow, and larger matrices belong in file
 
 
 def plain_fields(part: CustomerClass | Inventory) -> dict[str, Any]:
-    return {name: as_table(v) if isinstance(v, PhaseType) else v for name, v in set_fields(part).items()}
+    return {name: written(v) if isinstance(v, Timing) else v for name, v in set_fields(part).items()}
 
 
 def arrivals_table(arrivals: MMAP) -> dict[str, Any]:

@@ -13,9 +13,12 @@ from .._core.fields import as_list, fold, show
 from .._core.machine import memory_budget
 from .._core.typing import FilePath
 from .._times.arrivals import MMAP
+from .._times.delay import Delay
 from . import paths
+from .fixed_times import check_one_clock, check_orders_go_out, check_pipeline, require_no_fixed_time
 from .layout import Layout, kernel_takes
-from .parts import POSITION, CustomerClass, Inventory
+from .parts import CustomerClass, Inventory
+from .policies import POSITION, has_pipeline
 from .shape import is_instant, level_jumps, variables_of
 
 if TYPE_CHECKING:
@@ -72,8 +75,14 @@ class Model:
                 "give each class one arrival matrix (or rate)."
             )
         self._check_limits()
+        if has_pipeline(self.inventory):
+            check_pipeline(self)
         self._check_instant_service()
         self._check_names()
+        if self.inventory.reorder_on == POSITION:
+            check_orders_go_out(self)
+        elif any(isinstance(customers.service_time, Delay) for customers in self.classes):
+            check_one_clock(self)
 
     def _check_limits(self) -> None:
         first, *others = self.classes
@@ -82,7 +91,7 @@ class Model:
         for number, customers in enumerate(others, 2):
             if customers.retrial_rate is not None:
                 raise ModelError(f"class{number}.retrial_rate is given, but only class1 may have an orbit; remove it.")
-            if (customers.threshold or 0) >= self.inventory.max_level:
+            if (customers.threshold or 0) >= max(self.inventory.max_level, 1):
                 raise ModelError(
                     f"class{number}.threshold is {customers.threshold}, so the class is never served; "
                     f"keep it below inventory.max_level ({self.inventory.max_level})."
@@ -146,7 +155,9 @@ class Model:
         from .as_chain import chain_of
         from .rules import Rules
 
-        return chain_of(Rules(self))
+        if has_pipeline(self.inventory):
+            require_no_fixed_time(self, "to_chain")
+        return chain_of(Rules(self, stand_in=True))
 
     def to_qbd(self, *, memory_limit: float | str | None = None, time_limit: float | None = None) -> "QBD":
         """The generator's CSR blocks, with n1 as the level and phases ordered as (n2, ..., nK, stock, z).
@@ -158,6 +169,7 @@ class Model:
         from .._chain.structure import LevelStructure
         from .rules import Rules
 
+        require_no_fixed_time(self, "to_qbd")
         with within(time_limit):
             if level_jumps(self):
                 return self.to_chain().to_qbd(memory_limit=memory_limit)

@@ -2,52 +2,21 @@
 
 import dataclasses
 import functools
-import math
-import unicodedata
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-
 from .._core.errors import ModelError
-from .._core.fields import as_list, choose, fold, integer, non_negative, parse_number, real, show
+from .._core.fields import choose, non_negative
 from .._times.arrivals import MMAP, checked_rate
-from .._times.durations import PhaseType, duration
+from .._times.delay import Delay
+from .._times.durations import PhaseType
+from .._times.timing import timing
+from . import field_values as read
+from .policies import ORDER_UP_TO, POLICIES, POSITION, check_levels, check_policy, check_timing
 
-MAX_COUNT = 10**9  # the product of two counts must fit in 64 bits
-MAX_BATCH = 100  # each size is an event of its own, or several
-POSITION = "position"
-ORDER_UP_TO, FIXED_QUANTITY, ONE_FOR_ONE = POLICIES = ("order-up-to", "fixed-quantity", "one-for-one")
 RATE_OF_DURATION = {"service_time": "service_rate", "lead_time": "lead_time_rate"}
 """Each pair says one thing in two ways."""
-_MAX_NAME_LENGTH = 200  # a name heads columns and labels plots
-
-
-def _rate_or_zero(field: str, value: Any) -> float:
-    return checked_rate(field, value) if non_negative(field, value) else 0.0
-
-
-def _count(field: str, value: Any) -> int:
-    return integer(field, value, 0, MAX_COUNT)
-
-
-def _positive_count(field: str, value: Any) -> int:
-    return integer(field, value, 1, MAX_COUNT)
-
-
-def _chance(field: str, value: Any) -> float:
-    number = real(field, value)
-    if not 0 <= number <= 1:
-        raise ModelError(f"{field} is {show(value)}; a probability must be from 0 to 1.")
-    return number + 0.0
-
-
-def _truth(field: str, value: Any) -> bool:
-    word = fold(value) if isinstance(value, str) else value
-    if not isinstance(word, str | int | float | np.generic) or word not in (0, 1, "false", "true"):
-        raise ModelError(f"{field} is {show(value)}; write true or false.")
-    return word in (1, "true")
 
 
 def _policy(field: str, value: Any) -> str:
@@ -58,43 +27,31 @@ def _trigger(field: str, value: Any) -> str:
     return choose(field, value, ("stock", POSITION))
 
 
-def _duration_or_0(field: str, value: Any) -> Any:
-    if isinstance(value, PhaseType | Mapping):
-        return duration(field, value)
-    if isinstance(value, bool) or (parse_number(value) if isinstance(value, str) else value) != 0:
-        raise ModelError(f"{field} is {show(value)}; give 0 for instant service, or a duration such as {{ mean = 2 }}.")
-    return 0.0
+def _common_life(field: str, value: Any) -> PhaseType:
+    law = timing(field, value)
+    if not isinstance(law, PhaseType):
+        mean = law.mean if isinstance(law, Delay) else 2
+        raise ModelError(
+            f"{field} cannot be a fixed or listed time; give it stages, as in {{ mean = {mean:g}, stages = 16 }}."
+        )
+    return law
 
 
-def _shares(field: str, value: Any) -> tuple[float, ...]:
-    listed = as_list(value)
-    if listed is None or not 0 < len(listed) <= MAX_BATCH:
-        raise ModelError(f"{field} is {show(value)}; list the chances of 1, 2, … customers, up to {MAX_BATCH}.")
-    shares = [_chance(f"{field} entry {size}", share) for size, share in enumerate(listed, 1)]
-    total = math.fsum(shares)
-    if abs(total - 1) > 1e-6:
-        raise ModelError(f"{field} sums to {total:.9g}; make it sum to 1.")
-    return tuple(np.trim_zeros([share / total if abs(total - 1) > 1e-12 else share for share in shares], "b"))
-
-
-def _name(field: str, value: Any) -> str:
-    if not isinstance(value, str) or not 0 < len(value.strip()) <= _MAX_NAME_LENGTH:
-        raise ModelError(f"{field} is {show(value)}; write it as quoted text of 1 to {_MAX_NAME_LENGTH} characters.")
-    if any(unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") for character in value):
-        raise ModelError(f"{field} is {show(value)}; remove its line breaks and control characters.")
-    return unicodedata.normalize("NFC", value.strip())
+class _Implied(int):
+    """A max_level that follows from the order_quantity. It counts as not given, in a copy too."""
 
 
 _KINDS: dict[Any, str] = {
-    _count: "count",
-    _positive_count: "count",
-    _truth: "count",
+    read.count: "count",
+    read.positive_count: "count",
+    read.truth: "count",
     _policy: "text",
-    _name: "text",
+    read.plain_name: "text",
     _trigger: "text",
-    _shares: "list",
-    _duration_or_0: "duration",
-    duration: "duration",
+    read.batch_shares: "list",
+    read.signed_count: "count",
+    timing: "duration",
+    _common_life: "duration",
 }
 
 
@@ -125,8 +82,11 @@ def _require_one_of(part: Any, prefix: str, law: str) -> None:
 def set_fields(part: Any) -> dict[str, Any]:
     """The fields that differ from their defaults."""
     values = vars(part)
-    given = [field for field in _fields_of(type(part)) if values[field.name] is not field.default]
-    return {field.name: values[field.name] for field in given if values[field.name] != field.default}
+    given = [field for field in _fields_of(type(part)) if values.get(field.name) is not field.default]
+    found = {field.name: values[field.name] for field in given if values[field.name] != field.default}
+    if "order_quantity" in found:
+        del found["max_level"]
+    return found
 
 
 def _described(part: Any) -> str:
@@ -137,7 +97,8 @@ def _described(part: Any) -> str:
 class CustomerClass:
     """One class of customers and its servers.
 
-    A *duration* is a `PhaseType`, or a dict such as ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
+    A *duration* is a number, which is a fixed time; a `Delay`; a `PhaseType`; or a dict such as
+    ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
 
     Parameters
     ----------
@@ -176,19 +137,19 @@ class CustomerClass:
 
     service_rate: float | None = _field(checked_rate, None, "the rate of each exponential server")
     capacity: int | None = _field(
-        _positive_count, None, "the most present, those in service included; without it there is no limit"
+        read.positive_count, None, "the most present, those in service included; without it there is no limit"
     )
     threshold: int | None = _field(
-        _count, None, "served only while the stock exceeds it; 0 for class 1, and the reorder point unless given"
+        read.count, None, "served only while the stock exceeds it; 0 for class 1, and the reorder point unless given"
     )
-    name: str | None = _field(_name, None, "its name in results and paths; class1, class2, … unless given")
+    name: str | None = _field(read.plain_name, None, "its name in results and paths; class1, class2, … unless given")
     waiting_cost: float = _field(non_negative, 0.0, "per customer present or in the orbit, per unit time")
     loss_cost: float = _field(non_negative, 0.0, "per customer who is lost or abandons")
-    servers: int = _field(_positive_count, 1, "how many can be served at once")
-    impatience_rate: float = _field(_rate_or_zero, 0.0, "each customer who is not in service leaves at this rate")
-    join_probability: float = _field(_chance, 1.0, "the chance of joining when every server is taken")
+    servers: int = _field(read.positive_count, 1, "how many can be served at once")
+    impatience_rate: float = _field(read.rate_or_zero, 0.0, "each customer who is not in service leaves at this rate")
+    join_probability: float = _field(read.chance, 1.0, "the chance of joining when every server is taken")
     stockout_join_probability: float = _field(
-        _chance, 1.0, "the chance of joining when the stock is at or below the threshold; 0 is lost sales"
+        read.chance, 1.0, "the chance of joining when the stock is at or below the threshold; 0 is lost sales"
     )
     retrial_rate: float | None = _field(
         checked_rate,
@@ -196,11 +157,13 @@ class CustomerClass:
         "class 1 with a capacity only: those turned away join an orbit, and each retries at this rate",
     )
     service_time: Any = _field(
-        _duration_or_0,
+        timing,
         None,
         "a duration in place of `service_rate`, for one server; or 0, for items handed over at once",
     )
-    batch_sizes: tuple[float, ...] = _field(_shares, (1.0,), "the chances that an arrival is 1, 2, … customers")
+    batch_sizes: tuple[float, ...] = _field(
+        read.batch_shares, (1.0,), "the chances that an arrival is 1, 2, … customers"
+    )
 
     def __post_init__(self) -> None:
         _convert(self, "")
@@ -224,14 +187,19 @@ class CustomerClass:
 class Inventory:
     """The stock, and how it is ordered.
 
-    A *duration* is a `PhaseType`, or a dict such as ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
+    A *duration* is a number, which is a fixed time; a `Delay`; a `PhaseType`; or a dict such as
+    ``{"mean": 2, "stages": 3}`` or ``{"mean": 2, "scv": 0.4}``.
 
     Parameters
     ----------
     max_level : int
         S, the most items on hand.
     reorder_point : int
-        s: an order is out whenever the stock is s or less. One-for-one ordering has none.
+        s: an order goes out when the stock, or the position, is s or less. One-for-one ordering has none.
+    order_quantity : int
+        Q, in place of `max_level` under fixed-quantity ordering. S is then s + Q.
+    review_period : float
+        R: orders go out only at the times R, 2R, and so on.
     lead_time_rate, lead_time
         Give one: the rate at which an order arrives, or a duration.
     policy : {"order-up-to", "fixed-quantity", "one-for-one"}
@@ -259,16 +227,20 @@ class Inventory:
     2.0
     """
 
-    max_level: int = _field(_positive_count, dataclasses.MISSING, "S, the most items on hand")
-    reorder_point: int | None = _field(_count, None, "s: an order is out whenever the stock is s or less")
+    max_level: int = _field(read.count, None, "S, the most items on hand; by position it may be 0")
+    reorder_point: int | None = _field(
+        read.signed_count,
+        None,
+        "s: an order goes out at a stock, or position, of s or less; by position it may be negative",
+    )
     lead_time_rate: float | None = _field(checked_rate, None, "the rate at which an order arrives: 1 / mean lead time")
     holding_cost: float = _field(non_negative, 0.0, "per item on hand, per unit time")
     order_cost: float = _field(non_negative, 0.0, "per delivery")
     policy: str = _field(_policy, ORDER_UP_TO, "what is ordered: " + ", ".join(f"`{name}`" for name in POLICIES))
-    lead_time: Any = _field(duration, None, "a duration in place of `lead_time_rate`")
-    perish_rate: float = _field(_rate_or_zero, 0.0, "each free item is scrapped at this rate")
-    common_life: Any = _field(duration, None, "a duration after which all free stock is scrapped")
-    booking: bool = _field(_truth, False, "a customer reserves an item on arrival, or is turned away")
+    lead_time: Any = _field(timing, None, "a duration in place of `lead_time_rate`; a bare number is a fixed time")
+    perish_rate: float = _field(read.rate_or_zero, 0.0, "each free item is scrapped at this rate")
+    common_life: Any = _field(_common_life, None, "a phase-type duration after which all free stock is scrapped")
+    booking: bool = _field(read.truth, False, "a customer reserves an item on arrival, or is turned away")
     waste_cost: float = _field(non_negative, 0.0, "per item scrapped")
     unit_cost: float = _field(non_negative, 0.0, "per item delivered")
     stockout_cost: float = _field(non_negative, 0.0, "per unit time with an empty shelf")
@@ -276,37 +248,32 @@ class Inventory:
         _trigger, "stock", "`stock`; or `position`, which is the stock less those waiting plus the items on order"
     )
 
+    order_quantity: int | None = _field(
+        read.positive_count, None, "Q, in place of `max_level` under `fixed-quantity`; S is then s + Q"
+    )
+    review_period: float | None = _field(checked_rate, None, "R: orders go out only at the times R, 2R, …")
+
     def __post_init__(self) -> None:
+        held = vars(self)
+        if isinstance(self.max_level, _Implied):
+            held["max_level"] = None if self.order_quantity is not None else int(self.max_level)
         _convert(self, "inventory.")
         _require_one_of(self, "inventory.", "lead_time")
-        if self.reorder_on == POSITION:
-            opening = f"inventory.reorder_on is {POSITION}, which"
-            if self.policy == ORDER_UP_TO:
-                raise ModelError(
-                    f"{opening} needs orders of one size; set inventory.policy to {' or '.join(POLICIES[1:])}."
-                )
-            if self.lead_time is not None and len(self.lead_time.start) > 1:
-                raise ModelError(f"{opening} takes no stages in inventory.lead_time; give a lead_time_rate.")
-        if self.policy == ONE_FOR_ONE:
-            opening = f"inventory.policy is {ONE_FOR_ONE}, which"
-            if self.reorder_point is not None:
-                raise ModelError(f"{opening} reorders every item at once; remove inventory.reorder_point.")
-            if self.lead_time is not None and len(self.lead_time.start) > 1:
-                raise ModelError(f"{opening} takes no stages in inventory.lead_time; give a lead_time_rate.")
-        elif self.reorder_point is None:
-            raise ModelError(f"inventory.reorder_point is missing, and the policy {self.policy} needs it; add it.")
-        elif self.reorder_point >= self.max_level:
-            raise ModelError(
-                f"inventory.reorder_point is {self.reorder_point}, but must be below inventory.max_level "
-                f"({self.max_level}); lower the one or raise the other."
-            )
+        check_policy(self)
+        if self.order_quantity is not None:
+            held["max_level"] = _Implied(held["reorder_point"] + self.order_quantity)
+        check_levels(self)
+        check_timing(self)
+        for name in ("order_quantity", "review_period"):
+            if held[name] is None:
+                del held[name]  # stored tables hold digests of inventories without these
 
     __repr__ = _described
 
 
 _FIELDS = {field.name: field.metadata for part in (Inventory, CustomerClass) for field in dataclasses.fields(part)}
 FIELD_KINDS = {name: about["kind"] for name, about in _FIELDS.items()}
-RATE_FIELDS = {name for name, about in _FIELDS.items() if about["convert"] in (checked_rate, _rate_or_zero)}
+RATE_FIELDS = {name for name, about in _FIELDS.items() if about["convert"] in (checked_rate, read.rate_or_zero)}
 
 
 class ModelParts(Protocol):

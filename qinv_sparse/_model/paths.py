@@ -9,15 +9,23 @@ from typing import Any, NamedTuple
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, integer, non_negative, show
 from .._times.arrivals import MMAP, balanced, scale_class, with_matrices
-from .._times.durations import DURATION_NUMBERS, duration, edited
-from .parts import FIELD_KINDS, ONE_FOR_ONE, RATE_OF_DURATION, CustomerClass, Inventory, build_class
-from .shape import law_of, mean_batch
+from .._times.durations import DURATION_NUMBERS
+from .._times.timing import timing, with_numbers
+from .parts import FIELD_KINDS, RATE_OF_DURATION, CustomerClass, Inventory, build_class
+from .policies import ONE_FOR_ONE, ORDER_UP_TO
+from .shape import mean_batch, timing_of
 
 INVENTORY_FIELDS = tuple(field.name for field in dataclasses.fields(Inventory))
 CLASS_FIELDS = tuple(field.name for field in dataclasses.fields(CustomerClass))
 INTEGER_FIELDS = (*(name for name, kind in FIELD_KINDS.items() if kind == "count"), "stages")
 DURATION_FIELDS = tuple(name for name, kind in FIELD_KINDS.items() if kind == "duration")
 ARRIVAL_FIELDS = ("arrival_scale", "arrival_rate")
+_EITHER_OR = [*RATE_OF_DURATION.items(), ("max_level", "order_quantity")]
+_ALTERNATIVES = [*_EITHER_OR, *(pair[::-1] for pair in _EITHER_OR)]
+
+
+class NoDemandError(ModelError):
+    """The edits leave no class that arrives."""
 
 
 class Target(NamedTuple):
@@ -86,6 +94,16 @@ def resolve_all(paths: Mapping[str, Any], names: Sequence[str], arrivals: MMAP) 
     return targets
 
 
+def _others_arrive(arrivals: MMAP, edits: dict[Target, Any]) -> bool:
+    """Whether any class but the first will arrive."""
+    rates = dict(enumerate(arrivals.rates))
+    for target, value in edits.items():
+        if target.field in ARRIVAL_FIELDS:
+            (index,) = target.place
+            rates[index] *= non_negative(f"class{index + 1}.{target.field}", value)
+    return any(rate for index, rate in rates.items() if index)
+
+
 def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict[Target, Any]) -> MMAP:
     whole = {target.field: value for target, value in edits.items() if target.part == "arrivals" and not target.place}
     if "rates" in whole:
@@ -103,7 +121,7 @@ def _edit_arrivals(arrivals: MMAP, classes: Sequence[CustomerClass], edits: dict
             (index,) = target.place
             factor = non_negative(f"class{index + 1}.{target.field}", value)
             if not factor and not index:
-                raise ModelError(
+                raise (ModelError if _others_arrive(arrivals, edits) else NoDemandError)(
                     f"class1.{target.field} is 0: with no demand, nothing is sold or ordered, so there is nothing to "
                     "solve. Give it a positive value, or leave the item out."
                 )
@@ -120,12 +138,15 @@ def _edited_fields(part: Any, prefix: str, edits: dict[Target, Any]) -> dict[str
     changes = {target.field: value for target, value in edits.items() if not target.number}
     for field in {target.field for target in edits if target.number}:
         whole = changes.get(field)
-        law = law_of(part, field) if whole is None else duration(prefix + field, whole)
+        law = timing_of(part, field) if whole is None else timing(prefix + field, whole)
+        if not law:  # a lead time of 0 is a fixed one, while a service time of 0 is no service
+            law = 0.0 if field == "lead_time" else None
         numbers = {target.number: value for target, value in edits.items() if target.number and target.field == field}
-        changes[field] = edited(prefix + field, law, numbers)
-    pairs = [*RATE_OF_DURATION.items(), *((rate, law) for law, rate in RATE_OF_DURATION.items())]
-    displaced = [old for new, old in pairs if changes.get(new) is not None]
-    displaced += ["reorder_point"] * (fold(str(changes.get("policy"))) == fold(ONE_FOR_ONE))
+        changes[field] = with_numbers(prefix + field, law, numbers)
+    displaced = [old for new, old in _ALTERNATIVES if changes.get(new) is not None]
+    policy = fold(str(changes.get("policy")))
+    displaced += ["reorder_point"] * (policy == fold(ONE_FOR_ONE))
+    displaced += ["order_quantity"] * (policy in (fold(ONE_FOR_ONE), fold(ORDER_UP_TO)))
     return vars(part) | dict.fromkeys(displaced) | changes
 
 

@@ -1,7 +1,7 @@
 """The rules of one class: its arrivals, services and departures."""
 
 import itertools
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -11,7 +11,13 @@ import numpy as np
 from .._chain.events import Event, value_of
 from .parts import ModelParts
 from .rule import ADMISSION, RATIONING, Clock, Function, Group, Leavers, Rule, product, turns
-from .shape import is_instant, law_of, never_waits, thresholds_of
+from .shape import is_instant, never_waits, thresholds_of, timing_of
+
+RETRIAL = "retrial"
+
+
+def arrival_name(label: str, size: int, batch_sizes: Sequence[float]) -> str:
+    return f"{label} arrival" + f" of {size}" * (len(batch_sizes) > 1)
 
 
 class _Longer:
@@ -127,7 +133,7 @@ class Queue:
         for (rate, to), (size, share) in itertools.product(
             turns("phase", self._model.arrivals.matrices[k + 1]), enumerate(given.batch_sizes, 1)
         ):
-            name = f"{self._label} arrival" + f" of {size}" * (len(given.batch_sizes) > 1)
+            name = arrival_name(self._label, size, given.batch_sizes)
             at_once = partial(self._at_once, size)
             if share and is_sure:
                 yield self._group(
@@ -154,7 +160,7 @@ class Queue:
 
     def retrials(self, retrying: Function) -> Iterator[Rule]:
         if self._customers.retrial_rate is not None:
-            yield Rule(Event("retrial", product(retrying, self._admission), change={"orbit": -1, self.variable: 1}), {})
+            yield Rule(Event(RETRIAL, product(retrying, self._admission), change={"orbit": -1, self.variable: 1}), {})
 
     def _leaving(self, what: str, total: str, leavers: Leavers, to: dict[str, int], **change: int) -> Rule:
         event = Event(f"{self._label} {what}", leavers.rate, change={self.variable: -1, **change}, to=to)
@@ -162,11 +168,12 @@ class Queue:
 
     def departures(self) -> Iterator[Rule]:
         k, impatience = self.k, self._customers.impatience_rate
-        service = Clock(f"stage{k + 1}", law_of(self._customers, "service_time"))
+        service = Clock(f"stage{k + 1}", timing_of(self._customers, "service_time"))
+        timer = service.timer(f"{self._label} service", self.in_service)
         yield from service.steps(f"{self._label} service stage", self.in_service)
         for chance, to in () if self.is_instant else service.restarts:
             served = Leavers(k, product(service.ending, chance), lambda _: 1, self.in_service)
-            yield self._leaving("service", "served", served, to, stock=-1)
+            yield self._leaving("service", "served", served, to, stock=-1)._replace(timer=timer)
         if not impatience:
             return
         waiting = Leavers(k, product(impatience), lambda x: self.in_service(x) + 1, self.present)

@@ -8,7 +8,9 @@ import numpy as np
 
 from .._chain.events import Event, value_of
 from .._core.typing import Floats
+from .._times.delay import Delay
 from .._times.durations import PhaseType, exit_rates
+from .._times.timing import Timing
 from .reported import Total
 
 Function = Callable[[Any], Any]
@@ -39,12 +41,22 @@ class Group(NamedTuple):
     joining: Any
 
 
+class Timer(NamedTuple):
+    """The clock of a fixed or listed time, which runs where `running` is 1."""
+
+    name: str
+    delay: Delay
+    running: Function
+
+
 class Rule(NamedTuple):
     event: Event
     counts: Mapping[Total, Any]
     """How much each occurrence adds to these totals."""
     leavers: Leavers | None = None
     group: "Group | None" = None
+    timer: Timer | None = None
+    """The clock whose end it is. The event then has a *stand-in* rate: that of an exponential time of the same mean."""
 
 
 def turns(name: str, matrix: Floats) -> Iterator[tuple[Function, dict[str, Function]]]:
@@ -74,14 +86,20 @@ def product(*factors: Any) -> Function:
 class Clock:
     """A duration. With a single stage it needs no variable."""
 
-    def __init__(self, name: str, law: PhaseType | None) -> None:
+    def __init__(self, name: str, law: Timing | None) -> None:
         self._name = name
-        self._law = law if law is not None and len(law.start) > 1 else None
-        self.ending: Any = 0.0 if law is None else float(exit_rates(law)[0])
+        self._delay = law if isinstance(law, Delay) else None
+        self._law = law if isinstance(law, PhaseType) and len(law.start) > 1 else None
+        self.ending: Any = 0.0
         self.restarts: list[tuple[float, dict[str, int]]] = [(1.0, {})]
         if self._law is not None:
             self.ending = partial(_look_up, exit_rates(self._law), name)
             self.restarts = [(chance, {name: k}) for k, chance in enumerate(self._law.start.tolist()) if chance]
+        elif law is not None:
+            self.ending = 1 / law.mean if isinstance(law, Delay) else float(exit_rates(law)[0])
+
+    def timer(self, name: str, running: Function) -> Timer | None:
+        return Timer(name, self._delay, running) if self._delay else None
 
     def steps(self, label: str, running: Any) -> Iterator[Rule]:
         for rate, to in turns(self._name, self._law.generator) if self._law else ():

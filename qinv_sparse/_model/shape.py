@@ -3,8 +3,11 @@
 from typing import Any
 
 from .._core.errors import ModelError
+from .._times.delay import Delay
 from .._times.durations import PhaseType, exponential
-from .parts import POSITION, RATE_OF_DURATION, CustomerClass, ModelParts
+from .._times.timing import Timing
+from .parts import RATE_OF_DURATION, CustomerClass, ModelParts
+from .policies import POSITION, rest_of_the_period
 
 _FIRST_DEPTH = 24  # of an open queue: cheap, and deep enough to show its decay
 
@@ -48,7 +51,7 @@ def require_capacities(model: ModelParts, purpose: str) -> None:
 
 
 def thresholds_of(model: ModelParts) -> tuple[int, ...]:
-    usual = model.inventory.reorder_point or 0
+    usual = max(model.inventory.reorder_point or 0, 0)
     return (0, *(usual if c.threshold is None else c.threshold for c in model.classes[1:]))
 
 
@@ -76,17 +79,34 @@ def why_always_stable(model: ModelParts) -> str:
     return "orders go out by the position" if model.inventory.reorder_on == POSITION else ""
 
 
-def law_of(part: Any, field: str) -> PhaseType | None:
-    """One of a part's durations, also where it is given as a rate."""
+def timing_of(part: Any, field: str) -> Timing | None:
+    """One of a part's durations, also where it is given as a rate. None if it is missing or 0."""
     rate = getattr(part, RATE_OF_DURATION[field]) if field in RATE_OF_DURATION else None
     return (getattr(part, field) or None) if rate is None else exponential(rate)
+
+
+def law_of(part: Any, field: str) -> PhaseType | None:
+    """One of a part's durations, if it is phase-type."""
+    law = timing_of(part, field)
+    return law if isinstance(law, PhaseType) else None
 
 
 def staged_durations(model: ModelParts) -> dict[str, PhaseType]:
     """The durations that have several stages, by the name of the variable that holds the stage."""
     laws = {f"stage{number}": c.service_time for number, c in enumerate(model.classes, 1)}
     laws |= {"lead_stage": model.inventory.lead_time, "life_stage": model.inventory.common_life}
-    return {name: law for name, law in laws.items() if law and len(law.start) > 1}
+    return {name: law for name, law in laws.items() if isinstance(law, PhaseType) and len(law.start) > 1}
+
+
+def order_states(model: ModelParts) -> int:
+    """How many values the variable `ordered` takes, if reviews of the stock need it; otherwise 0.
+
+    It is 1 while an order is out. After a fixed lead time it is 2, for the rest of that review period.
+    """
+    stock = model.inventory
+    if not stock.review_period or stock.reorder_on == POSITION or stock.lead_time == 0:
+        return 0
+    return 3 if isinstance(stock.lead_time, Delay) and rest_of_the_period(stock) else 2
 
 
 def starting_laws(model: ModelParts) -> dict[str, Any]:
@@ -105,7 +125,8 @@ def variables_of(model: ModelParts) -> dict[str, range | None]:
         most = 0 if never_waits(customers) else depths.get(number - 1, most)
         variables[f"n{number}"] = None if most is None else range(most + 1)
     variables |= {"stock": range(top + 1), "phase": range(model.arrivals.matrices.shape[1])}
-    return variables | {name: range(len(law.start)) for name, law in staged_durations(model).items()}
+    variables |= {name: range(len(law.start)) for name, law in staged_durations(model).items()}
+    return variables | {"ordered": range(order_states(model))} if order_states(model) else variables
 
 
 def can_happen(model: ModelParts, k: int | None, total: str) -> bool:

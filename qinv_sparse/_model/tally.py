@@ -20,14 +20,25 @@ class Tallier:
         self._grid = Grid(self._rules.variables)
         self._top = -1
 
+    def _marginals(self, distribution: Distribution) -> Marginals:
+        by_phase = np.ascontiguousarray(distribution.folded(self._top + 1).T)
+        return Marginals(by_phase.reshape(*self._grid.shape, -1))
+
     def __call__(self, distribution: Distribution) -> Tallies:
         rules, grid, law = self._rules, self._grid, distribution.law
         top = (rules.repeats_from or 0) if isinstance(distribution, WithTail) else law.held - 1
         if top != self._top:
-            weights = rules.weights(State(grid.level_last(np.arange(top + 1))))
+            x = State(grid.level_last(np.arange(top + 1)))
             self._top = top
-            self._weights = {total: np.asarray(grid.over(weight), np.float64) for total, weight in weights.items()}
-        masses = Marginals(np.ascontiguousarray(distribution.folded(top + 1).T).reshape(*grid.shape, -1))
+            self._weights, self._timed_weights = (
+                {total: np.asarray(grid.over(own), np.float64) for total, own in rules.weights(x, timed=timed).items()}
+                for timed in (False, True)
+            )
+        masses = self._marginals(distribution)
         totals = {total: masses.mean(weight) for total, weight in self._weights.items()}
+        if self._timed_weights:
+            assert distribution.paced is not None
+            paced = self._marginals(distribution.paced)
+            totals |= {total: totals.get(total, 0.0) + paced.mean(own) for total, own in self._timed_weights.items()}
         pmfs = {name: masses.of(axis) for axis, name in enumerate(grid.axes[1:])}
         return Tallies(totals, pmfs).with_queue_beyond(law, top)

@@ -140,6 +140,11 @@ class Distribution(ABC):
     """A model's totals under it, from a backend that has found them on its way."""
     declared: tuple[dict[str, float], float] | None = None
     """A chain's own measures and their doubt, once they have been found."""
+    paced: "Distribution | None" = None
+    """Where there are delays: how often one ends in each state, times its mean. It is laid out as this is.
+
+    These are the masses under which an exponential time of the same mean would end as often.
+    """
     known_residual: float | None = None
     """The residual, from a backend that never forms the generator."""
     clipped = 0.0

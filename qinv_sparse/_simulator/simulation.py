@@ -1,5 +1,6 @@
 """Run a simulation: its length, warm-up and batches, and the checks on whether it was long enough."""
 
+import math
 import secrets
 import warnings
 
@@ -15,10 +16,12 @@ from .._engine.analysis import Analysis
 from .._engine.kinds import analyse
 from .._engine.request import Request
 from .._model.model import Model, layout_of, require_model
+from .._model.policies import has_pipeline
 from .._model.shape import customer_rates
 from . import tallies as t
 from .batch_means import BATCHES, MAX_CORRELATION, MAX_EVENTS, PARTS, serial_correlation
 from .chain_simulation import simulate_chain
+from .pipeline_run import PipelineRun
 from .plain_run import PlainRun
 from .simulated import Batches, Simulation
 from .wide_run import WideRun
@@ -40,6 +43,7 @@ def _require_affordable(model: Model, length: float) -> None:
     events = length * (
         float(-arrivals.matrices[0].diagonal() @ arrivals.phase_distribution) + sum(customer_rates(model))
     )
+    events += length / (model.inventory.review_period or math.inf)
     if events > MAX_EVENTS:
         raise ResourceError(f"horizon asks for about {events:.1e} events, and the limit is {MAX_EVENTS:g}; shorten it.")
 
@@ -110,7 +114,8 @@ def simulate(
             backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
             require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-        trajectory = (PlainRun if layout_of(model) else WideRun)(model, unit, seed, request.memory_limit)
+        kind = PipelineRun if has_pipeline(model.inventory) else PlainRun if layout_of(model) else WideRun
+        trajectory = kind(model, unit, seed, request.memory_limit)
         classes = len(model.classes)
         parts = BATCHES * PARTS
         tallies = np.zeros((parts, classes + 1, t.COLUMNS))

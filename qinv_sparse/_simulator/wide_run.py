@@ -7,13 +7,15 @@ import numpy as np
 from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
+from .._model.field_values import MAX_BATCH
 from .._model.model import Model
-from .._model.parts import FIXED_QUANTITY, MAX_BATCH, ONE_FOR_ONE, POSITION
+from .._model.policies import FIXED_QUANTITY, ONE_FOR_ONE, POSITION
 from .._model.shape import law_of
+from .._times.delay import Delay
 from .._times.durations import PhaseType, exit_rates
 from . import tallies as t
 
-_PHASE, _STOCK, _EVENTS = range(3)
+_PHASE, _STOCK, _EVENTS, _ORDERED = range(4)
 _ARRIVAL, _RETRY, _LEAD, _PERISH, _LIFE, _QUEUES = range(6)
 
 
@@ -42,6 +44,12 @@ class _ModelArrays(NamedTuple):
     instant: Any
     batches: Floats
     """Cumulative chances, as [class, size − 1]."""
+    listed_times: Floats
+    """The values of each duration that is fixed or listed, as [duration, value]. Any other has only infinite ones."""
+    listed_chances: Floats
+    """Cumulative."""
+    review_period: float
+    """Infinite if there are no reviews."""
 
 
 @kernel
@@ -66,13 +74,29 @@ def _remove(times: Floats, head: int, place: int) -> float:
 
 
 @kernel
+def _set_the_clocks(given: _ModelArrays, due: Floats, serving: Integers, orders: int, now: float, random: Any) -> int:
+    """Start and stop the fixed times: the services', then the lead time's. Returns the clock that is due first.
+
+    The last is the review's, which follows a delivery at the same instant.
+    """
+    for law in range(serving.size + 1):
+        if not (serving[law] if law < serving.size else orders):
+            due[law] = np.inf
+        elif due[law] == np.inf and given.listed_times[law, 0] < np.inf:
+            due[law] = now + given.listed_times[law, _next_stage(given.listed_chances[law], random.random())]
+    return int(due.argmin())
+
+
+@kernel
 def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Floats, histogram: Integers) -> None:
     """Go on until time `until`, or for a bounded number of events, or until a queue reaches the end of its row."""
-    clock, counters, lengths, heads, stages, times = state
+    clock, counters, lengths, heads, stages, times, due = state
     classes, now, phase, stock = given.servers.size, clock[0], counters[_PHASE], counters[_STOCK]
     lead = classes
     life = classes + 1
     orbit = classes
+    review = classes + 1
+    has_clocks = min(given.listed_times.min(), given.review_period) < np.inf
     starting = given.paces.shape[1]
     rates = np.zeros(_QUEUES + 2 * classes)
     serving = np.zeros(classes, np.int64)
@@ -88,6 +112,8 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
             orders = 0
             while position + orders * given.quantity <= given.top - given.quantity:
                 orders += 1
+        if given.review_period < np.inf:
+            orders = counters[_ORDERED]
         for law in range(classes + 2):
             if stages[law] < 0 and (
                 lengths[law] and not given.instant[law] if law < classes else law == life or orders
@@ -105,7 +131,8 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
             rates[_QUEUES + 2 * k] = serving[k] * given.paces[k, stages[k]]
             rates[_QUEUES + 2 * k + 1] = (lengths[k] - serving[k]) * given.impatience[k]
         total = rates.sum()
-        elapsed = min(random.standard_exponential() / total, until - now)
+        first_due = _set_the_clocks(given, due, serving, orders, now, random) if has_clocks else review
+        elapsed = min(random.standard_exponential() / total, until - now, due[first_due] - now)
         tallies[classes, t.ON_HAND] += elapsed * stock
         tallies[classes, t.STOCKED_OUT] += elapsed * (stock == 0)
         for column in (t.PRESENT, t.QUEUED, t.ORBITING):
@@ -122,13 +149,21 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
         if elapsed == until - now:
             now = until
             break
-        now = now + elapsed
+        is_due = elapsed == due[first_due] - now
+        now = due[first_due] if is_due else now + elapsed
         events = events + 1
         pick = random.random() * total
         kind = 0
         while kind < rates.size and pick >= rates[kind]:
             pick = pick - rates[kind]
             kind = kind + 1
+        if is_due and first_due == review:
+            counters[_ORDERED] |= stock <= given.reorder_point
+            due[review] = now + given.review_period
+            continue
+        if is_due:
+            kind = _LEAD if first_due == lead else _QUEUES + 2 * first_due
+            due[first_due] = np.inf
         if kind <= _RETRY:
             k, size = 0, 1
             if kind == _ARRIVAL:
@@ -185,6 +220,7 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
                 items = given.quantity or given.top - stock
                 stock = stock + items
                 stages[life] = -1
+                counters[_ORDERED] = 0
                 tallies[classes, t.DELIVERIES] += 1
                 tallies[classes, t.DELIVERED] += items
                 for k in range(classes):
@@ -211,7 +247,7 @@ def _run(given: _ModelArrays, state: Any, random: Any, until: float, tallies: Fl
 
 
 def _stage_tables(laws: list[PhaseType | None], unit: float) -> tuple[Floats, Floats]:
-    most = max(len(law.start) for law in laws if law)
+    most = max((len(law.start) for law in laws if law), default=1)
     paces = np.zeros((len(laws), most))
     chances = np.zeros((len(laws), most + 1, most))
     chances[:, most] = 1
@@ -226,6 +262,22 @@ def _stage_tables(laws: list[PhaseType | None], unit: float) -> tuple[Floats, Fl
     return paces, chances
 
 
+def _listed_tables(model: Model, unit: float) -> tuple[Floats, Floats]:
+    stock = model.inventory
+    laws = [*(c.service_time for c in model.classes), stock.lead_time]
+    most = max(len(law.values) if isinstance(law, Delay) else 1 for law in laws)
+    times, chances = np.full((len(laws), most), np.inf), np.ones((len(laws), most))
+    for law, own_times, own_chances in zip(laws, times, chances, strict=True):
+        if isinstance(law, Delay):
+            own_times[: len(law.values)] = law.values
+            own_chances[: len(law.values) - 1] = np.cumsum(law.probabilities[:-1])
+    if stock.lead_time == 0:
+        times[-1] = 0.0
+    elif stock.review_period:  # rounding must not put a delivery after the review that it falls on
+        times[-1, 0] = min(times[-1, 0], stock.review_period if isinstance(stock.lead_time, Delay) else np.inf)
+    return times / unit, chances
+
+
 class WideRun:
     """One run from an empty system and a full stock. Its times are counted in multiples of `unit`."""
 
@@ -237,14 +289,14 @@ class WideRun:
             *t.arrival_tables(model.arrivals.matrices * unit),
             np.array([c.servers for c in classes]),
             np.array([c.capacity or t.UNBOUNDED for c in classes]),
-            np.array([0, *(low if c.threshold is None else c.threshold for c in classes[1:])]),
+            np.array([0, *(max(low, 0) if c.threshold is None else c.threshold for c in classes[1:])]),
             np.array([c.impatience_rate * unit for c in classes]),
             np.array([c.join_probability for c in classes]),
             np.array([c.stockout_join_probability for c in classes]),
             *_stage_tables(laws, unit),
             (classes[0].retrial_rate or 0) * unit,
             stock.perish_rate * unit,
-            stock.max_level,
+            int(stock.max_level),
             low,
             {FIXED_QUANTITY: stock.max_level - low, ONE_FOR_ONE: 1}.get(stock.policy, 0),
             stock.policy == ONE_FOR_ONE,
@@ -257,11 +309,15 @@ class WideRun:
                     for c in classes
                 ]
             ),
+            *_listed_tables(model, unit),
+            (stock.review_period or np.inf) / unit,
         )
         self._random = np.random.default_rng(seed)
         self._budget = budget
         self._clock = np.zeros(1)
-        self._counters = np.array([0, stock.max_level, 0], np.int64)
+        self._counters = np.array([0, stock.max_level, 0, 0], np.int64)
+        self._due = np.append(np.full(len(classes) + 1, np.inf), self._constants.review_period)
+        """When each fixed time that is running will end: the services', the lead time's and the review's."""
         self._lengths, self._heads = np.zeros((2, len(classes) + 1), np.int64)
         self._stages = np.full(len(laws), -1)
         self._times = np.empty((len(classes) + 1, 1 << 14))
@@ -283,6 +339,6 @@ class WideRun:
 
     def advance(self, until: float, tallies: Floats, histogram: Integers) -> None:
         while self._clock[0] < until:
-            state = (self._clock, self._counters, self._lengths, self._heads, self._stages, self._times)
+            state = (self._clock, self._counters, self._lengths, self._heads, self._stages, self._times, self._due)
             _run(self._constants, state, self._random, until, tallies, histogram)
             self._make_room()

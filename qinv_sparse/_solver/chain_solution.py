@@ -140,3 +140,8 @@ def chain_solution(base: Solution, analysis: EventAnalysis) -> ChainSolution:
     assert isinstance(analysis, UsersChain)
     solved = SolvedChain(analysis.asked, analysis.subject.events, analysis.space.grid)
     return (ChainSolution if matrix_of_chain(analysis.subject) is None else MatrixSolution)(base, analysis, solved)
+
+
+def delayed_chain_solution(base: Solution, analysis: Any) -> ChainSolution:
+    solved = SolvedChain(analysis.subject, analysis.events_under(distribution_of(base)), analysis.grid)
+    return ChainSolution(base, analysis, solved)

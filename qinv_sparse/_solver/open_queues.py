@@ -12,11 +12,10 @@ from .._core.typing import Floats
 from .._engine.analysis import Analysis
 from .._engine.deepening import QueueLimit, deepen, queue_too_deep
 from .._engine.kinds import analyse
-from .._engine.kinds.models import GeneralModel
 from .._engine.truncation_error import TruncationError, cut_error, next_count
 from .._model.measures import distance
 from .._model.model import with_capacities
-from .._model.parts import POSITION
+from .._model.policies import POSITION
 from .._model.shape import is_instant
 from .._qbd.distribution import FiniteLaw
 from .solution import ModelSolution
@@ -52,7 +51,7 @@ def _left_out(masses: Floats, load: float) -> TruncationError:
 class _OpenQueues:
     """What the solves so far have shown of the open queues."""
 
-    def __init__(self, analysis: GeneralModel, solve: Callable[[Analysis], ModelSolution]) -> None:
+    def __init__(self, analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> None:
         self._model = analysis.asked
         self._request, self._warm_start = analysis.request, analysis.warm_start
         self._solve = solve
@@ -86,7 +85,7 @@ class _OpenQueues:
         return depths | {k: next_count(depths[k], own, wanted, 4) for k, own in left.items() if own.error > 2 * wanted}
 
 
-def solve_open(analysis: GeneralModel, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
+def solve_open(analysis: Analysis, solve: Callable[[Analysis], ModelSolution]) -> ModelSolution:
     """The steady state of a model with open queues, where `solve` takes one in which they have capacities."""
     model = analysis.asked
     started = time.perf_counter()

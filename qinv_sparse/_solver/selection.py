@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._backends.builtin import Cycle
 from .._backends.protocol import Backend, Declined, Estimate, problem_of
 from .._backends.registry import BUILT_IN, find_backend
 from .._core.errors import ModelError, ResourceError
@@ -9,7 +10,10 @@ from .._core.fields import show
 from .._core.machine import format_bytes
 from .._engine.analysis import Analysis
 from .._engine.budget import TYPICAL_LEVELS
+from .._engine.timed import TimedAnalysis
 
+ONLY_FOR_FIXED_TIMES = "no other backend takes a fixed time"
+_NO_FIXED_TIME = "it takes no fixed time; give that { mean, stages }"
 _DAY = 86_400.0  # seconds: an estimate that ranks last
 
 
@@ -20,9 +24,14 @@ class Candidate(NamedTuple):
 
 def verdict(backend: Backend, analysis: Analysis) -> Estimate | Declined:
     """The backend's own assessment, held against the memory limit."""
-    if analysis.level_dependent and not getattr(backend, "takes_any_levels", False):
+    found: object
+    if isinstance(analysis, TimedAnalysis):
+        memory, seconds = analysis.cost()
+        found = Estimate(memory=memory, seconds=seconds) if isinstance(backend, Cycle) else Declined(_NO_FIXED_TIME)
+    elif analysis.level_dependent and not getattr(backend, "takes_any_levels", False):
         return Declined("it needs levels that repeat without end")
-    found: object = backend.assess(problem_of(analysis))
+    else:
+        found = backend.assess(problem_of(analysis))
     if not isinstance(found, Estimate | Declined):
         raise ModelError(f"The backend {backend.name!r} assessed as {show(found)}; return an Estimate or a Declined.")
     if isinstance(found, Estimate) and found.memory > analysis.request.memory_limit:

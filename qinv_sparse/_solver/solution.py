@@ -231,12 +231,17 @@ class ModelSolution(EventSolution):
         return self._reported.by_name
 
     def _over_states(self) -> "OverStates":
+        from .._chain.equivalent_rates import equivalent_events
         from .._chain.grid import Grid
+        from .._model.as_chain import trusted_events
+        from .._model.rules import Rules
         from .over_states import OverStates
 
-        chain = self._held_model.to_chain()
+        rules = Rules(self._held_model, stand_in=True)
+        grid = Grid(rules.variables)
         found = distribution_of(self)
-        return OverStates(Grid(chain.variables), chain.events, found, found, 1, self._request)
+        events = equivalent_events(trusted_events(rules), rules.clocks, grid, found)
+        return OverStates(grid, events, found, found, 1, self._request)
 
     def queue_length(self, customers: int | str = 0) -> Marginal:
         """The number present of one class, given by name or by its position in `classes`. An orbit is not in it."""

@@ -1,8 +1,10 @@
 """The one entry point: choose a backend, run it, check its answer and report."""
 
+import contextlib
 import math
 import time
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -18,13 +20,16 @@ from .._engine.analysis import Analysis
 from .._engine.budget import OverBudget, WorkBudget
 from .._engine.kinds import analyse
 from .._engine.kinds.events import EventAnalysis
-from .._engine.kinds.models import GeneralModel, WavefrontModel
+from .._engine.kinds.models import WavefrontModel
 from .._engine.request import Request
 from .._engine.small.limits import Eliminated
+from .._engine.timed import TimedAnalysis
 from .._model.model import Model
+from .._model.policies import has_pipeline
 from .checks import CheckedAnswer, check
 from .open_queues import solve_open
-from .selection import Candidate, ranked, require_fit, reranked, why_first
+from .pipeline_solution import PipelineSolution
+from .selection import ONLY_FOR_FIXED_TIMES, Candidate, ranked, require_fit, reranked, why_first
 from .solution import ModelSolution, Report, Solution
 from .stability import with_steady_state
 
@@ -37,15 +42,21 @@ if TYPE_CHECKING:
 _BY_NAME = "asked for by name"
 
 
-def _attempt(backend: Backend, analysis: Analysis, budget: WorkBudget | None = None) -> tuple[Answer, CheckedAnswer]:
-    analysis.budget = budget or WorkBudget()
+@contextlib.contextmanager
+def _as_our_errors() -> Iterator[None]:
     try:
-        answer = backend.solve(problem_of(analysis))
-        return answer, check(analysis, answer)
+        yield
     except np.linalg.LinAlgError as error:
         raise ConvergenceError(f"A matrix could not be factored in double precision ({error}).") from error
     except MemoryError:
         raise ResourceError("The machine ran out of memory; free some, or make the problem smaller.") from None
+
+
+def _attempt(backend: Backend, analysis: Analysis, budget: WorkBudget | None = None) -> tuple[Answer, CheckedAnswer]:
+    analysis.budget = budget or WorkBudget()
+    with _as_our_errors():
+        answer = backend.solve(problem_of(analysis))
+        return answer, check(analysis, answer)
 
 
 def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backend, str, Answer, CheckedAnswer]:
@@ -75,11 +86,11 @@ def _automatically(analysis: Analysis, waiting: list[Candidate]) -> tuple[Backen
 
 def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     """Solve as `solve` does, but let an answer that rounding kept from the tolerance show only in its report."""
-    if isinstance(analysis, GeneralModel) and analysis.open_queues:
+    if analysis.open_queues:
         return solve_open(analysis, lambda held: solve_quietly(held, wanted))  # type: ignore[arg-type, return-value]
     backend = find_backend(wanted)
-    if analysis.has_delays:
-        return _by_regeneration(analysis, backend)
+    if isinstance(analysis, TimedAnalysis):
+        return _with_fixed_times(analysis, backend)
     solution = _by_elimination(analysis, backend) if backend is None or isinstance(backend, Elimination) else None
     if solution is not None:
         return solution
@@ -90,25 +101,24 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     return solution
 
 
-def _by_regeneration(analysis: Analysis, backend: Backend | None) -> Solution:
-    """The solution of a chain with delays. It takes the iteration of `cycle`, so that backend may be named."""
-    from .._engine.regenerative.delay_cut import DelayDistribution
-    from .._engine.regenerative.delayed_chain import DelayedChain
-    from .chain_solution import ChainSolution, SolvedChain
-
+def _with_fixed_times(analysis: TimedAnalysis, backend: Backend | None) -> Solution:
+    """The solution by the kind's own method. Each follows a cycle, and goes by the name of that backend."""
     if backend is not None and not isinstance(backend, Cycle):
         analysis.require_markovian(f"The backend {backend.name}")
-    assert isinstance(analysis, DelayedChain)
-    with_steady_state(analysis)
-    found, error, runs = analysis.steady_state()
-    answer = Answer(
-        distribution=found, error_estimate=error, iterations=runs, details={"method": "Markov regenerative"}
-    )
-    reason = _BY_NAME if backend else "only its iteration takes a fixed time"
-    report = _report(analysis, backend or Cycle(), reason, answer, check(analysis, answer))
-    assert isinstance(found, DelayDistribution)
-    solved = SolvedChain(analysis.subject, found.events, analysis.grid)
-    return ChainSolution(Solution(found, analysis.load, math.nan, report), analysis, solved)
+    with compilation(backend.compiled if isinstance(backend, Cycle) else None), _as_our_errors():
+        with_steady_state(analysis)
+        found, error, iterations, method = analysis.steady_state()
+    answer = Answer(distribution=found, error_estimate=error, iterations=iterations, details={"method": method})
+    checked = check(analysis, answer)
+    report = _report(analysis, backend or Cycle(), _BY_NAME if backend else ONLY_FOR_FIXED_TIMES, answer, checked)
+    solution = Solution(found, analysis.load, float(analysis.decay.rate), report)
+    if analysis.model is None:
+        from .chain_solution import delayed_chain_solution
+
+        return delayed_chain_solution(solution, analysis)
+    assert checked.measures is not None
+    kind = PipelineSolution if has_pipeline(analysis.model.inventory) else ModelSolution
+    return kind(solution, analysis.model, checked.measures, analysis.request)
 
 
 def _by_elimination(analysis: Analysis, backend: Backend | None) -> Solution | None:

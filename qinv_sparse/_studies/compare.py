@@ -15,8 +15,8 @@ from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
 from .._engine.kinds import analyse
-from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
+from .._model.fixed_times import fixed_times
 from .._model.measures import distance
 from .._model.model import Model
 from .._model.shape import is_instant, require_capacities
@@ -45,7 +45,7 @@ def _warm_up(subject: Any, request: Request, backend: str) -> None:
     small = subject
     if isinstance(subject, QBD):
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
-    elif isinstance(subject, Model) and not any(map(is_instant, subject.classes)):
+    elif isinstance(subject, Model) and not (any(map(is_instant, subject.classes)) or fixed_times(subject)):
         model = subject
         fast = 50 * sum(subject.arrivals.rates)
         changes: dict[str, Any] = {"inventory.max_level": 2, "inventory.lead_time_rate": fast, "class1.servers": 1}
@@ -92,7 +92,7 @@ def in_own_process(
 
 def compare(analysis: Analysis, names: Sequence[str], time_limit: float) -> list[dict[str, Any]]:
     """A row for each backend. `distance` is its worst relative difference from any other in any measure."""
-    if isinstance(analysis, GeneralModel):
+    if analysis.open_queues:
         require_capacities(analysis.asked, "A comparison")
     with_steady_state(analysis)
     fields = ("backend", "status", "reason", "seconds", "peak_memory", "iterations", "error_estimate", "distance")

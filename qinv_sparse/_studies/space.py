@@ -14,8 +14,9 @@ from .._core.fields import fold, real, show
 from .._model.model import Model
 from .._model.parts import FIELD_KINDS, RATE_OF_DURATION
 from .._model.paths import INTEGER_FIELDS, Target, resolve_all
-from .._model.shape import customer_rates, law_of, thresholds_of
-from .._times.durations import duration_number
+from .._model.policies import order_span
+from .._model.shape import customer_rates, thresholds_of, timing_of
+from .._times.timing import timing_number
 
 MAX_POINTS = 10**6  # the table is held in memory, at some kilobytes a row
 Point = tuple[Any, ...]
@@ -84,10 +85,11 @@ def current_value(model: Model, target: Target) -> float:
     k = target.place[0] if target.place else 0
     part = model.classes[k] if target.place else model.inventory
     if target.number:
-        law = law_of(part, target.field)
-        return duration_number(law, target.number) if law else 0
+        law = timing_of(part, target.field)
+        return timing_number(law, target.number) if law else 0
     derived = {"arrival_scale": 1.0, "arrival_rate": customer_rates(model)[k], "threshold": thresholds_of(model)[k]}
     derived |= {rate: 1 / law.mean for name, rate in RATE_OF_DURATION.items() if (law := getattr(part, name, None))}
+    derived |= {"order_quantity": order_span(model.inventory), "max_level": int(model.inventory.max_level)}
     return derived[target.field] if target.field in derived else getattr(part, target.field) or 0
 
 

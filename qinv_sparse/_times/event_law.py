@@ -4,27 +4,22 @@ from collections.abc import Mapping
 from typing import Any
 
 from .._core.errors import ModelError
-from .._core.fields import fold, show
+from .._core.fields import show
 from .arrivals import MMAP, MarkedArrivals
 from .delay import Delay
-from .durations import PhaseType, duration
+from .durations import PhaseType
+from .timing import Timing, timing
 
 EventLaw = PhaseType | Delay | MMAP | MarkedArrivals
-
-
-def _of_a_table(field: str, table: Mapping[Any, Any]) -> PhaseType | Delay:
-    given = {fold(str(key)): value for key, value in table.items()}
-    if given.keys() == {"values", "probabilities"}:
-        return Delay(given["values"], given["probabilities"])
-    if given.keys() == {"mean", "scv"} and isinstance(given["scv"], int | float) and given["scv"] == 0:
-        return Delay(given["mean"])
-    return duration(field, table)
 
 
 def event_law(field: str, given: Any) -> EventLaw:
     """The law that an event was given, checked. A dict becomes the duration that it states."""
     if isinstance(given, Mapping):
-        return _of_a_table(field, given)
+        law = timing(field, given)
+        if not isinstance(law, Timing):
+            raise ModelError(f"{field} is a time of 0; give a longer one, or let the event before it do its work.")
+        return law
     if isinstance(given, MMAP) and len(given.rates) > 1:
         raise ModelError(
             f"{field} is an MMAP of {len(given.rates)} classes; choose one by its position, as in arrivals.marked(0)."

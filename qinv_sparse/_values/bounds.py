@@ -25,7 +25,7 @@ from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._engine.truncation_error import MAX_LEVELS, levels_holding
 from .._model.model import Model
-from .._model.parts import POSITION
+from .._model.policies import POSITION
 from .._model.rules import Rules
 from .._model.shape import has_orbit, level_jumps, require_capacities, staged_durations
 from .._qbd.distribution import distribution_of

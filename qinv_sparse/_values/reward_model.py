@@ -34,7 +34,9 @@ class RewardModel:
         subject = with_capacities(subject, open_queues(subject)) if isinstance(subject, Model) else subject
         self.subject = subject
         self.is_own = isinstance(subject, Model)
-        self.description: Description = Rules(subject) if isinstance(subject, Model) else written_out(subject).chain
+        self.description: Description = (
+            Rules(subject, stand_in=True) if isinstance(subject, Model) else written_out(subject).chain
+        )
         rules = self.description
         if isinstance(rules, Rules):
             self.events, self.measures = trusted_events(rules), measures_of(rules)

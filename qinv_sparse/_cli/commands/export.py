@@ -27,10 +27,12 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     from ..._core.writing import atomic_write, require_writable
     from ..._formats.prism import prism_program
+    from ..._model.fixed_times import require_no_fixed_time
     from ..._model.rules import Rules
     from ..._model.shape import level_name, variables_of
 
     model = options.read_model(arguments)
+    require_no_fixed_time(model, "An export")
     path = Path(arguments.output)
     suffix = choose("export file type", path.suffix, (".npz", ".mat", ".mtx", *_PRISM))
     require_writable(path, arguments.force)

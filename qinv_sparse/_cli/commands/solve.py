@@ -1,6 +1,7 @@
 """Print a model's steady-state measures."""
 
 from argparse import ArgumentParser, Namespace
+from typing import Any
 
 from ..._core.text import tables_of
 from .. import options
@@ -27,14 +28,14 @@ def run(arguments: Namespace) -> None:
     model = options.read_model(arguments)
     plot = PlotFile(arguments)
     from ..._core.fields import integer
-    from ..._engine.kinds import analyse_events
+    from ..._engine.kinds import analyse, analyse_events
     from ..._engine.request import Request
     from ..._solver.solve import solve_and_warn
 
     with working() as progress:
         threads = None if arguments.threads is None else integer("--threads", arguments.threads, 1, 1024)
         request = Request(arguments.tol, arguments.memory_limit, progress, threads)
-        analysis = analyse_events(model, request)
+        analysis: Any = (analyse_events if arguments.prove else analyse)(model, request)
         if arguments.prove:
             from ..._values.bounds import prove, require_provable
 

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING
 
 from ..._core.errors import ModelError
 from ..._core.fields import as_list, show
+from ..._model.fixed_times import fixed_times
 from ..._model.model import Model
+from ..._model.policies import has_pipeline
 from ..analysis import Analysis
 from ..request import Request
 from ..warm_start import WarmStart
@@ -25,16 +27,28 @@ def _of_a_chain(chain: "Chain", request: Request, warm_start: WarmStart) -> Anal
     written = written_out(chain)
     analysis = analyse_chain(written.chain, request, warm_start)
     if written.delays:
-        from ..regenerative.delayed_chain import DelayedChain
+        from ..regenerative.kinds import DelayedChain
 
         return DelayedChain(chain, written, analysis)
     analysis.asked = chain
     return analysis
 
 
+def _of_a_model(model: Model, request: Request, warm_start: WarmStart) -> Analysis:
+    if has_pipeline(model.inventory):
+        from ..pipeline.pipeline_model import PipelineModel
+
+        return PipelineModel(model, request, warm_start)
+    if fixed_times(model):
+        from ..regenerative.kinds import DelayedModel
+
+        return DelayedModel(model, request, warm_start)
+    return analyse_model(model, request, warm_start)
+
+
 def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> Analysis:
     if isinstance(subject, Model):
-        return analyse_model(subject, request, warm_start)
+        return _of_a_model(subject, request, warm_start)
     # The other kinds load SciPy, which takes longer than a whole solve of the paper's model.
     from ..._chain.chain import Chain, chain_of_all_states
     from ..._qbd.process import QBD

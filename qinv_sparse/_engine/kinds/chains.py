@@ -43,7 +43,6 @@ class UsersChain(EventAnalysis):
     def __init__(self, chain: Chain, space: LevelSpace | FiniteSpace, request: Request, warm_start: WarmStart) -> None:
         super().__init__(chain, request, warm_start)
         self.asked = chain
-        """The chain as its user gave it, before its laws were written out."""
         self._space = space
         self._terms: Terms | None = None
 

@@ -55,6 +55,11 @@ class EventsOnLevels(EventAnalysis):
 
         return LevelStructure(self.space)
 
+    @property
+    def has_a_tail(self) -> bool:
+        """Whether its levels repeat one by one, so that a top level can stand for all higher ones."""
+        return self.structure.repeats and self.structure.jump == 1
+
     @cached_property
     def qbd(self) -> "QBD":
         return self.structure.to_qbd()

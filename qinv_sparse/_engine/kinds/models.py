@@ -1,6 +1,7 @@
 """Problems that are an inventory model: with any rules, or with only those of the source paper."""
 
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -27,9 +28,28 @@ from .events import EventsOnLevels
 
 if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
     from ..._chain.space import LevelSpace
+    from ..._chain.structure import LevelStructure
     from ..._qbd.process import QBD
 
 _DEEPEST_FOR_A_LOAD = 20_000  # a queue that still moves the load at this depth has itself a load above 0.999
+
+
+def load_beside_open_queues(model: Model, first: float, load_of: Callable[[Model], float], tol: float) -> float:
+    """Class 1's load, once doubling the other queues' capacities no longer moves it. It is `first` at the first."""
+    shallowest = open_queues(model)
+    before = math.nan
+
+    def load_at(depths: dict[int, int]) -> float:
+        return first if depths == shallowest else load_of(with_capacities(model, depths))
+
+    def judge(depths: dict[int, int], load: float) -> dict[int, int] | None:
+        nonlocal before
+        has_settled = depths != shallowest and not abs(load - before) > tol * load
+        before = load
+        return None if has_settled else {k: 2 * depth for k, depth in depths.items()}
+
+    message = "Class 1's load did not settle, as another queue is all but critical; give it a capacity."
+    return deepen(shallowest, load_at, judge, QueueLimit(lambda _: ConvergenceError(message), _DEEPEST_FOR_A_LOAD))
 
 
 class GeneralModel(EventsOnLevels):
@@ -77,16 +97,24 @@ class GeneralModel(EventsOnLevels):
     def has_drift(self) -> bool:
         return self.level_dependent is None or not why_always_stable(self.model)
 
-    def _find_drift(self) -> Drift:
+    @cached_property
+    def far_out(self) -> "LevelStructure":
+        """The levels that repeat. Where the model's own do not, those of its rules far out."""
         from ..._chain.space import LevelSpace
         from ..._chain.structure import LevelStructure
         from ..._model.rules import Rules
+
+        if self.level_dependent is None:
+            return self.structure
+        rules = Rules(self.model, far_out=True, stand_in=True)
+        return LevelStructure(LevelSpace(rules, self.request.memory_limit, own=True))
+
+    def _find_drift(self) -> Drift:
         from ..drift import ChainDrift
 
         if self.level_dependent is None:
             return super()._find_drift()
-        far_out = LevelStructure(LevelSpace(Rules(self.model, far_out=True), self.request.memory_limit, own=True))
-        return ChainDrift(far_out, None if level_jumps(self.model) else far_out.generator, self.warm_start)
+        return ChainDrift(self.far_out, None if level_jumps(self.model) else self.far_out.generator, self.warm_start)
 
     @property
     def load(self) -> float:
@@ -94,23 +122,10 @@ class GeneralModel(EventsOnLevels):
 
     @cached_property
     def _load_beside_open_queues(self) -> float:
-        """Class 1's load, once doubling the other queues' capacities no longer moves it."""
-        before = math.nan
+        def load_of(held: Model) -> float:
+            return analyse_model(held, self.request, WarmStart()).load
 
-        def load_at(depths: dict[int, int]) -> float:
-            if depths == self.open_queues:
-                return float(self.drift.load)
-            return analyse_model(with_capacities(self.asked, depths), self.request, WarmStart()).load
-
-        def judge(depths: dict[int, int], load: float) -> dict[int, int] | None:
-            nonlocal before
-            has_settled = depths != self.open_queues and not abs(load - before) > self.request.tol * load
-            before = load
-            return None if has_settled else {k: 2 * depth for k, depth in depths.items()}
-
-        message = "Class 1's load did not settle, as another queue is all but critical; give it a capacity."
-        limit = QueueLimit(lambda _: ConvergenceError(message), _DEEPEST_FOR_A_LOAD)
-        return deepen(dict(self.open_queues), load_at, judge, limit)
+        return load_beside_open_queues(self.asked, float(self.drift.load), load_of, self.request.tol)
 
 
 class PaperModel(GeneralModel):

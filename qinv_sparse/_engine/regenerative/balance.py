@@ -6,7 +6,7 @@ at which the delays end, and the flows of those must balance. The preconditioner
 delay is exponential, at about the rate f/π.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -66,7 +66,10 @@ class DelayBalance(Method):
         budget: int,
         progress: Progress,
         most_ticks: float,
+        on_run: Callable[[int], None],
     ) -> None:
+        """`on_run` is told of each run of the clocks, with the number of states."""
+        self._on_run = on_run
         self._moves, self._width, self._budget, self._progress = moves, width, budget, progress
         self._size = size = len(moves.running)
         self._means = np.array([*(delay.mean for delay in delays), 1.0])[moves.running]
@@ -89,7 +92,7 @@ class DelayBalance(Method):
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _after_runs(self, entries: Floats) -> tuple[Floats, Floats]:
-        self._progress(f"following the delays on {self._size:,} states")
+        self._on_run(self._size)
         masses, endings = entries.copy(), np.zeros(self._size)
         for states, run in self._runs:
             masses[states], endings[states] = run(entries[states] / self._means[states])
@@ -100,6 +103,10 @@ class DelayBalance(Method):
         if self._last is None or self._last[0] is not entries:
             self._last = entries, self._after_runs(entries)
         return self._last[1]
+
+    def paced(self, endings: Floats) -> Floats:
+        """f times the mean of the delay that runs."""
+        return endings * self._means  # type: ignore[no-any-return]
 
     def _net_flow(self, masses: Floats, endings: Floats, kind: type = float) -> Floats:
         of_rates, of_endings = self._fluxes[kind]
@@ -157,7 +164,12 @@ class DelayBalance(Method):
         """What rounding may have left: in the runs, and in the flows that are weakest beside the strongest."""
         rates = np.append(self._moves.rates.data, 1 / self._means[self._moves.running >= 0])
         spread = rates.max(initial=0) / rates.min(initial=np.inf)
-        return max((run.rounding for _, run in self._runs), default=0.0) + float(np.finfo(np.longdouble).eps * spread)
+        return self.rounding + float(np.finfo(np.longdouble).eps * spread)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of the runs."""
+        return max((run.rounding for _, run in self._runs), default=0.0)
 
     def settled(self) -> tuple[Floats, Floats]:
         """π and f to rounding, for states that need no deepening."""

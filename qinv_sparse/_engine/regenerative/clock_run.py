@@ -15,18 +15,58 @@ from ..._core.typing import EPSILON, Floats
 from ..._times.delay import Delay
 from ..finite_chain import SparseChain
 
+MOST_TICKS = 1e6  # in one run of a clock: their rounding comes to a quarter of the usual tolerance
 _FEW_STATES = 128  # a product of two such matrices costs about as much as ten ticks
 _MANY_TICKS = 40  # with fewer, the ticks of all a solve's runs cost less than the squarings
 _TICKS_PER_LOOK = 256  # at the clock on the wall
 
 
-def _tick_weights(means: Floats, chances: Floats) -> tuple[Floats, Floats]:
+def _possible(delay: Delay) -> tuple[Floats, Floats]:
+    """The times that it can be, and their probabilities."""
+    chances = np.array(delay.probabilities)
+    return np.array(delay.values)[chances > 0], chances[chances > 0]
+
+
+def _tick_weights(means: Floats, chances: Floats, end: int = 0) -> tuple[Floats, Floats]:
     """For each number of ticks, the probability that the run has just so many, and that it has more."""
-    windows = [poisson_window(mean) for mean in means.tolist()]
+    windows = [poisson_window(mean, end) for mean in means.tolist()]
     exactly = np.zeros(max(window.stop for window, _ in windows))
     for (window, weights), chance in zip(windows, chances, strict=True):
         exactly[window] += chance * weights
     return exactly, np.append(exactly[:0:-1].cumsum()[::-1], 0.0)
+
+
+class Ticks:
+    """A run by uniformisation: the clock of the other events *ticks* at this `rate`, which no outflow exceeds.
+
+    Where a tick may multiply the mass by a `growth` above 1, the later ticks count for more, and more are taken.
+    """
+
+    def __init__(self, delay: Delay, rate: float, most_ticks: float, growth: float = 1.0) -> None:
+        times, chances = _possible(delay)
+        ticks = growth * rate * float(times.max())
+        if ticks > most_ticks:
+            raise ConvergenceError(
+                f"Some {ticks:.1e} other events can pass within the delay of {times.max():g}, which is too many to "
+                f'follow. Give it stages, as in {{"mean": {delay.mean:g}, "stages": 16}}.'
+            )
+        exactly, more = _tick_weights(rate * times, chances, poisson_window(ticks)[0].stop if growth > 1 else 0)
+        self._weights = list(zip(exactly.tolist(), (more / rate).tolist(), strict=True))
+        self.rounding = ticks * EPSILON
+        """The relative error of a run."""
+
+    def run(self, tick: Operator, vector: Floats, following: Floats) -> tuple[Floats, Floats]:
+        """From the starts in `vector`: the time spent, and the ends. Both that and `following` are work space."""
+        spent, ended = np.zeros((2, len(vector)))
+        for count, (exactly, stay) in enumerate(self._weights):
+            if not count % _TICKS_PER_LOOK:
+                check_time("following a delay")
+            spent += stay * vector
+            if exactly:
+                ended += exactly * vector
+            tick(vector, following)
+            vector, following = following, vector
+        return spent, ended
 
 
 def _by_squaring(chain: SparseChain, rate: float, time: float) -> tuple[Floats, Floats]:
@@ -50,42 +90,20 @@ class ClockRun:
     """The runs of a delay on the `chain` of the states in which it is running, whose exits stop it."""
 
     def __init__(self, chain: SparseChain, delay: Delay, most_ticks: float) -> None:
-        self._size = chain.size
         rate = float(chain.outflow().max()) or 1 / delay.mean
-        chances = np.array(delay.probabilities)
-        times = np.array(delay.values)[chances > 0]
-        chances = chances[chances > 0]
-        ticks = rate * float(times.max())
+        times, chances = _possible(delay)
         self._matrices: Floats | None = None
         self.rounding = 0.0
         """The relative error of a run, where that is more than a few roundings."""
-        if chain.size <= _FEW_STATES and ticks > _MANY_TICKS:
+        if chain.size <= _FEW_STATES and rate * times.max() > _MANY_TICKS:
             self._matrices = np.tensordot(chances, [_by_squaring(chain, rate, time) for time in times.tolist()], 1)
             return
-        if ticks > most_ticks:
-            raise ConvergenceError(
-                f"Some {ticks:.1e} other events can pass within the delay of {times.max():g}, which is too many to "
-                f'follow. Give it stages, as in {{"mean": {delay.mean:g}, "stages": 16}}.'
-            )
-        self._tick: Operator = lambda x, result: np.copyto(result, x)  # for states that nothing leaves
-        if chain.outflow().any():
-            rate, self._tick = chain.uniformised
-        exactly, more = _tick_weights(rate * times, chances)
-        self._weights = list(zip(exactly.tolist(), (more / rate).tolist(), strict=True))
-        self.rounding = ticks * EPSILON
+        self._ticks = Ticks(delay, rate, most_ticks)
+        self._tick: Operator = chain.uniformised[1] if chain.outflow().any() else lambda x, result: np.copyto(result, x)
+        self.rounding = self._ticks.rounding
 
     def __call__(self, starts: Floats) -> tuple[Floats, Floats]:
         """For runs that start so often at each state: the time spent in each, and how often a run ends there."""
         if self._matrices is not None:
             return starts @ self._matrices[0], starts @ self._matrices[1]
-        vector, following = starts.copy(), np.empty(self._size)
-        spent, ended = np.zeros((2, self._size))
-        for count, (exactly, stay) in enumerate(self._weights):
-            if not count % _TICKS_PER_LOOK:
-                check_time("following a delay")
-            spent += stay * vector
-            if exactly:
-                ended += exactly * vector
-            self._tick(vector, following)
-            vector, following = following, vector
-        return spent, ended
+        return self._ticks.run(self._tick, starts.copy(), np.empty(len(starts)))

@@ -1,16 +1,7 @@
-"""The first levels of a chain with delays, in the form that the one iteration takes."""
+"""The first levels of a chain with delays as a list of moves, in the form that the one iteration takes."""
 
-import dataclasses
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-
-from ..._chain.events import Event, Rule, value_of
-from ..._chain.functions import Trusted
-from ..._chain.grid import ENDLESS, Grid, ListedGrid
-from ..._chain.scalar import unwrapped
-from ..._chain.written_out import WrittenOut
 from ..._core.typing import Floats, Integers
 from ..._qbd.cuts import CutDistribution
 from ..._qbd.distribution import Distribution
@@ -20,64 +11,33 @@ from ..truncation import SparseCut
 from .balance import DelayBalance
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _EquivalentRate:
-    """The rate f/π of one way in which a delay ends: its `rate` as an exponential time, by a factor for each state."""
-
-    rate: Rule
-    states: ListedGrid
-    factors: Floats
-
-    def __call__(self, x: Any) -> Any:
-        box = self.states.box
-        places = (box.positions(name, np.asarray(unwrapped(x[name]), np.int64)) for name in box.axes)
-        keys = sum(own.astype(box.key_type) * box.strides[name] for name, own in zip(box.axes, places, strict=True))
-        return unwrapped(value_of(self.rate, x)) * self.factors[self.states.find(keys)]
+def _needed_bytes(states: float, entries: float) -> float:
+    """The moves in several forms and two precisions; the factors of a narrow chain, and a short Krylov basis."""
+    return 250 * entries + 900 * states
 
 
 class DelayDistribution(CutDistribution):
-    """A steady state, with the events of an ordinary chain that has the same one, and the same flows."""
-
-    events: Sequence[Event]
     entries: CutDistribution
     """The unknowns that it came from."""
 
 
 class DelayCut(SparseCut):
-    """Its vectors are entries, as its `balance` has them. That is set once its states are known."""
+    """Its vectors are entries, as its `balance` has them. `balance_on` makes that for some states."""
 
-    balance: DelayBalance
-
-    def __init__(self, analysis: Analysis, written: WrittenOut, count: int, needed: Any) -> None:
-        super().__init__(analysis, count, require_room_for(analysis, needed))
-        self._written = written
-        assert analysis.grid is not None
-        self._grid: Grid = analysis.grid
-
-    @property
-    def states(self) -> Integers:
-        return self.chain.states
+    def __init__(self, analysis: Analysis, count: int, balance_on: Callable[[Integers], DelayBalance]) -> None:
+        super().__init__(analysis, count, require_room_for(analysis, _needed_bytes))
+        self.balance = balance_on(self.chain.states)
 
     def vector(self, guess: Distribution | None) -> Floats:
         return super().vector(guess.entries if isinstance(guess, DelayDistribution) else guess)
 
-    def _equivalent_events(self, ending_rates: Floats) -> list[Event]:
-        chain, delays, clocks = self._written
-        states = self._grid.listed(self.states)
-        factors = [np.append(ending_rates * delay.rate.mean, 1.0) for delay in delays]  # the last for any other state
-
-        def equivalent(event: Event, clock: int) -> Event:
-            rate = Trusted(_EquivalentRate(event.rate, states, factors[clock]), states.level_name, ENDLESS)
-            return dataclasses.replace(event, rate=rate)
-
-        return [e if clock < 0 else equivalent(e, clock) for e, clock in zip(chain.events, clocks, strict=True)]
-
     def distribution(self, vector: Floats) -> Distribution:
         masses, endings = self.balance.masses_and_endings(vector)
-        found = DelayDistribution.of(self._cut, self.states, masses)
+        found = DelayDistribution.of(self._cut, self.chain.states, masses)
         assert isinstance(found, DelayDistribution)
-        found.entries = CutDistribution.of(self._cut, self.states, vector)
-        found.events = self._equivalent_events(np.divide(endings, masses, np.zeros(len(masses)), where=masses > 0))
+        found.entries = CutDistribution.of(self._cut, self.chain.states, vector)
+        paced = self.chain.table(self.balance.paced(endings) / masses.sum())
+        found.paced = CutDistribution(paced, found.starts, found.is_whole)
         return found
 
     def residual(self, vector: Floats) -> float:

@@ -40,6 +40,13 @@ class ListedEvents:
             np.concatenate, zip(*parts, strict=True)
         )
 
+    def skip_over(self, at_once: Any, offsets: Any, shifts: Any) -> None:
+        """Within one level, follow each move on through the phases that are left `at_once`, by these steps."""
+        while at_once[self._sources + self._offsets].any():
+            targets = self._sources + self._offsets
+            self._offsets = self._offsets + offsets[targets] * at_once[targets]
+            self._shifts = self._shifts + shifts[targets] * at_once[targets]
+
     def among(self, states: Integers, *, across_levels: bool) -> TimedMoves:
         """The moves among these states; one that leads to another does not happen.
 
