@@ -39,11 +39,15 @@ def with_other_rates(model, seed, decades):
 
 def small_models(count):
     drawn = (draw(seed) for seed in range(count) for draw in (random_wider_model, random_planner_model))
+    declined = []
     for model in drawn:
         try:
             yield model, qs.solve(model, "elimination")
         except (qs.ResourceError, qs.UnstableError):
             continue
+        except qs.ConvergenceError as error:  # it leaves irregular levels to the other backends
+            declined.append(str(error))
+    assert len(declined) <= count / 20, declined
 
 
 @pytest.mark.parametrize("count", [12, pytest.param(150, marks=pytest.mark.slow)])

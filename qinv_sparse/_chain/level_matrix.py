@@ -298,7 +298,10 @@ class LevelMatrix:
         return rates
 
     def scaled(self, factor: float) -> "LevelMatrix":
-        return self._with(self.profiles._replace(values=self.profiles.values * factor), self.depth)
+        _, values, staying, leaking = self.profiles
+        return self._with(
+            Profiles(self.profiles.spans, values * factor, staying * factor, leaking * factor), self.depth
+        )
 
     def product(self, own: Floats, x: Floats, result: Floats) -> Floats:
         """result = x·(diag(own) + the moves)."""

@@ -3,7 +3,7 @@
 import re
 import sys
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -103,8 +103,11 @@ def input_name(name: str) -> str:
     return "standard input" if name == "-" else name
 
 
-def sheet_in(name: str, read: Callable[..., Any], model: "Model", arguments: Namespace) -> Any:
-    """`read` makes cases, or a schedule, of a sheet whose headings are the model's paths."""
+def sheet_in(
+    name: str, read: Callable[..., Any], model: "Model", arguments: Namespace, mapped: Collection[str] = ()
+) -> Any:
+    """`read` makes cases, or a schedule, of a sheet whose headings are the model's paths, or are `mapped` to them."""
+    from .._core.fields import fold
     from .._core.machine import memory_budget
     from .._formats.reading import naming
     from .._formats.sheet import read_sheet
@@ -115,10 +118,14 @@ def sheet_in(name: str, read: Callable[..., Any], model: "Model", arguments: Nam
 
     family = ModelFamily(model)
     mark = DECIMAL_MARKS.get(arguments.decimal)
+
+    def is_heading(text: str) -> bool:
+        return fold(text) in map(fold, mapped) or is_path(family, text)
+
     with naming(input_name(name)):
         budget = memory_budget(arguments.memory_limit)
         data = read_input(name, budget // 64)
-        sheet = read_sheet(data, lambda heading: is_path(family, heading), budget, arguments.sheet, mark)
+        sheet = read_sheet(data, is_heading, budget, arguments.sheet, mark)
         if sheet.name is not None:
             say(f"read {len(sheet.rows):,} rows from the sheet {show(sheet.name)}")
         return read(sheet, family)

@@ -1,11 +1,15 @@
 """The arguments of the commands that solve many points."""
 
 import contextlib
+import functools
 import sys
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
+from .._core.errors import ModelError
+from .._core.fields import show
+from .._core.text import Rows
 from . import options
 from .ranges import value_list
 from .terminal import emit, emit_file, say, working
@@ -20,10 +24,18 @@ def add_study(parser: ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="PATH=VALUES",
-        help="a list 5,6,7 or a range FIRST:LAST[:STEP], both ends included; repeat for a grid",
+        help="a list 5,6,7 or a range FIRST:LAST[:STEP], both ends included; repeat for a grid. "
+        "optimize takes a whole-number PATH alone, and finds its range",
     )
     parser.add_argument(
         "--cases", metavar="FILE", help="a CSV or .xlsx sheet with a row for each item: paths and labels"
+    )
+    parser.add_argument(
+        "--column",
+        action="append",
+        default=[],
+        metavar="HEADING=PATH",
+        help="let a column of the cases set this field, or with no PATH be a label; may be repeated",
     )
     options.add_sheet(parser)
     options.add_limits(parser, timed="each point; a late one is a failed row (none)")
@@ -32,24 +44,40 @@ def add_study(parser: ArgumentParser) -> None:
 
 
 def varied(arguments: Namespace) -> dict[str, Any]:
-    return {path: value_list(path, text) for path, text in options.assignments("--vary", arguments.vary).items()}
+    """The values of each field; None for one that was given no range."""
+    found: dict[str, Any] = {}
+    for given in arguments.vary:
+        ((path, text),) = options.assignments("--vary", [given]).items() if "=" in given else [(given.strip(), None)]
+        if path in found:
+            raise ModelError(f"--vary gives {show(path)} twice; give it once.")
+        found[path] = None if text is None else value_list(path, text)
+    return found
+
+
+def columns(arguments: Namespace) -> dict[str, str | None]:
+    given = options.assignments("--column", arguments.column, '"Lead time=inventory.lead_time"')
+    if given and arguments.cases is None:
+        raise ModelError("--column maps a heading of --cases to a path; give the cases too, or leave it out.")
+    return {heading: path.strip() or None for heading, path in given.items()}
 
 
 def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
     from .._studies.cases import cases_in
 
+    mapped = columns(arguments)
     if arguments.cases is None:
         return None
-    return options.sheet_in(arguments.cases, cases_in, model, arguments)
+    valued = [heading for heading, path in mapped.items() if path]
+    return options.sheet_in(arguments.cases, functools.partial(cases_in, columns=mapped), model, arguments, valued)
 
 
-def show_table(arguments: Namespace, table: Any, measures: list[str]) -> None:
-    """Print a table: on a terminal in short, and into a pipe whole."""
+def show_table(arguments: Namespace, table: Any, measures: list[str], in_short: list[Rows] | None = None) -> None:
+    """Print a table: on a terminal `in_short`, or else by its chief columns; and into a pipe whole."""
     from .._studies.table import format_of, shown_rows, summary
 
     is_shown = sys.stdout.isatty() and not arguments.json
     if is_shown:
-        emit(False, None, shown_rows(table, measures, _MOST_SHOWN))
+        emit(False, None, in_short or shown_rows(table, measures, _MOST_SHOWN))
     elif arguments.output is None or arguments.json:
         layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
         emit_file([layout.heading, *map(layout.line, table)])

@@ -1,13 +1,14 @@
 """Readers for the values of a model's fields. Each takes the field's name, for its errors, and what a user gave."""
 
 import math
+import re
 import unicodedata
 from typing import Any
 
 import numpy as np
 
 from .._core.errors import ModelError
-from .._core.fields import as_list, fold, integer, non_negative, real, show
+from .._core.fields import as_list, fold, integer, non_negative, parse_typed_number, real, show
 from .._times.arrivals import checked_rate
 
 MAX_COUNT = 10**9  # the product of two counts must fit in 64 bits
@@ -45,8 +46,23 @@ def truth(field: str, value: Any) -> bool:
     return word in (1, "true")
 
 
+def _typed_shares(text: str) -> list[float] | None:
+    """Shares as they are typed into one cell: 0.6, 0.3, 0.1; or 0,6 0,3 0,1; or [60%; 30%; 10%]."""
+    bare = re.sub(r"\s+%", "%", text.strip().strip("[]()").strip())
+    words = re.split(r"\s*[;|]\s*|,?\s+", bare)
+    words = bare.split(",") if len(words) == 1 else [word.replace(",", ".") for word in words]
+    shares = []
+    for word in filter(None, words):
+        share = parse_typed_number(word.removesuffix("%"))
+        if share is None:
+            return None
+        shares.append(share / 100 if word.endswith("%") else share)
+    return shares
+
+
 def batch_shares(field: str, value: Any) -> tuple[float, ...]:
-    listed = as_list(value)
+    is_one = isinstance(value, int | float) and not isinstance(value, bool) and value == 1
+    listed = _typed_shares(value) if isinstance(value, str) else [1] if is_one else as_list(value)
     if listed is None or not 0 < len(listed) <= MAX_BATCH:
         raise ModelError(f"{field} is {show(value)}; list the chances of 1, 2, … customers, up to {MAX_BATCH}.")
     shares = [chance(f"{field} entry {size}", share) for size, share in enumerate(listed, 1)]

@@ -27,6 +27,11 @@ def _trigger(field: str, value: Any) -> str:
     return choose(field, value, ("stock", POSITION))
 
 
+def _period(field: str, value: Any) -> float:
+    """A time in a rate's range. It is no rate, since the model's states depend on it."""
+    return checked_rate(field, value)
+
+
 def _common_life(field: str, value: Any) -> PhaseType:
     law = timing(field, value)
     if not isinstance(law, PhaseType):
@@ -251,7 +256,7 @@ class Inventory:
     order_quantity: int | None = _field(
         read.positive_count, None, "Q, in place of `max_level` under `fixed-quantity`; S is then s + Q"
     )
-    review_period: float | None = _field(checked_rate, None, "R: orders go out only at the times R, 2R, …")
+    review_period: float | None = _field(_period, None, "R: orders go out only at the times R, 2R, …")
 
     def __post_init__(self) -> None:
         held = vars(self)

@@ -4,19 +4,22 @@ import copy
 import difflib
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from .._core.errors import ModelError
-from .._core.fields import fold, show
+from .._core.errors import InputWarning, ModelError
+from .._core.fields import choose, fold, show
 from .._formats.sheet import Sheet
 from .._formats.sweep_file import BUILT, RESERVED_COLUMNS, Row
-from .._model.paths import DURATION_FIELDS, Target
+from .._formats.syntax import parse
+from .._model.paths import ARRIVAL_FIELDS, DURATION_FIELDS, NoDemandError, Target
 from .._times.durations import DURATION_NUMBERS
 from .digest import digest_of
-from .family import Family, stamp
+from .family import Family, ModelFamily, stamp
 from .space import Axis
 
 CASE = "case"
@@ -77,22 +80,82 @@ def path_of(family: Family, heading: str) -> str | None:
         if nearest is not None:
             raise ModelError(
                 f"The heading {show(heading)} looks like the path {nearest}; spell it so, or if it is a label, "
-                "rename it."
+                'rename it. Or leave it, and map it with --column "HEADING=PATH" (columns=).'
             ) from None
         if len(names) > 1 and names[-1] and known.intersection(names):
             raise ModelError(f"The heading {show(heading)} looks like a path, but is none. {error}") from None
         return None
 
 
-def cases_in(sheet: Sheet, family: Family) -> list[dict[str, Any]]:
-    paths = [path_of(family, heading) for heading in sheet.headings]
+def mapped_paths(family: Family, headings: Collection[str], columns: Any) -> dict[str, str | None]:
+    """The path for each heading that `columns` names; or None, for one that it makes a label."""
+    if not isinstance(columns, Mapping | None):
+        raise ModelError(f'columns is {show(columns)}; give a dict such as {{"Usage": "class1.arrival_rate"}}.')
+    found: dict[str, str | None] = {}
+    for word, path in (columns or {}).items():
+        heading = choose("heading", word, headings)
+        if heading in found:
+            raise ModelError(f"The heading {show(heading)} is mapped twice; map it once.")
+        found[heading] = None if path is None else next(iter(family.spelled({path: None})))
+    return found
+
+
+def heading_paths(
+    family: Family, headings: Collection[str], columns: Any, varied: Collection[str]
+) -> dict[str, str | None]:
+    """The path that each heading sets, or None for a label.
+
+    An export has headings that only look like paths. Once `columns` maps some, the others are labels.
+    """
+    found = mapped_paths(family, headings, columns)
+    for heading in (heading for heading in headings if heading not in found):
+        try:
+            found[heading] = path_of(family, heading)
+        except ModelError:
+            if not columns:
+                raise
+            found[heading] = None
+            nearest = _nearest_path(family, heading)
+            is_settled = any(
+                (nearest or "").startswith(p) or p.startswith(nearest or "")
+                for p in (*varied, *filter(None, found.values()))
+            )
+            if nearest and not is_settled:
+                message = f"The column {show(heading)} is not mapped, so it is a label, and does not set {nearest}."
+                warnings.warn(f"{message} Map it to that, or to nothing.", InputWarning, stacklevel=5)
+    for path, count in Counter(filter(None, found.values())).items():
+        if count > 1:
+            first, second, *_ = (heading for heading in headings if found[heading] == path)
+            raise ModelError(f"{show(second)} and {show(first)} are the same field; give it once.")
+    return {heading: found[heading] for heading in headings}
+
+
+def cases_in(sheet: Sheet, family: Family, columns: Any = None) -> list[dict[str, Any]]:
+    mapped = mapped_paths(family, sheet.headings, columns)
+    paths = [
+        mapped[heading]
+        if heading in mapped
+        else None
+        if columns and not is_path(family, heading)
+        else path_of(family, heading)
+        for heading in sheet.headings
+    ]
     if not any(paths):
         raise ModelError(
             f"none of its headings, {show(sheet.headings)}, is a path, so every row would be the same model; head a "
-            f"column with one such as {family.paths[0]}."
+            f'column with one such as {family.paths[0]}, or map it with --column "HEADING=PATH".'
         )
-    numeric = [k for k, path in enumerate(paths) if path and not path.endswith(".name")]
+    numeric = [k for k, path in enumerate(paths) if path and not path.endswith((".name", ".batch_sizes"))]
     return [dict(zip(sheet.headings, row, strict=True)) for row in sheet.values(numeric)]
+
+
+def _read_tables(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A duration's cell may hold a table, as a model file writes it."""
+
+    def is_a_table(path: str, cell: Any) -> bool:
+        return isinstance(cell, str) and cell.lstrip().startswith("{") and bool(_parts_of(path))
+
+    return {path: parse(f"cell = {cell}")["cell"] if is_a_table(path, cell) else cell for path, cell in changes.items()}
 
 
 def _shown(value: Any) -> Any:
@@ -108,11 +171,10 @@ class CaseFamily(Family):
 
     marks = (BUILT,)
 
-    def __init__(self, base: Family, headings: Iterable[str]) -> None:
-        self._base = base
+    def __init__(self, base: Family, paths: dict[str, str | None], mapped: Collection[str]) -> None:
+        """`paths` has what each heading sets. Those that are `mapped` keep their own name in a table."""
+        self._base, self._paths, self._mapped = base, paths, mapped
         self._fixed = dict[str, Case]()
-        self._paths = {heading: path_of(base, heading) for heading in headings}
-        base.spelled({heading.strip(): None for heading, path in self._paths.items() if path})  # none twice
 
     def cases(self, rows: Sequence[Mapping[str, Any]], axes: Sequence[Axis]) -> list[Case]:
         """The cases of these rows. Once the family has them, it knows its columns."""
@@ -126,13 +188,23 @@ class CaseFamily(Family):
         self._base.look_at(axes, changes)
         self.sample, self.measures = self._base.sample, self._base.measures
         taken = {*RESERVED_COLUMNS, CASE, *map(fold, (*self.measures[0], *self.measures[1]))}
-        names = {h: f"{CASE}.{h}" if fold(h) in taken else h.strip() for h, path in self._paths.items() if not path}
-        self.columns = tuple(path or names[heading] for heading, path in self._paths.items())
+        taken |= {fold(axis.path) for axis in axes}
+        names = {
+            heading: path
+            if path and heading not in self._mapped
+            else f"{CASE}.{heading}"
+            if fold(heading) in taken
+            else heading.strip()
+            for heading, path in self._paths.items()
+        }
+        self.columns = tuple(names.values())
+        self._column_of = {path: names[heading] for heading, path in self._paths.items() if path}
+        labels = {heading: names[heading] for heading, path in self._paths.items() if not path}
         cases = list(map(Case, range(1, len(rows) + 1)))
         for case, row, own in zip(cases, rows, changes, strict=True):
             case.changes = own
             case.labels = {
-                name: None if (cell := _plain(row.get(h))) is None else str(cell) for h, name in names.items()
+                name: None if (cell := _plain(row.get(h))) is None else str(cell) for h, name in labels.items()
             }
         return cases
 
@@ -162,7 +234,7 @@ class CaseFamily(Family):
             **values,
             CASE: int(case),
             **case.labels,
-            **{path: _shown(value) for path, value in case.changes.items()},
+            **{self._column_of[path]: _shown(value) for path, value in case.changes.items()},
         }
 
     def marked(self, values: Mapping[str, Any], subject: Any = None) -> Row:
@@ -171,14 +243,23 @@ class CaseFamily(Family):
         changes = self._changes(values)
         return {BUILT: digest_of([changes, self._base.marked(changes, subject)])}
 
-    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
+    def axes(self, vary: Any) -> list[Axis]:
         return self._base.axes(vary)
 
     def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
         return self._base.spelled(paths)
 
     def at(self, values: Mapping[str, Any]) -> Any:
-        return self._base.at(self._changes(values))
+        return self._base.at(_read_tables(self._changes(values)))
+
+    def has_no_demand(self, values: Mapping[str, Any]) -> bool:
+        changes = self._changes(values)
+        try:
+            if isinstance(self._base, ModelFamily):
+                self._base.at({path: cell for path, cell in changes.items() if path.endswith(ARRIVAL_FIELDS)})
+        except ModelError as error:
+            return isinstance(error, NoDemandError)
+        return False
 
     def current(self, axis: Axis) -> Any:
         return self._base.current(axis)
@@ -187,12 +268,14 @@ class CaseFamily(Family):
         return stamp("f", [self._base.fingerprint(paths, tol, load_only, laws)])
 
 
-def with_cases(base: Family, given: Any, axes: Sequence[Axis]) -> tuple[CaseFamily, list[Case]]:
+def with_cases(base: Family, given: Any, axes: Sequence[Axis], columns: Any) -> tuple[CaseFamily, list[Case]]:
     rows = given.to_dict("records") if hasattr(given, "columns") and hasattr(given, "to_dict") else given
     rows = list(rows) if isinstance(rows, Iterable) and not isinstance(rows, str | Mapping) else None
     if not rows or not all(isinstance(row, Mapping) and all(isinstance(key, str) for key in row) for row in rows):
         raise ModelError(f"cases is {show(given)}; give a list of dicts keyed by paths and labels, or a pandas table.")
-    family = CaseFamily(base, dict.fromkeys(heading for row in rows for heading in row))
+    headings = dict.fromkeys(heading for row in rows for heading in row)
+    paths = heading_paths(base, headings, columns, [axis.path for axis in axes])
+    family = CaseFamily(base, paths, list(mapped_paths(base, headings, columns)))
     return family, family.cases(rows, axes)
 
 

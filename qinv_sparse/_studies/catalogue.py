@@ -1,28 +1,35 @@
 """The best point of each of many cases."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from .._backends.protocol import Backend
 from .._core.deadline import read_time_limit
-from .._core.errors import ResourceError, UnstableError
+from .._core.errors import ConvergenceError, ResourceError, UnstableError
 from .._core.fields import integer
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._engine.request import Request
 from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._model.model import Model
+from .._model.policies import has_pipeline
 from .cases import CASE, CaseFamily, with_cases
 from .family import family_of, stamp
+from .findings import Findings
 from .objective import Objective
-from .optimize import how_found, is_on_bound, plan_search, tried
+from .open_ranges import best_within
+from .optimize import plan_search
+from .policy_scan import policy_fields
 from .runner import Runner
 from .space import MAX_POINTS, Axis, Interval, Point, grid_size
 from .study import FAILED, INFEASIBLE, INVALID, OK, UNSTABLE, Study
 from .sweep import RunOptions, run_study
 from .table import SweepTable
+from .trials import Trials
+
+_PHASES_LIKE_A_SCAN = 2000  # a solve of so many takes about as long as the scan of an item's policies
 
 
 def _settings(study: Study, **changes: Any) -> dict[str, Any]:
@@ -41,6 +48,9 @@ class _Searches(Study):
 
     @property
     def phases(self) -> int:
+        sample = self.family.sample
+        if isinstance(sample, Model) and has_pipeline(sample.inventory) and all(axis.is_open for axis in self.axes):
+            return _PHASES_LIKE_A_SCAN
         return int(self.family.phases * min(self.most, grid_size(self.axes)) * 100)
 
     def fingerprint(self) -> str:
@@ -49,11 +59,15 @@ class _Searches(Study):
         return stamp("f", [super().fingerprint(), self.chosen, values, aim])
 
     def marks_at(self, point: Point) -> Row:
-        ends = {a.path: a.values.high if isinstance(a.values, Interval) else a.values[-1] for a in self.axes}
+        ends = {
+            a.path: a.values.high if isinstance(a.values, Interval) else a.values[-1]
+            for a in self.axes
+            if not a.is_open
+        }
         return self.family.marked(self.values_at(point) | ends)
 
-    def _without_an_answer(self, rows: list[Row], exhaustive: bool) -> Row:
-        error = self.goal.nothing_feasible(rows, self.chosen, exhaustive)
+    def _without_an_answer(self, found: Findings) -> Row:
+        rows, error = found.rows, found.nothing_feasible(self.goal)
         statuses = {row["status"] for row in rows}
         if statuses == {INVALID}:
             return {"status": INVALID, "reason": rows[0]["reason"]}
@@ -61,22 +75,28 @@ class _Searches(Study):
         return {"status": status, "reason": "too large: " * isinstance(error, ResourceError) + str(error)}
 
     def cells(self, point: Point, warm_start: WarmStart) -> Row:
-        return self._best(point) | self.marks_at(point)
+        if self.family.has_no_demand(self.values_at(point)):
+            policy = {path: value for path, value in policy_fields(0, 1).items() if path in self.chosen}
+            return self.not_stocked() | policy | self.marks_at(point)
+        try:
+            return self._best(point) | self.marks_at(point)
+        except (ConvergenceError, ResourceError) as error:  # of a scan, which solves no point that could take the blame
+            return {"status": FAILED, "reason": str(error)} | self.marks_at(point)
 
     def _best(self, point: Point) -> Row:
         inner = Study(**_settings(self, family=self.family.of(point[0]), paths=self.chosen, chosen=()))
         with Runner(inner, None, 1) as runner:
             runner.points_to_come = int(self.repeats * min(self.most, grid_size(self.axes)))
-            rows, way = tried(
-                runner, inner, self.axes, self.goal, self.most, self.seed, Request(self.tol, self.memory_limit)
-            )
-        feasible = [row for row in rows if not self.goal.violation(row)]
+            trials = Trials(runner, inner, self.goal, self.most, self.seed, Request(self.tol, self.memory_limit))
+            found = best_within(trials, self.axes, 1)
+        feasible = [row for row in found.rows if not self.goal.violation(row)]
         if not feasible:
-            return self._without_an_answer(rows, not way)
+            return self._without_an_answer(found)
         best = min(feasible, key=self.goal.cost)
-        proven, method = how_found(rows, way)
+        proven, method = found.how()
         notes = [best["reason"], None if proven else f"It is the best of {method}."]
-        on_bound = [axis.path for axis in self.axes if is_on_bound(axis, best[axis.path])]
+        notes += ["It is the best of all policies."] * (proven and found.is_best_of_all)
+        on_bound = found.on_bound(best, self.family.sample)
         if on_bound:
             notes.append(f"It lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy.")
         return best | {"reason": " ".join(filter(None, notes)) or None}
@@ -85,9 +105,10 @@ class _Searches(Study):
 def optimize_each(
     model: Model | Callable[..., Any],
     cases: Any,
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | Sequence[str],
     constraints: Iterable[str] | None = (),
     *,
+    columns: Mapping[str, str | None] | None = None,
     objective: str = "cost",
     prices: Mapping[str, float] | None = None,
     max_solves: int | None = None,
@@ -109,7 +130,7 @@ def optimize_each(
     ----------
     model, vary, constraints, objective, prices, seed
         As for `optimize`.
-    cases, output, resume, overwrite, executor, workers
+    cases, columns, output, resume, overwrite, executor, workers
         As for `sweep`.
     max_solves : int, default 2000
         For each case.
@@ -143,7 +164,7 @@ def optimize_each(
     base = family_of(model, "optimize_each")
     request = Request(tol, memory_limit, progress)
     axes = base.axes(vary)
-    family, listed = with_cases(base, cases, axes)
+    family, listed = with_cases(base, cases, axes, columns)
     study, goal = plan_search(
         family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )

@@ -4,7 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._core.errors import ModelError
 from .._core.fields import choose, fold, parse_typed_number, show
@@ -24,12 +24,15 @@ class Constraint(NamedTuple):
     sign: str
     bound: float
 
+    def holds(self, values: Any) -> Any:
+        return _SIGNS[self.sign](values, self.bound)
+
     def violation(self, row: Row) -> float:
         """0 if the row meets it; otherwise how far off it is, relative to the bound."""
         value = row[self.column]
         if value is None:
             return math.inf
-        if _SIGNS[self.sign](value, self.bound):
+        if self.holds(value):
             return 0.0
         return 1e-15 + abs(value - self.bound) / (abs(self.bound) or 1)
 

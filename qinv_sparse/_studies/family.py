@@ -22,7 +22,7 @@ from .._model.paths import ARRIVAL_FIELDS, CLASS_FIELDS, INVENTORY_FIELDS, resol
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES
 from .._qbd.process import QBD
 from .digest import digest_of
-from .space import Axis, Interval, current_value, keyword_axis, read_axes, spelling
+from .space import Axis, Interval, as_varied, current_value, keyword_axis, read_axes, spelling
 
 _BASIC_CLASS_FIELDS = ("service_rate", "capacity", "threshold", "waiting_cost", "loss_cost")
 _BASIC_STOCK_FIELDS = ("max_level", "reorder_point", "lead_time_rate", "holding_cost", "order_cost")
@@ -81,6 +81,10 @@ class Family(ABC):
         """The cells that identify what a point builds. `subject` is what the values build, if that is at hand."""
         return {}
 
+    def has_no_demand(self, values: Mapping[str, Any]) -> bool:
+        """Whether these values are of an item in a catalogue for which nobody asks."""
+        return False
+
     def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:  # noqa: B027
         """Find the `sample` and the `measures`, where they depend on the points."""
 
@@ -90,7 +94,7 @@ class Family(ABC):
         """The usual ones, to hold a misspelling against."""
 
     @abstractmethod
-    def axes(self, vary: Mapping[str, Any]) -> list[Axis]: ...
+    def axes(self, vary: Any) -> list[Axis]: ...
 
     @abstractmethod
     def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
@@ -120,8 +124,8 @@ class ModelFamily(Family):
         own = [f"{owner}.{field}" for owner in owners for field in (*CLASS_FIELDS, *ARRIVAL_FIELDS)]
         return [*(f"inventory.{field}" for field in INVENTORY_FIELDS), *own]
 
-    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
-        return read_axes(self.sample, vary)
+    def axes(self, vary: Any) -> list[Axis]:
+        return read_axes(self.sample, as_varied(vary))
 
     def spelled(self, paths: Mapping[str, Any]) -> dict[str, Any]:
         targets = resolve_all(paths, self.class_names, self.sample.arrivals)
@@ -209,8 +213,8 @@ class FunctionFamily(Family):
             raise ModelError(f"{self._name} needs {' and '.join(missing)}; give a value, or a default.")
         return self.usual | self.spelled(given)
 
-    def axes(self, vary: Mapping[str, Any]) -> list[Axis]:
-        axes = [keyword_axis(path, values) for path, values in self.spelled(vary).items()]
+    def axes(self, vary: Any) -> list[Axis]:
+        axes = [keyword_axis(path, values) for path, values in self.spelled(as_varied(vary)).items()]
         if not axes:
             raise ModelError(f"Nothing is varied; give the values of at least one keyword of {self._name}.")
         return axes
@@ -276,7 +280,7 @@ def family_of(subject: Any, purpose: str) -> Family:
     return FunctionFamily(subject)
 
 
-def varied(subject: Any, vary: Mapping[str, Any], purpose: str) -> tuple[Family, list[Axis]]:
+def varied(subject: Any, vary: Any, purpose: str) -> tuple[Family, list[Axis]]:
     family = family_of(subject, purpose)
     axes = family.axes(vary)
     family.look_at(axes)

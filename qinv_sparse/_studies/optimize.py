@@ -1,8 +1,6 @@
 """Find the cheapest policy that meets the constraints."""
 
-import contextlib
 import dataclasses
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -22,22 +20,20 @@ from .._model.reported import prices_of
 from .._solver.selection import ranked
 from .._solver.solve import solve
 from .constraints import laws_among, measure_column, parse_constraints
-from .descent import SOLVES_PER_DESCENT, Descent, NoSlope, has_slopes
 from .family import Family, varied
 from .objective import Objective
+from .open_ranges import best_within
 from .optimum import Optimum
 from .runner import Runner
-from .search import search
-from .space import MAX_POINTS, Axis, Interval, Point, grid, grid_size
-from .study import FAILED, INVALID, OK, Study, solve_points
-from .sweep import plan_study, point_of, reporting
+from .space import MAX_POINTS, Axis, Interval
+from .study import OK, Study, solve_points
+from .sweep import plan_study
 from .table import SweepTable
+from .trials import Trials
 
 _RUNNERS_UP = 5  # enough to show how flat the optimum is
 _AFFORDABLE_SECONDS = 300  # what a user who gave no max_solves is taken to wait
 _SOLVES_PER_LAW = 10  # a quantile costs about so many steady states
-_LEAST_VALUES = {"max_level": 1, "capacity": 1, "servers": 1, "stages": 1}
-_MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
 
 
 def _read_prices(family: Family, prices: Mapping[str, float] | None, axes: Sequence[Axis]) -> dict[str, float]:
@@ -56,18 +52,6 @@ def _require_costs(model: Model, axes: Sequence[Axis], prices: Mapping[str, floa
         raise ModelError("Every cost is 0, so all policies tie; set one, such as inventory.holding_cost, or a price.")
 
 
-def is_on_bound(axis: Axis, value: float) -> bool:
-    """Whether a value is at an end of its range, beyond which the field could have gone."""
-    if axis.is_text or isinstance(value, bool):
-        return False
-    ends = (axis.values.low, axis.values.high) if isinstance(axis.values, Interval) else axis.values
-    low, high = min(ends), max(ends)
-    near = 1e-5 * (high - low) if isinstance(axis.values, Interval) else 0
-    field = axis.target.number or axis.target.field
-    at_low = value <= low + near and low > _LEAST_VALUES.get(field, 0)
-    return low < high and (at_low or (value >= high - near and high < _MOST_VALUES.get(field, math.inf)))
-
-
 def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
     """The next best, less those that all but repeat a better one along an Interval."""
     near = {a.path: (a.values.high - a.values.low) / 100 if isinstance(a.values, Interval) else 0 for a in axes}
@@ -83,56 +67,6 @@ def _runners_up(feasible: list[Row], axes: Sequence[Axis]) -> list[Row]:
     return kept[1:]
 
 
-def how_found(rows: list[Row], search: str) -> tuple[bool, str]:
-    """Whether the best of these rows is proven, and how it was found, in words."""
-    failed = sum(row["status"] == FAILED for row in rows)
-    invalid = [row["reason"].removesuffix(".") for row in rows if row["status"] == INVALID]
-    why = f"1 was invalid ({invalid[0]})" if invalid else ""
-    if len(invalid) > 1:
-        why = f"{len(invalid):,} were invalid (the first: {invalid[0]})"
-    if search:
-        among_them = f", of which {why}" if invalid else ""
-        return False, f"a search of {len(rows):,} points by {search}{among_them}; the optimum is not proven"
-    opening = f"all {len(rows):,} points were tried"
-    if failed:
-        return False, f"{opening}, but {why and f'{why} and '}{failed:,} failed, so the optimum is not proven"
-    if invalid:
-        return True, f"{opening}, but {why}: the optimum is proven among the other {len(rows) - len(invalid):,}"
-    return True, f"{opening}: the optimum is proven on this grid"
-
-
-def _searched(
-    runner: Runner,
-    study: Study,
-    axes: Sequence[Axis],
-    goal: Objective,
-    solved: Any,
-    done: dict[Point, Row],
-    most: int,
-    seed: int,
-    request: Request,
-) -> str:
-    """Returns the method's name. Slopes go first, where the listed fields leave few combinations."""
-    listed = [axis for axis in axes if not isinstance(axis.values, Interval)]
-
-    def within_budget(points: Sequence[Point]) -> list[Row]:
-        if len(done.keys() | set(points)) > most:
-            raise NoSlope
-        return solved(points)
-
-    if len(listed) < len(axes) and has_slopes(study, goal) and SOLVES_PER_DESCENT * grid_size(listed) <= most:
-        with contextlib.suppress(NoSlope):
-            current = [study.family.current(axis) for axis in axes]
-            has_converged = Descent(study, axes, goal, within_budget, request).everywhere(current, seed)
-            if has_converged and not all(map(goal.violation, done.values())):
-                return "their slopes (SLSQP)"
-    if len(done) > 0.7 * most:
-        return "their slopes (SLSQP), which did not settle"
-    runner.points_to_come = min(most, 100 * len(axes))
-    search(axes, lambda points: list(map(goal.rank, solved(points))), done.__len__, most, seed)
-    return "differential evolution"
-
-
 def plan_search(
     family: Family, axes: Sequence[Axis], request: Request, aim: tuple[Any, ...], backend: object, limited: bool
 ) -> tuple[Study, Objective]:
@@ -146,29 +80,9 @@ def plan_search(
     return dataclasses.replace(study, laws=laws_among(goal.columns, names)), goal
 
 
-def tried(
-    runner: Runner, study: Study, axes: Sequence[Axis], goal: Objective, most: int, seed: int, request: Request
-) -> tuple[list[Row], str]:
-    """The rows of all points, if they are no more than `most`; or else those of a search, and its name."""
-    exhaustive = grid_size(axes) <= most
-    done = dict[Point, Row]()
-
-    def solved(points: Sequence[Point]) -> list[Row]:
-        new = [point for point in dict.fromkeys(points) if point not in done]
-        for row in reporting(runner.rows(new), len(new), request.progress) if exhaustive else runner.rows(new):
-            done[point_of(study, row)] = row
-        request.progress(f"{len(done):,} points tried")
-        return [done[point] for point in points]
-
-    if exhaustive:
-        solved(grid(axes))
-    way = "" if exhaustive else _searched(runner, study, axes, goal, solved, done, most, seed, request)
-    return [done[point] for point in sorted(done)], way
-
-
 def optimize(
     model: Model | Callable[..., Any],
-    vary: Mapping[str, Any],
+    vary: Mapping[str, Any] | Sequence[str],
     constraints: Iterable[str] | None = (),
     *,
     objective: str = "cost",
@@ -191,8 +105,9 @@ def optimize(
     ----------
     model : Model or callable
         A model, or a function that builds a model or a chain from its keywords.
-    vary : dict
-        A list of values or an `Interval`, by dotted path or by keyword.
+    vary : dict, or list of str
+        A list of values or an `Interval`, by dotted path or by keyword. A model's whole-number field may have None, or
+        stand in a list of paths; the search then finds its range.
     constraints : iterable of str
         Such as "class2.loss_probability <= 0.01".
     objective : str, default "cost"
@@ -255,12 +170,13 @@ def optimize(
         require_writable(output, overwrite, "--force (overwrite=True)")
 
     with Runner(study, executor, workers) as runner:
-        rows, way = tried(runner, study, axes, goal, most, seed, request)
+        found = best_within(Trials(runner, study, goal, most, seed, request), axes, 1 + _RUNNERS_UP)
+    rows = found.rows
     if saved is not None:
         saved.write(rows)
     feasible = sorted((row for row in rows if not goal.violation(row)), key=goal.cost)
     if not feasible:
-        raise goal.nothing_feasible(rows, study.paths, not way)
+        raise found.nothing_feasible(goal)
 
     def values(row: Row) -> dict[str, float]:
         return {path: row[path] for path in study.paths}
@@ -270,12 +186,12 @@ def optimize(
     start |= {axis.path: family.current(axis) for axis in axes}
     is_known = start["status"] == OK and start[goal.column] is not None and None not in map(start.get, goal.prices)
     start_cost = goal.cost(start) if is_known else None
-    on_bound = tuple(axis.path for axis in axes if is_on_bound(axis, best[axis.path]))
+    on_bound = found.on_bound(best, family.sample)
     if on_bound:
         message = f"The optimum lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy."
         warnings.warn(message, InputWarning, stacklevel=2)
     chosen = family.at(values(best))
-    proven, method = how_found(rows, way)
+    proven, method = found.how()
     return Optimum(
         values=values(best),
         cost=goal.cost(best),

@@ -20,6 +20,9 @@ from .._times.timing import timing_number
 
 MAX_POINTS = 10**6  # the table is held in memory, at some kilobytes a row
 Point = tuple[Any, ...]
+_LEAST_VALUES = {"max_level": 1, "order_quantity": 1, "capacity": 1, "servers": 1, "stages": 1}
+_LEAST_BY_POSITION = {"max_level": 0, "reorder_point": -math.inf}
+_MOST_VALUES = {"join_probability": 1, "stockout_join_probability": 1, "booking": 1}
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,29 @@ class Axis(NamedTuple):
     """Spelled the same however the user wrote it."""
     target: Target
     values: Sequence[Any] | Interval
+    """Empty for a whole-number field whose range a search is to find."""
+
+    @property
+    def is_open(self) -> bool:
+        return not isinstance(self.values, Interval) and not len(self.values)
 
     @property
     def is_text(self) -> bool:
-        return not isinstance(self.values, Interval) and isinstance(self.values[0], str)
+        return not isinstance(self.values, Interval) and not self.is_open and isinstance(self.values[0], str)
+
+
+def limits_of(axis: Axis, by_position: bool) -> tuple[float, float]:
+    """The least and the most that a field can be."""
+    field = axis.target.number or axis.target.field
+    least = _LEAST_BY_POSITION.get(field) if by_position else None
+    return _LEAST_VALUES.get(field, 0) if least is None else least, _MOST_VALUES.get(field, math.inf)
+
+
+def as_varied(vary: Any) -> Any:
+    """A list of paths as the dict that gives them no ranges."""
+    paths = [vary] if isinstance(vary, str) else vary
+    is_listed = isinstance(paths, list | tuple) and all(isinstance(path, str) for path in paths)
+    return dict.fromkeys(paths) if is_listed else vary
 
 
 def spelling(model: Model, target: Target) -> str:
@@ -90,7 +112,13 @@ def current_value(model: Model, target: Target) -> float:
     derived = {"arrival_scale": 1.0, "arrival_rate": customer_rates(model)[k], "threshold": thresholds_of(model)[k]}
     derived |= {rate: 1 / law.mean for name, rate in RATE_OF_DURATION.items() if (law := getattr(part, name, None))}
     derived |= {"order_quantity": order_span(model.inventory), "max_level": int(model.inventory.max_level)}
+    derived |= {name: _fixed_time(part, name) for name in RATE_OF_DURATION if name == target.field}
     return derived[target.field] if target.field in derived else getattr(part, target.field) or 0
+
+
+def _fixed_time(part: Any, field: str) -> float:
+    law = timing_of(part, field)
+    return law.mean if law else 0.0
 
 
 def _too_many(what: str) -> ResourceError:
@@ -98,6 +126,13 @@ def _too_many(what: str) -> ResourceError:
 
 
 def _values(path: str, given: Any, whole: bool, convert: Callable[[Any], Any]) -> Sequence[Any] | Interval:
+    if given is None and whole:
+        return ()
+    if given is None:
+        raise ModelError(
+            f"{path} has no values; give a list or an Interval. A search finds its own range only for a model's "
+            "whole-number field."
+        )
     if isinstance(given, Interval):
         if not whole:
             return given
@@ -138,7 +173,7 @@ def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
     axes = []
     for target, path in resolve_all(varied, model.class_names, model.arrivals).items():
         kind = FIELD_KINDS.get(target.field)
-        if kind == "duration" and not target.number:
+        if kind == "duration" and not target.number and target.field not in RATE_OF_DURATION:
             raise ModelError(f"{path} is not a number; vary {path}.mean, .stages or .scv.")
         if kind in ("text", "list") or (target.part == "arrivals" and not target.place):
             raise ModelError(f"{path} is not a number; vary a field such as class1.arrival_scale or arrivals.D1.1.2.")
@@ -146,13 +181,17 @@ def read_axes(model: Model, varied: Mapping[str, Any]) -> list[Axis]:
         axes.append(
             Axis(spelling(model, target), target, _values(path, varied[path], whole, partial(field_value, path, whole)))
         )
+    if {"max_level", "order_quantity"} <= {axis.target.field for axis in axes}:
+        raise ModelError("inventory.max_level and order_quantity are both varied; vary one, as the other follows.")
     if not axes:
         raise ModelError('Nothing is varied; give at least one field, such as {"inventory.max_level": [40, 50]}.')
     return axes
 
 
 def grid_size(axes: Sequence[Axis]) -> float:
-    return math.prod(math.inf if isinstance(axis.values, Interval) else float(len(axis.values)) for axis in axes)
+    return math.prod(
+        math.inf if isinstance(axis.values, Interval) or axis.is_open else float(len(axis.values)) for axis in axes
+    )
 
 
 def grid(axes: Sequence[Axis]) -> list[Point]:
@@ -161,6 +200,8 @@ def grid(axes: Sequence[Axis]) -> list[Point]:
     for axis in axes:
         if isinstance(axis.values, Interval):
             raise ModelError(f"{axis.path} is an Interval, which only optimize takes; list the values to sweep.")
+        if axis.is_open:
+            raise ModelError(f"{axis.path} has no values, which only optimize finds itself; list the values to sweep.")
         lists.append(axis.values)
     if grid_size(axes) > MAX_POINTS:
         raise _too_many("The grid has")

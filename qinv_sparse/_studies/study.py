@@ -32,6 +32,8 @@ UNSTABLE = "unstable"
 INVALID = "invalid"
 FAILED = "failed"
 INFEASIBLE = "infeasible"
+NOT_STOCKED = "not stocked"
+_NOTHING_IF_NOT_STOCKED = (".arrival_rate", ".throughput", ".mean_in_system", ".mean_level", ".replenishment_rate")
 
 
 def measure_cells(solution: Solution) -> Row:
@@ -128,10 +130,19 @@ class Study:
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
         return {"status": OK, "reason": shortfall(solution, self.tol) or None} | cells | report
 
+    def not_stocked(self) -> Row:
+        """The cells of a case that has no demand. Its shares and times are ratios of nothing, and stay empty."""
+        nothing = [name for name in self.columns if name.startswith("costs.") or name.endswith(_NOTHING_IF_NOT_STOCKED)]
+        measures = {*self.family.measures[0], *self.family.measures[1]}
+        zeros = {name: 0.0 for name in ("cost", *nothing) if name in measures and name in self._empty_row}
+        return {"status": OK, "reason": f"{NOT_STOCKED}: it has no demand"} | zeros
+
     def cells(self, point: Point, warm_start: WarmStart) -> Row:
         try:
             subject = self.subject_at(point)
         except Exception as error:  # a user's function may raise anything
+            if self.family.has_no_demand(self.values_at(point)):
+                return self.not_stocked() | self.marks_at(point)
             return {"status": INVALID, "reason": _told(error)} | self.marks_at(point)
         return self.family.marked(self.values_at(point), subject) | self._outcome(point, subject, warm_start)
 

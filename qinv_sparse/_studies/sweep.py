@@ -177,6 +177,7 @@ def sweep(
     executor: Executor | None = None,
     *,
     cases: Any = None,
+    columns: Mapping[str, str | None] | None = None,
     measures: Iterable[str] | None = (),
     load_only: bool = False,
     output: FilePath | None = None,
@@ -204,6 +205,9 @@ def sweep(
     cases : sequence of dict, or DataFrame, optional
         Each is solved at each point. A key that is a path sets that field, unless its cell is empty; any other is a
         label.
+    columns : dict, optional
+        The path that a key of the cases stands for, as in {"Usage per day": "class1.arrival_rate"}; or None, which
+        makes it a label. The table keeps that key.
     measures : iterable of str
         Figures of laws over time to add, such as "class2.sojourn_time.p95". Every steady-state measure is a column
         anyway.
@@ -245,10 +249,12 @@ def sweep(
     family = family_of(model, "sweep")
     request = Request(tol, memory_limit, progress)
     axes = [] if cases is not None and not vary else family.axes({} if vary is None else vary)
+    if cases is None and columns:
+        raise ModelError("columns (--column) maps the headings of cases to paths; give the cases too, or leave it out.")
     if cases is None:
         family.look_at(axes)
     else:
-        family, listed = with_cases(family, cases, axes)
+        family, listed = with_cases(family, cases, axes, columns)
         axes = [case_axis(listed), *axes]
     study = plan_study(family, request, axes, backend, memory_limit is not None, load_only)
     points = grid(axes)

@@ -34,12 +34,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def _each_case(arguments: Namespace, model: Any, vary: dict[str, Any], aim: dict[str, Any], plot: PlotFile) -> None:
     from ..._studies.catalogue import optimize_each
+    from ..catalogue_output import catalogue_tables
 
     cases = study_options.cases(arguments, model)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:
+        settings["columns"] = study_options.columns(arguments)
         table = optimize_each(model, cases, vary, arguments.constraint, **aim, **files, **settings)
-    study_options.show_table(arguments, table, [])
+    study_options.show_table(arguments, table, [], catalogue_tables(table, model, vary, arguments))
     plot.draw(lambda plots, ax: plots.sweep_curves(table, arguments.objective, ax))
 
 
@@ -61,6 +63,7 @@ def run(arguments: Namespace) -> None:
     if arguments.cases is not None:
         _each_case(arguments, model, vary, aim, plot)
         return
+    study_options.columns(arguments)  # which refuses any
     if arguments.resume:
         raise ModelError("--resume continues the table of --cases; give those, or leave it out.")
     with study_options.running(arguments) as settings:

@@ -40,6 +40,7 @@ def run(arguments: Namespace) -> None:
     cases = study_options.cases(arguments, model)
     files = {"output": arguments.output, "resume": arguments.resume, "overwrite": arguments.force}
     with study_options.running(arguments) as settings:
+        settings["columns"] = study_options.columns(arguments)
         table = sweep(model, vary, cases=cases, measures=measures, load_only=arguments.load_only, **files, **settings)
     study_options.show_table(arguments, table, measures)
     plot.names(model.class_names)

@@ -1,0 +1,76 @@
+"""The points that one search has solved, and the ways of choosing them within given ranges."""
+
+import contextlib
+from collections.abc import Sequence
+
+from .._engine.request import Request
+from .._formats.sweep_file import Row
+from .descent import SOLVES_PER_DESCENT, Descent, NoSlope, has_slopes
+from .objective import Objective
+from .runner import Runner
+from .search import search
+from .space import Axis, Interval, Point, grid, grid_size
+from .study import Study
+from .sweep import point_of, reporting
+
+
+class Trials:
+    """Solves each point once. A search may take `most` solves in all."""
+
+    def __init__(self, runner: Runner, study: Study, goal: Objective, most: int, seed: int, request: Request) -> None:
+        self.study, self.goal, self.most = study, goal, most
+        self._runner, self._seed, self._request = runner, seed, request
+        self._done = dict[Point, Row]()
+
+    @property
+    def rows(self) -> list[Row]:
+        return [self._done[point] for point in sorted(self._done)]
+
+    @property
+    def left(self) -> int:
+        """How many more solves it may take."""
+        return self.most - len(self._done)
+
+    def solved(self, points: Sequence[Point], *, counting: bool = False) -> list[Row]:
+        """The rows of these points. If `counting`, the progress says how long they will yet take."""
+        new = [point for point in dict.fromkeys(points) if point not in self._done]
+        rows = self._runner.rows(new)
+        for row in reporting(rows, len(new), self._request.progress) if counting else rows:
+            self._done[point_of(self.study, row)] = row
+        self._request.progress(f"{len(self._done):,} points tried")
+        return [self._done[point] for point in points]
+
+    def _by_slopes(self, axes: Sequence[Axis]) -> bool:
+        """Follow the slopes, where the listed fields leave few combinations. True if that found a feasible optimum."""
+        study, goal = self.study, self.goal
+        listed = [axis for axis in axes if not isinstance(axis.values, Interval)]
+
+        def within_budget(points: Sequence[Point]) -> list[Row]:
+            if len(self._done.keys() | set(points)) > self.most:
+                raise NoSlope
+            return self.solved(points)
+
+        if len(listed) < len(axes) and has_slopes(study, goal) and SOLVES_PER_DESCENT * grid_size(listed) <= self.left:
+            with contextlib.suppress(NoSlope):
+                current = [study.family.current(axis) for axis in axes]
+                has_converged = Descent(study, axes, goal, within_budget, self._request).everywhere(current, self._seed)
+                return has_converged and not all(map(goal.violation, self._done.values()))
+        return False
+
+    def cover(self, axes: Sequence[Axis]) -> str:
+        """Solve all points, if they are few enough; or else search them, and return the method's name."""
+        if grid_size(axes) <= self.most:
+            self.solved(grid(axes), counting=True)
+            return ""
+        before = len(self._done)
+        if self._by_slopes(axes):
+            return "their slopes (SLSQP)"
+        if len(self._done) - before > 0.7 * (self.most - before):
+            return "their slopes (SLSQP), which did not settle"
+        self._runner.points_to_come = min(self.most, 100 * len(axes))
+
+        def ranks(points: Sequence[Point]) -> list[float]:
+            return list(map(self.goal.rank, self.solved(points)))
+
+        search(axes, ranks, lambda: len(self._done) - before, self.most - before, self._seed)
+        return "differential evolution"

@@ -1,0 +1,351 @@
+"""Models with fixed times, reviews and pipelines, against stored values, dense references, closed forms and runs."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+from scipy.stats import poisson
+
+import qinv_sparse as qs
+from qinv_sparse._engine.regenerative import delayed_process
+
+from .cases import example
+from .timed import CLOCKS, FOLDER, TIMED_VALUES, item, random_by_position, random_by_stock, timed
+from .timed_reference import ByStock, by_position
+from .wider_reference import worst_miss
+
+slow = pytest.mark.slow
+
+
+def seeds(quick, all_of_them):
+    return [*range(quick), *(pytest.param(seed, marks=slow) for seed in range(quick, all_of_them))]
+
+
+@pytest.mark.parametrize("name", TIMED_VALUES)
+@pytest.mark.usefixtures("each_way")
+def test_the_stored_values(name):
+    assert worst_miss(qs.solve(timed(name)), TIMED_VALUES[name]) < 1e-9
+
+
+@pytest.mark.parametrize("seed", seeds(3 * len(CLOCKS), 210))
+def test_random_rules_by_the_stock_against_a_dense_reference(seed, monkeypatch):
+    model = random_by_stock(seed)
+    wanted = ByStock(model, 9).measures()
+    assert worst_miss(qs.solve(model), wanted) < 1e-9
+    monkeypatch.setattr(delayed_process, "_FACTORED_WORK", 0)  # sweeps, wherever they can serve
+    assert worst_miss(qs.solve(model), wanted) < 1e-9
+
+
+@pytest.mark.parametrize("seed", seeds(len(CLOCKS), 84))
+def test_random_rules_with_an_endless_queue_or_orbit(seed):
+    small = (random_by_stock(seed + 7000 * more, bounded=False) for more in range(100))
+    model = next(model for model in small if model.phases <= 24)
+    assert worst_miss(qs.solve(model), ByStock(model, 40).measures()) < 1e-9
+
+
+@pytest.mark.parametrize("seed", seeds(30, 300))
+def test_random_policies_by_position_against_a_dense_reference(seed):
+    model = random_by_position(seed)
+    assert worst_miss(qs.solve(model), by_position(model, 90)) < 1e-9
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_negative_reorder_point_with_exponential_lead_times(seed):
+    top, quantity = seed % 2, 1 + seed // 2
+    classes = [qs.CustomerClass(service_time=0, capacity=4), qs.CustomerClass(service_time=0, capacity=2)]
+    stock = qs.Inventory(
+        reorder_on="position", policy="fixed-quantity", reorder_point=-quantity, max_level=top, lead_time_rate=0.7
+    )
+    model = qs.Model(qs.MMAP.poisson([1, 0.5]), classes, stock)
+    assert worst_miss(qs.solve(model), ByStock(model, 9).measures()) < 1e-9
+    assert qs.sojourn_time(model, 1).mean == pytest.approx(qs.solve(model).classes[1].mean_sojourn_time, 1e-8)
+
+
+def test_an_item_that_is_not_stocked_waits_a_lead_time_however_that_varies():
+    for lead_time in (30, {"mean": 30}):
+        solution = qs.solve(item(0.1, lead_time, policy="one-for-one", max_level=0))
+        assert (solution.classes[0].mean_delay, solution.classes[0].fill_rate) == pytest.approx((30, 0), 1e-9)
+        assert solution.queue_length().pmf(range(9)) == pytest.approx(poisson.pmf(range(9), 3), 1e-8)
+
+
+@pytest.mark.parametrize("rate", [30, 3000])
+@pytest.mark.parametrize("review_period", [None, 7])
+def test_a_fast_mover_against_poisson_sums(rate, review_period):
+    """Under reviews the mean is over the time since one, by Gauss's rule."""
+    low, quantity = int(rate * 61), 5 * rate
+    model = item(rate, 60, reorder_point=low, order_quantity=quantity, review_period=review_period)
+    nodes, weights = np.polynomial.legendre.leggauss(80)
+    means = rate * (60 + (review_period or 0) * (nodes[:, None] + 1) / 2)
+    positions = np.arange(low + 1, low + quantity + 1)
+    filled = weights @ poisson.cdf(positions - 1, means).mean(axis=1) / 2
+    solution = qs.solve(model)
+    assert solution.classes[0].fill_rate == pytest.approx(filled, 1e-9)
+    net = solution.inventory.mean_level - solution.classes[0].mean_in_system
+    assert net == pytest.approx(positions.mean() - weights @ means[:, 0] / 2, 1e-9)
+
+
+def test_a_stiff_demand_over_a_long_lead_time():
+    model = item(lead_time=20, policy="order-up-to", reorder_point=40, max_level=70, review_period=3)
+    model = dataclasses.replace(model, arrivals=qs.MMAP.modulated([[-900, 900], [100, -100]], [[5, 0.5]]))
+    assert worst_miss(qs.solve(model), by_position(model, 130)) < 1e-9
+
+
+def test_a_fixed_service_is_m_d_1_when_stock_is_ample():
+    stock = qs.Inventory(policy="one-for-one", max_level=14, lead_time_rate=50)
+    solution = qs.solve(qs.Model(qs.MMAP.poisson([0.6]), [qs.CustomerClass(service_time=1)], stock))
+    assert (solution.load, solution.classes[0].mean_in_system) == pytest.approx((0.6, 0.6 + 0.36 / 0.8), 1e-9)
+
+
+@pytest.mark.parametrize("changes", [{}, {"class1.capacity": 2, "class1.retrial_rate": 9}])
+def test_the_load_is_that_of_a_server_who_is_never_idle(changes):
+    """From 12 items, 8 are sold in 8/6; then 4 more can be, within the lead time."""
+    model = timed("fixed-lead-time")
+    model = qs.Model(qs.MMAP.poisson([1.5]), model.classes[:1], model.inventory).replace(changes)
+    sold = 8 + poisson.sf(range(4), 6 * 1.5).sum()
+    assert qs.traffic_load(model) == pytest.approx(1.5 * (8 / 6 + 1.5) / sold, 1e-10)
+    with pytest.raises(qs.UnstableError):
+        qs.solve(model.replace({"class1.arrival_rate": 4.3}))
+
+
+def test_the_tail_of_a_fixed_lead_time_decays_as_reported():
+    solution = qs.solve(timed("fixed-lead-time").replace({"class1.arrival_rate": 3.6}))
+    as_a_cut = qs.solve(solution.model.replace({"class1.capacity": 600}))
+    assert solution.measures == pytest.approx(as_a_cut.measures, 2e-9, 1e-12)
+    *_, lower, upper = as_a_cut.level_pmf(80)
+    assert solution.decay_rate == pytest.approx(upper / lower, 1e-6)
+
+
+def test_a_further_queue_may_have_no_end():
+    model = timed("fixed-lead-time").replace({"class2.capacity": None})
+    solution, held = qs.solve(model), qs.solve(model.replace({"class2.capacity": 60}))
+    assert solution.measures == pytest.approx(held.measures, 2e-9, 1e-12)
+    assert solution.load == pytest.approx(held.load, 2e-9)
+
+
+def test_many_stages_come_near_a_fixed_time():
+    model = example("paper-50").replace({"inventory.lead_time": 0.3})
+    staged = [qs.solve(model.replace({"inventory.lead_time.stages": stages})).mean_level for stages in (8, 16, 32)]
+    extrapolated = (staged[0] - 6 * staged[1] + 8 * staged[2]) / 3
+    assert qs.solve(model).mean_level == pytest.approx(extrapolated, 1e-5)
+
+
+def test_clocks_that_never_run_together_may_both_be_fixed():
+    model = timed("fixed-lead-time").replace({"class1.capacity": 3, "class2.service_time": 0.2, "class2.threshold": 4})
+    assert worst_miss(qs.solve(model), ByStock(model, 9).measures()) < 1e-9
+
+
+@pytest.mark.parametrize("name", ["fixed-lead-time", "fixed-service", "review", "min-max"])
+def test_a_solution_answers_for_its_states_and_events(name):
+    solution = pickle.loads(pickle.dumps(qs.solve(timed(name))))
+    stock = solution.inventory
+    found = [solution.mean("stock"), solution.probability(lambda x: x.stock == 0), solution.rate("delivery")]
+    assert found == pytest.approx([stock.mean_level, stock.stockout_probability, stock.replenishment_rate], 1e-9)
+    assert solution.mean(lambda x: x.n1) == pytest.approx(solution.queue_length(0).mean, 1e-9)
+    assert solution.joint("n1", "stock").sum(axis=1)[:3] == pytest.approx([solution.level(n).sum() for n in range(3)])
+    if name != "min-max":
+        assert qs.solve(solution.model.to_chain()).measures["cost"] == pytest.approx(solution.cost, 2e-9)
+        assert solution.after("delivery").mean("stock") == pytest.approx(12)
+
+
+SIMULATED = [
+    *(pytest.param(timed(name), id=name) for name in TIMED_VALUES),
+    *(pytest.param(random_by_stock(seed), id=f"stock-{seed}") for seed in range(len(CLOCKS))),
+    *(pytest.param(random_by_position(seed), id=f"position-{seed}") for seed in range(6)),
+    pytest.param(item(200, 100, reorder_point=20_000, order_quantity=1), id="20,000 orders out"),
+]
+
+
+@pytest.mark.parametrize("model", SIMULATED)
+@pytest.mark.filterwarnings("ignore::qinv_sparse.AccuracyWarning")
+def test_a_simulation_agrees(model):
+    run = qs.simulate(model, (3e7 if model.phases > 10_000 else 5e5) / sum(model.arrivals.rates), seed=1)
+    pairs = [(run.measures[name], exact) for name, exact in qs.solve(model).measures.items()]
+    seen = [(found, exact) for found, exact in pairs if not np.isnan(found.high)]
+    assert len(seen) > 15
+    assert [(f, exact) for f, exact in seen if abs(f.value - exact) > 2.5 * (f.high - f.value) + 1e-6 * exact] == []
+
+
+def test_simulated_waits_are_the_lead_time_when_nothing_is_stocked():
+    assert qs.simulate(timed("not-stocked"), 1e5, seed=1).sojourn_quantile(0, 0.5).value == pytest.approx(30, 0.01)
+
+
+def test_slopes_of_a_base_stock_are_poisson_tails():
+    model = item(2, 3, policy="one-for-one", max_level=7)
+    slopes = qs.sensitivity(model, "class1.mean_in_system")
+    assert slopes.gradient["inventory.lead_time.mean"] == pytest.approx(2 * poisson.sf(6, 6), 1e-6)
+    assert slopes.steps["inventory.max_level"] == pytest.approx((poisson.sf(6, 6), -poisson.sf(7, 6)), 1e-8)
+    assert set(qs.sensitivity(item()).steps) == {"inventory.reorder_point", "inventory.order_quantity"}
+
+
+@pytest.mark.parametrize("changes", [{}, {"inventory.lead_time": 2}])
+def test_slopes_in_a_review_period_and_a_lead_time(changes):
+    """A lead time of a whole period can only fall, and the period only rise."""
+    model = timed("review").replace({"class1.capacity": 2, "class2.capacity": 1} | changes)
+    gradient, lead = qs.sensitivity(model, "inventory.mean_level").gradient, model.inventory.lead_time.mean
+    for path, value, step in (("inventory.review_period", 2, 1e-4), ("inventory.lead_time.mean", lead, -1e-4)):
+        nearby = [ByStock(model.replace({path: value + k * step}), 9).measures() for k in range(3)]
+        levels = [found["inventory"]["mean_level"] for found in nearby]
+        assert gradient[path] == pytest.approx(np.dot([-1.5, 2, -0.5], levels) / step, 1e-5)
+
+
+QUESTIONS = {
+    "sojourn_time": qs.sojourn_time,
+    "of a solution": lambda model: qs.sojourn_time(qs.solve(model)),
+    "cycle_time": qs.cycle_time,
+    "transient": lambda model: qs.transient(model, [1.0]),
+    "first_passage": lambda model: qs.first_passage(model, lambda x: x.stock == 0),
+    "bounds": lambda model: qs.bounds(model, "cost"),
+    "control": qs.control,
+    "to_qbd": lambda model: model.to_qbd(),
+    "backend": lambda model: qs.solve(model, "truncated-direct"),
+}
+
+
+@pytest.mark.parametrize("question", QUESTIONS)
+@pytest.mark.parametrize("name", ["fixed-lead-time", "fixed-service", "review-random-lead-time", "r-q"])
+def test_a_question_that_needs_a_markov_chain_is_refused_with_the_remedy(name, question):
+    with pytest.raises(qs.ModelError, match=r"does not take a fixed time.*mean.*stages"):
+        QUESTIONS[question](timed(name))
+
+
+@pytest.mark.parametrize("name", ["review", "r-q"])
+def test_the_commands_take_or_refuse_fixed_times(qinv, name):
+    path = FOLDER / f"{name}.toml"
+    assert qinv("solve", path, "--json").json()["cost"] == pytest.approx(TIMED_VALUES[name]["cost"], 1e-9)
+    assert [fit["backend"] for fit in qinv("check", path, "--json").json()["backends"] if fit["fits"]] == ["cycle"]
+    for command, *more in (["export", "-o", "a.prism"], ["export", "-o", "a.npz"], ["solve", "--prove", "cost"]):
+        run = qinv(command, path, *more)
+        assert (run.status, "does not take a fixed time" in run.err) == (2, True)
+
+
+TWO_CLASSES = {"arrivals": qs.MMAP.poisson([1, 1]), "classes": [qs.CustomerClass(service_time=0)] * 2}
+BY_STOCK = {"inventory.reorder_on": "stock"}
+STAGES = {"mean": 0.5, "stages": 16}
+REFUSED = [
+    ("fixed-lead-time", {"class1.service_time": 0.1}, "running at once", {"class1.service_time.stages": 16}),
+    ("fixed-service", {"class2.service_time": 0.1}, "running at once", {"class2.service_time.stages": 16}),
+    ("fixed-service", {"inventory.review_period": 1}, "running at once", {"class1.service_time.stages": 16}),
+    (
+        "fixed-service",
+        {"class1.servers": 2},
+        "give a service_rate",
+        {"class1.service_time": None, "class1.service_rate": 2},
+    ),
+    ("review", {"inventory.lead_time": 3}, "stages = 16", {"inventory.lead_time.stages": 16}),
+    ("listed-lead-time", {"inventory.review_period": 3}, "stages = 16", {"inventory.lead_time.stages": 16}),
+    ("fixed-lead-time", {"inventory.policy": "one-for-one"}, "lead_time_rate", {"inventory.lead_time_rate": 1}),
+    (
+        "review-random-lead-time",
+        {"inventory.policy": "one-for-one"},
+        "order-up-to with reorder_point = 11",
+        {"inventory.policy": "order-up-to"},
+    ),
+    ("fixed-lead-time", {"inventory.lead_time": 0}, "review_period", {"inventory.review_period": 1}),
+    ("fixed-lead-time", {"inventory.common_life": 0.5}, "stages = 16", {"inventory.common_life": STAGES}),
+    ("fixed-lead-time", {"inventory.reorder_point": -1}, "reorder_on", {"inventory.reorder_point": 0}),
+    ("fixed-lead-time", {"inventory.order_quantity": 5}, "fixed-quantity", {"inventory.policy": "fixed-quantity"}),
+    ("r-q", {"class1.stockout_join_probability": 0}, 'lost sales.*reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"class1.capacity": 9}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"class1.impatience_rate": 1}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"class1.service_rate": 20}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"inventory.perish_rate": 0.1}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"inventory.common_life": STAGES}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"inventory.lead_time": qs.Delay([1, 2], [0.5, 0.5])}, "lead_time = 1.5", {"inventory.lead_time": 1.5}),
+    ("r-q", {"inventory.lead_time": STAGES}, "lead_time = 0.5", BY_STOCK),
+    ("r-q", {"inventory.reorder_point": -701}, "sum to -1", {"inventory.reorder_point": -700}),
+    ("r-q", {"inventory.max_level": 900, "inventory.order_quantity": 5}, "keep one", {"inventory.max_level": None}),
+    (
+        "min-max",
+        {"inventory.lead_time_rate": 1},
+        "fixed inventory.lead_time = 1",
+        {"inventory.policy": "fixed-quantity"},
+    ),
+    (
+        "not-stocked",
+        {"inventory.lead_time_rate": 1, "inventory.review_period": 2},
+        "lead_time = 1",
+        {"inventory.review_period": None},
+    ),
+    (
+        "not-stocked",
+        {"inventory.lead_time_rate": 1, "class1.stockout_join_probability": 0},
+        "raise inventory.max_level",
+        {"inventory.max_level": 1},
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "changes", "words", "remedy"), REFUSED)
+def test_what_is_not_allowed_is_refused_with_the_nearest_that_is(name, changes, words, remedy):
+    with pytest.raises(qs.ModelError, match=words):
+        timed(name).replace(changes)
+    assert timed(name).replace(changes | remedy).phases
+
+
+def test_a_pipeline_takes_one_class():
+    with pytest.raises(qs.ModelError, match="a single class; merge"):
+        dataclasses.replace(item(), **TWO_CLASSES)
+
+
+@pytest.mark.parametrize("suffix", [".toml", ".json"])
+@pytest.mark.parametrize("name", TIMED_VALUES)
+def test_the_fields_survive_a_file(tmp_path, name, suffix):
+    model = timed(name)
+    model.save(tmp_path / f"model{suffix}")
+    assert qs.load_model(tmp_path / f"model{suffix}") == model == pickle.loads(pickle.dumps(model))
+    assert ("max_level" in (tmp_path / f"model{suffix}").read_text()) == (name != "r-q")
+
+
+def test_the_reorder_point_keeps_whichever_level_was_given():
+    def levels(model):
+        return model.inventory.max_level, model.inventory.order_quantity
+
+    by_quantity = item()
+    by_top = by_quantity.replace({"inventory.max_level": 9})
+    assert (levels(by_quantity), levels(by_top)) == ((8, 5), (9, None))
+    assert [levels(model.replace({"inventory.reorder_point": 1})) for model in (by_quantity, by_top)] == [
+        (6, 5),
+        (9, None),
+    ]
+    assert by_top.replace({"inventory.order_quantity": 5}) == by_quantity
+    assert dataclasses.replace(by_quantity.inventory, reorder_point=1).max_level == 6
+    assert levels(by_quantity.replace({"inventory.policy": "order-up-to"})) == (8, None)
+
+
+@pytest.mark.parametrize(
+    ("before", "changes", "after"),
+    [
+        ({"mean": 2}, {"": "30"}, qs.Delay(30)),
+        ({"mean": 2}, {".scv": 0}, qs.Delay(2)),
+        ({"mean": 2}, {".mean": 4}, qs.PhaseType([1], [[-0.25]])),
+        ({"mean": 2, "scv": 0}, {".mean": 4}, qs.Delay(4)),
+        (0, {".mean": 4}, qs.Delay(4)),
+        (2, {".mean": 0}, 0),
+        (2, {".stages": 1}, qs.PhaseType([1], [[-0.5]])),
+        ({"values": [1, 3], "probabilities": [0.5, 0.5]}, {".mean": 4}, qs.Delay([2, 6], [0.5, 0.5])),
+    ],
+)
+def test_a_new_mean_keeps_a_durations_kind(before, changes, after):
+    model = (
+        item(lead_time=before)
+        if "values" not in str(before)
+        else timed("fixed-lead-time").replace({"inventory.lead_time": before})
+    )
+    assert (
+        model.replace({f"inventory.lead_time{part}": value for part, value in changes.items()}).inventory.lead_time
+        == after
+    )
+
+
+def test_a_sweep_of_the_new_fields_resumes(qinv):
+    varied = ["--vary", "inventory.order_quantity=600,700", "--vary", "inventory.review_period=1,7"]
+    command = ["sweep", FOLDER / "r-q.toml", "--set", "inventory.lead_time=20", *varied, "-o", "t.csv"]
+    assert qinv(*command, "--vary", "inventory.reorder_point=-5").status == 0
+    assert qinv(*command, "--vary", "inventory.reorder_point=-5,200", "--resume").status == 0
+    table = qs.load_sweep("t.csv")
+    model = timed("r-q").replace({"inventory.lead_time": 20})
+    wanted = [qs.solve(model.replace({path: row[path] for path in table.varied})).cost for row in table]
+    assert (len(table), table["cost"]) == (8, pytest.approx(wanted, 1e-12))
+    other = qinv(*command, "--vary", "inventory.reorder_point=-5,200", "--resume", "--set", "inventory.lead_time.scv=1")
+    assert "another model" in other.err
