@@ -258,7 +258,14 @@ EVENT_LAWS = [
         for name in ("queue", "exponential-20", "negative-20", "hyperexponential-249", "positive-20")
     ),
 ]
-TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL, *SPARSE, *EVENT_LAWS]
+FIXED_TIMES = [
+    _ratio("paper-100 with a fixed lead time", 50, " passes", "fixed_time[lead-time]"),
+    *(
+        Target(f"2,000 best (r, Q), {kind} demand", "≤", 30, " s", lambda r, kind=kind: r[f"export[{kind}]"].seconds)
+        for kind in ("logarithmic", "even")
+    ),
+]
+TARGETS = [*PAPER, *PRACTICAL, *WIDER, *ANSWERS, *SMALL, *SPARSE, *EVENT_LAWS, *FIXED_TIMES]
 
 
 def target_table(results: Results, targets: list[Target]) -> str:

@@ -15,6 +15,7 @@ PARTS = {
     "answers": "values planning",
     "small": "small",
     "sparse": "sparse",
+    "timed": "event_laws fixed_times",
 }
 
 parser = argparse.ArgumentParser(description=__doc__)

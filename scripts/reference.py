@@ -22,7 +22,7 @@ def table(heading: str, rows: Iterable[Iterable[str]]) -> str:
 
 def fields(part: type) -> str:
     def default(value: object) -> str:
-        return "needed" if value is dataclasses.MISSING else "" if value is None else f"`{value}`".lower()
+        return "" if value is None else f"`{value}`".lower()
 
     rows = ((f"`{f.name}`", default(f.default), f.metadata["meaning"]) for f in dataclasses.fields(part))
     return table("field | default | meaning", rows)

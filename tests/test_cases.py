@@ -126,8 +126,8 @@ def test_a_price_may_have_its_sign_and_nan_is_no_empty_cell(qinv):
 
 @pytest.mark.filterwarnings("ignore:The optimum lies on a bound")
 def test_invalid_points_and_rows_with_no_demand_say_why():
-    best = qs.optimize(MODEL, {"inventory.max_level": [0, 2, 3, 4, 5]})
-    assert "1 was invalid (inventory.max_level is 0" in best.method and best.method.endswith("among the other 4")
+    best = qs.optimize(MODEL, {"inventory.max_level": [-1, 2, 3, 4, 5]})
+    assert "1 was invalid (inventory.max_level is -1" in best.method and best.method.endswith("among the other 4")
     assert "with no demand" in qs.optimize_each(MODEL, [{RATE: 0}], LEVELS)[0]["reason"]
 
 

@@ -36,6 +36,8 @@ def test_an_example_pipes_into_solve(qinv):
         "blood-bank",
         "spare-parts",
         "spare-parts-catalogue",
+        "stock-item",
+        "stock-export",
     }
     run = qinv("solve", "-", stdin=qinv("example", "paper-100").out.encode("utf-16"))
     assert run.status == 0

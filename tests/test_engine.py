@@ -108,7 +108,7 @@ def test_multigrid_starts_twice_on_a_model_too(monkeypatch):
 def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
     PLANS.clear()
     orderings, lines, rates, find = [], [], [0.5, 0.505, 0.51], ordering.find_ordering
-    monkeypatch.setattr(ordering, "find_ordering", lambda *given: orderings.append(1) or find(*given))
+    monkeypatch.setattr(ordering, "find_ordering", lambda *given, **how: orderings.append(1) or find(*given, **how))
     left = BlockSweep.left
     monkeypatch.setattr(BlockSweep, "left", lambda *given: lines.append(1) or left(*given))
     rows = qs.sweep(example("shop"), {"inventory.lead_time_rate": rates}, workers=1)

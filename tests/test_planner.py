@@ -147,7 +147,7 @@ def test_laws_over_time_find_their_own_depth():
         ("instant", {"class1.retrial_rate": 1, "class1.capacity": 2}, "retrial_rate.*service_time"),
         ("instant", {"inventory.booking": True}, "service_time.*inventory.booking"),
         ("instant", {"inventory.reorder_on": "position"}, "reorder_on.*inventory.policy"),
-        ("instant", {"class1.service_time": 2}, "0 for instant service, or a duration"),
+        ("instant", {"class1.service_time": [2]}, "give a fixed time such as 2, or a duration"),
         ("position", {"class2.service_rate": 3}, "reorder_on.*class2.service_time"),
         ("position", {"class1.impatience_rate": 3}, "reorder_on.*class1.impatience_rate"),
         ("position", {"inventory.lead_time.stages": 2}, "reorder_on.*inventory.lead_time"),

@@ -15,6 +15,7 @@ from qinv_sparse._model.parts import set_fields
 
 from .cases import GENERAL_BACKENDS, example, random_model, small_model
 from .planner import random_planner_model
+from .timed import random_by_stock, timed
 from .wider import FEATURES, FOLDER, WIDER_VALUES, random_wider_model, wider
 from .wider_reference import Plain, worst_miss
 
@@ -40,7 +41,12 @@ def test_the_stored_values(name):
 def test_the_seeds_reach_every_field():
     parts = [
         part
-        for model in (*map(random_wider_model, SEEDS), *map(random_planner_model, range(36)))
+        for model in (
+            *map(random_wider_model, SEEDS),
+            *map(random_planner_model, range(36)),
+            *map(random_by_stock, range(7)),
+            timed("r-q"),
+        )
         for part in (*model.classes, model.inventory)
     ]
     declared = {field.name for kind in (qs.CustomerClass, qs.Inventory) for field in dataclasses.fields(kind)}
@@ -201,7 +207,7 @@ def test_the_simulator_agrees(case):
         ({"inventory.booking": "maybe"}, "booking is 'maybe'; write true or false"),
         ({"class2.join_probability": 1.5}, "class2.join_probability is 1.5"),
         ({"class1.servers": 0}, "class1.servers is 0"),
-        ({"class2.service_time": 3}, "class2.service_time is 3; give 0 for instant service, or a duration"),
+        ({"class2.service_time": -3}, "class2.service_time is -3; it must be 0 or more"),
         ({"class2.service_time": {"mean": 1, "stage": 2}}, "class2.service_time: 'stage'. Did you mean 'stages'"),
         ({"class2.service_time": {"mean": 1, "stages": 2, "scv": 1}}, "has mean and stages and scv"),
         ({"class2.service_time.scv": 1e-9}, "class2.service_time.scv is 1e-09"),

@@ -3,7 +3,7 @@
 A vector holds each phase's levels side by side, as [phase, level], padded to whole SIMD vectors.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -98,6 +98,18 @@ def _product(entering: Links, profiles: Profiles, own: Floats, x: Floats, result
 
 
 _product_kernel = kernel(_product, allocates=False)
+
+
+@partial(kernel, allocates=False)
+def _add_powers(entering: Links, profiles: Profiles, own: Floats, work: Any, weights: Floats, depth: int) -> None:
+    x, following, first_sum, second_sum = work
+    for step in range(len(weights)):
+        first, second = weights[step, 0], weights[step, 1]
+        for at in range(len(x)):
+            first_sum[at] += first * x[at]
+            second_sum[at] += second * x[at]
+        _product_kernel(entering, profiles, own, x, following, depth)
+        x, following = following, x
 
 
 @kernel
@@ -307,6 +319,13 @@ class LevelMatrix:
         """result = x·(diag(own) + the moves)."""
         _product_kernel(self._of_links.reversed, self.profiles, own, x, result, self.depth)
         return result
+
+    def add_powers(self, own: Floats, work: tuple[Floats, ...], weights: Floats) -> None:
+        """For P = diag(own) + the moves, add each x·Pᵏ to two sums, by the two `weights[k]`. Only if compiled.
+
+        `work` has x, room for another, and the sums. After an even number of powers, x holds the next.
+        """
+        _add_powers(self._of_links.reversed, self.profiles, own, work, weights, self.depth)
 
     def reached(self, marked: Any, *, backward: bool = False) -> Any:
         """The states that those `marked` lead to, or that lead to them, as [level, phase]."""

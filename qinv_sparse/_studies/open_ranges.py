@@ -17,7 +17,7 @@ from .._model.policies import POSITION, mean_lead_time
 from .._model.shape import customer_rates
 from .family import Family
 from .findings import Findings
-from .policy_scan import PolicyScan, Undecided, can_scan, policy_fields
+from .policy_scan import Inconclusive, PolicyScan, can_scan, policy_fields
 from .space import Axis, Interval, Point, grid, grid_size, limits_of
 from .study import INVALID, OK
 from .trials import Trials
@@ -43,18 +43,18 @@ def _any_model(family: Family, axes: Sequence[Axis], given: Mapping[str, Any]) -
 
 
 def _scanned(trials: Trials, axes: Sequence[Axis], keep: int) -> Findings:
-    """For each point of the fields that have a range, the best policies of all. Raises Undecided if it cannot."""
+    """For each point of the fields that have a range, the best policies of all. Raises Inconclusive if it cannot."""
     goal, paths = trials.goal, trials.study.paths
     free = [axis.path for axis in axes if axis.is_open]
     ranged = [axis for axis in axes if not axis.is_open]
     if grid_size(ranged) * keep > trials.most:
-        raise Undecided
+        raise Inconclusive
     covered: dict[str, range] = {}
     for point in grid(ranged):
         given = {axis.path: value for axis, value in zip(ranged, point, strict=True)}
         model = _any_model(trials.study.family, axes, given)
         if model is None or not can_scan(model, free, goal.columns, paths):
-            raise Undecided
+            raise Inconclusive
         for slack in (_ROUNDING, -_ROUNDING):
             scan = PolicyScan(model, free, given, goal, keep, slack)
             best = [given | policy_fields(*policy) for policy in scan.best()]
@@ -160,6 +160,6 @@ def best_within(trials: Trials, axes: Sequence[Axis], keep: int) -> Findings:
     if not any(axis.is_open for axis in axes):
         search = trials.cover(axes)
         return Findings(trials.rows, axes, search)
-    with contextlib.suppress(Undecided), within(trials.study.time_limit):
+    with contextlib.suppress(Inconclusive), within(trials.study.time_limit):
         return _scanned(trials, axes, keep)
     return _Widening(trials, axes).findings()

@@ -30,7 +30,7 @@ Policy = tuple[int, int]
 Columns = dict[str, Any]
 
 
-class Undecided(Exception):
+class Inconclusive(Exception):
     """Larger policies cannot be ruled out, as when stock costs nothing."""
 
 
@@ -62,7 +62,7 @@ class PolicyScan:
     def __init__(
         self, model: Model, free: Collection[str], given: Mapping[str, Any], goal: Objective, keep: int, slack: float
     ) -> None:
-        self._model, self._given, self._keep = model, given, keep
+        self._model, self._other_fields, self._keep = model, given, keep
         limits = [c._replace(bound=c.bound - c.side * slack * abs(c.bound)) for c in goal.constraints]
         self._goal = Objective(limits, goal.prices, goal.column)
         self._totals = PolicyTotals(model)
@@ -80,7 +80,7 @@ class PolicyScan:
         return max(self._best.values()) if len(self._best) >= self._keep else math.inf
 
     def _columns(self, totals: Mapping[Total, Any], fields: Columns) -> Columns:
-        return {**MeasureValues(self._model, totals, 1.0, _ratio).by_name, **self._given, **fields}
+        return {**MeasureValues(self._model, totals, 1.0, _ratio).by_name, **self._other_fields, **fields}
 
     def _may_be_better(self, columns: Columns) -> Any:
         """For each two neighbouring policies, whether one between them may be feasible and among the best."""
@@ -153,7 +153,7 @@ class PolicyScan:
         for start in range(0, len(spans), _SPANS_AT_ONCE):
             self._search(spans[start : start + _SPANS_AT_ONCE])
         if self._higher_may_be_better(spans):
-            raise Undecided
+            raise Inconclusive
 
     def best(self) -> list[Policy]:
         """The best first. There is none if no policy is feasible."""
@@ -164,7 +164,7 @@ class PolicyScan:
         self._take_in(1, min(most, math.ceil(_BEYOND_THE_LIKELY * self._totals.likely_span) + _PIECES))
         while self._longer_may_be_better(self.longest):
             if self.longest >= most or (self._best and self._longer_may_be_better(most)):
-                raise Undecided
+                raise Inconclusive
             self._take_in(self.longest + 1, min(most, 2 * self.longest))
         return list(self._best)
 

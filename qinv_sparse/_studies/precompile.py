@@ -103,10 +103,15 @@ def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
         "blocks",
         partial(solve, plain.replace({"inventory.reorder_point": 2, "class1.service_rate": 4}).to_qbd(), "cycle"),
     )
+    fixed = {"inventory.lead_time": 0.2, "inventory.reorder_point": 2, "class1.service_rate": 4}
+    yield "fixed times", lambda: [solve(plain.replace(fixed | more)) for more in ({}, {"inventory.review_period": 1})]
     yield "stiff chains", partial(_rare_ways, plain)
     quick = {"class1.service_rate": 4, "class2.service_rate": 4}
     yield "the simulator", lambda: [simulate(m.replace(quick), 1e4, 0) for m in (plain, wider)]
     yield "the simulator", partial(simulate, _tandem(3, 4), 1e4, 0)
+    by_position = Inventory(max_level=3, reorder_point=1, reorder_on="position", lead_time=1)
+    item = Model(MMAP.poisson([1]), [CustomerClass(service_time=0)], by_position)
+    yield "the simulator", partial(simulate, item, 1e4, 0)
     gaps = np.random.default_rng(0).exponential(np.repeat([1, 5] * 5, 50))
     yield "fitting", lambda: fit_arrivals(gaps.cumsum(), phases=2)
 

@@ -135,7 +135,7 @@ class Study:
         nothing = [name for name in self.columns if name.startswith("costs.") or name.endswith(_NOTHING_IF_NOT_STOCKED)]
         measures = {*self.family.measures[0], *self.family.measures[1]}
         zeros = {name: 0.0 for name in ("cost", *nothing) if name in measures and name in self._empty_row}
-        return {"status": OK, "reason": f"{NOT_STOCKED}: it has no demand"} | zeros
+        return {"status": OK, "reason": f"{NOT_STOCKED}: with no demand, nothing is sold or ordered"} | zeros
 
     def cells(self, point: Point, warm_start: WarmStart) -> Row:
         try:

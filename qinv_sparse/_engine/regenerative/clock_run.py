@@ -3,7 +3,9 @@
 From the states x at which it starts, it ends at x·exp(Q·τ), unless it is stopped, and spends the times x·∫exp(Q·t)dt.
 """
 
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +21,7 @@ MOST_TICKS = 1e6  # in one run of a clock: their rounding comes to a quarter of 
 _FEW_STATES = 128  # a product of two such matrices costs about as much as ten ticks
 _MANY_TICKS = 40  # with fewer, the ticks of all a solve's runs cost less than the squarings
 _TICKS_PER_LOOK = 256  # at the clock on the wall
+_STATES_PER_LOOK = 10**7  # likewise, over those ticks: some hundredths of a second
 
 
 def _possible(delay: Delay) -> tuple[Floats, Floats]:
@@ -36,6 +39,20 @@ def _tick_weights(means: Floats, chances: Floats, end: int = 0) -> tuple[Floats,
     return exactly, np.append(exactly[:0:-1].cumsum()[::-1], 0.0)
 
 
+AddPowers = Callable[[tuple[Floats, ...], Floats], None]
+"""Takes some ticks, as `LevelMatrix.add_powers` does."""
+
+
+def tick_by_tick(tick: Operator, work: tuple[Floats, ...], weights: Floats) -> None:
+    vector, following, spent, ended = work
+    for stay, exactly in weights.tolist():
+        spent += stay * vector
+        if exactly:
+            ended += exactly * vector
+        tick(vector, following)
+        vector, following = following, vector
+
+
 class Ticks:
     """A run by uniformisation: the clock of the other events *ticks* at this `rate`, which no outflow exceeds.
 
@@ -51,21 +68,17 @@ class Ticks:
                 f'follow. Give it stages, as in {{"mean": {delay.mean:g}, "stages": 16}}.'
             )
         exactly, more = _tick_weights(rate * times, chances, poisson_window(ticks)[0].stop if growth > 1 else 0)
-        self._weights = list(zip(exactly.tolist(), (more / rate).tolist(), strict=True))
+        self._weights = np.column_stack([more / rate, exactly])
         self.rounding = ticks * EPSILON
         """The relative error of a run."""
 
-    def run(self, tick: Operator, vector: Floats, following: Floats) -> tuple[Floats, Floats]:
+    def run(self, add_powers: AddPowers, vector: Floats, following: Floats) -> tuple[Floats, Floats]:
         """From the starts in `vector`: the time spent, and the ends. Both that and `following` are work space."""
         spent, ended = np.zeros((2, len(vector)))
-        for count, (exactly, stay) in enumerate(self._weights):
-            if not count % _TICKS_PER_LOOK:
-                check_time("following a delay")
-            spent += stay * vector
-            if exactly:
-                ended += exactly * vector
-            tick(vector, following)
-            vector, following = following, vector
+        step = 2 * max(1, min(_TICKS_PER_LOOK, _STATES_PER_LOOK // len(vector)) // 2)
+        for first in range(0, len(self._weights), step):
+            check_time("following a delay")
+            add_powers((vector, following, spent, ended), self._weights[first : first + step])
         return spent, ended
 
 
@@ -106,4 +119,4 @@ class ClockRun:
         """For runs that start so often at each state: the time spent in each, and how often a run ends there."""
         if self._matrices is not None:
             return starts @ self._matrices[0], starts @ self._matrices[1]
-        return self._ticks.run(self._tick, starts.copy(), np.empty(len(starts)))
+        return self._ticks.run(functools.partial(tick_by_tick, self._tick), starts.copy(), np.empty(len(starts)))

@@ -21,7 +21,7 @@ from ..._times.delay import Delay
 from ..ordering import Orderings
 from ..slice_sweep import ordered_sweep
 from ..sweep import Sweep
-from .clock_run import MOST_TICKS, Ticks
+from .clock_run import MOST_TICKS, AddPowers, Ticks, tick_by_tick
 
 _LEAST_STAY = 1e-12  # a smaller share of a delay's ends that change nothing is the rounding of a sum to 1
 
@@ -106,12 +106,15 @@ class _ClockedPhases:
         self.ticks = Ticks(self.delay, rate, MOST_TICKS, 1 + float((moving - outflow).max()) / rate)
         staying = matrix.vector()
         staying[:] = 1 - outflow / rate
-        self._tick = functools.partial(matrix.scaled(1 / rate).product, staying)
+        tick = matrix.scaled(1 / rate)
+        self._add_powers: AddPowers = functools.partial(tick.add_powers, staying)
+        if not tick.is_compiled:
+            self._add_powers = functools.partial(tick_by_tick, functools.partial(tick.product, staying))
 
     def run(self, starts: Floats) -> tuple[Floats, Floats]:
         """The time spent in each state and the ends there, all as [phase, level]."""
         self._within.before[:] = starts.ravel()
-        spent, ended = self.ticks.run(self._tick, self._within.before, self._within.after)
+        spent, ended = self.ticks.run(self._add_powers, self._within.before, self._within.after)
         return spent.reshape(starts.shape), ended.reshape(starts.shape)
 
 

@@ -53,7 +53,7 @@ class DelayedProcess(TimedAnalysis):
         super().__init__(subject, stand_in.request, stand_in.warm_start)
         self.written, self._stand_in = written, stand_in
         self._delays = [event.rate for event in written.delays]
-        self._listed: tuple[int, ListedEvents] | None = None
+        self._last_listed: tuple[int, ListedEvents] | None = None
         self._runs = 0
         self._rounding = 0.0
 
@@ -102,7 +102,7 @@ class DelayedProcess(TimedAnalysis):
     def _events_within(self, count: int) -> ListedEvents:
         """The moves of so many levels. Raises if two delays run at once there. The last are kept."""
         space = self.level_dependent
-        if self._listed is None or self._listed[0] != count:
+        if self._last_listed is None or self._last_listed[0] != count:
             if isinstance(space, FiniteSpace):
                 tables = [
                     whole_state_table(space.grid, e, self.request.memory_limit) for e in self.written.chain.events
@@ -111,8 +111,8 @@ class DelayedProcess(TimedAnalysis):
             else:
                 alive = space.reach(count).alive
                 tables = space.tabulator.at(np.arange(count))
-            self._listed = count, ListedEvents(self.written, space.grid, tables, alive)
-        return self._listed[1]
+            self._last_listed = count, ListedEvents(self.written, space.grid, tables, alive)
+        return self._last_listed[1]
 
     def _balance(self, moves: TimedMoves, width: float, most_ticks: float) -> DelayBalance:
         request = self.request
@@ -243,7 +243,7 @@ class DelayedProcess(TimedAnalysis):
                 return self._balance(self._events_within(count).among(states, across_levels=True), width, MOST_TICKS)
 
             cut = DelayCut(self, count, balance_on)
-            self._listed = None
+            self._last_listed = None
             self._rounding = cut.balance.rounding
             return cut, cut.balance
 
