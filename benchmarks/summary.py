@@ -116,6 +116,8 @@ def _questions(results: Results) -> str:
         "control[three-classes]": "the best rationing, for three-classes",
         "base_stocks[2000]": "2,000 items, each with its best base stock of 30, on two cores",
         "rationed_items[100]": "100 items with two classes, each searched in 250 of its 1,008 policies, on two cores",
+        "fixed_time[lead-time]": "paper-100 with a fixed lead time",
+        "export[even]": "2,000 items that sell up to 30 a day, each with its best (r, Q) of all, on two cores",
         "long_log[1000000]": "four phases fitted to a million arrivals of three classes",
     }
     rows = _rows(labels, results, lambda f: (duration(f.seconds), size(f.memory) if hasattr(f, "memory") else ""))

@@ -26,7 +26,7 @@ def test_event_laws(timed, other, name):
 
 
 @pytest.mark.parametrize(
-    "name", ["queue", "exponential-20", "negative-20", "hyperexponential-249", "positive-20"]
+    "name", ["queue", "exponential-20", "negative-20", "hyperexponential-249", full("positive-20")]
 )
 def test_delay(timed, name):
     if name == "queue":

@@ -34,7 +34,30 @@ def test_random_rules_by_the_stock_against_a_dense_reference(seed, monkeypatch):
     wanted = ByStock(model, 9).measures()
     assert worst_miss(qs.solve(model), wanted) < 1e-9
     monkeypatch.setattr(delayed_process, "_FACTORED_WORK", 0)  # sweeps, wherever they can serve
-    assert worst_miss(qs.solve(model), wanted) < 1e-9
+    for least_ticks in (0, np.inf):
+        monkeypatch.setattr(delayed_process, "_TICKS_WORTH_A_SWEEP", least_ticks)
+        assert worst_miss(qs.solve(model), wanted) < 1e-9
+
+
+@slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"class1.service_time": 1 / 7},
+        {"inventory.review_period": 0.05},
+        {"inventory.review_period": 0.4},
+        {"inventory.lead_time": 0.5},
+    ],
+)
+def test_a_wide_model_is_the_same_by_sweeps_and_by_factors(changes, monkeypatch):
+    model = example("paper-50").replace({"inventory.max_level": 24, "class2.capacity": 7} | changes)
+    monkeypatch.setattr(delayed_process, "_FACTORED_WORK", 0)
+    swept = qs.solve(model)
+    monkeypatch.setattr(delayed_process, "_FACTORED_WORK", np.inf)
+    monkeypatch.setattr(delayed_process.DelayedProcess, "_suits_sweeps", False)
+    assert {"load": swept.load, **swept.measures} == pytest.approx(
+        {"load": qs.traffic_load(model), **qs.solve(model).measures}, 2e-9, 2e-12
+    )
 
 
 @pytest.mark.parametrize("seed", seeds(len(CLOCKS), 84))

@@ -17,7 +17,7 @@ from ..._core.krylov import Krylov, basis_length
 from ..._core.typing import EPSILON, Floats, Integers, Progress, Sparse
 from ..._qbd.blocks import diagonal_matrix, row_sums
 from ..._times.delay import Delay
-from ..finite_chain import SparseChain
+from ..finite_chain import FiniteChain, SparseChain
 from ..linear_solver import LinearSolver
 from ..method import Method
 from .clock_run import ClockRun
@@ -27,6 +27,7 @@ _REFACTOR_AT = 0.25  # of the endings, by which their rates must have changed fo
 _BYTES_PER_FILL = 40  # the factors get under half the memory: along a long tail, sweeps are far slower than they are
 _MOST_ROUNDS = 12  # of a level's phases: each gains six digits, unless they seldom communicate
 _SETTLED = 1e-13  # in probability: leaves 1 − ρ nine digits at a load of 0.9999
+_LEAK = 1e-8  # of a closed chain's mass, in a delay: it makes the chain regular, and is lost beside its slowest mode
 _TINY = 1e-250  # an entry that keeps every state in play
 
 
@@ -89,6 +90,7 @@ class DelayBalance(Method):
         self._krylov = Krylov(size, basis_length(size, budget))
         self._ending_rates = np.zeros(size)
         self._exit_state = -1
+        self._shift = 0.0
         self._last: tuple[Floats, tuple[Floats, Floats]] | None = None
 
     def _after_runs(self, entries: Floats) -> tuple[Floats, Floats]:
@@ -120,6 +122,8 @@ class DelayBalance(Method):
 
     def _refresh_the_preconditioner(self, masses: Floats, endings: Floats) -> None:
         """Its chain gets an exit at the likeliest state, and so has factors."""
+        if self._shift:
+            return
         moves = self._moves
         of_groups = np.bincount(moves.groups, endings) / (
             np.bincount(moves.groups, masses * (moves.running >= 0)) + _TINY
@@ -136,9 +140,15 @@ class DelayBalance(Method):
         self._solver = LinearSolver(chain, self._progress, nearly_closed=True, most_fill=self._budget / _BYTES_PER_FILL)
         self._leaving = rates + row_sums(moves.rates)
 
+    def precondition_by(self, stand_in: FiniteChain) -> None:
+        """Use this closed chain on the same states, whose delays end at 1 / mean, as one that is too wide to factor."""
+        self._solver = LinearSolver(stand_in, self._progress)
+        self._leaving = (self._moves.running >= 0) / self._means + row_sums(self._moves.rates)
+        self._shift = _LEAK / float(self._means.max())
+
     def _correction(self, net_flow: Floats, entries: Floats) -> Floats:
         """The change of the entries that would remove this imbalance if the delays were exponential. It sums to 0."""
-        masses = self._solver.solve(0.0, net_flow - net_flow.sum() * entries)
+        masses = self._solver.solve(self._shift, net_flow - net_flow.sum() * entries)
         starts = masses * self._leaving - masses @ self._within
         change = np.where(self._moves.running < 0, masses, starts * self._means)
         return change - change.sum() * entries  # type: ignore[no-any-return]

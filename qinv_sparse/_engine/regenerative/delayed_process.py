@@ -26,6 +26,7 @@ from ..._core.typing import LANES, Integers
 from ..._qbd.distribution import Distribution
 from ..._qbd.drift import Flows
 from ..._qbd.structure import closed_classes
+from ..finite_chain import LevelChain
 from ..kinds.events import EventAnalysis, EventsOnLevels
 from ..method import SLOWEST_BLOCK_SWEEP, KrylovOverSweeps, Method
 from ..ordering import block_ordering
@@ -39,12 +40,13 @@ from .clock_run import MOST_TICKS
 from .delay_cut import DelayCut
 from .delay_sweep import timed_levels
 from .listed_events import ListedEvents
-from .swept_levels import DelayedFarLevel, SweptDrift, SweptTruncation
+from .swept_levels import DelayedFarLevel, QuickSweeps, SweptDrift, SweptTruncation
 
 _CRITICAL = 1e-12  # a run's Poisson weights leave the load so uncertain
 _ABOVE_THE_BOUNDARY = 16  # levels: enough for a first look at the tail
 _SWEPT_BYTES = 250  # a state: the sweep's vectors, the stand-in's, and a Krylov basis at the returns
-_FACTORED_WORK = 1e7  # states × width, up to which factors cost less than sweeps that follow no cycle
+_FACTORED_WORK = 1e7  # states × width, up to which factors cost less than any but quick sweeps
+_TICKS_WORTH_A_SWEEP = 8  # in a review period: on paper-100 the two methods tie at 11, and sweeps crawl at 0.4
 _SECONDS_PER_STATE = 1e-5  # between the two methods, on the examples
 
 
@@ -215,8 +217,13 @@ class DelayedProcess(TimedAnalysis):
             return False
         if self._cycle and (levels.running[alive] < 0).any():
             return True
-        states = alive.sum() * float(self.first_count)
-        return bool(states**2 / max((self.first_count, *space.grid.shape)) > _FACTORED_WORK)
+        ticks = float(levels.rates.outflow().max()) * max(delay.mean for delay in self._delays)
+        return ticks > _TICKS_WORTH_A_SWEEP and not self._is_narrow
+
+    @cached_property
+    def _is_narrow(self) -> bool:
+        states = float(self.phases) * self.first_count
+        return states**2 / max((self.first_count, *self.grid.shape)) <= _FACTORED_WORK
 
     def _by_sweeps(self) -> tuple[Distribution, float]:
         stand_in = self._stand_in
@@ -227,13 +234,29 @@ class DelayedProcess(TimedAnalysis):
             stand_in.space.require_room(count, _SWEPT_BYTES)
             truncation = SweptTruncation(stand_in, self.written, count, decay, self._cycle)
             chain = truncation.chain
-            method = KrylovOverSweeps(chain, SLOWEST_BLOCK_SWEEP, lambda _: self._count(chain.size))
+            method = (QuickSweeps if self._is_narrow else KrylovOverSweeps)(
+                chain, SLOWEST_BLOCK_SWEEP, lambda _: self._count(chain.size)
+            )
             self._rounding = truncation.sweep.rounding
             return truncation, method
 
         likely = 0 if decay is None else likely_count(decay, self.request.tol, is_cut=False) + LANES
         found, error = solve_truncated(self, prepare, max(self.first_count, likely))
         return found, error + self._rounding
+
+    def _swept_stand_in(self, count: int, states: Integers) -> LevelChain | None:
+        """The stand-in on these states, if a block sweep follows it round a cycle."""
+        space = self.level_dependent
+        if not isinstance(space, LevelSpace):
+            return None
+        _, matrix, alive = space.reach(count)
+        inside = np.zeros(alive.shape, bool)
+        inside.ravel()[states] = True
+        orderings = self.warm_start.orderings
+        chain = LevelChain(
+            space.grid, matrix.closed(), inside, space.budget, is_closed=True, orderings=orderings, reached=alive
+        )
+        return chain if chain.ordering and chain.ordering.cycle else None
 
     def _by_balance(self) -> tuple[Distribution, float]:
         def prepare(count: int) -> tuple[Truncation, Method]:
@@ -243,6 +266,9 @@ class DelayedProcess(TimedAnalysis):
                 return self._balance(self._events_within(count).among(states, across_levels=True), width, MOST_TICKS)
 
             cut = DelayCut(self, count, balance_on)
+            stand_in = None if self._is_narrow else self._swept_stand_in(count, cut.chain.states)
+            if stand_in is not None:
+                cut.balance.precondition_by(stand_in)
             self._last_listed = None
             self._rounding = cut.balance.rounding
             return cut, cut.balance

@@ -18,6 +18,7 @@ from ..aggregation import AggregatedChain, AggregatedLevels
 from ..drift import PERRON_ACCURACY, FarLevel, swept_decay
 from ..finite_chain import LevelChain
 from ..kinds.events import EventsOnLevels
+from ..method import KrylovOverSweeps
 from ..sweep import Sweep
 from ..truncation import LevelTruncation
 from ..warm_start import WarmStart
@@ -100,6 +101,13 @@ class SweptTruncation(LevelTruncation):
             if self.decay is None and not self.is_whole:
                 held_back += float(unclosed.outflow(beyond=True) @ masses)
         return (float(np.abs(net).sum()) + held_back) / (total or 1.0)
+
+
+class QuickSweeps(KrylovOverSweeps):
+    """Sweeps that give up once they need a coarse chain, for a chain that is then cheaper to factor."""
+
+    def _settle(self, loss: float) -> None:
+        raise ConvergenceError("The sweeps gain too little in each cycle.")
 
 
 class DelayedFarLevel(FarLevel):
