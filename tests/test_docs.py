@@ -4,6 +4,7 @@ import ast
 import graphlib
 import re
 import shlex
+import sys
 from collections import Counter, defaultdict
 from pathlib import Path
 
@@ -26,7 +27,9 @@ def run_line(qinv, line):
     out = said = ""
     for command in pipeline.split(" '|' "):
         program, *arguments = (ROOT / w if w.startswith("qinv_sparse/") else w for w in shlex.split(command))
-        run = qinv(*arguments, stdin=out.encode())
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(sys.stdout, "isatty", lambda: not target and "|" not in words)
+            run = qinv(*arguments, stdin=out.encode())
         assert (program, run.status) == ("qinv", 0), run.err
         out, said = run.out, said + run.err
     if target:
@@ -52,7 +55,7 @@ def test_the_examples_run(qinv, capsys, page):
             exec(compile(code, page.name, "exec"), names)
             out = capsys.readouterr().out
         elif language == "sh":
-            out = "".join(run_line(qinv, line) for line in code.splitlines())
+            out = "".join(run_line(qinv, line) for line in code.replace("\\\n", "").splitlines())
         elif language == "text":
             printed = [[getattr(word, "expected", word) for word in as_shown(line, 0)] for line in out.splitlines()]
             assert [line for line in code.splitlines() if line != "..." and as_shown(line, rel) not in printed] == []
@@ -78,7 +81,7 @@ def test_the_reference_is_current():
 
 @pytest.mark.parametrize(
     ("page", "name"),
-    [("README.md", "shop.toml"), *(("docs/planning.md", f"spare-parts{end}") for end in (".toml", "-catalogue.csv"))],
+    [("README.md", "shop.toml"), ("docs/planning.md", "stock-item.toml"), ("docs/planning.md", "stock-export.csv")],
 )
 def test_the_pages_show_the_examples_as_they_are(page, name):
     assert example_path("shop").with_name(name).read_text("utf-8") in (ROOT / page).read_text("utf-8")

@@ -31,13 +31,16 @@ def _with(values, at, value):
 def _run(generator, time):
     """exp(Q·time), and its integral."""
     size = len(generator)
-    both = expm(time * np.block([[generator, np.eye(size)], [np.zeros((size, 2 * size))]]))
+    block = time * np.block([[generator, np.eye(size)], [np.zeros((size, 2 * size))]])
+    block[-1, 0] = 1e-300  # SciPy's way with a triangular matrix loses digits where two diagonal entries nearly agree
+    both = expm(block)
     return both[:size, :size], both[:size, size:]
 
 
 def _stationary(steps):
-    system = np.vstack([steps.T - np.eye(len(steps)), np.ones(len(steps))])
-    return np.linalg.lstsq(system, np.eye(len(system))[-1], rcond=None)[0]
+    system = steps.T - np.eye(len(steps))
+    system[0] = 1
+    return np.linalg.solve(system, np.eye(len(steps))[0])
 
 
 class ByStock:
@@ -248,7 +251,7 @@ def by_position(model, most):
         steps /= steps.sum(axis=1, keepdims=True)
     law = np.pad(steps[0], (0, most * width))
     order_rate = law @ look @ orders * (1 / period if period else -2 * silent.min())
-    masses = ((law @ within / period if period else law) @ expm(demand * lead)).reshape(count, width)
+    masses = ((law @ within / period if period else law) @ _run(demand, lead)[0]).reshape(count, width)
     net, marginal = top - np.arange(count), masses.sum(axis=1)
     at_once = sum(share * np.clip(net, 0, size) for size, share in enumerate(sizes, 1))
     rate = model.arrivals.rates[0] * np.dot(sizes, range(1, len(sizes) + 1))

@@ -147,7 +147,9 @@ class PolicyScan:
     def _take_in(self, first: int, last: int) -> None:
         """Search the spans from `first` to `last`."""
         self.longest = last
-        self.highest = last + max(self._totals.ample, self._reorder_point or 0) if self._top is None else self._top
+        self.highest = (
+            last + max(self._totals.ample + self._keep, self._reorder_point or 0) if self._top is None else self._top
+        )
         self._totals.prepare(last, self.highest)
         spans = np.arange(first, last + 1)
         for start in range(0, len(spans), _SPANS_AT_ONCE):
