@@ -39,16 +39,15 @@ def require_no_fixed_time(model: ModelParts, purpose: str) -> None:
 def fixed_time_error(model: ModelParts, purpose: str) -> ModelError:
     """The refusal of a question that needs a Markov chain, with the nearest model that is one."""
     times = fixed_times(model)
-    stages = 1 if has_pipeline(model.inventory) else 16
-    steps = [f"set {_with_stages(path, mean, stages)}" for path, mean in times.items() if path != _REVIEW]
+    stages, note = 16, "the more stages, the nearer to fixed"
+    if has_pipeline(model.inventory):
+        stages, note = 1, "that is exponential, as orders by position take no more stages"
+    steps = [f"set {_with_stages(path, mean, stages)} ({note})" for path, mean in times.items() if path != _REVIEW]
     if _REVIEW in times:
-        steps.append(f"remove {_REVIEW} (a Chain can give its reviews {{ mean, stages }})")
-    advice = (
-        "which is exponential, as orders by position take no more" if stages == 1 else "the more, the nearer to fixed"
-    )
+        steps.append(f"remove {_REVIEW} (in a Chain, reviews can have {{ mean, stages }})")
     return ModelError(
         f"{purpose} does not take a fixed time, and the model has {' and '.join(times)}. To ask it, "
-        f"{' and '.join(steps)}" + (f": {advice}." if set(times) != {_REVIEW} else ".")
+        f"{', and '.join(steps)}."
     )
 
 

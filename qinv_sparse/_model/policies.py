@@ -1,5 +1,6 @@
 """The ways of ordering, and which of an inventory's fields go together. Each refusal names the nearest that do."""
 
+import math
 from typing import Any
 
 from .._core.errors import ModelError
@@ -27,6 +28,11 @@ def rest_of_the_period(stock: Any) -> float:
     """The time from a delivery to the next review, after a fixed lead time. It is negative if that is too long."""
     rest: float = stock.review_period - mean_lead_time(stock)
     return rest if abs(rest) > _SAME_TIME * stock.review_period else 0.0
+
+
+def economic_quantity(stock: Any, demand: float) -> float:
+    """The best order for a steady demand at this rate; or 0, if stock costs nothing to hold."""
+    return math.sqrt(2 * stock.order_cost * demand / stock.holding_cost) if stock.holding_cost else 0.0
 
 
 def order_span(stock: Any) -> int:

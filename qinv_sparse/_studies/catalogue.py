@@ -20,7 +20,7 @@ from .family import family_of, stamp
 from .findings import Findings
 from .objective import Objective
 from .open_ranges import best_within
-from .optimize import plan_search
+from .optimize import SOLVES_OF_A_CASE, plan_search
 from .policy_scan import policy_fields
 from .runner import Runner
 from .space import MAX_POINTS, Axis, Interval, Point, grid_size
@@ -168,7 +168,7 @@ def optimize_each(
     study, goal = plan_search(
         family, axes, request, (objective, constraints, prices), backend, memory_limit is not None
     )
-    most = integer("max_solves", 2000 if max_solves is None else max_solves, 10, MAX_POINTS)
+    most = integer("max_solves", SOLVES_OF_A_CASE if max_solves is None else max_solves, 10, MAX_POINTS)
     searches = _Searches(
         **_settings(study, paths=(CASE,), chosen=study.paths, time_limit=read_time_limit(time_limit)),
         axes=axes,

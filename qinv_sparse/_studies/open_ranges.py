@@ -13,7 +13,7 @@ from .._core.errors import ModelError
 from .._formats.sweep_file import Row
 from .._model.field_values import MAX_COUNT
 from .._model.model import Model
-from .._model.policies import POSITION, mean_lead_time
+from .._model.policies import ONE_FOR_ONE, POSITION, economic_quantity, mean_lead_time
 from .._model.shape import customer_rates
 from .family import Family
 from .findings import Findings
@@ -97,7 +97,7 @@ def _sample(axis: Axis) -> Axis:
 
 
 class _Widening:
-    """The ranges start small, as small models are the quickest. Each doubles while the best point is near its end."""
+    """The ranges start at about what the demand needs. Each doubles while the best point is near its end."""
 
     def __init__(self, trials: Trials, axes: Sequence[Axis]) -> None:
         self._trials = trials
@@ -113,9 +113,14 @@ class _Widening:
     def _first_range(self, axis: Axis, model: Model | None, axes: Sequence[Axis]) -> range:
         least, most = self._limits[axis.path]
         low, width, field = int(max(least, -1)), _FIRST_WIDTH, axis.target.field
-        if model is not None and field in ("reorder_point", "max_level"):
+        if model is not None and field in ("reorder_point", "order_quantity", "max_level"):
             stock = model.inventory
-            width += int(sum(customer_rates(model)) * (mean_lead_time(stock) + (stock.review_period or 0)))
+            demand = sum(customer_rates(model))
+            exposed = demand * (mean_lead_time(stock) + (stock.review_period or 0))
+            # By the stock one order is out at a time, so it must last until the next comes.
+            quantity = max(economic_quantity(stock, demand), 0 if stock.reorder_on == POSITION else exposed)
+            quantity *= stock.policy != ONE_FOR_ONE
+            width += int(exposed * (field != "order_quantity") + quantity * (field != "reorder_point"))
             if field == "max_level" and not any(other.target.field == "reorder_point" for other in axes):
                 low = max(low, (stock.reorder_point or -1) + 1)
         return range(low, int(min(low + width, most + 1)))

@@ -33,6 +33,7 @@ from .trials import Trials
 
 _RUNNERS_UP = 5  # enough to show how flat the optimum is
 _AFFORDABLE_SECONDS = 300  # what a user who gave no max_solves is taken to wait
+SOLVES_OF_A_CASE = 2000  # and of a search that finds its own ranges: enough to evolve two fields of any size
 _SOLVES_PER_LAW = 10  # a quantile costs about so many steady states
 
 
@@ -116,7 +117,7 @@ def optimize(
         For varied fields: price × value is added to the cost.
     max_solves : int, optional
         A grid of at most so many points is solved whole; otherwise about so many go to a search. By default it is a few
-        minutes' worth.
+        minutes' worth, and at most 2,000 where a field has no range.
     seed : int
         Of that search.
     output, overwrite, executor, workers
@@ -162,7 +163,8 @@ def optimize(
         _require_costs(model, axes, goal.prices)
     if max_solves is None:
         seconds = ranked(analyse(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
-        max_solves = int(min(20_000, max(200, _AFFORDABLE_SECONDS / seconds)))
+        ceiling = SOLVES_OF_A_CASE if any(axis.is_open for axis in axes) else 20_000
+        max_solves = int(min(ceiling, max(200, _AFFORDABLE_SECONDS / seconds)))
     most = integer("max_solves", max_solves, 10, MAX_POINTS)
     seed = integer("seed", seed)
     saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())

@@ -19,6 +19,7 @@ from .._engine.request import Request
 from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import Row
 from .._laws.columns import LawColumn, law_cells
+from .._model.fixed_times import fixed_times
 from .._model.model import Model, layout_of
 from .._solver.chain_solution import ChainSolution
 from .._solver.solution import EventSolution, ModelSolution, Solution
@@ -120,6 +121,8 @@ class Study:
     def _solved_cells(self, analysis: Analysis) -> Row:
         if self.load_only:
             return {"status": OK, "load": for_json(with_steady_state(analysis).load)}
+        if self.laws:
+            analysis.require_markovian(self.laws[0].name)
         solution = self._solve(analysis)
         cells = measure_cells(solution)
         unknown = [name for name in cells if name not in self._empty_row]
@@ -156,7 +159,8 @@ class Study:
             return {"status": UNSTABLE, "reason": str(error), "load": for_json(error.load)}
         except Exception as error:  # even a plug-in's bug costs only its own row
             logging.getLogger("qinv_sparse").debug("point %s failed", point, exc_info=True)
-            if isinstance(error, ModelError) and not isinstance(subject, Model):  # its moves are judged only now
+            # A chain's moves are judged only now, as is whether the question takes fixed times.
+            if isinstance(error, ModelError) and (not isinstance(subject, Model) or fixed_times(subject)):
                 return {"status": INVALID, "reason": _told(error)}
             kind = "too large: " * (isinstance(error, ResourceError) and not isinstance(error, LateError))
             load = analysis and for_json(analysis.load_if_known)

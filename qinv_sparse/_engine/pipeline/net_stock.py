@@ -24,8 +24,8 @@ def totals_by_position(demand: Demand, drawn: Counts, low: int, end: int) -> Flo
     first, stop = min(low, drawn.first), max(end, drawn.first + len(drawn.masses))
     by_phase = drawn.within(first, stop)[:, 0]
     masses = by_phase.sum(axis=1)
-    at_most = masses.cumsum()
-    at_least = masses[::-1].cumsum()[::-1]
+    at_most = np.minimum(masses.cumsum(), 1)
+    at_least = np.minimum(masses[::-1].cumsum()[::-1], 1)
     on_hand = np.append(0.0, at_most[:-1].cumsum())
     waiting = np.append(at_least[:0:-1].cumsum()[::-1], 0.0)
     # The j-th customer of a group is served at once if the net stock is j or more.

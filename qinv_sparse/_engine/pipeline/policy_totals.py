@@ -14,6 +14,7 @@ import numpy as np
 from ..._core.deadline import check_time
 from ..._core.typing import Floats, Integers
 from ..._model.model import Model
+from ..._model.policies import economic_quantity
 from ..._model.reported import Total
 from .counts import Counts, Demand, exposure
 from .net_stock import RISING, all_totals, totals_by_position
@@ -50,11 +51,9 @@ class PolicyTotals:
     @property
     def likely_span(self) -> float:
         """The economic order quantity, and the spread of the demand: about where the best span lies."""
-        stock = self._stock
         masses = self._drawn.masses.sum(axis=(1, 2))
         variance = masses @ (self._drawn.values - masses @ self._drawn.values) ** 2
-        economic = 2 * stock.order_cost * self._demand.rate / stock.holding_cost if stock.holding_cost else 0.0
-        return math.sqrt(economic) + 2 * math.sqrt(variance)
+        return economic_quantity(self._stock, self._demand.rate) + 2 * math.sqrt(variance)
 
     def prepare(self, longest: int, highest: int) -> None:
         """Make the tables for spans and tops up to these."""
