@@ -208,6 +208,13 @@ def test_a_terminal_shows_each_item_and_the_totals(qinv, monkeypatch):
     assert lines[12].split()[-1] == f"{sum(qs.load_sweep('best.csv')['cost']):.2f}"
 
 
+@pytest.mark.usefixtures("export")
+def test_a_gap_in_an_export_is_pointed_out(qinv):
+    assert "warning" not in qinv(*PLAN).err
+    Path("export.csv").write_text(Path("export.csv").read_text().replace(",28,10,", ",,10,"))
+    assert "'Usage per day' is empty on line 3," in qinv(*PLAN).err
+
+
 def test_headings_that_only_look_like_paths_are_labels_once_some_are_mapped():
     rows = [{"Usage": 2, "Lead time": 3, "Reorder point": 77, "Cost": 5, "Unit cost": 9}]
     columns = {"Usage": "class1.arrival_rate", "Lead time": "inventory.lead_time", "Cost": "inventory.order_cost"}

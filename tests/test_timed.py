@@ -85,6 +85,17 @@ def test_a_negative_reorder_point_with_exponential_lead_times(seed):
     assert qs.sojourn_time(model, 1).mean == pytest.approx(qs.solve(model).classes[1].mean_sojourn_time, 1e-8)
 
 
+@pytest.mark.parametrize("backend", ["auto", "cycle"])
+def test_a_reorder_point_far_below_the_first_cut(backend):
+    """With no stock, those who wait are the mean deficit and the mean demand of a lead time."""
+    model = item(2, {"mean": 3}, reorder_point=-100, order_quantity=100)
+    assert qs.solve(model, backend).classes[0].mean_in_system == pytest.approx(49.5 + 6, 1e-9)
+    few = qs.CustomerClass(service_time=0, capacity=1)
+    both = qs.Model(qs.MMAP.poisson([1, 2]), [few, *model.classes], model.inventory)
+    held = both.replace({"class2.capacity": 900})
+    assert qs.solve(both, backend).measures == pytest.approx(qs.solve(held).measures, 2e-9, 2e-12)
+
+
 def test_an_item_that_is_not_stocked_waits_a_lead_time_however_that_varies():
     for lead_time in (30, {"mean": 30}):
         solution = qs.solve(item(0.1, lead_time, policy="one-for-one", max_level=0))
@@ -246,6 +257,12 @@ TWO_CLASSES = {"arrivals": qs.MMAP.poisson([1, 1]), "classes": [qs.CustomerClass
 BY_STOCK = {"inventory.reorder_on": "stock"}
 STAGES = {"mean": 0.5, "stages": 16}
 REFUSED = [
+    (
+        "r-q",
+        {"inventory.lead_time_rate": 1, "inventory.reorder_point": -9, "class1.capacity": 8},
+        "raise inventory.reorder_point",
+        {"inventory.reorder_point": -8},
+    ),
     ("fixed-lead-time", {"class1.service_time": 0.1}, "running at once", {"class1.service_time.stages": 16}),
     ("fixed-service", {"class2.service_time": 0.1}, "running at once", {"class2.service_time.stages": 16}),
     ("fixed-service", {"inventory.review_period": 1}, "running at once", {"class1.service_time.stages": 16}),

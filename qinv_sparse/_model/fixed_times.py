@@ -1,13 +1,12 @@
 """A model's fixed times: which it has, which can go together, and the refusal of what needs a Markov chain."""
 
 import itertools
-import math
 
 from .._core.errors import ModelError
 from .._times.delay import Delay
 from .parts import ModelParts
-from .policies import ONE_FOR_ONE, POSITION, has_pipeline, mean_lead_time, order_span
-from .shape import is_instant, never_waits, thresholds_of
+from .policies import ONE_FOR_ONE, POSITION, has_pipeline, mean_lead_time
+from .shape import is_instant, thresholds_of
 
 _REVIEW, _LEAD = "inventory.review_period", "inventory.lead_time"
 
@@ -93,17 +92,3 @@ def check_pipeline(model: ModelParts) -> None:
     }
     for need in filter(faults.get, faults):
         raise ModelError(f"inventory.reorder_on is {POSITION} with a fixed inventory.lead_time, which needs {need}.")
-
-
-def check_orders_go_out(model: ModelParts) -> None:
-    """Raise if the position can never fall to a reorder point that is negative."""
-    stock = model.inventory
-    low = stock.max_level - order_span(stock)
-    arriving = (c for c, rate in zip(model.classes, model.arrivals.rates, strict=True) if rate)
-    most_waiting = sum(0 if never_waits(customers) else customers.capacity or math.inf for customers in arriving)
-    if most_waiting < -low:
-        field = "max_level" if stock.reorder_point is None else "reorder_point"
-        raise ModelError(
-            f"An order goes out only when {-low} customers wait, and at most {most_waiting} can, so none ever would; "
-            f"raise inventory.{field}."
-        )

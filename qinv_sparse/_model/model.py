@@ -15,11 +15,11 @@ from .._core.typing import FilePath
 from .._times.arrivals import MMAP
 from .._times.delay import Delay
 from . import paths
-from .fixed_times import check_one_clock, check_orders_go_out, check_pipeline, require_no_fixed_time
+from .fixed_times import check_one_clock, check_pipeline, require_no_fixed_time
 from .layout import Layout, kernel_takes
 from .parts import CustomerClass, Inventory
 from .policies import POSITION, has_pipeline
-from .shape import is_instant, level_jumps, variables_of
+from .shape import is_instant, level_jumps, never_waits, variables_of, waiting_before_an_order
 
 if TYPE_CHECKING:
     from .._chain.chain import Chain
@@ -80,7 +80,7 @@ class Model:
         self._check_instant_service()
         self._check_names()
         if self.inventory.reorder_on == POSITION:
-            check_orders_go_out(self)
+            self._check_low_levels()
         elif any(isinstance(customers.service_time, Delay) for customers in self.classes):
             check_one_clock(self)
 
@@ -109,6 +109,23 @@ class Model:
                 )
             if stock.reorder_on == POSITION and customers.impatience_rate:
                 raise ModelError(f"{opening} needs customers who wait; remove class{number}.impatience_rate.")
+
+    def _check_low_levels(self) -> None:
+        """A negative reorder point, or no stock at all, needs customers who wait."""
+        stock = self.inventory
+        most_waiting = 0.0
+        for number, (customers, rate) in enumerate(zip(self.classes, self.arrivals.rates, strict=True), 1):
+            if rate and never_waits(customers) and not stock.max_level:
+                raise ModelError(
+                    f"class{number}'s sales are lost and inventory.max_level is 0, so the class is never served; raise "
+                    "inventory.max_level, or let its customers wait."
+                )
+            most_waiting += 0 if never_waits(customers) or not rate else customers.capacity or math.inf
+        if most_waiting < waiting_before_an_order(self):
+            raise ModelError(
+                f"An order goes out only when {waiting_before_an_order(self)} customers wait, and at most "
+                f"{most_waiting:.0f} can, so none ever would; raise inventory.reorder_point."
+            )
 
     def _check_names(self) -> None:
         taken = {"inventory", "arrivals"}

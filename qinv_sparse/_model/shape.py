@@ -35,11 +35,16 @@ def level_jumps(model: ModelParts) -> bool:
     return is_instant(model.classes[0]) or len(model.classes[0].batch_sizes) > 1
 
 
+def waiting_before_an_order(model: ModelParts) -> int:
+    """How many customers wait before an order goes out, under a negative reorder point. A cut must be deeper."""
+    return max(0, -(model.inventory.reorder_point or 0))
+
+
 def open_queues(model: ModelParts) -> dict[int, int]:
     """The positions of the further classes whose queues have no end, each with a first guess at its depth."""
     others = () if model.inventory.booking else enumerate(model.classes[1:], 1)
     return {
-        k: _FIRST_DEPTH + c.servers + 4 * len(c.batch_sizes) - 5
+        k: _FIRST_DEPTH + c.servers + 4 * len(c.batch_sizes) - 5 + waiting_before_an_order(model)
         for k, c in others
         if not (c.capacity or never_waits(c))
     }

@@ -145,6 +145,12 @@ def cases_in(sheet: Sheet, family: Family, columns: Any = None) -> list[dict[str
             f"none of its headings, {show(sheet.headings)}, is a path, so every row would be the same model; head a "
             f'column with one such as {family.paths[0]}, or map it with --column "HEADING=PATH".'
         )
+    for k, heading in enumerate(sheet.headings):
+        empty = [line for line, row in zip(sheet.lines, sheet.rows, strict=True) if not row[k].strip()]
+        if empty and not (mapped.get(heading) or ".batch_sizes").endswith(".batch_sizes"):
+            more = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
+            message = f"{show(heading)} is empty on line {empty[0]}{more}, which therefore keeps the model's own value."
+            warnings.warn(message, InputWarning, stacklevel=2)
     numeric = [k for k, path in enumerate(paths) if path and not path.endswith((".name", ".batch_sizes"))]
     return [dict(zip(sheet.headings, row, strict=True)) for row in sheet.values(numeric)]
 

@@ -95,7 +95,7 @@ class _Searches(Study):
         best = min(feasible, key=self.goal.cost)
         proven, method = found.how()
         notes = [best["reason"], None if proven else f"It is the best of {method}."]
-        notes += ["It is the best of all policies."] * (proven and found.is_best_of_all)
+        notes += [f"It is {found.best_of_all}."] * (proven and found.is_best_of_all)
         on_bound = found.on_bound(best, self.family.sample)
         if on_bound:
             notes.append(f"It lies on a bound of {', '.join(on_bound)}; a wider range may hold a cheaper policy.")

@@ -28,6 +28,11 @@ class Findings(NamedTuple):
         chosen = [(axis.path, axis.values) for axis in self.axes if axis.path in self.opened]
         return " and ".join(f"{path} from {own[0]} to {own[-1]}" for path, own in chosen if isinstance(own, range))
 
+    @property
+    def best_of_all(self) -> str:
+        listed = [axis.path for axis in self.axes if axis.path not in self.opened]
+        return "the best of all policies" + f" at the listed values of {' and '.join(listed)}" * bool(listed)
+
     def how(self) -> tuple[bool, str]:
         """Whether the best of the rows is proven, and how it was found, in words."""
         count = len(self.rows)
@@ -35,7 +40,7 @@ class Findings(NamedTuple):
         if self.is_best_of_all and not failed:
             return (
                 True,
-                f"the optimum is proven the best of all: {self._ranges}, and all beyond, were tried or ruled out",
+                f"the optimum is proven {self.best_of_all}: it covered {self._ranges}, and ruled out the rest",
             )
         invalid = [row["reason"].removesuffix(".") for row in self.rows if row["status"] == INVALID]
         why = f"1 was invalid ({invalid[0]})" if invalid else ""

@@ -10,10 +10,11 @@ from ..._core.compiling import compilation
 from ..._core.decay import Drift
 from ..._core.errors import ConvergenceError
 from ..._core.machine import require_memory
+from ..._core.typing import LANES
 from ..._model.layout import Layout
 from ..._model.model import Model, layout_of, with_capacities
 from ..._model.rate_vector import rate_vector, shape_key
-from ..._model.shape import level_jumps, open_queues, why_always_stable
+from ..._model.shape import level_jumps, open_queues, waiting_before_an_order, why_always_stable
 from ..deepening import QueueLimit, deepen
 from ..request import Request
 from ..sizes import Size, size_of_layout
@@ -83,6 +84,9 @@ class GeneralModel(EventsOnLevels):
 
         shape = shape_key(self.model, rate_vector(self.model))
         space = LevelSpace(self.contract.rules, self.request.memory_limit, own=True, shape=shape)
+        if waiting_before_an_order(self.model) and not space.is_taken_whole:  # a cut trusts only its lower half
+            deeper = space.first_count + 2 * LANES * math.ceil(waiting_before_an_order(self.model) / LANES)
+            space.first_count = min(deeper, space.levels or deeper)
         if space.levels is None and self.warm_start.has_seen(space.grid):  # so that the rules are tabulated only once
             space.first_count = max(space.first_count, self.warm_start.count)
         return space
