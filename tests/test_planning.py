@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import qinv_sparse as qs
 
@@ -66,20 +67,21 @@ def test_the_search_equals_brute_force_on_random_items(seed):
     assert best.proven or len(model.arrivals.phase_distribution) > 1
 
 
-def test_the_search_finds_the_lowest_tooth_of_a_fast_mover():
-    """Every Q, each with its least r, from Poisson sums."""
-    from scipy.stats import poisson
-
-    positions = np.arange(-1500, 3500)
-    filled = poisson.cdf(positions - 1, 285).cumsum()
+@pytest.mark.parametrize("seed", range(24))
+def test_the_search_finds_the_lowest_tooth_of_a_fast_mover(seed):
+    """Every Q, each with its least r, from Poisson sums. A weak promise puts the best Q far above the economic one."""
+    random = np.random.default_rng(seed)
+    rate, days, share = random.uniform(1, 12), random.uniform(1, 30), (0.2, 0.35, 0.95)[seed % 3]
+    positions = np.arange(-2500, 2500)
+    filled = poisson.cdf(positions - 1, rate * days).cumsum()
     held = filled.cumsum()
 
     def cheapest(quantity):
-        low = np.argmax(filled[quantity:] - filled[:-quantity] >= 0.95 * quantity)
-        return (0.002 * (held[low + quantity] - held[low]) + 50 * 9.5) / quantity, positions[low], quantity
+        low = np.argmax(filled[quantity:] - filled[:-quantity] >= share * quantity * (1 + 1e-11))
+        return (0.03 * (held[low + quantity] - held[low]) + 50 * rate) / quantity
 
-    best = qs.optimize(example("stock-item"), [LOW, QUANTITY], [PROMISE])
-    assert (best.cost, *best.values.values()) == pytest.approx(min(map(cheapest, range(1, 1500))), 1e-10)
+    best = qs.optimize(item(rate, days, 0.03, 0, 50), [LOW, QUANTITY], [f"class1.fill_rate >= {share * (1 + 1e-11)}"])
+    assert best.cost == pytest.approx(min(map(cheapest, range(1, 2000))), 1e-10)
     assert best.constraints[0]["binds"]
 
 
