@@ -112,8 +112,8 @@ def sheet_in(
     from .._formats.reading import naming
     from .._formats.sheet import read_sheet
     from .._formats.sheet_numbers import DECIMAL_MARKS
-    from .._studies.cases import is_path
     from .._studies.family import ModelFamily
+    from .._studies.headings import is_path
     from .terminal import say
 
     family = ModelFamily(model)

@@ -62,7 +62,7 @@ def columns(arguments: Namespace) -> dict[str, str | None]:
 
 
 def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
-    from .._studies.cases import cases_in
+    from .._studies.headings import cases_in
 
     mapped = columns(arguments)
     if arguments.cases is None:

@@ -7,8 +7,8 @@ from .._formats.log_rows import is_a_remark
 from .._formats.reading import naming
 from .._formats.sheet import Sheet, left_out
 from .._laws.schedule import time_of
-from .cases import is_path, path_of
 from .family import Family
+from .headings import is_path, path_of
 
 
 def schedule_in(sheet: Sheet, family: Family) -> dict[float, dict[str, Any]]:

@@ -41,13 +41,17 @@ class TimedLevels(NamedTuple):
 
 
 def timed_levels(space: LevelSpace, clocks: Sequence[int], levels: Integers, alive: Any) -> TimedLevels | None:
-    """The links of these levels; or None if, among the `alive` phases, a clock heeds the level or can be stopped."""
+    """The links of these levels; or None if, among the `alive` phases, a clock heeds the level or can be stopped.
+
+    It is None too if two clocks run in one phase, which a list of the moves will tell of.
+    """
     tables = space.tabulator.at(levels)
     running = np.full(space.grid.shape, -1)
     for clock in set(clocks) - {-1}:
         ends = [table.rates > 0 for table, own in zip(tables, clocks, strict=True) if own == clock]
         runs = functools.reduce(np.logical_or, ends)
-        if ((runs.any(axis=0) > runs.all(axis=0)) & alive.reshape(running.shape)).any():
+        is_unfit = (runs.any(axis=0) > runs.all(axis=0)) | (runs[0] & (running >= 0))
+        if (is_unfit & alive.reshape(running.shape)).any():
             return None
         running = np.where(runs[0], clock, running)
     by_phase = np.where(alive, running.ravel(), -1)
