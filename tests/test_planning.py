@@ -211,6 +211,7 @@ def test_a_terminal_shows_each_item_and_the_totals(qinv, monkeypatch):
 
 
 @pytest.mark.usefixtures("export")
+@pytest.mark.filterwarnings("always::qinv_sparse.InputWarning")
 def test_a_gap_in_an_export_is_pointed_out(qinv):
     assert "warning" not in qinv(*PLAN).err
     Path("export.csv").write_text(Path("export.csv").read_text().replace(",28,10,", ",,10,"))
