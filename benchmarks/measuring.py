@@ -1,8 +1,6 @@
 """Checks and measurements that several benchmarks share."""
 
-import ctypes
 import math
-from pathlib import Path
 
 import psutil
 import pytest
@@ -11,7 +9,7 @@ import qinv_sparse as qs
 from qinv_sparse._engine.kinds import analyse
 from qinv_sparse._engine.request import Request
 from qinv_sparse._solver.selection import verdict_by_name
-from qinv_sparse._studies.compare import _peak_bytes, in_own_process
+from qinv_sparse._studies.compare import _peak_bytes, _reset_the_peak, in_own_process
 from qinv_sparse._studies.processes import close_pool, process_pool
 from tests.cases import VALUES, published_error
 
@@ -50,8 +48,7 @@ def alone(subject, backend, time_limit=3600):
 
 def _grown(call, *arguments):
     qs.precompile()
-    ctypes.CDLL(None).malloc_trim(0)  # or the call would reuse what that has freed
-    Path("/proc/self/clear_refs").write_text("5")
+    _reset_the_peak()
     before = psutil.Process().memory_info().rss
     call(*arguments)
     return _peak_bytes() - before

@@ -6,6 +6,9 @@ from pathlib import Path
 import pytest
 
 import qinv_sparse as qs
+from qinv_sparse._engine.kinds import analyse
+from qinv_sparse._engine.request import Request
+from qinv_sparse._studies.compare import compare
 
 from .cases import BACKENDS, VALUES, example_path, small_model
 
@@ -85,6 +88,12 @@ def test_compare_runs_each_backend(qinv, small_file):
     rows = qinv("compare", small_file, "--json").json()["backends"]
     assert [(row["backend"], row["status"]) for row in rows] == [(name, "ok") for name in BACKENDS]
     assert all(0 < row["distance"] < 2e-9 for row in rows)
+
+
+def test_compare_leaves_out_the_loading_of_kernels():
+    blocks = qs.load_model(example_path("paper-50")).to_qbd()
+    (row,) = compare(analyse(blocks, Request()), ["cycle"], 120)
+    assert 0 < row["peak_memory"] < 20e6  # with the kernels' loading it is 60 MB or more
 
 
 def test_compare_declines_and_times_out(qinv):

@@ -1,16 +1,18 @@
 """Every backend on one problem, each in a process of its own."""
 
 import contextlib
+import ctypes
+import gc
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import psutil
 
 from .._backends.protocol import Declined
-from .._core.compiling import compilation, compilation_choice
+from .._core.compiling import compilation, compilation_choice, notifying
 from .._core.errors import QinvError
 from .._core.typing import Floats
 from .._engine.analysis import Analysis
@@ -28,6 +30,14 @@ from .._solver.stability import with_steady_state
 from .processes import close_pool, process_pool
 
 _WARM_UP_SECONDS = 120  # covers compiling from an empty cache
+_SHORT_SECONDS = 5  # loading cached kernels and modules takes up to 0.3 s, which a longer solve hardly shows
+
+
+class _Run(NamedTuple):
+    cells: dict[str, Any]
+    figures: Floats | None
+    is_cold: bool
+    """Whether it may have been measured with much loading or compiling, of kernels that the warm-up did not need."""
 
 
 def _peak_bytes() -> int:
@@ -41,7 +51,7 @@ def _peak_bytes() -> int:
 
 
 def _warm_up(subject: Any, request: Request, backend: str) -> None:
-    """Load and compile on a small relative of the problem, so that neither is timed."""
+    """Load and compile on a small relative of the problem, so that little of the time limit goes on either."""
     small = subject
     if isinstance(subject, QBD):
         small = QBD(down=np.eye(2) * 4, local=[[-6, 1], [1, -6]], up=np.eye(2))
@@ -58,19 +68,30 @@ def _warm_up(subject: Any, request: Request, backend: str) -> None:
         solve_quietly(analyse(small, Request(request.tol)), backend)
 
 
-def _measured(subject: Any, request: Request, backend: str) -> tuple[dict[str, Any], Floats | None]:
-    with contextlib.suppress(OSError):
-        Path("/proc/self/clear_refs").write_text("5")  # resets this process's peak
+def _reset_the_peak() -> None:
+    """Give back what an earlier solve has freed, which the next would otherwise use unseen."""
+    gc.collect()
+    if sys.platform == "linux":
+        with contextlib.suppress(AttributeError):  # only glibc has it
+            ctypes.CDLL(None).malloc_trim(0)
+        with contextlib.suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")
+
+
+def _measured(subject: Any, request: Request, backend: str) -> _Run:
+    _reset_the_peak()
     before = psutil.Process().memory_info().rss
+    compiled: list[str] = []
     try:
-        with compilation(compilation_choice() is not False):
+        with compilation(compilation_choice() is not False), notifying(compiled.append):
             analysis = analyse(subject, request)
             solution = solve_quietly(analysis, backend)
     except QinvError as error:
-        return {"status": "failed", "reason": str(error)}, None
-    figures = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
-    peak = max(0, _peak_bytes() - before)
-    return {"status": "ok", "peak_memory": peak, **figures}, analysis.contract(distribution_of(solution)).figures
+        return _Run({"status": "failed", "reason": str(error)}, None, is_cold=False)
+    reported = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
+    cells = {"status": "ok", "peak_memory": max(0, _peak_bytes() - before), **reported}
+    figures = analysis.contract(distribution_of(solution)).figures
+    return _Run(cells, figures, is_cold=bool(compiled) or solution.report.seconds < _SHORT_SECONDS)
 
 
 def in_own_process(
@@ -81,7 +102,10 @@ def in_own_process(
     pool = process_pool(1, None)
     try:
         pool.submit(_warm_up, subject, limits, backend).result(_WARM_UP_SECONDS)
-        return pool.submit(_measured, subject, limits, backend).result(time_limit)
+        run = pool.submit(_measured, subject, limits, backend).result(time_limit)
+        if run.is_cold:
+            run = pool.submit(_measured, subject, limits, backend).result(time_limit)
+        return run.cells, run.figures
     except TimeoutError:
         return {"status": "timed out", "reason": f"not finished in {time_limit:g} s"}, None
     except Exception as error:
