@@ -165,3 +165,12 @@ def test_it_prints_rounded_outward(qinv, small_file):
     assert repr(proof).split()[-2:] == ["0.100000000000", "0.100000000001"]
     found = qinv("solve", small_file, "--prove", "cost", "--json").json()
     assert found["bounds"][0]["low"] - 1e-7 < found["cost"] < found["bounds"][0]["high"] + 1e-7
+
+
+def test_a_wide_level_is_swept_and_not_factored():
+    model = example("three-classes").replace({"class2.capacity": 6, "class3.capacity": 6})
+    steps = []
+    proof = qs.bounds(model, "class1.mean_in_system", progress=steps.append)
+    assert narrow(proof)
+    assert (proof.low + proof.high) / 2 == pytest.approx(qs.solve(model).mean_level, rel=1e-8)
+    assert not any(step.startswith("factoring") for step in steps)

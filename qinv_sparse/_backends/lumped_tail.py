@@ -11,9 +11,7 @@ from .._core.typing import EPSILON, Complexes, Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal
 from .._qbd.generator import Generator, Level
 from .._qbd.nodes import Nodes
-from .._qbd.stationary import recurrent_states, stationary
-
-_ORDERING = "MMD_AT_PLUS_A"
+from .._qbd.stationary import recurrent_states, sparsest_ordering, stationary
 
 
 class LumpedTail:
@@ -30,7 +28,8 @@ class LumpedTail:
         self.below = int(np.searchsorted(self.states, self.starts[-1]))
         """How many of those states are in the boundary."""
         self.phases: Integers = self.states[self.below :] - self.starts[-1]
-        self.law = stationary(self.moves, _ORDERING)
+        self._ordering = sparsest_ordering(self.moves)
+        self.law = stationary(self.moves, self._ordering)
 
     def _moves(self, leaving: Floats) -> Sparse:
         qbd = self._qbd
@@ -53,7 +52,7 @@ class LumpedTail:
         has_mass = masses > 0
         shares = np.divide(first, masses, out=np.full(len(masses), self.leaving), where=has_mass)
         moves = self._moves(np.clip(shares, EPSILON**2, 1 - EPSILON))
-        law = stationary(sp.csr_array(moves[self.states][:, self.states]), _ORDERING)
+        law = stationary(sp.csr_array(moves[self.states][:, self.states]), self._ordering)
         wanted = np.zeros(len(masses))
         wanted[self.phases] = law[self.below :]
         scales = np.divide(wanted, masses, out=np.zeros(len(masses)), where=has_mass)

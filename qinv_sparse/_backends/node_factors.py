@@ -15,7 +15,7 @@ from .._core.machine import require_memory
 from .._core.typing import LANES, NODES, Complexes, Floats, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_of_entries, row_sums
 from .._qbd.nodes import Nodes, packed, unpacked
-from .._qbd.stationary import factor
+from .._qbd.stationary import factor, sparsest_ordering
 from . import node_kernels
 from .node_kernels import Pattern, RowEntries, factor_at_nodes, solve_at_nodes
 
@@ -40,7 +40,8 @@ class OrderedLevel:
         self.size = down.shape[0]
         blocks = (off_diagonal(local), up, down)
         self._blocks = blocks
-        factors = factor(self.matrix(radius - 1)[0], "MMD_AT_PLUS_A")
+        at_real_point, _ = self.matrix(radius - 1)
+        factors = factor(at_real_point, sparsest_ordering(at_real_point))
         self.order = factors.perm_c.argsort()
         self._blocks = tuple(sp.csr_array(block[self.order][:, self.order]) for block in blocks)
         moves = sum(self._blocks[1:], self._blocks[0])

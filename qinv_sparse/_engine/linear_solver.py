@@ -18,7 +18,7 @@ from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Progress
 from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import Solve, direct_solver
-from .._qbd.stationary import stationary
+from .._qbd.stationary import sparsest_ordering, stationary
 from .finite_chain import FiniteChain, LevelChain
 from .method import SLOWEST_BLOCK_SWEEP, KrylovOverSweeps
 from .sweep import Sweep
@@ -144,7 +144,8 @@ class LinearSolver:
 
     @cached_property
     def _exact_law(self) -> Floats:
-        return stationary(self._chain.listed.moves, "MMD_AT_PLUS_A")
+        moves = self._chain.listed.moves
+        return stationary(moves, sparsest_ordering(moves))
 
     def _factored(self, shift: float) -> Solve:
         """The factors of σ − Q. If that is singular, the likeliest state gets an exit."""

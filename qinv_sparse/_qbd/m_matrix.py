@@ -14,7 +14,7 @@ from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Sparse
 from .blocks import diagonal_matrix, row_of_entries, row_sums
 from .exact_band import MOST_BAND_BYTES, BandedGTH
-from .stationary import SingularError, factor, net_inflow
+from .stationary import SingularError, factor, net_inflow, sparsest_ordering
 
 Solve = Callable[[Floats, bool], Floats]
 """From b, and whether it stands on the right, to the x with M·x = b or with x·M = b."""
@@ -68,7 +68,7 @@ def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float =
     least_pivot = 0.0
     leak = np.inf
     try:
-        factors = factor(diagonal_matrix(outflow) - moves, "MMD_AT_PLUS_A")
+        factors = factor(diagonal_matrix(outflow) - moves, sparsest_ordering(moves))
         least_pivot = factors.U.diagonal().min() if has_gains else 1.0
     except SingularError:
         pass

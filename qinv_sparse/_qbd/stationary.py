@@ -14,6 +14,7 @@ from .._core.fill import factoring_seconds, likely_fill
 from .._core.jit import kernel
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
+from .cuts import as_graph
 from .exact_band import exact_stationary
 from .structure import closed_classes, graph_width
 
@@ -23,9 +24,9 @@ _ALWAYS_DENSE = 200  # states: a dense elimination of so few is quicker than Sup
 _DENSE_FALLBACK = 4000  # states: 128 MB and a few seconds
 _SHIFT = 2e-14  # about a hundred roundings: enough to keep the last pivot positive
 _MAX_REFINEMENTS = 12  # two or three suffice, unless the chain is all but split
-
-
 _SURELY_QUICK = 20_000  # entries: the worst fill of so few is factored within a second
+_WIDE = 150  # states that cut a graph in two: below it, the two orderings fill in alike
+_MOSTLY_TWO_WAY = 0.5  # of the moves: a stock's levels have under 0.25, and grids of queues over 0.65
 
 
 class SingularError(ConvergenceError):
@@ -37,6 +38,19 @@ def superlu_input(matrix: Sparse) -> Any:
         raise ResourceError(f"A matrix of {matrix.nnz:,} entries is beyond SuperLU's 32-bit indices.")
     columns = sp.csc_array(matrix)
     return sp.csc_array((columns.data, columns.indices.astype(np.intc), columns.indptr.astype(np.intc)), columns.shape)
+
+
+def sparsest_ordering(matrix: Sparse) -> str:
+    """SuperLU's ordering that is likely to leave the least fill.
+
+    Minimum degree takes every move as two-way. That halves the fill of a grid, but where the graph is wide and most
+    moves go one way, as a stock's do, it leaves up to eight times as much as COLAMD.
+    """
+    if matrix.nnz <= _SURELY_QUICK:
+        return "MMD_AT_PLUS_A"
+    graph = as_graph(off_diagonal(sp.csr_array(matrix)))
+    is_one_way = graph.multiply(graph.T).nnz < _MOSTLY_TWO_WAY * graph.nnz
+    return "COLAMD" if is_one_way and graph_width(graph, directed=False) >= _WIDE else "MMD_AT_PLUS_A"
 
 
 def factor(matrix: Sparse, ordering: str = "COLAMD") -> Any:

@@ -23,12 +23,13 @@ from .poisson_equation import TabulatedChain
 _NEARLY = 0.9  # of log(1/η): a steeper V bounds faster-growing rewards, but at 1/η itself u is infinite
 _STEEPEST = 16.0  # θ, where there is no η: θ to the power of a jump of 100 levels is still finite
 _ACCURACY = 1e-10  # the checker judges V, so this need only leave its fall negative
+_MOST_FACTORED = 8000  # phases: the factors of more take seconds, and a few sweeps serve
 
 
 def _positive_solution(analysis: EventAnalysis, level: LevelMatrix, far: Any, theta: float) -> Floats | None:
     request = analysis.request
     tilted = LevelChain(analysis.space.grid, level.tilted(1 / theta), far[None], request.memory_limit, is_closed=False)
-    solver = LinearSolver(tilted, request.progress, _ACCURACY, nearly_closed=True)
+    solver = LinearSolver(tilted, request.progress, _ACCURACY, nearly_closed=tilted.size <= _MOST_FACTORED)
     u = np.zeros(level.phases)
     u[far] = solver.solve(0.0, np.ones(tilted.size), right=True)
     return u if u[far].min() > 0 else None
