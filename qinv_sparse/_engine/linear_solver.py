@@ -4,7 +4,6 @@ A narrow chain is factored, by `direct_solver`. Any other gets GMRES over a bloc
 else over a point sweep. If the sweeps fail, the chain is factored after all, where that can be afforded.
 """
 
-import math
 from collections.abc import Callable
 from functools import cached_property
 from typing import TypeVar
@@ -15,6 +14,7 @@ from .._chain.links import SHIFT
 from .._chain.tables import require_states
 from .._core.compiling import compilation
 from .._core.errors import ConvergenceError
+from .._core.fill import likely_fill
 from .._core.typing import Floats, Progress
 from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import Solve, direct_solver
@@ -46,8 +46,8 @@ def point_sweep_bytes(states: float, entries: float) -> float:
 
 
 def can_factor(chain: FiniteChain, most_fill: float = _MOST_FILL) -> bool:
-    """Whether sparse factors fit. A wide chain fills in as a grid does under nested dissection."""
-    fill = chain.size * min(chain.width, 6 * math.sqrt(chain.width))
+    """Whether sparse factors fit."""
+    fill = likely_fill(chain.size, entries=0, width=chain.width)
     return chain.size <= _MOST_FACTORED_STATES and fill <= most_fill
 
 
