@@ -33,7 +33,7 @@ _WARM_UP_SECONDS = 120  # covers compiling from an empty cache
 _SHORT_SECONDS = 5  # loading cached kernels and modules takes up to 0.3 s, which a longer solve hardly shows
 
 
-class _Run(NamedTuple):
+class _Measurement(NamedTuple):
     cells: dict[str, Any]
     figures: Floats | None
     is_cold: bool
@@ -78,7 +78,7 @@ def _reset_the_peak() -> None:
             Path("/proc/self/clear_refs").write_text("5")
 
 
-def _measured(subject: Any, request: Request, backend: str) -> _Run:
+def _measured(subject: Any, request: Request, backend: str) -> _Measurement:
     _reset_the_peak()
     before = psutil.Process().memory_info().rss
     compiled: list[str] = []
@@ -87,11 +87,11 @@ def _measured(subject: Any, request: Request, backend: str) -> _Run:
             analysis = analyse(subject, request)
             solution = solve_quietly(analysis, backend)
     except QinvError as error:
-        return _Run({"status": "failed", "reason": str(error)}, None, is_cold=False)
+        return _Measurement({"status": "failed", "reason": str(error)}, None, is_cold=False)
     reported = {field: getattr(solution.report, field) for field in ("seconds", "iterations", "error_estimate")}
     cells = {"status": "ok", "peak_memory": max(0, _peak_bytes() - before), **reported}
     figures = analysis.contract(distribution_of(solution)).figures
-    return _Run(cells, figures, is_cold=bool(compiled) or solution.report.seconds < _SHORT_SECONDS)
+    return _Measurement(cells, figures, is_cold=bool(compiled) or solution.report.seconds < _SHORT_SECONDS)
 
 
 def in_own_process(
