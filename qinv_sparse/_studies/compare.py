@@ -1,9 +1,11 @@
 """Every backend on one problem, each in a process of its own."""
 
 import contextlib
+import copy
 import ctypes
 import gc
 import sys
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -31,6 +33,7 @@ from .processes import close_pool, process_pool
 
 _WARM_UP_SECONDS = 120  # covers compiling from an empty cache
 _SHORT_SECONDS = 5  # loading cached kernels and modules takes up to 0.3 s, which a longer solve hardly shows
+_MOST_OF_THE_LIMIT = 0.4  # after a first run of this share, a second still fits with room to spare
 
 
 class _Measurement(NamedTuple):
@@ -94,6 +97,14 @@ def _measured(subject: Any, request: Request, backend: str) -> _Measurement:
     return _Measurement(cells, figures, is_cold=bool(compiled) or solution.report.seconds < _SHORT_SECONDS)
 
 
+def _measured_warm(subject: Any, request: Request, backend: str, time_limit: float) -> _Measurement:
+    """Both runs are one job: between jobs, the pool replaces a worker whose memory has grown."""
+    started = time.perf_counter()
+    first = _measured(copy.deepcopy(subject), request, backend)  # a copy, as a problem keeps what is learnt of it
+    has_time = time.perf_counter() - started < _MOST_OF_THE_LIMIT * time_limit
+    return _measured(subject, request, backend) if first.is_cold and has_time else first
+
+
 def in_own_process(
     subject: Any, request: Request, backend: str, time_limit: float
 ) -> tuple[dict[str, Any], Floats | None]:
@@ -102,9 +113,7 @@ def in_own_process(
     pool = process_pool(1, None)
     try:
         pool.submit(_warm_up, subject, limits, backend).result(_WARM_UP_SECONDS)
-        run = pool.submit(_measured, subject, limits, backend).result(time_limit)
-        if run.is_cold:
-            run = pool.submit(_measured, subject, limits, backend).result(time_limit)
+        run = pool.submit(_measured_warm, subject, limits, backend, time_limit).result(time_limit)
         return run.cells, run.figures
     except TimeoutError:
         return {"status": "timed out", "reason": f"not finished in {time_limit:g} s"}, None
