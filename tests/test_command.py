@@ -10,7 +10,7 @@ from qinv_sparse._engine.kinds import analyse
 from qinv_sparse._engine.request import Request
 from qinv_sparse._studies.compare import compare
 
-from .cases import BACKENDS, VALUES, example_path, small_model
+from .cases import BACKENDS, VALUES, example, example_path, small_model
 
 COMMANDS = [
     "example",
@@ -91,7 +91,7 @@ def test_compare_runs_each_backend(qinv, small_file):
 
 
 def test_compare_leaves_out_the_loading_of_kernels():
-    blocks = qs.load_model(example_path("paper-50")).to_qbd()
+    blocks = example("paper-50").to_qbd()
     (row,) = compare(analyse(blocks, Request()), ["cycle"], 120)
     assert 0 < row["peak_memory"] < 20e6  # with the kernels' loading it is 60 MB or more
 
