@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from qinv_sparse._qbd.stationary import factor, sparsest_ordering
+from qinv_sparse._qbd.sparse_lu import SparseLU, sparsest_ordering
 
 from .cases import example
 
@@ -22,5 +22,8 @@ def cube_of_queues():
 @pytest.mark.parametrize("make", [level_of_a_stock, cube_of_queues])
 def test_the_chosen_ordering_fills_in_least(make):
     matrix = sp.csr_array(make())
-    fills = {ordering: factor(matrix, ordering).nnz for ordering in ("MMD_AT_PLUS_A", "COLAMD")}
+    fills = {
+        ordering: SparseLU(matrix, ordering).L.nnz + SparseLU(matrix, ordering).U.nnz
+        for ordering in ("MMD_AT_PLUS_A", "COLAMD")
+    }
     assert fills[sparsest_ordering(matrix)] < 0.7 * max(fills.values())

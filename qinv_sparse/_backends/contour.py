@@ -65,7 +65,7 @@ class _BoundaryMap:
         period = level_period(down, local, up)
         self.period = period if period <= _LONGEST_PERIOD else 1
         self.decay = max(problem.decay_rate, LEAST_DECAY)
-        self._level = OrderedLevel(down, local, up, self.decay**-0.5)
+        self._level = OrderedLevel(down, local, up, self.decay**-0.5, problem.memory_limit)
         order = self._level.order
         self._phases = phases[order]
         self._columns = (row_sums(down.T)[order] > 0).nonzero()[0]
@@ -195,7 +195,7 @@ class _Judge:
 
 def solve_by_contour(problem: Problem, threads: int) -> Answer:
     with np.errstate(all="ignore"), ThreadPoolExecutor(max(1, threads - 1)) as pool:
-        lumped = LumpedTail(problem.generator, problem.load)
+        lumped = LumpedTail(problem.generator, problem.load, problem.memory_limit)
         if not lumped.phases.size:  # the process settles within its boundary
             levels = [*lumped.boundary_levels(lumped.law), np.zeros(problem.generator.phases)]
             return Answer(distribution=Geometric(levels, ScalarTail(0.0)), error_estimate=1e3 * EPSILON)

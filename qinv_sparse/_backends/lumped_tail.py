@@ -11,14 +11,15 @@ from .._core.typing import EPSILON, Complexes, Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal
 from .._qbd.generator import Generator, Level
 from .._qbd.nodes import Nodes
-from .._qbd.stationary import recurrent_states, sparsest_ordering, stationary
+from .._qbd.sparse_lu import sparsest_ordering
+from .._qbd.stationary import recurrent_states, stationary
 
 
 class LumpedTail:
     """Its closed class has every state of the boundary, and every phase of the tail, that can have mass."""
 
-    def __init__(self, qbd: Generator, load: float) -> None:
-        self._qbd = qbd
+    def __init__(self, qbd: Generator, load: float, budget: int) -> None:
+        self._qbd, self._budget = qbd, budget
         self.leaving = min(max(1 - load, 1e-12), 0.999)
         """A guess at the share of the steps down that enter the boundary, which is right for a single phase."""
         self.starts = np.cumsum([0, *(level.local.shape[0] for level in qbd.boundary)])
@@ -29,7 +30,7 @@ class LumpedTail:
         """How many of those states are in the boundary."""
         self.phases: Integers = self.states[self.below :] - self.starts[-1]
         self._ordering = sparsest_ordering(self.moves)
-        self.law = stationary(self.moves, self._ordering)
+        self.law = stationary(self.moves, self._ordering, budget)
 
     def _moves(self, leaving: Floats) -> Sparse:
         qbd = self._qbd
@@ -52,7 +53,7 @@ class LumpedTail:
         has_mass = masses > 0
         shares = np.divide(first, masses, out=np.full(len(masses), self.leaving), where=has_mass)
         moves = self._moves(np.clip(shares, EPSILON**2, 1 - EPSILON))
-        law = stationary(sp.csr_array(moves[self.states][:, self.states]), self._ordering)
+        law = stationary(sp.csr_array(moves[self.states][:, self.states]), self._ordering, self._budget)
         wanted = np.zeros(len(masses))
         wanted[self.phases] = law[self.below :]
         scales = np.divide(wanted, masses, out=np.zeros(len(masses)), where=has_mass)

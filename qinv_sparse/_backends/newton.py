@@ -82,8 +82,8 @@ def solve_by_newton(problem: Problem, warm_start: Any) -> Answer:
     qbd = problem.generator
     level, columns = qbd.repeating, qbd.down_columns
     start = _start(qbd, warm_start)
-    within = SparseSolver(-level.local)
-    upward = SparseSolver(-(level.local + level.up))
+    within = SparseSolver(-level.local, problem.memory_limit)
+    upward = SparseSolver(-(level.local + level.up), problem.memory_limit)
 
     def tail_of(g_columns: Floats) -> FactoredTail:
         returns = level.up @ g_columns

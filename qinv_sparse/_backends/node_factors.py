@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._core.machine import require_memory
 from .._core.typing import LANES, NODES, Complexes, Floats, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_of_entries, row_sums
 from .._qbd.nodes import Nodes, packed, unpacked
-from .._qbd.stationary import factor, sparsest_ordering
+from .._qbd.sparse_lu import SparseLU, sparsest_ordering
 from . import node_kernels
 from .node_kernels import Pattern, RowEntries, factor_at_nodes, solve_at_nodes
 
@@ -36,12 +37,12 @@ class OrderedLevel:
     No entry of the factors at another point of the circle is larger than there, so the pattern holds for all.
     """
 
-    def __init__(self, down: Sparse, local: Sparse, up: Sparse, radius: float) -> None:
+    def __init__(self, down: Sparse, local: Sparse, up: Sparse, radius: float, budget: int) -> None:
         self.size = down.shape[0]
         blocks = (off_diagonal(local), up, down)
         self._blocks = blocks
         at_real_point, _ = self.matrix(radius - 1)
-        factors = factor(at_real_point, sparsest_ordering(at_real_point))
+        factors = SparseLU(at_real_point, sparsest_ordering(at_real_point), budget)
         self.order = factors.perm_c.argsort()
         self._blocks = tuple(sp.csr_array(block[self.order][:, self.order]) for block in blocks)
         moves = sum(self._blocks[1:], self._blocks[0])
@@ -86,8 +87,6 @@ class FactorsInLanes:
                 own = self._factors[group], exits[group], work[group]
                 factor_at_nodes(level.pattern, level.entries, self._constants[group], rows, *own)
 
-            if not first:
-                factor_group(0, (0, 0))  # so that it is this thread that compiles, off the clock
             self._for_each_group(factor_group)
 
     def _for_each_group(self, work: Callable[[int], None]) -> None:
@@ -97,7 +96,7 @@ class FactorsInLanes:
 
         check_time()
         own, *others = self._shares
-        helpers = [self._pool.submit(run, share) for share in others if self._pool]
+        helpers = [self._pool.submit(copy_context().run, run, share) for share in others if self._pool]
         run(own)
         for helper in helpers:
             helper.result()
@@ -148,7 +147,7 @@ class FactorsBySuperLU:
         for rise in nodes.rise:
             check_time()
             matrix, exits = level.matrix(rise)
-            self._factors.append(factor(matrix.T, "NATURAL"))
+            self._factors.append(SparseLU(matrix.T, "NATURAL", budget))
             if not np.abs(self._factors[-1].solve(exits, "T") - 1).max() <= _MOST_LEAK:
                 raise TooStiff
 

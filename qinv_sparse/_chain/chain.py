@@ -156,7 +156,7 @@ class Chain:
         8.0
         """
         events = RowEvents(*read_matrix(matrix, time))
-        size = events.moves.shape[0]
+        size = events.rates.shape[0]
         if isinstance(measures, Mapping):
             measures = {
                 name: own
@@ -234,7 +234,7 @@ def with_choices(chain: Chain, choices: Choices, repeats_from: int | None) -> Ch
 def chain_of_all_states(matrix: Any, time: str | None = None) -> Chain:
     """A matrix's chain with every state in it, so that a second closed class is not left unseen."""
     events = RowEvents(*read_matrix(matrix, time))
-    size = events.moves.shape[0]
+    size = events.rates.shape[0]
     return Chain(variables=events.variables, start=matrix_start(np.full(size, 1 / size), size), events=events)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Integers
 from .._qbd.cuts import CutDistribution
@@ -73,12 +74,12 @@ class Expectations:
     def _by_level(self, vectors: Any) -> Floats:
         return np.reshape(vectors, (len(vectors) * self._jump, -1))
 
-    @functools.cached_property
+    @cached_property
     def whole(self) -> Batch:
         """All levels, folded into the first."""
         return Batch(self._grid, 0, self._by_level([self._found.phase_marginal]).sum(axis=0, keepdims=True), 0.0)
 
-    @functools.cached_property
+    @cached_property
     def _held(self) -> list[Batch]:
         found, grid = self._found, self._grid
         if isinstance(found, WithTail):

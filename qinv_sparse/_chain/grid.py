@@ -6,11 +6,11 @@ that it does not depend on. A state's *key* is its place among all combinations,
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.typing import Floats, Integers
 
 Values = Sequence[int] | None

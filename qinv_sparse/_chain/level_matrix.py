@@ -3,12 +3,13 @@
 A vector holds each phase's levels side by side, as [phase, level], padded to whole SIMD vectors.
 """
 
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.cached import cached_property
 from .._core.compiling import CompileAccount
 from .._core.jit import aligned_zeros, kernel
 from .._core.lanes import add_scaled, flushed, load, store, zeros

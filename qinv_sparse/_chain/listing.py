@@ -40,8 +40,10 @@ def listing(
     chain: Description, count: int, budget: int, until: Any = None, starts: Any = None, *, with_moves: bool = True
 ) -> Listing:
     """The states within `count` levels, no further than where `until` holds; `with_moves`, those too, for the keys."""
-    moves = matrix_of_chain(chain)
-    search = Search(chain, count, budget, until, starts) if moves is None else MatrixSearch(chain, moves, starts)
+    matrix = matrix_of_chain(chain)
+    search = (
+        Search(chain, count, budget, until, starts) if matrix is None else MatrixSearch(chain, matrix, starts, budget)
+    )
     keys = None
     if isinstance(search, Search) and search.most_listed and until is None:
         box = Grid(chain.variables)

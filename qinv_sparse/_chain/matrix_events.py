@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
+from .._core.cached import cached_property
 from .._core.errors import ModelError
 from .._core.fields import integer, show
 from .._core.typing import Floats, Sparse
@@ -50,11 +51,16 @@ def state_function(values: Any, counts_steps: bool = False) -> Trusted:
 
 
 class RowEvents(Sequence[Event]):
-    """The events of a square matrix of `moves`. They are made only if asked for, as a solve reads the matrix itself."""
+    """The events of a square matrix of `rates`. They are made only if asked for, as a solve reads the matrix itself."""
 
-    def __init__(self, moves: Sparse, time: str) -> None:
-        self.moves, self.counts_steps = moves, time == "discrete"
-        self.variables = {STATE: range(moves.shape[0])}
+    def __init__(self, rates: Sparse | Floats, time: str) -> None:
+        self.rates, self.counts_steps = rates, time == "discrete"
+        self.variables = {STATE: range(rates.shape[0])}
+
+    @cached_property
+    def moves(self) -> Sparse:
+        """The rates as a sparse matrix, even if they are held as a full one."""
+        return sp.csr_array(self.rates) if isinstance(self.rates, np.ndarray) else self.rates
 
     @cached_property
     def _events(self) -> list[Event]:
@@ -108,10 +114,10 @@ def matrix_start(given: Any, size: int) -> dict[str, int]:
     return start
 
 
-def matrix_of_chain(chain: Description) -> Sparse | None:
-    """The moves of a chain that is still just the matrix that it was made from."""
+def matrix_of_chain(chain: Description) -> RowEvents | None:
+    """The matrix of a chain that is still just the matrix that it was made from."""
     events = chain.events
-    return events.moves if isinstance(events, RowEvents) and chain.variables == events.variables else None
+    return events if isinstance(events, RowEvents) and chain.variables == events.variables else None
 
 
 def require_continuous(events: Sequence[Event], purpose: str) -> None:

@@ -1,10 +1,10 @@
 """States packed into the bits of one integer, in the order of their keys."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.typing import Floats, Integers
 from .grid import ENDLESS, Grid, ListedGrid
 from .packed_kernels import sum_by_values

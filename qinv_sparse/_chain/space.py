@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.compiling import UNCOMPILED_BYTES_PER_STATE, uncompiled_seconds
 from .._core.errors import ModelError
 from .._core.plan_cache import PLANS
-from .._core.typing import Integers
+from .._core.typing import Floats, Integers
 from .._qbd.cuts import LevelDependent, LevelRates
 from .csr import entry_count, moves_between
 from .events import Description
@@ -17,7 +18,8 @@ from .grid import Grid, ListedGrid
 from .level_matrix import LEVEL_KERNELS, LevelMatrix
 from .links import LinkTable
 from .listing import listing
-from .matrix_events import matrix_of_chain
+from .matrix_events import RowEvents, matrix_of_chain
+from .matrix_search import MatrixSearch, is_irreducible
 from .packed_moves import PackedMoves, as_csr
 from .search import ReachedStates, Search
 from .sparse_levels import matrix_of
@@ -182,12 +184,29 @@ class FiniteSpace(LevelDependent):
         return self.grid.describe(level, phase)
 
 
+class FullSpace(FiniteSpace):
+    """All the states of a full, irreducible matrix. Its moves are listed only for a method that needs that."""
+
+    def __init__(self, chain: Description, matrix: RowEvents, budget: int) -> None:
+        self._chain, self._matrix, self._budget = chain, matrix, budget
+        self.full_rates: Floats = matrix.rates
+        self.width = self.phases = len(matrix.rates)
+        self.grid = ListedGrid(Grid(chain.variables), np.arange(self.phases))
+
+    @cached_property
+    def moves(self) -> Any:  # type: ignore[override]
+        return MatrixSearch(self._chain, self._matrix, None, self._budget).reached(self.grid.keys).moves
+
+
 def users_space(chain: Description, budget: int, similar: Any = None) -> LevelSpace | FiniteSpace:
     """The space of a `similar` chain may spare the search."""
+    matrix = matrix_of_chain(chain)
+    if matrix is not None and isinstance(matrix.rates, np.ndarray) and is_irreducible(matrix.rates):
+        return FullSpace(chain, matrix, budget)
     box = Grid(chain.variables)
     count = box.levels or _SEARCHED_LEVELS + 2 * max(box.place(chain.start)[0], chain.repeats_from or 0)
     is_alike = isinstance(similar, FiniteSpace) and list(similar.grid.variables.items()) == list(box.variables.items())
-    if is_alike and not isinstance(similar.moves, PackedMoves) and matrix_of_chain(chain) is None:
+    if is_alike and matrix is None and not isinstance(similar.moves, PackedMoves):
         reached = Search(chain, count, budget).reached_again(similar.grid.keys)
         if reached:
             return FiniteSpace(reached, similar.width)

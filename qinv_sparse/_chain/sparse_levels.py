@@ -1,12 +1,12 @@
 """A `LevelMatrix` that needs no compiling: it lists every move, as a sparse matrix between its vectors' places."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._core.cached import cached_property
 from .._core.typing import Floats, Sparse
 from .._qbd.blocks import row_sums
 from .grid import summed

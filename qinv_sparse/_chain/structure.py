@@ -1,11 +1,11 @@
 """Whether a chain's levels repeat, how far they jump, and its blocks as a QBD."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._core.cached import cached_property
 from .._core.errors import ModelError
 from .._core.fields import show
 from .._core.machine import require_memory

@@ -3,7 +3,6 @@
 import csv
 import io
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._chain.events import MAX_VALUE, require_known
 from .._chain.functions import State
 from .._chain.grid import summed
 from .._chain.search import LEVEL_0
+from .._core.cached import cached_property
 from .._core.errors import ModelError, UnstableError
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json, label

@@ -15,6 +15,9 @@ from numba.core.serialize import dumps
 
 from .deadline import off_the_clock
 from .kernel_cache import KernelFiles
+from .threads import fork_only_without
+
+fork_only_without(global_compiler_lock)
 
 
 class _Cache(NullCache):

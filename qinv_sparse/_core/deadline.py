@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+import threading
 import time
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -17,8 +18,28 @@ class LateError(ResourceError):
 class _Deadline:
     def __init__(self, seconds: float, outer: "_Deadline | None") -> None:
         self.seconds, self.outer = seconds, outer
-        self.ends = time.perf_counter() + seconds
         self.stage = "setting up"
+        self._left, self._pauses, self._lock = seconds, 0, threading.Lock()
+        self._ends = time.perf_counter() + seconds
+
+    @property
+    def seconds_left(self) -> float:
+        with self._lock:
+            return self._left if self._pauses else self._ends - time.perf_counter()
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        """The clock stands still for as long as any of the call's threads is in this context."""
+        with self._lock:
+            if not self._pauses:
+                self._left = self._ends - time.perf_counter()
+            self._pauses += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._ends = time.perf_counter() + self._left
+                self._pauses -= 1
 
 
 class _Expired(BaseException):
@@ -66,9 +87,8 @@ def within(time_limit: object) -> contextlib.AbstractContextManager[None]:
 def check_time(stage: str = "") -> None:
     """End the work if it is late. Otherwise note the `stage` that it is at, for the message."""
     if _CURRENT.get() is not None:
-        now = time.perf_counter()
         for deadline in _deadlines():
-            if now > deadline.ends:
+            if deadline.seconds_left < 0:
                 raise _Expired(deadline)
             deadline.stage = stage or deadline.stage
 
@@ -80,13 +100,18 @@ def has_deadline() -> bool:
 _GRACE = 1.0  # seconds by which a step may be foreseen to overrun, as the forecasts are rough
 
 
+def longest_step() -> float:
+    """The seconds that a step may be foreseen to take. Infinite if there is no limit."""
+    return min((deadline.seconds_left for deadline in _deadlines()), default=math.inf) + _GRACE
+
+
 def require_time(step: str, seconds: float) -> None:
     """Refuse a step that cannot be interrupted, if it is foreseen to overrun. Another method may still be tried."""
     check_time()
     for deadline in _deadlines():
-        if time.perf_counter() + seconds > deadline.ends + _GRACE:
+        if seconds > deadline.seconds_left + _GRACE:
             raise LateError(
-                f"{step} would take about {seconds:.2g} s and cannot be interrupted, so it was not begun: the time "
+                f"{step} would take {seconds:.2g} s or more and cannot be interrupted, so it was not begun: the time "
                 f"limit is {deadline.seconds:g} s. Raise time_limit, or make the problem smaller."
             )
 
@@ -94,10 +119,7 @@ def require_time(step: str, seconds: float) -> None:
 @contextlib.contextmanager
 def off_the_clock() -> Iterator[None]:
     """A context whose time does not count, as that of compiling does not."""
-    ends = [(deadline, deadline.ends) for deadline in _deadlines()]
-    started = time.perf_counter()
-    try:
+    with contextlib.ExitStack() as pauses:
+        for deadline in _deadlines():
+            pauses.enter_context(deadline.paused())
         yield
-    finally:
-        for deadline, before in ends:
-            deadline.ends = before + time.perf_counter() - started

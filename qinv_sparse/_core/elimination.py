@@ -5,13 +5,17 @@ its row sums, the `exits`. Pivots are rebuilt from those, as in the Grassmann-Ta
 Large matrices are halved recursively, which leaves the work to matrix products.
 """
 
+import itertools
+
 import numpy as np
 
+from .deadline import check_time
 from .errors import ConvergenceError
 from .jit import kernel
 from .typing import Floats
 
 _SMALL = 48  # rows: below it, plain loops beat the matrix products of halving
+_BLOCK = 256  # states that are eliminated at once: enough for matrix products to run at full speed
 
 
 @kernel
@@ -72,6 +76,7 @@ def m_inverse(moves: Floats, exits: Floats) -> Floats:
         if not invert_many(moves[None].copy(), exits[None].copy(), np.zeros((1, 1)), inverse[None, None]):
             raise ConvergenceError("Some states are left too rarely for double precision; rescale the smallest rates.")
         return inverse
+    check_time()
     a = slice(size // 2)
     b = slice(size // 2, None)
     first = m_inverse(moves[a, a], exits[a] + moves[a, b].sum(axis=1))
@@ -99,13 +104,30 @@ def gth_stationary(rates: Floats) -> Floats:
     return vector
 
 
+def dense_work_space(size: int) -> float:
+    """The bytes that `dense_stationary` takes, beside its argument."""
+    return 8.0 * size * (size + 6 * min(_BLOCK, size))
+
+
 def dense_stationary(moves: Floats) -> Floats:
-    """The stationary vector of an irreducible chain."""
-    if len(moves) <= _SMALL:
-        return gth_stationary(moves)
-    a = slice(len(moves) // 2)
-    b = slice(len(moves) // 2, None)
-    visits = moves[a, b] @ m_inverse(moves[b, b], moves[b, a].sum(axis=1))
-    kept = dense_stationary(moves[a, a] + visits @ moves[b, a])
-    vector = np.concatenate([kept, kept @ visits])
-    return vector / vector.sum()
+    """The stationary vector of an irreducible chain, by GTH elimination of a block of states at a time.
+
+    Watched only on its states a, the chain has the moves Q_aa + V·Q_ba, where V = Q_ab·(−Q_bb)⁻¹. Then π_b = π_a·V.
+    """
+    work = np.array(moves, np.float64)
+    ends = [len(work)]
+    while ends[-1] > _SMALL:
+        end = ends[-1]
+        first = max(end - _BLOCK, end // 2)
+        a, b = slice(first), slice(first, end)
+        work[a, b] = work[a, b] @ m_inverse(work[b, b], work[b, a].sum(axis=1))  # V takes the place of Q_ab
+        for row in range(0, first, 2 * _BLOCK):  # in strips, so that no product needs a whole matrix of room
+            check_time()
+            strip = slice(row, min(row + 2 * _BLOCK, first))
+            work[strip, a] += work[strip, b] @ work[b, a]
+        ends.append(first)
+    vector = gth_stationary(work[: ends[-1], : ends[-1]])
+    for first, end in itertools.pairwise(reversed(ends)):
+        vector = np.append(vector, vector @ work[:first, first:end])
+        vector /= vector.sum()
+    return vector

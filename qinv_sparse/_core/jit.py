@@ -12,11 +12,15 @@ import numpy as np
 from .compiling import CompileAccount, announce, compilation_choice
 from .deadline import check_time, off_the_clock
 from .kernel_cache import KernelFiles, source_key
+from .threads import fork_only_without
 from .typing import Floats
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _COMPILE_SECONDS = 1.5  # of a small helper
 _MAKING = threading.Lock()
+
+
+fork_only_without(_MAKING)
 
 
 class Kernel:

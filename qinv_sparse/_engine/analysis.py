@@ -9,11 +9,11 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.decay import Decay, Drift
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON

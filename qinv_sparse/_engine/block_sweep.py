@@ -6,6 +6,7 @@ levels; a wide one is iterated, cell by cell. A *link* is a move that every leve
 at each level.
 """
 
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,12 +17,13 @@ from .._chain.links import BASE, HIGH, LOW, SHIFT, Links, Profiles
 from .._core.banded import solve_band, solve_band_from_the_right
 from .._core.errors import ConvergenceError
 from .._core.jit import kernel
-from .._core.typing import Floats, Integers
+from .._core.typing import EPSILON, Floats, Integers
 from .cells import Cells, Factors
 from .ordering import Ordering
 from .sweep import Sweep
 
 _MAX_TURNS = 20_000  # through one group: only a group that is all but closed takes so many
+_TURNS_TO_JUDGE_BY = 2000  # mass has crossed any group by then, and leaves at a steady pace
 _WORTH_A_TURN = 0.1  # of a cell's mean share of what is left
 _STATES_PER_CALL = 1 << 21  # keeps Ctrl-C responsive
 
@@ -37,20 +39,42 @@ class _Plan(NamedTuple):
     iterated: Any
 
 
-def _advance(
-    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
-) -> int:
-    """Solve x·M = b for some groups.
+class _Progress(NamedTuple):
+    """Where a sweep stands between two calls of its kernel."""
 
-    A row of x holds a phase's inflow, until it is replaced by its mass. Returns the most turns that a group took.
+    groups_done: int = 0
+    turns: int = 0
+    """Those taken so far through the next group, after which so much is `left` of a `whole`."""
+    left: float = 0.0
+    whole: float = 0.0
+    most_turns: int = 1
+
+    def is_hopeless(self, loss: float) -> bool:
+        """Whether, at the pace so far, the next group would take too many turns."""
+        if self.turns < _TURNS_TO_JUDGE_BY:
+            return False
+        share_done = math.log(min(self.left / self.whole, 1.0)) / math.log(max(loss, EPSILON))
+        return self.turns > _MAX_TURNS * min(share_done, 1.0)
+
+
+def _advance(
+    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, at: _Progress, x: Floats, work: Any
+) -> _Progress:
+    """Solve x·M = b, from where the last call left off and for a bounded time.
+
+    A row of x holds a phase's inflow, until it is replaced by its mass.
     """
-    first_group, last_group, depth, pitch = task
+    depth, pitch, tolerance = task
+    done, turns, left, inflow, most = at
     phases, cell_starts, (line, waiting, step) = plan.phases, plan.cell_starts, work
-    most = 1
-    for group in range(first_group, last_group):
+    states = 0
+    for group in range(done, len(plan.iterated)):
         first_cell = plan.group_starts[group]
         last_cell = plan.group_starts[group + 1]
         first, last = cell_starts[first_cell], cell_starts[last_cell]
+        if states > _STATES_PER_CALL:
+            return _Progress(group, 0, 0.0, 0.0, most)
+        states += (last - first) * pitch
         if not plan.iterated[group]:
             start, up, down = factors.kinds[first_cell, 0], factors.kinds[first_cell, 1], factors.kinds[first_cell, 2]
             size = last - first
@@ -65,24 +89,28 @@ def _advance(
                     mass = line[np.uint64(up + level * size + member)]
                     x[np.uint64(row + level)] = mass if abs(mass) > 1e-290 else 0.0  # denormals are slow
         else:
-            inflow = 0.0
-            for place in range(first, last):
-                row = phases[place] * pitch
-                kept = (place - first) * pitch
-                for level in range(pitch):
-                    waiting[np.uint64(kept + level)] = x[np.uint64(row + level)]
-                    inflow += abs(x[np.uint64(row + level)])
-                    x[np.uint64(row + level)] = 0.0
-            left, turns = inflow, 0
-            while left > tolerance * inflow and turns < _MAX_TURNS:
+            if not turns:
+                inflow = 0.0
+                for place in range(first, last):
+                    row = phases[place] * pitch
+                    kept = (place - first) * pitch
+                    for level in range(pitch):
+                        waiting[np.uint64(kept + level)] = x[np.uint64(row + level)]
+                        inflow += abs(x[np.uint64(row + level)])
+                        x[np.uint64(row + level)] = 0.0
+                left = inflow
+            while left > tolerance * inflow:
+                if turns and states > _STATES_PER_CALL:
+                    return _Progress(group, turns, left, inflow, most)
+                states += (last - first) * pitch
                 for cell in range(first_cell, last_cell):
                     start, up, down = factors.kinds[cell, 0], factors.kinds[cell, 1], factors.kinds[cell, 2]
                     begin = cell_starts[cell]
                     size = cell_starts[cell + 1] - cell_starts[cell]
                     if turns:
                         due = 0.0
-                        for at in range((begin - first) * pitch, (begin - first + size) * pitch):
-                            due += abs(waiting[np.uint64(at)])
+                        for entry in range((begin - first) * pitch, (begin - first + size) * pitch):
+                            due += abs(waiting[np.uint64(entry)])
                         if due * (last_cell - first_cell) <= left * _WORTH_A_TURN:
                             continue
                     for member in range(size):
@@ -101,12 +129,12 @@ def _advance(
                         push(plan.inner, profiles, phases[begin + member], step, 0, waiting, depth)
                 left = 0.0
                 turns = turns + 1
-                for at in range((last - first) * pitch):
-                    left += abs(waiting[at])
-            most = max(most, turns)
+                for entry in range((last - first) * pitch):
+                    left += abs(waiting[entry])
+            most, turns = max(most, turns), 0
         for place in range(first, last):
             push(plan.onward, profiles, phases[place], x, phases[place] * pitch, x, depth)
-    return most
+    return _Progress(len(plan.iterated), 0, 0.0, 0.0, most)
 
 
 _advance_kernel = kernel(_advance, allocates=False, reorder=True)
@@ -133,20 +161,26 @@ def _pull(links: Links, profiles: Profiles, phase: int, rows: Floats, task: Any,
 
 @partial(kernel, allocates=False)
 def _retreat(
-    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, tolerance: float, x: Floats, work: Any
-) -> int:
-    """Solve M·x = b for some groups: a row of x holds a phase's source, until it is replaced by its values."""
-    first_group, last_group, depth, pitch = task
-    (line, values, step), at, most = work, np.uint64, 1
-    for group in range(last_group - 1, first_group - 1, -1):
+    plan: _Plan, profiles: Profiles, factors: Factors, task: Any, progress: _Progress, x: Floats, work: Any
+) -> _Progress:
+    """Solve M·x = b likewise: a row of x holds a phase's source, until it is replaced by its values."""
+    depth, pitch, tolerance = task
+    begun, turns, _, _, most = progress
+    (line, values, step), at, states = work, np.uint64, 0
+    for done in range(begun, len(plan.iterated)):
+        group = len(plan.iterated) - 1 - done
         first_cell = plan.group_starts[group]
         last_cell = plan.group_starts[group + 1]
-        first, last, turns = plan.cell_starts[first_cell], plan.cell_starts[last_cell], 0
-        for place in range(first, last):
-            _pull(plan.onward, profiles, plan.phases[place], x, (depth, pitch), x, plan.phases[place] * pitch)
-        for entry in range((last - first) * pitch):
-            values[at(entry)] = 0.0
-        while turns < _MAX_TURNS:
+        first, last = plan.cell_starts[first_cell], plan.cell_starts[last_cell]
+        if states > _STATES_PER_CALL:
+            return _Progress(done, 0, 0.0, 0.0, most)
+        if not turns:
+            for place in range(first, last):
+                _pull(plan.onward, profiles, plan.phases[place], x, (depth, pitch), x, plan.phases[place] * pitch)
+            for entry in range((last - first) * pitch):
+                values[at(entry)] = 0.0
+        while True:
+            states += (last - first) * pitch
             change = 0.0
             largest = 0.0
             turns = turns + 1
@@ -170,13 +204,15 @@ def _retreat(
                         largest = max(largest, abs(value))
                     for level in range(depth):
                         values[at(row + level)] = line[at(level * size + member)]
-            if change <= max(tolerance, 4e-16) * largest:
+            if not change > max(tolerance, 4e-16) * largest:
                 break
+            if states > _STATES_PER_CALL:
+                return _Progress(done, turns, change, largest, most)
         for place in range(first, last):
             for level in range(depth):
                 x[at(plan.phases[place] * pitch + level)] = values[at((place - first) * pitch + level)]
-        most = max(most, turns)
-    return most
+        most, turns = max(most, turns), 0
+    return _Progress(len(plan.iterated), 0, 0.0, 0.0, most)
 
 
 def sweep_seconds(states: float, ordering: Ordering, turns: int = 10) -> float:
@@ -206,37 +242,32 @@ class BlockSweep(Sweep):
         self.size = len(self._collected)
         self.is_exact = not self._iterated
         self.seconds = sweep_seconds(len(self.x), ordering)
-        pieces = np.flatnonzero(np.diff(ordering.firsts * pitch // _STATES_PER_CALL, prepend=-1)).tolist()
-        self._pieces = list(zip(pieces, [*pieces[1:], len(ordering.firsts) - 1], strict=True))
 
     def factor(self, shift: float = 0.0) -> bool:
         return self._cells.factor(self.matrix, shift)
 
-    def _run(self, run: Any, pieces: Any, loss: float) -> None:
-        matrix = self.matrix
-        turns = 1
-        loss = loss / max(1, self._iterated)
-        for piece in pieces:
-            task = (*piece, matrix.depth, matrix.pitch)
-            turns = max(
-                turns, run(self._plan, matrix.profiles, self._cells.factors, task, loss, self._rows, self._work)
-            )
-            if turns >= _MAX_TURNS:
+    def _run(self, run: Any, loss: float) -> None:
+        matrix, at = self.matrix, _Progress()
+        loss = float(loss / max(1, self._iterated))
+        while at.groups_done < len(self._plan.iterated):
+            task = (matrix.depth, matrix.pitch, loss)
+            at = run(self._plan, matrix.profiles, self._cells.factors, task, at, self._rows, self._work)
+            if at.is_hopeless(loss):
                 raise ConvergenceError("The moves within one step of the sweep are too many to iterate.")
-        self.seconds = sweep_seconds(len(self.x), self._ordering, turns)
+        self.seconds = sweep_seconds(len(self.x), self._ordering, at.most_turns)
 
     def left(self, flow: Floats, image: Floats, loss: float, source: Floats | None = None) -> None:
         self._rows.fill(0)
         self.x.reshape(-1, self.matrix.pitch)[self._ordering.returns] = flow.reshape(-1, self.matrix.pitch)
         if source is not None:
             self.x += source
-        self._run(_advance_kernel, self._pieces, loss)
+        self._run(_advance_kernel, loss)
         image[:] = self._collected
 
     def right(self, values: Floats, image: Floats, loss: float, source: Floats | None = None) -> None:
         self.x[:] = 0.0 if source is None else source
         self._collected[:] = values
-        self._run(_retreat, reversed(self._pieces), loss)
+        self._run(_retreat, loss)
         image[:] = self.at_returns(self.x)
 
     def flow_of(self, x: Floats) -> Floats:

@@ -7,7 +7,6 @@ level, with each move weighted by η^−shift, has Perron root 1; its *shift* is
 import contextlib
 import math
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from .._chain.level_matrix import LevelMatrix
 from .._chain.links import BASE, SHIFT
 from .._chain.space import LevelSpace
 from .._chain.structure import LevelStructure
+from .._core.cached import cached_property
 from .._core.decay import Decay, find_decay
 from .._core.errors import ConvergenceError
 from .._core.krylov import Krylov
@@ -80,7 +80,9 @@ class FarLevel:
         try:
             masses = self._settled_masses(1e-9)
         except ConvergenceError:
-            return settled_flows(PhaseDrift(self.moves.between_phases(), *self.pulls)) or Flows(0.0, 0.0)
+            return settled_flows(PhaseDrift(self.moves.between_phases(), *self.pulls), self._space.budget) or Flows(
+                0.0, 0.0
+            )
         return Flows(*(float(masses @ pull / masses.sum()) for pull in self.pulls))
 
     def returns_to(self, phases: Any) -> bool:
@@ -197,6 +199,7 @@ class ChainDrift:
         Without a `generator`, whose blocks would be large for long jumps, the far level itself is factored.
         """
         self._generator, self._jump, self._warm_start, space = generator, structure.jump, warm_start, structure.space
+        self._budget = space.budget
         space.require_room(1, _BYTES_PER_PHASE)
         _, matrix, alive = space.latest or space.reach(structure.first_count)
         far = (structure.chain.repeats_from or 0) + structure.jump
@@ -209,8 +212,8 @@ class ChainDrift:
     @cached_property
     def _factored(self) -> FactoredDrift:
         if self._generator is None:
-            return FactoredDrift(self._level.moves)
-        return FactoredDrift.of_blocks(self._generator())
+            return FactoredDrift(self._level.moves, self._budget)
+        return FactoredDrift.of_blocks(self._generator(), self._budget)
 
     def decay(self, tol: float) -> Decay:
         if not self.load:

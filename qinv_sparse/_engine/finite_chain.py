@@ -10,7 +10,7 @@ Three kinds of array appear. A *table* is indexed [level, phase], and may cover 
 
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,7 @@ from .._chain.csr import moves_of
 from .._chain.grid import Grid
 from .._chain.level_matrix import LevelMatrix
 from .._chain.packed_moves import PACKED_KERNELS, UNCOMPILED_SECONDS_PER_STATE, PackedMoves, as_csr
+from .._core.cached import cached_property
 from .._core.krylov import Operator
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_sums

@@ -5,20 +5,21 @@ else over a point sweep. If the sweeps fail, the chain is factored after all, wh
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from .._chain.links import SHIFT
 from .._chain.tables import require_states
+from .._core.cached import cached_property
 from .._core.compiling import compilation
 from .._core.errors import ConvergenceError
 from .._core.fill import likely_fill
 from .._core.typing import Floats, Progress
 from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import Solve, direct_solver
-from .._qbd.stationary import sparsest_ordering, stationary
+from .._qbd.sparse_lu import sparsest_ordering
+from .._qbd.stationary import stationary
 from .finite_chain import FiniteChain, LevelChain
 from .method import SLOWEST_BLOCK_SWEEP, KrylovOverSweeps
 from .sweep import Sweep
@@ -145,7 +146,7 @@ class LinearSolver:
     @cached_property
     def _exact_law(self) -> Floats:
         moves = self._chain.listed.moves
-        return stationary(moves, sparsest_ordering(moves))
+        return stationary(moves, sparsest_ordering(moves), self._chain.budget)
 
     def _factored(self, shift: float) -> Solve:
         """The factors of σ − Q. If that is singular, the likeliest state gets an exit."""

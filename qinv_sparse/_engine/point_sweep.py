@@ -4,13 +4,13 @@ With L and U the moves to later and to earlier states and D the outflow, M = (D 
 or their reverse. Every state is a return.
 """
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from pyamg.amg_core import gauss_seidel
 
+from .._core.cached import cached_property
 from .._core.errors import ResourceError
 from .._core.typing import Floats, Sparse
 from .._qbd.blocks import row_of_entries, row_sums

@@ -80,7 +80,7 @@ def size_of_events(structure: "LevelStructure") -> Size:
 
 
 def direct_bytes(entries: float, fill: float) -> float:
-    return 100 * entries + 15 * fill
+    return 100 * entries + 24 * fill
 
 
 def multigrid_bytes(states: float, entries: float) -> float:

@@ -1,9 +1,9 @@
 """What one solve leaves for the next, in a sweep or a search over similar processes."""
 
 from collections.abc import Hashable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from .._core.cached import cached_property
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution
 

@@ -5,6 +5,7 @@ import functools
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class Multistart:
             return None
 
         with ThreadPoolExecutor(core_count()) as pool:
-            running = [pool.submit(quietly, start) for start in starts]
+            running = [pool.submit(copy_context().run, quietly, start) for start in starts]
             try:
                 self._progress(what)
                 while wait(running, 0.2).not_done:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.errors import ConvergenceError
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.request import Request
@@ -57,11 +58,11 @@ class AbsorptionTime(Duration):
         if not miss <= request.tol:
             raise ConvergenceError(f"The probabilities of ending miss a sum of 1 by {miss:.1e}; loosen tol.")
 
-    @functools.cached_property
+    @cached_property
     def process(self) -> StoppedChain:
         return self._make_process()
 
-    @functools.cached_property
+    @cached_property
     def _ending(self) -> AbsorbedMass:
         return AbsorbedMass(self.process, self._request)
 

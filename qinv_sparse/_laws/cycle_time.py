@@ -1,7 +1,7 @@
 """The time from one delivery to the next: the stock's *depletion* to the reorder point, and then a lead time."""
 
 import math
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from .._chain.events import cut_off
 from .._chain.grid import Grid
+from .._core.cached import cached_property
 from .._core.deadline import within
 from .._core.errors import ConvergenceError, ResourceError
 from .._core.machine import require_memory

@@ -4,11 +4,11 @@ import bisect
 import math
 import threading
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats
 from .._engine.linear_solver import LinearSolver

@@ -3,7 +3,6 @@
 An *open queue* is that of a class, other than the first, which has no capacity.
 """
 
-import functools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
@@ -15,6 +14,7 @@ from .._chain.matrix_events import STATE, LawOfTheStart, require_continuous
 from .._chain.space import LevelSpace
 from .._chain.tables import function_table
 from .._chain.written_out import ordinary
+from .._core.cached import cached_property
 from .._core.errors import ModelError
 from .._core.fields import choose, integer, show
 from .._core.typing import LANES, Floats
@@ -101,7 +101,7 @@ class StartedChain:
         if self.rules is not None:
             self.space.require_room(self.count(1), BYTES_PER_STATE)
 
-    @functools.cached_property
+    @cached_property
     def space(self) -> LevelSpace:
         return LevelSpace(self.chain, self._budget, own=self.rules is not None)
 

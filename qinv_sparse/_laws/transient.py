@@ -1,7 +1,7 @@
 """The measures over time, from a given start."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, partial
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -13,6 +13,7 @@ from .._chain.rewards import Term, all_terms
 from .._chain.tables import function_table
 from .._chain.written_out import require_the_same_clocks
 from .._core.arguments import numbers, shaped_like
+from .._core.cached import cached_property
 from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import choose

@@ -1,11 +1,11 @@
 """The figures that the accuracy contract covers, and how far two distributions differ in them."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.typing import Floats
 from .._qbd.distribution import Distribution
 from .measures import Measures, distance

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.typing import Floats
 from .._times.arrivals import balanced
 from .parts import ModelParts, set_fields

@@ -4,9 +4,9 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from .._core.cached import cached_property
 from .._core.deadline import within
 from .._core.errors import ModelError
 from .._core.fields import as_list, fold, show

@@ -10,7 +10,8 @@ from .._core.typing import Floats, Integers, Sparse
 from .blocks import diagonal_matrix, row_of_entries, row_sums, with_outflow
 
 Blocks = dict[str, Sparse]
-_SMALL_SHARE = 0.01  # of a row's size: a diagonal that is more negative is no rounding of a probability
+SMALL_SHARE = 0.01  # of a row's size: a diagonal that is more negative is no rounding of a probability
+_LOOP_ROUNDINGS = 8  # in the sum of a row of some dozens of entries
 
 
 class Misses(NamedTuple):
@@ -28,7 +29,7 @@ def _scales(blocks: Blocks) -> Floats:
 
 def looks_continuous(blocks: Blocks) -> bool:
     """A diagonal that is the outflow is half of its row. 1 − 0.8 − 0.2 is negative too, but tiny."""
-    return bool((blocks["local"].diagonal() < -_SMALL_SHARE * _scales(blocks)).any())
+    return bool((blocks["local"].diagonal() < -SMALL_SHARE * _scales(blocks)).any())
 
 
 def without_stray_negatives(blocks: Blocks, time: str, epsilon: float) -> Blocks:
@@ -38,7 +39,7 @@ def without_stray_negatives(blocks: Blocks, time: str, epsilon: float) -> Blocks
         negative = (block.data < 0).nonzero()[0]
         rows = np.searchsorted(block.indptr, negative, side="right") - 1
         staying = (name == "local" and time == "discrete") & (rows == block.indices[negative])
-        stray = negative[block.data[negative] >= -np.where(staying, _SMALL_SHARE, 8 * epsilon) * scales[rows]]
+        stray = negative[block.data[negative] >= -np.where(staying, SMALL_SHARE, 8 * epsilon) * scales[rows]]
         if stray.size:
             cleaned[name] = block = block.copy()
             block.data[stray] = 0
@@ -48,7 +49,11 @@ def without_stray_negatives(blocks: Blocks, time: str, epsilon: float) -> Blocks
 
 def misses(blocks: Blocks, target: float, epsilon: float) -> Misses:
     sums = np.sum([row_sums(block) for block in blocks.values()], axis=0)
-    rows = (np.abs(sums - target) > arithmetic_share(epsilon) * _scales(blocks)).nonzero()[0]
+    scales = _scales(blocks)
+    # A self-loop that was added to a diagonal and taken off again leaves its rounding there, and no other trace. It may
+    # have been as fast as any rate.
+    of_a_loop = np.minimum(_LOOP_ROUNDINGS * epsilon * scales.max(), SMALL_SHARE * scales) * (not target)
+    rows = (np.abs(sums - target) > np.maximum(arithmetic_share(epsilon) * scales, of_a_loop)).nonzero()[0]
     if not rows.size:
         return Misses(rows, sums[rows], sums[rows])
     entries = sp.csr_array(sp.hstack([block[rows] for block in blocks.values()]))

@@ -17,7 +17,7 @@ class RatesOutOfRange(ModelError):
     """A rate is too large to work with, or is no number."""
 
 
-def _as_array(name: str, value: Any) -> Any:
+def as_array(name: str, value: Any) -> Any:
     try:
         array = np.asarray(value)
         if array.dtype == object and value is not None:
@@ -27,20 +27,23 @@ def _as_array(name: str, value: Any) -> Any:
     return array.reshape(1, 1) if array.size == 1 else array
 
 
+def precision_of(matrix: Any) -> float:
+    return float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else EPSILON
+
+
 def read_block(name: str, value: Any) -> tuple[Sparse, float]:
     """A float64 copy without duplicates or stored zeros, and the precision of the type that it came in."""
-    matrix = value if sp.issparse(value) else _as_array(name, value)
+    matrix = value if sp.issparse(value) else as_array(name, value)
     if matrix.dtype.kind not in "iuf":
         raise ModelError(f"{name} is {show(value)}, of type {matrix.dtype}; give a matrix of real numbers.")
     if matrix.ndim != 2 or 0 in matrix.shape or max(matrix.shape) > MAX_PHASES:
         raise ModelError(f"{name} has shape {matrix.shape}; give a matrix of 1 to {MAX_PHASES:,} rows and columns.")
-    epsilon = float(np.finfo(matrix.dtype).eps) if matrix.dtype.kind == "f" else EPSILON
     block = sp.csr_array((matrix.copy() if sp.issparse(matrix) else matrix).astype(np.float64, copy=False))
     block.sum_duplicates()
     block.eliminate_zeros()
     rule = f"entries must be finite and below {MAX_ENTRY:g}"
     _refuse_entry(name, block, ~(np.abs(block.data) <= MAX_ENTRY), rule, RatesOutOfRange)
-    return block, epsilon
+    return block, precision_of(matrix)
 
 
 def row_of_entries(block: Sparse) -> Any:

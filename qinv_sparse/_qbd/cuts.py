@@ -1,13 +1,13 @@
 """Chains whose levels are finitely many, or do not repeat. They are solved on their first levels: a *cut*."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
 
+from .._core.cached import cached_property
 from .._core.typing import Floats, Integers, Sparse
 from .blocks import off_diagonal
 from .distribution import Distribution, FiniteLaw

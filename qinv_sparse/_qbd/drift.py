@@ -69,11 +69,11 @@ class LevelMoves(NamedTuple):
         return LevelMoves(int(kept.sum()), sources, targets, self.rates[inner], self.shifts[inner])
 
 
-def settled_classes(phase_moves: Sparse, up: Floats, down: Floats) -> list[tuple[Integers, Floats, Flows]]:
+def settled_classes(phase_moves: Sparse, up: Floats, down: Floats, budget: int) -> list[tuple[Integers, Floats, Flows]]:
     """Each closed class of the phase process: its phases, their steady state, and the flows under that."""
     classes = []
     for phases in closed_classes(phase_moves) if len(up) else ():
-        law = stationary(phase_moves if len(phases) == len(up) else phase_moves[phases][:, phases])
+        law = stationary(phase_moves if len(phases) == len(up) else phase_moves[phases][:, phases], budget=budget)
         classes.append((phases, law, Flows(float(law @ up[phases]), float(law @ down[phases]))))
     return classes
 
@@ -81,8 +81,8 @@ def settled_classes(phase_moves: Sparse, up: Floats, down: Floats) -> list[tuple
 class _Tilted:
     """Σ A(s)·η⁻ˢ among some phases of a level, as an M-matrix: a move to any other phase is an exit."""
 
-    def __init__(self, level: LevelMoves, kept: Any) -> None:
-        self._level = level
+    def __init__(self, level: LevelMoves, kept: Any, budget: int) -> None:
+        self._level, self._budget = level, budget
         self._kept = kept
         self._inner = level.among(kept)
 
@@ -92,17 +92,17 @@ class _Tilted:
         logs = -level.shifts * math.log(decay)
         exits = level.by_phase(np.where(self._kept[level.targets], -np.expm1(logs), 1.0))
         moves = self._inner.between_phases(decay ** -self._inner.shifts.astype(float))
-        return direct_solver(moves, exits[self._kept], _ACCURACY)
+        return direct_solver(moves, exits[self._kept], _ACCURACY, self._budget)
 
 
 class _ClosedClass:
     """A closed class of phases. Its null vector is pinned at 1 in the phase that moves the level the most."""
 
-    def __init__(self, level: LevelMoves, law: Floats, load: float) -> None:
+    def __init__(self, level: LevelMoves, law: Floats, load: float, budget: int) -> None:
         self._level, self._load = level, load
         self._pin = int((law * sum(level.pulls)).argmax())
         self._others = np.arange(level.phases) != self._pin
-        self._tilted = _Tilted(level, self._others)
+        self._tilted = _Tilted(level, self._others, budget)
 
     def _excess(self, decay: float) -> float:
         """log of the tilted rise over the tilted fall, for the vector that balances every phase but the pin."""
@@ -132,12 +132,12 @@ class FactoredDrift:
     `load` is that of the worst closed class of phases, and `decay` is the spectral radius of R.
     """
 
-    def __init__(self, level: LevelMoves) -> None:
-        self._level = level
+    def __init__(self, level: LevelMoves, budget: int) -> None:
+        self._level, self._budget = level, budget
         self._is_transient = np.ones(level.phases, bool)
         self._classes = list[_ClosedClass]()
         self.load = 0.0
-        for phases, law, flows in settled_classes(level.between_phases(), *level.pulls):
+        for phases, law, flows in settled_classes(level.between_phases(), *level.pulls, budget):
             if not any(flows):
                 raise ModelError(
                     f"The process has a closed class on every level: from phase {phases[0]} it never moves up or down "
@@ -145,25 +145,25 @@ class FactoredDrift:
                 )
             is_member = np.zeros(level.phases, bool)
             is_member[phases] = True
-            self._classes.append(_ClosedClass(level.among(is_member), law, flows.ratio))
+            self._classes.append(_ClosedClass(level.among(is_member), law, flows.ratio, budget))
             self._is_transient &= ~is_member
             self.load = max(self.load, flows.ratio)
 
     @classmethod
-    def of_blocks(cls, qbd: Generator) -> "FactoredDrift":
+    def of_blocks(cls, qbd: Generator, budget: int) -> "FactoredDrift":
         blocks = [sp.coo_array(block) for block in (qbd.down, off_diagonal(qbd.local), qbd.up)]
         sources = np.concatenate([block.row for block in blocks])
         targets = np.concatenate([block.col for block in blocks])
         rates = np.concatenate([block.data for block in blocks])
         shifts = np.repeat([-1, 0, 1], [block.nnz for block in blocks])
         happens = rates > 0
-        return cls(LevelMoves(qbd.phases, sources[happens], targets[happens], rates[happens], shifts[happens]))
+        return cls(LevelMoves(qbd.phases, sources[happens], targets[happens], rates[happens], shifts[happens]), budget)
 
     def decay(self, tol: float, guess: float | None = None) -> Decay:
         """η, with 1 − η to a relative `tol`. The process must be stable."""
         rate, error = max(phases.decay(tol, guess) for phases in self._classes)
         if self._is_transient.any():
-            transient = _Tilted(self._level, self._is_transient)
+            transient = _Tilted(self._level, self._is_transient, self._budget)
             with np.errstate(all="ignore"):
                 if transient.solver(max(rate, EPSILON)) is None:  # the transient phases decay more slowly
                     # Only the sign is known, so the search bisects.

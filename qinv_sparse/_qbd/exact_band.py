@@ -5,11 +5,13 @@ from scipy.sparse import csgraph
 
 from .._core.band_stationary import band_stationary
 from .._core.banded import factor_band, solve_band, solve_band_from_the_right
+from .._core.deadline import require_time
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Integers, Sparse
 from .cuts import as_graph
 
-_MOST_WORK = 1e10  # multiplications: some ten seconds
+_MOST_WORK = 1e10  # multiplications: a few seconds
+_SECONDS_PER_PRODUCT = 3e-10  # in a band too wide for the cache
 MOST_BAND_BYTES = 2e9  # for a caller that has no memory limit at hand
 
 
@@ -23,14 +25,15 @@ def _as_band(moves: Sparse, budget: float) -> tuple[Integers, Floats]:
         raise ConvergenceError(
             f"A chain of {size:,} states makes some moves too rarely, beside its fastest, for its size."
         )
+    require_time(f"Eliminating {size:,} states", _SECONDS_PER_PRODUCT * size * width**2)
     band = np.zeros((size, 2 * width + 1))
     band[entries.row, entries.col - entries.row + width] = entries.data
     return order, band
 
 
-def exact_stationary(moves: Sparse) -> Floats:
+def exact_stationary(moves: Sparse, budget: float = MOST_BAND_BYTES) -> Floats:
     """The steady state of an irreducible chain."""
-    order, band = _as_band(moves, MOST_BAND_BYTES)
+    order, band = _as_band(moves, budget)
     width = band.shape[1] // 2
     masses = np.empty(len(order))
     masses[order] = band_stationary(band, width, width)

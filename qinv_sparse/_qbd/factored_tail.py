@@ -9,19 +9,19 @@ from .._core.errors import ConvergenceError
 from .._core.jit import summing_kernel
 from .._core.typing import Floats, Sparse
 from .blocks import diagonal_matrix
-from .stationary import factor
+from .sparse_lu import SparseLU
 from .tails import Tail
 
 
 class SparseSolver:
     """An M-matrix's factors as plain arrays: picklable, and fast on many right-hand sides at once."""
 
-    def __init__(self, matrix: Sparse) -> None:
-        factors = factor(matrix)
+    def __init__(self, matrix: Sparse, budget: int) -> None:
+        factors = SparseLU(matrix, budget=budget)
         pivots = factors.U.diagonal()
         lower = sp.csr_array(sp.tril(factors.L, -1))
         upper = sp.csr_array(sp.triu(factors.U, 1))
-        self.arrays = (*_csr_arrays(lower), *_csr_arrays(upper), pivots, factors.perm_r.copy(), factors.perm_c.copy())
+        self.arrays = (*_csr_arrays(lower), *_csr_arrays(upper), pivots, factors.perm_r, factors.perm_c)
 
     def right(self, columns: Floats) -> Floats:
         """A⁻¹·columns."""
@@ -87,7 +87,7 @@ def _solve_triangles(factors: Any, work: Floats, transposed: bool) -> Floats:
     lower, upper = (sp.csr_array(factors[first : first + 3][::-1], shape=(size, size)) for first in (0, 3))
     triangles = [lower + diagonal_matrix(np.ones(size)), upper + diagonal_matrix(factors[6])]
     for triangle in triangles[:: -1 if transposed else 1]:
-        work = factor(triangle, "NATURAL").solve(work, "T" if transposed else "N")
+        work = SparseLU(triangle, "NATURAL").solve(work, "T" if transposed else "N")
     return work
 
 

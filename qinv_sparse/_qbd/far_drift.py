@@ -26,13 +26,13 @@ class NewPhases(Exception):
     """Raised for a level at which the process passes into phases that the cut lacks, and may never come back."""
 
 
-def settled_flows(pull: PhaseDrift | None) -> Flows | None:
+def settled_flows(pull: PhaseDrift | None, budget: int) -> Flows | None:
     """The rates of rise and fall, for the worst closed class of the phases."""
     if pull is None:
         return None
     if pull.phase_moves is None:  # the levels differ in size, so the phases have no process of their own
         return Flows(float(pull.up.mean()), float(pull.down.mean()))
-    flows = [flows for _, _, flows in settled_classes(pull.phase_moves, pull.up, pull.down)]
+    flows = [flows for _, _, flows in settled_classes(pull.phase_moves, pull.up, pull.down, budget)]
     return max(flows, key=lambda own: (own.ratio, not own.down))
 
 
@@ -182,7 +182,7 @@ class FarDrift:
         return int(levels[matters][-1]) if matters.any() else None
 
 
-def drift_beyond_blocks(cut: Cut) -> FarDrift:
+def drift_beyond_blocks(cut: Cut, budget: int) -> FarDrift:
     process = cut.level_dependent
     survey = Survey.of(cut.count, int(cut.starts[-1] - cut.starts[-2]), process.traits(cut))
-    return FarDrift(survey, lambda level: settled_flows(process.pull(level, cut)))
+    return FarDrift(survey, lambda level: settled_flows(process.pull(level, cut), budget))

@@ -1,11 +1,11 @@
 """A QBD as the solvers work on it: valid, in continuous time, and with each diagonal rebuilt from the rates."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import scipy.sparse as sp
 
+from .._core.cached import cached_property
 from .._core.typing import Sparse
 from .blocks import row_sums
 

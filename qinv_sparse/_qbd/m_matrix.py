@@ -5,16 +5,17 @@ loses an exit that is slow beside the moves. So its factors are tested, and refi
 """
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.errors import ConvergenceError
 from .._core.typing import Floats, Sparse
 from .blocks import diagonal_matrix, row_of_entries, row_sums
-from .exact_band import MOST_BAND_BYTES, BandedGTH
-from .stationary import SingularError, factor, net_inflow, sparsest_ordering
+from .exact_band import BandedGTH
+from .sparse_lu import SingularError, SparseLU, sparsest_ordering
+from .stationary import net_inflow
 
 Solve = Callable[[Floats, bool], Floats]
 """From b, and whether it stands on the right, to the x with M·x = b or with x·M = b."""
@@ -55,7 +56,7 @@ class _Refined:
         return self._band.solve(source, right)
 
 
-def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float = MOST_BAND_BYTES) -> Solve | None:
+def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float) -> Solve | None:
     """A solve by sparse factors, by those with refinement, or by elimination: the first that has this relative
     accuracy.
 
@@ -68,7 +69,7 @@ def direct_solver(moves: Sparse, exits: Floats, accuracy: float, budget: float =
     least_pivot = 0.0
     leak = np.inf
     try:
-        factors = factor(diagonal_matrix(outflow) - moves, sparsest_ordering(moves))
+        factors = SparseLU(diagonal_matrix(outflow) - moves, sparsest_ordering(moves), budget)
         least_pivot = factors.U.diagonal().min() if has_gains else 1.0
     except SingularError:
         pass

@@ -12,11 +12,11 @@ real part of a weighted sum of the values.
 import copy
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.jit import kernel
 from .._core.typing import LANES, NODES, Complexes, Floats
 

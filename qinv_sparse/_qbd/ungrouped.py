@@ -1,9 +1,8 @@
 """A distribution over groups of J levels, seen level by level."""
 
-from functools import cached_property
-
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.typing import Floats
 from .distribution import Distribution, LevelLaw, WithTail, polynomial_sum
 

@@ -9,6 +9,7 @@ from .blocks import check_signs, row_sums
 from .generator import Level
 
 BLOCK_NAMES = ("down", "local", "up")
+TRANSPOSED = "The columns do: the matrices look transposed. Give rates from rows to columns."
 
 
 def blocks_of(level: Level) -> dict[str, Sparse]:
@@ -34,6 +35,10 @@ def check_shapes(repeating: Level, boundary: list[Level]) -> None:
         )
 
 
+def wrong_sum(row: int, whole: str, total: float, time: str, remedy: str) -> str:
+    return f"Row {row} of {whole} sums to {total:.15g}, but in {time} time rows sum to {time == 'discrete':d}. {remedy}"
+
+
 def checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs: list[str]) -> Level:
     """A valid level, with what rounding did to it undone, and noted in `repairs`."""
     blocks = without_stray_negatives(blocks_of(level), time, epsilon)
@@ -50,7 +55,7 @@ def checked_level(prefix: str, level: Level, time: str, epsilon: float, repairs:
         return Level(**rebalanced(blocks, time))
     remedy = "Check the row's entries, and that the diagonal counts the moves up and down."
     if not prefix and misses({name: sp.csr_array(b.T) for name, b in blocks.items()}, target, epsilon).rounded.all():
-        remedy = "The columns do: the matrices look transposed. Give rates from rows to columns."
+        remedy = TRANSPOSED
     elif not any(row_sums(abs(block))[row] for block in blocks.values()):
         remedy = "The row is all zero; give the state somewhere to go."
-    raise ModelError(f"Row {row} of {whole} sums to {total:.15g}, but in {time} time rows sum to {target:g}. {remedy}")
+    raise ModelError(wrong_sum(row, whole, total, time, remedy))

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.fields import integer
 from .._core.text import Displayed, Rows, for_json, label
 from .._core.typing import Floats

@@ -4,10 +4,10 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 from .._backends.builtin import Newton
+from .._core.cached import cached_property
 from .._core.compiling import compilation, compilation_choice, repeating
 from .._core.deadline import LateError, within
 from .._core.errors import ModelError, QinvError, ResourceError, UnstableError

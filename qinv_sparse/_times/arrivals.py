@@ -4,11 +4,11 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from .._core.cached import cached_property
 from .._core.elimination import gth_stationary
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import as_list, choose, integer, non_negative, positive, real, show

@@ -7,7 +7,6 @@ axis for the level and one for each other variable, and count only at the states
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from .._chain.links import index_type
 from .._chain.space import FiniteSpace, LevelSpace
 from .._chain.sparse_levels import matrix_of
 from .._chain.tables import Table, require_states, table_of
+from .._core.cached import cached_property
 from .._core.typing import Floats, Sparse
 from .._engine.finite_chain import FiniteChain, LevelChain, SparseChain
 from .._engine.linear_solver import LinearSolver

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from ..._core.errors import ModelError
 from ..._core.fields import as_list, show
+from ..._core.machine import require_memory
 from ..._model.fixed_times import fixed_times
 from ..._model.model import Model
 from ..._model.policies import has_pipeline
@@ -51,6 +52,7 @@ def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> An
         return _of_a_model(subject, request, warm_start)
     # The other kinds load SciPy, which takes longer than a whole solve of the paper's model.
     from ..._chain.chain import Chain, chain_of_all_states
+    from ..._qbd.matrix import bytes_to_read
     from ..._qbd.process import QBD
     from .blocks import analyse_blocks
 
@@ -59,6 +61,7 @@ def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> An
     if isinstance(subject, QBD):
         return analyse_blocks(subject, request, warm_start)
     if hasattr(subject, "tocsr") or as_list(subject) is not None:
+        require_memory("Reading the matrix", bytes_to_read(subject), request.memory_limit, "Raise memory_limit.")
         return _of_a_chain(chain_of_all_states(subject), request, warm_start)
     raise ModelError(
         f"Expected a Model, a Chain or a QBD, or a square matrix, not {show(subject)}; read a file with load_model."

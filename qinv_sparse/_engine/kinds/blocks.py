@@ -2,9 +2,9 @@
 
 import contextlib
 import weakref
-from functools import cached_property
 
 from ..._chain.block_space import BlockSpace, moves_by_level
+from ..._core.cached import cached_property
 from ..._core.decay import Decay, Drift
 from ..._core.errors import ModelError
 from ..._qbd.blocks import off_diagonal
@@ -51,7 +51,7 @@ class RepeatingQBD(_GivenAsBlocks):
         return eliminate_repeating(self.generator, self.request)
 
     def _find_drift(self) -> FactoredDrift:
-        return FactoredDrift.of_blocks(self.generator)
+        return FactoredDrift.of_blocks(self.generator, self.request.memory_limit)
 
     @cached_property
     def for_sweeps(self) -> "OrderedBlocks | None":
@@ -129,7 +129,7 @@ class LevelDependentQBD(_GivenAsBlocks):
         return eliminate_listed(source, source.phases, self.request)
 
     def _survey(self, count: int) -> FarDrift:
-        return drift_beyond_blocks(self.cut(count))
+        return drift_beyond_blocks(self.cut(count), self.request.memory_limit)
 
     @cached_property
     def _first_size(self) -> Size:

@@ -1,7 +1,6 @@
 """Problems that are a user's chain of events: on levels that share their phases, or as a list of states."""
 
 from collections.abc import Mapping
-from functools import cached_property
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from ..._chain.expectation import Expectations, Terms
 from ..._chain.grid import Grid
 from ..._chain.packed_grid import PackedGrid
 from ..._chain.packed_moves import PackedMoves
-from ..._chain.space import FiniteSpace, LevelSpace, users_space
+from ..._chain.space import FiniteSpace, FullSpace, LevelSpace, users_space
+from ..._core.cached import cached_property
 from ..._core.typing import Floats
 from ..._model.contract import Contract
 from ..._qbd.distribution import Distribution
@@ -19,7 +19,7 @@ from ..._qbd.process import QBD
 from ..far_survey import drift_beyond_events
 from ..request import Request
 from ..sizes import Size
-from ..small.blocks import eliminate_listed
+from ..small.blocks import eliminate_full, eliminate_listed
 from ..small.chains import eliminate_chain
 from ..small.limits import Eliminated
 from ..warm_start import WarmStart
@@ -109,6 +109,8 @@ class ListedChain(UsersChain):
         return True
 
     def _eliminate(self) -> Eliminated:
+        if isinstance(self.space, FullSpace):
+            return eliminate_full(self.space.full_rates, self.request)
         return eliminate_listed(self.space, self.space.width, self.request)
 
     @cached_property

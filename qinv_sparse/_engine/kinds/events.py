@@ -2,9 +2,9 @@
 
 from abc import abstractmethod
 from collections.abc import Hashable
-from functools import cached_property
 from typing import TYPE_CHECKING
 
+from ..._core.cached import cached_property
 from ..._core.decay import Drift
 from ..analysis import Analysis
 from ..sizes import Size, size_of_events

@@ -3,9 +3,9 @@
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import TYPE_CHECKING
 
+from ..._core.cached import cached_property
 from ..._core.compiling import compilation
 from ..._core.decay import Drift
 from ..._core.errors import ConvergenceError

@@ -4,11 +4,11 @@ No entry is ever subtracted, so the smallest probabilities are as accurate as th
 """
 
 import math
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.deadline import check_time
 from ..._core.errors import ResourceError
 from ..._core.plan_cache import PLANS

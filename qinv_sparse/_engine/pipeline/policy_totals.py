@@ -6,11 +6,11 @@ equally likely, that is a difference of running sums.
 
 import functools
 import math
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.deadline import check_time
 from ..._core.typing import Floats, Integers
 from ..._model.model import Model

@@ -7,7 +7,6 @@ the stand-in's is right for it. Where the clocks suit a `DelaySweep`, that is tr
 import contextlib
 import math
 from abc import abstractmethod
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +18,7 @@ from ..._chain.sparse_levels import matrix_of
 from ..._chain.structure import LevelStructure
 from ..._chain.tables import Table, whole_state_table
 from ..._chain.written_out import WrittenOut
+from ..._core.cached import cached_property
 from ..._core.deadline import check_time
 from ..._core.decay import Decay
 from ..._core.errors import ConvergenceError

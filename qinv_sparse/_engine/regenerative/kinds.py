@@ -1,7 +1,6 @@
 """The two kinds of process with delays: a user's chain, and a model."""
 
 import functools
-from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..._chain.space import LevelSpace
 from ..._chain.structure import LevelStructure
 from ..._chain.tables import Table
 from ..._chain.written_out import WrittenOut, require_no_delay
+from ..._core.cached import cached_property
 from ..._model.contract import Contract
 from ..._model.model import Model, with_capacities
 from ..._model.queues import RETRIAL

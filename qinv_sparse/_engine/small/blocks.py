@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.elimination import dense_stationary, dense_work_space
+from ..._core.machine import require_memory
 from ..._core.plan_cache import PLANS
-from ..._core.typing import Floats, Integers
+from ..._core.typing import EPSILON, Floats, Integers
 from ..._qbd.blocks import row_of_entries
 from ..._qbd.cuts import CutDistribution, LevelDependent
 from ..._qbd.generator import Generator
@@ -114,3 +116,15 @@ def eliminate_listed(source: LevelDependent, width: float, request: Request) -> 
     sources, targets = (ends[happens].astype(np.int64) for ends in (row_of_entries(matrix), matrix.indices))
     plan = BandPlan(Moves(int(starts[-1]), sources, targets), alive)
     return eliminate_whole(plan, matrix.data[happens][plan.used], starts, source.marginal_size)
+
+
+def eliminate_full(rates: Floats, request: Request) -> Eliminated:
+    """The steady state of a full, irreducible matrix of any size: no other method has less to do."""
+    size = len(rates)
+    needed = rates.nbytes + dense_work_space(size)
+    require_memory(f"A full matrix of {size:,} states", needed, request.memory_limit, "Raise memory_limit.")
+    masses = dense_stationary(rates)
+    leaving = masses * rates.sum(axis=1)
+    distribution = CutDistribution(masses, np.array([0, size]), True)
+    distribution.known_residual = float(np.abs(masses @ rates - leaving).sum() / leaving.sum())
+    return Eliminated(distribution, (200 + math.sqrt(size)) * EPSILON, math.nan, math.nan)

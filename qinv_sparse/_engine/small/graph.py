@@ -1,11 +1,11 @@
 """Which states of a small chain lead to which. Each call of SciPy's csgraph would cost as much as the whole solve."""
 
 from contextlib import AbstractContextManager
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.compiling import CompileAccount, compilation, compilation_choice
 from ..._core.jit import kernel
 from ..._core.typing import Integers

@@ -1,6 +1,5 @@
 """A model's shape on some levels: its moves and the weights of its totals, each as a multiple of one of its rates."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,6 +8,7 @@ from ..._chain.events import value_of
 from ..._chain.functions import State
 from ..._chain.grid import Grid
 from ..._chain.tables import own_moves
+from ..._core.cached import cached_property
 from ..._core.typing import Floats, Integers
 from ..._model.measures import Tallies
 from ..._model.parts import ModelParts

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Callable, Hashable
-from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
 from ..._model.model import Model

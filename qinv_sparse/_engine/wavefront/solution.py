@@ -1,10 +1,10 @@
 """The stationary distribution, held as the flow into stock S: a sweep from it gives anything else."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._model.measures import Tallied

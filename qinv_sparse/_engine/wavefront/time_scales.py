@@ -1,10 +1,10 @@
 """How fast each part of a model forgets its state, beside the length of a cycle. Rough, and known before any sweep."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 
+from ..._core.cached import cached_property
 from ..._core.typing import Floats
 from ..._model.layout import Layout
 
