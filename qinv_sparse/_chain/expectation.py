@@ -2,25 +2,29 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.cached import cached_property
-from .._core.errors import ConvergenceError
+from .._core.errors import ConvergenceError, too_rare
+from .._core.fields import show
 from .._core.typing import Floats, Integers
 from .._qbd.cuts import CutDistribution
-from .._qbd.distribution import Distribution, WithTail
+from .._qbd.distribution import Distribution, Stake, WithTail
 from .events import Event
+from .far_weights import Beyond, Tabulate, weight_of
 from .functions import Trusted
 from .grid import ENDLESS, Grid, Marginals
-from .rewards import Measure, Term, all_terms, evaluated
+from .rewards import Measure, Ratio, Term, all_terms, term_scales, terms_of
 from .tables import Table, require_sound, require_states, term_table
 
 _MOST_ENTRIES = 2e9  # some tens of seconds of summing, after which a mean is taken not to converge
 _KEPT_ENTRIES = 2e7  # of tables that are kept from one round of a solve to the next: 160 MB
-Tabulate = Callable[[Integers], Table]
+_HIDDEN = 10  # times the weight within the truncation: no power of the level that counts grows so much in its tail
+_WORTH_A_SEARCH = 1e6  # states, up to which a ratio of nothing is a reason to look deeper for new phases
 
 
 class Batch:
@@ -60,7 +64,7 @@ class Batch:
 class Mean(NamedTuple):
     value: float
     doubt: float = 0.0
-    """What the levels beyond a cut may add, over max(the mean size, 1e-3)."""
+    """What the levels that were not summed may add to it."""
 
 
 class Expectations:
@@ -134,17 +138,37 @@ class Expectations:
             return Mean(self.whole.sums(glimpse)[0])
         if straight_from is not None and (value := self._straight(tabulate, straight_from)) is not None:
             return Mean(value)
-        total = size = part = before = 0.0
+        total = size = 0.0
+        before = 1.0
         for batch in self.batches(glimpse.rates[0].size):
-            before = part
             value, part = batch.sums(tabulate(batch.levels))
             total, size = total + value, size + part
-            if batch.left < 1e-30 and abs(part) <= 1e-16 * size + 1e-100:
-                return Mean(total)
+            if isinstance(self._found, WithTail) and batch.left < 1e-30 and part <= 1e-16 * size + 1e-250:
+                top = int(batch.levels[-1]) + 1
+                tail = Beyond(top, (batch.left / before) ** (1 / len(batch.levels)))
+                rest = weight_of(tabulate, tail, top, self.live_phases).beyond
+                if not rest or batch.left < 1e-290 or (size and batch.left * rest <= 1e-16 * size):
+                    return Mean(total, max(batch.left * rest, 1e-300 * bool(rest)))
+            before = batch.left
         if isinstance(self._found, WithTail):
             raise ConvergenceError(f"{what} did not settle; the tail is too long to be summed level by level.")
-        part *= min(1.0, part / (before - part)) if part < before else 1.0  # as the levels beyond would add
-        return Mean(total, part / max(size, 1e-3) * self._is_endless)
+        return Mean(total)
+
+    @cached_property
+    def live_phases(self) -> Any:
+        """The phases that have any mass, marked over the grid."""
+        return self.whole.masses().reshape(1, *self._grid.shape) > 0
+
+    def beyond_a_cut(self, tabulate: Tabulate) -> float:
+        """About what the levels beyond those that are held would add to a mean."""
+        if isinstance(self._found, WithTail) or not self._is_endless or len(tabulate(np.arange(2)).rates) == 1:
+            return 0.0
+        top = int(self._held[-1].levels[-1])
+        masses = self._found.law.pmf(top + 1)
+        lower, upper = masses[top // 2], masses[3 * top // 4]
+        ratio = (upper / lower) ** (4 / top) if upper < lower else 0.99
+        tail = Beyond(top, ratio, self._grid.levels)
+        return float(masses[top] / (1 - ratio) * weight_of(tabulate, tail, top, self.live_phases).beyond)
 
 
 def straight_from(term: Term, events: Sequence[Event], grid: Grid) -> int | None:
@@ -161,10 +185,10 @@ class Terms:
 
     def __init__(self, grid: Grid, events: Sequence[Event], budget: int) -> None:
         self.grid, self._events, self._budget, self._entries = grid, events, budget, 0
-        self._kept: dict[tuple[Term, int, int], Table] = {}
+        self._kept: dict[tuple[Term, int, int, int], Table] = {}
 
     def table(self, term: Term, levels: Integers) -> Table:
-        key = (term, int(levels[0]), len(levels))
+        key = (term, int(levels[0]), int(levels[-1]), len(levels))
         table = self._kept.get(key)
         if table is None:
             table = term_table(self.grid, levels, term, self._events, self._budget)
@@ -176,9 +200,26 @@ class Terms:
     def mean(self, term: Term, under: Expectations, what: str = "A measure") -> Mean:
         return under.mean(functools.partial(self.table, term), what, straight_from(term, self._events, self.grid))
 
-    def measured(self, measures: Mapping[str, Measure], under: Expectations) -> tuple[dict[str, float], float]:
-        """The measures' values, and the worst doubt of any of their terms."""
+    def totals(self, measures: Mapping[str, Measure], under: Expectations) -> dict[Term, float]:
+        """The long-run rate of each of the measures' terms."""
         means = {term: self.mean(term, under) for term in all_terms(measures.values())}
-        values = evaluated(measures, {term: mean.value for term, mean in means.items()})
-        plain = {name: float(value) for name, value in values.items()}
-        return plain, max((mean.doubt for mean in means.values()), default=0.0)
+        for name, measure in measures.items():
+            below = [means[term] for term in terms_of(measure.below)] if isinstance(measure, Ratio) else []
+            if any(mean.doubt > 1e-12 * abs(mean.value) and abs(mean.value) < 1e-250 for mean in below):
+                raise too_rare(f"The measure {show(name)}")
+        return {term: mean.value for term, mean in means.items()}
+
+    def stake(
+        self, measures: Mapping[str, Measure], totals: Mapping[Term, float], under: Expectations, tail: Beyond
+    ) -> Stake:
+        """The most that a unit of mass in this tail moves any of the measures."""
+        within = beyond = 0.0
+        for term, scale in term_scales(measures, totals).items():
+            # Higher levels may lead to new phases. A ratio of nothing would ask for those without end.
+            is_searching = scale or (tail.top * self.grid.phases < _WORTH_A_SEARCH and tail.ratio**tail.top > 1e-100)
+            phases = None if is_searching else under.live_phases
+            weight = weight_of(functools.partial(self.table, term), tail, phases=phases)
+            if weight.beyond:
+                within = max(within, weight.within / scale if scale else 0.0)
+                beyond = max(beyond, weight.beyond / scale if scale else math.inf)
+        return Stake(beyond, is_hidden=beyond > _HIDDEN * within)

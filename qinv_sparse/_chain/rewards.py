@@ -144,6 +144,21 @@ def evaluated(
     return found
 
 
+def term_scales(measures: Mapping[str, Measure], totals: Mapping[Term, Any]) -> dict[Term, Any]:
+    """For each term, the least change of its total that moves some measure x by max(|x|, 1e-3).
+
+    For x = a / b, dx = (da − x·db) / b. So the scale is 0 for the terms of a ratio of nothing.
+    """
+    scales: dict[Term, Any] = {}
+    for measure in measures.values():
+        above, *rest = (np.abs(total_of(reward, totals)) for reward in rewards_in(measure))
+        below = rest[0] if rest else 1.0
+        for reward, scale in zip(rewards_in(measure), (np.maximum(above, 1e-3 * below), below), strict=False):
+            for term, weight in terms_of(reward).items():
+                scales[term] = np.minimum(scales.get(term, np.inf), scale / abs(weight))
+    return scales
+
+
 def _require_variables(amount: Any, start: Mapping[str, int], where: str) -> None:
     """A function is tried at the start, to see which variables it asks for."""
     if isinstance(amount, str):

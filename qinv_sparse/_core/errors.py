@@ -111,3 +111,10 @@ class InputWarning(UserWarning):
     >>> caught[0].category is qs.InputWarning
     True
     """
+
+
+def too_rare(what: str) -> ConvergenceError:
+    return ConvergenceError(
+        f"{what} hinges on levels that are rarer than double precision holds, or has no finite mean. "
+        "Give it less weight far out, or give the level an end."
+    )

@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, wait
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 from .deadline import check_time
@@ -31,7 +32,8 @@ def interruptibly(step: Callable[[], _Result]) -> _Result:
         except BaseException as error:
             running.set_exception(error)
 
-    threading.Thread(target=run, daemon=True).start()  # an executor's thread would hold up the program's exit
+    # An executor's thread would hold up the program's exit.
+    threading.Thread(target=copy_context().run, args=(run,), daemon=True).start()
     while wait([running], _BETWEEN_LOOKS).not_done:
         check_time()
     return running.result()

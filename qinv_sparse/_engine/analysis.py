@@ -9,6 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from .._core.decay import Decay, Drift
 from .._core.errors import ConvergenceError
 from .._core.typing import EPSILON
 from .._model.contract import Contract
+from .._model.measures import cost_stake
 from .._model.model import Model
-from .._qbd.distribution import Distribution
+from .._qbd.distribution import Distribution, Stake, WithTail
 from .budget import TYPICAL_LEVELS, WorkBudget
 from .request import Request
 from .sizes import Size
@@ -33,6 +35,7 @@ if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
     from .._qbd.far_drift import FarDrift
     from .._qbd.generator import Generator
     from .._qbd.process import QBD
+    from .declared import DeclaredMeasures
 
 _MOST_DEEPENING = 32  # a lone slow mode needs no depth at all, so the forecast stays below the tail's length
 _USUAL_GROWTH_OF_A_CUT = 4  # two doublings of the first count, as a forecast for the backends' estimates
@@ -148,9 +151,25 @@ class Analysis(ABC):
         """The figures that the tolerance covers."""
         return Contract(self.model)
 
-    def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
-        """The measures that a chain declares, and how much the levels beyond a cut may add to them."""
-        return {}, 0.0
+    @property
+    def declared(self) -> "DeclaredMeasures | None":
+        """The measures that a user's chain declares."""
+        return None
+
+    def stake(self, distribution: Distribution, ratio: float) -> Stake:
+        """What the measures have at stake in the tail of a truncation, where the mass falls by this ratio a level."""
+        if self.declared is None:
+            measures = self.contract(distribution).measures
+            return cost_stake(self.model, measures.cost_parts) if self.model and measures else Stake()
+        from .._chain.far_weights import Beyond
+
+        count = distribution.law.held
+        jump = self.jump if isinstance(distribution, WithTail) else 1
+        far_drift = self.drift_beyond(count)
+        slower = partial(far_drift.log_masses, distribution.law) if far_drift else None
+        return self.declared.stake(
+            distribution, Beyond(count * jump - 1, ratio ** (1 / jump), self.most_levels, slower)
+        )
 
     @property
     def for_sweeps(self) -> "Analysis | None":

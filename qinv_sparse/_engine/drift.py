@@ -23,6 +23,7 @@ from .._core.typing import EPSILON, Floats
 from .._qbd.cuts import PhaseDrift
 from .._qbd.drift import FactoredDrift, Flows, LevelMoves
 from .._qbd.far_drift import settled_flows
+from .._qbd.weak_parts import WEAK, balancing_factors, flows_of, has_weak_links, weakly_joined_parts
 from .block_sweep import BlockSweep
 from .slice_sweep import SliceSweep, ordered_sweep
 from .sweep import Sweep
@@ -33,6 +34,9 @@ _MOST_FACTORED_PHASES = 8000  # beyond it the fill makes even a sweep with no cy
 _MAX_RESTARTS = 40  # enough for plain sweeps to gain every digit, and then for Arnoldi's cycles
 _MOST_STEPS = 100  # of such a cycle, whose dense eigenproblem grows as the cube
 PERRON_ACCURACY = 1e-13  # of the Perron vector, so that 1 − ρ has nine digits at a load of 0.9999
+_PARTS_SLACK = (
+    10  # times the accuracy: the flow between two parts leaves by few phases, whose errors do not average out
+)
 _QUICK = 0.1  # a digit a sweep, which Arnoldi's method would not beat
 _SLACK = 1e-5  # a trial η that is far off needs only a rough root
 _FINEST_WITH_JUMPS = 1e-12  # such a chain is cut, so η only forecasts its depth, and is reported
@@ -97,6 +101,13 @@ class FarLevel:
         return all((self._plain.reached(one, backward=way)[0] >= self.alive).all() for way in (False, True))
 
     @cached_property
+    def has_weak_links(self) -> bool:
+        rates = self._rates[self._rates > 0]
+        return bool(rates.min(initial=math.inf) < WEAK * rates.max(initial=0)) and has_weak_links(
+            self.moves.between_phases()
+        )
+
+    @cached_property
     def _block_sweep(self) -> BlockSweep | SliceSweep | None:
         count = self.alive.sum()
         if count > _FACTORED_PHASES and self.is_irreducible:
@@ -159,10 +170,26 @@ class FarLevel:
         raise ConvergenceError("The phases of a far level did not settle.")
 
     def _settled_masses(self, accuracy: float) -> Floats:
-        found = self._perron(1.0, accuracy)
-        if found is None:
-            raise ConvergenceError("The phases of a far level did not settle.")
-        return found[1]
+        """The masses for a flow that sums to 1. Parts that seldom meet are reweighed until that changes nothing."""
+        parts = None
+        for _ in range(_MAX_RESTARTS):
+            found = self._perron(1.0, accuracy)
+            if found is None:
+                break
+            masses = found[1]
+            if not self.has_weak_links:
+                return masses
+            flows = flows_of(self.moves.between_phases(), masses)
+            parts = weakly_joined_parts(flows) if parts is None else parts
+            factors = np.ones(1) if parts is None else balancing_factors(flows, parts)
+            if factors.min() > 1 - _PARTS_SLACK * accuracy:
+                return masses * factors
+            sweep, pitch = self._sweep(1.0)
+            sweep.factor()
+            x = np.zeros(len(sweep.x))
+            x[self.alive.nonzero()[0] * pitch if pitch > 1 else slice(None)] = masses * factors
+            self._warm_start.far_flows[True] = sweep.flow_of(x)[::pitch]
+        raise ConvergenceError("The phases of a far level did not settle.")
 
     def swept_flows(self, accuracy: float) -> Flows:
         """The levels risen and fallen in one cycle of the sweep."""

@@ -24,11 +24,17 @@ from .._core.cached import cached_property
 from .._core.krylov import Operator
 from .._core.typing import Floats, Integers, Sparse
 from .._qbd.blocks import diagonal_matrix, off_diagonal, row_sums
+from .._qbd.weak_parts import WEAK
 from .aggregation import AggregatedChain, AggregatedLevels, AggregatedStates
 from .ordering import Ordering, Orderings, block_ordering, find_ordering
 from .packed_sweep import PackedSweep
 from .slice_sweep import ordered_sweep
 from .sweep import Sweep
+
+_LARGE = 30_000  # states: listing the moves of more takes long beside the sweeps
+_STIFF = (
+    1e5  # a spread of rates up to which rounding spares the split of a large chain, so that two starts can check it
+)
 
 
 class FiniteChain(ABC):
@@ -85,6 +91,11 @@ class FiniteChain(ABC):
     def listed(self) -> "SparseChain":
         """The same chain as a list of moves, with its states in the order of `places`."""
 
+    @property
+    @abstractmethod
+    def may_have_weak_links(self) -> bool:
+        """False if the rates alone show that a search for weak links is not worth listing the moves for."""
+
     @abstractmethod
     def new_sweep(self) -> Sweep:
         """The splitting that suits the way in which it is held."""
@@ -132,6 +143,10 @@ class SparseChain(FiniteChain):
         """The fastest move's rate over the slowest one's."""
         rates = self._held_moves.rates if isinstance(self._held_moves, PackedMoves) else self._held_moves.data
         return float(rates.max(initial=0) / rates.min(initial=math.inf, where=rates > 0))
+
+    @property
+    def may_have_weak_links(self) -> bool:
+        return self.rate_spread > (_STIFF if self.size > _LARGE else 1 / WEAK)
 
     @cached_property
     def _packed(self) -> PackedMoves | None:
@@ -265,6 +280,12 @@ class LevelChain(FiniteChain):
             moves = off_diagonal(moves)
         exits = None if self.is_closed else (matrix.rates_into(~self.inside) + matrix.leaving())[self.places]
         return SparseChain(moves, states, self.inside.shape, self.budget, grid=self.grid, width=self.width, exits=exits)
+
+    @property
+    def may_have_weak_links(self) -> bool:
+        rates = self.matrix.profiles.values
+        spread = rates.max(initial=0) / rates.min(initial=math.inf, where=rates > 0)
+        return bool(spread > (_STIFF if self.size > _LARGE else 1 / WEAK))
 
     @cached_property
     def ordering(self) -> Ordering | None:

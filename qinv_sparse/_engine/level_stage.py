@@ -5,21 +5,22 @@ tail; otherwise it is a *cut*. A *second mode* is a range of levels far out at w
 """
 
 import math
-import weakref
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextvars import copy_context
+from concurrent.futures import Future
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.errors import ConvergenceError
-from .._core.typing import DEFAULT_TOL, EPSILON, Floats
-from .._qbd.distribution import Distribution, Geometric
-from .._qbd.stationary import scattered_start
+from .._core.typing import DEFAULT_TOL, EPSILON, Floats, Integers
+from .._qbd.distribution import Distribution, Geometric, Stake
+from .._qbd.tails import ScalarTail
+from .._qbd.weak_parts import balancing_factors, weakly_joined_parts
 from .analysis import Analysis
 from .iteration import Stage
 from .method import BackendMethod, Method
+from .second_start import Disagreement, begin_on_another_core, disagreement, disturbed
 from .truncation import SeveralClosedClasses, Truncation
 from .truncation_error import MAX_LEVELS, TruncationError, cut_error, enough_count, next_count, tail_closure_error
 
@@ -32,7 +33,11 @@ _NEIGHBOUR = 1e-2  # about how far off a similar process's answer is
 _LEAST_REDUCTION = 1e-6  # at first: the coarse chain must keep up, and a lack of depth show early
 
 
-_SECOND_REDUCTION = 1e-6  # brings a second start well within the five digits to which it must agree
+_MANY_ROUNDS = 6  # an iteration that needs more may be held up by parts that seldom meet
+_STEEP = 1e5  # the effect of a unit of mass on a measure, from which the residual no longer speaks for that
+_MOST_DOUBTS = 3  # times that a second start may send the iteration back
+_MOST_REWEIGHED_ROUNDS = 30  # after which what the coarse chain finds misplaced is counted as error
+_LEAST_LAG = 3  # the error over the last change, where no residual shows it: enough if each round gains a quarter
 
 
 class _Shallower(NamedTuple):
@@ -68,22 +73,63 @@ class LevelStage(Stage):
         self._had_a_guess = guess is not None
         self._left = TruncationError(math.nan, 1.0)
         self._reached = 1.0
-        self._rounds = 0
-        self._is_exact = False
+        self._rounds = self._improvements = 0
+        self._is_exact = self._is_steep = False
         self._second_start: Future[tuple[Floats, float]] | None = None
+        self._disagreement: Disagreement | None = None
+        self._doubts = 0
+        self._may_split = not analysis.has_one_mode or isinstance(self._method, BackendMethod)
+        self._parts: Integers | None = None
+        self._moved: list[float] = []
+        """The mass that each reweighing of the parts has moved."""
         self._first_error = min(1.0, shallower.error) if shallower else 1.0 if guess is None else _NEIGHBOUR
+
+    def _look_for_parts(self, vector: Floats) -> None:
+        self._parts = weakly_joined_parts(self._truncation.flows(vector))
+
+    def _reweighed(self, vector: Floats) -> Floats:
+        if self._parts is None:
+            return vector
+        chain = self._truncation.chain
+        better = chain.vector()
+        better[chain.places] = vector[chain.places] * balancing_factors(self._truncation.flows(vector), self._parts)
+        better /= better.sum()
+        self._moved.append(float(np.abs(better - vector / vector.sum()).sum()))
+        return better
+
+    def _improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
+        vector, reached = self._method.improve(vector, reduction)
+        if reached and self._may_split and np.isfinite(vector.sum()):
+            self._improvements += 1
+            if self._improvements == _MANY_ROUNDS or (self._improvements == 1 and self._truncation.has_weak_links):
+                self._look_for_parts(vector)
+            vector = self._reweighed(vector)
+        return vector, reached
+
+    def _lag(self) -> float:
+        """The error over the last change, if the reweighings go on shrinking as they have. No residual shows that."""
+        before, last = [0.0, 0.0, *self._moved][-2:]
+        ratio = min(last / before, 0.99) if before and last > self._analysis.rounding_limit / 100 else 0.0
+        return max(_LEAST_LAG, 2 * ratio / (1 - ratio))
 
     def advance(self, error: float) -> float:
         likely = error if error < math.inf else self._first_error * (10 * self._reached if self._rounds else 1)
         least = _LEAST_REDUCTION / (50 if self._rounds else 1)
         reduction = float(np.clip(self.allowed / 2 / _ERROR_PER_RESIDUAL / (likely + 1e-300), least, 1e-3))
-        self._vector, reached = self._method.improve(self._vector, reduction)
+        if self._is_steep or (self._reached < EPSILON and error > self.allowed):  # they then keep a measure moving
+            self._method.heed_rare_states()
+        self._vector, reached = self._improve(self._vector, reduction)
         self._reached = self._reached * reached
         self._rounds = self._rounds + 1
-        if self._rounds == 1 and self._truncation.is_whole and not self._analysis.has_one_mode:
-            self._begin_a_second_start()
+        has_a_spare_core = self._analysis.request.threads > 1 and self._parts is None
+        if self._rounds == 1 and self._truncation.is_whole and self._may_split and has_a_spare_core:
+            self._second_start = begin_on_another_core(self._method, self._disturbed, self)
         self._is_exact = not reached
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
+        if self._parts is not None:
+            return self._lag()
+        if self._is_steep and reached:
+            return _LEAST_LAG
         return min(3.0, _ERROR_PER_RESIDUAL * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
     def measure(self) -> Distribution:
@@ -92,15 +138,25 @@ class LevelStage(Stage):
     def at_rounding(self, change: float, error: float) -> float | None:
         return 3 * change if change < max(self._analysis.rounding_limit, self.allowed / 4) else None
 
+    def _magnified_by_a_measure(self, solution: Geometric) -> float:
+        """What the error of η does to a measure that lies far out in the tail, if that is far more than to the rest."""
+        analysis, (decay, error) = self._analysis, self._analysis.decay
+        if analysis.declared is None or not analysis.stake(solution, decay).is_hidden:
+            return 0.0
+        change = analysis.contract.difference(Geometric(solution.levels, ScalarTail(decay + error)), solution)
+        return change if change > 10 * error / (1 - decay) else 0.0
+
     def _left_out(self, solution: Distribution, error: float) -> TruncationError:
         analysis, truncation = self._analysis, self._truncation
+        # Looking at the measures far out is worth its cost only once nothing else asks for more depth.
+        stake_at = partial(analysis.stake, solution) if error <= self.allowed else lambda _: Stake()
         if isinstance(solution, Geometric):
-            left = tail_closure_error(solution, truncation.decay or 0.0, truncation.boundary)
+            left = tail_closure_error(solution, truncation.decay or 0.0, truncation.boundary, stake_at)
+            if error <= self.allowed and (magnified := self._magnified_by_a_measure(solution)):
+                return TruncationError(left.error + magnified, 1.0)
         else:
-            left = cut_error(solution.law)
-            if error <= self.allowed:  # a measure may grow faster than the moments do
-                left = left._replace(error=max(left.error, analysis.declared(solution)[1]))
-        if self._shallower is None or error > self.allowed:
+            left = cut_error(solution.law, stake_at)
+        if self._shallower is None or error > self.allowed or left.is_hidden:
             return left
         change = analysis.contract.difference(self._shallower.solution, solution)
         if change < 100 * (error + truncation.count * EPSILON) + analysis.rounding_limit / 100:
@@ -180,52 +236,42 @@ class LevelStage(Stage):
         return deeper
 
     def _disturbed(self) -> Floats:
-        """The present vector, far off. It has some mass at every state, in case a guess had next to none at a mode."""
-        tilt = scattered_start(len(self._vector))
-        vector = self._vector * (0.1 + tilt / tilt.max())
-        if self._had_a_guess:
-            even = self._truncation.chain.mask
-            vector += even * (min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * vector.sum() / even.sum())
-        return vector
+        """A guess may have had next to no mass at a mode."""
+        spread = min(1.0, _SPREAD * max(self._tol, DEFAULT_TOL)) * self._had_a_guess
+        return disturbed(self._vector, self._truncation, spread)
 
-    def _begin_a_second_start(self) -> None:
-        """Make its first round on another core, while this one goes on. That ends if this stage is given up."""
-        stage = weakref.ref(self)
-
-        def go_on(_: float) -> None:
-            if stage() is None:
-                raise ConvergenceError("The solve has ended.")
-
-        twin = self._method.twin(go_on) if self._analysis.request.threads > 1 else None
-        if twin is not None:
-            pool = ThreadPoolExecutor(1)
-            self._second_start = pool.submit(copy_context().run, twin.improve, self._disturbed(), _SECOND_REDUCTION)
-            pool.shutdown(wait=False)
-
-    def _from_a_second_start(self, solution: Distribution, error: float) -> None:
-        """No residual shows a wrong split between parts that seldom communicate, but two starts do."""
-        begun, self._second_start = self._second_start, None
-        vector = self._vector if begun else self._disturbed()
-        reached = 1.0
-        for _ in range(40):
-            reduction = float(np.clip(_SECOND_REDUCTION / reached, _SECOND_REDUCTION, 1e-2))
-            vector, fall = begun.result() if begun else self._method.improve(vector, reduction)
-            begun = None
-            difference = self._analysis.contract.difference(self._truncation.distribution(vector), solution)
-            if difference < 1e-5 + 10 * error:
-                return
-            reached = reached * min(fall, 0.5)
-            if reached < 1e-12:
-                break
-        raise ConvergenceError(
-            f"Two starts gave answers {difference:.1e} apart: parts of the chain seldom communicate."
-        )
+    def _second_opinion(self, solution: Distribution, allowed: float) -> float | None:
+        """The error that a second start shows. None if the iteration must go on."""
+        residual = self._truncation.imbalance(self._vector)
+        if self._disagreement is None or self._disagreement.residual is None:
+            start, self._second_start = self._second_start or self._disturbed(), None
+            vector, has_parts = self._vector.copy(), self._parts is not None  # the method's own vector is overwritten
+            self._disagreement = disagreement(
+                solution, start, self._improve, self._truncation, self._analysis.contract, allowed, has_parts
+            )
+            self._vector = vector
+        error = self._disagreement.error_at(residual)
+        if error <= allowed:
+            return error
+        self._doubts += 1
+        if self._doubts > _MOST_DOUBTS:
+            raise ConvergenceError(
+                f"Two starts gave answers {self._disagreement.difference:.1e} apart: parts of the chain seldom "
+                "communicate."
+            )
+        if self._disagreement.residual is None:  # it has gone on for longer, so is likely to be the better
+            self._vector = self._disagreement.vector
+            self._look_for_parts(self._vector)
+        return None
 
     def finished(self, solution: Distribution, error: float) -> float | None:
         analysis, truncation = self._analysis, self._truncation
         allowed = max(self.allowed, analysis.rounding_limit)
-        misplaced = self._method.misplaced(allowed)
-        if misplaced > allowed and self._rounds < 30:
+        if not (self._is_steep or self._is_exact) and analysis.stake(solution, 0.0).effect > _STEEP:
+            self._is_steep = True
+            return None
+        misplaced = self._method.misplaced(allowed) if self._parts is None else 0.0
+        if misplaced > allowed and self._rounds < _MOST_REWEIGHED_ROUNDS:
             return None
         solution.known_residual = solution.known_residual or truncation.residual(self._vector)
         imbalance = truncation.misplaced(solution) if isinstance(self._method, BackendMethod) else 0.0
@@ -234,8 +280,11 @@ class LevelStage(Stage):
                 f"A probability of {imbalance:.1e} lies in the wrong levels: the chain passes between some of them too "
                 "rarely for this backend. Solve each side alone, or loosen tol."
             )
-        if (not analysis.has_one_mode or isinstance(self._method, BackendMethod)) and not self._is_exact:
-            self._from_a_second_start(solution, error)
+        if self._may_split and not self._is_exact:
+            by_a_second_start = self._second_opinion(solution, max(allowed, error))
+            if by_a_second_start is None:
+                return None
+            error = max(error, by_a_second_start)
         analysis.warm_start.count = enough_count(truncation.count, self._left, self._tol / 4)
         of_the_tail = 0.0 if truncation.decay is None else 2 * analysis.decay.error / (1 - truncation.decay)
         return max(error + misplaced, imbalance, 200 * EPSILON) + self._left.error + of_the_tail

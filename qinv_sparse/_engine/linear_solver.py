@@ -20,6 +20,7 @@ from .._qbd.blocks import row_sums
 from .._qbd.m_matrix import Solve, direct_solver
 from .._qbd.sparse_lu import sparsest_ordering
 from .._qbd.stationary import stationary
+from .._qbd.weak_parts import balancing_factors, flows_of, has_weak_links, weakly_joined_parts
 from .finite_chain import FiniteChain, LevelChain
 from .method import SLOWEST_BLOCK_SWEEP, KrylovOverSweeps
 from .sweep import Sweep
@@ -115,6 +116,10 @@ class LinearSolver:
         require_states(listed.size, needed / listed.size + _BYTES_OF_A_COARSE_CHAIN * chain.is_closed, chain.budget)
         return listed
 
+    @property
+    def is_factored(self) -> bool:
+        return self._swept is None
+
     @cached_property
     def _sweep(self) -> Sweep:
         assert self._swept is not None
@@ -199,8 +204,14 @@ class LinearSolver:
             method = KrylovOverSweeps(chain, SLOWEST_BLOCK_SWEEP, lambda _: None, self._sweep)
             vector = chain.vector(guess)
             before = guess
+            moves = chain.listed.moves if chain.may_have_weak_links else None
+            is_split = moves is not None and has_weak_links(moves)
+            parts = weakly_joined_parts(flows_of(moves, vector[chain.places])) if is_split else None
             for _ in range(_MAX_REFINEMENTS):
                 vector, reached = method.improve(vector, 1e-4)
+                if parts is not None:
+                    vector, reached = vector.copy(), 1.0  # no residual shows the parts' weights
+                    vector[chain.places] *= balancing_factors(flows_of(moves, vector[chain.places]), parts)
                 law = chain.table(vector / vector.sum())
                 if np.abs(law - before).sum() * min(1.0, 100 * reached) < 1e-11:
                     return law

@@ -23,6 +23,7 @@ _TOO_SLOW = 0.1  # a whole cycle that gains less than a digit
 _MOST_TWINNED = 1.5e6  # states: with more, memory is dearer than time, and two sweeps would share its bandwidth
 _TWIN_BYTES = 1000  # a state: some times what both solves take, as no estimate has counted the second
 _STIFF = 1e6  # a spread of rates at which rounding begins to show in the weights of parts that seldom meet
+_ROUNDED = 100 * EPSILON  # a residual that is all rounding
 _SETTLED = 0.05  # the mass in the wrong aggregates at which the coarse chain's weights will do
 _MAX_REWEIGHINGS = 12  # turns of aggregation and disaggregation, after which the Krylov method goes on regardless
 
@@ -31,6 +32,9 @@ class Method(ABC):
     @abstractmethod
     def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
         """A better vector, and the factor by which its residual fell: about `reduction`, or 0 if it is exact."""
+
+    def heed_rare_states(self) -> None:  # noqa: B027  (a backend's own method cannot be told)
+        """From now on, seek the digits of states with next to no mass too."""
 
     def misplaced(self, allowed: float) -> float:
         """The probability that a last check finds in the wrong states."""
@@ -74,6 +78,7 @@ class KrylovOverSweeps(Method):
         self._image = np.zeros(sweep.size)
         self._residual = 1.0
         self._stale = math.inf
+        self._rare_states_count = False
 
     def _allow_steps(self, steps: int) -> None:
         """A short basis is cheap to keep orthogonal. It grows only if it proves too short."""
@@ -131,6 +136,28 @@ class KrylovOverSweeps(Method):
         self._is_long = self._is_slow or reached <= _TOO_SLOW
         return reached
 
+    def _for_the_rare_states(self, change: Operator, reduction: float) -> float:
+        """GMRES on each entry's relative error, with D = diag(flow): D⁻¹·(I − C)·D·u + (Σ D·u)·1 = D⁻¹·residual.
+
+        Once the residual is down to rounding, no plain norm sees the states with less mass than that.
+        """
+        krylov, flow = self._gmres.krylov, self._flow
+        sizes = np.maximum(flow, self._image)
+        scales = np.divide(1.0, sizes, out=np.zeros(len(flow)), where=flow > 0)
+
+        def operator(relative: Floats, image: Floats) -> None:
+            step = relative * sizes
+            change(step, image)
+            image[:] = (step.sum() * flow - image) * scales
+
+        krylov.basis[0] = (self._image - flow) * scales
+        relative = np.zeros(len(flow))
+        reached = krylov.solve(operator, reduction, relative)
+        flow += relative * sizes
+        if reached > reduction and krylov.max_steps < self._most_steps:
+            self._allow_steps(2 * krylov.max_steps)
+        return reached
+
     def _cycle(self, reduction: float, loss: float) -> float:
         """One cycle of the Krylov method, from the last measurement."""
         before, self._is_slow = self._residual, False
@@ -141,11 +168,14 @@ class KrylovOverSweeps(Method):
 
         if self._coarse and self._stale > 1e-3:
             self._stale = self._coarse.rebuild(self._sweep.x, self._image)
-        reached = (self._by_bicgstab if self._is_long else self._by_gmres)(change, reduction)
+        by_krylov = self._by_bicgstab if self._is_long else self._by_gmres
+        reached = (self._for_the_rare_states if before < _ROUNDED and self._rare_states_count else by_krylov)(
+            change, reduction
+        )
         self._measure(self._flow, loss)
         self._stale = math.inf if reached > reduction else self._stale  # its unlikely aggregates may be far off
         reached = reached if self._sweep.is_exact else max(reached, reduction / 2)
-        return max(reached, self._residual / before) if self._residual > 100 * EPSILON else reached
+        return max(reached, self._residual / before) if self._residual > _ROUNDED else reached
 
     def improve(self, vector: Floats, reduction: float) -> tuple[Floats, float]:
         if vector is not self._sweep.x:
@@ -154,7 +184,7 @@ class KrylovOverSweeps(Method):
             if not self._slowest and not self._coarse:
                 self._settle(1e-5)
         reached = self._cycle(reduction, self._residual * reduction * 1e-4) if self._residual else 0.0
-        if reached and self._is_slow and self._residual > 100 * EPSILON:
+        if reached and self._is_slow and self._residual > _ROUNDED:
             self._settle(self._residual * 1e-3)
             reached = self._cycle(min(0.01, reduction / reached), self._residual * reduction * 1e-4)
         return self._sweep.x, max(reached, EPSILON)  # even a residual of 0 can hide a slow mode
@@ -163,6 +193,9 @@ class KrylovOverSweeps(Method):
         is_worth_it = self._coarse is None and self._is_long and isinstance(self._sweep, PackedSweep)
         has_room = self._sweep.size < _MOST_TWINNED and _TWIN_BYTES * self._sweep.size < self._chain.budget
         return KrylovOverSweeps(self._chain, self._slowest, report) if is_worth_it and has_room else None
+
+    def heed_rare_states(self) -> None:
+        self._rare_states_count = True
 
     def misplaced(self, allowed: float) -> float:
         is_large_and_plain = self._coarse is None and self._sweep.size == len(self._sweep.x) > _LONG

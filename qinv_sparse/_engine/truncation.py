@@ -12,7 +12,7 @@ import numpy as np
 
 from .._chain.space import FiniteSpace
 from .._core.errors import ConvergenceError, ModelError
-from .._core.typing import Floats
+from .._core.typing import Floats, Sparse
 from .._qbd.blocks import off_diagonal
 from .._qbd.cuts import CutDistribution
 from .._qbd.distribution import Distribution, Geometric
@@ -21,6 +21,7 @@ from .._qbd.level_balance import level_imbalance
 from .._qbd.stationary import recurrent_states
 from .._qbd.structure import require_one_class
 from .._qbd.tails import ScalarTail
+from .._qbd.weak_parts import flows_of, has_weak_links
 from .analysis import Analysis
 from .finite_chain import FiniteChain, LevelChain, SparseChain
 from .kinds.events import EventsOnLevels
@@ -85,7 +86,15 @@ class Truncation(ABC):
         """The highest level under `below` at which a state can be reached and is not in the closed class, or −1."""
         return -1
 
-    def _imbalance(self, vector: Floats, held_back: float) -> float:
+    @property
+    def has_weak_links(self) -> bool:
+        return self.chain.may_have_weak_links and has_weak_links(self.chain.listed.moves)
+
+    def flows(self, vector: Floats) -> Sparse:
+        """The flow along each move, among the states at the chain's `places`."""
+        return flows_of(self.chain.listed.moves, vector[self.chain.places])
+
+    def imbalance(self, vector: Floats, held_back: float = 0.0) -> float:
         """The residual, by a product that shares nothing with a sweep's factors."""
         outflow = self.chain.outflow()
         total = float(outflow @ vector)
@@ -158,7 +167,7 @@ class SparseCut(Truncation):
         return CutDistribution.of(self._cut, self.chain.states, vector)
 
     def residual(self, vector: Floats) -> float:
-        return self._imbalance(vector, float(vector @ self._escaping))
+        return self.imbalance(vector, float(vector @ self._escaping))
 
     def highest_left_out(self, below: int) -> int:
         starts = self._cut.starts
@@ -188,7 +197,7 @@ class PackedList(Truncation):
         return CutDistribution(vector / vector.sum(), np.array([0, len(vector)]), True)
 
     def residual(self, vector: Floats) -> float:
-        return self._imbalance(vector, 0.0)
+        return self.imbalance(vector)
 
 
 class LevelTruncation(Truncation):
@@ -239,4 +248,4 @@ class LevelTruncation(Truncation):
 
     def residual(self, vector: Floats) -> float:
         is_cut = self.decay is None and not self.is_whole
-        return self._imbalance(vector, float(self._open.outflow(beyond=True) @ vector) if is_cut else 0.0)
+        return self.imbalance(vector, float(self._open.outflow(beyond=True) @ vector) if is_cut else 0.0)

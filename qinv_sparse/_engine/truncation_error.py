@@ -1,17 +1,20 @@
 """How far a truncation's measures may be from the whole process's, judged from its top levels; and how deep to go."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from .._core.errors import too_rare
 from .._core.typing import EPSILON, LANES
-from .._qbd.distribution import Geometric, LevelLaw
+from .._qbd.distribution import Geometric, LevelLaw, Stake
 
 MAX_LEVELS = 2**17  # holds a geometric tail to twelve digits at a load of 0.9998
 FAR_LEVEL = 2**16
 """The level whose rules stand for those of all high levels."""
 DEEPEST_OPEN_QUEUE = 50_000  # each further customer multiplies the phases, so no deeper queue would fit
+_SLOWEST_FORESEEN = 0.9  # over an eighth of a cut: a top that falls less is noise, or is too shallow anyway
 _SAFETY = 10  # as the decay in the top levels may be slower beyond them
 
 
@@ -21,24 +24,36 @@ class TruncationError(NamedTuple):
     error: float
     ratio: float
     """The factor by which each further level should lessen it."""
+    is_hidden: bool = False
+    """Whether a somewhat deeper truncation may show no change all the same."""
 
 
-def cut_error(law: LevelLaw) -> TruncationError:
+StakeAt = Callable[[float], Stake]
+"""What the measures have at stake in the tail, given the ratio by which its mass falls from level to level."""
+
+
+def cut_error(law: LevelLaw, stake_at: StakeAt) -> TruncationError:
     """The error of a cut, from its top three eighths. Mass that piles up in the last is a sign of a long way to go."""
     count = law.held
     width = max(1, count // 8)
     lower, middle, top = law.pmf(count)[count - 3 * width :].reshape(3, width).sum(axis=1).tolist()
+    ratio = middle / lower if 0 < middle < lower else 1.0 * (middle > 0)
+    stake = stake_at(min(ratio, _SLOWEST_FORESEEN) ** (1 / width))
     if middle + top < 1e-200:
+        if stake.effect > 1e190:
+            raise too_rare("A measure")
         return TruncationError(0.0, 0.0)
-    if not 0 < middle < lower:
-        return TruncationError(math.inf, 1.0)
-    ratio = middle / lower
+    if not 0 < ratio < 1:
+        return TruncationError(math.inf, 1.0, stake.is_hidden)
     reach = max(1 / (1 - ratio), 1 + top / middle)
     effect = max(1e3, (count + 2 * width * reach) ** 2 / max(law.moment(2), 1e-3))
-    return TruncationError(_SAFETY * effect * (top + middle * ratio) * (reach - 1 + 1 / width), ratio ** (1 / width))
+    mass = _SAFETY * (top + middle * ratio) * (reach - 1 + 1 / width)
+    return TruncationError(
+        mass * max(effect, stake.effect), ratio ** (1 / width), stake.is_hidden and stake.effect > effect
+    )
 
 
-def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> TruncationError:
+def tail_closure_error(solution: Geometric, decay: float, boundary: int, stake_at: StakeAt) -> TruncationError:
     """The error of a top level that stands for a tail.
 
     A geometric tail omits the faster modes, which show in how far each level is from η times the one below.
@@ -60,7 +75,7 @@ def tail_closure_error(solution: Geometric, decay: float, boundary: int) -> Trun
     ratio = min((near / far) ** (1 / width) if far > 0 else 1.0, max(decay, 0.5))
     # Over some 400 truncations of varied processes, the true error was at most 0.62 of this, and typically 0.025.
     in_the_moments = (top + 2 / (1 - decay)) ** 2 / max(solution.law.moment(2), 1e-3) / (1 - decay) / (1 - ratio)
-    return TruncationError(near * max(1e3, in_the_moments), ratio)
+    return TruncationError(near * max(1e3, in_the_moments, stake_at(decay).effect / (1 - ratio)), ratio)
 
 
 def likely_count(decay: float, tol: float, is_cut: bool) -> int:

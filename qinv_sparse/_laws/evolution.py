@@ -14,7 +14,7 @@ from .._core.typing import Floats
 from .._engine.linear_solver import LinearSolver
 from .._engine.request import Request
 from .stopped_chain import StoppedChain
-from .time_steps import NEGLIGIBLE, QuasiStationaryStep, Reader, ShiftInvertStep, Uniformisation
+from .time_steps import NEGLIGIBLE, USUAL_MASS, QuasiStationaryStep, Reader, ShiftInvertStep, Uniformisation
 
 _GROWTH = 4  # times all the time before, for an implicit step: the fast modes have died by then
 _MOST_DECAY = 8  # e-foldings of the mass in a step, which cost its far tail under four digits
@@ -25,8 +25,17 @@ class TimeStepper:
     """Follows a stopped chain through time. `watch` is told of the integrals at the end of each step, and may raise."""
 
     def __init__(
-        self, process: StoppedChain, read: Reader, request: Request, watch: Callable[[Floats], None] | None = None
+        self,
+        process: StoppedChain,
+        read: Reader,
+        request: Request,
+        watch: Callable[[Floats], None] | None = None,
+        least_mass: float = USUAL_MASS,
+        *,
+        by_state: bool = False,
     ) -> None:
+        """The first ticks keep the digits of a mass as small as `least_mass`; `by_state`, so do all later steps."""
+        self._least_mass, self._by_state = least_mass, by_state
         self._process, self._read = process, read
         self._accuracy = max(request.tol / 100, 1e-13)
         self._progress = request.progress
@@ -44,7 +53,11 @@ class TimeStepper:
 
     def _ticks(self, vector: Floats, time: float) -> Uniformisation:
         return Uniformisation(
-            self._process.chain, vector, self._read, lambda text: self._progress(f"from time {time:.3g}: {text}")
+            self._process.chain,
+            vector,
+            self._read,
+            lambda text: self._progress(f"from time {time:.3g}: {text}"),
+            least_mass=self._least_mass,
         )
 
     def _settled(self, vector: Floats) -> QuasiStationaryStep:
@@ -64,7 +77,8 @@ class TimeStepper:
         hazard = float(vector @ (process.ending + process.losing)) / (mass or 1.0)
         if mass < NEGLIGIBLE:
             return QuasiStationaryStep(self._read(vector), hazard or 1 / time)
-        change = float(np.abs(vector / mass - self._vector / self._vector.sum()).sum())
+        changes = np.abs(vector / mass - self._vector / self._vector.sum())
+        change = float((changes / (vector / mass + self._least_mass)).max() if self._by_state else changes.sum())
         self._calm = self._calm + 1 if change <= self._accuracy else 0
         if self._calm == 2:  # the second step was several times as long as the first
             return self._settled(vector)
@@ -73,9 +87,19 @@ class TimeStepper:
         wanted = min(self._wanted, _GROWTH * time, _MOST_DECAY / (hazard + 1e-300))
         if time < self._implicit_from or wanted < ticks.span / 4:
             return ticks
+        if self._by_state and not self.resolvent.is_factored:  # an iteration leaves the rare states no digits
+            return ticks
         self._progress(f"from time {time:.3g}: an implicit step")
         with np.errstate(all="ignore"):
-            step = ShiftInvertStep(process.chain, self.resolvent, vector, self._read, wanted, self._accuracy)
+            step = ShiftInvertStep(
+                process.chain,
+                self.resolvent,
+                vector,
+                self._read,
+                wanted,
+                self._accuracy,
+                self._least_mass if self._by_state else None,
+            )
         self._wanted = (_GROWTH if step.span == wanted else 1) * max(step.span, wanted / 16, ticks.span)
         if step.span < ticks.span / 4:
             self._implicit_from = min(2 * time, time + 16 * ticks.span)

@@ -23,7 +23,7 @@ from .._engine.request import Request
 from .schedule import Schedule
 from .started_chain import StartedChain
 from .stopped_chain import BYTES_PER_STATE, StoppedChain, stopped_on_levels
-from .time_steps import Uniformisation
+from .time_steps import USUAL_MASS, Uniformisation
 
 _MOST_TICKS = 3e7  # some minutes' work on even the smallest chain
 ROUNDING = 3e-13
@@ -50,6 +50,8 @@ class PiecewiseChain:
         self.processes = [made[id(space)] for space in spaces]
         self.start = self.processes[0].chain.vector(start)
         self._ticks = 0.0
+        self.least_mass = USUAL_MASS
+        """The least mass whose digits the steps keep."""
         self.ends = [*schedule.starts[1:], schedule.period or math.inf]
 
     def steps(self, vector: Floats, reads: Sequence[Read], until: float) -> Iterator[tuple[int, float, Uniformisation]]:
@@ -69,11 +71,28 @@ class PiecewiseChain:
             self._ticks += max(left, 0) * process.chain.uniformised[0]
             while left >= 0:
                 self._request.progress(f"time {now:.4g} of the schedule")
-                step = Uniformisation(process.chain, vector, reads[number], lambda _: None, left)
+                step = Uniformisation(process.chain, vector, reads[number], lambda _: None, left, self.least_mass)
                 yield number, now, step
                 vector[:] = step.end()
                 now = now + step.span
                 left = left - step.span or -1
+
+    def stands_still(self, vector: Floats, earlier: Floats) -> bool:
+        """Whether a period has changed a law by no more than rounding; with a steep function, in no state's digits."""
+        changes = np.abs(vector - earlier)
+        if self.least_mass == USUAL_MASS:
+            return bool(changes.sum() < ROUNDING / 10)
+        return bool((changes <= max(self._request.tol / 100, ROUNDING) * (vector + self.least_mass)).all())
+
+    def polish_the_start(self) -> None:
+        """GMRES leaves a periodic law's rare states no digits. Whole periods give them theirs."""
+        while True:
+            earlier = self.start.copy()
+            for _ in self.steps(self.start, [_nothing] * len(self.processes), self.ends[-1]):
+                pass
+            self.start /= self.start.sum()
+            if self.stands_still(self.start, earlier):
+                return
 
     def periodic(self, guess: Floats) -> tuple[Floats, float]:
         """The law that one period leads back to, and the mass that a period takes from it over the top level."""

@@ -3,22 +3,24 @@
 import contextlib
 import copy
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._chain.tables import require_sound
+from .._chain.tables import Table
 from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._core.typing import Floats
 from .._engine.deepening import LevelLimit, deepen, deepen_until_found
 from .._engine.truncation_error import FAR_LEVEL, MAX_LEVELS, TruncationError, next_count
+from .observables import STEEP, Observables, least_mass_of
 from .piecewise import ROUNDING, PiecewiseChain, Read, far_flows
 from .schedule import NEXT_TO_NONE, Schedule
 from .started_chain import FIRST_LEVELS, StartedChain
-from .trajectory import Observables, TransientMeans
+from .time_steps import USUAL_MASS
+from .trajectory import TransientMeans
 
 _SURE_LEVEL = 2048  # a periodic law that needs more levels may not exist, so the load is looked at first
 
@@ -94,36 +96,44 @@ class ScheduledTrajectory:
         self._pieces = deepen(count, solve, judge, self._limit())
         return self._pieces
 
-    def _readers(
-        self, pieces: PiecewiseChain, observables: Observables
-    ) -> tuple[list[Read], list[Callable[[Floats], dict[Any, Any]]], float]:
-        """For each piece: how to read a vector, and how to name what is read. Then the largest weight."""
-        known, largest = {}, 1.0
-        for origin, process in zip(self._origins, pieces.processes, strict=True):
-            if id(origin) not in known:
-                tables = observables.tables(origin, process.grid, process.levels)
-                require_sound(
-                    process.grid, process.levels, list(tables.values()), process.live.reshape(-1, *process.grid.shape)
-                )
-                far = (
-                    {}
-                    if observables.is_bounded or self._count == origin.levels
-                    else observables.tables(origin, *process.beyond())
-                )
-                largest = max([largest, *(float(np.abs(table.rates).max()) for table in far.values())])
-                known[id(origin)] = (
-                    process.functionals([table.rates for table in tables.values()]),
-                    partial(observables.named, origin, list(tables)),
-                )
-        reads, namers = zip(*(known[id(origin)] for origin in self._origins), strict=True)
-        return list(reads), list(namers), largest
-
     def _followed(self, observables: Observables, count: int) -> TransientMeans | None:
-        """The means on so many levels, or none if too much mass passes the top."""
-        pieces = self._prepared(count)
-        period = self._schedule.period
-        times = self._moments_asked
-        reads, namers, largest = self._readers(pieces, observables)
+        """The means on so many levels, or none if what passes the top may count."""
+        pieces, tol = self._prepared(count), self._request.tol
+        processes = dict(zip(self._origins, pieces.processes, strict=True))
+        tables = {origin: observables.sound_tables(origin, process) for origin, process in processes.items()}
+        while True:
+            walked = self._walked(observables, pieces, tables)
+            if walked is None:
+                return None
+            found, lost, readings = walked
+            needed = USUAL_MASS
+            for origin, rows in readings.items():
+                scales = observables.scales_of(origin, list(tables[origin]), np.array(rows).T)
+                sizes = np.array([np.abs(table.rates).max() for table in tables[origin].values()])
+                if self._count != origin.levels:
+                    far = observables.far_sizes(origin, processes[origin], max(lost, tol * pieces.least_mass), scales)
+                    if (lost * far[:, None] > tol / 2 * scales).any():
+                        return None
+                    sizes = np.maximum(sizes, far)
+                needed = min(needed, least_mass_of(sizes[:, None], scales))
+            if needed > pieces.least_mass / STEEP:
+                return found
+            pieces.least_mass = needed
+            if self._is_periodic:
+                pieces.polish_the_start()
+
+    def _walked(
+        self, observables: Observables, pieces: PiecewiseChain, tables: dict[StartedChain, dict[Any, Table]]
+    ) -> tuple[TransientMeans, float, dict[StartedChain, list[Floats]]] | None:
+        """The means; the mass lost over the top; and by origin, its tables' means at the times after the start."""
+        period, times = self._schedule.period, self._moments_asked
+        functionals = {
+            origin: process.functionals([table.rates for table in tables[origin].values()])
+            for origin, process in dict(zip(self._origins, pieces.processes, strict=True)).items()
+        }
+        reads: list[Read] = [functionals[origin] for origin in self._origins]
+        namers = [partial(observables.named, origin, list(tables[origin])) for origin in self._origins]
+        readings = defaultdict[StartedChain, list[Floats]](list)
         rounds, within = np.divmod(times, period) if period else (np.zeros(len(times)), times)
         values = [Counter[Any]() for _ in times]
         integrals = [Counter[Any]() for _ in times]
@@ -150,21 +160,22 @@ class ScheduledTrajectory:
                     row = due.pop(0)
                     at, upto = step.at(min(max(within[row] - now, 0.0), step.span))
                     values[row].update(namers[piece](at[1:-1] / at[0]))
+                    if times[row] or self._is_periodic:
+                        readings[self._origins[piece]].append(at[1:-1] / at[0])
                     for part in (before, so_far, namers[piece](upto[1:-1])):
                         integrals[row].update(part)
                 so_far.update(namers[piece](whole[1:-1]))
-                lost += whole[-1] * (not self._is_periodic or largest > 1)
-                if lost * max(1.0, 1e-3 * largest) > self._request.tol / 30 and self._count != self._first.levels:
+                lost += whole[-1]
+                if lost > self._request.tol / 30 and not self._is_periodic and self._count != self._first.levels:
                     return None
             if is_last or repeats:
                 for row in np.flatnonzero(rounds > number).tolist():
                     integrals[row].update({key: (rounds[row] - number) * total for key, total in so_far.items()})
-                return TransientMeans(
-                    _stacked(values), _stacked(integrals), dict(so_far) if self._is_periodic else None
-                )
+                per_period = dict(so_far) if self._is_periodic else None
+                return TransientMeans(_stacked(values), _stacked(integrals), per_period), lost, readings
             before.update(so_far)
             number = number + 1
-            repeats = float(np.abs(vector - earlier).sum()) < ROUNDING / 10
+            repeats = pieces.stands_still(vector, earlier)
 
     def at(self, times: Floats) -> "ScheduledTrajectory":
         """The same trajectory at other times. It shares the periodic law, once that is found."""

@@ -72,12 +72,12 @@ class StoppedChain:
         rows = np.array([chain.mask, *own, self.losing])
         return functools.partial(weighted_sums, rows, len(rows))
 
-    def beyond(self) -> tuple[Grid, Integers]:
+    def phases_and_top(self) -> tuple[Grid, int]:
         """A grid of its phases, and the farthest level that lost mass goes to."""
         if not isinstance(self.grid, ListedGrid):
-            return self.grid, self.levels[-1:] + self._rise
+            return self.grid, int(self.levels[-1] + self._rise)
         box, keys = self.grid.box, self.grid.keys
-        return ListedGrid(box, np.unique(keys % box.phases)), np.array([keys[-1] // box.phases + self._rise])
+        return ListedGrid(box, np.unique(keys % box.phases)), int(keys[-1] // box.phases + self._rise)
 
 
 def _stopped_at(stopped: Any, space: LevelSpace, tables: Sequence[Table], count: int) -> LevelMatrix:

@@ -5,6 +5,7 @@ Each follows a vector x·exp(Q·t), and gives some linear functions of it at any
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -19,6 +20,9 @@ Reader = Callable[[Floats], Floats]
 """From a vector to some linear functions of it. The first is its mass."""
 TICKS = 2500  # products, which cost about as much as one implicit step
 NEGLIGIBLE = 1e-25  # mass: far below the least tolerance, even in a tail's own digits
+USUAL_MASS = 1e-3
+"""The least mass to which the tolerance is relative, unless a steep function needs a smaller one."""
+_DEVIATIONS = 7.3  # of the number of ticks, which leave out some 1e-13
 _MOST_STEPS = 72  # of Arnoldi's process: a step that needs more is better shortened
 _CHECKED_EVERY = 4  # steps, as a check takes a dense exponential
 _CHECKED_TIMES = 64  # within a step, so that a part of it can be kept
@@ -29,15 +33,24 @@ class Uniformisation:
     """Uniformisation: the chain moves at the ticks of a Poisson clock. They are taken only as far as is asked."""
 
     def __init__(
-        self, chain: FiniteChain, vector: Floats, read: Reader, progress: Progress, most: float = math.inf
+        self,
+        chain: FiniteChain,
+        vector: Floats,
+        read: Reader,
+        progress: Progress,
+        most: float = math.inf,
+        least_mass: float = USUAL_MASS,
     ) -> None:
-        """Begin a step from this vector, whose span is at `most` so long."""
+        """Begin a step from this vector, whose span is at `most` so long. A mass as small as `least_mass` counts."""
+        self._window = partial(
+            poisson_window, deviations=math.sqrt(_DEVIATIONS**2 + 2 * math.log(USUAL_MASS / least_mass))
+        )
         self._rate, self._tick = chain.uniformised
         self.span = min(TICKS / self._rate, most)
         self._mean = TICKS if self.span < most else self._rate * most
         self._vector, self._spare, self._end = (chain.vector() for _ in range(3))
         self._vector[:], self._mask, self._read, self._progress = vector, chain.mask, read, progress
-        self._last = poisson_window(self._mean)
+        self._last = self._window(self._mean)
         if not self._last[0].start:
             self._end += self._last[1][0] * vector
         first = read(vector)
@@ -64,7 +77,7 @@ class Uniformisation:
     def at(self, time: float) -> tuple[Floats, Floats]:
         end, most = 0, self._last[0].stop
         while True:
-            window, weights = poisson_window(min(self._rate * time, self._mean), end)
+            window, weights = self._window(min(self._rate * time, self._mean), end)
             self._take(window.stop)
             found = weights @ self._values[window]
             last = weights[-1] * self._values[window.stop - 1]
@@ -90,8 +103,16 @@ class ShiftInvertStep:
     """
 
     def __init__(
-        self, chain: FiniteChain, resolvent: LinearSolver, vector: Floats, read: Reader, wanted: float, accuracy: float
+        self,
+        chain: FiniteChain,
+        resolvent: LinearSolver,
+        vector: Floats,
+        read: Reader,
+        wanted: float,
+        accuracy: float,
+        least_mass: float | None = None,
     ) -> None:
+        """With a `least_mass`, the bases must agree on every state's own digits, down to that."""
         self._chain = chain
         places = chain.places
         shift = _STEPS_PER_SPAN / wanted
@@ -126,6 +147,9 @@ class ShiftInvertStep:
                 if complete
                 else np.abs(path - earlier) @ sizes[:most] <= accuracy * sizes[0]
             )
+            if least_mass is not None and not complete:
+                masses, changes = (np.abs(own[:, :count] @ basis[:count]) for own in (path, path - earlier))
+                close &= (changes <= accuracy * (masses + least_mass / self._norm)).all(axis=1)
             reach = int(np.append(close, False).argmin())
             if reach > agreed:
                 agreed = reach

@@ -2,15 +2,12 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._chain.grid import Grid
-from .._chain.tables import Table, require_sound
 from .._core.errors import ConvergenceError, ResourceError
-from .._core.typing import Floats, Integers
+from .._core.typing import Floats
 from .._engine.deepening import LevelLimit, deepen_until_found
 from .._engine.finite_chain import SparseChain
 from .._engine.kinds.models import analyse_model
@@ -18,23 +15,13 @@ from .._engine.truncation_error import MAX_LEVELS
 from .._engine.warm_start import WarmStart
 from .._model.shape import customer_rates
 from .evolution import TimeStepper
+from .observables import STEEP, Observables, least_mass_of
 from .started_chain import FIRST_LEVELS, StartedChain
 from .stopped_chain import StoppedChain
+from .time_steps import TICKS, USUAL_MASS
 
-Tabulate = Callable[[Grid, Integers], Sequence[Table]]
+_LEFT_OUT = 1e-10  # of the least mass that counts, by the Poisson weights of a step
 _LOOKS = 16  # on the way to the last time, so that too few levels waste little work
-
-
-class Observables(NamedTuple):
-    """What to follow: some tables by key, and further figures that are sums of their means."""
-
-    tables: Callable[[StartedChain, Grid, Integers], dict[Any, Table]]
-    sums: Callable[[StartedChain, dict[Any, Any]], dict[Any, Any]] = lambda _, means: means
-    is_bounded: bool = False
-    """Whether the first count of levels allows for their growth, as it does for a model's own totals."""
-
-    def named(self, origin: StartedChain, keys: Sequence[Any], means: Floats) -> dict[Any, Any]:
-        return self.sums(origin, dict(zip(keys, means, strict=True)))
 
 
 class TransientMeans(NamedTuple):
@@ -84,42 +71,43 @@ class Trajectory:
         if integrals[-1] > self._leak:
             raise _TooShallow
 
-    def _followed(self, tabulate: Tabulate, is_bounded: bool) -> tuple[Floats, Floats]:
-        process = self._searched or self._origin.process(self._count)
+    def _followed(self, observables: Observables) -> TransientMeans:
+        origin, tol, times = self._origin, self._request.tol, self._times
+        process = self._searched or origin.process(self._count)
         self._searched = process if isinstance(process.chain, SparseChain) else None  # as it took a search
-        tables = tabulate(process.grid, process.levels)
-        require_sound(process.grid, process.levels, tables, process.live.reshape(-1, *process.grid.shape))
-        sums = process.functionals([table.rates for table in tables])
-        evolution = TimeStepper(process, sums, self._request, self._watch)
-        for time in np.linspace(0, self._times.max(), _LOOKS):  # so that too few levels show early
-            evolution.at(time)
-        values, integrals = map(np.array, zip(*map(evolution.at, self._times.tolist()), strict=True))
-        if not is_bounded and self._count != self._origin.levels and integrals[:, -1].any():
-            # However little mass is lost, it may have taken a large value with it.
-            far = tabulate(*process.beyond())
-            sizes = [max(np.abs(table.rates).max() for table in pair) for pair in zip(tables, far, strict=True)]
-            allowed = self._request.tol / 2 * np.maximum(np.abs(values[:, 1:-1]), 1e-3)
-            if (np.outer(integrals[:, -1], sizes) > allowed).any():
-                raise _TooShallow
-        return (values[:, 1:-1] / values[:, :1]).T, integrals[:, 1:-1].T
+        tables = observables.sound_tables(origin, process)
+        keys, sums = list(tables), process.functionals([table.rates for table in tables.values()])
+        sizes = np.array([np.abs(table.rates).max() for table in tables.values()])
+        least_mass, by_state = USUAL_MASS if observables.is_bounded else least_mass_of(sizes, 1e-3), False
+        while True:
+            evolution = TimeStepper(process, sums, self._request, self._watch, least_mass, by_state=by_state)
+            for time in np.linspace(0, times.max(), _LOOKS):  # so that too few levels show early
+                evolution.at(time)
+            values, integrals = (np.array(own).T for own in zip(*map(evolution.at, times.tolist()), strict=True))
+            means = values[1:-1] / values[0]
+            scales = np.where(times > 0, observables.scales_of(origin, keys, means), np.inf)
+            if self._count != origin.levels:
+                # However little mass is lost, it may have taken a large value with it. So may the ticks left out.
+                lost = np.maximum(integrals[-1], _LEFT_OUT * least_mass * (integrals[-1] == 0))
+                far = observables.far_sizes(origin, process, float(lost.max()), scales)
+                if (np.outer(far, integrals[-1]) > tol / 2 * scales).any():
+                    raise _TooShallow
+                sizes = np.maximum(sizes, far)
+            is_late = times > TICKS / process.chain.uniformised[0]
+            needed = least_mass_of(sizes[:, None], scales)
+            needs_states = least_mass_of(sizes[:, None], scales[:, is_late]) < USUAL_MASS / STEEP
+            if needed > least_mass / STEEP and by_state >= needs_states:
+                return TransientMeans(*(observables.named(origin, keys, own) for own in (means, integrals[1:-1])))
+            least_mass, by_state = min(least_mass, needed), by_state or needs_states
 
     def follow(self, observables: Observables) -> TransientMeans:
-        keys = list[Any]()
-
-        def tabulate(grid: Grid, levels: Integers) -> list[Table]:
-            keys[:] = tables = observables.tables(self._origin, grid, levels)
-            return list(tables.values())
-
         def solve(count: int) -> TransientMeans | None:
             if count != self._count:
                 self._count, self._searched = count, None
             try:
-                means, integrals = self._followed(tabulate, observables.is_bounded)
+                return self._followed(observables)
             except _TooShallow:
                 return None
-            return TransientMeans(
-                observables.named(self._origin, keys, means), observables.named(self._origin, keys, integrals)
-            )
 
         def refusal() -> ResourceError:
             time = self._times.max()

@@ -23,12 +23,22 @@ from .._engine.request import Request
 from .._model.by_class import ByClass
 from .._model.model import Model, with_capacities
 from .._model.reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, prices_of
-from .observables import chain_figures, model_figures, own_tables, reward_sums, term_tables, with_costs
+from .observables import (
+    Observables,
+    chain_figures,
+    dear_totals,
+    measure_scales,
+    model_figures,
+    own_tables,
+    reward_sums,
+    term_tables,
+    with_costs,
+)
 from .period_totals import PeriodTotals, period_totals
 from .schedule import built, read_schedule, subjects_of
 from .scheduled_trajectory import ScheduledTrajectory
 from .started_chain import Start, StartedChain, on_deep_enough
-from .trajectory import Observables, Trajectory, TransientMeans
+from .trajectory import Trajectory, TransientMeans
 
 
 class Transient(Displayed):
@@ -63,7 +73,9 @@ class Transient(Displayed):
         self, origin: StartedChain, times: Floats, way: Trajectory | ScheduledTrajectory, period: float | None
     ) -> None:
         self.times, self.model, self.period, self._origin, self._way = times, origin.model, period, origin, way
-        self._followed = followed = way.follow(Observables(own_tables, with_costs, origin.rules is not None))
+        self._followed = followed = way.follow(
+            Observables(own_tables, with_costs, dear_totals, origin.rules is not None)
+        )
         self._means = {name: shaped_like(times, followed.means[name]) for name in origin.chain.variables}
         if self.model is not None:
             self._measure(self.model, followed)
@@ -118,7 +130,11 @@ class Transient(Displayed):
         if not self._origin.chain.measures:
             return TransientMeans({}, {}, {})
         return self._way.follow(
-            Observables(partial(term_tables, lambda origin: all_terms(origin.chain.measures.values())), reward_sums)
+            Observables(
+                partial(term_tables, lambda origin: all_terms(origin.chain.measures.values())),
+                reward_sums,
+                measure_scales,
+            )
         )
 
     @cached_property

@@ -22,6 +22,17 @@ class Figures(NamedTuple):
     """All that the contract covers but the level's pmf."""
 
 
+def misplaced_mass(first: Distribution, second: Distribution) -> float:
+    """The most that they differ in the probability of any set of phases, or of levels.
+
+    Among very many states each may be within the tolerance, and their sum far outside it.
+    """
+    count = max(first.law.held, second.law.held)
+    fewer, more = sorted((first.phase_marginal, second.phase_marginal), key=len)  # higher levels may have more phases
+    by_phase = np.abs(more[: len(fewer)] - fewer).sum() + more[len(fewer) :].sum()
+    return float(max(by_phase, np.abs(first.law.pmf(count) - second.law.pmf(count)).sum()))
+
+
 class Contract:
     """The accuracy contract for one solve, of a model or of anything else.
 
@@ -65,4 +76,5 @@ class Contract:
         shallow, deep = (np.concatenate([d.law.pmf(count), self(d).figures]) for d in (first, second))
         if len(shallow) < len(deep):  # higher levels may have more phases
             shallow = np.pad(shallow, (0, len(deep) - len(shallow)))
-        return distance(shallow, deep)
+        worst = distance(shallow, deep)
+        return worst if self._model else max(worst, misplaced_mass(first, second))

@@ -1,16 +1,17 @@
 """The model's steady-state measures, and the identities that they must satisfy."""
 
 import math
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from .._core.typing import Floats
-from .._qbd.distribution import Distribution, LevelLaw
+from .._qbd.distribution import Distribution, LevelLaw, Stake
 from .._times.arrivals import MAX_CLASSES
 from .model import Model
-from .reported import CLASS_MEASURES, COST_PARTS, INVENTORY_MEASURES, MeasureValues, Total
-from .shape import customer_rates
+from .reported import CLASS_MEASURES, COST_PARTS, FLOWS, INVENTORY_MEASURES, MeasureValues, Total, prices_of
+from .shape import can_happen, customer_rates
 
 _DECLARED = [*INVENTORY_MEASURES.values(), *[*CLASS_MEASURES.values()] * MAX_CLASSES]
 _POWERS = np.array([0] * (1 + len(COST_PARTS)) + [about["rate_power"] for about in _DECLARED])
@@ -82,6 +83,17 @@ class Measures(MeasureValues):
         pairs = [(inflow / total, outflow / total) for inflow, outflow in self._balances]
         pairs += zip(arrivals.phase_distribution.tolist(), self.pmfs["phase"].tolist(), strict=True)
         return distance(*np.array(pairs).T)
+
+
+def cost_stake(model: Model, cost_parts: Mapping[str, float]) -> Stake:
+    """A dear event that is rare needs its rate to more places than the tolerance asks of a rate."""
+    stake = Stake()
+    for part, prices in prices_of(model).items():
+        for (total, k), price in prices.items():
+            unit = sum(customer_rates(model)) if total in FLOWS else 1.0
+            if can_happen(model, k, total):
+                stake = max(stake, Stake(abs(price) * unit / max(abs(cost_parts[part]), 1e-3), not cost_parts[part]))
+    return stake
 
 
 def distance(first: Floats, second: Floats) -> float:

@@ -13,14 +13,14 @@ from .shape import can_happen
 
 Total = tuple[str, int | None]
 """A total's name, and its class's position, or None for the inventory's."""
-_FLOWS = ("arrived", "served", "lost", "abandoned", "filled", "deliveries", "delivered", "wasted")
+FLOWS = ("arrived", "served", "lost", "abandoned", "filled", "deliveries", "delivered", "wasted")
 _LEFT = "served abandoned"
 _Value = TypeVar("_Value")
 
 
 def _measure(above: str, below: str, meaning: str, *, trailing: bool = False) -> Any:
     """A measure as a ratio of totals. In a sweep's table, a `trailing` one's column follows the report's."""
-    rate_power = (above.split()[0] in _FLOWS) - (below.split()[0] in _FLOWS)
+    rate_power = (above.split()[0] in FLOWS) - (below.split()[0] in FLOWS)
     return dataclasses.field(
         metadata={"above": above, "below": below, "meaning": meaning, "trailing": trailing, "rate_power": rate_power}
     )

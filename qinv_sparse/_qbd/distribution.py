@@ -25,6 +25,15 @@ def without_rounding_negatives(vector: Floats) -> Floats:
     return np.where(vector < -1e-13 * np.abs(vector).sum(), vector, np.maximum(vector, 0))
 
 
+class Stake(NamedTuple):
+    """What is at stake in a truncation's tail."""
+
+    effect: float = 0.0
+    """The most that a unit of mass there moves any measure, on the tolerance's scale."""
+    is_hidden: bool = False
+    """Whether that comes from levels beyond the truncation, so that a somewhat deeper one may show no change."""
+
+
 class LevelLaw(ABC):
     """The law of the level alone."""
 
@@ -138,8 +147,8 @@ class Distribution(ABC):
     """What has been measured on it so far."""
     tallies: Any = None
     """A model's totals under it, from a backend that has found them on its way."""
-    declared: tuple[dict[str, float], float] | None = None
-    """A chain's own measures and their doubt, once they have been found."""
+    declared: dict[Any, float] | None = None
+    """The totals of the terms of a chain's own measures, once they have been found."""
     paced: "Distribution | None" = None
     """Where there are delays: how often one ends in each state, times its mean. It is laid out as this is.
 

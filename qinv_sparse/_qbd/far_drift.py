@@ -159,6 +159,14 @@ class FarDrift:
             return 1.0
         return min(1.0, math.log(middle / lower) / width / foreseen)
 
+    def log_masses(self, law: LevelLaw, levels: Integers) -> Floats:
+        """By the drift, the logarithm of the mass of these levels beyond a cut, over that of its top level."""
+        if not self._farthest or len(self.levels) < 2:
+            return np.full(len(levels), -np.inf)
+        growth = np.where(self._growth < 0, self._growth * self._slowness(law), self._growth)
+        logs = np.append(0.0, growth.cumsum())
+        return np.interp(levels, self.levels, logs, right=-np.inf) - np.interp(law.held - 1, self.levels, logs)
+
     def second_mode(self, law: LevelLaw, negligible: float) -> int | None:
         """The level of a trap, or of a mode beyond a stretch of next to no mass, for a cut that has this law."""
         count = law.held

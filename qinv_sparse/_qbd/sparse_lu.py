@@ -4,8 +4,9 @@ A factorisation cannot be stopped once begun. So one that might pass a limit is 
 counts its entries and its operations exactly.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,7 +14,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from .._core.cached import cached_property
 from .._core.deadline import longest_step, require_time
-from .._core.errors import ConvergenceError, ResourceError
+from .._core.errors import ConvergenceError, QinvError, ResourceError
 from .._core.jit import kernel
 from .._core.machine import memory_budget, require_memory
 from .._core.threads import interruptibly
@@ -22,6 +23,7 @@ from .blocks import off_diagonal
 from .cuts import as_graph
 from .structure import graph_width
 
+_Result = TypeVar("_Result")
 MAX_FACTOR_ENTRIES = 70_000_000
 """SuperLU counts its work space with 32 bits, and gives out near here."""
 _SURELY_QUICK = 20_000  # entries: the worst fill of so few is factored within a second
@@ -162,32 +164,39 @@ def _require_affordable(matrix: Sparse, ordering: str, budget: float) -> None:
         counted_factors(sp.csr_array(matrix)[order][:, order], budget)
 
 
-def _factored(matrix: Sparse, ordering: str) -> tuple[Any, ...]:
-    # Relaxed supernodes are padded with zeros: where most moves go one way, to thirty times the true fill.
-    factors = splu(superlu_input(matrix), ordering, relax=1, **_NO_PIVOTING)
-    return factors.L, factors.U, factors.perm_r.astype(np.intp), factors.perm_c.astype(np.intp)
+def with_factors(matrix: Sparse, ordering: str, budget: float | None, use: Callable[[Any], _Result]) -> _Result:
+    """What `use` makes of SciPy's factors of an M-matrix, which may take `budget` bytes or else the usual share.
+
+    It must not keep them. They leak unless the thread that made them frees them (scipy#15921), and while they last they
+    spoil a fork by any other thread.
+    """
+
+    def factor_and_use() -> _Result:
+        # Relaxed supernodes are padded with zeros: where most moves go one way, to thirty times the true fill.
+        with np.errstate(all="ignore"):
+            return use(splu(superlu_input(matrix), ordering, relax=1, **_NO_PIVOTING))
+
+    if matrix.nnz > _SURELY_QUICK:
+        _require_affordable(matrix, ordering, budget or memory_budget(None))
+    try:
+        return interruptibly(factor_and_use) if matrix.nnz > _SURELY_QUICK else factor_and_use()
+    except QinvError:
+        raise
+    except (MemoryError, RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            raise SingularError("A matrix is singular in double precision; the rates are too far apart.") from None
+        raise ResourceError(
+            f"SuperLU ran out of memory, or of its 32-bit indices, on {matrix.shape[0]:,} states."
+        ) from error
 
 
 class SparseLU:
-    """The factors of an M-matrix A, which needs no pivoting: A[i, j] = (L·U)[perm_r[i], perm_c[j]].
-
-    They are plain arrays. SciPy's own object leaks unless the thread that made it frees it (scipy#15921), and spoils a
-    fork by any other thread. They may take `budget` bytes; by default, the usual share of the machine.
-    """
+    """Factors that may be kept, as they are plain arrays: A[i, j] = (L·U)[perm_r[i], perm_c[j]]."""
 
     def __init__(self, matrix: Sparse, ordering: str = "COLAMD", budget: float | None = None) -> None:
-        factor = partial(_factored, matrix, ordering)
-        if matrix.nnz > _SURELY_QUICK:
-            _require_affordable(matrix, ordering, budget or memory_budget(None))
-            factor = partial(interruptibly, factor)
-        try:
-            self.L, self.U, self.perm_r, self.perm_c = factor()
-        except (MemoryError, RuntimeError, SystemError) as error:
-            if "singular" in str(error):
-                raise SingularError("A matrix is singular in double precision; the rates are too far apart.") from None
-            raise ResourceError(
-                f"SuperLU ran out of memory, or of its 32-bit indices, on {matrix.shape[0]:,} states."
-            ) from error
+        self.L, self.U, self.perm_r, self.perm_c = with_factors(
+            matrix, ordering, budget, lambda lu: (lu.L, lu.U, lu.perm_r.astype(np.intp), lu.perm_c.astype(np.intp))
+        )
 
     @cached_property
     def _by_rows(self) -> tuple[Sparse, Sparse]:

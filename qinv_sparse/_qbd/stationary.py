@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from .._core.machine import memory_budget, require_memory
 from .._core.typing import EPSILON, Floats, Sparse
 from .blocks import diagonal_matrix, off_diagonal, row_sums
 from .exact_band import MOST_BAND_BYTES, exact_stationary
-from .sparse_lu import SingularError, SparseLU
+from .sparse_lu import SingularError, with_factors
 from .structure import closed_classes
 
 _ALWAYS_DENSE = 200  # states: a dense elimination of so few is quicker than SuperLU, and exact
@@ -64,14 +65,12 @@ def scattered_start(size: int) -> Floats:
     return weights / weights.sum()
 
 
-def _by_inverse_iteration(moves: Sparse, ordering: str, budget: float | None) -> Floats | None:
-    """Factor Q, shifted just off its singularity, and refine two starts until they meet.
+def _by_inverse_iteration(moves: Sparse, factors: Any) -> Floats | None:
+    """With the factors of Q, shifted just off its singularity, refine two starts until they meet.
 
     Unlike pinning one state, this cannot overflow when that state turns out to be very unlikely.
     """
-    outflow = row_sums(moves)
-    factors = SparseLU(diagonal_matrix(outflow * (1 + _SHIFT)) - moves, ordering, budget)
-    starts = (np.ones(len(outflow)), scattered_start(len(outflow)))
+    starts = (np.ones(moves.shape[0]), scattered_start(moves.shape[0]))
     vectors = [np.abs(factors.solve(start * _SHIFT, "T")) for start in starts]
     is_settled, worst = False, math.inf
     for turn in range(_MAX_REFINEMENTS + _MAX_FOR_THE_RAREST):
@@ -98,7 +97,8 @@ def _irreducible_stationary(moves: Sparse, ordering: str, budget: float | None) 
     size = moves.shape[0]
     if size > _ALWAYS_DENSE and moves.nnz < size**2 / 10:
         try:
-            vector = _by_inverse_iteration(moves, ordering, budget)
+            shifted = diagonal_matrix(row_sums(moves) * (1 + _SHIFT)) - moves
+            vector = with_factors(shifted, ordering, budget, partial(_by_inverse_iteration, moves))
         except SingularError:
             vector = None
         if vector is not None:

@@ -67,7 +67,7 @@ class ChainSolution(EventSolution):
             found = Ungrouped(found, self._jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / self._jump), base.report)
         self.chain, self._events, self._grid = solved
-        self.measures = dict(analysis.declared(self._grouped)[0])
+        self.measures = analysis.declared.values(self._grouped) if analysis.declared else {}
 
     def _over_states(self) -> OverStates:
         return OverStates(self._grid, self._events, self._grouped, distribution_of(self), self._jump, self._request)

@@ -13,7 +13,7 @@ from .._engine.analysis import Analysis
 from .._engine.deepening import QueueLimit, deepen, queue_too_deep
 from .._engine.kinds import analyse
 from .._engine.truncation_error import TruncationError, cut_error, next_count
-from .._model.measures import distance
+from .._model.measures import cost_stake, distance
 from .._model.model import with_capacities
 from .._model.policies import POSITION
 from .._model.shape import is_instant
@@ -43,9 +43,10 @@ def _require_stable(solution: ModelSolution, k: int, masses: Floats) -> None:
         )
 
 
-def _left_out(masses: Floats, load: float) -> TruncationError:
-    left = cut_error(FiniteLaw(masses))
-    return left._replace(error=left.error / (1 - load if load < 1 else 1))
+def _left_out(masses: Floats, solution: ModelSolution) -> TruncationError:
+    """The losses at the capacity have their price too."""
+    left = cut_error(FiniteLaw(masses), lambda _: cost_stake(solution.model, vars(solution.costs)))
+    return left._replace(error=left.error / (1 - solution.load if solution.load < 1 else 1))
 
 
 class _OpenQueues:
@@ -70,7 +71,7 @@ class _OpenQueues:
     def judge(self, depths: dict[int, int], solution: ModelSolution) -> dict[int, int] | None:
         tol = self._request.tol
         masses = {k: solution.queue_length(k).pmf(np.arange(depth + 1)) for k, depth in depths.items()}
-        left = {k: _left_out(own, solution.load) for k, own in masses.items()}
+        left = {k: _left_out(own, solution) for k, own in masses.items()}
         before = self._figures
         self._figures = np.nan_to_num(list(solution.measures.values()))
         self.error = sum(own.error for own in left.values())

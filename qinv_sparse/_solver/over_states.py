@@ -9,8 +9,9 @@ import numpy as np
 
 from .._chain.events import Event, named_events
 from .._chain.expectation import Expectations, Mean, Terms
+from .._chain.far_weights import Tabulate
 from .._chain.grid import Grid, ListedGrid, summed
-from .._chain.rewards import Reward, Term
+from .._chain.rewards import Reward, Term, total_of
 from .._chain.search import LEVEL_0
 from .._chain.tables import function_table, require_states
 from .._core.errors import AccuracyWarning, ModelError
@@ -42,10 +43,13 @@ class OverStates:
         self._budget = request.memory_limit
         self._under = Expectations(grid, distribution, jump, request.memory_limit)
 
-    def _warned(self, mean: Mean, what: str) -> float:
-        if mean.doubt > self._tol:
-            off = mean.doubt * max(abs(mean.value), 1e-3)
-            message = f"{what} hinges on the last levels that were solved, so may be off by {off:.1e}; tighten tol."
+    def _warned(self, mean: Mean, tabulate: Tabulate, what: str) -> float:
+        off = mean.doubt + self._under.beyond_a_cut(tabulate)
+        if off > self._tol * max(abs(mean.value), 1e-3):
+            message = (
+                f"{what} hinges on levels beyond those that were solved, so may be off by {off:.1e}. Declare it among "
+                "a chain's measures, which the tolerance covers."
+            )
             warnings.warn(message, AccuracyWarning, stacklevel=4)
         return mean.value
 
@@ -55,15 +59,16 @@ class OverStates:
         tabulate = functools.partial(
             function_table, self._grid, function=function, budget=self._budget, condition=condition
         )
-        return self._warned(self._under.mean(tabulate, what), what)
+        return self._warned(self._under.mean(tabulate, what), tabulate, what)
 
     def rate(self, name: str) -> float:
         name = named_events(self._events, name)[0].name
         what = f"The rate of {show(name)}"
-        return self._warned(Terms(self._grid, self._events, self._budget).mean(Term(name, 1), self._under, what), what)
+        terms, term = Terms(self._grid, self._events, self._budget), Term(name, 1)
+        return self._warned(terms.mean(term, self._under, what), functools.partial(terms.table, term), what)
 
     def total(self, reward: Reward) -> float:
-        return Terms(self._grid, self._events, self._budget).measured({"": reward}, self._under)[0][""]
+        return float(total_of(reward, Terms(self._grid, self._events, self._budget).totals({"": reward}, self._under)))
 
     def marginal(self, name: str) -> Marginal | ListedDistribution:
         grid = self._grid

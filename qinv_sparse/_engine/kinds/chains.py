@@ -1,21 +1,16 @@
 """Problems that are a user's chain of events: on levels that share their phases, or as a list of states."""
 
-from collections.abc import Mapping
-
-import numpy as np
-
 from ..._chain.chain import Chain
 from ..._chain.expectation import Expectations, Terms
-from ..._chain.grid import Grid
 from ..._chain.packed_grid import PackedGrid
 from ..._chain.packed_moves import PackedMoves
 from ..._chain.space import FiniteSpace, FullSpace, LevelSpace, users_space
 from ..._core.cached import cached_property
-from ..._core.typing import Floats
 from ..._model.contract import Contract
 from ..._qbd.distribution import Distribution
 from ..._qbd.far_drift import FarDrift
 from ..._qbd.process import QBD
+from ..declared import DeclaredMeasures
 from ..far_survey import drift_beyond_events
 from ..request import Request
 from ..sizes import Size
@@ -24,15 +19,6 @@ from ..small.chains import eliminate_chain
 from ..small.limits import Eliminated
 from ..warm_start import WarmStart
 from .events import EventAnalysis, EventsOnLevels
-
-
-def chain_figures(grid: Grid, measures: Mapping[str, float], distribution: Distribution) -> list[Floats]:
-    """What the tolerance covers: the measures that a chain declares, and the law of each variable."""
-    phases, masses = grid.phases, distribution.phase_marginal
-    masses = np.pad(masses, (0, -len(masses) % phases)).reshape(-1, phases).sum(axis=0)
-    values = np.array(list(measures.values()))
-    values[np.isnan(values)] = 0.0  # a ratio of nothing
-    return [values, *grid.marginals(masses)]
 
 
 class UsersChain(EventAnalysis):
@@ -52,21 +38,17 @@ class UsersChain(EventAnalysis):
 
     @cached_property
     def contract(self) -> Contract:
-        return Contract(None, self._own_figures)
+        return Contract(None, lambda found: self.declared.figures(self.space.grid, found))
 
-    def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
-        if not self.subject.measures:
-            return {}, 0.0
-        if distribution.declared is None:
-            grid, budget = self.space.grid, self.request.memory_limit
-            if self._terms is None or self._terms.grid is not grid:  # deeper levels may have brought more phases
-                self._terms = Terms(grid, self.subject.events, budget)
-            expectations = Expectations(grid, distribution, self.jump, budget)
-            distribution.declared = self._terms.measured(self.subject.measures, expectations)
-        return distribution.declared
+    def _summing(self, distribution: Distribution) -> tuple[Terms, Expectations]:
+        grid, budget = self.space.grid, self.request.memory_limit
+        if self._terms is None or self._terms.grid is not grid:  # deeper levels may have brought more phases
+            self._terms = Terms(grid, self.subject.events, budget)
+        return self._terms, Expectations(grid, distribution, self.jump, budget)
 
-    def _own_figures(self, distribution: Distribution) -> list[Floats]:
-        return chain_figures(self.space.grid, self.declared(distribution)[0], distribution)
+    @property
+    def declared(self) -> DeclaredMeasures:
+        return DeclaredMeasures(self.subject.measures, self._summing)
 
 
 class ChainWithLevels(UsersChain, EventsOnLevels):

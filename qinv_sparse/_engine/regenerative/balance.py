@@ -16,6 +16,7 @@ from ..._core.errors import ConvergenceError
 from ..._core.krylov import Krylov, basis_length
 from ..._core.typing import EPSILON, Floats, Integers, Progress, Sparse
 from ..._qbd.blocks import diagonal_matrix, row_sums
+from ..._qbd.weak_parts import flows_of
 from ..._times.delay import Delay
 from ..finite_chain import FiniteChain, SparseChain
 from ..linear_solver import LinearSolver
@@ -113,6 +114,10 @@ class DelayBalance(Method):
     def _net_flow(self, masses: Floats, endings: Floats, kind: type = float) -> Floats:
         of_rates, of_endings = self._fluxes[kind]
         return (of_rates(masses) + of_endings(endings)).astype(np.float64)
+
+    def flows(self, entries: Floats) -> Sparse:
+        masses, endings = self.masses_and_endings(entries)
+        return sp.csr_array(flows_of(self._moves.rates, masses) + flows_of(self._moves.endings, endings))
 
     def residual(self, entries: Floats) -> float:
         """The imbalance of the flows, over their total."""

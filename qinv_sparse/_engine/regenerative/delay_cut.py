@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from ..._core.typing import Floats, Integers
+from ..._core.typing import Floats, Integers, Sparse
 from ..._qbd.cuts import CutDistribution
 from ..._qbd.distribution import Distribution
 from ..analysis import Analysis
@@ -40,7 +40,13 @@ class DelayCut(SparseCut):
         found.paced = CutDistribution(paced, found.starts, found.is_whole)
         return found
 
+    def flows(self, vector: Floats) -> Sparse:
+        return self.balance.flows(vector)
+
+    def imbalance(self, vector: Floats, held_back: float = 0.0) -> float:
+        return self.balance.residual(vector) + held_back
+
     def residual(self, vector: Floats) -> float:
         masses, _ = self.balance.masses_and_endings(vector)
         held_back = float(masses @ self._escaping) / (float(masses @ self.chain.outflow()) or 1.0)
-        return self.balance.residual(vector) + held_back
+        return self.imbalance(vector, held_back)

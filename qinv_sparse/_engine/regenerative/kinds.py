@@ -19,8 +19,9 @@ from ..._model.queues import RETRIAL
 from ..._model.shape import open_queues
 from ..._qbd.distribution import Distribution
 from ..._qbd.far_drift import FarDrift
+from ..declared import DeclaredMeasures
 from ..far_survey import drift_beyond_events
-from ..kinds.chains import ChainWithLevels, UsersChain, chain_figures
+from ..kinds.chains import ChainWithLevels, UsersChain
 from ..kinds.models import GeneralModel, load_beside_open_queues
 from ..request import Request
 from ..warm_start import WarmStart
@@ -57,20 +58,19 @@ class DelayedChain(DelayedProcess):
 
     @cached_property
     def contract(self) -> Contract:
-        return Contract(None, lambda found: chain_figures(self.grid, self.declared(found)[0], found))
+        return Contract(None, lambda found: self.declared.figures(self.grid, found))
 
     def events_under(self, distribution: Distribution) -> list[Event]:
         """The events of the ordinary chain that has this steady state, and the same flows."""
         return equivalent_events(self.written.chain.events, self.written.clocks, self.grid, distribution)
 
-    def declared(self, distribution: Distribution) -> tuple[dict[str, float], float]:
-        if not self.subject.measures:
-            return {}, 0.0
-        if distribution.declared is None:
-            grid, budget = self.grid, self.request.memory_limit
-            terms = Terms(grid, self.events_under(distribution), budget)
-            distribution.declared = terms.measured(self.subject.measures, Expectations(grid, distribution, 1, budget))
-        return distribution.declared
+    def _summing(self, distribution: Distribution) -> tuple[Terms, Expectations]:
+        grid, budget = self.grid, self.request.memory_limit
+        return Terms(grid, self.events_under(distribution), budget), Expectations(grid, distribution, 1, budget)
+
+    @property
+    def declared(self) -> DeclaredMeasures:
+        return DeclaredMeasures(self.subject.measures, self._summing)
 
 
 class DelayedModel(DelayedProcess):

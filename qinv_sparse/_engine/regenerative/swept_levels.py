@@ -12,7 +12,7 @@ from ..._chain.space import LevelSpace
 from ..._chain.written_out import WrittenOut
 from ..._core.decay import Decay
 from ..._core.errors import ConvergenceError
-from ..._core.typing import Floats, Integers
+from ..._core.typing import Floats, Integers, Sparse
 from ..._qbd.distribution import Distribution
 from ..aggregation import AggregatedChain, AggregatedLevels
 from ..drift import PERRON_ACCURACY, FarLevel, swept_decay
@@ -90,16 +90,21 @@ class SweptTruncation(LevelTruncation):
         found.paced = self._laid_out(self.sweep.paced, total)
         return found
 
+    def flows(self, vector: Floats) -> Sparse:
+        raise ConvergenceError("Parts of the chain may seldom meet, and the sweeps cannot weigh those.")
+
     def residual(self, vector: Floats) -> float:
+        parts = zip(self._unclosed[:2], (vector, self.sweep.paced), strict=True)
+        is_cut = self.decay is None and not self.is_whole
+        return self.imbalance(vector, sum(float(own.outflow(beyond=True) @ x) for own, x in parts if is_cut))
+
+    def imbalance(self, vector: Floats, held_back: float = 0.0) -> float:
         net = self.chain.vector()
-        total = held_back = 0.0
-        parts = zip(self.sweep.levels[:2], self._unclosed[:2], (vector, self.sweep.paced), strict=True)
-        for closed, unclosed, masses in parts:
+        total = 0.0
+        for closed, masses in zip(self.sweep.levels[:2], (vector, self.sweep.paced), strict=True):
             outflow = closed.outflow()
             total += float(outflow @ masses)
             net += closed.product(np.negative(outflow, out=outflow), masses, closed.vector())
-            if self.decay is None and not self.is_whole:
-                held_back += float(unclosed.outflow(beyond=True) @ masses)
         return (float(np.abs(net).sum()) + held_back) / (total or 1.0)
 
 
@@ -118,7 +123,12 @@ class DelayedFarLevel(FarLevel):
     ) -> None:
         super().__init__(space, matrix, seen, warm_start)
         levels = timed_levels(space, written.clocks, np.array([level]), self.alive)
-        if levels is None or levels.endings.profiles.spans[:, SHIFT].any() or not self.is_irreducible:
+        if (
+            levels is None
+            or levels.endings.profiles.spans[:, SHIFT].any()
+            or not self.is_irreducible
+            or self.has_weak_links
+        ):
             raise ConvergenceError("The clocks of a far level do not suit a sweep.")
         self._levels = levels.each(lambda own: own.at_level(0))
         plain = self._levels.each(lambda own: own.tilted(1.0))

@@ -9,6 +9,8 @@ import numpy as np
 from ..._core.cached import cached_property
 from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
+from ..._model.contract import Contract
+from ..._model.measures import cost_stake
 from ..._model.model import Model
 from ..._model.rate_vector import far_rates, rate_vector, shape_key
 from ..._model.shape import has_orbit, level_jumps, why_always_stable
@@ -53,7 +55,7 @@ class SmallModel:
 
     def __init__(self, model: Model, size: ModelSize, request: Request) -> None:
         self._model, self._size, self._request = model, size, request
-        self._rates = rate_vector(model)
+        self._rates, self._contract = rate_vector(model), Contract(model)
         self._key = shape_key(model, self._rates)
 
     @cached_property
@@ -152,19 +154,20 @@ class SmallModel:
 
         def judge(count: int, solved: tuple[_CutPlan, Floats, CutDistribution]) -> int | None:
             nonlocal left_out
-            distribution = solved[-1]
+            cut, masses, distribution = solved
+            distribution.tallies = cut.weights.tallies(self._rates, masses)
             if distribution.is_whole:
                 left_out = 0.0
                 return None
-            left = cut_error(distribution.law)
+            costs = self._contract(distribution).measures.cost_parts  # type: ignore[union-attr]
+            left = cut_error(distribution.law, lambda _: cost_stake(self._model, costs))
             left_out = left.error
             if left_out <= tol / 2 and (distribution.known_residual or 0) <= tol:
                 return None
             return _on_the_ladder(next_count(count, left, tol / 4, 4))
 
         limit = LevelLimit(lambda: Irregular("The queue is too deep."), size.levels)
-        cut, masses, distribution = deepen(self._first_count(decay), solve, judge, limit)
-        distribution.tallies = cut.weights.tallies(self._rates, masses)
+        cut, _, distribution = deepen(self._first_count(decay), solve, judge, limit)
         return Eliminated(distribution, cut.band.error + left_out, load, decay)
 
     def solve(self) -> Eliminated:

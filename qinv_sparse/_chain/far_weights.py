@@ -1,0 +1,69 @@
+"""How much a function of the state weighs at the levels beyond those that were solved.
+
+A mass of 1e-17 is nothing to a probability, and everything to a cost of 1e15 or to a mean over those levels alone. So
+the function is looked at out there, though no probability is known.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._core.typing import Floats, Integers
+from .tables import Table
+
+_FARTHEST = 2**20  # eight times the deepest truncation
+_LOG_OF_NOTHING = math.log(1e-300)
+_RUN_ENTRIES = 2**14  # of the consecutive levels that are tabulated, beyond which only some are: 0.1 ms
+_LEAST_RUN = 32  # levels, however wide the table
+_SPACING = 1.25  # between the levels that are sampled, as a ratio
+
+Tabulate = Callable[[Integers], Table]
+
+
+class Beyond(NamedTuple):
+    """The likely shape of the tail from the level `top` on: each level has `ratio` times the mass of the one below."""
+
+    top: int
+    ratio: float
+    end: int | None = None
+    """How many levels there are, if they end."""
+    slower: Callable[[Integers], Floats] | None = None
+    """For some levels, the logarithm of their mass over the top's, by the rules out there."""
+
+
+class Weight(NamedTuple):
+    """The largest size of a function up to the top level; and the mean, over the tail, of the largest so far.
+
+    A mistake at the top spreads downward, so a level's mass counts with the weights of all below it.
+    """
+
+    within: float
+    beyond: float
+
+
+def weight_of(tabulate: Tabulate, tail: Beyond, first: int = 0, phases: Any = None) -> Weight:
+    """The weight of a function, from the level `first` on. If some `phases` are marked over the grid, only in those."""
+    glimpse = tabulate(np.arange(min(2, tail.end or 2))).rates
+    ratio = min(max(tail.ratio, 1e-3), 1 - 1 / _FARTHEST)
+    run = min(math.ceil(_LOG_OF_NOTHING / math.log(ratio)), max(_LEAST_RUN, _RUN_ENTRIES // glimpse[0].size))
+    sampled = (tail.top + run) * _SPACING ** np.arange(1, math.log(_FARTHEST / (tail.top + run), _SPACING) + 1)
+    levels = np.append(np.arange(first, tail.top + run), sampled.astype(np.int64))
+    if tail.end is not None:
+        levels = np.append(levels[levels < tail.end - 1], tail.end - 1)
+    sizes = np.abs(glimpse if len(glimpse) == 1 else tabulate(levels).rates)
+    if phases is not None:
+        sizes = sizes * phases.any(axis=tuple(k for k, size in enumerate(sizes.shape) if size == 1), keepdims=True)
+    largest = np.maximum.accumulate(sizes.reshape(len(sizes), -1).max(axis=1))
+    if len(largest) == 1 or not largest[-1]:
+        return Weight(float(largest[0]), float(largest[0]))
+    # Each level stands for those down to the one before it, and is given the mass of the lowest.
+    at_top = min(tail.top - first, len(levels) - 1)
+    lowest = np.append(tail.top, levels[at_top:-1] + 1)
+    logs = (lowest - tail.top) * math.log(ratio)
+    if tail.slower is not None:
+        logs = np.maximum(logs, tail.slower(lowest))
+    shares = np.minimum((1 - ratio) * (levels[at_top:] + 1 - lowest), 1.0) * np.exp(np.minimum(logs, 0.0))
+    # Where the mass underflows, a weight is still told from none.
+    return Weight(float(largest[at_top]), max(float(shares @ largest[at_top:]), 1e-300))
