@@ -1,6 +1,7 @@
 """The sweeps against plain products, the depth against a solve that needs none, and what solves share."""
 
 import contextlib
+import dataclasses
 import warnings
 
 import numpy as np
@@ -92,17 +93,20 @@ def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
         assert qs.solve(two_sided(rate), "cycle").mean("side") == exactly(0.25)
 
 
-def test_a_second_start_finds_what_the_coarse_chain_misses(monkeypatch):
+def test_a_second_start_finds_what_all_else_misses(monkeypatch):
     monkeypatch.setattr(KrylovOverSweeps, "misplaced", lambda *_: 0.0)
+    monkeypatch.setattr(LevelStage, "_look_for_parts", lambda *_: None)
     with pytest.raises(qs.ConvergenceError, match="seldom communicate"):
         qs.solve(two_sided(1e-30), "cycle")
 
 
-def test_multigrid_starts_twice_on_a_model_too(monkeypatch):
-    starts = []
-    monkeypatch.setattr(LevelStage, "_from_a_second_start", lambda *_: starts.append(1))
-    qs.solve(small_model(), "truncated-amg")
-    assert starts == [1]
+@pytest.mark.parametrize("backend", ["cycle", "truncated-amg"])
+@pytest.mark.parametrize("rules", [{}, {"class1.stockout_join_probability": 0.5}])
+def test_a_models_arrival_phases_that_seldom_change(backend, rules):
+    slow = [[[-3 - 1e-9, 1e-9], [2e-9, -1.5 - 2e-9]], np.diag([2, 1]), np.diag([1, 0.5])]
+    model = dataclasses.replace(small_model(), arrivals=qs.MMAP(slow)).replace(rules)
+    with contextlib.suppress(qs.ConvergenceError):
+        assert qs.solve(model, backend).measures == exactly(qs.solve(model, "logarithmic-reduction").measures)
 
 
 def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):

@@ -112,12 +112,6 @@ def test_a_promise_that_no_policy_keeps_is_said_to_be_one():
         qs.optimize(item(), [LOW, QUANTITY], [PROMISE, "inventory.mean_level <= 1"])
 
 
-def test_a_cost_that_falls_for_ever_is_not_said_to_have_a_best():
-    with pytest.warns(qs.InputWarning, match="on a bound of inventory.order_quantity"):
-        best = qs.optimize(item(holding=0), [QUANTITY], max_solves=100)
-    assert not best.proven
-
-
 def test_a_promise_of_all_demand_can_be_kept_with_no_lead_time():
     best = qs.optimize(item(lead_time=0, waiting=0), [LOW, QUANTITY], ["class1.fill_rate >= 0.999999999999"])
     assert best.values == {LOW: 0, QUANTITY: round(math.sqrt(2 * 100 * 1.5 / 20))}
@@ -212,12 +206,6 @@ def test_a_terminal_shows_each_item_and_the_totals(qinv, monkeypatch):
 
 @pytest.mark.usefixtures("export")
 @pytest.mark.filterwarnings("always::qinv_sparse.InputWarning")
-def test_a_gap_in_an_export_is_pointed_out(qinv):
-    assert "warning" not in qinv(*PLAN).err
-    Path("export.csv").write_text(Path("export.csv").read_text().replace(",28,10,", ",,10,"))
-    assert "'Usage per day' is empty on line 3," in qinv(*PLAN).err
-
-
 def test_headings_that_only_look_like_paths_are_labels_once_some_are_mapped():
     rows = [{"Usage": 2, "Lead time": 3, "Reorder point": 77, "Cost": 5, "Unit cost": 9}]
     columns = {"Usage": "class1.arrival_rate", "Lead time": "inventory.lead_time", "Cost": "inventory.order_cost"}

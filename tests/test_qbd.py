@@ -7,9 +7,9 @@ import pytest
 import scipy.sparse as sp
 
 import qinv_sparse as qs
-from qinv_sparse._backends import direct, newton
+from qinv_sparse._backends import newton
 from qinv_sparse._engine import iteration
-from qinv_sparse._qbd import minimal_g, stationary
+from qinv_sparse._qbd import minimal_g, sparse_lu
 
 from . import reference
 from .cases import GENERAL_BACKENDS, as_qbd, random_blocks, single_server, small_model
@@ -154,13 +154,6 @@ def test_a_solver_that_stops_early_returns_nothing(monkeypatch, backend, module,
         qs.solve(small_model().to_qbd(), backend)
 
 
-def test_direct_counts_its_fill_before_it_would_overflow_32_bits(monkeypatch):
-    monkeypatch.setattr(direct, "MAX_FACTOR_ENTRIES", 5000)
-    monkeypatch.setattr(direct, "stationary", lambda *_: pytest.fail("it began to factor"))
-    with pytest.raises(qs.ResourceError, match="SuperLU's limit. Try truncated-amg"):
-        qs.solve(small_model().to_qbd(), "truncated-direct")
-
-
 @pytest.mark.parametrize(
     "failure",
     [MemoryError(), SystemError("gstrf was called with invalid arguments"), RuntimeError("SUPERLU_MALLOC fails")],
@@ -169,6 +162,6 @@ def test_each_way_that_superlu_gives_out_is_a_resource_error(monkeypatch, failur
     def give_out(*_, **__):
         raise failure
 
-    monkeypatch.setattr(stationary, "splu", give_out)
+    monkeypatch.setattr(sparse_lu, "splu", give_out)
     with pytest.raises(qs.ResourceError, match="32-bit"):
         qs.solve(small_model().to_qbd(), "truncated-direct")

@@ -251,3 +251,16 @@ def test_the_commands_take_or_refuse_fixed_times(qinv, name):
     for command, *more in (["export", "-o", "a.prism"], ["export", "-o", "a.npz"], ["solve", "--prove", "cost"]):
         run = qinv(command, path, *more)
         assert (run.status, "does not take a fixed time" in run.err) == (2, True)
+
+
+@pytest.mark.parametrize("perish_rate", [10, 25, 80, 1000])
+@pytest.mark.parametrize("room", [5, 100])
+def test_a_fixed_service_that_is_nearly_always_interrupted(room, perish_rate):
+    """The stock runs out before the service ends. All but never served, the queue stays full."""
+    stock = qs.Inventory(max_level=3, reorder_point=1, lead_time_rate=2, perish_rate=perish_rate)
+    model = qs.Model(qs.MMAP.poisson([0.5]), [qs.CustomerClass(service_time=1, capacity=room)], stock)
+    try:
+        assert qs.solve(model).classes[0].mean_in_system == pytest.approx(room, abs=0.01)
+    except qs.ConvergenceError as error:
+        assert perish_rate > 50 and "stages = 16" in str(error)
+        assert qs.solve(model.replace({"class1.service_time.stages": 16})).classes[0].full_probability > 0.99

@@ -30,23 +30,23 @@ REFUSED = [
     ),
     ("review", {"inventory.lead_time": 3}, "stages = 16", {"inventory.lead_time.stages": 16}),
     ("listed-lead-time", {"inventory.review_period": 3}, "stages = 16", {"inventory.lead_time.stages": 16}),
-    ("fixed-lead-time", {"inventory.policy": "one-for-one"}, "lead_time_rate", {"inventory.lead_time_rate": 1}),
+    ("fixed-lead-time", {"inventory.policy": "one-for-one"}, "mean = ", {"inventory.lead_time_rate": 1}),
     (
         "review-random-lead-time",
         {"inventory.policy": "one-for-one"},
-        "order-up-to with reorder_point = 11",
+        "reorder_point = 11",
         {"inventory.policy": "order-up-to"},
     ),
     ("fixed-lead-time", {"inventory.lead_time": 0}, "review_period", {"inventory.review_period": 1}),
     ("fixed-lead-time", {"inventory.common_life": 0.5}, "stages = 16", {"inventory.common_life": STAGES}),
     ("fixed-lead-time", {"inventory.reorder_point": -1}, "reorder_on", {"inventory.reorder_point": 0}),
     ("fixed-lead-time", {"inventory.order_quantity": 5}, "fixed-quantity", {"inventory.policy": "fixed-quantity"}),
-    ("r-q", {"class1.stockout_join_probability": 0}, 'lost sales.*reorder_on to "stock"', BY_STOCK),
-    ("r-q", {"class1.capacity": 9}, 'reorder_on to "stock"', BY_STOCK),
-    ("r-q", {"class1.impatience_rate": 1}, 'reorder_on to "stock"', BY_STOCK),
-    ("r-q", {"class1.service_rate": 20}, 'reorder_on to "stock"', BY_STOCK),
-    ("r-q", {"inventory.perish_rate": 0.1}, 'reorder_on to "stock"', BY_STOCK),
-    ("r-q", {"inventory.common_life": STAGES}, 'reorder_on to "stock"', BY_STOCK),
+    ("r-q", {"class1.stockout_join_probability": 0.5}, "all to be lost", BY_STOCK),
+    ("r-q", {"class1.capacity": 9}, 'reorder_on = "stock"', BY_STOCK),
+    ("r-q", {"class1.impatience_rate": 1}, 'reorder_on = "stock"', BY_STOCK),
+    ("r-q", {"class1.service_rate": 20}, 'reorder_on = "stock"', BY_STOCK),
+    ("r-q", {"inventory.perish_rate": 0.1}, 'reorder_on = "stock"', BY_STOCK),
+    ("r-q", {"inventory.common_life": STAGES}, 'reorder_on = "stock"', BY_STOCK),
     ("r-q", {"inventory.lead_time": qs.Delay([1, 2], [0.5, 0.5])}, "lead_time = 1.5", {"inventory.lead_time": 1.5}),
     ("r-q", {"inventory.lead_time": STAGES}, "lead_time = 0.5", BY_STOCK),
     ("r-q", {"inventory.reorder_point": -701}, "sum to -1", {"inventory.reorder_point": -700}),
@@ -54,7 +54,7 @@ REFUSED = [
     (
         "min-max",
         {"inventory.lead_time_rate": 1},
-        "fixed inventory.lead_time = 1",
+        "lead_time = 1;",
         {"inventory.policy": "fixed-quantity"},
     ),
     (
@@ -80,7 +80,7 @@ def test_what_is_not_allowed_is_refused_with_the_nearest_that_is(name, changes, 
 
 
 def test_a_pipeline_takes_one_class():
-    with pytest.raises(qs.ModelError, match="a single class; merge"):
+    with pytest.raises(qs.ModelError, match="a single class. Give one class"):
         dataclasses.replace(item(), **TWO_CLASSES)
 
 

@@ -111,7 +111,9 @@ def test_the_kernel_equals_the_rules(seed):
     assert kernel_takes(model)
     figures = by_rules.to_dict()
     wanted = figures | {
-        "classes": [{k: v for k, v in c.items() if k != "name" and v is not None} for c in figures["classes"]]
+        "classes": [
+            {k: v for k, v in c.items() if k not in ("name", "threshold") and v is not None} for c in figures["classes"]
+        ]
     }
     assert worst_miss(by_kernel, wanted) <= 2e-9
     as_chain = qs.solve(chain)

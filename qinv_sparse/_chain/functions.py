@@ -8,6 +8,7 @@ arrays' do; with plain integers ~True is -2, which counts as true.
 import contextlib
 import itertools
 import math
+import sys
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._core.deadline import check_time, has_deadline
 from .._core.errors import ModelError
 from .._core.fields import choose
 from .._core.typing import Floats, Integers
-from .scalar import InvertedTruthError, Scalar, is_inverted_truth
+from .scalar import InvertedTruthError, Scalar, is_inverted_truth, may_invert
 
 States = Mapping[str, Integers]
 _ALL_CHECKED = 3000  # states: single calls on so many take a few milliseconds
@@ -25,6 +26,7 @@ _RANDOM_CHECKS = 300  # miss a difference at one state in a hundred only one tim
 _MOST_VALUES = 20_000  # of one variable that each get a single call: some tens of milliseconds
 
 
+_INVERSION_WARNS = sys.version_info >= (3, 12)
 _WORTH_SORTING = 64  # states: single calls on fewer take less time than finding those that are alike
 _PLAIN_NUMBERS = frozenset({bool, int, float, np.bool_, np.int64, np.float64})
 
@@ -143,6 +145,10 @@ def _one_by_one(
     function: Callable[[Any], Any], states: States, condition: bool, kind: type[State] = State
 ) -> tuple[Floats, dict[int, Exception]]:
     """The function's value at each state in turn, NaN where it raised; and those errors, by the state's index."""
+    if kind is State and _INVERSION_WARNS and may_invert(function):
+        found = _one_by_one(function, states, condition, _ArrayLike)
+        if all(isinstance(error, ArithmeticError | InvertedTruthError) for error in found[1].values()):
+            return found
     x = kind({})
     names = tuple(states)
     show = vars(x).update

@@ -1,11 +1,17 @@
 """One value on which ~ means what it does on arrays. On Python's own truth values it gives −1 and −2: both true."""
 
+import contextlib
+import dis
+import functools
 import math
 import operator
+import types
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+
+_LIBRARIES = ("builtins", "numpy", "scipy", "math")
 
 
 class InvertedTruthError(Exception):
@@ -74,6 +80,39 @@ _forward_to_the_value()
 def is_inverted_truth(value: Any) -> bool:
     """Whether a condition's value is ~ of a truth value that no Scalar took part in, as with ~(x.n in (1, 2))."""
     return type(value) is int and value == -2
+
+
+def may_invert(function: Any, depth: int = 3) -> bool:
+    """Whether ~ stands in a function, or in one that it holds or names. From Python 3.12 on, ~True gives a warning."""
+    function = getattr(function, "__func__", function)
+    if not isinstance(function, types.FunctionType):
+        parts = (
+            function.args
+            if isinstance(function, functools.partial)
+            else function
+            if isinstance(function, tuple)
+            else ()
+        )
+        inner = [*parts, *getattr(function, "__dict__", {}).values(), getattr(function, "func", None)]
+        inner += [type(function).__call__] if callable(function) and not isinstance(function, type) else []
+    elif _has_inversion(function.__code__):
+        return True
+    else:
+        inner = [function.__globals__.get(name) for name in function.__code__.co_names]
+        for cell in function.__closure__ or ():
+            with contextlib.suppress(ValueError):  # it is not set yet
+                inner.append(cell.cell_contents)
+    return depth > 0 and any(may_invert(own, depth - 1) for own in inner if _is_a_users(own))
+
+
+def _is_a_users(value: Any) -> bool:
+    return callable(value) and not (getattr(value, "__module__", None) or "builtins").startswith(_LIBRARIES)
+
+
+@functools.lru_cache(maxsize=1024)
+def _has_inversion(code: types.CodeType) -> bool:
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
+    return dis.opmap["UNARY_INVERT"] in code.co_code[::2] or any(map(_has_inversion, inner))
 
 
 def truth_of(value: Any) -> Any:

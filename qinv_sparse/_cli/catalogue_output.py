@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from .._core.text import Rows, label
-from .._formats.sweep_file import Row
+from .._formats.sweep_file import EFFECTIVE_THRESHOLD, Row
 from .._model.model import Model
 from .._studies.constraints import measure_column, parse_constraints
 from .._studies.study import NOT_STOCKED, OK
@@ -25,6 +25,7 @@ def _figure(value: float | None, column: str) -> str:
 
 
 def _heading(column: str, model: Model) -> str:
+    column = column.replace(EFFECTIVE_THRESHOLD, "threshold")
     owner, _, field = column.partition(".")
     is_plain = owner == "inventory" or (len(model.classes) == 1 and owner == model.class_names[0])
     return _SHORT_HEADINGS.get(column) or label(field if is_plain else column).replace(".", " ")
@@ -65,6 +66,11 @@ def catalogue_tables(table: SweepTable, model: Model, vary: dict[str, Any], argu
     limits = parse_constraints(arguments.constraint, model.class_names, table.columns)
     objective = measure_column(arguments.objective, model.class_names, table.columns)
     named = dict.fromkeys([*(limit.column for limit in limits), "inventory.mean_level", objective])
+    chosen += tuple(
+        name
+        for name in table.columns
+        if name.endswith(EFFECTIVE_THRESHOLD) and name.replace("effective_", "") not in chosen
+    )
     measures = [name for name in named if name not in chosen]
     rows: list[Any] = [[*labels, *(_heading(name, model) for name in (*chosen, *measures))]]
     for row in table.rows[:_MOST_ITEMS]:

@@ -51,7 +51,9 @@ def print_profile(
     order = order_of(found) or range(len(found))
     per_unit = UNIT_SECONDS[unit]
     names = names or [f"class{name}" if str(name).isdigit() else str(name) for name in found]
-    rates = {name: (profile.rates[:, k] * per_unit).tolist() for name, k in zip(names, order, strict=True)}
+    # An arrival_rate counts items, not requests.
+    items = [sum(size * share for size, share in log.batch_sizes(label).items()) or 1 for label in found]
+    rates = {name: (profile.rates[:, k] * per_unit * items[k]).tolist() for name, k in zip(names, order, strict=True)}
     starts = (profile.starts / per_unit).tolist()
     columns = {f"{name}.arrival_rate": own for name, own in rates.items()}
     opening = "Monday" if arguments.period == "week" else "midnight"

@@ -7,7 +7,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator
 from typing import Any
 
-from .._core.errors import ModelError
+from .._core.errors import ConvergenceError, ModelError, ResourceError
 from .._core.fields import show
 from .._core.text import Rows
 from . import options
@@ -73,6 +73,7 @@ def cases(arguments: Namespace, model: Any) -> list[dict[str, Any]] | None:
 
 def show_table(arguments: Namespace, table: Any, measures: list[str], in_short: list[Rows] | None = None) -> None:
     """Print a table: on a terminal `in_short`, or else by its chief columns; and into a pipe whole."""
+    from .._studies.study import FAILED, INVALID, was_too_large
     from .._studies.table import format_of, shown_rows, summary
 
     is_shown = sys.stdout.isatty() and not arguments.json
@@ -82,6 +83,10 @@ def show_table(arguments: Namespace, table: Any, measures: list[str], in_short: 
         layout = format_of(table, "-.jsonl" if arguments.json else "-.csv")
         emit_file([layout.heading, *map(layout.line, table)])
     say(summary(table) + "; add -o FILE, or a pipe, for every row and measure" * (is_shown and not arguments.output))
+    if set(table["status"]) <= {INVALID, FAILED}:
+        first = next((row for row in table if row["status"] == FAILED), table[0])
+        kind = ModelError if first["status"] == INVALID else ResourceError if was_too_large(first) else ConvergenceError
+        raise kind(f"No row was solved. The first that was {first['status']}: {first['reason']}")
 
 
 @contextlib.contextmanager

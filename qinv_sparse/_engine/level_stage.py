@@ -128,7 +128,7 @@ class LevelStage(Stage):
         self.residual = max(self._reached, 4 * EPSILON) if np.isfinite(self._vector.sum()) else math.nan
         if self._parts is not None:
             return self._lag()
-        if self._is_steep and reached:
+        if self._is_steep and 0 < reached < 0.1:
             return _LEAST_LAG
         return min(3.0, _ERROR_PER_RESIDUAL * reached) if reached < 0.1 else 10 / max(1 - reached, 0.01)
 
@@ -188,7 +188,8 @@ class LevelStage(Stage):
         count = self._next_count(missing)
         shallower = _Shallower(solution, min(error, noise) + self._left.error)
         del self._method, self._vector
-        return LevelStage(self._analysis, self._prepare, count, solution, shallower)
+        is_piled_up = truncation.decay is None and solution.law.mass(truncation.count - 1) > 0.5  # so it is no guide
+        return LevelStage(self._analysis, self._prepare, count, None if is_piled_up else solution, shallower)
 
     def _second_mode(self, solution: Distribution) -> int | None:
         """The level of a second mode or a trap that this cut has not weighed."""

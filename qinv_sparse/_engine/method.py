@@ -24,6 +24,7 @@ _MOST_TWINNED = 1.5e6  # states: with more, memory is dearer than time, and two 
 _TWIN_BYTES = 1000  # a state: some times what both solves take, as no estimate has counted the second
 _STIFF = 1e6  # a spread of rates at which rounding begins to show in the weights of parts that seldom meet
 _ROUNDED = 100 * EPSILON  # a residual that is all rounding
+_SETTLED_BULK = 1e-8  # a residual from which the rare states may have the attention
 _SETTLED = 0.05  # the mass in the wrong aggregates at which the coarse chain's weights will do
 _MAX_REWEIGHINGS = 12  # turns of aggregation and disaggregation, after which the Krylov method goes on regardless
 
@@ -142,8 +143,8 @@ class KrylovOverSweeps(Method):
         Once the residual is down to rounding, no plain norm sees the states with less mass than that.
         """
         krylov, flow = self._gmres.krylov, self._flow
-        sizes = np.maximum(flow, self._image)
-        scales = np.divide(1.0, sizes, out=np.zeros(len(flow)), where=flow > 0)
+        sizes = np.maximum(flow, self._image) * (self._image > 0)  # some returns have no flow at all
+        scales = np.divide(1.0, sizes, out=np.zeros(len(flow)), where=sizes > 0)
 
         def operator(relative: Floats, image: Floats) -> None:
             step = relative * sizes
@@ -166,12 +167,11 @@ class KrylovOverSweeps(Method):
             self._run(flow, image, min(0.01, reduction / 5 / self._gmres.krylov.left))
             image -= flow
 
+        is_relative = self._rare_states_count and before < _SETTLED_BULK
         if self._coarse and self._stale > 1e-3:
             self._stale = self._coarse.rebuild(self._sweep.x, self._image)
         by_krylov = self._by_bicgstab if self._is_long else self._by_gmres
-        reached = (self._for_the_rare_states if before < _ROUNDED and self._rare_states_count else by_krylov)(
-            change, reduction
-        )
+        reached = (self._for_the_rare_states if is_relative else by_krylov)(change, reduction)
         self._measure(self._flow, loss)
         self._stale = math.inf if reached > reduction else self._stale  # its unlikely aggregates may be far off
         reached = reached if self._sweep.is_exact else max(reached, reduction / 2)

@@ -3,21 +3,23 @@
 import datetime as dt
 import itertools
 import re
+import sys
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import fold, parse_number, show
 from .._core.stamps import UNIT_SECONDS
-from .._core.typing import Floats
+from .._core.typing import Floats, Integers
 from .._times.arrivals import MAX_CLASSES
 from .clocks import DAY, length_in
 from .dates import SERIAL_DAYS, require_no_stray, seconds_of
 from .log_columns import ABOUT_CLASS, CLOCK, DATE, LENGTH, NUMBER, STAMP, TEXT, LogColumns, kind_of
+from .log_items import item_column, quantities_in, quantity_column, rows_of_the_item
 from .log_rows import SAMPLE_ROWS, is_a_remark, table_rows
 from .workbook import Numbered, UncalculatedCell
 from .zones import on_the_wall
@@ -40,6 +42,8 @@ class Settings(NamedTuple):
     sheet: str | None
     encoding: str | None
     known_names: Sequence[str]
+    quantity: str | None = None
+    item: str | None = None
 
 
 class Entries(NamedTuple):
@@ -51,6 +55,15 @@ class Entries(NamedTuple):
     """Which columns were read, in words."""
     wall: Floats | None
     """If the log tells it, each time by the wall clock, in seconds since 1970."""
+    quantities: Integers | None = None
+
+    def batch_sizes(self, label: Any) -> dict[int, float]:
+        """Each quantity's share of the rows of one class. Empty if the log has no quantities."""
+        if self.quantities is None:
+            return {}
+        is_own = slice(None) if self.labels is None else np.array(self.labels[-len(self.quantities) :]) == label
+        sizes, counts = np.unique(self.quantities[is_own], return_counts=True)
+        return dict(zip(sizes.tolist(), (counts / counts.sum()).tolist(), strict=True))
 
 
 class _Times(NamedTuple):
@@ -208,7 +221,13 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     clock = timed[-1]
     timed = columns.completed(timed, chosen)
     spare = [k for found in columns.qualifiers() for k in found] if kind != NUMBER else []
-    others = [] if word is not None else [k for k in columns.of_kind(TEXT, NUMBER) if k not in timed + spare]
+    taken = timed + spare + [chosen] * (chosen is not None)
+    quantity = quantity_column(columns, settings.quantity, taken)  # type: ignore[arg-type]
+    item = None if unlabelled and settings.item is None else item_column(columns, taken)  # type: ignore[arg-type]
+    if settings.item is not None and item is None:
+        raise ModelError("--item is given, but no column is headed Item, SKU, Part or Product; rename one.")
+    whole: dict[int, list[str]] = {k: [] for k in (quantity, item) if k is not None}
+    others = [] if word is not None else [k for k in columns.of_kind(TEXT, NUMBER) if k not in (*taken, quantity)]
     cells: dict[int, list[str]] = {k: [] for k in (others if chosen is None else [chosen])}
     seen: dict[int, dict[str, str]] = {k: {} for k in cells}
     stamps = list[str]()
@@ -229,6 +248,8 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
         lines.append(line)
         if not all(row[k] for k in timed) or not stamps[-1][0].isdigit():
             first_cells[line] = next(filter(None, row)), all(row[k] for k in timed)
+        for k, column in whole.items():
+            column.append(sys.intern(str(row[k])))
         for k, known in seen.items():
             cells[k].append(known.setdefault(row[k], row[k]) if len(known) < 20 * MAX_CLASSES else "?")
     while (
@@ -236,7 +257,7 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     ):
         warnings.warn(f"Line {lines[-1]} is no arrival, and was left out.", InputWarning, stacklevel=2)
         lines.pop()
-        for column in (stamps, *cells.values()):
+        for column in (stamps, *cells.values(), *whole.values()):
             column.pop()
     _require_calculated(cell for line, used in formulas.items() if line <= lines[-1] for cell in used)
     untimed = [line for line, (_, has_time) in first_cells.items() if not has_time and line <= lines[-1]]
@@ -245,13 +266,27 @@ def read_entries(data: bytes, settings: Settings, budget: int) -> Entries:
     times, dated, what, wall = _times(stamps, lines, kind, columns.names[timed[0]], settings)
     source = f"{what} from {' and '.join(show(columns.names[k]) for k in timed)}"
     source += "" if table.sheet is None else f" in the sheet {show(table.sheet)}"
+    kept = None
+    if item is not None and not set(map(fold, set(whole[item]))) & set(map(fold, settings.known_names)):
+        kept = rows_of_the_item(columns.names[item], whole[item], settings.item)
+        cells.pop(item, None)
+    if kept is not None:
+        source += f", for the item {show(settings.item)}"
+        lines = list(itertools.compress(lines, kept))
+        cells, whole = ({k: list(itertools.compress(own, kept)) for k, own in some.items()} for some in (cells, whole))
+        times, wall = times[[True] * settings.gaps + kept], None if wall is None else wall[kept]
+    quantities = None
+    if quantity is not None:
+        quantities = quantities_in(columns.names[quantity], whole[quantity], lines, settings.quantity is not None)
+        source += "" if quantities is None else f", quantities from {show(columns.names[quantity])}"
     chosen = _class_column(columns, cells, settings.known_names) if chosen is None else chosen
     if chosen is None:
-        return Entries(times, None, dated, f"{source}, as one class", wall)
+        return Entries(times, None, dated, f"{source}, as one class", wall, quantities)
     if len(seen[chosen]) >= 20 * MAX_CLASSES:
         raise ModelError(f"{show(columns.names[chosen])} has too many values to be the class; choose with --class.")
     labels = _labels(cells[chosen], lines)
     table.text.warn_if_guessed(set(labels))
     # The arrival that opens a list of gaps has no row, and its class does not enter the likelihood.
     opening = [Counter(labels).most_common(1)[0][0]] * settings.gaps
-    return Entries(times, opening + labels, dated, f"{source}, and classes from {show(columns.names[chosen])}", wall)
+    source += f", and classes from {show(columns.names[chosen])}"
+    return Entries(times, opening + labels, dated, source, wall, quantities)

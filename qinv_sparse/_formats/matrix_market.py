@@ -26,7 +26,7 @@ def _header(banner: str) -> tuple[bool, int]:
         raise ModelError(f"its first line is {show(banner)}; write %%MatrixMarket matrix coordinate real general.")
     if words[3] == "pattern":
         raise ModelError("it holds a pattern without values; save it as real.")
-    choose("kind of entry", words[3], ("real", "double", "integer"))
+    choose("kind of entry", words[3], ("real", "double", "integer", "unsigned-integer"))
     symmetry = choose("symmetry", (*words, "general")[4], _SIGNS)
     return choose("layout", words[2], ("coordinate", "array")) == "coordinate", _SIGNS[symmetry]
 

@@ -38,6 +38,8 @@ def _files(path: Path) -> list[Path]:
         found = [file for file, name in names if name.with_suffix("").with_suffix(name.suffix) == unzipped(path)]
     else:
         found = [path] if path.is_file() else []
+    if not found and not path.exists():
+        raise ModelError("there is no such file; check the path.")
     if not found:
         raise ModelError("no blocks were found there; give a .npz or .mat file, or .mtx files or their folder.")
     return sorted(found)

@@ -9,15 +9,12 @@ from .._core.errors import InputWarning, ModelError
 from .._core.fields import show
 from .log_rows import is_a_remark, table_rows
 from .reading import naming
+from .report_rows import TOTAL_WORDS
 from .sheet_numbers import number_in, shown_mark
 from .workbook import Numbered, UncalculatedCell
 
 _MOST_TITLE_LINES = 20  # above the headings, as a report's letterhead may have
-_TOTAL = re.compile(
-    r"((grand|sub|overall)[ -]?)?(totals?|totale|totaal|totalt|sum|summe|somme|suma|gesamt(summe|ergebnis)?)"
-    r"( général| general| result)?\s*(:|\(.*\))?",
-    re.I,
-)
+_TOTAL = re.compile(rf"{TOTAL_WORDS}\s*(:|\(.*\))?", re.I)
 
 
 class Sheet(NamedTuple):
@@ -30,6 +27,16 @@ class Sheet(NamedTuple):
     decimal_mark: str | None
     """The one that the user stated."""
     separator: str | None
+
+    def only(self, places: Sequence[int]) -> "Sheet":
+        return self._replace(rows=[self.rows[at] for at in places], lines=[self.lines[at] for at in places])
+
+    def warn_of_totals(self) -> None:
+        """Of rows that are kept, though they may be totals."""
+        for line, cells in zip(self.lines, self.rows, strict=True):
+            if any(map(_TOTAL.fullmatch, [*filter(None, cells)][:2])):
+                message = f"Line {line} was read as a row like the others; delete it if it is a total."
+                warnings.warn(message, InputWarning, stacklevel=2)
 
     def values(self, numeric: Sequence[int]) -> list[list[Any]]:
         """The rows, with numbers in these columns. Whether 1,250 is over a thousand shows in its column, or another."""
@@ -80,10 +87,6 @@ def _records(rows: list[Numbered], headings: list[str], is_heading: Callable[[st
 
     while len(records) > 1 and is_a_total(records[-1][1]):
         left_out(records.pop()[0], "is a total")
-    for line, cells in records:
-        if is_a_total(cells):
-            message = f"Line {line} was read as a row like the others; delete it if it is a total."
-            warnings.warn(message, InputWarning, stacklevel=2)
     return records
 
 

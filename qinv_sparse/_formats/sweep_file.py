@@ -30,10 +30,12 @@ Row = dict[str, Any]
 FORMAT_VERSION = 2
 """The format of a table over a function or over cases, whose fingerprint begins with f. Any other has format 1."""
 BUILT = "built"
+EFFECTIVE_THRESHOLD = "effective_threshold"
+"""A further class's threshold, be it given or the reorder point. A column named as the field would be a varied one."""
 RESERVED_COLUMNS = ("status", "reason", "backend", "error_estimate", "format", "study", BUILT)
 _NUMBER_COLUMNS = ("load", "decay_rate", "cost", "error_estimate", "format", *(f"costs.{name}" for name in COST_PARTS))
 _TEXT_COLUMNS = ("status", "reason", "backend", "study")
-_MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES)
+_MEASURES = (*CLASS_MEASURES, *INVENTORY_MEASURES, EFFECTIVE_THRESHOLD)
 _STATUSES = ("ok", "unstable", "invalid", "failed", "infeasible")
 _FINGERPRINT = re.compile(r"[mf][0-9a-f]{16}")
 _OF_A_FUNCTION = re.compile(r"\bf[0-9a-f]{16}\b")
@@ -226,7 +228,11 @@ def _typed(name: str, value: Any) -> Any:
     if isinstance(value, str) and "/" in value:  # a spreadsheet has made a date of it
         raise ModelError(f"{name} is {show(value)}; write a number, such as 2.5.")
     number = None if value is None else real(name, value)
-    return int(number) if number is not None and _field_of(name) in INTEGER_FIELDS and number.is_integer() else number
+    return (
+        int(number)
+        if number is not None and _field_of(name) in (*INTEGER_FIELDS, EFFECTIVE_THRESHOLD) and number.is_integer()
+        else number
+    )
 
 
 def _stored(text: str) -> Stored:

@@ -20,6 +20,11 @@ _BYTES_PER_XML_BYTE = 4.0  # of the cells as Python objects
 _FORMULA = re.compile(rb"<(\w+:)?f[\s>/]")
 _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s[^>]*?ref=["']([A-Z$\d:]+)""")
 _NEVER_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)""")
+_ESCAPED = re.compile("_x(00[01][0-9A-Fa-f]|005[Ff])_")
+_STRICT_NAMES = {
+    b"purl.oclc.org/ooxml/spreadsheetml/main": b"schemas.openxmlformats.org/spreadsheetml/2006/main",
+    b"purl.oclc.org/ooxml/officeDocument/": b"schemas.openxmlformats.org/officeDocument/2006/",
+}
 
 
 class NumericCell(str):
@@ -41,6 +46,8 @@ def _cell_text(value: Any, epoch: dt.datetime) -> str:
 
     By its format, openpyxl gives a length of time as a time, a timedelta, or a date soon after the epoch.
     """
+    if isinstance(value, str):  # a workbook spells a carriage return, or any other control character, as _x000D_
+        return _ESCAPED.sub(lambda found: chr(int(found[1], 16)), value).replace("\r\n", "\n").replace("\r", "\n")
     if type(value) in (int, float):
         return NumericCell(value)
     # Spreadsheets count a 29 February 1900, which openpyxl gives as the 28th: that date stays, to be refused.
@@ -111,6 +118,20 @@ class _Workbook:
         return list(enumerate(rows, 1))
 
 
+def _in_the_usual_form(data: bytes) -> bytes:
+    """A Strict Open XML workbook has its cells under other names, at which openpyxl does not look."""
+    archive, copy = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
+    if b"purl.oclc.org/ooxml" not in archive.read("_rels/.rels"):
+        return data
+    with zipfile.ZipFile(copy, "w") as usual:
+        for name in archive.namelist():
+            part = archive.read(name).replace(b' conformance="strict"', b"").replace(b' dateCompatibility="0"', b"")
+            for strict, transitional in _STRICT_NAMES.items():
+                part = part.replace(strict, transitional)
+            usual.writestr(name, part)
+    return copy.getvalue()
+
+
 def is_a_workbook(data: bytes) -> bool:
     return data.startswith(b"PK\3\4")
 
@@ -124,7 +145,7 @@ def workbook_rows(
         unpacked = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(data)).infolist())
         require_memory("Reading it", _BYTES_PER_XML_BYTE * unpacked, budget, "Save it as CSV.")
         with warnings.catch_warnings(action="ignore"):  # of styles, which do not matter
-            book = _Workbook(openpyxl, data)
+            book = _Workbook(openpyxl, _in_the_usual_form(data))
             name = book.usual_sheet(is_heading) if sheet is None else choose("sheet", sheet, book.pages)
             return name, book.rows(name)
     except (QinvError, MemoryError):

@@ -110,7 +110,9 @@ def _settled(origin: StartedChain, until: Any, count: int, request: Request) -> 
             if law.lost <= 1e-6 * tol or abs(law.mean / mean_before - 1) <= tol / 2:
                 return None
         elif not is_final and abs(law.lost - lost_before) <= min(tol / 10, 1e-3 * law.lost):
-            last_change = _last_first_hit(origin.condition(until), law.process.beyond()[0], origin.levels or MAX_LEVELS)
+            last_change = _last_first_hit(
+                origin.condition(until), law.process.phases_and_top()[0], origin.levels or MAX_LEVELS
+            )
             is_final = last_change < count // 2
             following = max(following, last_change + 1)
         if is_final:

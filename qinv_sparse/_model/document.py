@@ -12,6 +12,7 @@ from .._core.typing import FilePath
 from .._core.writing import atomic_write, require_writable
 from .._times.arrivals import MMAP
 from .._times.timing import Timing, written
+from .field_values import MAX_BATCH, shares_by_size
 from .parts import CustomerClass, Inventory, set_fields
 
 FORMAT_VERSION = 1  # raised only when an older reader would misread a file
@@ -19,7 +20,9 @@ MAX_MODEL_BYTES = 2 << 20  # parsing is slow, and larger matrices belong in file
 
 
 def plain_fields(part: CustomerClass | Inventory) -> dict[str, Any]:
-    return {name: written(v) if isinstance(v, Timing) else v for name, v in set_fields(part).items()}
+    fields = {name: written(v) if isinstance(v, Timing) else v for name, v in set_fields(part).items()}
+    sizes: Any = fields.get("batch_sizes", ())
+    return fields | {"batch_sizes": shares_by_size(sizes)} if len(sizes) > MAX_BATCH else fields
 
 
 def arrivals_table(arrivals: MMAP) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from .._core.typing import FilePath
 from .._times.arrivals import MMAP
 from .._times.delay import Delay
 from . import paths
-from .fixed_times import check_one_clock, check_pipeline, require_no_fixed_time
+from .fixed_times import check_batches, check_one_clock, check_pipeline, require_no_fixed_time
 from .layout import Layout, kernel_takes
 from .parts import CustomerClass, Inventory
 from .policies import POSITION, has_pipeline
@@ -75,13 +75,12 @@ class Model:
                 "give each class one arrival matrix (or rate)."
             )
         self._check_limits()
-        if has_pipeline(self.inventory):
-            check_pipeline(self)
-        self._check_instant_service()
-        self._check_names()
         if self.inventory.reorder_on == POSITION:
             self._check_low_levels()
-        elif any(isinstance(customers.service_time, Delay) for customers in self.classes):
+        (check_pipeline if has_pipeline(self.inventory) else check_batches)(self)
+        self._check_instant_service()
+        self._check_names()
+        if any(isinstance(customers.service_time, Delay) for customers in self.classes):
             check_one_clock(self)
 
     def _check_limits(self) -> None:

@@ -13,7 +13,8 @@ from .._times.delay import Delay
 from .._times.durations import PhaseType
 from .._times.timing import timing
 from . import field_values as read
-from .policies import ORDER_UP_TO, POLICIES, POSITION, check_levels, check_policy, check_timing
+from .policies import ORDER_UP_TO, POLICIES, POSITION, check_levels, check_policy
+from .remedies import check_timing
 
 RATE_OF_DURATION = {"service_time": "service_rate", "lead_time": "lead_time_rate"}
 """Each pair says one thing in two ways."""
@@ -125,8 +126,8 @@ class CustomerClass:
         The chances of joining when every server is taken, and when there is no stock for the class.
     retrial_rate : float, optional
         For class 1 with a capacity: those turned away join an orbit, and each retries at this rate.
-    batch_sizes : sequence of float
-        The chances that an arrival is 1, 2, ... customers.
+    batch_sizes : sequence of float, or dict
+        The chances that an arrival is 1, 2, ... customers; or the chance of each size, as in ``{1: 0.9, 500: 0.1}``.
 
     Raises
     ------
@@ -167,7 +168,7 @@ class CustomerClass:
         "a duration in place of `service_rate`, for one server; or 0, for items handed over at once",
     )
     batch_sizes: tuple[float, ...] = _field(
-        read.batch_shares, (1.0,), "the chances that an arrival is 1, 2, … customers"
+        read.batch_shares, (1.0,), 'the chances that an arrival is 1, 2, … customers; or by size, as `"1:90% 500:10%"`'
     )
 
     def __post_init__(self) -> None:

@@ -1,4 +1,4 @@
-"""The ways of ordering, and which of an inventory's fields go together. Each refusal names the nearest that do."""
+"""The ways of ordering, and which of an inventory's fields go together."""
 
 import math
 from typing import Any
@@ -79,73 +79,52 @@ def check_levels(stock: Any) -> None:
         )
 
 
-def _check_by_position(stock: Any, is_exponential: bool) -> None:
+def _position_fault(stock: Any, is_exponential: bool) -> str | None:
     opening = f"inventory.reorder_on is {POSITION}, which"
-    fixed = f"a fixed inventory.lead_time = {mean_lead_time(stock):g}"
     if is_fixed(stock.lead_time):
-        return
+        return None
     if not is_exponential:
         kind = "list of times" if isinstance(stock.lead_time, Delay) else "stages"
-        raise ModelError(
-            f"{opening} takes no {kind} in inventory.lead_time; give a lead_time_rate or {fixed}, or set "
-            'inventory.reorder_on to "stock".'
-        )
+        return f"{opening} takes no {kind} in inventory.lead_time"
     if stock.policy == ORDER_UP_TO:
-        raise ModelError(
-            f"{opening} needs orders of one size while the lead time is random; set inventory.policy to "
-            f"{' or '.join(POLICIES[1:])}, or give {fixed}."
-        )
-    if stock.review_period:
-        raise ModelError(
-            f"{opening} takes an inventory.review_period only with {fixed}; give that, or set inventory.reorder_on to "
-            '"stock".'
-        )
+        return f"{opening} needs orders of one size while the lead time is random"
+    return f"{opening} takes an inventory.review_period only with a fixed lead time" if stock.review_period else None
 
 
-def _check_one_for_one(stock: Any, is_exponential: bool) -> None:
+def _one_for_one_fault(stock: Any, is_exponential: bool) -> str | None:
     opening = f"inventory.policy is {ONE_FOR_ONE}, which"
     if isinstance(stock.lead_time, PhaseType) and not is_exponential:
-        raise ModelError(f"{opening} takes no stages in inventory.lead_time; give a lead_time_rate.")
+        return f"{opening} takes no stages in inventory.lead_time"
     if not is_exponential:
-        raise ModelError(
+        return (
             f"{opening} has several orders out, each with a clock of its own, so on the stock it takes no fixed or "
-            f"listed inventory.lead_time. Give a lead_time_rate; or a fixed time with {_BY_POSITION}."
+            "listed inventory.lead_time"
         )
-    if stock.review_period:
-        raise ModelError(
-            f"{opening} on the stock takes no inventory.review_period. Set the policy to {ORDER_UP_TO} with "
-            f"reorder_point = {stock.max_level - 1}; or give a fixed lead time with {_BY_POSITION}."
-        )
+    return f"{opening} on the stock takes no inventory.review_period" if stock.review_period else None
 
 
-def _check_reviews(stock: Any) -> None:
-    lead, period = stock.lead_time, stock.review_period
+def _review_fault(stock: Any) -> str | None:
+    lead = stock.lead_time
     if not isinstance(lead, Delay):
-        return
-    stages = f"give it stages, as in {{ mean = {lead.mean:g}, stages = 16 }}"
+        return None
     if not is_fixed(lead):
-        raise ModelError(
-            f"inventory.lead_time is drawn from a list, which a review_period does not take; {stages}, or one fixed "
-            f"time of at most {period:g}."
-        )
+        return "inventory.lead_time is drawn from a list, which a review_period does not take"
     if rest_of_the_period(stock) < 0:
-        raise ModelError(
-            f"inventory.lead_time is {lead.mean:g}, longer than the review_period of {period:g}, so two fixed times "
-            f"would run at once; {stages}, or set {_BY_POSITION}."
+        return (
+            f"inventory.lead_time is {lead.mean:g}, longer than the review_period of {stock.review_period:g}, so two "
+            "fixed times would run at once"
         )
+    return None
 
 
-def check_timing(stock: Any) -> None:
-    """Raise unless the policy can have this lead time, and these reviews."""
+def timing_fault(stock: Any) -> str | None:
+    """Why the policy cannot have this lead time, or these reviews; None if it can."""
     lead = stock.lead_time
     is_exponential = lead is None or (isinstance(lead, PhaseType) and len(lead.start) == 1)
     if stock.reorder_on == POSITION:
-        _check_by_position(stock, is_exponential)
-    elif stock.policy == ONE_FOR_ONE:
-        _check_one_for_one(stock, is_exponential)
-    elif stock.review_period:
-        _check_reviews(stock)
-    elif lead == 0:
-        raise ModelError(
-            f"inventory.lead_time is 0, which needs a review_period or {_BY_POSITION}; give one, or a time above 0."
-        )
+        return _position_fault(stock, is_exponential)
+    if stock.policy == ONE_FOR_ONE:
+        return _one_for_one_fault(stock, is_exponential)
+    if stock.review_period:
+        return _review_fault(stock)
+    return f"inventory.lead_time is 0, which needs a review_period or {_BY_POSITION}" if lead == 0 else None

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 from .._core.text import Rows, label
 from .by_class import ByClass
 from .parts import ModelParts
-from .shape import can_happen
+from .shape import can_happen, thresholds_of
 
 Total = tuple[str, int | None]
 """A total's name, and its class's position, or None for the inventory's."""
@@ -184,8 +184,13 @@ def measure_tables(model: ModelParts, found: Any, heading: str = "class") -> lis
 
     by_class = applying(CLASS_MEASURES, range(len(model.classes)))
     parts = [(f"  {name}", getattr(found.costs, name)) for name, prices in prices_of(model).items() if prices]
+    thresholds = [("threshold", *thresholds_of(model))] * (len(model.classes) > 1)
     return [
-        [(heading, *model.class_names), *((label(m), *(getattr(c, m) for c in found.classes)) for m in by_class)],
+        [
+            (heading, *model.class_names),
+            *thresholds,
+            *((label(m), *(getattr(c, m) for c in found.classes)) for m in by_class),
+        ],
         [("inventory",), *((label(m), getattr(found.inventory, m)) for m in applying(INVENTORY_MEASURES, [None]))],
         *([[("cost per unit time", found.cost), *parts]] if parts else []),
     ]

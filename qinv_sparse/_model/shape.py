@@ -22,7 +22,7 @@ def never_waits(customers: CustomerClass) -> bool:
 
 
 def mean_batch(customers: CustomerClass) -> float:
-    return sum(size * share for size, share in enumerate(customers.batch_sizes, 1))
+    return sum(size * share for size, share in enumerate(customers.batch_sizes, 1) if share)
 
 
 def customer_rates(model: ModelParts) -> tuple[float, ...]:

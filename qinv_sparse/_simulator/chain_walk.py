@@ -10,6 +10,7 @@ import numpy as np
 from .._chain.events import MAX_VALUE, Event
 from .._chain.functions import FunctionValues, State, Unread, value_with_scalars
 from .._chain.rewards import Term
+from .._chain.scalar import may_invert
 from .._chain.written_out import WrittenOut
 from .._core.errors import ModelError
 from .._core.fields import show
@@ -106,6 +107,7 @@ class ChainWalk:
         self._room = max(1000, min(_MOST_MOVES, budget // (_BYTES_PER_MOVE + 8 * len(terms))))
         self._states_met = 0
         self._inverting = set[int]()
+        self._has_inversion = dict[int, bool]()
         self._forget(tuple(chain.start[name] for name in self._names))
 
     def _forget(self, state: tuple[int, ...]) -> None:
@@ -137,7 +139,9 @@ class ChainWalk:
         if not callable(rule):
             return rule
         with contextlib.suppress(Exception):
-            value = float(rule(x))
+            if id(rule) not in self._has_inversion:
+                self._has_inversion[id(rule)] = may_invert(rule)
+            value = math.nan if self._has_inversion[id(rule)] else float(rule(x))
             # On Python's own truth values, ~ gives −1 and −2.
             if value not in (-1, -2) and not math.isnan(value) and not self._inverts(rule, x, value):
                 return value

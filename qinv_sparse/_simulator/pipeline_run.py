@@ -8,9 +8,9 @@ import numpy as np
 from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
-from .._model.field_values import MAX_BATCH
 from .._model.model import Model
 from .._model.policies import ORDER_UP_TO, mean_lead_time
+from .._model.shape import never_waits
 from . import tallies as t
 
 _PHASE, _NET_STOCK, _POSITION, _EVENTS, _WAITING_FROM, _WAITING_TO, _OUT_FROM, _OUT_TO = range(8)
@@ -30,6 +30,7 @@ class _PipelineArrays(NamedTuple):
     lead_time: float
     review_period: float
     """Infinite if there are no reviews."""
+    loses_sales: bool
 
 
 @kernel
@@ -52,7 +53,7 @@ def _run(given: _PipelineArrays, state: Any, random: Any, until: float, tallies:
     clock, counters, waiting, orders = state
     now = clock[_NOW]
     for _ in range(t.EVENTS_PER_CALL):
-        if counters[_WAITING_TO] + MAX_BATCH >= len(waiting) or counters[_OUT_TO] == len(orders):
+        if counters[_WAITING_TO] + len(given.batches) + 1 >= len(waiting) or counters[_OUT_TO] == len(orders):
             break
         phase, net = counters[_PHASE], counters[_NET_STOCK]
         rate = given.cumulative[phase, -1]
@@ -89,11 +90,14 @@ def _run(given: _PipelineArrays, state: Any, random: Any, until: float, tallies:
                 continue
             size = 1 + np.searchsorted(given.batches, random.random(), "right")
             at_once = min(size, max(net, 0))
+            tallies[0, t.ARRIVED] += size
+            if given.loses_sales:
+                tallies[0, t.LOST] += size - at_once
+                size = at_once
             waiting[counters[_WAITING_TO] : counters[_WAITING_TO] + size - at_once] = now
             counters[_WAITING_TO] += size - at_once
             counters[_NET_STOCK] -= size
             counters[_POSITION] -= size
-            tallies[0, t.ARRIVED] += size
             tallies[0, t.FILLED] += at_once
             tallies[0, t.SERVED] += at_once
             histogram[0, 0] += at_once
@@ -117,12 +121,13 @@ class PipelineRun:
             0 if stock.policy == ORDER_UP_TO else top - low,
             mean_lead_time(stock) / unit,
             (stock.review_period or math.inf) / unit,
+            never_waits(model.classes[0]),
         )
         self._random = np.random.default_rng(seed)
         self._budget = budget
         self._clock = np.array([0.0, self._constants.review_period])
         self._counters = np.array([0, top, top, 0, 0, 0, 0, 0], np.int64)
-        self._waiting = np.empty(_FIRST_ROOM)
+        self._waiting = np.empty(_FIRST_ROOM + 4 * len(model.classes[0].batch_sizes))
         """The arrival times of those who wait."""
         self._orders = np.empty((_FIRST_ROOM, 3))
 

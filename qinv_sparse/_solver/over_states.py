@@ -47,7 +47,7 @@ class OverStates:
         off = mean.doubt + self._under.beyond_a_cut(tabulate)
         if off > self._tol * max(abs(mean.value), 1e-3):
             message = (
-                f"{what} hinges on levels beyond those that were solved, so may be off by {off:.1e}. Declare it among "
+                f"{what} hinges on the last levels that were solved, so may be off by {off:.1e}. Declare it among "
                 "a chain's measures, which the tolerance covers."
             )
             warnings.warn(message, AccuracyWarning, stacklevel=4)

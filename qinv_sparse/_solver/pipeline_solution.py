@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._engine.pipeline.net_stock import NetStock
+from .._model.field_values import MAX_BATCH
 from .._model.fixed_times import fixed_time_error
 from .._model.queues import arrival_name
 from .._model.shape import variables_of
@@ -34,7 +35,7 @@ class PipelineSolution(ModelSolution):
         sizes = self.model.classes[0].batch_sizes
         for size, share in enumerate(sizes, 1):
             name = arrival_name(self.model.class_names[0], size, sizes)
-            events.append(Event(name, share * self.model.arrivals.rates[0]))
+            events += [Event(name, share * self.model.arrivals.rates[0])] if share or size <= MAX_BATCH else []
         return OverStates(grid, events, listed, listed, 1, self._request)
 
     def after(self, event: str) -> "StateLaw":

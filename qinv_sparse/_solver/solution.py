@@ -16,7 +16,7 @@ from .._model.measures import Measures
 from .._model.model import Model
 from .._model.paths import class_position
 from .._model.reported import ClassMeasures, Costs, InventoryMeasures, measure_tables
-from .._model.shape import why_always_stable
+from .._model.shape import thresholds_of, why_always_stable
 from .._qbd.distribution import Distribution, HasDistribution, distribution_of
 from .marginal import ListedDistribution, Marginal
 
@@ -253,7 +253,9 @@ class ModelSolution(EventSolution):
         return Marginal._finite(self._pmfs["stock"])
 
     def _figures(self) -> dict[str, Any]:
-        parts = {"classes": [vars(found) for found in self.classes], "inventory": vars(self.inventory)}
+        thresholds = thresholds_of(self.model)
+        classes = [vars(found) | {"threshold": own} for found, own in zip(self.classes, thresholds, strict=True)]
+        parts = {"classes": classes, "inventory": vars(self.inventory)}
         return super()._figures() | {"cost": self.cost} | parts | {"costs": vars(self.costs)}
 
     def _tables(self) -> list[Rows]:

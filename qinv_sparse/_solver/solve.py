@@ -105,11 +105,19 @@ def _with_fixed_times(analysis: TimedAnalysis, backend: Backend | None) -> Solut
     """The solution by the kind's own method. Each follows a cycle, and goes by the name of that backend."""
     if backend is not None and not isinstance(backend, Cycle):
         analysis.require_markovian(f"The backend {backend.name}")
-    with compilation(backend.compiled if isinstance(backend, Cycle) else None), _as_our_errors():
-        with_steady_state(analysis)
-        found, error, iterations, method = analysis.steady_state()
-    answer = Answer(distribution=found, error_estimate=error, iterations=iterations, details={"method": method})
-    checked = check(analysis, answer)
+    try:
+        with compilation(backend.compiled if isinstance(backend, Cycle) else None), _as_our_errors():
+            with_steady_state(analysis)
+            found, error, iterations, method = analysis.steady_state()
+        answer = Answer(distribution=found, error_estimate=error, iterations=iterations, details={"method": method})
+        checked = check(analysis, answer)
+    except ConvergenceError as failure:
+        if "stages" in str(failure):
+            raise
+        raise ConvergenceError(
+            f"{failure} A fixed time is hard to follow where it is nearly always interrupted, or the rates lie far "
+            "apart. Give it stages, as in { mean = 1, stages = 16 }, which every backend takes."
+        ) from failure
     report = _report(analysis, backend or Cycle(), _BY_NAME if backend else ONLY_FOR_FIXED_TIMES, answer, checked)
     solution = Solution(found, analysis.load, float(analysis.decay.rate), report)
     if analysis.model is None:

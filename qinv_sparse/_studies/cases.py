@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -11,20 +12,24 @@ from .._core.errors import ModelError
 from .._core.fields import fold, show
 from .._formats.sweep_file import BUILT, RESERVED_COLUMNS, Row
 from .._formats.syntax import parse
+from .._model.model import Model
 from .._model.paths import ARRIVAL_FIELDS, DURATION_FIELDS, NoDemandError, Target
 from .digest import digest_of
 from .family import Family, ModelFamily, stamp
-from .headings import heading_paths, mapped_paths
+from .headings import SheetRow, heading_paths, mapped_paths
 from .space import Axis
 
 CASE = "case"
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,9})(\.\d+)?")  # a spreadsheet would cut a longer one short
 
 
 class Case(int):
     """A case's number, from 1. It takes the case's cells along to a worker."""
 
     changes: dict[str, Any]
-    labels: dict[str, str | None]
+    labels: dict[str, str | float | None]
+    gap: str | None = None
+    """Why it is invalid, if a cell that it needs is empty."""
 
 
 def _plain(value: Any) -> Any:
@@ -51,6 +56,16 @@ def _shown(value: Any) -> Any:
     )
 
 
+def _figures(cells: list[Any], is_first: bool) -> list[Any] | None:
+    """A label's cells as numbers, if they are plainly that. The first label names the items, so 10010 is text there."""
+    texts = [str(cell) for cell in cells if cell is not None]
+    if not all(map(_PLAIN_NUMBER.fullmatch, texts)):
+        return None
+    if is_first and (not any("." in text for text in texts) or any(re.search(r"\.\d*0$", text) for text in texts)):
+        return None
+    return [None if cell is None else float(cell) if "." in str(cell) else int(cell) for cell in cells]
+
+
 class CaseFamily(Family):
     """A family whose first path is the case."""
 
@@ -60,6 +75,8 @@ class CaseFamily(Family):
         """`paths` has what each heading sets. Those that are `mapped` keep their own name in a table."""
         self._base, self._paths, self._mapped = base, paths, mapped
         self._fixed = dict[str, Case]()
+        self._no_cases = set[int]()
+        self.is_of_paths = isinstance(base, ModelFamily)
 
     def cases(self, rows: Sequence[Mapping[str, Any]], axes: Sequence[Axis]) -> list[Case]:
         """The cases of these rows. Once the family has them, it knows its columns."""
@@ -84,13 +101,32 @@ class CaseFamily(Family):
         self.columns = tuple(names.values())
         self._column_of = {path: names[heading] for heading, path in self._paths.items() if path}
         labels = {heading: names[heading] for heading, path in self._paths.items() if not path}
-        cases = list(map(Case, range(1, len(rows) + 1)))
+        cases = [Case(row.number if isinstance(row, SheetRow) else k) for k, row in enumerate(rows, 1)]
+        self._no_cases = set(range(1, 1 + getattr(rows[0], "rows", 0))) - set(cases)
         for case, row, own in zip(cases, rows, changes, strict=True):
-            case.changes = own
-            case.labels = {
-                name: None if (cell := _plain(row.get(h))) is None else str(cell) for h, name in labels.items()
-            }
+            case.changes, case.labels = own, {}
+            self._judge_gaps(case, row)
+        for place, (heading, name) in enumerate(labels.items()):
+            cells = [_plain(row.get(heading)) for row in rows]
+            shown = _figures(cells, not place) or [None if cell is None else str(cell) for cell in cells]
+            for case, cell in zip(cases, shown, strict=True):
+                case.labels[name] = cell
         return cases
+
+    def _judge_gaps(self, case: Case, row: Mapping[str, Any]) -> None:
+        """An export's empty cell is never meant to be the model's own value. For batches it means single items."""
+        for heading in self._mapped:
+            path = self._paths[heading]
+            if path is None or path in case.changes:
+                continue
+            if not path.endswith(".batch_sizes"):
+                where = f"on line {row.line}" if isinstance(row, SheetRow) else f"in case {int(case)}"
+                case.gap = case.gap or f"{show(heading)} is empty {where}; give it a value, or leave the row out."
+            elif isinstance(self.sample, Model) and any(len(c.batch_sizes) > 1 for c in self.sample.classes):
+                case.changes[path] = 1
+
+    def is_void(self, values: Mapping[str, Any]) -> bool:
+        return values[CASE] in self._no_cases
 
     def of(self, case: Case) -> "CaseFamily":
         """The family for that case alone."""
@@ -134,6 +170,9 @@ class CaseFamily(Family):
         return self._base.spelled(paths)
 
     def at(self, values: Mapping[str, Any]) -> Any:
+        gap = (self._fixed | dict(values))[CASE].gap
+        if gap:
+            raise ModelError(gap)
         return self._base.at(_read_tables(self._changes(values)))
 
     def has_no_demand(self, values: Mapping[str, Any]) -> bool:

@@ -1,13 +1,14 @@
 """The best point of each of many cases."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 from .._backends.protocol import Backend
 from .._core.deadline import read_time_limit
-from .._core.errors import ConvergenceError, ResourceError, UnstableError
+from .._core.errors import ConvergenceError, ModelError, ResourceError, UnstableError
 from .._core.fields import integer
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._engine.request import Request
@@ -19,6 +20,7 @@ from .cases import CASE, CaseFamily, with_cases
 from .family import family_of, stamp
 from .findings import Findings
 from .objective import Objective
+from .open_costs import require_costs_on_both_sides
 from .open_ranges import best_within
 from .optimize import SOLVES_OF_A_CASE, plan_search
 from .policy_scan import policy_fields
@@ -28,7 +30,15 @@ from .study import FAILED, INFEASIBLE, INVALID, OK, UNSTABLE, Study
 from .sweep import RunOptions, run_study
 from .table import SweepTable
 from .trials import Trials
+from .widening import first_values
 
+_FELLOWS = dict.fromkeys(("reorder_point", "order_quantity", "max_level"), "reorder.point|order.quantity|max_level")
+_FELLOWS |= {
+    "lead_time_rate": "lead.time",
+    "lead_time": "lead.time",
+    "service_rate": "service",
+    "arrival_rate": "arriv",
+}
 _PHASES_LIKE_A_SCAN = 2000  # a solve of so many takes about as long as the scan of an item's policies
 
 
@@ -74,10 +84,30 @@ class _Searches(Study):
         status = INFEASIBLE if OK in statuses else UNSTABLE if isinstance(error, UnstableError) else FAILED
         return {"status": status, "reason": "too large: " * isinstance(error, ResourceError) + str(error)}
 
+    def _fault(self, point: Point) -> str | None:
+        """What is wrong with a case whatever the varied fields are. One model is built to tell."""
+        values = self.values_at(point) | first_values(self.axes)
+        if point[0].gap or not self.family.is_of_paths:
+            return point[0].gap  # type: ignore[no-any-return]
+        try:
+            model = self.family.at(values)
+        except ModelError as error:
+            # A refusal names each field that it depends on, if only by the stem that it shares with its fellows.
+            stems = [_FELLOWS.get(axis.target.field, axis.target.field) for axis in self.axes]
+            return None if re.search("|".join(stems), str(error).partition(". Give ")[0]) else str(error)
+        try:
+            require_costs_on_both_sides(model, self.axes, self.goal)
+        except ModelError as error:
+            return str(error)
+        return None
+
     def cells(self, point: Point, warm_start: WarmStart) -> Row:
         if self.family.has_no_demand(self.values_at(point)):
             policy = {path: value for path, value in policy_fields(0, 1).items() if path in self.chosen}
             return self.not_stocked() | policy | self.marks_at(point)
+        fault = self._fault(point)
+        if fault is not None:
+            return {"status": INVALID, "reason": fault} | self.marks_at(point)
         try:
             return self._best(point) | self.marks_at(point)
         except (ConvergenceError, ResourceError) as error:  # of a scan, which solves no point that could take the blame

@@ -85,6 +85,10 @@ class Family(ABC):
         """Whether these values are of an item in a catalogue for which nobody asks."""
         return False
 
+    def is_void(self, values: Mapping[str, Any]) -> bool:
+        """Whether a stored row is of a line that is no case, such as a subtotal. Format 2 tables may hold those."""
+        return False
+
     def look_at(self, axes: Sequence[Axis], cases: Sequence[Mapping[str, Any]] = ({},)) -> None:  # noqa: B027
         """Find the `sample` and the `measures`, where they depend on the points."""
 

@@ -22,6 +22,8 @@ class Findings(NamedTuple):
     """The paths whose ranges it chose itself."""
     is_best_of_all: bool = False
     """Whether nothing beyond those ranges can be better."""
+    among: str = ""
+    """The policies to which it kept, in words, unless any was allowed."""
 
     @property
     def _ranges(self) -> str:
@@ -31,7 +33,9 @@ class Findings(NamedTuple):
     @property
     def best_of_all(self) -> str:
         listed = [axis.path for axis in self.axes if axis.path not in self.opened]
-        return "the best of all policies" + f" at the listed values of {' and '.join(listed)}" * bool(listed)
+        return f"the best of all policies{self.among}" + f" at the listed values of {' and '.join(listed)}" * bool(
+            listed
+        )
 
     def how(self) -> tuple[bool, str]:
         """Whether the best of the rows is proven, and how it was found, in words."""
@@ -48,8 +52,12 @@ class Findings(NamedTuple):
             why = f"{len(invalid):,} were invalid (the first: {invalid[0]})"
         if self.opened:  # a range that the search chose is bound to hold invalid points
             way = f"a search of {count:,} points by {self.search}" if self.search else "all points"
+            among = self.among and f", of those{self.among}"
             lost = f", of which {failed:,} failed" if failed else ""
-            return False, f"{way} with {self._ranges}{lost}; the optimum is not proven beyond those"
+            return (
+                False,
+                f"{way} with {self._ranges}{among}{lost}; the optimum is not proven beyond those",
+            )
         if self.search:
             among_them = f", of which {why}" if invalid else ""
             return False, f"a search of {count:,} points by {self.search}{among_them}; the optimum is not proven"
@@ -72,7 +80,8 @@ class Findings(NamedTuple):
 
     def nothing_feasible(self, goal: Objective) -> QinvError:
         if self.is_best_of_all and all(row["status"] == OK for row in self.rows):
-            return ModelError(f"No policy at all keeps {' and '.join(map(str, goal.constraints))}; relax a constraint.")
+            limits = " and ".join(map(str, goal.constraints))
+            return ModelError(f"No policy at all{self.among and self.among + ','} keeps {limits}; relax a constraint.")
         error = goal.nothing_feasible(self.rows, [axis.path for axis in self.axes], not self.search)
         if self.opened:
             error.args = (f"{error} The search covered {self._ranges}.",)

@@ -8,6 +8,7 @@ from typing import Any
 
 from .._core.errors import InputWarning, ModelError
 from .._core.fields import choose, fold, show
+from .._formats.report_rows import item_rows
 from .._formats.sheet import Sheet
 from .._model.paths import DURATION_FIELDS
 from .._times.durations import DURATION_NUMBERS
@@ -15,6 +16,14 @@ from .family import Family
 
 _USUAL_LABELS = ("name", "policy", "mean", "server")  # as near to a field as its misspellings, but likelier meant
 _ALIKE = 0.85  # lets one letter in seven be wrong
+
+
+class SheetRow(dict[str, Any]):
+    """A case from a sheet: its `line` there, and its `number` among so many rows, of which some may be no cases."""
+
+    line: int
+    number: int
+    rows: int
 
 
 def is_path(family: Family, heading: str) -> bool:
@@ -103,18 +112,7 @@ def heading_paths(
     return found
 
 
-def _warn_of_gaps(sheet: Sheet, mapped: Mapping[str, str | None]) -> None:
-    """An export's empty cell is seldom meant to be the model's own value, unless it is for batches."""
-    for k, heading in enumerate(sheet.headings):
-        path = mapped.get(heading)
-        empty = [line for line, row in zip(sheet.lines, sheet.rows, strict=True) if not row[k].strip()]
-        if empty and path and not path.endswith(".batch_sizes"):
-            more = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
-            message = f"{show(heading)} is empty on line {empty[0]}{more}, which therefore keeps the model's own value."
-            warnings.warn(message, InputWarning, stacklevel=2)
-
-
-def cases_in(sheet: Sheet, family: Family, columns: Any = None) -> list[dict[str, Any]]:
+def cases_in(sheet: Sheet, family: Family, columns: Any = None) -> list[SheetRow]:
     mapped = mapped_paths(family, sheet.headings, columns)
     paths = [mapped[h] if h in mapped else _path_or_label(family, h, bool(mapped)) for h in sheet.headings]
     if not any(paths):
@@ -122,6 +120,13 @@ def cases_in(sheet: Sheet, family: Family, columns: Any = None) -> list[dict[str
             f"none of its headings, {show(sheet.headings)}, is a path, so every row would be the same model; head a "
             f'column with one such as {family.paths[0]}, or map it with --column "HEADING=PATH".'
         )
-    _warn_of_gaps(sheet, mapped)
+    places = item_rows(sheet.rows, sheet.lines, [k for k, path in enumerate(paths) if path], bool(mapped))
+    if not places:
+        raise ModelError("none of its rows has a value under a heading that sets a field; add some.")
+    items = sheet.only(places)
+    items.warn_of_totals()
     numeric = [k for k, path in enumerate(paths) if path and not path.endswith((".name", ".batch_sizes"))]
-    return [dict(zip(sheet.headings, row, strict=True)) for row in sheet.values(numeric)]
+    rows = [SheetRow(zip(sheet.headings, row, strict=True)) for row in items.values(numeric)]
+    for row, place in zip(rows, places, strict=True):
+        row.line, row.number, row.rows = sheet.lines[place], place + 1, len(sheet.rows)
+    return rows

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 
 from .._core.deadline import within
 from .._core.errors import ModelError
+from .._model.policies import order_span
 from .findings import Findings
-from .policy_scan import Inconclusive, PolicyScan, can_scan, policy_fields
+from .policy_scan import Inconclusive, PolicyScan, allowed_policies, can_scan, policy_fields
 from .space import Axis, Point, grid, grid_size
 from .trials import Trials
 from .widening import Widening, any_model
@@ -33,6 +34,9 @@ def _scanned(trials: Trials, axes: Sequence[Axis], keep: int) -> Findings:
             scan = PolicyScan(model, free, given, goal, keep, slack)
             best = [given | policy_fields(*policy) for policy in scan.best()]
             stand_in = given | {path: scan.covered[path][-1] for path in free}
+            if allowed_policies(model):  # under which the ends of those ranges do not go together
+                stand_in = given | policy_fields(int(model.inventory.max_level), order_span(model.inventory))
+                stand_in |= policy_fields(1, 1) if len(free) > 1 or model.inventory.reorder_point is None else {}
             rows = trials.solved([tuple(values[path] for path in paths) for values in best or [stand_in]])
             if not best or not goal.violation(rows[0]):
                 break
@@ -42,7 +46,7 @@ def _scanned(trials: Trials, axes: Sequence[Axis], keep: int) -> Findings:
     if keep > 1:
         _try_around_the_best(trials, axes)
     axes = [axis._replace(values=covered.get(axis.path, axis.values)) for axis in axes]
-    return Findings(trials.rows, axes, "", free, is_best_of_all=True)
+    return Findings(trials.rows, axes, "", free, is_best_of_all=True, among=allowed_policies(model))
 
 
 def _try_around_the_best(trials: Trials, axes: Sequence[Axis]) -> None:
@@ -65,4 +69,4 @@ def best_within(trials: Trials, axes: Sequence[Axis], keep: int) -> Findings:
         return Findings(trials.rows, axes, search)
     with contextlib.suppress(Inconclusive), within(trials.study.time_limit):
         return _scanned(trials, axes, keep)
-    return Widening(trials, axes).findings()
+    return Widening(trials, axes).findings()._replace(among=allowed_policies(trials.study.family.sample))

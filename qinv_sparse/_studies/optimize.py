@@ -22,6 +22,7 @@ from .._solver.solve import solve
 from .constraints import laws_among, measure_column, parse_constraints
 from .family import Family, varied
 from .objective import Objective
+from .open_costs import require_costs_on_both_sides
 from .open_ranges import best_within
 from .optimum import Optimum
 from .runner import Runner
@@ -165,6 +166,7 @@ def optimize(
         seconds = ranked(analyse(family.sample, request))[0].estimate.seconds * (1 + _SOLVES_PER_LAW * len(study.laws))
         ceiling = SOLVES_OF_A_CASE if any(axis.is_open for axis in axes) else 20_000
         max_solves = int(min(ceiling, max(200, _AFFORDABLE_SECONDS / seconds)))
+    require_costs_on_both_sides(family.sample, axes, goal)
     most = integer("max_solves", max_solves, 10, MAX_POINTS)
     seed = integer("seed", seed)
     saved = None if output is None else SweepFormat(output, study.columns, study.fingerprint())

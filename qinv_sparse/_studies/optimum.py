@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from .._core.text import Displayed, Rows, for_json
+from .._model.model import Model
+from .._model.shape import thresholds_of
 from .table import SweepTable
 
 
@@ -73,8 +75,10 @@ class Optimum(Displayed):
             saving = f"{self.saving:.6g}{share} on the starting model's {self.start_cost:.9g}"
             saving += "" if self._start_is_feasible else ", which breaks a constraint"
         limits = [(c["constraint"], c["value"], "yes" if c["binds"] else "no") for c in self.constraints]
+        class_names = self.model.class_names if isinstance(self.model, Model) else ()
         return [
             [("", *self.values, self.objective), ("best", *self.values.values(), self.cost), *others],
+            *[[("class", *names), ("threshold", *thresholds_of(self.model))] for names in [class_names] if names[1:]],
             *[[("constraint", "value", "binds"), *limits]] * bool(limits),
             [("saving", saving), ("method", self.method)],
         ]

@@ -13,10 +13,12 @@ import numpy as np
 
 from .._core.deadline import check_time
 from .._core.typing import Integers
+from .._engine.pipeline.lost_sales import LostSales
 from .._engine.pipeline.policy_totals import PolicyTotals
 from .._model.model import Model
 from .._model.policies import ONE_FOR_ONE, has_pipeline, order_span
 from .._model.reported import COST_PARTS, MeasureValues, Total
+from .._model.shape import never_waits
 from .family import measure_columns
 from .objective import Objective
 
@@ -34,12 +36,22 @@ class Inconclusive(Exception):
     """Larger policies cannot be ruled out, as when stock costs nothing."""
 
 
+def _totals_of(model: Model) -> PolicyTotals | LostSales:
+    return (LostSales if never_waits(model.classes[0]) else PolicyTotals)(model)
+
+
+def allowed_policies(model: Any) -> str:
+    """In words, the policies to which a search of this model keeps; empty if it may take any."""
+    is_limited = isinstance(model, Model) and has_pipeline(model.inventory) and never_waits(model.classes[0])
+    return " with r < Q or a base stock, as lost sales by position need" * is_limited
+
+
 def can_scan(model: Any, free: Collection[str], columns: Iterable[str], paths: Collection[str]) -> bool:
     """Whether the `free` fields are a policy's, and the `columns` are measures or among the varied `paths`."""
     if not (isinstance(model, Model) and has_pipeline(model.inventory) and set(free) <= set(POLICY_PATHS)):
         return False
     known = {*measure_columns(model), *paths} - {"load", "decay_rate"}
-    return set(columns) <= known and PolicyTotals(model).is_possible
+    return set(columns) <= known and _totals_of(model).is_possible
 
 
 def _ratio(above: Any, below: Any, *_: object) -> Any:
@@ -65,7 +77,7 @@ class PolicyScan:
         self._model, self._other_fields, self._keep = model, given, keep
         limits = [c._replace(bound=c.bound - c.side * slack * abs(c.bound)) for c in goal.constraints]
         self._goal = Objective(limits, goal.prices, goal.column)
-        self._totals = PolicyTotals(model)
+        self._totals = _totals_of(model)
         stock = model.inventory
         keeps_the_quantity = stock.order_quantity is not None and _TOP not in free and _QUANTITY not in free
         self._span = order_span(stock) if stock.policy == ONE_FOR_ONE or keeps_the_quantity else None
@@ -113,12 +125,13 @@ class PolicyScan:
 
     def _search(self, spans: Integers) -> None:
         if self._reorder_point is not None:
-            spans = spans[self._reorder_point + spans >= 0]
             low = high = self._reorder_point + spans
         else:
             low = np.full(len(spans), self._top or 0)
             high = np.full(len(spans), self.highest if self._top is None else self._top)
-        spans, low, high = spans[:, None], low[:, None], high[:, None]
+        least, most = self._totals.tops_for(spans)
+        low, high = np.maximum(low, least), np.minimum(high, most)
+        spans, low, high = (own[low <= high, None] for own in (spans, low, high))
         while len(spans):
             check_time("trying policies")
             tops = low + (high - low) * np.arange(_PIECES + 1) // _PIECES
@@ -130,12 +143,15 @@ class PolicyScan:
     def _higher_may_be_better(self, spans: Integers) -> bool:
         if self._reorder_point is not None or self._top is not None:
             return False
+        spans = spans[self._totals.tops_for(spans)[1] > self.highest]
         fields = policy_fields(np.array([[self.highest, _FARTHEST]]), spans[:, None])
         totals = self._totals.of_higher_tops(self.highest, spans[:, None])
         return bool(np.any(self._may_be_better(self._columns(totals, fields))))
 
     def _longer_may_be_better(self, span: int) -> bool:
         low, top = self._reorder_point, self._top
+        if top is not None and self._totals.tops_for(np.array([span + 1]))[0] > top:
+            return False
         ranges = {
             _QUANTITY: (span, _FARTHEST),
             _LOW: (-_FARTHEST, _FARTHEST if top is None else top - span) if low is None else (low, low),
@@ -174,8 +190,9 @@ class PolicyScan:
     def covered(self) -> dict[str, range]:
         """The values of each field that were looked at."""
         shortest = self._span or 1
+        least_top = max(self._top or 0, int(self._totals.tops_for(np.array([self.longest]))[0][0]))
         return {
-            _LOW: range((self._top or 0) - self.longest, self.highest - shortest + 1),
+            _LOW: range(least_top - self.longest, self.highest - shortest + 1),
             _QUANTITY: range(shortest, self.longest + 1),
             _TOP: range(self.highest + 1),
         }

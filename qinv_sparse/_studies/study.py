@@ -17,10 +17,11 @@ from .._engine.kinds import analyse
 from .._engine.kinds.models import PaperModel
 from .._engine.request import Request
 from .._engine.warm_start import WarmStart
-from .._formats.sweep_file import Row
+from .._formats.sweep_file import EFFECTIVE_THRESHOLD, Row
 from .._laws.columns import LawColumn, law_cells
 from .._model.fixed_times import fixed_times
 from .._model.model import Model, layout_of
+from .._model.shape import thresholds_of
 from .._solver.chain_solution import ChainSolution
 from .._solver.solution import EventSolution, ModelSolution, Solution
 from .._solver.solve import shortfall, solve_quietly
@@ -69,6 +70,7 @@ class Study:
     def columns(self) -> tuple[str, ...]:
         results = [*self.family.measures[0], "backend", "error_estimate", *self.family.measures[1]]
         results = ["load"] if self.load_only else [*results, *(law.name for law in self.laws)]
+        results += [f"{name}.{EFFECTIVE_THRESHOLD}" for name in self.family.class_names[1:] if not self.load_only]
         return tuple(
             dict.fromkeys(
                 [
@@ -130,6 +132,9 @@ class Study:
             raise ModelError(f"It has a measure that the first points lack ({unknown[0]}); give every point the same.")
         if self.laws and isinstance(solution, ModelSolution):
             cells |= law_cells(solution, self.laws, analysis.request)
+        if isinstance(solution, ModelSolution):
+            further = zip(solution.model.class_names[1:], thresholds_of(solution.model)[1:], strict=True)
+            cells |= {f"{name}.{EFFECTIVE_THRESHOLD}": threshold for name, threshold in further}
         report = {"backend": solution.report.backend, "error_estimate": solution.report.error_estimate}
         return {"status": OK, "reason": shortfall(solution, self.tol) or None} | cells | report
 

@@ -17,7 +17,7 @@ from .._core.errors import InputWarning, ModelError
 from .._core.typing import DEFAULT_TOL, FilePath, Progress
 from .._core.writing import FileInUseError, require_writable, write_error
 from .._engine.request import Request
-from .._formats.sweep_file import Row, Stored, SweepFormat, read_sweep
+from .._formats.sweep_file import EFFECTIVE_THRESHOLD, Row, Stored, SweepFormat, read_sweep
 from .._model.model import Model
 from .cases import case_axis, with_cases
 from .constraints import as_listed, laws_among, measure_column
@@ -70,6 +70,8 @@ def _stored_rows(path: FilePath, study: Study, points: Sequence[Point]) -> tuple
     if stored.columns and missing:
         raise ModelError(f"{path} has no column {missing[0]}, so its rows cannot be placed; write to a new file.")
     rows = {point_of(study, row): dict.fromkeys(study.columns) | row for row in stored.rows}
+    has_a_gap = {point for point in points if getattr(point[0], "gap", None)}  # such a row is judged anew
+    rows = {p: row for p, row in rows.items() if p not in has_a_gap and not study.family.is_void(study.values_at(p))}
     if rows.keys() - set(points):
         raise ModelError(f"{path} holds points outside this grid, which would be lost; widen it, or use a new file.")
     return stored, rows
@@ -80,7 +82,9 @@ def _agrees(stored: Row, fresh: Row, study: Study) -> bool:
     allowed = _TOLERANCES_APART * max(study.tol, stored.get("error_estimate") or 0)
     for name, value in fresh.items():
         old = stored[name]
-        if name in ("reason", "backend", "error_estimate", *study.family.marks) or old == value:
+        if name in ("reason", "backend", "error_estimate", *study.family.marks) or str(old) == str(value):
+            continue
+        if old is None and name.endswith(EFFECTIVE_THRESHOLD):  # the table may lack that column
             continue
         are_numbers = isinstance(old, int | float) and isinstance(value, int | float)
         if not (are_numbers and math.isclose(old, value, rel_tol=allowed, abs_tol=1e-3 * allowed)):

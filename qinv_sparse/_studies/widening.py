@@ -27,13 +27,22 @@ _PATIENCE = 2  # widenings in a row with no gain
 _NEAR_THE_FLOOR = 2  # values from the low end of a range, within which that end moves down
 
 
+def _ample_values(axes: Sequence[Axis]) -> dict[str, int]:
+    """Values of a policy's open fields that go with nearly any others."""
+    ample = {"reorder_point": 0, "max_level": MAX_COUNT // 2, "order_quantity": MAX_COUNT // 2}
+    return {axis.path: ample[axis.target.field] for axis in axes if axis.is_open and axis.target.field in ample}
+
+
+def first_values(axes: Sequence[Axis]) -> dict[str, Any]:
+    """A point that is likely to be valid. An open field that is no policy's keeps the model's value."""
+    return {axis.path: _sample(axis).values[0] for axis in axes if not axis.is_open} | _ample_values(axes)  # type: ignore[index]
+
+
 def any_model(family: Family, axes: Sequence[Axis], given: Mapping[str, Any]) -> Model | None:
     """The model at some valid values of the open fields, if there are any."""
-    ample = {"reorder_point": 0, "max_level": MAX_COUNT // 2, "order_quantity": MAX_COUNT // 2}
-    opened = [axis for axis in axes if axis.is_open]
-    for guess in (ample, ample | {"reorder_point": -1}):
+    ample = _ample_values(axes)
+    for values in (ample, {path: value or -1 for path, value in ample.items()}):
         with contextlib.suppress(ModelError):
-            values = {axis.path: guess[axis.target.field] for axis in opened if axis.target.field in guess}
             return family.at({**given, **values})  # type: ignore[return-value]
     return None
 

@@ -1,5 +1,6 @@
 """Fit an arrival process to a log of time stamps, and print it, or a model with it."""
 
+import dataclasses
 import json
 from argparse import ArgumentParser, Namespace
 from collections.abc import Sequence
@@ -28,6 +29,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add(
         "--class", dest="classes", metavar="COLUMN", help="the column of the classes, likewise; none for a single class"
     )
+    add("--quantity", metavar="COLUMN", help="the column of the items asked for, which become batch_sizes; or none")
+    add("--item", metavar="NAME", help="the one to fit, in a log of several items; or all, to pool them")
     add("--gaps", action="store_true", help="the column holds the times between arrivals")
     add("--unit", default="hour", help="the model's: second, minute, hour, day, week or year (hour)")
     add("--closed-after", metavar="TIME", help="leave out longer gaps, such as nights: 2h")
@@ -71,16 +74,21 @@ def _order(labels: Sequence[Any], is_labelled: bool, model: "Model") -> list[int
     raise ModelError(f"The classes do not match: {', and '.join(faults)}. Give the model's classes the log's names.")
 
 
-def _text(fit: "Fit", model: "Model | None") -> str:
+def _text(fit: "Fit", model: "Model | None", batches: list[dict[int, float]]) -> str:
     from ..._model.document import arrivals_table, model_text, toml_section
 
     names = plain(json.dumps(list(map(str, fit.names)), ensure_ascii=False))
     remark = (
         f"# The arrivals were fitted to a log of the classes {names}.{f' Rates are per {fit.unit}.' * bool(fit.unit)}\n"
     )
+    changes = {f"class{k}.batch_sizes": sizes for k, sizes in enumerate(batches, 1) if sizes}
     if model is None:
+        for path, sizes in changes.items():
+            shares = " ".join(f"{size}:{share:.9g}" for size, share in sizes.items())
+            remark += f'# The rates count requests. For their items, give {path} = "{shares}"\n'
         return remark + toml_section("[arrivals]", arrivals_table(fit.arrivals))
-    return remark + model_text(fit.arrivals, model.classes, model.inventory)
+    whole = dataclasses.replace(model, arrivals=fit.arrivals).replace(changes)
+    return remark + model_text(whole.arrivals, whole.classes, whole.inventory)
 
 
 def run(arguments: Namespace) -> None:
@@ -114,6 +122,8 @@ def run(arguments: Namespace) -> None:
         arguments.sheet,
         arguments.encoding,
         names,
+        arguments.quantity,
+        arguments.item,
     )
     with working() as progress:
         request = Request(memory_limit=arguments.memory_limit, progress=progress)
@@ -122,7 +132,7 @@ def run(arguments: Namespace) -> None:
             data = options.read_input(arguments.log, request.memory_limit // 16)
             entries = read_entries(data, settings, request.memory_limit)
         del data
-        times, labels, dated, source, wall = entries
+        times, labels, dated, source, wall, _ = entries
         say(f"read {len(times) - arguments.gaps:,} rows: {source}")
         if arguments.period is not None:
             print_profile(
@@ -134,10 +144,11 @@ def run(arguments: Namespace) -> None:
         log = read_log(times, labels, closed_after, resolution, seed, unit if dated else None)
         order = model and _order(log.names, labels is not None, model)
         fit = fit_log(log, arguments.phases, seed, unit if dated else None, request)
+    batches = [entries.batch_sizes(log.names[k]) for k in order or range(len(log.names))]
     fit = reordered(fit, order, names) if order else fit
     if arguments.json:
-        emit(True, fit.to_dict(), [])
+        emit(True, fit.to_dict() | ({"batch_sizes": batches} if any(batches) else {}), [])
     else:
         say(f"the fit beside the log\n{fit}")
-        emit_file([_text(fit, model).encode()])
+        emit_file([_text(fit, model, batches).encode()])
     plot.draw(lambda plots, ax: plots.fitted_gaps(fit, ax), lambda plots, ax: plots.fitted_counts(fit, ax))

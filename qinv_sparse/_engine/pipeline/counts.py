@@ -4,25 +4,26 @@ No entry is ever subtracted, so the smallest probabilities are as accurate as th
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._core.cached import cached_property
 from ..._core.deadline import check_time
-from ..._core.errors import ResourceError
 from ..._core.plan_cache import PLANS
 from ..._core.poisson_window import poisson_window
 from ..._core.typing import Floats, Integers
+from ..._model.field_values import MAX_BATCH
 from ..._model.model import Model
 from ..._model.parts import Inventory
 from ..._model.policies import mean_lead_time
 from ..._model.shape import customer_rates
+from .convolution import convolved
 
 _NEGLIGIBLE = 1e-36  # a probability: sixty doublings of a time still leave what is dropped below rounding
 _DEVIATIONS = 12.6  # of a Poisson count, beyond which its probabilities are that small
 _SHORT_STEP = 2.0  # ticks: a longer step takes more terms, and a shorter one more doublings
-_MOST_WORK = 2e10  # multiplications in one convolution: some seconds, in which nothing can interrupt it
 
 
 class Counts(NamedTuple):
@@ -56,14 +57,9 @@ class Counts(NamedTuple):
         (count, rows, phases), (later_count, _, columns) = self.masses.shape, later.masses.shape
         check_time("summing the demand")
         found = np.zeros((count + later_count - 1, rows, columns))
-        if float(count) * later_count * rows * phases * columns > _MOST_WORK:
-            raise ResourceError(
-                f"Demand and stock range over {count:,} and {later_count:,} values, which are too many to combine; "
-                "count the item in larger units, such as packs."
-            )
         if rows * phases * columns <= min(count, later_count):
             for row, phase, column in np.ndindex(rows, phases, columns):
-                found[:, row, column] += np.convolve(self.masses[:, row, phase], later.masses[:, phase, column])
+                found[:, row, column] += convolved(self.masses[:, row, phase], later.masses[:, phase, column])
         elif count < later_count:
             for place, matrix in enumerate(self.masses):
                 found[place : place + later_count] += matrix @ later.masses
@@ -117,12 +113,28 @@ class Demand:
     def _by_doubling(self, time: float, averaged: bool) -> Counts:
         rate = float(-self.silent.diagonal().min())
         doublings = max(0, math.ceil(math.log2(rate * time / _SHORT_STEP)))
+        # With a few large sizes, a tick adds a few shifted copies, where a doubling multiplies all pairs of counts.
+        ticks, sizes = rate * time + 2 * _DEVIATIONS**2, np.count_nonzero(self.batch_sizes)
+        if len(self.batch_sizes) > MAX_BATCH and sizes * math.sqrt(ticks) < len(self.batch_sizes):
+            doublings = 0
         ended, spent = self._in_a_short_time(time / 2**doublings, rate)
         for _ in range(doublings):
             if averaged:
                 spent = spent.plus(ended.then(spent)).as_a_law()
             ended = ended.then(ended).as_a_law()
         return spent if averaged else ended
+
+    def _size_by_size(self, time: float) -> Counts:
+        """Under Poisson arrivals, the requests of each size are Poisson too, and independent."""
+        found = Counts(0, np.ones((1, 1, 1)))
+        for size in (self.batch_sizes.nonzero()[0] + 1).tolist():
+            mean = self.arriving.item() * self.batch_sizes[size - 1] * time
+            window, masses = poisson_window(mean, deviations=_DEVIATIONS)
+            requests = Counts(window.start, masses[:, None, None]).as_a_law()
+            items = np.zeros((size * (len(requests.masses) - 1) + 1, 1, 1))
+            items[::size] = requests.masses
+            found = found.then(Counts(size * requests.first, items)).as_a_law()
+        return found
 
     def within(self, time: float, *, averaged: bool = False) -> Counts:
         """The demand within this time; or if `averaged`, within one that is uniform from 0 to it."""
@@ -131,7 +143,9 @@ class Demand:
         if self.phases == len(self.batch_sizes) == 1 and not averaged:
             window, masses = poisson_window(self.rate * time, deviations=_DEVIATIONS)
             return Counts(window.start, masses[:, None, None]).as_a_law()
-        return PLANS.plan(("demand", self._key, time, averaged), lambda: self._by_doubling(time, averaged))
+        is_by_size = self.phases == 1 and len(self.batch_sizes) > MAX_BATCH and not averaged
+        find = partial(self._size_by_size, time) if is_by_size else partial(self._by_doubling, time, averaged)
+        return PLANS.plan(("demand", self._key, time, averaged), find)
 
     @cached_property
     def lattice(self) -> tuple[int, Integers]:

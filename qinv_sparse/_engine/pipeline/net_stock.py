@@ -8,6 +8,7 @@ from ..._core.typing import Floats, Integers
 from ..._model.measures import Tallied
 from ..._model.reported import Total
 from ..._qbd.distribution import FiniteLaw
+from .convolution import convolved
 from .counts import Counts, Demand
 
 RISING = (("on_hand", None), ("empty", 0), ("filled", 0))
@@ -30,7 +31,7 @@ def totals_by_position(demand: Demand, drawn: Counts, low: int, end: int) -> Flo
     waiting = np.append(at_least[:0:-1].cumsum()[::-1], 0.0)
     # The j-th customer of a group is served at once if the net stock is j or more.
     has_so_many = np.append(0.0, demand.batch_sizes[::-1].cumsum()[::-1])
-    filled = np.convolve((by_phase @ demand.arriving.sum(axis=1)).cumsum(), has_so_many)[:-longest]
+    filled = convolved((by_phase @ demand.arriving.sum(axis=1)).cumsum(), has_so_many)[:-longest]
     return np.array([on_hand, at_most, filled, waiting, at_least])[:, low - first : end - first]
 
 

@@ -55,6 +55,10 @@ class PolicyTotals:
         variance = masses @ (self._drawn.values - masses @ self._drawn.values) ** 2
         return economic_quantity(self._stock, self._demand.rate) + 2 * math.sqrt(variance)
 
+    def tops_for(self, spans: Integers) -> tuple[Any, Any]:
+        """The least and the most S that go with each span."""
+        return 0 * spans, np.full(len(spans), np.iinfo(np.int64).max)
+
     def prepare(self, longest: int, highest: int) -> None:
         """Make the tables for spans and tops up to these."""
         self._lowest = -longest

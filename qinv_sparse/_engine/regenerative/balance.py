@@ -28,6 +28,8 @@ _REFACTOR_AT = 0.25  # of the endings, by which their rates must have changed fo
 _BYTES_PER_FILL = 40  # the factors get under half the memory: along a long tail, sweeps are far slower than they are
 _MOST_ROUNDS = 12  # of a level's phases: each gains six digits, unless they seldom communicate
 _SETTLED = 1e-13  # in probability: leaves 1 − ρ nine digits at a load of 0.9999
+_UNLIKELY = 1e3  # times less mass than the likeliest state: an exit there costs so many roundings
+_MOST_EXIT_STATES = 20  # each is up to 300 decades likelier than the last
 _LEAK = 1e-8  # of a closed chain's mass, in a delay: it makes the chain regular, and is lost beside its slowest mode
 _TINY = 1e-250  # an entry that keeps every state in play
 
@@ -135,14 +137,24 @@ class DelayBalance(Method):
         )
         rates = np.maximum(of_groups[moves.groups], _SLOWEST_ENDING / self._means) * (moves.running >= 0)
         has_changed = masses @ np.abs(rates - self._ending_rates) > _REFACTOR_AT * (masses @ rates)
-        if self._exit_state >= 0 and not has_changed and masses[self._exit_state] > masses.max() / 1e3:
+        if self._exit_state >= 0 and not has_changed and masses[self._exit_state] > masses.max() / _UNLIKELY:
             return
         self._ending_rates, self._exit_state = rates, int(masses.argmax())
         generator = sp.csr_array(moves.rates + diagonal_matrix(rates) @ moves.endings)
-        exits = np.zeros(self._size)
-        exits[self._exit_state] = row_sums(generator).max() or 1.0
-        chain = SparseChain(generator, np.arange(self._size), exits.shape, self._budget, width=self._width, exits=exits)
-        self._solver = LinearSolver(chain, self._progress, nearly_closed=True, most_fill=self._budget / _BYTES_PER_FILL)
+        for _ in range(_MOST_EXIT_STATES):
+            exits = np.eye(1, self._size, self._exit_state)[0] * (row_sums(generator).max() or 1.0)
+            chain = SparseChain(
+                generator, np.arange(self._size), exits.shape, self._budget, width=self._width, exits=exits
+            )
+            most_fill = self._budget / _BYTES_PER_FILL
+            self._solver = LinearSolver(chain, self._progress, nearly_closed=True, most_fill=most_fill)
+            if not self._solver.is_factored:
+                break
+            # A rough guess may have its most mass where the chain all but never is. No digit would then be left.
+            masses = np.nan_to_num(self._solver.solve(0.0, exits))
+            if masses.max() < _UNLIKELY * masses[self._exit_state]:
+                break
+            self._exit_state = int(masses.argmax())
         self._leaving = rates + row_sums(moves.rates)
 
     def precondition_by(self, stand_in: FiniteChain) -> None:
