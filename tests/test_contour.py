@@ -1,5 +1,6 @@
 """The contour backend against elimination and closed forms, and `cycle` on blocks."""
 
+import contextlib
 import pickle
 
 import numpy as np
@@ -155,3 +156,15 @@ def test_cycle_takes_several_boundary_levels():
 def test_cycle_declines_blocks_with_no_such_order():
     with pytest.raises(qs.ModelError, match="one-way order"):
         qs.solve(modulated(100, 1), "cycle")
+
+
+@pytest.mark.parametrize(("seed", "spread"), [(56, 5), (56, 10), (56, 14), (194, 14)])
+def test_no_estimate_is_too_hopeful_where_a_trickle_stays_long(seed, spread):
+    assert_honest(as_qbd(*random_blocks(seed, spread=spread)), 1e-9 if seed == 56 else 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(150))
+def test_no_estimate_is_too_hopeful_at_rates_far_apart(seed):
+    with contextlib.suppress(qs.ConvergenceError):
+        assert_honest(as_qbd(*random_blocks(seed, spread=6 + seed % 9)), 1e-2)

@@ -42,6 +42,8 @@ _ROUNDINGS = 64  # of the rates and the factors, which both sets of nodes share;
 _DEPTH_IN_SCALES = 10  # of the tail's length 1 / (1 − η): the levels whose probabilities are compared
 _ERROR_PER_RESIDUAL = 100  # what the coarse chain leaves of the flow's error, with what the moments make of that
 _SAFETY = 8  # where rounding makes the difference, as at rates 14 decades apart, it was up to 7 times too small
+_MARGIN = 0.1  # a stay of up to ten times the mean is within what the error for each unit of residual allows for
+_STALLED = 4  # times the estimate, where rounding stops the gain: both sets of nodes then share much of their error
 _SLOWEST_MODE = 1e-8  # of the rate of steps down: correcting a slower one would magnify rounding, so it is reweighed
 _COARSE_ACCURACY = 1e-4  # it only preconditions
 _SLOWEST_GAIN = 0.97  # an overflow that falls by less from one set of nodes to the next is taken to fall so
@@ -86,6 +88,9 @@ class _BoundaryMap:
         self._solve_coarse = coarse
         self._guess = flow / flow.sum()
         self._flow = self._guess.copy()
+        stays = boundary(np.ones(below), True)[self._entered]
+        self._weights = np.maximum(1.0, _MARGIN * stays / (self._guess @ stays))
+        """What an error in each entry of the flow counts for: a trickle that stays long is much mass."""
         self.krylov = Krylov(len(flow), basis_length(len(flow), problem.memory_limit))
 
     def _nodes(self, lanes: int) -> Nodes:
@@ -133,23 +138,29 @@ class _BoundaryMap:
             falling[self._columns] = flow
             first = factors.first_level(self._up @ self._boundary(flow), falling)
             change = flow - self._down @ first
-            imbalance = float(np.abs(change).sum())
+            imbalance = float(np.abs(change) @ self._weights)
             return self._corrected(change)
 
-        def operator(flow: Floats, image: Floats) -> None:
-            np.add(error_of(flow), flow.sum() * self._guess, out=image)
+        def operator(weighted: Floats, image: Floats) -> None:
+            flow = weighted / self._weights
+            np.multiply(error_of(flow) + flow.sum() * self._guess, self._weights, out=image)
+
+        def cycle(reduction: float) -> None:
+            step = np.zeros(len(self._flow))
+            krylov.solve(operator, max(reduction, 1e-14), step)
+            self._flow += step / self._weights
 
         def measure() -> Residual:
             nonlocal allowed
             self._flow /= self._flow.sum()
-            krylov.basis[0] = -error_of(self._flow)
+            krylov.basis[0] = -error_of(self._flow) * self._weights
             size = float(np.abs(krylov.basis[0]).sum())
             if allowed == math.inf:
                 allowed = max(min(_RESIDUAL_PER_TOL * problem.tol, _REDUCTION * size), _LEAST_RESIDUAL)
             return Residual(size, allowed)
 
         started = time.perf_counter()
-        residual = restarted(measure, lambda reduction: krylov.solve(operator, max(reduction, 1e-14), self._flow))
+        residual = restarted(measure, cycle)
         if isinstance(factors, FactorsBySuperLU):
             NODE_KERNELS.charge(time.perf_counter() - started)
         if not residual.size < _USELESS_RESIDUAL:
@@ -188,7 +199,7 @@ class _Judge:
         if self.error <= self._task.tol:
             return None
         if self.error > before / 2 and not gain:  # more nodes do not help
-            self.error = max(self.error, min(before, 10 * self.error))
+            self.error = _STALLED * max(self.error, min(before, 10 * self.error))
             return None
         return _GROWTH * lanes
 
