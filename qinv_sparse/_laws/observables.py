@@ -69,8 +69,10 @@ class Observables(NamedTuple):
                 known[levels.tobytes()] = list(self.tables(origin, grid, levels).values())
             return known[levels.tobytes()][number]
 
-        watched = np.isfinite(scales).any(axis=1)
-        return np.array([own and weight_of(partial(tabulate, k), tail).beyond for k, own in enumerate(watched)], float)
+        beyond = np.zeros(len(scales))
+        for number in np.flatnonzero(np.isfinite(scales).any(axis=1)).tolist():
+            beyond[number] = weight_of(partial(tabulate, number), tail).beyond
+        return beyond
 
 
 def dear_totals(origin: StartedChain, means: dict[Any, Any]) -> dict[Any, Any]:

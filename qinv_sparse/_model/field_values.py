@@ -86,7 +86,7 @@ def batch_shares(field: str, value: Any) -> tuple[float, ...]:
     if isinstance(value, _Shares):
         return value
     is_one = isinstance(value, int | float) and not isinstance(value, bool) and value == 1
-    listed = _typed_shares(value) if isinstance(value, str) else [1] if is_one else as_list(value)
+    listed: Any = _typed_shares(value) if isinstance(value, str) else [1] if is_one else as_list(value)
     listed = list(value.items()) if isinstance(value, Mapping) else listed
     if listed is None or not 0 < len(listed) <= _LARGEST_REQUEST:
         raise ModelError(

@@ -87,13 +87,14 @@ class Measures(MeasureValues):
 
 def cost_stake(model: Model, cost_parts: Mapping[str, float]) -> Stake:
     """A dear event that is rare needs its rate to more places than the tolerance asks of a rate."""
-    stake = Stake()
-    for part, prices in prices_of(model).items():
-        for (total, k), price in prices.items():
-            unit = sum(customer_rates(model)) if total in FLOWS else 1.0
-            if can_happen(model, k, total):
-                stake = max(stake, Stake(abs(price) * unit / max(abs(cost_parts[part]), 1e-3), not cost_parts[part]))
-    return stake
+    rate = sum(model.arrivals.rates) * max(len(customers.batch_sizes) for customers in model.classes)
+    stakes = (
+        (Stake(price * (rate if total in FLOWS else 1.0) / max(cost_parts[part], 1e-3), not cost_parts[part]), k, total)
+        for part, prices in prices_of(model).items()
+        for (total, k), price in prices.items()
+    )
+    dear = (stake for stake, k, total in stakes if stake.effect > 1e3 and can_happen(model, k, total))
+    return max(dear, default=Stake())
 
 
 def distance(first: Floats, second: Floats) -> float:

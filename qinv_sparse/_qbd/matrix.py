@@ -31,8 +31,8 @@ def _is_full(size: int, entries: int) -> bool:
 def bytes_to_read(matrix: Any) -> float:
     """The memory that `read_matrix` takes for a large array or sparse matrix."""
     entries = matrix.nnz if sp.issparse(matrix) else np.count_nonzero(matrix) if isinstance(matrix, np.ndarray) else 0
-    is_full = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and _is_full(len(matrix), entries)
-    return 8.0 * matrix.size if is_full else _BYTES_PER_ENTRY * entries
+    is_full = isinstance(matrix, np.ndarray) and matrix.ndim == 2 and _is_full(len(matrix), int(entries))
+    return float(8 * matrix.size if is_full else _BYTES_PER_ENTRY * entries)
 
 
 def _checked(block: Sparse, time: str, epsilon: float, repairs: list[str]) -> Sparse:
@@ -91,7 +91,7 @@ def read_matrix(matrix: Any, time: str | None) -> tuple[Sparse | Floats, str]:
     """
     array = matrix if sp.issparse(matrix) else as_array("matrix", matrix)
     is_square = isinstance(array, np.ndarray) and array.dtype.kind in "iuf" and array.shape == array.shape[:1] * 2
-    is_full = is_square and array.ndim and _is_full(len(array), np.count_nonzero(array))
+    is_full = is_square and array.ndim and _is_full(len(array), int(np.count_nonzero(array)))
     repairs: list[str] = []
     found = _read_full(array, time, repairs) if is_full else _read_sparse(matrix, time, repairs)
     if repairs:

@@ -52,7 +52,8 @@ def weakly_joined_parts(flows: Sparse) -> Integers | None:
     its flow goes to, as in Borůvka's algorithm. So no weak move is ever crossed, nor the floor of a deep valley.
     """
     flows = off_diagonal(flows)
-    parts, whole_flow = np.arange(flows.shape[0]), row_sums(flows)
+    parts = np.arange(flows.shape[0])
+    whole_flow: Any = row_sums(flows)
     while flows.shape[0] > 1:
         check_time("looking for parts that seldom meet")
         count, leaving = flows.shape[0], row_sums(flows)
