@@ -6,6 +6,8 @@ chain, whose steady state by GTH elimination gives the split with no such loss: 
 McAllister and Stewart. A *flow* is a move's rate times the probability of the state that it leaves.
 """
 
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse import csgraph
