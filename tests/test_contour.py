@@ -25,8 +25,8 @@ def figures(solution):
     return np.concatenate([moments, solution.level_pmf(400), solution.phase_marginal, *map(solution.level, (0, 1, 7))])
 
 
-def assert_honest(qbd, most=1e-9, backend="contour"):
-    found, exact = qs.solve(qbd, backend), qs.solve(qbd, "elimination")
+def assert_honest(qbd, most=1e-9, backend="contour", tol=1e-9):
+    found, exact = qs.solve(qbd, backend, tol), qs.solve(qbd, "elimination")
     assert found.report.error_estimate <= most
     assert distance(figures(found), figures(exact)) <= found.report.error_estimate + exact.report.error_estimate
 
@@ -160,7 +160,8 @@ def test_cycle_declines_blocks_with_no_such_order():
 
 @pytest.mark.parametrize(("seed", "spread"), [(56, 5), (56, 10), (56, 14), (194, 14)])
 def test_no_estimate_is_too_hopeful_where_a_trickle_stays_long(seed, spread):
-    assert_honest(as_qbd(*random_blocks(seed, spread=spread)), 1e-9 if seed == 56 else 1e-4)
+    tol = 1e-9 if seed == 56 else 1e-4  # at a finer one the last is refused
+    assert_honest(as_qbd(*random_blocks(seed, spread=spread)), tol, tol=tol)
 
 
 @pytest.mark.slow

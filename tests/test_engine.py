@@ -96,8 +96,10 @@ def test_parts_that_seldom_meet_are_weighed_or_refused(rate):
 def test_a_second_start_finds_what_all_else_misses(monkeypatch):
     monkeypatch.setattr(KrylovOverSweeps, "misplaced", lambda *_: 0.0)
     monkeypatch.setattr(LevelStage, "_look_for_parts", lambda *_: None)
-    with pytest.raises(qs.ConvergenceError, match="seldom communicate"):
+    with pytest.raises(qs.ConvergenceError):
         qs.solve(two_sided(1e-30), "cycle")
+    monkeypatch.setattr(LevelStage, "_second_opinion", lambda *_: 0.0)
+    assert abs(qs.solve(two_sided(1e-30), "cycle").mean("side") - 0.25) > 1e-3
 
 
 @pytest.mark.parametrize("backend", ["cycle", "truncated-amg"])

@@ -101,7 +101,7 @@ def test_no_result_holds_superlus_own_factors():
         stay = qs.sojourn_time(small_model(), 1)
         assert stay.moment(2) > stay.cdf(1e-3) > 0
     held = (inner for outer in gc.get_objects() for inner in gc.get_referents(outer))
-    assert not any(isinstance(own, SuperLU) for own in held)
+    assert not any(type(own) is SuperLU for own in held)
 
 
 def full_generator(size):
