@@ -160,7 +160,7 @@ def test_cycle_declines_blocks_with_no_such_order():
 
 @pytest.mark.parametrize(("seed", "spread"), [(56, 5), (56, 10), (56, 14), (194, 14)])
 def test_no_estimate_is_too_hopeful_where_a_trickle_stays_long(seed, spread):
-    tol = 1e-9 if seed == 56 else 1e-4  # at a finer one the last is refused
+    tol = 1e-9 if seed == 56 else 1e-4  # the last has a mode that more nodes hardly help with
     assert_honest(as_qbd(*random_blocks(seed, spread=spread)), tol, tol=tol)
 
 

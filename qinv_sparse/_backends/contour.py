@@ -193,12 +193,12 @@ class _Judge:
         room = 1 - self._task.decay_rate
         rounding = _ROUNDINGS * EPSILON / room
         # A mode that the nodes hold badly moves the answer little from one set to the next, but shows in the overflow.
-        gain = min(found.overflow / earlier.overflow, _SLOWEST_GAIN) if found.overflow > rounding else 0.0
+        gain = min(found.overflow / earlier.overflow, _SLOWEST_GAIN) if found.overflow > _ROUNDINGS * EPSILON else 0.0
         change = self._difference(earlier, found) * max(1.0, gain / (1 - gain))
         self.error = change + _ERROR_PER_RESIDUAL * solved.residual + rounding
         if self.error <= self._task.tol:
             return None
-        if self.error > before / 2 and not gain:  # more nodes do not help
+        if self.error > before / 2 and found.overflow <= rounding:  # more nodes do not help
             self.error = _STALLED * max(self.error, min(before, 10 * self.error))
             return None
         return _GROWTH * lanes
