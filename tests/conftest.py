@@ -8,7 +8,7 @@ import pytest
 
 from qinv_sparse._cli.main import main
 from qinv_sparse._core import compiling
-from qinv_sparse._engine.wavefront import threads as sweeper
+from qinv_sparse._engine.wavefront import sweeps as sweeper
 from qinv_sparse._solver import solve
 
 from .cases import example_path
@@ -64,7 +64,7 @@ def sweep_threads(monkeypatch):
     counts, run = [], sweeper.Wavefront.run
 
     def counted(self, *arguments, **settings):
-        if len(self.levels.node_table):
+        if self.levels.tiles:
             counts.append(len(self._shares))
         run(self, *arguments, **settings)
 

@@ -3,9 +3,7 @@
 import os
 import subprocess
 import sys
-from collections import defaultdict
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,13 +12,10 @@ import qinv_sparse as qs
 from qinv_sparse._core import compiling
 from qinv_sparse._core.jit import kernel
 from qinv_sparse._engine import cycle
-from qinv_sparse._engine.kinds import models
-from qinv_sparse._engine.wavefront import choice
-from qinv_sparse._qbd.distribution import distribution_of
+from qinv_sparse._engine.wavefront.cost import WAVEFRONT_KERNELS
 from qinv_sparse.backends import Cycle
 
-from . import reference
-from .cases import example, published_error, random_model, small_model
+from .cases import example, published_error, small_model
 
 ROOT = Path(__file__).parent.parent
 FIRST_ANSWERS = """
@@ -90,48 +85,27 @@ def test_a_kernel_is_compiled_for_a_long_call_and_says_why(free_choice):
 
 
 @pytest.fixture
-def at_hand(free_choice, monkeypatch):
-    """As in a process that has only the wavefront kernels which the test adds to this set, and is slow to compile."""
-    shapes, accounts = set(), defaultdict(lambda: compiling.CompileAccount((lambda: False, 1000)))
-
-    def account_of(*shape):
-        accounts[shape].is_paid |= shape in shapes
-        return accounts[shape]
-
-    for module in (choice, models):
-        monkeypatch.setattr(module, "account_of", account_of)
-    monkeypatch.setattr(choice, "sweep_kernel", lambda *shape: SimpleNamespace(is_at_hand=lambda: shape in shapes))
-    monkeypatch.setattr(choice, "invert_by_node", SimpleNamespace(is_at_hand=lambda: bool(shapes)))
-    return SimpleNamespace(add=shapes.add, accounts=accounts)
+def account(free_choice, monkeypatch):
+    """The wavefront's, as in a process that is slow to compile and has not done so yet."""
+    for name, value in vars(compiling.CompileAccount((lambda: False, 1000))).items():
+        monkeypatch.setattr(WAVEFRONT_KERNELS, name, value)
+    return WAVEFRONT_KERNELS
 
 
-def test_a_process_compiles_once_it_has_spent_the_price(at_hand):
-    first = qs.solve(small_model())
-    (account,) = (account for shape, account in at_hand.accounts.items() if shape[0] == 2)
+def test_a_process_compiles_once_it_has_spent_the_price(account):
+    first = qs.solve(small_model(), "cycle")
     assert 0 < 1000 - account.price < 500
     account.charge(1000)
-    assert [s.report.details["compiled"] for s in (first, qs.solve(small_model()))] == ["no", "yes"]
+    assert [s.report.details["compiled"] for s in (first, qs.solve(small_model(), "cycle"))] == ["no", "yes"]
 
 
-@pytest.mark.parametrize("seed", range(100, 112))
-@pytest.mark.one_in(2)
-def test_new_arrival_phases_borrow_a_wider_kernel(at_hand, seed):
-    at_hand.add((5, False))
-    solution = qs.solve(model := random_model(seed), "cycle")
-    assert distribution_of(solution).layout.width == 5
-    assert reference.worst_error(solution, reference.model_measures(model)) <= 1e-9
-    exact = qs.solve(model, "logarithmic-reduction")
-    np.testing.assert_allclose(solution.level(2), exact.level(2), atol=1e-9)
-    assert qs.cycle_time(solution).std == pytest.approx(qs.cycle_time(exact).std, rel=1e-7)
-
-
-def test_a_model_that_fails_on_levels_goes_to_the_wavefront(at_hand, monkeypatch):
+def test_a_model_that_fails_on_levels_goes_to_the_wavefront(account, monkeypatch):
     def stall(_):
         raise qs.ConvergenceError("stalled")
 
     monkeypatch.setattr(cycle, "_on_levels", stall)
     assert published_error(qs.solve(example("paper-50"), "cycle"), "paper-50") <= 1e-8
-    assert any("too slowly" in account.reason for account in at_hand.accounts.values())
+    assert "too slowly" in account.reason
 
 
 def test_a_stiff_slice_is_factored_with_no_subtraction():

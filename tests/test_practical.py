@@ -76,8 +76,8 @@ def test_a_tail_that_is_never_reached_leaves_no_noise(lead_demand):
 
 
 def test_too_few_nodes_are_noticed(monkeypatch):
-    monkeypatch.setattr(stage, "lanes_for", lambda *_: 8)
-    assert assert_within_the_estimate(with_bursts(1e-4, 1e-3, 5), [1e-9]).report.levels > 20
+    monkeypatch.setattr(stage, "first_lanes", lambda *_: 24)
+    assert assert_within_the_estimate(with_bursts(1e-4, 1e-3, 5), [1e-9]).report.levels > 30
 
 
 def test_a_model_that_forgets_quickly_builds_no_coarse_chain(monkeypatch):

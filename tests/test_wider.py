@@ -10,8 +10,8 @@ import pytest
 from scipy.stats import poisson
 
 import qinv_sparse as qs
-from qinv_sparse._model.layout import kernel_takes
 from qinv_sparse._model.parts import set_fields
+from qinv_sparse._simulator.plain_run import has_plain_rules
 
 from .cases import GENERAL_BACKENDS, example, random_model, small_model
 from .planner import random_planner_model
@@ -105,10 +105,9 @@ def _far(rule, level):
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_the_kernel_equals_the_rules(seed):
+def test_the_wavefront_equals_the_blocks(seed):
     model = random_model(seed, load=0.6).replace({"inventory.unit_cost": 2, "class1.loss_cost": 1})
     by_kernel, by_rules, chain = qs.solve(model, "cycle"), qs.solve(model, "logarithmic-reduction"), model.to_chain()
-    assert kernel_takes(model)
     figures = by_rules.to_dict()
     wanted = figures | {
         "classes": [
@@ -121,8 +120,8 @@ def test_the_kernel_equals_the_rules(seed):
     np.testing.assert_allclose(as_chain.level(2), by_kernel.level(2), atol=1e-9)
 
 
-def test_the_kernel_declines_every_other_rule():
-    assert not any(kernel_takes(example("paper-100").replace(changes)) for changes in FEATURES.values())
+def test_the_plain_simulator_declines_every_other_rule():
+    assert not any(has_plain_rules(example("paper-100").replace(changes)) for changes in FEATURES.values())
 
 
 def test_a_rule_of_ones_own_on_top_of_a_model():

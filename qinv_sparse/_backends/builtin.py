@@ -68,15 +68,12 @@ class Cycle:
     def assess(self, problem: "Problem") -> Estimate | Declined:
         from .._engine.cycle import cycle_cost
         from .._engine.kinds.events import EventAnalysis
-        from .._engine.wavefront.tables import MAX_WIDTH
 
         analysis = problem._analysed.for_sweeps
         if not isinstance(analysis, EventAnalysis):
             return Declined("it takes events, or repeating blocks whose phases have a one-way order, not a general QBD")
-        cost = cycle_cost(analysis)
-        if cost is None:
-            return Declined(f"it takes at most {MAX_WIDTH} arrival phases", too_large=True)
-        return Estimate(memory=cost[0], seconds=cost[1])
+        memory, seconds = cycle_cost(analysis)
+        return Estimate(memory=memory, seconds=seconds)
 
     def solve(self, problem: "Problem") -> Answer:
         from .._engine.cycle import solve_by_cycle

@@ -15,7 +15,7 @@ from .._core.typing import Floats, Integers
 from .._qbd.cuts import CutDistribution
 from .._qbd.distribution import Distribution, Stake, WithTail
 from .events import Event
-from .far_weights import Beyond, Tabulate, weight_of
+from .far_weights import STEEPEST, Beyond, Tabulate, weight_of
 from .functions import Trusted
 from .grid import ENDLESS, Grid, Marginals
 from .rewards import Measure, Ratio, Term, all_terms, term_scales, terms_of
@@ -72,7 +72,7 @@ class Expectations:
 
     def __init__(self, grid: Grid, distribution: Distribution, jump: int, budget: int) -> None:
         self._grid, self._found, self._budget = grid, distribution, budget
-        self._jump = jump if isinstance(distribution, WithTail) else 1
+        self._jump = jump if distribution.is_grouped else 1
         self._is_endless = not (isinstance(distribution, CutDistribution) and distribution.is_whole)
 
     def _by_level(self, vectors: Any) -> Floats:
@@ -218,8 +218,21 @@ class Terms:
             # Higher levels may lead to new phases. A ratio of nothing would ask for those without end.
             is_searching = scale or (tail.top * self.grid.phases < _WORTH_A_SEARCH and tail.ratio**tail.top > 1e-100)
             phases = None if is_searching else under.live_phases
-            weight = weight_of(functools.partial(self.table, term), tail, phases=phases)
+            straight = straight_from(term, self._events, self.grid)
+            weight = weight_of(functools.partial(self.table, term), tail, phases=phases, straight_from=straight)
             if weight.beyond:
                 within = max(within, weight.within / scale if scale else 0.0)
                 beyond = max(beyond, weight.beyond / scale if scale else math.inf)
         return Stake(beyond, is_hidden=beyond > _HIDDEN * within)
+
+    def growth(
+        self, measures: Mapping[str, Measure], totals: Mapping[Term, float], tail: Beyond, slower: Beyond
+    ) -> float:
+        """The most that any measure would grow, on the tolerance's scale, if the tail were `slower`."""
+        most = 0.0
+        for term, scale in term_scales(measures, totals).items():
+            tabulate = functools.partial(self.table, term)
+            if straight_from(term, self._events, self.grid) is None and len(tabulate(np.arange(2)).rates) > 1:
+                now = weight_of(tabulate, tail).beyond if tail.ratio >= STEEPEST else 0.0
+                most = max(most, weight_of(tabulate, slower).beyond / max(now, scale, 1e-300))
+        return most

@@ -13,6 +13,7 @@ import numpy as np
 from .._core.typing import Floats, Integers
 from .tables import Table
 
+STEEPEST = 1e-3  # a tail that falls faster is taken to fall so, to be safe
 _FARTHEST = 2**20  # eight times the deepest truncation
 _LOG_OF_NOTHING = math.log(1e-300)
 _RUN_ENTRIES = 2**14  # of the consecutive levels that are tabulated, beyond which only some are: 0.1 ms
@@ -43,10 +44,20 @@ class Weight(NamedTuple):
     beyond: float
 
 
-def weight_of(tabulate: Tabulate, tail: Beyond, first: int = 0, phases: Any = None) -> Weight:
-    """The weight of a function, from the level `first` on. If some `phases` are marked over the grid, only in those."""
+def weight_of(
+    tabulate: Tabulate, tail: Beyond, first: int = 0, phases: Any = None, straight_from: int | None = None
+) -> Weight:
+    """The weight of a function, from the level `first` on. If some `phases` are marked over the grid, only in those.
+
+    One that is a straight line from the level `straight_from` on is not looked at further out.
+    """
     glimpse = tabulate(np.arange(min(2, tail.end or 2))).rates
-    ratio = min(max(tail.ratio, 1e-3), 1 - 1 / _FARTHEST)
+    ratio = min(max(tail.ratio, STEEPEST), 1 - 1 / _FARTHEST)
+    if straight_from is not None and straight_from < tail.top and tail.end is None and phases is None:
+        rates = tabulate(np.arange(straight_from + 2)).rates
+        slope = float(np.abs(rates[-1] - rates[-2]).max()) if len(rates) > 1 else 0.0
+        within = float(np.abs(rates).max()) + slope * (tail.top - straight_from - 1)
+        return Weight(within, within + slope * ratio / (1 - ratio))
     run = min(math.ceil(_LOG_OF_NOTHING / math.log(ratio)), max(_LEAST_RUN, _RUN_ENTRIES // glimpse[0].size))
     sampled = (tail.top + run) * _SPACING ** np.arange(1, math.log(_FARTHEST / (tail.top + run), _SPACING) + 1)
     levels = np.append(np.arange(first, tail.top + run), sampled.astype(np.int64))

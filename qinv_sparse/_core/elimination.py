@@ -19,44 +19,43 @@ _BLOCK = 256  # states that are eliminated at once: enough for matrix products t
 
 
 @kernel
-def invert_many(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
-    """out[r, p] = M⁻¹, for M with moves[p] and row sums leaks[p] + exits[r, p]. False if some M is no M-matrix."""
+def invert_many(moves: Floats, exits: Floats, out: Floats) -> bool:
+    """out[case] = M⁻¹, for M with moves[case] and the row sums exits[case]. False if some M is no M-matrix."""
     width = moves.shape[1]
     work = np.empty((width, width))
     sums = np.empty(width)
-    for regime in range(exits.shape[0]):
-        for pattern in range(exits.shape[1]):
+    for case in range(len(moves)):
+        for row in range(width):
+            sums[row] = exits[case, row]
+            for column in range(width):
+                work[row, column] = moves[case, row, column]
+                out[case, row, column] = 1.0 if row == column else 0.0
+        for step in range(width):
+            pivot = sums[step]
+            for column in range(step + 1, width):
+                pivot += work[step, column]
+            if not pivot > 0:
+                return False
+            sums[step] /= pivot
+            for column in range(width):
+                work[step, column] /= pivot
+                out[case, step, column] /= pivot
             for row in range(width):
-                sums[row] = leaks[pattern, row] + exits[regime, pattern]
-                for column in range(width):
-                    work[row, column] = moves[pattern, row, column]
-                    out[regime, pattern, row, column] = 1.0 if row == column else 0.0
-            for step in range(width):
-                pivot = sums[step]
-                for column in range(step + 1, width):
-                    pivot += work[step, column]
-                if not pivot > 0:
-                    return False
-                sums[step] /= pivot
-                for column in range(width):
-                    work[step, column] /= pivot
-                    out[regime, pattern, step, column] /= pivot
-                for row in range(width):
-                    if row != step:
-                        weight = work[row, step]
-                        sums[row] += weight * sums[step]
-                        for column in range(width):
-                            work[row, column] += weight * work[step, column]
-                            out[regime, pattern, row, column] += weight * out[regime, pattern, step, column]
+                if row != step:
+                    weight = work[row, step]
+                    sums[row] += weight * sums[step]
+                    for column in range(width):
+                        work[row, column] += weight * work[step, column]
+                        out[case, row, column] += weight * out[case, step, column]
     return True
 
 
 @invert_many.uncompiled
-def _(moves: Floats, leaks: Floats, exits: Floats, out: Floats) -> bool:
+def _(moves: Floats, exits: Floats, out: Floats) -> bool:
     width = moves.shape[1]
-    work = np.empty((*exits.shape, width, 2 * width + 1))  # the moves, the row sums and the inverse, side by side
+    work = np.empty((*exits.shape, 2 * width + 1))  # the moves, the row sums and the inverse, side by side
     work[..., :width] = moves
-    work[..., width] = leaks + exits[..., None]
+    work[..., width] = exits
     work[..., width + 1 :] = np.eye(width)
     for step in range(width):
         pivots = work[..., step, step + 1 : width + 1].sum(axis=-1)
@@ -73,7 +72,7 @@ def m_inverse(moves: Floats, exits: Floats) -> Floats:
     size = len(moves)
     inverse = np.empty((size, size))
     if size <= _SMALL:
-        if not invert_many(moves[None].copy(), exits[None].copy(), np.zeros((1, 1)), inverse[None, None]):
+        if not invert_many(moves[None].copy(), exits[None].copy(), inverse[None]):
             raise ConvergenceError("Some states are left too rarely for double precision; rescale the smallest rates.")
         return inverse
     check_time()

@@ -4,6 +4,7 @@ LLVM's own vectoriser cannot prove the sweeps' in-place updates safe, so they ar
 that is wider than the processor's. Offsets count doubles into a C-contiguous array, and are not bounds-checked.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,6 @@ _DOUBLE = ir.DoubleType()
 _INT32 = ir.IntType(32)
 _INT64 = ir.IntType(64)
 _FUSE = ("contract",)
-_MAX_UNROLLED_WIDTH = 8  # phases: a wider block no longer fits the registers, and its code grows as the square
 
 
 class _Block(types.Type):
@@ -83,22 +83,6 @@ class _Emitter:
         real = self.multiply_add(self.multiply_add(total[0], left[0], right[0]), self.builder.fneg(left[1]), right[1])
         return [real, self.multiply_add(self.multiply_add(total[1], left[0], right[1]), left[1], right[0])]
 
-    def over_rows(self, total: list[Any], block: list[Any], add_row: Callable[..., list[Any]]) -> list[Any]:
-        """Apply total = add_row(total, block[z], z) for each z."""
-        builder = self.builder
-        if len(block) <= _MAX_UNROLLED_WIDTH:
-            for z, value in enumerate(block):
-                total = add_row(total, value, _INT64(z))
-            return total
-        # A loop keeps the code, and the time to compile it, linear in W.
-        values = cgutils.alloca_once_value(builder, cgutils.pack_array(builder, block))
-        slots = [cgutils.alloca_once_value(builder, part) for part in total]
-        with cgutils.for_range(builder, _INT64(len(block))) as loop:
-            value = builder.load(builder.gep(values, [_INT64(0), loop.index]))
-            for slot, part in zip(slots, add_row([builder.load(s) for s in slots], value, loop.index), strict=True):
-                builder.store(part, slot)
-        return [builder.load(slot) for slot in slots]
-
 
 def _emits(result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> Any:
     """An intrinsic's signature and code generator, from `emit(emitter, *unpacked arguments)`."""
@@ -159,40 +143,79 @@ def add_scaled(_: Any, total: Any, block: Any, factor: Any) -> Any:
 
 
 @intrinsic
-def add_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> Any:
-    """total + block·A, with the W×W matrix A at `offset`."""
-
-    def emit(e: _Emitter, sums: Any, parts: Any, data: Any, at: Any) -> Any:
-        def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
-            start = e.builder.add(at, e.builder.mul(row, _INT64(block.width)))
-            entries = [e.splat(e.read(data, start, z, _DOUBLE), block.lanes) for z in range(block.width)]
-            return [e.multiply_add(part, value, entry) for part, entry in zip(sums, entries, strict=True)]
-
-        return e.over_rows(sums, parts, add_row)
-
-    return _emits(total, (total, block, matrices, offset), emit)
+def add_each(_: Any, total: Any, left: Any, right: Any) -> Any:
+    """total + left × right, lane by lane."""
+    return _emits(total, (total, left, right), lambda e, *blocks: list(map(e.multiply_add, *blocks)))
 
 
-@intrinsic
-def add_diagonal_product(_: Any, total: Any, block: Any, matrices: Any, offset: Any) -> Any:
-    """Add a product as `add_product` does, for an A that is diagonal."""
+def _halves_twice(like: Any, array: Any, offset: Any, start: int) -> Any:
+    def emit(e: _Emitter, block: Any, data: Any, at: Any) -> Any:
+        halves = (e.read(data, at, z * LANES + start, ir.VectorType(_DOUBLE, NODES)) for z in range(len(block)))
+        return [e.joined(half, half) for half in halves]
 
-    def emit(e: _Emitter, sums: Any, parts: Any, data: Any, at: Any) -> Any:
-        entries = [e.splat(e.read(data, at, z * (block.width + 1), _DOUBLE), block.lanes) for z in range(block.width)]
-        return list(map(e.multiply_add, sums, parts, entries))
-
-    return _emits(total, (total, block, matrices, offset), emit)
+    return _emits(like, (like, array, offset), emit)
 
 
 @intrinsic
-def add_outer(_: Any, total: Any, numbers: Any, vector: Any) -> Any:
-    """total + numbers ⊗ vector, for a block of one lane and a block of one vector."""
+def real_parts(_: Any, like: Any, array: Any, offset: Any) -> Any:
+    """The block at `offset`, with each node's real part in both of its lanes."""
+    return _halves_twice(like, array, offset, 0)
 
-    def emit(e: _Emitter, sums: Any, scalars: Any, by: Any) -> Any:
-        spread = [e.shuffle(scalar, scalar, [0] * total.lanes) for scalar in scalars]
-        return [e.multiply_add(a, b, by[0]) for a, b in zip(sums, spread, strict=True)]
 
-    return _emits(total, (total, numbers, vector), emit)
+@intrinsic
+def imaginary_parts(_: Any, like: Any, array: Any, offset: Any) -> Any:
+    return _halves_twice(like, array, offset, NODES)
+
+
+@intrinsic
+def times_i(_: Any, block: Any) -> Any:
+    def emit(e: _Emitter, parts: Any) -> Any:
+        signs = parts[0].type([-1.0] * NODES + [1.0] * NODES)
+        swapped = (e.shuffle(part, part, [*range(NODES, LANES), *range(NODES)]) for part in parts)
+        return [e.builder.fmul(part, signs, flags=_FUSE) for part in swapped]
+
+    return _emits(block, (block,), emit)
+
+
+@intrinsic
+def slid_down(_: Any, here: Any, after: Any) -> Any:
+    """A vector's lanes from the second on, and then the first of the vector after it."""
+    return _emits(here, (here, after), lambda e, a, b: [e.shuffle(a[0], b[0], list(range(1, LANES + 1)))])
+
+
+@intrinsic
+def slid_up(_: Any, before: Any, here: Any) -> Any:
+    return _emits(here, (before, here), lambda e, a, b: [e.shuffle(a[0], b[0], list(range(LANES - 1, 2 * LANES - 1)))])
+
+
+@intrinsic
+def lane_sum(_: Any, block: Any) -> Any:
+    def emit(e: _Emitter, parts: Any) -> Any:
+        total, count = functools.reduce(e.builder.fadd, parts), block.lanes
+        while count := count // 2:
+            total = e.builder.fadd(*(e.shuffle(total, total, list(range(k, k + count))) for k in (0, count)))
+        return e.builder.extract_element(total, _INT32(0))
+
+    return _emits(types.float64, (block,), emit)
+
+
+@intrinsic
+def read(_: Any, array: Any, offset: Any) -> Any:
+    """One entry, with none of the tests that indexing makes for a negative place. An integer comes as 64 bits."""
+    kind = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype
+
+    def emit(e: _Emitter, data: Any, at: Any) -> Any:
+        return e.context.cast(e.builder, e.builder.load(e.builder.gep(data, [at])), array.dtype, kind)
+
+    return _emits(kind, (array, offset), emit)
+
+
+@intrinsic
+def write(_: Any, array: Any, offset: Any, value: Any) -> Any:
+    def emit(e: _Emitter, data: Any, at: Any, number: Any) -> None:
+        e.builder.store(number, e.builder.gep(data, [at]))
+
+    return _emits(types.none, (array, offset, value), emit)
 
 
 @intrinsic
@@ -204,26 +227,6 @@ def add_complex(_: Any, total: Any, block: Any, factor: Any) -> Any:
         return [e.joined(*e.complex_add(e.halves(a), e.halves(b), factor)) for a, b in zip(sums, parts, strict=True)]
 
     return _emits(total, (total, block, factor), emit)
-
-
-@intrinsic
-def complex_product(_: Any, block: Any, matrices: Any, offset: Any) -> Any:
-    """block·A, where each node has its own A, stored at `offset` as [row, column, lane]."""
-
-    def emit(e: _Emitter, parts: Any, data: Any, at: Any) -> Any:
-        half = ir.VectorType(_DOUBLE, NODES)
-
-        def add_row(sums: list[Any], value: Any, row: Any) -> list[Any]:
-            start = e.builder.add(at, e.builder.mul(row, _INT64(block.width * LANES)))
-            value = e.halves(value)
-            entries = [e.read(data, start, k * NODES, half) for k in range(2 * block.width)]
-            pairs = [e.complex_add(sums[k : k + 2], value, entries[k : k + 2]) for k in range(0, len(sums), 2)]
-            return [part for pair in pairs for part in pair]
-
-        sums = e.over_rows([half([-0.0] * NODES)] * (2 * block.width), parts, add_row)
-        return [e.joined(*sums[k : k + 2]) for k in range(0, len(sums), 2)]
-
-    return _emits(block, (block, matrices, offset), emit)
 
 
 @intrinsic
@@ -256,11 +259,6 @@ def real_sum(_: Any, block: Any) -> Any:
 
 
 @intrinsic
-def absolute(_: Any, block: Any) -> Any:
-    return _emits(block, (block,), lambda e, parts: list(map(e.magnitude, parts)))
-
-
-@intrinsic
 def flushed(_: Any, block: Any) -> Any:
     """The block, with what is far too small to count rounded to 0, before it becomes a slow denormal."""
 
@@ -287,19 +285,6 @@ def release(_: Any, counters: Any, index: Any, value: Any) -> Any:
         e.builder.store_atomic(count, e.builder.gep(data, [at]), "release", 8)
 
     return _emits(types.none, (counters, index, value), emit)
-
-
-@intrinsic
-def prefetch(_: Any, like: Any, array: Any, offset: Any) -> Any:
-    """Ask for a block ahead of its use. An offset outside the array is harmless."""
-
-    def emit(e: _Emitter, block: Any, data: Any, at: Any) -> None:
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        fetch = e.builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        for z in range(len(block)):
-            e.builder.call(fetch, [e.pointer(data, at, z * like.lanes, cgutils.int8_t), *map(_INT32, (0, 3, 1))])
-
-    return _emits(types.none, (like, array, offset), emit)
 
 
 def numba_type(name: str) -> Any:

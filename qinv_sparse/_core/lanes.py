@@ -1,6 +1,6 @@
 """Explicit vector arithmetic for the sweep kernels. The operations are in `lane_code`, which loads only to compile.
 
-A *block* is W vectors, one per arrival phase, held in registers. A vector has one lane, or eight: the real
+A *block* is a few vectors that are held in registers. A vector has one lane, or eight: the real
 parts of four complex numbers (one per node), then their imaginary parts.
 """
 

@@ -7,10 +7,10 @@ is first read, and then kept, so a backend that takes over from another repeats 
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from .._core.typing import EPSILON
 from .._model.contract import Contract
 from .._model.measures import cost_stake
 from .._model.model import Model
-from .._qbd.distribution import Distribution, Stake, WithTail
+from .._qbd.distribution import Distribution, Stake
 from .budget import TYPICAL_LEVELS, WorkBudget
 from .request import Request
 from .sizes import Size
@@ -29,7 +29,7 @@ from .small.graph import SMALL_KERNELS, small_kernels
 from .small.limits import Eliminated, NotSmall
 from .warm_start import WarmStart
 
-if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
+if TYPE_CHECKING:  # these load SciPy, which a small model does without
     from .._chain.grid import Grid
     from .._qbd.cuts import Cut, LevelDependent
     from .._qbd.far_drift import FarDrift
@@ -37,9 +37,10 @@ if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
     from .._qbd.process import QBD
     from .declared import DeclaredMeasures
 
+_Found = TypeVar("_Found")
 _MOST_DEEPENING = 32  # a lone slow mode needs no depth at all, so the forecast stays below the tail's length
 _USUAL_GROWTH_OF_A_CUT = 4  # two doublings of the first count, as a forecast for the backends' estimates
-_ROUNDING = 1e-12  # what some thousands of roundings leave in a measure
+ROUNDING = 1e-12  # what some thousands of roundings leave in a measure
 CRITICAL = 16 * EPSILON
 """A load within this of 1 cannot be told from 1."""
 
@@ -164,7 +165,7 @@ class Analysis(ABC):
         from .._chain.far_weights import Beyond
 
         count = distribution.law.held
-        jump = self.jump if isinstance(distribution, WithTail) else 1
+        jump = self.jump if distribution.is_grouped else 1
         far_drift = self.drift_beyond(count)
         slower = partial(far_drift.log_masses, distribution.law) if far_drift else None
         return self.declared.stake(
@@ -231,11 +232,23 @@ class Analysis(ABC):
     def _find_drift(self) -> Drift:
         raise NotImplementedError
 
+    def leave_the_wavefront(self) -> bool:
+        """Forget what the wavefront found, to go on by another way. False if it was not taken, or no other fits."""
+        return False
+
+    def _by_either_way(self, find: Callable[[], _Found]) -> _Found:
+        try:
+            with self.kernel_choice():
+                return find()
+        except ConvergenceError:
+            if not self.leave_the_wavefront():
+                raise
+        return find()
+
     @cached_property
     def drift(self) -> Drift:
         self.request.progress("finding the load")
-        with self.kernel_choice():
-            return self._find_drift()
+        return self._by_either_way(self._find_drift)
 
     @property
     def load(self) -> float:
@@ -256,8 +269,7 @@ class Analysis(ABC):
         if not self.has_drift:
             return Decay(math.nan, math.nan)
         self.request.progress("finding the tail's decay rate")
-        with self.kernel_choice():
-            decay = self.drift.decay(self.request.decay_tol)
+        decay = self._by_either_way(lambda: self.drift.decay(self.request.decay_tol))
         if not decay.rate < 1 - 4 * EPSILON:
             raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
         return decay
@@ -269,7 +281,7 @@ class Analysis(ABC):
     @property
     def rounding_limit(self) -> float:
         """The largest error that may be put down to rounding."""
-        return _ROUNDING if self.level_dependent else _ROUNDING / (1 - self.decay.rate)
+        return ROUNDING if self.level_dependent else ROUNDING / (1 - self.decay.rate)
 
     @property
     def likely_levels(self) -> float:

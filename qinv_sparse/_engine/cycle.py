@@ -5,11 +5,11 @@ from typing import NamedTuple
 from .._core.compiling import compilation, compilation_choice
 from .._core.errors import ConvergenceError, ResourceError
 from .._qbd.distribution import Distribution
+from .analysis import ROUNDING
 from .budget import OverBudget, TimedBudget
 from .kinds.events import EventAnalysis, EventsOnLevels
-from .kinds.models import PaperModel, WavefrontModel
-from .wavefront.choice import seconds_on_levels
-from .wavefront.cost import cycle_estimate
+from .wavefront.cost import WAVEFRONT_KERNELS, cycle_estimate, seconds_on_levels
+from .wavefront.ordered_chain import OrderedChain
 
 _QUICK_RIVAL = 0.3  # seconds: a backend so quick is worth trying before anything is compiled
 _LEAST_PATIENCE = 1.0  # seconds without a kernel, which is slight beside the ten or so of compiling one
@@ -34,14 +34,14 @@ def _on_levels(analysis: EventAnalysis) -> CycleResult:
         return CycleResult(*solve_by_sweeps(analysis), LEVEL_KERNELS.is_paid and compilation_choice() is not False)
 
 
-def _without_a_kernel(analysis: WavefrontModel) -> CycleResult | None:
+def _without_a_kernel(analysis: EventsOnLevels, chain: OrderedChain) -> CycleResult | None:
     """Solve uncompiled; or None once that has proved the dearer way. A quick next backend is tried before that."""
     is_free = compilation_choice() is None
     outer = analysis.budget
-    price = analysis.kernel.account.price
+    price = WAVEFRONT_KERNELS.price
     gives_way = outer.rival < min(price, _QUICK_RIVAL)
     if is_free:
-        forecast = seconds_on_levels(analysis.layout, analysis.scales, analysis.request.memory_limit)
+        forecast = seconds_on_levels(chain, analysis.request.memory_limit)
         analysis.budget = TimedBudget(forecast, min(price, _LEAST_PATIENCE + (0 if gives_way else 4 * forecast)))
     try:
         with analysis.kernel_choice():
@@ -55,27 +55,49 @@ def _without_a_kernel(analysis: WavefrontModel) -> CycleResult | None:
         analysis.budget = outer
 
 
-def cycle_cost(analysis: EventAnalysis) -> tuple[float, float] | None:
-    """The bytes and the seconds that a solve will take; None for the paper's model with too many arrival phases."""
-    if isinstance(analysis, WavefrontModel):
-        return cycle_estimate(analysis.layout, analysis.scales, analysis.request.tol, analysis.request.memory_limit)
-    if isinstance(analysis, PaperModel):
-        return None
+def cycle_cost(analysis: EventAnalysis) -> tuple[float, float]:
+    """The bytes and the seconds that a solve will take."""
+    if isinstance(analysis, EventsOnLevels) and analysis.may_go_on_nodes:
+        assert analysis.ordered is not None
+        return cycle_estimate(analysis.ordered, analysis.request.tol, analysis.request.memory_limit)
     from .steady_state import sweep_cost
 
     return sweep_cost(analysis)
 
 
-def solve_by_cycle(analysis: EventAnalysis, threads: int) -> CycleResult:
-    if not isinstance(analysis, WavefrontModel):
-        return _on_levels(analysis)
-    if analysis.kernel.layout is None:
-        found = _without_a_kernel(analysis)
-        if found:
-            return found
-        analysis.take_to_nodes()
-        analysis.kernel.account.pay("the model converges too slowly without them")
+def _on_nodes(analysis: EventsOnLevels, threads: int) -> CycleResult | None:
+    """None if the wavefront cannot vouch for its answer, and the levels are to be solved on instead."""
+    from .wavefront.far_level import WavefrontDrift
     from .wavefront.stage import solve_on_nodes
 
-    with analysis.kernel_choice():
-        return CycleResult(*solve_on_nodes(analysis, threads), True)
+    try:
+        with analysis.kernel_choice():
+            _, drift = analysis.decay, analysis.drift
+            if not analysis.is_on_nodes:
+                return None
+            if not isinstance(drift, WavefrontDrift):  # a QBD's may have come from its blocks
+                drift = analysis.drift_on_nodes()
+                drift.decay(analysis.request.decay_tol)
+            found = CycleResult(*solve_on_nodes(analysis, drift, threads), True)
+    except ConvergenceError as error:
+        if isinstance(error, OverBudget) or not analysis.leave_the_wavefront():
+            raise
+        return None
+    is_short = found.error > max(analysis.request.tol, ROUNDING / (1 - drift.level_decay))
+    return None if is_short and analysis.leave_the_wavefront() else found
+
+
+def solve_by_cycle(analysis: EventAnalysis, threads: int) -> CycleResult:
+    if not isinstance(analysis, EventsOnLevels):
+        return _on_levels(analysis)
+    found = None
+    if not analysis.is_on_nodes and analysis.may_go_on_nodes:
+        assert analysis.ordered is not None
+        with WAVEFRONT_KERNELS.charged():
+            found = _without_a_kernel(analysis, analysis.ordered)
+        if found is None:
+            WAVEFRONT_KERNELS.pay("the problem converges too slowly without them")
+            analysis.take_to_nodes()
+    if analysis.is_on_nodes:
+        found = _on_nodes(analysis, threads)
+    return found or _on_levels(analysis)

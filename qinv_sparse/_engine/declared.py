@@ -44,3 +44,8 @@ class DeclaredMeasures:
             return Stake()
         terms, under = self._summing(distribution)
         return terms.stake(self._measures, self._totals(distribution), under, tail)
+
+    def growth(self, distribution: Distribution, tail: Beyond, slower: Beyond) -> float:
+        if not self._measures:
+            return 0.0
+        return self._summing(distribution)[0].growth(self._measures, self._totals(distribution), tail, slower)

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .._model.layout import Layout
-
 if TYPE_CHECKING:
     from .._chain.structure import LevelStructure
     from .._qbd.cuts import Cut
     from .._qbd.generator import Generator
+    from .wavefront.plan import Plan
 
+SWEPT_BYTES_PER_STATE = 100  # a dozen vectors
+_SWEPT_BYTES_PER_PHASE = 600  # its links, in the matrix and in the order
 _COUNTED_PHASES = 300_000  # with more, listing the links to count columns would cost more than an estimate may
 
 
@@ -33,11 +34,13 @@ class Size(NamedTuple):
     """The states, the entries and the levels are those of the truncation that is likely to be needed."""
 
 
-def size_of_layout(layout: Layout) -> Size:
-    phases = math.prod(layout.shape)
-    return Size(
-        layout.nonzeros, layout.slab * layout.max_level, phases, layout.block_bytes, phases / max(layout.shape[:-1])
-    )
+def size_of_plan(plan: "Plan", heads: int, count: int | None) -> Size:
+    """The size of a wavefront's chain: of its blocks, or of a cut of `count` levels."""
+    phases = math.prod(plan.shape)
+    nonzeros, longest = plan.move_count + phases, max(plan.shape)
+    if count:
+        return Size(count * nonzeros, 0, count * phases, 0.0, count * phases / max(count, longest))
+    return Size(nonzeros, int(plan.falling_phases), phases * (heads - 1), 12 * nonzeros * heads, phases / longest)
 
 
 def size_of_blocks(qbd: "Generator") -> Size:
@@ -77,6 +80,10 @@ def size_of_events(structure: "LevelStructure") -> Size:
     nonzeros = jump * float(sample.uses.sum() + phases)
     boundary = max(jump, space.boundary + 1)
     return Size(nonzeros, jump * max(columns, 1), phases * boundary, 12 * nonzeros * (boundary + 1), phases / longest)
+
+
+def least_sweep_bytes(phases: int, count: int) -> float:
+    return phases * float(_SWEPT_BYTES_PER_PHASE + SWEPT_BYTES_PER_STATE * count)
 
 
 def direct_bytes(entries: float, fill: float) -> float:

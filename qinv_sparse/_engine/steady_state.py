@@ -21,12 +21,11 @@ from .level_stage import LevelStage, Prepare
 from .linear_solver import point_sweep_bytes
 from .method import SLOWEST_BLOCK_SWEEP, BackendMethod, KrylovOverSweeps, Method
 from .ordering import LONGEST_SHIFT, Ordering, block_ordering, jumps_far
+from .sizes import SWEPT_BYTES_PER_STATE, least_sweep_bytes
 from .truncation import BlockTruncation, LevelTruncation, PackedList, SparseCut, Truncation
 from .truncation_error import likely_count
 from .warm_start import WarmStart
 
-_BYTES_PER_STATE = 100  # a dozen vectors
-_BYTES_PER_PHASE = 600  # its links, in the matrix and in the order
 _SLOWEST_POINT_SWEEP = 0.9  # its coarse chain costs some dozens of sweeps to make, so is the last resort
 _LONG_VARIABLE = 24  # values: diffusion along so many takes a point sweep hundreds of steps
 
@@ -72,7 +71,7 @@ def sweep_cost(analysis: EventAnalysis) -> tuple[float, float]:
     space = analysis.space
     if isinstance(space, LevelSpace):
         first = analysis.first_count
-        memory = space.phases * float(_BYTES_PER_PHASE + _BYTES_PER_STATE * first)
+        memory = least_sweep_bytes(space.phases, first)
         if memory > analysis.request.memory_limit:
             return memory, 1e-6 * memory
         ordering = _ordering(analysis)
@@ -145,7 +144,7 @@ def solve_by_sweeps(analysis: EventAnalysis) -> tuple[Distribution, float, int]:
             analysis.request.progress(f"cycle: {count} levels, sweep {sweeps}")
 
         if by_blocks and isinstance(analysis, EventsOnLevels):
-            analysis.space.require_room(count, _BYTES_PER_STATE)
+            analysis.space.require_room(count, SWEPT_BYTES_PER_STATE)
             levels = LevelTruncation(analysis, count, analysis.decay.rate if analysis.has_a_tail else None)
             ordering = levels.chain.ordering
             if ordering:

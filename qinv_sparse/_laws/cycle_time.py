@@ -16,10 +16,10 @@ from .._core.machine import require_memory
 from .._core.text import Rows, label
 from .._core.typing import DEFAULT_TOL, Floats, Progress, Sparse
 from .._engine.request import Request
-from .._engine.wavefront.moments import depletion_moments
-from .._engine.wavefront.solution import CycleDistribution
-from .._engine.wavefront.tables import Tables
-from .._model.model import Model, layout_of
+from .._engine.wavefront.models import CycleDistribution
+from .._engine.wavefront.moments import passage_moments
+from .._engine.wavefront.solution import SweptLevels
+from .._model.model import Model
 from .._model.policies import ONE_FOR_ONE, POSITION
 from .._model.rules import Rules
 from .._model.shape import law_of
@@ -30,6 +30,13 @@ from .absorption import AbsorptionTime, with_mean
 from .duration import Duration, PhaseTypeDuration
 from .steady_start import AbsorbingState, allowed_miss, flow_after, levels_with_mass, steady_state
 from .stopped_chain import StoppedChain, own_condition, stopped_on_levels
+
+
+def _has_swept_moments(solution: ModelSolution) -> bool:
+    found = distribution_of(solution)
+    if not isinstance(found, CycleDistribution) or (solution.model.inventory.reorder_point or 0) < 0:
+        return False
+    return not found.swept.chain.plan.entry_slices.any()
 
 
 class CycleChain:
@@ -81,7 +88,7 @@ class CycleChain:
         try:
             return with_mean(lambda levels: self._law(levels, to_the_order), counts, part, allowed, "cycle time")
         except ResourceError as error:
-            spare = " The cycle's moments are available without it." * (layout_of(model) is not None)
+            spare = " The cycle's moments are available without it." * _has_swept_moments(solution)
             raise ResourceError(f"{error}{spare}") from None
 
     @cached_property
@@ -107,10 +114,10 @@ class CycleChain:
 
 
 class _Depletion(Duration):
-    """The time until the next order, of the paper's model, whose moments the wavefront kernel gives at any size."""
+    """The time until the next order, where each delivery fills the shelf. The wavefront gives its moments."""
 
-    def __init__(self, found: CycleDistribution, chain: CycleChain, request: Request) -> None:
-        self._found, self._chain, self._request = found, chain, request
+    def __init__(self, found: SweptLevels, stock_levels: int, chain: CycleChain, request: Request) -> None:
+        self._found, self._stock_levels, self._chain, self._request = found, stock_levels, chain, request
         self._moments = [1.0]
 
     def _moment(self, order: int) -> float:
@@ -122,9 +129,8 @@ class _Depletion(Duration):
             require_memory(
                 f"The cycle's moment of order {highest}", needed, request.memory_limit, "Raise memory_limit."
             )
-            moments = self._moments = depletion_moments(
-                Tables(found.layout), found.records, found.flow, highest, request.tol
-            )
+            given = (found.chain, found.records, found.flow, self._stock_levels)
+            moments = self._moments = passage_moments(*given, highest, request.tol)
         return moments[order]
 
     def _at(self, time: float) -> tuple[float, float, float]:
@@ -158,8 +164,12 @@ class CycleTime(Duration):
         lead = self._chain.lead_time
         if lead is not None:
             self.lead_time = PhaseTypeDuration(lead)
-            if isinstance(found, CycleDistribution):
-                self.depletion = _Depletion(found, self._chain, request)
+            stock = solution.model.inventory
+            if _has_swept_moments(solution):
+                assert isinstance(found, CycleDistribution)
+                self.depletion = _Depletion(
+                    found.swept, stock.max_level - (stock.reorder_point or 0), self._chain, request
+                )
             else:
                 self.depletion = self._chain.depletion
 

@@ -16,7 +16,6 @@ from .._times.arrivals import MMAP
 from .._times.delay import Delay
 from . import paths
 from .fixed_times import check_batches, check_one_clock, check_pipeline, require_no_fixed_time
-from .layout import Layout, kernel_takes
 from .parts import CustomerClass, Inventory
 from .policies import POSITION, has_pipeline
 from .shape import is_instant, level_jumps, never_waits, variables_of, waiting_before_an_order
@@ -143,11 +142,6 @@ class Model:
         """The number of states for each length of class 1's queue, or of its orbit."""
         return math.prod(len(values or ()) for values in list(variables_of(self).values())[1:])
 
-    @cached_property
-    def _kernel_layout(self) -> Layout | None:
-        """The sizes and rates as the wavefront kernel reads them; None if the model has rules beyond the paper's."""
-        return Layout.of(self) if kernel_takes(self) else None
-
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.arrivals, self.classes, self.inventory)
 
@@ -196,11 +190,6 @@ def with_capacities(model: Model, capacities: Mapping[int, int]) -> Model:
     """The model with these capacities, which are given by the classes' positions."""
     changes = {f"class{k + 1}.capacity": capacity for k, capacity in capacities.items()}
     return model.replace(changes) if changes else model
-
-
-def layout_of(model: Model) -> Layout | None:
-    """The model's layout, or none for a model that the wavefront kernel does not take."""
-    return model._kernel_layout
 
 
 def require_model(value: object, purpose: str) -> Model:

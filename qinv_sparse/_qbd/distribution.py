@@ -156,6 +156,8 @@ class Distribution(ABC):
     """
     known_residual: float | None = None
     """The residual, from a backend that never forms the generator."""
+    is_grouped = False
+    """Whether, for a chain whose level jumps, each of its levels holds as many of the chain's as a jump spans."""
     clipped = 0.0
     """The negative probability that was set to 0 before anyone could see it."""
 
@@ -200,6 +202,7 @@ class WithTail(Distribution):
     """A distribution on levels without end. The first are held as `levels`, and the last of those begins its *tail*."""
 
     levels: list[Floats]
+    is_grouped = True
 
     @abstractmethod
     def from_level(self, number: int) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.typing import Complexes, Floats
 from .distribution import FIRST_RUN, RUN_ENTRIES, LevelLaw, Run, WithTail, polynomial_sum
-from .nodes import Nodes, packed
+from .nodes import Nodes, packed, unpacked
 
 _FIRST_TERM = 2  # `Nodes` numbers a sequence's terms from here
 
@@ -16,6 +16,16 @@ def _term_of(nodes: Nodes, values: Complexes, number: int) -> Any:
     """One term of a sequence, or of each of several. Far out, the fall by η is applied last, so that it is exact."""
     near = min(number + _FIRST_TERM, nodes.farthest)
     return np.maximum(packed(values) @ nodes.term_weights(near), 0) * nodes.decay ** (number + _FIRST_TERM - near)
+
+
+def node_runs(nodes: Nodes, rows: Floats, width: int | None) -> Iterator[Run]:
+    """The levels whose masses have these values at the nodes, as [lane, phase]. See `WithTail.runs`."""
+    later = packed(nodes.above(unpacked(rows.sum(axis=1))))
+    longest = max(FIRST_RUN, RUN_ENTRIES // (width or rows.shape[1]))
+    for weights in nodes.runs_of_weights(FIRST_RUN):
+        for first in range(0, len(weights), longest):
+            part = weights[first : first + longest]
+            yield Run(rows, part, abs(float(part[-1] @ later)))
 
 
 class NodeTailLaw(LevelLaw):
@@ -98,10 +108,4 @@ class NodeTail(WithTail):
         return self._nodes.binomial_sums(self._values, order + 1)
 
     def runs(self, width: int | None = None) -> Iterator[Run]:
-        rows = np.ascontiguousarray(packed(self._values).T)
-        later = packed(self._nodes.above(self._values.sum(axis=0)))
-        longest = max(FIRST_RUN, RUN_ENTRIES // (width or rows.shape[1]))
-        for weights in self._nodes.runs_of_weights(FIRST_RUN):
-            for first in range(0, len(weights), longest):
-                part = weights[first : first + longest]
-                yield Run(rows, part, abs(float(part[-1] @ later)))
+        return node_runs(self._nodes, np.ascontiguousarray(packed(self._values).T), width)

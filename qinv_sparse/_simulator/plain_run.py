@@ -8,10 +8,12 @@ from .._core.jit import kernel
 from .._core.machine import require_memory
 from .._core.typing import Floats, Integers
 from .._model.model import Model
+from .._model.parts import set_fields
 from . import tallies as t
 
 _PHASE, _STOCK, _EVENTS = range(3)
 _DRAWS = 256  # at a time: they stay in the first-level cache
+_PLAIN_FIELDS = {"service_rate", "capacity", "threshold", "name", "max_level", "reorder_point", "lead_time_rate"}
 
 
 @kernel
@@ -91,6 +93,13 @@ def _run(rules: Any, state: Any, random: Any, until: float, tallies: Floats, his
     tallies[classes, t.STOCKED_OUT] += stockout_time
     clock[0], counters[_PHASE], counters[_STOCK] = now, phase, stock
     counters[_EVENTS] += events
+
+
+def has_plain_rules(model: Model) -> bool:
+    """Any field that is not listed is declined, a new one included. Costs change no rule."""
+    given = (name for part in (*model.classes, model.inventory) for name in set_fields(part))
+    only_first_is_open = model.classes[0].capacity is None and all(c.capacity for c in model.classes[1:])
+    return only_first_is_open and all(name in _PLAIN_FIELDS or name.endswith("_cost") for name in given)
 
 
 class PlainRun:

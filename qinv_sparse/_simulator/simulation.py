@@ -15,14 +15,14 @@ from .._core.typing import Progress
 from .._engine.analysis import Analysis
 from .._engine.kinds import analyse
 from .._engine.request import Request
-from .._model.model import Model, layout_of, require_model
+from .._model.model import Model, require_model
 from .._model.policies import has_pipeline
 from .._model.shape import customer_rates
 from . import tallies as t
 from .batch_means import BATCHES, MAX_CORRELATION, MAX_EVENTS, PARTS, serial_correlation
 from .chain_simulation import simulate_chain
 from .pipeline_run import PipelineRun
-from .plain_run import PlainRun
+from .plain_run import PlainRun, has_plain_rules
 from .simulated import Batches, Simulation
 from .wide_run import WideRun
 
@@ -114,7 +114,7 @@ def simulate(
             backlog = customer_rates(model)[0] * (1 - 1 / load) * (warmup + horizon)
             require_memory("The unstable queue's backlog", 24 * backlog, request.memory_limit, "Shorten the horizon.")
 
-        kind = PipelineRun if has_pipeline(model.inventory) else PlainRun if layout_of(model) else WideRun
+        kind = PipelineRun if has_pipeline(model.inventory) else PlainRun if has_plain_rules(model) else WideRun
         trajectory = kind(model, unit, seed, request.memory_limit)
         classes = len(model.classes)
         parts = BATCHES * PARTS

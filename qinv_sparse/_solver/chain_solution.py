@@ -63,7 +63,7 @@ class ChainSolution(EventSolution):
         self._jump = analysis.jump
         self._request = analysis.request.limits()
         found = self._grouped
-        if self._jump > 1 and isinstance(found, WithTail):
+        if self._jump > 1 and isinstance(found, WithTail) and found.is_grouped:
             found = Ungrouped(found, self._jump)
         super().__init__(found, base.load, base.decay_rate ** (1 / self._jump), base.report)
         self.chain, self._events, self._grid = solved

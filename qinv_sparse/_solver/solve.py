@@ -20,7 +20,6 @@ from .._engine.analysis import Analysis
 from .._engine.budget import OverBudget, WorkBudget
 from .._engine.kinds import analyse
 from .._engine.kinds.events import EventAnalysis
-from .._engine.kinds.models import WavefrontModel
 from .._engine.request import Request
 from .._engine.small.limits import Eliminated
 from .._engine.timed import TimedAnalysis
@@ -95,10 +94,7 @@ def solve_quietly(analysis: Analysis, wanted: object) -> Solution:
     if solution is not None:
         return solution
     with compilation(backend.compiled if isinstance(backend, Cycle) else None):
-        solution = _solved(analysis, backend)
-    if isinstance(analysis, WavefrontModel) and (backend is None or isinstance(backend, Cycle)):
-        analysis.charge_kernels(solution.report.seconds)
-    return solution
+        return _solved(analysis, backend)
 
 
 def _with_fixed_times(analysis: TimedAnalysis, backend: Backend | None) -> Solution:

@@ -3,20 +3,21 @@
 from .._core.errors import UnstableError
 from .._engine.analysis import CRITICAL, Analysis
 from .._engine.truncation_error import MAX_LEVELS
-from .._model.model import Model, layout_of
+from .._model.model import Model
+from .._model.parts import set_fields
 from .._model.shape import is_instant
 
 
 def _what_would_help(model: Model, load: float) -> str:
-    layout = layout_of(model)
-    if layout is None:
+    given = {name for name in set_fields(model.classes[0]) if not name.endswith("_cost")} - {"name"}
+    if given != {"service_rate"} or not model.inventory.lead_time_rate or model.inventory.reorder_point is None:
         if is_instant(model.classes[0]):
             return f"Order more or sooner, shorten the lead time, or lower the arrival rate of {model.class_names[0]}."
         return (
             f"Serve {model.class_names[0]} faster or with more servers, keep more stock on hand, "
             "or lower its arrival rate."
         )
-    arrival_rate, service_rate = model.arrivals.rates[0], layout.service_rates[0]
+    arrival_rate, service_rate = model.arrivals.rates[0], model.classes[0].service_rate or 0.0
     remedy = "Raise its service_rate"
     if arrival_rate < service_rate:
         remedy = "Raise inventory.lead_time_rate, max_level or reorder_point, or its service_rate"

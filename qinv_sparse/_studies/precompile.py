@@ -20,7 +20,6 @@ from .._core.kernel_cache import FILES_IN_USE, KernelFiles
 from .._core.typing import Progress
 from .._engine.packed_sweep import PackedSweep
 from .._engine.request import Request
-from .._engine.wavefront.choice import BROAD
 from .._fitting.fit import fit_arrivals
 from .._laws.cycle_time import cycle_time
 from .._laws.first_passage import first_passage
@@ -37,14 +36,11 @@ from .._times.arrivals import MMAP, balanced
 from .._values.bounds import bounds
 from .sensitivity import sensitivity
 
-_KERNELS = ((1, True), (2, True), (2, False), (3, True), (3, False), (4, False), BROAD)
-"""Other numbers of arrival phases borrow one of these, until their own pays."""
 
-
-def _model(width: int, diagonal: bool = True) -> Model:
+def _model(width: int) -> Model:
     """A small model whose arrival phases are slow, so that the coarse correction is used."""
     turn = np.roll(np.eye(width), 1, axis=1) / 500
-    arriving = np.diag(np.linspace(1, 0.5, width)) + turn * (not diagonal)
+    arriving = np.diag(np.linspace(1, 0.5, width))
     classes = [CustomerClass(service_rate=1.2), CustomerClass(service_rate=1, capacity=12)]
     stock = Inventory(max_level=12, reorder_point=9, lead_time_rate=2)
     return Model(MMAP(balanced(np.array([turn, arriving, arriving]))), classes, stock)
@@ -85,8 +81,7 @@ def _small_problems() -> None:
 
 def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "small problems", _small_problems
-    for width, diagonal in _KERNELS:
-        yield f"{width} arrival phases", partial(solve, _model(width, diagonal), "cycle")
+    yield "the wavefront", lambda: [solve(_model(width), "cycle") for width in (1, 2, 3)]
     plain = _model(1)
     wider = plain.replace({"class1.stockout_join_probability": 0.5, "class2.capacity": 40})
     yield "the other rules", partial(solve, wider, "cycle")

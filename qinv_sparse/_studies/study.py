@@ -14,14 +14,14 @@ from .._core.errors import ModelError, QinvError, ResourceError, UnstableError
 from .._core.text import for_json
 from .._engine.analysis import Analysis
 from .._engine.kinds import analyse
-from .._engine.kinds.models import PaperModel
+from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._engine.warm_start import WarmStart
 from .._formats.sweep_file import EFFECTIVE_THRESHOLD, Row
 from .._laws.columns import LawColumn, law_cells
 from .._model.fixed_times import fixed_times
-from .._model.model import Model, layout_of
-from .._model.shape import thresholds_of
+from .._model.model import Model
+from .._model.shape import thresholds_of, variables_of
 from .._solver.chain_solution import ChainSolution
 from .._solver.solution import EventSolution, ModelSolution, Solution
 from .._solver.solve import shortfall, solve_quietly
@@ -110,14 +110,14 @@ class Study:
 
     def _solve(self, analysis: Analysis) -> Solution:
         backend, warm_start = self.backend, analysis.warm_start
-        is_newton = isinstance(backend, Newton)
-        if is_newton and isinstance(analysis, PaperModel):
+        is_newton = isinstance(backend, Newton) and isinstance(analysis, GeneralModel) and not analysis.open_queues
+        if is_newton:
             neighbour, warm_start.solution = warm_start.solution, None
-            if neighbour and (layout := layout_of(neighbour.model)) and layout.shape == analysis.layout.shape:
+            if neighbour and variables_of(neighbour.model) == variables_of(analysis.subject):
                 backend = Newton(warm_start=neighbour)
         solution = solve_quietly(analysis, backend or "auto")
 
-        warm_start.solution = solution if is_newton and isinstance(analysis, PaperModel) else None
+        warm_start.solution = solution if is_newton else None
         return solution
 
     def _solved_cells(self, analysis: Analysis) -> Row:

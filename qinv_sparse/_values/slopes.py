@@ -19,7 +19,7 @@ from .._core.errors import ConvergenceError, ModelError, ResourceError, Unstable
 from .._engine.deepening import USUAL_GROWTH, LevelLimit, deepen
 from .._engine.kinds import analyse, analyse_events
 from .._engine.kinds.events import EventAnalysis
-from .._engine.kinds.models import GeneralModel, WavefrontModel
+from .._engine.kinds.models import GeneralModel
 from .._engine.request import Request
 from .._engine.truncation_error import MAX_LEVELS, levels_holding
 from .._engine.wavefront.cost import cycle_estimate
@@ -150,14 +150,14 @@ class Slopes:
                 self._potentials = self._on_enough_levels()
 
     def _solves_are_cheaper(self, fields: int) -> bool:
-        """The wavefront kernel solves the paper's model without its levels, and relative values need them all."""
+        """The wavefront solves a model without its levels, and relative values need them all."""
         analysis, request = self._analysis, self._analysis.request
-        if not isinstance(analysis, WavefrontModel):
+        if not isinstance(analysis, GeneralModel) or analysis.ordered is None:
             return False
         states = analysis.phases * levels_holding(distribution_of(self._solution).law, _LEFT_OUT, 2)
-        one_solve = cycle_estimate(analysis.layout, analysis.scales, request.tol, request.memory_limit)[1]
+        one_solve = cycle_estimate(analysis.ordered, request.tol, request.memory_limit)[1]
         by_values = _SECONDS_PER_STATE * states * len(self._names)
-        has_a_kernel = analysis.kernel.layout is not None or states > _MANY_STATES
+        has_a_kernel = analysis.is_on_nodes or states > _MANY_STATES
         return bool(has_a_kernel and _SOLVES_PER_FIELD * fields * one_solve < by_values)
 
     def _on_enough_levels(self) -> list[_SlopeFunctional]:
@@ -212,7 +212,9 @@ class Slopes:
 
         self._exactly = self._exactly or measured(nearby(0))
         room = 1 - load if load < 1 else 1.0  # a field that moves the load bends within this share of its size
-        if isinstance(self._analysis, WavefrontModel) and room > _LEAST_ROOM:  # whose measures are smooth
+        if (
+            isinstance(self._analysis, GeneralModel) and self._analysis.ordered and room > _LEAST_ROOM
+        ):  # whose measures are smooth
             step = size * _CENTRAL_STEP * room
             with contextlib.suppress(ModelError, UnstableError):  # the field may be at an end of its range
                 below, here, above = np.array([measured(nearby(-step)), self._exactly, measured(nearby(step))])

@@ -50,7 +50,20 @@ class RepeatingQBD(_GivenAsBlocks):
     def _eliminate(self) -> Eliminated:
         return eliminate_repeating(self.generator, self.request)
 
-    def _find_drift(self) -> FactoredDrift:
+    @property
+    def _on_nodes(self) -> "OrderedBlocks | None":
+        """The ordered form, if it has been asked for already, and the wavefront takes it."""
+        ordered = vars(self).get("for_sweeps")
+        return ordered if ordered and ordered.is_on_nodes else None
+
+    def leave_the_wavefront(self) -> bool:
+        vars(self).pop("drift", None)
+        return bool(self._on_nodes and self._on_nodes.leave_the_wavefront())
+
+    def _find_drift(self) -> Drift:
+        if ordered := self._on_nodes:
+            with ordered.kernel_choice():
+                return ordered.drift_on_nodes()
         return FactoredDrift.of_blocks(self.generator, self.request.memory_limit)
 
     @cached_property

@@ -1,11 +1,17 @@
 """Problems that are a user's chain of events: on levels that share their phases, or as a list of states."""
 
+import contextlib
+
 from ..._chain.chain import Chain
 from ..._chain.expectation import Expectations, Terms
+from ..._chain.grid import Grid, ListedGrid
+from ..._chain.matrix_events import matrix_of_chain
 from ..._chain.packed_grid import PackedGrid
 from ..._chain.packed_moves import PackedMoves
+from ..._chain.search import Search
 from ..._chain.space import FiniteSpace, FullSpace, LevelSpace, users_space
 from ..._core.cached import cached_property
+from ..._core.errors import ResourceError
 from ..._model.contract import Contract
 from ..._qbd.distribution import Distribution
 from ..._qbd.far_drift import FarDrift
@@ -18,7 +24,16 @@ from ..small.blocks import eliminate_full, eliminate_listed
 from ..small.chains import eliminate_chain
 from ..small.limits import Eliminated
 from ..warm_start import WarmStart
+from ..wavefront.chains import ordered_box
+from ..wavefront.cost import WAVEFRONT_KERNELS
+from ..wavefront.ordered_chain import OrderedChain
 from .events import EventAnalysis, EventsOnLevels
+
+_WORTH_A_SHORT_CUT = 20_000  # phases: the search of fewer takes some milliseconds
+_GLIMPSED = 5_000  # states: a chain that has no more is better listed, however many its combinations
+_BYTES_PER_PHASE = 100  # its marks, its first levels, and their copies
+_SEARCH_SECONDS = 7e-7  # for each phase, of a search that shows the combinations to be mostly reached
+_LEAST_LIVE_SHARE = 0.1  # sweeping so many more phases than are reached costs about what listing them would
 
 
 class UsersChain(EventAnalysis):
@@ -63,7 +78,16 @@ class ChainWithLevels(UsersChain, EventsOnLevels):
     @property
     def jump(self) -> int:
         is_eliminated = isinstance(vars(self).get("eliminated"), Eliminated)  # which has shown that there is no jump
-        return 1 if is_eliminated else self.structure.jump
+        if is_eliminated:
+            return 1
+        chain = self.ordered if self.is_on_nodes else None
+        longest = chain and int(abs(chain.plan.shifts).max())
+        return longest if chain and longest and (longest == 1 or chain.live is None) else self.structure.jump
+
+    def _ordered(self) -> OrderedChain | None:
+        if self.space.levels or self.subject.repeats_from is None:
+            return None
+        return super()._ordered() if isinstance(self.space.grid, ListedGrid) else ordered_box(self.space)
 
     def _eliminate(self) -> Eliminated:
         return eliminate_chain(self.structure, self.request)
@@ -113,9 +137,26 @@ class ListedChain(UsersChain):
         return space.moves.all_lead_to(space.grid.place_of_key(space.grid.box.key(self.subject.start)))
 
 
+def _without_a_search(chain: Chain, request: Request, warm_start: WarmStart) -> ChainWithLevels | None:
+    """A large chain that the wavefront takes on all its combinations, which shows sooner what it reaches."""
+    box, budget = Grid(chain.variables), request.memory_limit
+    if box.levels or chain.repeats_from is None or not _WORTH_A_SHORT_CUT < box.phases < budget / _BYTES_PER_PHASE:
+        return None
+    if matrix_of_chain(chain) is not None or not WAVEFRONT_KERNELS.pays(_SEARCH_SECONDS * box.phases):
+        return None
+    with contextlib.suppress(ResourceError):
+        if Search(chain, 2 * chain.repeats_from + 8 + box.place(chain.start)[0], budget).keys(_GLIMPSED) is None:
+            analysis = ChainWithLevels(chain, LevelSpace(chain, budget, False), request, warm_start)
+            if analysis.is_on_nodes and analysis.ordered and analysis.ordered.live_share > _LEAST_LIVE_SHARE:
+                return analysis
+    return None
+
+
 def analyse_chain(chain: Chain, request: Request, warm_start: WarmStart) -> UsersChain:
     """For a chain whose events all have rates."""
     request.progress("finding the states")
+    if analysis := _without_a_search(chain, request, warm_start):
+        return analysis
     space = users_space(chain, request.memory_limit, warm_start.space)
     warm_start.space = space
     kind = ChainWithLevels if isinstance(space, LevelSpace) else ListedChain

@@ -1,37 +1,31 @@
-"""Problems that are an inventory model: with any rules, or with only those of the source paper."""
+"""Problems that are an inventory model."""
 
 import math
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 from ..._core.cached import cached_property
-from ..._core.compiling import compilation
 from ..._core.decay import Drift
 from ..._core.errors import ConvergenceError
-from ..._core.machine import require_memory
 from ..._core.typing import LANES
-from ..._model.layout import Layout
-from ..._model.model import Model, layout_of, with_capacities
+from ..._model.fixed_times import fixed_times
+from ..._model.model import Model, with_capacities
 from ..._model.rate_vector import rate_vector, shape_key
-from ..._model.shape import level_jumps, open_queues, waiting_before_an_order, why_always_stable
+from ..._model.shape import has_orbit, is_instant, level_jumps, open_queues, waiting_before_an_order, why_always_stable
 from ..deepening import QueueLimit, deepen
 from ..request import Request
-from ..sizes import Size, size_of_layout
 from ..small.limits import Eliminated
 from ..small.model_size import ModelSize
 from ..warm_start import WarmStart
-from ..wavefront.choice import BROAD, KernelChoice, account_of, choose_kernel
-from ..wavefront.far_level import ModelDrift, drift_bytes
-from ..wavefront.tables import MAX_WIDTH
-from ..wavefront.time_scales import TimeScales
 from .events import EventsOnLevels
 
-if TYPE_CHECKING:  # these load SciPy, which the paper's model does without
+if TYPE_CHECKING:  # these load SciPy, which a small model does without
     from ..._chain.space import LevelSpace
     from ..._chain.structure import LevelStructure
     from ..._qbd.process import QBD
+    from ..wavefront.ordered_chain import OrderedChain
 
+_BYTES_IN_A_PLAN = 100  # for each stock level, or each phase at one
 _DEEPEST_FOR_A_LOAD = 20_000  # a queue that still moves the load at this depth has itself a load above 0.999
 
 
@@ -97,9 +91,26 @@ class GeneralModel(EventsOnLevels):
             return self.model.to_qbd(memory_limit=self.request.memory_limit)
         return self.structure.to_qbd()
 
-    @property
-    def has_drift(self) -> bool:
-        return self.level_dependent is None or not why_always_stable(self.model)
+    @cached_property
+    def has_drift(self) -> bool:  # type: ignore[override]
+        return not why_always_stable(self.model)
+
+    @cached_property
+    def level_dependent(self) -> "LevelSpace | None":
+        repeats = self.has_drift and not (has_orbit(self.model) or level_jumps(self.model))
+        return None if repeats else self.space
+
+    def _ordered(self) -> "OrderedChain | None":
+        """An orbit's levels never repeat, and backorders' only where the stock stands still."""
+        model = self.model
+        if not self.has_drift or has_orbit(model) or is_instant(model.classes[0]) or fixed_times(model):
+            return None
+        from ..._chain.tables import require_states
+        from ..wavefront.models import ordered_model
+
+        longest = max(self.phases / (model.inventory.max_level + 1), model.inventory.max_level)
+        require_states(self.phases, _BYTES_IN_A_PLAN * longest / self.phases, self.request.memory_limit)
+        return ordered_model(model)
 
     @cached_property
     def far_out(self) -> "LevelStructure":
@@ -113,11 +124,11 @@ class GeneralModel(EventsOnLevels):
         rules = Rules(self.model, far_out=True, stand_in=True)
         return LevelStructure(LevelSpace(rules, self.request.memory_limit, own=True))
 
-    def _find_drift(self) -> Drift:
+    def _drift_on_levels(self) -> Drift:
         from ..drift import ChainDrift
 
         if self.level_dependent is None:
-            return super()._find_drift()
+            return super()._drift_on_levels()
         return ChainDrift(self.far_out, None if level_jumps(self.model) else self.far_out.generator, self.warm_start)
 
     @property
@@ -132,61 +143,5 @@ class GeneralModel(EventsOnLevels):
         return load_beside_open_queues(self.asked, float(self.drift.load), load_of, self.request.tol)
 
 
-class PaperModel(GeneralModel):
-    """A model with only the paper's rules. Its levels repeat, and its size is known without building anything."""
-
-    level_dependent = None
-
-    @property
-    def layout(self) -> Layout:
-        """The plain numbers that describe it."""
-        layout = layout_of(self.model)
-        assert layout is not None
-        return layout
-
-    @cached_property
-    def _first_size(self) -> Size:
-        return size_of_layout(self.layout)
-
-
-class WavefrontModel(PaperModel):
-    """The paper's model with few enough arrival phases for a wavefront kernel. It runs on one, or with none at all."""
-
-    @cached_property
-    def scales(self) -> TimeScales:
-        return TimeScales(self.layout, self.model.arrivals.rates)
-
-    @cached_property
-    def kernel(self) -> KernelChoice:
-        return choose_kernel(self.layout, self.scales, self.request.tol, self.request.memory_limit)
-
-    def take_to_nodes(self) -> None:
-        """Use a kernel after all, and forget what was found without one."""
-        self.kernel = choose_kernel(self.layout, self.scales, self.request.tol, self.request.memory_limit, needed=True)
-        for name in ("drift", "decay", "space", "structure"):
-            vars(self).pop(name, None)
-
-    def kernel_choice(self) -> AbstractContextManager[None]:
-        return compilation(self.kernel.layout is not None, self.kernel.account.reason)
-
-    def charge_kernels(self, seconds: float) -> None:
-        """Count a solve that did without a kernel toward the price of those that would have served."""
-        if self.kernel.layout is None:
-            for shape in {(self.layout.width, self.layout.is_diagonal), BROAD}:
-                account_of(*shape).charge(seconds)
-
-    def _find_drift(self) -> Drift:
-        layout, request, arrivals = self.kernel.layout, self.request, self.model.arrivals
-        if layout is None:
-            return super()._find_drift()
-        remedy = "Reduce the capacities, or raise memory_limit."
-        require_memory(f"The load of {self.phases:,} phases", drift_bytes(layout), request.memory_limit, remedy)
-        scales = self.scales if layout is self.layout else TimeScales(layout, arrivals.rates)
-        return ModelDrift(layout, scales, layout.among_copies(arrivals.phase_distribution), request.threads)
-
-
 def analyse_model(model: Model, request: Request, warm_start: WarmStart) -> GeneralModel:
-    held = with_capacities(model, open_queues(model))
-    layout = layout_of(held)
-    kind = GeneralModel if layout is None else PaperModel if layout.width > MAX_WIDTH else WavefrontModel
-    return kind(model, held, request, warm_start)
+    return GeneralModel(model, with_capacities(model, open_queues(model)), request, warm_start)

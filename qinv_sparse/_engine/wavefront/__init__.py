@@ -1,1 +1,1 @@
-"""The sweep of the paper's model: by substitution, with the unbounded queue held at a few nodes."""
+"""The wavefront: a sweep by substitution along a chain's one-way variables, with the level held at a few nodes."""

@@ -1,20 +1,21 @@
-"""The coarse space: the stock is averaged out, and the bounded queues keep only their broad shape.
+"""The coarse space: the one-way variables are averaged out, and the queues keep only their broad shape.
 
-A coarse state is an arrival phase and a *hat*, which is a product of one piecewise linear function of each queue's
+A coarse state is a member of a cell and a *hat*, which is a product of one piecewise linear function of each queue's
 length. The hats sum to 1. A coarse vector stands for a known positive vector, multiplied by a combination of hats.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._chain.grid import Marginals
 from ..._core.jit import kernel, summing_kernel
 from ..._core.typing import Floats, Integers
-from ..._model.layout import Layout
-from .kernel import QueueRules
-from .tables import Tables
+from .moves import classes_of, coded, digest
+from .ordered_chain import OrderedChain
+from .plan import Plan
 
 _OUTLYING = 1e-3  # the mass at each end of a queue that gets no basis functions of its own
 _SMOOTHED = 0.8  # cycles: what a queue forgets sooner than that, the sweeps themselves remove
@@ -22,158 +23,169 @@ _FLOOR = 1e-12  # of the mass, spread evenly, so that no basis function has a we
 
 
 class CoarseBasis(NamedTuple):
-    """Piecewise linear *hats* over the bounded queues: for each cell, those that cover it and their heights there."""
+    """For each cell of a slice, the hats that cover it and their heights there."""
 
     corners: Integers
     heights: Floats
     total: int
+    strides: Integers
+    """What a step along each swept variable adds to a cell's number, or 0 if the hats do not vary along it."""
+    width: int
+    entry_phases: Any
 
 
 class CoarseGenerator(NamedTuple):
-    """Blocks of flow between coarse states, which are ordered as (hat, z). `idle` is level 0's local block."""
+    """The flows between coarse states, which are ordered as (hat, member)."""
 
-    down: Floats
-    idle: Floats
-    up: Floats
-    deliveries: Floats
-
-
-def _spans(layout: Layout, mass: Floats) -> list[tuple[int, int]]:
-    """Between which lengths each bounded queue nearly always lies."""
-    spans, rest = [], mass
-    for size in layout.queue_shape:
-        rest = rest.reshape(size, -1)
-        cumulative = rest.sum(axis=1).cumsum()
-        low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([_OUTLYING, 1 - _OUTLYING]))
-        low = min(int(low), size - 2)
-        spans.append((low, max(int(high), low + 1)))
-        rest = rest.sum(axis=0)
-    return spans
+    moves: Floats
+    """As an `OrderedChain` has a cell's, by the plan's shifts. The diagonal follows from the rest."""
+    returns: Floats
 
 
-def place_basis(
-    layout: Layout, mass: Floats, slowness: Callable[[int, float], float], most: int
-) -> tuple[CoarseBasis, float]:
-    """Enough hats, up to `most`, that a cycle smooths out what lies between them; and the slowness that they leave.
-
-    `slowness(k, extent)` is that of a disturbance in the k-th bounded queue.
-    """
-    spans = _spans(layout, mass)
-    counts = [1] * len(spans)
-
-    def left(k: int) -> float:
-        extent = (spans[k][1] - spans[k][0]) / max(counts[k] - 1, 0.7)
-        return slowness(k, extent) if extent > 1 else 0.0
-
-    while wanting := [
-        k for k, count in enumerate(counts) if left(k) > _SMOOTHED and math.prod(counts) // count * (count + 1) <= most
-    ]:
-        counts[max(wanting, key=left)] += 1
-    corners = np.zeros((1, 1), np.int64)
-    heights = np.ones((1, 1))
-    for size, count, (low, high) in zip(layout.queue_shape, counts, spans, strict=True):
+def _hats(plan: Plan, counts: dict[int, int], spans: dict[int, tuple[int, int]]) -> CoarseBasis:
+    corners, heights = np.zeros((1, 1), np.int64), np.ones((1, 1))
+    sizes = plan.shape[: len(plan.order.ways)]
+    strides = np.zeros(len(sizes), np.int64)
+    for axis, size in enumerate(sizes[1:], 1):
+        count = counts.get(axis, 1)
         if count == 1:
             corners, heights = corners.repeat(size, axis=0), heights.repeat(size, axis=0)
             continue
+        low, high = spans[axis]
+        strides[axis] = math.prod(sizes[axis + 1 :])
         place = np.clip((np.arange(size) - low) * ((count - 1) / (high - low)), 0, count - 1)[:, None, None]
         near = np.minimum(place.astype(np.int64), count - 2) + np.arange(2)
         shape = (len(corners) * size, -1)
         corners = (corners[:, None, :, None] * count + near).reshape(shape)
         heights = (heights[:, None, :, None] * (1 - np.abs(place - near))).reshape(shape)
-    return CoarseBasis(corners, heights, math.prod(counts)), max(map(left, range(len(spans))), default=0.0)
+    return CoarseBasis(corners, heights, math.prod(counts.values()), strides, plan.width, plan.entry_phases)
+
+
+def by_member(plan: Plan) -> CoarseBasis:
+    """The basis of one hat, which tells only the members apart."""
+    return _hats(plan, {}, {})
+
+
+def _span(masses: Floats) -> tuple[int, int]:
+    """Between which lengths a queue nearly always lies."""
+    cumulative = masses.cumsum()
+    low, high = np.searchsorted(cumulative, cumulative[-1] * np.array([_OUTLYING, 1 - _OUTLYING]))
+    low = min(int(low), len(masses) - 2)
+    return low, max(int(high), low + 1)
+
+
+def place_basis(
+    plan: Plan, mass: Floats, slowness: Callable[[int, float], float], most: int
+) -> tuple[CoarseBasis, float]:
+    """Enough hats, up to `most`, that a cycle smooths out what lies between them; and the slowness that they leave.
+
+    `slowness(axis, extent)` is that of a disturbance in one of the plan's queues.
+    """
+    marginals = Marginals(mass.reshape(1, *plan.shape[1:]))
+    spans = {axis: _span(marginals.of(axis)) for axis in plan.queues}
+    counts = dict.fromkeys(spans, 1)
+
+    def left(axis: int) -> float:
+        extent = (spans[axis][1] - spans[axis][0]) / max(counts[axis] - 1, 0.7)
+        return slowness(axis, extent) if extent > 1 else 0.0
+
+    def fits_another(axis: int) -> bool:
+        return math.prod(counts.values()) // counts[axis] * (counts[axis] + 1) <= most
+
+    while wanting := [axis for axis in counts if left(axis) > _SMOOTHED and fits_another(axis)]:
+        counts[max(wanting, key=left)] += 1
+    return _hats(plan, counts, spans), max(map(left, spans), default=0.0)
 
 
 @summing_kernel
 def restrict(basis: CoarseBasis, vector: Floats, coarse: Floats) -> None:
-    """coarse[hat] = the records of `vector`, summed under the hat."""
+    """coarse[hat and member] = the records of a flow vector, summed under the hat."""
     record = coarse.shape[1]
     coarse[:] = 0.0
-    for cell in range(len(basis.corners)):
-        fine = vector[cell * record : (cell + 1) * record]
+    for entry in range(len(basis.entry_phases)):
+        cell, member = divmod(np.uint32(basis.entry_phases[entry]), np.uint32(basis.width))
         for corner in range(basis.corners.shape[1]):
-            height = basis.heights[cell, corner]
-            target = coarse[basis.corners[cell, corner]]
+            height, state = basis.heights[cell, corner], np.uint64(basis.corners[cell, corner] * basis.width + member)
             for at in range(record):
-                target[at] += height * fine[at]
+                coarse[state, at] += height * vector[np.uint64(entry * record + at)]
 
 
 @summing_kernel
-def prolong(
-    basis: CoarseBasis, coarse: Floats, flow: Floats, phase_of: Integers, vector: Floats, result: Floats
-) -> None:
-    """result = vector + the vector that `coarse` stands for, given the positive `flow` by (cell, z)."""
+def prolong(basis: CoarseBasis, coarse: Floats, flow: Floats, vector: Floats) -> None:
+    """Add to a flow vector the one that `coarse` stands for, given the positive `flow` into each entry."""
     record = coarse.shape[1]
-    cells = len(basis.corners)
-    width = flow.size // cells
-    blend = np.empty(record)
-    for cell in range(cells):
-        blend[:] = 0.0
+    for entry in range(len(basis.entry_phases)):
+        cell, member = divmod(np.uint32(basis.entry_phases[entry]), np.uint32(basis.width))
         for corner in range(basis.corners.shape[1]):
-            height = basis.heights[cell, corner]
-            part = coarse[basis.corners[cell, corner]]
+            weight = flow[entry] * basis.heights[cell, corner]
+            state = np.uint64(basis.corners[cell, corner] * basis.width + member)
             for at in range(record):
-                blend[at] += height * part[at]
-        for at in range(record):
-            weight = flow[np.uint64(cell * width + phase_of[at])]
-            result[np.uint64(cell * record + at)] = vector[np.uint64(cell * record + at)] + weight * blend[at]
+                vector[np.uint64(entry * record + at)] += weight * coarse[state, at]
+
+
+class _MoveTypes(NamedTuple):
+    """Moves of one *type* differ only in their rate's size, and in their steps along variables that have no hats."""
+
+    starts: Integers
+    """For each row, the first of its moves' `types` and `rates`."""
+    types: Integers
+    rates: Floats
+    about: Integers
+    """For each type: its step in cells, the members that it leaves and enters, and its rates' shape over the levels."""
 
 
 @kernel
-def _weigh_moves(basis: CoarseBasis, rules: QueueRules, weights: Floats, overlaps: Floats) -> None:
-    """overlaps[move, from hat, to hat, z] = Σ weight·(the one hat before the move)·(the other after it).
-
-    The moves are each bounded class's arrival and service; `weights` ends with those of three that change no cell.
-    """
-    corners, heights, length, width = basis.corners, basis.heights, rules.row_length, overlaps.shape[3]
-    inner = rules.strides.size
+def _weigh_moves(basis: CoarseBasis, cell_kinds: Any, moves: _MoveTypes, masses: Floats, overlaps: Floats) -> None:
+    """overlaps[shape, 0] = Σ flow·(the one hat before the move)·(the other after it); [shape, 1] with both before."""
+    corners, heights, width = basis.corners, basis.heights, basis.width
+    rows_of_a_class = (len(moves.starts) - 1) // len(masses)
+    flows = np.zeros(len(moves.about))
     for cell in range(len(corners)):
-        row, place = divmod(cell, length)
-        for move in range(len(overlaps)):
-            k = move // 2 + 1
-            serving = move % 2
-            following = cell
-            if k <= inner:
-                possible = (
-                    rules.rows[row, 2 - serving] >> k & 1 if k < inner else place != (0 if serving else length - 1)
-                )
-                if possible:
-                    following += (1 - 2 * serving) * (rules.strides[k] if k < inner else 1)
-            for landing, sign in ((following, 1.0), (cell, -1.0)):
-                if sign > 0 or (serving and k <= inner):  # a service's outflow is in no other move's rates
-                    for before in range(corners.shape[1]):
-                        for after in range(corners.shape[1]):
-                            both = sign * heights[cell, before] * heights[landing, after]
-                            target = overlaps[move, corners[cell, before], corners[landing, after]]
-                            for z in range(width):
-                                target[z] += both * weights[move, cell * width + z]
+        for number in range(len(masses)):
+            for member in range(width):
+                row = number * rows_of_a_class + cell_kinds[cell] * width + member
+                for move in range(moves.starts[row], moves.starts[row + 1]):
+                    flows[moves.types[move]] += masses[number, cell * width + member] * moves.rates[move]
+        for kind in range(len(flows)):
+            if flows[kind]:
+                step, left, entered, shape = moves.about[kind]
+                for before in range(corners.shape[1]):
+                    flow, state = flows[kind] * heights[cell, before], corners[cell, before] * width + left
+                    for after in range(corners.shape[1]):
+                        landing = corners[cell + step, after] * width + entered
+                        overlaps[shape, 0, state, landing] += flow * heights[cell + step, after]
+                        overlaps[shape, 1, state, corners[cell, after] * width + left] += flow * heights[cell, after]
+                flows[kind] = 0.0
 
 
-def floored(vector: Floats, width: int) -> Floats:
-    """The vector with a little in every cell, so that no hat is left without weight."""
-    by_phase = vector.reshape(-1, width)
-    return (by_phase + (_FLOOR / len(by_phase) * by_phase.sum(axis=0) + 1e-200 * by_phase.max())).ravel()
+def floored(masses: Floats, width: int) -> Floats:
+    """The masses with a little in every cell, so that no hat is left without weight."""
+    by_cell = masses.reshape(-1, width)
+    return (by_cell + (_FLOOR / len(by_cell) * by_cell.sum(axis=0) + 1e-200 * by_cell.max())).reshape(masses.shape)
 
 
-def coarse_chain(tables: Tables, basis: CoarseBasis, by_regime: Floats, flow: Floats) -> CoarseGenerator:
-    """The stock-averaged chain, from a one-level sweep of `flow` and the mass that it tallied."""
-    width = tables.width
-    classes = len(tables.service_rates)
-    mass = floored(by_regime.sum(axis=0), width)
-    serving = tables.serving @ (by_regime + (mass - by_regime.sum(axis=0)) / len(by_regime))
-    weights = np.empty((2 * classes + 1, mass.size))
-    weights[0:-3:2] = mass
-    weights[1:-3:2] = serving[1:]
-    weights[-3] = mass
-    weights[-2] = serving[0]
-    weights[-1] = flow
-    overlaps = np.zeros((len(weights), basis.total, basis.total, width))
-    _weigh_moves(basis, tables.rules, weights, overlaps)
-    # Each block is a sum of overlaps times moves of the phase.
-    rates = np.zeros((4, len(weights), width, width))
-    rates[0, -2] = rates[1, 1:-3:2] = rates[3, -1] = np.eye(width)
-    rates[1, 0:-3:2] = tables.marks[1:]
-    rates[1, -3] = tables.layout.matrices[0]
-    rates[2, -3] = tables.marks[0]
-    blocks = overlaps.reshape(len(weights), -1, width).T @ rates.transpose(0, 2, 1, 3)
-    blocks = blocks.reshape(4, width, basis.total, basis.total, width).transpose(0, 2, 1, 3, 4)
-    return CoarseGenerator(*blocks.reshape(4, basis.total * width, -1))
+def coarse_chain(chain: OrderedChain, basis: CoarseBasis, by_class: Floats, flow: Floats) -> CoarseGenerator:
+    """The averaged chain, from a one-level sweep of `flow` and the masses that it tallied by class of slices."""
+    plan, width, size = chain.plan, basis.width, basis.total * basis.width
+    rows, codes, members, steps = plan.departures[:4]
+    sizes = chain.rates.max(axis=1)
+    profiles, shifts = chain.rates / sizes[:, None], plan.links.shifts
+    firsts, shapes = coded(shifts, profiles.T.round(12))
+    about = np.array([basis.strides @ steps, rows % width, members, shapes[codes]])
+    counts = (about[0] != 0) | (about[1] != about[2]) | (shifts[codes] != 0)
+    examples, types = classes_of(digest(about[:, counts]))
+    starts = np.searchsorted(rows[counts], np.arange(plan.kinds * width + 1))
+    moves = _MoveTypes(starts, types, sizes[codes[counts]], np.ascontiguousarray(about[:, counts][:, examples].T))
+    overlaps = np.zeros((len(firsts), 2, size, size))
+    _weigh_moves(basis, plan.links.cell_kinds, moves, floored(by_class, width), overlaps)
+    # A move adds its flow after it at its own shift, and takes that before it from the level that it leaves.
+    at_shift = np.stack([shifts[firsts, None] == plan.shifts, np.tile(-1.0 * (plan.shifts == 0), (len(firsts), 1))], 1)
+    blocks = np.tensordot(overlaps, at_shift[..., None] * profiles[firsts, None, None], ((0, 1), (0, 1)))
+    blocks[np.arange(size), np.arange(size), np.searchsorted(plan.shifts, 0)] = 0
+
+    returning = floored(np.bincount(plan.entry_phases, flow, plan.slice_size), width)[None]
+    members = np.arange(width)
+    staying = _MoveTypes(np.arange(width + 1), members, np.ones(width), np.outer(members, [0, 1, 1, 0]))
+    returns = np.zeros((1, 2, size, size))
+    _weigh_moves(basis, 0 * plan.links.cell_kinds, staying, returning, returns)
+    return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0])

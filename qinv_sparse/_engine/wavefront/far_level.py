@@ -1,7 +1,7 @@
-"""The load ρ and the decay rate η of a model, from sweeps over a single level.
+"""The load ρ and the decay rate η, from sweeps over a single level.
 
-η is the root in (0, 1) at which v·(up/η + local + η·down) = 0 has a positive solution: the point where
-the single-level sweep, with D1/η inside M, has Perron root 1. At η = 1 the same v defines the load.
+η is the root in (0, 1) at which v·Σ η⁻ᵏ·A_k = 0 has a positive solution, where A_k holds the moves of k levels: the
+point where the single-level sweep, with its moves so weighed, has Perron root 1. At η = 1 the same v defines the load.
 """
 
 import functools
@@ -11,30 +11,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._chain.grid import Marginals
 from ..._core.decay import Decay, find_decay
 from ..._core.errors import ConvergenceError
 from ..._core.krylov import FixedPoint, Krylov
 from ..._core.typing import EPSILON, Floats
-from ..._model.layout import Layout
 from . import first_guess
+from .cells import one_level
 from .coarse_basis import CoarseBasis, coarse_chain, floored, place_basis
 from .correction import CoarseSpace, LevelCorrection, affordable_size
-from .tables import Tables, table_bytes
-from .threads import Wavefront, one_level
-from .time_scales import TimeScales, queue_slowness
+from .cost import drift_steps
+from .decay_guess import decay_by_member, least_decay
+from .ordered_chain import OrderedChain
+from .sweeps import Wavefront
+from .time_scales import member_law, queue_slowness
 
 _MAX_ROUNDS = 100  # a guard only: rounding ends the iteration sooner
 _NEWTON_ROUNDS = 20  # Newton's method has lost its way if it takes more, and Arnoldi's takes over
 _QUICK = 0.1  # a digit a sweep, which Newton's method would not beat
 _NEGLIGIBLE = 1e-280  # a root whose vector would be denormal
-
-
-def _basis_length(layout: Layout) -> int:
-    return max(20, min(200, (1 << 22) // layout.slab))
-
-
-def drift_bytes(layout: Layout) -> float:
-    return 2 * table_bytes(layout, 0) + 8.0 * layout.slab * (_basis_length(layout) + 10)
 
 
 class _SweptLevel(NamedTuple):
@@ -43,21 +38,23 @@ class _SweptLevel(NamedTuple):
     rate: float
     flow: Floats
     image: Floats
-    """The deliveries, over their sum, `root`."""
+    """The returns, over their sum, `root`."""
     root: float
     residual: float
 
 
-class ModelDrift:
-    """The drift of the paper's model. `load` is computed at once, and `decay` on request."""
+class WavefrontDrift:
+    """`load` is computed at once, and `decay` on request."""
 
-    def __init__(self, layout: Layout, scales: TimeScales, phase_distribution: Floats, threads: int) -> None:
-        self.tables = Tables(layout)
-        self.scales = scales
-        self._layout, self._phases = layout, phase_distribution
-        levels = one_level(self.tables, 1.0)
-        assert levels is not None
-        self._wavefront = Wavefront(self.tables, levels, threads=threads)
+    def __init__(self, chain: OrderedChain, threads: int, jump: int) -> None:
+        """The decay rate is to be that of `jump` levels."""
+        self.chain, self._jump, plan = chain, jump, chain.plan
+        self.level_decay = 0.0
+        """η for one level, once it is found."""
+        levels = one_level(chain, 1.0)
+        if levels is None:
+            raise ConvergenceError("Some phases of a far level are never left.")
+        self._wavefront = Wavefront(plan, levels, plan.slice_classes, 1, threads=threads)
         self._newton: FixedPoint | None = None
         """The solver of Newton's steps, made once plain repetition of the sweep proves slow."""
         self._basis: CoarseBasis | None = None
@@ -67,58 +64,80 @@ class ModelDrift:
         self._found: list[tuple[float, Floats]] = []
         self.sweeps = 0
         self._at_one = self._excess(1.0, 1e-14, 0.0)
+        if not self._found:
+            raise ConvergenceError("The phases of a far level make no cycle.")
         self._correction = None
         self.flow = self._found[0][1]
-        self._by_regime = self._wavefront.by_regime.copy()
-        """The flow into stock S, while class 1 never runs out of customers."""
-        out, stocked = self._wavefront.sums[:, : layout.width]
-        self._in_stock = (stocked + 1e-300) / (stocked + out + 1e-300)
-        # The phase's law is known exactly, which a slow phase would keep the sweeps from finding to the last digit.
-        arrival_rate = float(phase_distribution @ self.tables.class1_rates)
-        self.arrivals_per_cycle = arrival_rate * float((stocked + out).sum())
-        self.load = arrival_rate / (layout.service_rates[0] * float(phase_distribution @ self._in_stock))
+        """The flow of returns, while the level never comes down to its first values."""
+        self._by_class = self._wavefront.by_group[..., 0].copy()
+        masses = self._wavefront.by_row[..., 0]
+        totals = masses.sum(axis=0)
+        self._by_member = self._flows(masses) / (totals[:, None, None] + 1e-300)
+        """The rates by member, shift and member entered, with the cells averaged out."""
+        # The members' own chain gives their law, which slow ones would keep the sweeps from finding to the last digit.
+        members = member_law(self._by_member.sum(axis=1)) if totals.all() else totals / totals.sum()
+        rise, fall = members @ self._by_member.sum(axis=2) @ np.maximum(np.outer(plan.shifts, [1, -1]), 0)
+        if plan.shape[0] == 1:  # listed phases have no variable whose speed would show the cycle's length
+            chain.scales.cycle = float(totals.sum())
+        self.rises_per_cycle = float(rise * totals.sum())
+        self.load = float(rise / fall) if fall else math.inf
+
+    def _flows(self, masses: Floats) -> Floats:
+        """The flows out of rows with these masses, as [member, shift, member entered]."""
+        return np.einsum("km,kmse->mse", masses, self.chain.between_members[..., -1])  # type: ignore[no-any-return]
 
     @property
     def tail_flow(self) -> Floats:
-        """The flow into stock S at the η that was tried last."""
+        """The flow of returns at the η that was tried last."""
         return self._found[-1][1]
 
     def coarse_space(self) -> CoarseSpace:
-        """Weighted as under a long queue, where the slowest modes are."""
-        return self._space(self._by_regime, self.flow)
+        """Weighted as at a far level, where the slowest modes are."""
+        return self._space(self._by_class, self.flow)
 
-    def _space(self, by_regime: Floats, flow: Floats) -> CoarseSpace:
-        layout = self._layout
+    def _space(self, by_class: Floats, flow: Floats) -> CoarseSpace:
+        plan = self.chain.plan
         if self._basis is None:
-            most = affordable_size(math.prod(layout.shape), layout.width)
-            slowness = self._queue_slowness(by_regime)
-            self._basis, self.unresolved_slowness = place_basis(layout, by_regime.sum(axis=0), slowness, most)
-        chain = coarse_chain(self.tables, self._basis, by_regime, floored(flow, layout.width))
-        return CoarseSpace(self._basis, chain, flow)
+            most = affordable_size(math.prod(plan.shape), plan.width, self.chain.heads)
+            slowness = self._queue_slowness(by_class)
+            self._basis, self.unresolved_slowness = place_basis(plan, by_class.sum(axis=0), slowness, most)
+        return CoarseSpace(self._basis, coarse_chain(self.chain, self._basis, by_class, flow), plan.shifts, flow)
 
-    def _service_rates(self, by_regime: Floats) -> Floats:
-        """The rates of service by class and arrival phase, with the stock averaged out."""
-        width = self._layout.width
-        masses = floored(by_regime.reshape(len(by_regime), -1, width).sum(axis=1), width).reshape(-1, width)
-        return self.tables.serving @ (masses / masses.sum(axis=0))
+    def _queue_speeds(self, by_class: Floats) -> Floats:
+        """Each queue's speeds while it can move, with the other variables averaged out: [queue, way, member]."""
+        plan = self.chain.plan
+        swept, masses = len(plan.order.ways), floored(by_class, plan.width)
+        rows = (plan.links.cell_kinds[:, None] * plan.width + np.arange(plan.width)).ravel()
+        by_row = np.reshape([np.bincount(rows, own) for own in masses], (-1, plan.width))
+        flows = np.einsum("km,kmw->wm", by_row, self.chain.travel)
+        marginals = Marginals(masses.sum(axis=0).reshape(1, *plan.shape[1:swept], plan.width))
+        speeds = np.empty((len(plan.queues), 2, plan.width))
+        for own, axis in zip(speeds, plan.queues, strict=True):
+            law = marginals.onto((*(plan.shape[axis] if k == axis else 1 for k in range(swept)), plan.width))
+            law = law.reshape(-1, plan.width)
+            own[:] = flows[axis] / law[:-1].sum(axis=0), flows[swept + axis] / law[1:].sum(axis=0)
+        return speeds
 
-    def _queue_slowness(self, by_regime: Floats) -> Callable[[int, float], float]:
-        """A phase that outlasts a cycle has its own balance of arrivals and services. The closest is the slowest."""
-        arriving = self.tables.marks[1:].sum(axis=2)
-        served = self._service_rates(by_regime)[1:]
-        if self.scales.arrival_slowness < 0.3:
-            arriving, served = (rates @ self._phases[:, None] for rates in (arriving, served))
-        by_queue = [list(zip(*rates, strict=True)) for rates in zip(arriving.tolist(), served.tolist(), strict=True)]
-        return lambda k, extent: max(queue_slowness(*rates, extent, self.scales.cycle) for rates in by_queue[k])
+    def _queue_slowness(self, by_class: Floats) -> Callable[[int, float], float]:
+        """A member that outlasts a cycle has its own balance of arrivals and services. The closest is the slowest."""
+        scales, speeds = self.chain.scales, self._queue_speeds(by_class)
+        if scales.member_slowness < 0.3:
+            speeds = speeds @ scales.members[:, None]
+        by_queue = dict(zip(self.chain.plan.queues, speeds.transpose(0, 2, 1).tolist(), strict=True))
+        return lambda axis, extent: max(queue_slowness(up, down, extent, scales.cycle) for up, down in by_queue[axis])
 
     def _run(self, flow: Floats, image: Floats, less: float = 0.0) -> None:
         self.sweeps += 1
         self._wavefront.run(flow, image, less=less)
 
+    def _live(self, flow: Floats) -> Floats:
+        self.chain.drop_dead(flow, 1)
+        return flow / flow.sum()  # type: ignore[no-any-return]
+
     def _start(self, rate: float) -> Floats:
         """The last vector found, moved along the line from the one before."""
         if not self._found:
-            return first_guess.by_mean_rates(self._layout, self._phases)
+            return self._live(first_guess.by_mean_rates(self.chain))
         (earlier_rate, earlier), (last_rate, last) = self._found[0], self._found[-1]
         if not abs(rate - last_rate) < abs(last_rate - earlier_rate):
             return last
@@ -127,20 +146,22 @@ class ModelDrift:
     def _balance(self, swept: _SweptLevel) -> tuple[float, float]:
         """The excess, and how far from 0 it is on the scale of the vector's error.
 
-        Flow balance gives root − 1 = (1 − η)·(v·up·1/η − v·down·1), so the root at η = 1 divides out
-        without cancellation.
+        Flow balance gives root − 1 = Σ (η⁻ᵏ − 1)·v·A_k·1, so the root at η = 1 divides out without cancellation.
         """
         if abs(swept.root - 1) > 0.1:
             return math.log(swept.root) / (1 - swept.rate), min(1.0, abs(math.log(swept.root)))
-        out, stocked = self._wavefront.sums[:, : self._layout.width]
-        up = float((stocked + out) @ self.tables.class1_rates) / swept.rate
-        down = float(stocked.sum()) * self._layout.service_rates[0]
+        shifts = self.chain.plan.shifts
+        flows = self._wavefront.by_row.ravel() @ self.chain.far_shifts.reshape(-1, len(shifts))
+        up = down = 0.0
+        for shift, flow in zip(shifts.tolist(), flows.tolist(), strict=True):
+            gain = math.expm1(-shift * math.log(swept.rate)) / (1 - swept.rate) if swept.rate < 1 else shift
+            up, down = up + max(gain, 0) * flow, down - min(gain, 0) * flow
         rise = (1 - swept.rate) * (up - down)
-        return (up - down) * (math.log1p(rise) / rise if rise else 1.0), abs(up / down - 1)
+        return (up - down) * (math.log1p(rise) / rise if rise else 1.0), abs(up / down - 1) if down else 1.0
 
     def _excess(self, rate: float, slack: float, enough: float) -> float:
         """log(Perron root) / (1 − η), to a relative `slack`, or until the vector's error is down to `enough`."""
-        levels = one_level(self.tables, rate)
+        levels = one_level(self.chain, rate)
         if levels is None:
             return math.inf
         self._wavefront.levels, flow, best = levels, self._start(rate), math.inf
@@ -167,20 +188,19 @@ class ModelDrift:
                 return excess
             flow = following
             best = min(best, swept.residual)
-        raise ConvergenceError(f"The phases of a long queue did not settle: their residual stayed at {best:.1e}.")
+        raise ConvergenceError(f"The phases of a far level did not settle: their residual stayed at {best:.1e}.")
 
     def _improved(self, swept: _SweptLevel, wanted: float, shrinking: float, count: int) -> Floats | None:
         """A better vector, or None if this one's error is within `wanted`."""
-        layout = self._layout
         if self._newton is None:
-            slowness = self.scales.phase_slowness
+            slowness = self.chain.scales.phase_slowness
             if swept.residual * (1 + slowness) <= wanted:
                 return None
             if shrinking < _QUICK and slowness < 3:
                 return swept.image
-            self._newton = FixedPoint(Krylov(layout.slab, _basis_length(layout)), layout.width, layout.width)
+            self._newton = FixedPoint(Krylov(len(swept.flow), drift_steps(self.chain.plan)), 1, 1)
             if not self._found and slowness > 3 and swept.residual > 1e-2:
-                return self._guess_by_phase(swept)
+                return self._guess_by_member(swept)
         if count >= _NEWTON_ROUNDS:
             return self._by_arnoldi(self._newton.krylov, swept, wanted)
         if (
@@ -188,13 +208,13 @@ class ModelDrift:
             or swept.residual > 1e-4
             or abs(swept.rate - self._correction[0]) > 0.02 * (1 - swept.rate)
         ):
-            if count < _NEWTON_ROUNDS // 2 and (shares := self._phase_shares(swept)) is not None:
-                flow = (swept.image.reshape(-1, layout.width) * shares).ravel()
+            if count < _NEWTON_ROUNDS // 2 and (shares := self._member_shares(swept)) is not None:
+                flow = swept.image * shares
                 return flow / flow.sum()
-            space = self._space(self._wavefront.by_regime, swept.flow)
+            space = self._space(self._wavefront.by_group[..., 0], swept.flow)
             self._correction = swept.rate, LevelCorrection(space, swept.rate, swept.root)
         correct = self._correction[1]
-        step = np.empty(layout.slab)
+        step = np.empty(len(swept.flow))
         residual = np.subtract(swept.image, swept.flow, out=self._newton.krylov.basis[0])
         correct(residual, step)
         error = float(np.abs(step).sum())
@@ -206,29 +226,31 @@ class ModelDrift:
         self._newton.corrected_step(sweep, correct, swept.flow, step, min(0.03, reduction), swept.root)
         return _moved(swept.flow, step)
 
-    def _guess_by_phase(self, swept: _SweptLevel) -> Floats:
-        width = self._layout.width
-        mass = self._wavefront.sums[:, :width].sum(axis=0)
-        delivered = swept.image.reshape(-1, width).sum(axis=0)
-        weights = self._phases * (delivered + 1e-200) / (mass + 1e-200 * mass.sum())
-        return first_guess.by_phase(self._layout, weights, self._service_rates(self._wavefront.by_regime))
+    def _member_sums(self, flow: Floats) -> Floats:
+        plan = self.chain.plan
+        return np.bincount(plan.entry_phases % plan.width, flow, plan.width)  # type: ignore[return-value]
 
-    def _phase_shares(self, swept: _SweptLevel) -> Floats | None:
-        """Factors that balance the flows between the arrival phases, if they are far from it.
+    def _guess_by_member(self, swept: _SweptLevel) -> Floats:
+        mass = self._wavefront.by_row[..., 0].sum(axis=0)
+        weights = self.chain.scales.members * (self._member_sums(swept.image) + 1e-200) / (mass + 1e-200 * mass.sum())
+        return self._live(
+            first_guess.by_member(self.chain, weights, self._queue_speeds(self._wavefront.by_group[..., 0]))
+        )
 
-        Newton's method finds the nearest eigenvector, and each slow phase has one of its own. This picks Perron's.
+    def _member_shares(self, swept: _SweptLevel) -> Floats | None:
+        """Factors for the flow that balance the members' flows to one another, if they are far from it.
+
+        Newton's method finds the nearest eigenvector, and each slow member has one of its own. This picks Perron's.
         """
-        layout, width = self._layout, self._layout.width
-        if width == 1:
+        plan, ended = self.chain.plan, self._member_sums(swept.image)
+        if plan.width == 1 or not ended.all():
             return None
-        out, stocked = self._wavefront.sums[:, :width]
-        rates = (layout.phase_generator + (1 / swept.rate - 1) * layout.matrices[1]) * (out + stocked)[:, None]
-        rates -= np.diag((1 - swept.rate) * layout.service_rates[0] * stocked)
-        ended = swept.image.reshape(-1, width).sum(axis=0)
+        flows = self._flows(self._wavefront.by_row[..., 0])
+        rates = swept.rate ** -plan.shifts.astype(np.float64) @ flows - np.diag(flows.sum(axis=(1, 2)))
         values, vectors = np.linalg.eig((rates / (ended[:, None] + 1e-200)).T)
         shares = np.abs(vectors[:, values.real.argmax()])
         shares = (shares / shares.sum() + 1e-12) / (ended + 1e-12)
-        return shares if np.abs(np.log(shares)).max() > 0.3 else None
+        return shares[plan.entry_phases % plan.width] if np.abs(np.log(shares)).max() > 0.3 else None
 
     def _by_arnoldi(self, krylov: Krylov, swept: _SweptLevel, wanted: float) -> Floats | None:
         """Slower than Newton's method, but needs no good start."""
@@ -237,17 +259,20 @@ class ModelDrift:
         return None if swept.residual <= wanted * gap else np.abs(flow) / np.abs(flow).sum()
 
     def decay(self, tol: float) -> Decay:
-        """η, with 1 − η to a relative `tol`. The model must be stable."""
-        floor = self.scales.least_decay
+        """η, with 1 − η to a relative `tol`. The chain must be stable."""
+        if not self.load:
+            return Decay(0.0, 0.0)
+        floor = least_decay(self.chain)
         if not floor < 1 - 4 * EPSILON:
-            raise ConvergenceError("The queue's tail decays too slowly for double precision to tell it from flat.")
-        guess = self.scales.decay_without_stock(self._layout.service_rates[0] * self._in_stock)
+            raise ConvergenceError("The tail decays too slowly for double precision to tell it from flat.")
+        guess = decay_by_member(self._by_member, self.chain.plan.shifts)
         if not floor < guess < 1:
             guess = (floor + 1) / 2 if self.load < 0.9 else max((floor + 1) / 2, self.load)
         enough = tol * (1 - self.load) / 10
         found = find_decay(lambda rate: self._excess(rate, 1e-3, enough), floor, guess, self._at_one, tol)
         self._newton = self._correction = None
-        return Decay(found.rate, found.error + tol * (1 - found.rate) / 5 + 4 * EPSILON)
+        self.level_decay = found.rate
+        return Decay(found.rate**self._jump, self._jump * (found.error + tol * (1 - found.rate) / 5 + 4 * EPSILON))
 
 
 def _moved(flow: Floats, step: Floats) -> Floats:

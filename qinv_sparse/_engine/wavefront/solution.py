@@ -1,108 +1,96 @@
-"""The stationary distribution, held as the flow into stock S: a sweep from it gives anything else."""
+"""What a tallying sweep shows of the steady state, and how far the nodes and rounding may have put that off."""
 
 import math
 
 import numpy as np
 
-from ..._core.cached import cached_property
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
-from ..._model.measures import Tallied
-from ..._model.model import Model
+from .cells import whole_queue
 from .law import NodeLaw
+from .ordered_chain import OrderedChain
 from .records import Records
-from .tables import Tables
-from .threads import Wavefront, whole_queue
-from .totals import kernel_tallies
-
-
-class CycleDistribution(Tallied):
-    flow: Floats
-    """Set once the iteration has ended, so that trial solutions hold no large array."""
-
-    def __init__(self, tables: Tables, records: Records, wavefront: Wavefront, budget: int) -> None:
-        """Read the distribution from the tallying sweep that `wavefront` has just run."""
-        self.layout, self.records, self._budget = tables.layout, records, budget
-        width = tables.width
-        by_stock = np.maximum(wavefront.by_stock, 0)
-        self.mass = float(by_stock.sum())
-        """The mean length of a cycle, as the flow sums to 1."""
-        by_availability = wavefront.sums / self.mass
-        sums = by_availability.sum(axis=0)
-        by_regime = np.maximum(wavefront.by_regime, 0)
-        by_regime /= self.mass
-        self.clipped = -sum(float(np.minimum(own, 0).sum()) for own in (wavefront.by_stock, wavefront.by_regime))
-        self.clipped /= self.mass
-        busy, idle = sums[: 2 * width].reshape(2, width).sum(axis=1).tolist()
-        self.overflow = wavefront.overflow / self.mass
-        self.net_overflow = float(np.abs((records.values(sums) @ records.nodes.overflow).real).sum())
-        """The same for the levels' own probabilities, in which the queues and the stock are summed out."""
-        arrivals = float(sums[: 2 * width].reshape(2, width).sum(axis=0) @ tables.class1_rates) * self.mass
-        self.piled_steps = 1 + min(arrivals, 1 / (1 - records.nodes.decay))
-        """For how many steps of a sweep the rounding at a node near z = 1 piles up."""
-        errors = (EPSILON * self.piled_steps, self.overflow)
-        values = records.values(sums).sum(axis=0)
-        self.law = NodeLaw(records.nodes, max(idle, 0.0), max(busy, 0.0), values, *errors)
-        serving, stalled = np.maximum(by_availability[::-1, :width].sum(axis=1), 0).tolist()
-        self.tallies = kernel_tallies(tables, self.law, (serving, stalled), by_regime, by_stock / self.mass)
-
-    def _vectors(self, weights: list[Floats]) -> Floats:
-        """Weighted sums of the records' entries, at every phase, from one more sweep."""
-        layout = self.layout
-        count = len(weights)
-        needed = 8.0 * (count * layout.slab * (layout.max_level + 2) + self.flow.size)
-        require_memory("A vector over all phases", needed, self._budget, "Solve with a higher memory_limit.")
-        tables = Tables(layout)
-        matrix = np.hstack([self.records.by_phase(each / self.mass) for each in weights])
-        wavefront = Wavefront(tables, whole_queue(tables, self.records.nodes))
-        vectors = np.empty((count, layout.slab // layout.width, layout.max_level + 1, layout.width))
-        for stock in wavefront.stock_levels(self.flow, layout.max_level):
-            sums = wavefront.p.reshape(-1, wavefront.record) @ matrix
-            vectors[:, :, stock] = sums.reshape(-1, count, layout.width).transpose(1, 0, 2)
-        return layout.without_copies(np.maximum(vectors, 0, out=vectors)).reshape(count, -1)
-
-    def folded(self, count: int) -> Floats:
-        records = self.records
-        weights = np.zeros((records.places.shape[1], max(count, 2) + 1))
-        weights[:, 0], weights[:, 1] = records.survival_weights(0), records.survival_weights(1)
-        weights[3:, 2:-1] = records.nodes.first_terms_weights(max(count - 2, 0))
-        weights[:, count] = 0
-        return self._vectors(list((weights[:, :count] - weights[:, 1 : count + 1]).T))
-
-    def level(self, number: int) -> Floats:
-        return self._vectors([self.records.survival_weights(number) - self.records.survival_weights(number + 1)])[0]
-
-    @cached_property
-    def phase_marginal(self) -> Floats:
-        return self._vectors([self.records.survival_weights(0)])[0]
-
+from .sweeps import Wavefront
 
 _OVERFLOW_EFFECT = 100
 """The measures' error for each unit of relative overflow. Over varied models its median is 0.05, and its worst 20."""
-
-
-def overflow_error(model: Model, solution: CycleDistribution) -> float:
-    """The error that comes from holding the queue at so few nodes.
-
-    The overflow is set against the least mass that a measure can hinge on: that of the waiting customers, or
-    that which would account for the second moment if it all lay in the slowest mode. A single level's
-    probability can be off by the net overflow, and is held to the contract's floor.
-    """
-    law, rates = solution.law, model.arrivals.rates
-    waiting = law.at_least(2)
-    slowest = 30 * max(law.moment(2), 1e-3) * (1 - solution.records.nodes.decay) ** 2
-    noise = 4 * EPSILON * math.sqrt(waiting * law.moment(1, less=1) * solution.piled_steps)
-    least_mass = min(max(waiting, 1e-3 * rates[0] / sum(rates)), slowest)
-    in_measures = _OVERFLOW_EFFECT * max(0.0, solution.overflow - noise) / least_mass
-    return max(in_measures, max(0.0, solution.net_overflow - noise) / 1e-3)
 
 
 def tail_rounding(decay: float) -> float:
     return 32 * EPSILON / (1 - decay)
 
 
-def moment_rounding(solution: CycleDistribution) -> float:
-    """The second moment is a derivative at z = 1. That shows where the tail is long, but all but never reached."""
-    law = solution.law
-    noise = 2 * EPSILON * law.at_least(2) * solution.piled_steps
-    return noise / (1 - solution.records.nodes.decay) / max(law.moment(2), 1e-3)
+def misplaced_flow(chain: OrderedChain, records: Records, wavefront: Wavefront) -> float:
+    """The flow between levels that the nodes misplaced in the last tallying sweep, over the level's rate of fall."""
+    rises, falls = chain.pulls.reshape(-1, 2).T
+    return float(wavefront.by_row[..., records.size].ravel() @ rises / (falls.max() or 1.0))
+
+
+class SweptTotals:
+    """Read from the tallying sweep that `wavefront` has just run. It holds no large array of its own."""
+
+    def __init__(self, chain: OrderedChain, records: Records, wavefront: Wavefront) -> None:
+        self.records, self.wavefront, self._share = records, wavefront, chain.scales.level_share
+        nodes, by_row = records.nodes, wavefront.by_row
+        by_member = by_row.sum(axis=0)
+        heads = np.maximum(by_member[:, : records.heads].sum(axis=0), 0)
+        self.mass = float(heads.sum())
+        """The mean length of a cycle, as the flow sums to 1."""
+        self.rises = float(by_row[..., : records.heads].sum(axis=2).ravel() @ chain.pulls[..., 0].ravel())
+        self._overflow = misplaced_flow(chain, records, wavefront) / self.mass
+        values = records.values(by_member) / self.mass
+        self._net_overflow = float(np.abs((values @ nodes.overflow).real).sum())
+        """The same for the levels' own probabilities, in which the cells are summed out."""
+        self._piled_steps = 1 + min(self.rises, 1 / (1 - nodes.decay))
+        """For how many steps of a sweep the rounding at a node near z = 1 piles up."""
+        self.law = NodeLaw(nodes, heads / self.mass, values.sum(axis=0), EPSILON * self._piled_steps, self._overflow)
+
+    def overflow_error(self) -> float:
+        """The error that comes from holding the level at so few nodes.
+
+        The overflow is set against the least mass that a measure can hinge on: that of the levels beyond the heads, or
+        that which would account for the second moment if it all lay in the slowest mode. A single level's
+        probability can be off by the net overflow, and is held to the contract's floor.
+        """
+        law, heads = self.law, self.records.heads
+        waiting = law.at_least(heads)
+        slowest = 30 * max(law.moment(2), 1e-3) * (1 - self.records.nodes.decay) ** 2
+        noise = 4 * EPSILON * math.sqrt(waiting * law.moment(1, less=heads - 1) * self._piled_steps)
+        least_mass = min(max(waiting, 1e-3 * self._share, 1e-300), slowest)
+        in_measures = _OVERFLOW_EFFECT * max(0.0, self._overflow - noise) / least_mass
+        return max(in_measures, max(0.0, self._net_overflow - noise) / 1e-3)
+
+    def value_error(self) -> float:
+        """About the relative error of the values at the nodes."""
+        return 10 * (self._overflow / (self.law.at_least(self.records.heads) + 1e-300) + EPSILON * self._piled_steps)
+
+    def moment_rounding(self) -> float:
+        """The second moment is a derivative at z = 1. That shows where the tail is long, but all but never reached."""
+        noise = 2 * EPSILON * self.law.at_least(self.records.heads) * self._piled_steps
+        return noise / (1 - self.records.nodes.decay) / max(self.law.moment(2), 1e-3)
+
+
+class SweptLevels:
+    """The steady state as the flow of returns, from which one more sweep gives any vector over the phases."""
+
+    def __init__(self, chain: OrderedChain, records: Records, flow: Floats, mass: float, budget: int) -> None:
+        self.chain, self.records, self.flow, self._mass, self._budget = chain, records, flow, mass, budget
+
+    def summed(self, weights: Floats) -> Floats:
+        """The sums of the records' entries by each column of weights, as [column, phase]."""
+        plan, count = self.chain.plan, weights.shape[1]
+        needed = 16.0 * count * math.prod(plan.shape) + 8.0 * self.flow.size
+        require_memory("A vector over all phases", needed, self._budget, "Solve with a higher memory_limit.")
+        wavefront = Wavefront(plan, whole_queue(self.chain, self.records), 0 * plan.slice_classes, 0)
+        vectors, weights = np.empty((plan.shape[0], plan.slice_size, count)), weights / self._mass
+        for own, records in zip(vectors, wavefront.slices(self.flow), strict=True):
+            np.matmul(records, weights, out=own)
+        return self.chain.in_given_order(vectors.reshape(-1, count)).T  # type: ignore[no-any-return]
+
+    def masses(self, weights: Floats) -> Floats:
+        found = self.summed(weights)
+        return np.maximum(found, 0, out=found)
+
+    def level(self, number: int) -> Floats:
+        weights = self.records.survival_weights(number) - self.records.survival_weights(number + 1)
+        return self.masses(weights[:, None])[0]  # type: ignore[no-any-return]

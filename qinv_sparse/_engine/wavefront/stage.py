@@ -1,23 +1,30 @@
-"""The iteration on the paper's model: GMRES on the flow into stock S, with more nodes if the first prove too few."""
+"""The iteration: GMRES on the flow of returns, with more nodes if the first prove too few."""
 
 import math
 
 import numpy as np
 
+from ..._chain.far_weights import Beyond
 from ..._core.jit import aligned_empty, summing_kernel
 from ..._core.krylov import FixedPoint, Krylov, total_mass
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
-from ..._qbd.nodes import MAX_LANES, Nodes, lanes_for
+from ..._qbd.nodes import Nodes
+from ..._qbd.stationary import scattered_start
+from ..analysis import Analysis
 from ..iteration import Stage, iterate
-from ..kinds.models import WavefrontModel
 from .correction import QueueCorrection
-from .cost import basis_steps, cycle_bytes, step_seconds
-from .far_level import ModelDrift
+from .cost import basis_steps, cycle_bytes, first_lanes, step_seconds
+from .far_level import WavefrontDrift
 from .queue_sweep import QueueSweep
-from .solution import CycleDistribution, moment_rounding, overflow_error, tail_rounding
+from .records import Records
+from .solution import SweptLevels, SweptTotals, tail_rounding
 
+_COVERED = 30  # of a measure's growth under the slower tail, which the margins cover: the level's square has 4
+_SPREAD = 0.01  # of a second start's flow, over all entries, so that a part which the first never came to is seen
+_SECOND_GOALS = (1e-7, 1e-9, 1e-11, 1e-13)  # its residuals in turn, until it agrees with the first
+_FEW_DIGITS = 1e-5  # of agreement: a hundredth of the slow modes' share in a random start, even on a million entries
 _NOISE = 1e-13  # the relative residual that a sweep's own rounding leaves
 _SLOWEST_PLAIN_STEP = 0.25  # any slower, and the coarse correction pays for its making
 
@@ -41,37 +48,39 @@ class NodeStage(Stage):
 
     flow: Floats
     _solver: FixedPoint
+    _totals: SweptTotals
 
-    def __init__(self, analysis: WavefrontModel, nodes: Nodes, threads: int, earlier: "NodeStage | None") -> None:
-        assert isinstance(analysis.drift, ModelDrift)
-        self._analysis, self._drift, self._threads = analysis, analysis.drift, threads
-        layout = self._drift.tables.layout
-        budget = analysis.request.memory_limit
+    def __init__(
+        self, analysis: Analysis, drift: WavefrontDrift, records: Records, threads: int, earlier: "NodeStage | None"
+    ) -> None:
+        self._analysis, self._drift, self._records, self._threads = analysis, drift, records, threads
+        chain, nodes, budget = drift.chain, records.nodes, analysis.request.memory_limit
         self.name = f"{nodes.lanes} nodes"
-        steps = basis_steps(layout, nodes.lanes, budget)
+        steps = basis_steps(chain, nodes.lanes, budget)
         remedy = "Raise memory_limit, or loosen tol."
-        require_memory(f"A queue held at {self.name}", cycle_bytes(layout, nodes.lanes, steps), budget, remedy)
-        self._queue = QueueSweep(self._drift, nodes, threads)
-        self._records = records = self._queue.records
-        self._hidden = 1 / (1 - analysis.load) if self._queue.node_emphasis is None else 1.0
+        require_memory(f"A queue held at {self.name}", cycle_bytes(chain, nodes.lanes, steps), budget, remedy)
+        self._queue = QueueSweep(drift, records, threads)
+        self._hidden = 1 / (1 - drift.load) if self._queue.node_emphasis is None else 1.0
         """The error for each unit of a residual that shifts the queue's drift. A single step does not show it."""
-        self._seconds = step_seconds(layout, nodes.lanes)
+        self._seconds = step_seconds(chain, nodes.lanes)
         self._rounding = tail_rounding(nodes.decay)
         self._wanted = max(analysis.request.tol - self._rounding, self._rounding / 4) / 2  # the nodes get the rest
         self.allowed, self._overflow, self._has_improved = self._wanted, math.inf, False
         self._sensitivity = 30 + 3 / (1 - nodes.decay)  # the error for each unit of residual: a guess, until it is seen
         if earlier is None:
-            self.flow = records.geometric(self._drift.tail_flow, analysis.load)
+            self.flow = aligned_empty(len(drift.flow) * records.size)
+            np.outer(drift.tail_flow, records.geometric(drift.load), out=self.flow.reshape(-1, records.size))
+            chain.drop_dead(self.flow, records.size)
             self._last_overflow = math.inf
             self.sweeps = [0]
-            corrected = not analysis.scales.forgets_in_a_few_cycles(nodes.decay)
+            corrected = not chain.scales.forgets_in_a_few_cycles(nodes.decay)
         else:
             self.sweeps = earlier.sweeps
             corrected = bool(earlier._corrector)
             self._last_overflow = earlier._overflow
-            del earlier._solver, earlier._queue
+            del earlier._solver, earlier._queue, earlier._totals
             self.flow = earlier._records.converted(earlier.flow, records)
-        self._solver = FixedPoint(Krylov(self.flow.size, steps), records.size, 2 * layout.width)
+        self._solver = FixedPoint(Krylov(self.flow.size, steps), records.size, records.heads)
         self._corrector: QueueCorrection | None = None
         if corrected or self._queue.rare_emphasis is not None or self._queue.node_emphasis is not None:
             self._add_correction()
@@ -86,6 +95,7 @@ class NodeStage(Stage):
     def _correct(self, residual: Floats, step: Floats) -> None:
         assert self._corrector is not None
         self._corrector(self._queue.without_emphasis(residual, step), step)
+        self._drift.chain.drop_dead(step, self._records.size)
 
     def _update_residual(self, tallying: bool = False) -> None:
         image = self._solver.krylov.basis[0]
@@ -111,7 +121,7 @@ class NodeStage(Stage):
         return max(1e-12, goal / max(self._latest, 3 * goal))
 
     def _add_correction(self) -> None:
-        self._corrector = QueueCorrection(self._drift.coarse_space(), self._records, self._analysis.load)
+        self._corrector = QueueCorrection(self._drift.coarse_space(), self._records, self._drift.load)
         self._solver.krylov.amplification = 1.0
 
     def advance(self, error: float) -> float:
@@ -130,53 +140,90 @@ class NodeStage(Stage):
         if self._corrector is not None:
             self._correct(residual, residual)
         self.flow += residual
-        # The most by which the error exceeds that step: as GMRES has seen it, and as the model's rates suggest.
+        # The most by which the error exceeds that step: as GMRES has seen it, and as the chain's rates suggest.
         decay = self._records.nodes.decay
-        unseen = self._drift.unresolved_slowness if self._corrector else self._analysis.scales.slowness(decay)
+        unseen = self._drift.unresolved_slowness if self._corrector else self._drift.chain.scales.slowness(decay)
         return 2 * max(self._solver.krylov.amplification, 2 + min(unseen, 100))
 
-    def measure(self) -> CycleDistribution:
-        layout, records, budget = self._drift.tables.layout, self._records, self._analysis.request.memory_limit
-        self.flow /= total_mass(self.flow, records.size, 2 * layout.width)
+    def measure(self) -> Distribution:
+        chain, records = self._drift.chain, self._records
+        self.flow /= total_mass(self.flow, records.size, records.heads)
         self._update_residual(tallying=True)
-        solution = CycleDistribution(self._drift.tables, records, self._queue.wavefront, budget)
-        # Over a floor for the chain's total flow: class 1's arrivals, and the services down to the reorder point.
-        events = self._analysis.scales.arrival_rates[0] * solution.mass + layout.max_level - layout.reorder_point
+        self._totals = SweptTotals(chain, records, self._queue.wavefront)
+        # A model's trial solutions are never swept again, so they may share a flow that goes on changing.
+        flow = self.flow if self._analysis.model else self.flow.copy()
+        levels = SweptLevels(chain, records, flow, self._totals.mass, self._analysis.request.memory_limit)
+        solution = chain.distribution(self._totals, levels)
+        # Over a floor for the chain's total flow: the level's rises, and the steps that a return undoes.
         imbalance = self._queue.without_emphasis(*self._solver.krylov.basis[:2]).reshape(-1, records.size)
-        solution.known_residual = float(np.abs(imbalance[:, : 2 * layout.width]).sum()) / events
+        events = self._totals.rises / max(chain.plan.shifts[-1], 1) + chain.plan.jump
+        solution.known_residual = float(np.abs(imbalance[:, : records.heads]).sum() / events)
         return solution
 
     def refined(self, solution: Distribution, error: float) -> Stage | None:
         if not self._has_improved:
             return None
-        assert isinstance(solution, CycleDistribution)
-        nodes = self._records.nodes
-        wanted = self._wanted
-        overflow = overflow_error(self._analysis.subject, solution)
-        self._overflow = overflow
+        nodes, wanted = self._records.nodes, self._wanted
+        self._overflow = overflow = self._totals.overflow_error()
         self.allowed = max(wanted / 2, min(wanted, 2 * wanted - overflow))
         at_rounding = self._last_overflow / 2 < overflow < 1e-6
-        if not overflow > max(1.5 * wanted, 4 * self._rounding) or at_rounding or nodes.lanes >= MAX_LANES:
+        if not overflow > max(1.5 * wanted, 4 * self._rounding) or at_rounding:
             return None
         # The digits grow in proportion to the nodes, at best. A second miss doubts the forecast of the poles.
         growth = min(2.5, math.log(wanted / 10) / math.log(min(overflow, 1e-3)))
         spread = nodes.next_decay if self._last_overflow == math.inf else min(nodes.decay, (3 + nodes.next_decay) / 4)
-        return NodeStage(self._analysis, nodes.finer(growth, spread), self._threads, self)
+        finer = self._records.finer(growth, spread)
+        if finer.size == self._records.size:
+            return None
+        return NodeStage(self._analysis, self._drift, finer, self._threads, self)
 
     def at_rounding(self, change: float, error: float) -> float | None:
         return error if self.residual < _NOISE else None
 
+    def _at_far_levels(self, solution: Distribution) -> float:
+        """The error of a declared measure that weighs far levels far more than the second moment does.
+
+        The nodes hold level n only to about √ηⁿ times their error, so relatively ever worse.
+        """
+        declared, heads, decay = self._analysis.declared, self._records.heads, self._records.nodes.decay
+        if declared is None:
+            return 0.0
+        growth = declared.growth(solution, Beyond(heads, decay), Beyond(heads, math.sqrt(decay)))
+        return self._totals.value_error() * growth if growth > _COVERED else 0.0
+
+    def _by_a_second_start(self) -> float:
+        """The error that a start far off shows. Parts that seldom meet keep whatever shares they start with."""
+        chain, records, wavefront = self._drift.chain, self._records, self._queue.wavefront
+        residual, error = self._latest, 0.0
+
+        def shares() -> list[Floats]:
+            masses = (own[..., : records.heads] for own in (self.flow.reshape(-1, records.size), wavefront.by_row))
+            return [own / own.sum() for own in masses]
+
+        first = shares()
+        tilt = scattered_start(len(self._drift.flow))[:, None]
+        spread = _SPREAD * tilt[::-1] * records.geometric(self._drift.load)
+        self.flow = (self.flow.reshape(spread.shape) * (0.1 + tilt / tilt.max()) + spread).ravel()
+        chain.drop_dead(self.flow, records.size)
+        self._update_residual()
+        for goal in _SECOND_GOALS:
+            self._improve(goal)
+            self._update_residual(tallying=True)
+            difference = max(float(np.abs(one - other).sum()) for one, other in zip(first, shares(), strict=True))
+            error = max(error, difference * min(1.0, residual / (self._latest or residual or 1.0)))
+            if difference < _FEW_DIGITS:
+                return error
+        return max(error, difference)
+
     def finished(self, solution: Distribution, error: float) -> float:
-        assert isinstance(solution, CycleDistribution)
-        solution.flow = self.flow
-        return error + self._overflow + self._rounding + moment_rounding(solution) + self.residual * self._hidden
+        if not self._analysis.has_one_mode:
+            error = max(error, self._by_a_second_start(), self._at_far_levels(solution))
+        return error + self._overflow + self._rounding + self._totals.moment_rounding() + self.residual * self._hidden
 
 
-def solve_on_nodes(analysis: WavefrontModel, threads: int) -> tuple[Distribution, float, int]:
+def solve_on_nodes(analysis: Analysis, drift: WavefrontDrift, threads: int) -> tuple[Distribution, float, int]:
     """The last result is the number of sweeps."""
-    decay = analysis.decay.rate
-    next_decay = analysis.scales.next_decay(decay)
-    stage = NodeStage(
-        analysis, Nodes(decay, next_decay, lanes_for(decay, next_decay, analysis.request.tol)), threads, None
-    )
+    chain, decay = drift.chain, drift.level_decay
+    nodes = Nodes(decay, chain.scales.next_decay(decay), first_lanes(chain, decay, analysis.request.tol))
+    stage = NodeStage(analysis, drift, Records(chain.heads, chain.plan.inner_shifts, nodes), threads, None)
     return *iterate(analysis, stage), stage.sweeps[0]

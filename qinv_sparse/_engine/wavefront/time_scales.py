@@ -1,12 +1,12 @@
-"""How fast each part of a model forgets its state, beside the length of a cycle. Rough, and known before any sweep."""
+"""How fast each part of a chain forgets its state, beside the length of a cycle. Rough, and known before any sweep."""
 
 import math
 
 import numpy as np
 
-from ..._core.cached import cached_property
+from ..._core.elimination import gth_stationary
 from ..._core.typing import Floats
-from ..._model.layout import Layout
+from .plan import Plan
 
 _FEW_CYCLES = 3  # plain GMRES removes what is forgotten so soon in a handful of steps
 
@@ -17,62 +17,68 @@ def queue_slowness(arriving: float, served: float, extent: float, cycle: float) 
     return 1 / max(cycle * rate, 1e-16)
 
 
-class TimeScales:
-    """A *slowness* is the number of cycles that something takes to forget."""
+def member_law(moves: Floats) -> Floats:
+    """The steady state of these rates between a cell's members, which need not all lead to one another."""
+    return gth_stationary(moves + (1e-40 * moves.max() + 1e-200))
 
-    def __init__(self, layout: Layout, arrival_rates: tuple[float, ...]) -> None:
-        self._layout, self.arrival_rates = layout, arrival_rates
-        self._peak_rate = float(layout.matrices[1].sum(axis=1).max())
-        used = sum(map(min, arrival_rates, layout.service_rates))
-        self.cycle = (layout.max_level - layout.reorder_point) / used + 1 / layout.lead_time_rate
-        self._generator = generator = layout.phase_generator
+
+class TimeScales:
+    """A *slowness* is the number of cycles that something takes to forget.
+
+    A variable's *nominal* speed is its greatest in any cell: a queue's rate of arrival while it has room, say.
+    """
+
+    def __init__(self, plan: Plan, between_members: Floats, pulls: Floats, travel: Floats) -> None:
+        moves = between_members.sum(axis=2).max(axis=0)
+        np.fill_diagonal(moves, 0)
+        self.member_moves = moves
+        self.members = members = member_law(moves)
+        pulls, travel = pulls.max(axis=0), travel.max(axis=0)
+        self.queue_speeds: Floats = travel[:, :-1].reshape(plan.width, 2, -1)[:, :, plan.queues].T
+        """Each queue's nominal speeds up and down, as [queue, way, member]."""
+        speeds = (self.queue_speeds @ members).tolist()
+        self.rise, self._fall = (members @ pulls).tolist()
+        self._peak_rise = float(pulls[:, 0].max())
+        self.level_share = self.rise / (self.rise + sum(up for up, _ in speeds) or 1.0)
+        """The level's part in all that arrives."""
+
+        # A queue's moves down go with steps of the one-way variable, and are made only as fast as it fills.
+        onward, self._return_rate = float(members @ travel[:, 0]), float(travel[:, -1].max()) or self._fall or 1.0
+        unused = sum(max(down - up, 0.0) for up, down in [(self.rise, self._fall), *speeds])
+        used = max(onward - unused, min(onward, self.rise), 1e-3 * onward)
+        self.cycle = (plan.jump / used if used else 0.0) + 1 / self._return_rate
         gap = math.inf
-        if layout.width > 1:
-            gap = -generator.trace() if layout.width == 2 else np.sort(-np.linalg.eigvals(generator).real)[1]
-        self.arrival_slowness = 1 / max(self.cycle * float(gap), 1e-16)
-        queues = zip(arrival_rates[1:], layout.service_rates[1:], layout.capacities, strict=True)
-        self.phase_slowness = max([self.arrival_slowness, *(queue_slowness(*queue, self.cycle) for queue in queues)])
-        """The slowness of all but the stock and class 1's queue."""
+        if plan.width > 1:
+            generator = moves - np.diag(moves.sum(axis=1))
+            gap = moves.sum() if plan.width == 2 else np.sort(-np.linalg.eigvals(generator).real)[1]
+        self.member_slowness = 1 / max(self.cycle * float(gap), 1e-16)
+        queues = zip(speeds, (plan.shape[axis] - 1 for axis in plan.queues), strict=True)
+        by_queue = (queue_slowness(up, down, extent, self.cycle) for (up, down), extent in queues)
+        self.phase_slowness = max([self.member_slowness, *by_queue])
+        """The slowness of all but the one-way variables and the level."""
 
     def slowness(self, decay: float) -> float:
-        """The cycles that the model takes to forget, with class 1's queue as the M/M/1 queue of that decay."""
+        """The cycles that the chain takes to forget, with the level as the M/M/1 queue of that decay."""
         root = math.sqrt(decay)
-        return max(self.phase_slowness, decay / max(self.cycle * self.arrival_rates[0] * (1 - root) ** 2, 1e-300))
+        return max(self.phase_slowness, decay / max(self.cycle * self.rise * (1 - root) ** 2, 1e-300))
 
     def forgets_in_a_few_cycles(self, decay: float) -> bool:
         return self.slowness(decay) < _FEW_CYCLES
 
     def next_decay(self, decay: float) -> float:
-        """A ceiling for R's second eigenvalue: the queue's growth in the longest time that anything is remembered."""
-        layout = self._layout
-        memory = max(self.cycle * max(self.phase_slowness, 0.2), 1 / layout.lead_time_rate)
-        growth = max(self._peak_rate, layout.service_rates[0]) * memory
+        """A ceiling for R's second eigenvalue: the level's growth in the longest time that anything is remembered."""
+        memory = max(self.cycle * max(self.phase_slowness, 0.2), 1 / self._return_rate)
+        growth = max(self._peak_rise, self._fall) * memory
         return min(decay, (1 + growth) / (2 + growth))
 
     @property
     def rush_growth(self) -> float:
-        """By how many customers class 1's queue grows in a spell of the busiest phase."""
-        return (self._peak_rate - self._layout.service_rates[0]) * self.cycle * self.arrival_slowness
+        """By how much the level grows in a spell of the busiest member."""
+        return (self._peak_rise - self._fall) * self.cycle * self.member_slowness
 
     @property
     def likely_decay(self) -> float:
-        """η's order of magnitude, for the estimates: from the load, a lead time and a spell of the busiest phase."""
-        layout, rate = self._layout, self.arrival_rates[0]
-        lengths = (rate / layout.lead_time_rate, self.rush_growth)
-        return min(1 - 1e-6, max([rate / layout.service_rates[0], *(n / (1 + n) for n in lengths if n > 0)]))
-
-    def decay_without_stock(self, service_rates: Floats) -> float:
-        """η for class 1 alone, served at these rates by phase."""
-        arriving, width = self._layout.matrices[1], self._layout.width
-        companion = np.eye(2 * width, k=width)
-        companion[width:, :width] = -arriving / service_rates[:, None]
-        companion[width:, width:] = np.eye(width) - (self._generator - arriving) / service_rates[:, None]
-        return float(np.sort(np.abs(np.linalg.eigvals(companion)))[width - 1])
-
-    @cached_property
-    def least_decay(self) -> float:
-        """A floor for η: the growth of the queue during one service, or during one lead time."""
-        layout, arriving = self._layout, self._layout.matrices[1]
-        ending = min(layout.service_rates[0], layout.lead_time_rate) * np.eye(layout.width)
-        waiting = ending - (self._generator - arriving)
-        return float(np.abs(np.linalg.eigvals(np.linalg.solve(waiting, arriving))).max())
+        """η's order of magnitude, for the estimates: from the load, the wait for a return and such a spell."""
+        lengths = (self.rise / self._return_rate, self.rush_growth)
+        load = self.rise / self._fall if self._fall else 1.0
+        return min(1 - 1e-6, max([load, *(n / (1 + n) for n in lengths if n > 0)]))

@@ -1,0 +1,175 @@
+"""A user's chain, or a QBD, for the wavefront. Its steady state holds the first levels of every phase."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from ..._chain.far_rules import plainly_repeats
+from ..._chain.links import SHIFT, LinkTable, listed_moves
+from ..._chain.space import LevelSpace
+from ..._chain.tables import require_sound
+from ..._core.cached import cached_property
+from ..._core.plan_cache import PLANS
+from ..._core.typing import Floats, Integers
+from ..._qbd.distribution import Run, WithTail
+from ..._qbd.node_tail import node_runs
+from ..._qbd.nodes import packed, unpacked
+from ..ordering import Ordering
+from .moves import ANY, BoxMoves, coded, moves_of_tables
+from .order import WIDEST_CELL, Order, find_order
+from .ordered_chain import OrderedChain
+from .plan import Plan
+from .reach import MOST_HEADS, reached
+from .solution import SweptLevels, SweptTotals
+
+_MOST_PADDING = 3  # times the phases, where listed cells differ in width: beyond it the levels are the cheaper way
+
+
+class OrderedPhases(OrderedChain):
+    """`places` has each phase's place in the sweep, or −1, unless the phases are the plan's own combinations.
+
+    `require_sound` is given the states that are reached, as [phase, head].
+    """
+
+    def __init__(
+        self,
+        key: Any,
+        plan: Plan,
+        rates: Floats,
+        start: tuple[int, int],
+        places: Integers | None = None,
+        require_sound: Callable[[Any], None] | None = None,
+    ) -> None:
+        super().__init__(plan, rates)
+        self._key, self._places, self._require_sound = key, places, require_sound
+        self._start = start[0], plan.place_of(start[1]) if places is None else int(places[start[1]])
+
+    def in_given_order(self, array: Any) -> Any:
+        if self._places is None:
+            return super().in_given_order(array)
+        return array[self._places] * (self._places >= 0)[:, None]
+
+    @cached_property
+    def is_regular(self) -> bool:  # type: ignore[override]
+        plan, key = self.plan, (self._key, (self.rates > 0).tobytes(), self._start)
+        found = PLANS.plan(key, lambda: reached(plan, self.rates, *self._start))
+        if found is None:
+            return False
+        if self._require_sound:
+            self._require_sound(self.in_given_order(found.states))
+        if not found.states.all():
+            self.live, self.live_share = found.rows, float(found.states[:, -1].mean())
+            self.live_entries = found.states[plan.entry_slices.astype(np.int64) * plan.slice_size + plan.entry_phases]
+            for name in ("inner", "exits", "between_members", "far_shifts", "pulls", "travel", "scales"):
+                vars(self).pop(name, None)
+        return True
+
+    @property
+    def kept(self) -> tuple[Integers, int]:
+        return np.arange(self.plan.shape[0]), self.heads + 1
+
+    def distribution(self, totals: SweptTotals, levels: SweptLevels) -> "SweptTail":
+        return SweptTail(totals, levels)
+
+
+def _has_few_heads(space: LevelSpace, shifts: Integers) -> bool:
+    return max(space.boundary + 2, space.start[0]) + int(np.ptp(np.append(shifts, 0))) <= MOST_HEADS
+
+
+def ordered_box(space: LevelSpace) -> OrderedPhases | None:
+    """For a chain with repeating levels whose phases are all the combinations of its other variables."""
+    grid, levels = space.grid, np.arange(space.boundary + 2)
+    if len(levels) > MOST_HEADS or not grid.shape:
+        return None
+    if not plainly_repeats(grid, space.chain.events, len(levels) - 1, space.budget):
+        return None
+    tables = space.tabulator.at(levels)
+    moves, rates, _ = moves_of_tables(grid.shape, tables, len(levels))
+    if not _has_few_heads(space, moves.shifts):
+        return None
+
+    def planned() -> Plan | None:
+        order = find_order(moves)
+        return order and Plan(moves, order)
+
+    def require_sound_at(states: Any) -> None:
+        require_sound(grid, levels, tables, states.T.reshape(len(levels), *grid.shape))
+
+    key = moves.key()
+    plan = PLANS.plan(key, planned)
+    checks = require_sound_at if any(table.faults for table in tables) else None
+    return plan and OrderedPhases(key, plan, rates, space.start, None, checks)
+
+
+def ordered_list(space: LevelSpace, link_table: LinkTable, ordering: Ordering) -> OrderedPhases | None:
+    """For phases that are listed, in the order of a block sweep. `link_table` is of the levels up to the far one.
+
+    Its cells are padded to one width, and make a single slice.
+    """
+    widths = np.diff(ordering.cell_starts)
+    shape = (1, len(widths), int(widths.max()))
+    is_suited = shape[2] <= WIDEST_CELL and math.prod(shape) <= _MOST_PADDING * len(ordering.phases)
+    if not (ordering.cycle and is_suited) or ordering.iterated.any():
+        return None
+    places = np.full(space.phases, -1)
+    gaps = np.arange(len(widths)) * shape[2] - ordering.cell_starts[:-1]
+    places[ordering.phases] = np.arange(len(ordering.phases)) + gaps.repeat(widths)
+    links, profiles = link_table.links(), link_table.profiles
+    sources, targets = places.repeat(np.diff(links.starts)), places[links.targets[: links.starts[-1]]]
+    kept = (sources >= 0) & (targets >= 0)
+    each = links._replace(starts=np.array([0, len(profiles.spans)]), profiles=np.arange(len(profiles.spans)))
+    numbers, levels, values = listed_moves(each, profiles)
+    rates = np.zeros((len(profiles.spans), link_table.depth))
+    rates[numbers, levels] = values
+    used = links.profiles[: links.starts[-1]][kept]
+    firsts, codes = coded(profiles.spans[used, SHIFT], rates[used].T)
+    first, last = (np.array([0 * own[kept], *np.divmod(own[kept], shape[2])]) for own in (sources, targets))
+    steps, first[0] = last - first, ANY
+    moves = BoxMoves(shape, first, steps, codes, profiles.spans[used[firsts], SHIFT])
+    if not _has_few_heads(space, moves.shifts) or places[space.start[1]] < 0:
+        return None
+    key = moves.key()
+    plan = PLANS.plan(key, lambda: Plan(moves, Order(((0, 1), (1, 1)), (2,), (0, 1))))
+    return OrderedPhases(key, plan, rates[used[firsts]], space.start, places)
+
+
+class SweptTail(WithTail):
+    """The levels up to the far one, as they were tallied. Any other vector takes one more sweep."""
+
+    is_grouped = False
+
+    def __init__(self, totals: SweptTotals, levels: SweptLevels) -> None:
+        self._swept, self.law, self._records, self._nodes = levels, totals.law, levels.records, levels.records.nodes
+        tallied = levels.chain.in_given_order(totals.wavefront.by_group.reshape(-1, self._records.heads + 1))
+        signed = np.divide(tallied.T, totals.mass, order="C")
+        signed[-2] -= signed[-1]
+        self.clipped = -float(signed[signed < 0].sum())
+        *self.levels, self._beyond = np.maximum(signed, 0, out=signed)
+
+    def level(self, number: int) -> Floats:
+        return self.levels[number].copy() if number < len(self.levels) else self._swept.level(number)
+
+    def from_level(self, number: int) -> Floats:
+        if number <= len(self.levels):
+            return self._beyond + self.levels[-1] * (number < len(self.levels))
+        return self._swept.masses(self._records.survival_weights(number)[:, None])[0]  # type: ignore[no-any-return]
+
+    def binomial_vectors(self, order: int) -> list[Floats]:
+        """Summed by parts: Σ C(j, r + 1)·q(j) is Σ C(n, r)·u(n), where u is the sequence that the nodes hold."""
+        weights = np.zeros((self._records.size, order))
+        sums = self._nodes.binomial_sums(unpacked(np.eye(self._nodes.lanes)), order)
+        weights[self._records.head_size :] = np.reshape(sums, (order, self._nodes.lanes)).T
+        return [self.from_level(len(self.levels) - 1), *(self._swept.summed(weights) if order else ())]
+
+    @cached_property
+    def _tail_rows(self) -> Floats:
+        """The values of the masses after the tail's first, as [lane, phase]: each is a difference of the u(n)."""
+        nodes, values = self._nodes, self._records.values(np.eye(self._records.size))
+        masses = (values * nodes.rise + np.outer(values.real @ nodes.first, nodes.scale)) / nodes.z
+        return np.ascontiguousarray(self._swept.summed(packed(masses)))
+
+    def runs(self, width: int | None = None) -> Iterator[Run]:
+        yield Run(self.levels[-1][None], None, float(self._beyond.sum()))
+        yield from node_runs(self._nodes, self._tail_rows, width)

@@ -1,0 +1,156 @@
+"""An inventory model for the wavefront. Its plan and its totals' weights are kept by its shape, so other rates need no
+rule to be evaluated. Its steady state is held as the flow of deliveries, from which a sweep gives anything else.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._chain.events import value_of
+from ..._chain.functions import State
+from ..._chain.grid import Grid, Marginals, to_level_last
+from ..._chain.tables import own_moves
+from ..._core.cached import cached_property
+from ..._core.plan_cache import PLANS
+from ..._core.typing import Floats, Integers
+from ..._model.measures import Tallied, Tallies
+from ..._model.model import Model
+from ..._model.rate_vector import rate_vector, shape_key, with_rates
+from ..._model.reported import Total
+from ..._model.rules import Rules
+from .moves import classes_of, digest, moves_of_tables
+from .order import find_order
+from .ordered_chain import OrderedChain
+from .plan import Plan
+from .solution import SweptLevels, SweptTotals
+
+
+class _Weight(NamedTuple):
+    """What each state adds to a total: a factor times the model's rate at some place, where place 0 stands for 1."""
+
+    total: Total
+    factors: Any
+    places: Any
+
+
+class ModelWeights:
+    """The model's totals, from the masses by stock and from each phase's masses over *groups* of stock levels.
+
+    Stock levels are of one group if they differ in no weight that reads another variable too.
+    """
+
+    def __init__(self, plan: Plan, grid: Grid, heads: int, weights: list[_Weight]) -> None:
+        self._plan, self._names = plan, [grid.axes[1 + axis] for axis in plan.axes]
+        self._totals = list(dict.fromkeys(own.total for own in weights))
+        tables = [
+            [plan.in_own_order(to_level_last(own)) for own in np.broadcast_arrays(grid.over(1.0 * factors), places)]
+            for _, factors, places in weights
+        ]
+        marks = np.zeros(plan.shape[0], np.int64)
+        for factors, places in tables:
+            if len(factors) > 1 and not self._is_by_stock(factors):
+                bits = digest([np.ascontiguousarray(factors).view(np.int64), places]).reshape(len(factors), -1)
+                marks = digest([marks, digest([bits, np.arange(bits.shape[1])]).sum(axis=1)])
+        firsts, self.groups = classes_of(marks)
+        self._shapes: dict[tuple[int, ...], int] = {}
+        """The marginals by group that are needed, and where each begins when they follow the masses by stock."""
+        end, parts = plan.shape[0] * heads, []
+        for weight, pair in zip(weights, tables, strict=True):
+            start = 0
+            if self._is_by_stock(pair[0]):
+                factors, places = (np.broadcast_to(own.reshape(len(own), -1), (len(own), heads)) for own in pair)
+            else:
+                factors, places = (own[firsts] if len(own) > 1 else own for own in pair)
+                start = self._shapes.setdefault(factors.shape, end)
+                end = max(end, start + factors.size)
+            used = factors.ravel().nonzero()[0]
+            total = np.full(len(used), self._totals.index(weight.total))
+            parts.append((total, start + used, factors.ravel()[used], places.ravel()[used]))
+        self._entries = [np.concatenate(part) for part in zip(*parts, strict=True)]
+
+    @staticmethod
+    def _is_by_stock(table: Any) -> bool:
+        return len(table) > 1 and math.prod(table.shape[1:-1]) == 1
+
+    def tallies(self, rates: Floats, by_stock: Floats, by_group: Floats) -> Tallies:
+        plan, (totals, states, factors, places) = self._plan, self._entries
+        marginals = Marginals(by_group.reshape(len(by_group), *plan.shape[1:], -1))
+        masses = np.concatenate([by_stock, *map(marginals.onto, self._shapes)], axis=None)
+        sums = np.bincount(totals, masses[states] * factors * np.append(1.0, rates[1:])[places], len(self._totals))
+        laws = [by_stock.sum(axis=1), *map(marginals.of, range(1, len(plan.shape)))]
+        pmfs = {self._names[own]: laws[own][:: plan.signs[own]] for own in np.argsort(plan.axes)}
+        return Tallies(dict(zip(self._totals, sums.tolist(), strict=True)), pmfs)
+
+
+class _ModelPlan(NamedTuple):
+    plan: Plan
+    factors: Floats
+    """Each code's rates are these times the model's rate at its place."""
+    places: Integers
+    weights: ModelWeights
+
+
+def _planned(model: Model, rates: Floats) -> _ModelPlan | None:
+    """The rules are evaluated with every rate set to 1, and to its place in the vector, which shows whose it is."""
+    rules, numbered = (
+        Rules(with_rates(model, (rates > 0) * own), far_out=True) for own in (1.0, np.arange(len(rates), dtype=float))
+    )
+    grid, heads = Grid(rules.variables), (rules.repeats_from or 1) + 1
+    x = State(grid.along_axes(np.arange(heads)))
+    tables = [own_moves(grid, event, x) for event in rules.events]
+    tables = [table._replace(rates=grid.over(table.rates)) for table in tables]
+    places = [
+        np.rint(value_of(event.rate, x) / (table.rates + (table.rates == 0))).astype(np.int64)
+        for event, table in zip(numbered.events, tables, strict=True)
+    ]
+    moves, factors, place_of_code = moves_of_tables(grid.shape, tables, heads, places)
+    order = find_order(moves, (grid.axes.index("stock") - 1, -1))
+    if order is None:
+        return None
+    plan = Plan(moves, order)
+    weights = [_Weight(total, function(x), 0) for total, function in rules.averages().items()]
+    for rule, table, place in zip(rules.rules, tables, places, strict=True):
+        weights += [_Weight(total, table.rates * value_of(amount, x), place) for total, amount in rule.counts.items()]
+    return _ModelPlan(plan, factors, place_of_code, ModelWeights(plan, grid, heads, weights))
+
+
+class OrderedModel(OrderedChain):
+    def __init__(self, planned: _ModelPlan, rates: Floats) -> None:
+        super().__init__(planned.plan, planned.factors * rates[planned.places, None])
+        self.weights, self.model_rates = planned.weights, rates
+
+    @property
+    def kept(self) -> tuple[Integers, int]:
+        return self.weights.groups, self.heads
+
+    def distribution(self, totals: SweptTotals, levels: SweptLevels) -> "CycleDistribution":
+        return CycleDistribution(self, totals, levels)
+
+
+def ordered_model(model: Model) -> OrderedModel | None:
+    """For a model whose rules are the same at all levels but the first few. None if its cells would be too wide."""
+    rates = rate_vector(model)
+    planned = PLANS.plan((shape_key(model, rates), "wavefront"), lambda: _planned(model, rates))
+    return planned and OrderedModel(planned, rates)
+
+
+class CycleDistribution(Tallied):
+    def __init__(self, chain: OrderedModel, totals: SweptTotals, levels: SweptLevels) -> None:
+        self.swept, self.law, mass = levels, totals.law, totals.mass
+        signed = totals.wavefront.by_slice, totals.wavefront.by_group
+        self.clipped = -sum(float(own[own < 0].sum()) for own in signed) / mass
+        by_stock, by_group = (np.maximum(own, 0) for own in signed)
+        by_group /= mass
+        tallies = chain.weights.tallies(chain.model_rates, by_stock / mass, by_group)
+        self.tallies = tallies.with_queue_beyond(self.law, chain.heads - 1)
+
+    def folded(self, count: int) -> Floats:
+        return self.swept.masses(self.swept.records.mass_weights(count))
+
+    def level(self, number: int) -> Floats:
+        return self.swept.level(number)
+
+    @cached_property
+    def phase_marginal(self) -> Floats:
+        return self.folded(1)[0]  # type: ignore[no-any-return]
