@@ -146,7 +146,7 @@ def test_plots_are_written_but_never_over_a_file(qinv, small_file, command):
         ("solve small.toml --plot no/plot.png", 2, "does not exist"),
         ("solve small.toml --set class1.service_rate=1", 3, "unstable"),
         ("solve small.toml --memory-limit 1K", 5, "memory limit"),
-        ("solve small.toml --set class2.capacity=1e9", 5, "No backend"),
+        ("solve small.toml --set class2.capacity=1e9", 5, "over the memory limit"),
         ("cycle-time small.toml --at=-1", 2, "--at is -1"),
         ("cycle-time small.toml --quantiles 95", 2, "between 0 and 1"),
         ("sweep small.toml", 2, "Nothing is varied"),

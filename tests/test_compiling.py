@@ -12,7 +12,7 @@ import qinv_sparse as qs
 from qinv_sparse._core import compiling
 from qinv_sparse._core.jit import kernel
 from qinv_sparse._engine import cycle
-from qinv_sparse._engine.wavefront.cost import WAVEFRONT_KERNELS
+from qinv_sparse._engine.wavefront.choice import WAVEFRONT_KERNELS
 from qinv_sparse.backends import Cycle
 
 from .cases import example, published_error, small_model

@@ -44,12 +44,11 @@ def balanced(down, moves, up, idle=None):
 def test_auto_solves_the_sparse_cases_by_the_backend_that_suits(name):
     solution = qs.solve(named_qbd(name))
     assert solution.mean_level == pytest.approx(MEAN_LEVELS[name], rel=1e-9)
-    if "modulated" not in name:
-        assert solution.report.backend == ("contour" if "positive" in name else "cycle")
+    assert solution.report.backend == "cycle" or "modulated" in name
 
 
-def test_auto_takes_it_for_a_models_long_tail():
-    solution = qs.solve(inventory_model(20, "positive"))
+def test_a_models_long_tail():
+    solution = qs.solve(inventory_model(20, "positive"), "contour")
     assert (solution.report.backend, solution.mean_level) == ("contour", pytest.approx(MEAN_LEVELS["positive-20"]))
     dense = qs.solve(solution.model, "logarithmic-reduction")
     assert solution.measures == pytest.approx(dense.measures, rel=2e-9, abs=2e-12, nan_ok=True)

@@ -117,9 +117,10 @@ def test_a_sweep_orders_once_and_starts_from_its_neighbour(monkeypatch):
     monkeypatch.setattr(ordering, "find_ordering", lambda *given, **how: orderings.append(1) or find(*given, **how))
     left = BlockSweep.left
     monkeypatch.setattr(BlockSweep, "left", lambda *given: lines.append(1) or left(*given))
-    rows = qs.sweep(example("shop"), {"inventory.lead_time_rate": rates}, workers=1)
+    shop = example("shop").replace({"class1.impatience_rate": 0.01})
+    rows = qs.sweep(shop, {"inventory.lead_time_rate": rates}, workers=1)
     together, ordered = len(lines), len(orderings)
-    alone = [qs.solve(example("shop").replace({"inventory.lead_time_rate": rate})).cost for rate in rates]
+    alone = [qs.solve(shop.replace({"inventory.lead_time_rate": rate})).cost for rate in rates]
     assert [row["cost"] for row in rows] == exactly(alone)
     assert together < len(lines) - together
     assert len(orderings) == ordered <= 2  # one for the far level, and one for the cut; the lone solves share them

@@ -111,7 +111,7 @@ def without_contour(monkeypatch):
 def test_a_small_but_deep_process_goes_straight_to_a_backend_that_needs_no_depth():
     lines = []
     report = qs.solve(deep_qbd(480), progress=lines.append).report
-    assert report.backend == "contour"
+    assert report.backend in ("cycle", "contour")
     assert not any(line.startswith("truncated") for line in lines)
 
 

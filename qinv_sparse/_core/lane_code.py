@@ -200,6 +200,25 @@ def lane_sum(_: Any, block: Any) -> Any:
 
 
 @intrinsic
+def pointer(_: Any, array: Any, offset: Any) -> Any:
+    """The doubles from `offset` on. It serves for an array in the other operations."""
+    return _emits(types.CPointer(types.float64), (array, offset), lambda e, data, at: e.builder.gep(data, [at]))
+
+
+@intrinsic(prefer_literal=True)
+def on_the_stack(_: Any, size: Any) -> Any:
+    """A pointer to room for a constant number of doubles. If all offsets into it are constants too, it is registers."""
+    if not isinstance(size, types.IntegerLiteral):
+        return None
+
+    def emit(e: _Emitter, _: Any) -> Any:
+        room = cgutils.alloca_once(e.builder, ir.ArrayType(ir.VectorType(_DOUBLE, LANES), size.literal_value // LANES))
+        return e.builder.bitcast(room, _DOUBLE.as_pointer())
+
+    return _emits(types.CPointer(types.float64), (size,), emit)
+
+
+@intrinsic
 def read(_: Any, array: Any, offset: Any) -> Any:
     """One entry, with none of the tests that indexing makes for a negative place. An integer comes as 64 bits."""
     kind = types.int64 if isinstance(array.dtype, types.Integer) else array.dtype

@@ -240,7 +240,7 @@ class Analysis(ABC):
         try:
             with self.kernel_choice():
                 return find()
-        except ConvergenceError:
+        except (ConvergenceError, np.linalg.LinAlgError):
             if not self.leave_the_wavefront():
                 raise
         return find()

@@ -2,13 +2,16 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._core.compiling import compilation, compilation_choice
 from .._core.errors import ConvergenceError, ResourceError
 from .._qbd.distribution import Distribution
 from .analysis import ROUNDING
 from .budget import OverBudget, TimedBudget
 from .kinds.events import EventAnalysis, EventsOnLevels
-from .wavefront.cost import WAVEFRONT_KERNELS, cycle_estimate, seconds_on_levels
+from .wavefront.choice import WAVEFRONT_KERNELS
+from .wavefront.cost import cycle_estimate, seconds_on_levels
 from .wavefront.ordered_chain import OrderedChain
 
 _QUICK_RIVAL = 0.3  # seconds: a backend so quick is worth trying before anything is compiled
@@ -79,7 +82,7 @@ def _on_nodes(analysis: EventsOnLevels, threads: int) -> CycleResult | None:
                 drift = analysis.drift_on_nodes()
                 drift.decay(analysis.request.decay_tol)
             found = CycleResult(*solve_on_nodes(analysis, drift, threads), True)
-    except ConvergenceError as error:
+    except (ConvergenceError, np.linalg.LinAlgError) as error:
         if isinstance(error, OverBudget) or not analysis.leave_the_wavefront():
             raise
         return None

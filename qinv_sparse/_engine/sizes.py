@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from .._chain.structure import LevelStructure
     from .._qbd.cuts import Cut
     from .._qbd.generator import Generator
-    from .wavefront.plan import Plan
+    from .wavefront.plan import WavefrontPlan
 
 SWEPT_BYTES_PER_STATE = 100  # a dozen vectors
 _SWEPT_BYTES_PER_PHASE = 600  # its links, in the matrix and in the order
@@ -34,7 +34,7 @@ class Size(NamedTuple):
     """The states, the entries and the levels are those of the truncation that is likely to be needed."""
 
 
-def size_of_plan(plan: "Plan", heads: int, count: int | None) -> Size:
+def size_of_plan(plan: "WavefrontPlan", heads: int, count: int | None) -> Size:
     """The size of a wavefront's chain: of its blocks, or of a cut of `count` levels."""
     phases = math.prod(plan.shape)
     nonzeros, longest = plan.move_count + phases, max(plan.shape)

@@ -20,6 +20,7 @@ from .._core.kernel_cache import FILES_IN_USE, KernelFiles
 from .._core.typing import Progress
 from .._engine.packed_sweep import PackedSweep
 from .._engine.request import Request
+from .._engine.wavefront.choice import OWN_WIDTHS, account_of
 from .._fitting.fit import fit_arrivals
 from .._laws.cycle_time import cycle_time
 from .._laws.first_passage import first_passage
@@ -81,9 +82,12 @@ def _small_problems() -> None:
 
 def _questions() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "small problems", _small_problems
-    yield "the wavefront", lambda: [solve(_model(width), "cycle") for width in (1, 2, 3)]
+    for width in OWN_WIDTHS:
+        account_of(width).pay("that was asked for")
+        yield f"{width} arrival phases", partial(solve, _model(width), "cycle")
+    yield "the wavefront of a chain", partial(solve, _model(2).to_chain(), "cycle")
     plain = _model(1)
-    wider = plain.replace({"class1.stockout_join_probability": 0.5, "class2.capacity": 40})
+    wider = plain.replace({"class1.impatience_rate": 0.1, "class2.capacity": 40})
     yield "the other rules", partial(solve, wider, "cycle")
     for backend in BUILT_IN[1:]:
         yield (

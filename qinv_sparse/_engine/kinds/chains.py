@@ -25,11 +25,12 @@ from ..small.chains import eliminate_chain
 from ..small.limits import Eliminated
 from ..warm_start import WarmStart
 from ..wavefront.chains import ordered_box
-from ..wavefront.cost import WAVEFRONT_KERNELS
+from ..wavefront.choice import WAVEFRONT_KERNELS
 from ..wavefront.ordered_chain import OrderedChain
 from .events import EventAnalysis, EventsOnLevels
 
-_WORTH_A_SHORT_CUT = 20_000  # phases: the search of fewer takes some milliseconds
+_WORTH_A_SHORT_CUT = 5_000  # phases: fewer are all tabulated with no search
+_WORTH_A_GLIMPSE = 50_000  # phases: tabulating fewer in vain takes no longer than a glimpse would
 _GLIMPSED = 5_000  # states: a chain that has no more is better listed, however many its combinations
 _BYTES_PER_PHASE = 100  # its marks, its first levels, and their copies
 _SEARCH_SECONDS = 7e-7  # for each phase, of a search that shows the combinations to be mostly reached
@@ -145,7 +146,8 @@ def _without_a_search(chain: Chain, request: Request, warm_start: WarmStart) -> 
     if matrix_of_chain(chain) is not None or not WAVEFRONT_KERNELS.pays(_SEARCH_SECONDS * box.phases):
         return None
     with contextlib.suppress(ResourceError):
-        if Search(chain, 2 * chain.repeats_from + 8 + box.place(chain.start)[0], budget).keys(_GLIMPSED) is None:
+        count = 2 * chain.repeats_from + 8 + box.place(chain.start)[0]
+        if box.phases < _WORTH_A_GLIMPSE or Search(chain, count, budget).keys(_GLIMPSED) is None:
             analysis = ChainWithLevels(chain, LevelSpace(chain, budget, False), request, warm_start)
             if analysis.is_on_nodes and analysis.ordered and analysis.ordered.live_share > _LEAST_LIVE_SHARE:
                 return analysis

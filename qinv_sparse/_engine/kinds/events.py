@@ -118,7 +118,8 @@ class EventsOnLevels(EventAnalysis):
     @cached_property
     def is_on_nodes(self) -> bool:
         """Whether the wavefront is to solve it. Until its kernels pay, the levels are solved on with none at all."""
-        from ..wavefront.cost import WAVEFRONT_KERNELS, seconds_on_levels
+        from ..wavefront.choice import WAVEFRONT_KERNELS
+        from ..wavefront.cost import seconds_on_levels
 
         chain = self.ordered
         return bool(
@@ -156,7 +157,7 @@ class EventsOnLevels(EventAnalysis):
         return True
 
     def kernel_choice(self) -> AbstractContextManager[None]:
-        from ..wavefront.cost import WAVEFRONT_KERNELS
+        from ..wavefront.choice import WAVEFRONT_KERNELS
 
         is_on_nodes = self.is_on_nodes  # which may show that the wavefront does not take it
         return compilation(is_on_nodes if self.ordered else None, WAVEFRONT_KERNELS.reason)
@@ -173,7 +174,10 @@ class EventsOnLevels(EventAnalysis):
         require_memory(
             f"The load of {self.phases:,} phases", drift_bytes(self.ordered), self.request.memory_limit, remedy
         )
-        return WavefrontDrift(self.ordered, self.request.threads, self.jump)
+        drift = WavefrontDrift(self.ordered, self.request.threads, self.jump)
+        if not self.has_one_mode:
+            drift.require_one_answer()
+        return drift
 
     def _drift_on_levels(self) -> Drift:
         from ..drift import ChainDrift

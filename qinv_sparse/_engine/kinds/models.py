@@ -25,7 +25,6 @@ if TYPE_CHECKING:  # these load SciPy, which a small model does without
     from ..._qbd.process import QBD
     from ..wavefront.ordered_chain import OrderedChain
 
-_BYTES_IN_A_PLAN = 100  # for each stock level, or each phase at one
 _DEEPEST_FOR_A_LOAD = 20_000  # a queue that still moves the load at this depth has itself a load above 0.999
 
 
@@ -105,12 +104,9 @@ class GeneralModel(EventsOnLevels):
         model = self.model
         if not self.has_drift or has_orbit(model) or is_instant(model.classes[0]) or fixed_times(model):
             return None
-        from ..._chain.tables import require_states
         from ..wavefront.models import ordered_model
 
-        longest = max(self.phases / (model.inventory.max_level + 1), model.inventory.max_level)
-        require_states(self.phases, _BYTES_IN_A_PLAN * longest / self.phases, self.request.memory_limit)
-        return ordered_model(model)
+        return ordered_model(model, self.request.memory_limit)
 
     @cached_property
     def far_out(self) -> "LevelStructure":

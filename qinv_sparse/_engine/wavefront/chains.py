@@ -18,16 +18,15 @@ from ..._qbd.node_tail import node_runs
 from ..._qbd.nodes import packed, unpacked
 from ..ordering import Ordering
 from .moves import ANY, BoxMoves, coded, moves_of_tables
-from .order import WIDEST_CELL, Order, find_order
-from .ordered_chain import OrderedChain
-from .plan import Plan
+from .order import WIDEST_CELL, WavefrontOrder, find_order
+from .plan import WavefrontPlan
 from .reach import MOST_HEADS, reached
-from .solution import SweptLevels, SweptTotals
+from .solution import SweptChain, SweptLevels, SweptTotals
 
 _MOST_PADDING = 3  # times the phases, where listed cells differ in width: beyond it the levels are the cheaper way
 
 
-class OrderedPhases(OrderedChain):
+class OrderedPhases(SweptChain):
     """`places` has each phase's place in the sweep, or −1, unless the phases are the plan's own combinations.
 
     `require_sound` is given the states that are reached, as [phase, head].
@@ -36,7 +35,7 @@ class OrderedPhases(OrderedChain):
     def __init__(
         self,
         key: Any,
-        plan: Plan,
+        plan: WavefrontPlan,
         rates: Floats,
         start: tuple[int, int],
         places: Integers | None = None,
@@ -90,9 +89,9 @@ def ordered_box(space: LevelSpace) -> OrderedPhases | None:
     if not _has_few_heads(space, moves.shifts):
         return None
 
-    def planned() -> Plan | None:
+    def planned() -> WavefrontPlan | None:
         order = find_order(moves)
-        return order and Plan(moves, order)
+        return order and WavefrontPlan(moves, order)
 
     def require_sound_at(states: Any) -> None:
         require_sound(grid, levels, tables, states.T.reshape(len(levels), *grid.shape))
@@ -131,7 +130,7 @@ def ordered_list(space: LevelSpace, link_table: LinkTable, ordering: Ordering) -
     if not _has_few_heads(space, moves.shifts) or places[space.start[1]] < 0:
         return None
     key = moves.key()
-    plan = PLANS.plan(key, lambda: Plan(moves, Order(((0, 1), (1, 1)), (2,), (0, 1))))
+    plan = PLANS.plan(key, lambda: WavefrontPlan(moves, WavefrontOrder(((0, 1), (1, 1)), (2,), (0, 1))))
     return OrderedPhases(key, plan, rates[used[firsts]], space.start, places)
 
 

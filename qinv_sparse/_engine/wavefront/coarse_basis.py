@@ -15,7 +15,7 @@ from ..._core.jit import kernel, summing_kernel
 from ..._core.typing import Floats, Integers
 from .moves import classes_of, coded, digest
 from .ordered_chain import OrderedChain
-from .plan import Plan
+from .plan import WavefrontPlan
 
 _OUTLYING = 1e-3  # the mass at each end of a queue that gets no basis functions of its own
 _SMOOTHED = 0.8  # cycles: what a queue forgets sooner than that, the sweeps themselves remove
@@ -40,9 +40,11 @@ class CoarseGenerator(NamedTuple):
     moves: Floats
     """As an `OrderedChain` has a cell's, by the plan's shifts. The diagonal follows from the rest."""
     returns: Floats
+    exits: Floats
+    """1 for the states of a member that is never reached, which have no moves; otherwise 0."""
 
 
-def _hats(plan: Plan, counts: dict[int, int], spans: dict[int, tuple[int, int]]) -> CoarseBasis:
+def _hats(plan: WavefrontPlan, counts: dict[int, int], spans: dict[int, tuple[int, int]]) -> CoarseBasis:
     corners, heights = np.zeros((1, 1), np.int64), np.ones((1, 1))
     sizes = plan.shape[: len(plan.order.ways)]
     strides = np.zeros(len(sizes), np.int64)
@@ -61,7 +63,7 @@ def _hats(plan: Plan, counts: dict[int, int], spans: dict[int, tuple[int, int]])
     return CoarseBasis(corners, heights, math.prod(counts.values()), strides, plan.width, plan.entry_phases)
 
 
-def by_member(plan: Plan) -> CoarseBasis:
+def by_member(plan: WavefrontPlan) -> CoarseBasis:
     """The basis of one hat, which tells only the members apart."""
     return _hats(plan, {}, {})
 
@@ -75,7 +77,7 @@ def _span(masses: Floats) -> tuple[int, int]:
 
 
 def place_basis(
-    plan: Plan, mass: Floats, slowness: Callable[[int, float], float], most: int
+    plan: WavefrontPlan, mass: Floats, slowness: Callable[[int, float], float], most: int
 ) -> tuple[CoarseBasis, float]:
     """Enough hats, up to `most`, that a cycle smooths out what lies between them; and the slowness that they leave.
 
@@ -173,6 +175,8 @@ def coarse_chain(chain: OrderedChain, basis: CoarseBasis, by_class: Floats, flow
     firsts, shapes = coded(shifts, profiles.T.round(12))
     about = np.array([basis.strides @ steps, rows % width, members, shapes[codes]])
     counts = (about[0] != 0) | (about[1] != about[2]) | (shifts[codes] != 0)
+    is_live = np.ones(width, bool) if chain.live is None else chain.live.any(axis=(0, 2))
+    counts &= is_live[about[1]] & is_live[about[2]]
     examples, types = classes_of(digest(about[:, counts]))
     starts = np.searchsorted(rows[counts], np.arange(plan.kinds * width + 1))
     moves = _MoveTypes(starts, types, sizes[codes[counts]], np.ascontiguousarray(about[:, counts][:, examples].T))
@@ -188,4 +192,4 @@ def coarse_chain(chain: OrderedChain, basis: CoarseBasis, by_class: Floats, flow
     staying = _MoveTypes(np.arange(width + 1), members, np.ones(width), np.outer(members, [0, 1, 1, 0]))
     returns = np.zeros((1, 2, size, size))
     _weigh_moves(basis, 0 * plan.links.cell_kinds, staying, returning, returns)
-    return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0])
+    return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0], np.tile(1.0 - is_live, basis.total))

@@ -52,7 +52,8 @@ class LevelCorrection:
         gains = np.expm1(-space.shifts * math.log(decay))
         tilted = (1 + gains) @ moves
         np.fill_diagonal(tilted, 0)
-        matrix = math.log(root) * space.chain.returns + np.diag(tilted.sum(axis=1) - moves.sum(axis=2) @ gains) - tilted
+        leaving = space.chain.exits + tilted.sum(axis=1) - moves.sum(axis=2) @ gains
+        matrix = math.log(root) * space.chain.returns + np.diag(leaving) - tilted
         self._inverse = _regular_inverse(matrix, space.chain, [1.0])
         self._coarse = np.empty((len(matrix), 1))
 
@@ -69,7 +70,7 @@ class QueueCorrection:
         moves, size = space.chain.moves[None], len(space.chain.returns)
         self._space, self._records, self._own = space, records, Records(records.heads, space.shifts, records.nodes)
         shares = records.geometric(load)[: records.heads].tolist()
-        exits = np.zeros((1, size, records.heads))
+        exits = np.outer(space.chain.exits, np.ones(records.heads))[None]
         levels = factored(self._own, moves, space.shifts, exits, lambda own: _regular_inverse(own, space.chain, shares))
         self._solve = LoneCell(size, levels)
         self._coarse, self._inflow = aligned_zeros(size, records.size), aligned_zeros(size, self._own.size)

@@ -1,14 +1,12 @@
-"""The memory and the work that a wavefront takes: for its estimate, and as it goes; and whether to compile it."""
+"""The memory and the work that a wavefront takes: for its estimate, and as it goes."""
 
 import math
 
-from ..._core.compiling import CompileAccount, uncompiled_seconds
+from ..._core.compiling import uncompiled_seconds
 from ..._qbd.nodes import lanes_for
 from ..budget import TYPICAL_LEVELS
-from .cells import invert_by_node
-from .kernel import sweep_kernel
 from .ordered_chain import OrderedChain
-from .plan import Plan
+from .plan import WavefrontPlan
 from .records import head_size, whole_tiles
 
 _FEWEST_STEPS = 4  # of a cycle of GMRES, however little memory there is
@@ -19,10 +17,8 @@ _PLAIN_STEPS = 5  # forecast for a chain that needs no coarse correction
 _CORRECTED_STEPS = 20  # and for one that does
 _MOST_HARDNESS = 20  # the forecast is too rough to be trusted further, and a trial then decides
 
-WAVEFRONT_KERNELS = CompileAccount((invert_by_node.is_at_hand, 8.0), (sweep_kernel(0).is_at_hand, 6.0))
 
-
-def has_a_cycle(plan: Plan) -> bool:
+def has_a_cycle(plan: WavefrontPlan) -> bool:
     """Whether a sweep covers many moves. If returns enter slice after slice, the flow only diffuses among them."""
     return bool((plan.entries.sets >= 0).sum() <= 2 * plan.jump) or len(plan.order.one_way) > 1
 
@@ -49,13 +45,13 @@ def _factor_bytes(chain: OrderedChain, lanes: int) -> float:
     return 8.0 * plan.kinds * plan.width * (plan.width * per_pair + 3 * _record(chain, lanes))
 
 
-def drift_steps(plan: Plan) -> int:
+def drift_steps(plan: WavefrontPlan) -> int:
     return max(20, min(200, (1 << 22) // len(plan.entry_phases)))
 
 
 def drift_bytes(chain: OrderedChain) -> float:
     plan = chain.plan
-    slices = len(plan.links.offsets) + 2 * (int(plan.slice_classes.max()) + 1)
+    slices = plan.slots + 2 * (int(plan.slice_classes.max()) + 1)
     return _factor_bytes(chain, 0) + 8.0 * (
         slices * plan.slice_size + len(plan.entry_phases) * (drift_steps(plan) + 10)
     )
@@ -65,7 +61,7 @@ def cycle_bytes(chain: OrderedChain, lanes: int, steps: int) -> float:
     """The Krylov basis, the flow, a step, the slices being swept, and what is kept of them."""
     plan, record = chain.plan, _record(chain, lanes)
     groups, kept = chain.kept
-    by_phase = len(plan.links.offsets) * record + 3 * kept * (int(groups.max()) + 1)
+    by_phase = plan.slots * record + 3 * kept * (int(groups.max()) + 1)
     numbers = len(plan.entry_phases) * record * (steps + 3) + plan.slice_size * by_phase + 6 * chain.heads * len(groups)
     return drift_bytes(chain) + _factor_bytes(chain, lanes) + 8.0 * numbers
 

@@ -46,6 +46,9 @@ class _SweptLevel(NamedTuple):
 class WavefrontDrift:
     """`load` is computed at once, and `decay` on request."""
 
+    _masses: Floats
+    """By kind and member, in the last sweep that was tallied."""
+
     def __init__(self, chain: OrderedChain, threads: int, jump: int) -> None:
         """The decay rate is to be that of `jump` levels."""
         self.chain, self._jump, plan = chain, jump, chain.plan
@@ -70,7 +73,7 @@ class WavefrontDrift:
         self.flow = self._found[0][1]
         """The flow of returns, while the level never comes down to its first values."""
         self._by_class = self._wavefront.by_group[..., 0].copy()
-        masses = self._wavefront.by_row[..., 0]
+        masses = self._masses
         totals = masses.sum(axis=0)
         self._by_member = self._flows(masses) / (totals[:, None, None] + 1e-300)
         """The rates by member, shift and member entered, with the cells averaged out."""
@@ -81,6 +84,16 @@ class WavefrontDrift:
             chain.scales.cycle = float(totals.sum())
         self.rises_per_cycle = float(rise * totals.sum())
         self.load = float(rise / fall) if fall else math.inf
+
+    def require_one_answer(self) -> None:
+        """Raise unless a start far off comes to the same flow. Parts that seldom meet would keep their first shares."""
+        found, masses = self._found, self._masses
+        self._found = [(1.0, self._live(first_guess.far_off(self.flow, np.ones(1))))]
+        self._excess(1.0, 0.0, first_guess.FEW_DIGITS / 30)
+        pairs = ((self.flow, self.tail_flow), (masses / masses.sum(), self._masses / self._masses.sum()))
+        self._found, self._correction = found, None
+        if not max(np.abs(one - other).sum() for one, other in pairs) < first_guess.FEW_DIGITS:
+            raise ConvergenceError("The phases of a far level fall into parts that seldom meet.")
 
     def _flows(self, masses: Floats) -> Floats:
         """The flows out of rows with these masses, as [member, shift, member entered]."""
@@ -151,7 +164,7 @@ class WavefrontDrift:
         if abs(swept.root - 1) > 0.1:
             return math.log(swept.root) / (1 - swept.rate), min(1.0, abs(math.log(swept.root)))
         shifts = self.chain.plan.shifts
-        flows = self._wavefront.by_row.ravel() @ self.chain.far_shifts.reshape(-1, len(shifts))
+        flows = self._masses.ravel() @ self.chain.far_shifts.reshape(-1, len(shifts))
         up = down = 0.0
         for shift, flow in zip(shifts.tolist(), flows.tolist(), strict=True):
             gain = math.expm1(-shift * math.log(swept.rate)) / (1 - swept.rate) if swept.rate < 1 else shift
@@ -169,6 +182,7 @@ class WavefrontDrift:
             image = np.empty(flow.size)
             self.sweeps += 1
             self._wavefront.run(flow, image, True)
+            self._masses = self._wavefront.masses_by_row()
             root = float(image.sum())
             if not _NEGLIGIBLE < root < 1e140:
                 return -math.inf if root <= _NEGLIGIBLE else math.inf
@@ -231,7 +245,7 @@ class WavefrontDrift:
         return np.bincount(plan.entry_phases % plan.width, flow, plan.width)  # type: ignore[return-value]
 
     def _guess_by_member(self, swept: _SweptLevel) -> Floats:
-        mass = self._wavefront.by_row[..., 0].sum(axis=0)
+        mass = self._masses.sum(axis=0)
         weights = self.chain.scales.members * (self._member_sums(swept.image) + 1e-200) / (mass + 1e-200 * mass.sum())
         return self._live(
             first_guess.by_member(self.chain, weights, self._queue_speeds(self._wavefront.by_group[..., 0]))
@@ -245,7 +259,7 @@ class WavefrontDrift:
         plan, ended = self.chain.plan, self._member_sums(swept.image)
         if plan.width == 1 or not ended.all():
             return None
-        flows = self._flows(self._wavefront.by_row[..., 0])
+        flows = self._flows(self._masses)
         rates = swept.rate ** -plan.shifts.astype(np.float64) @ flows - np.diag(flows.sum(axis=(1, 2)))
         values, vectors = np.linalg.eig((rates / (ended[:, None] + 1e-200)).T)
         shares = np.abs(vectors[:, values.real.argmax()])

@@ -1,21 +1,32 @@
-"""Starting flows of returns at a far level, from each queue taken alone."""
+"""Starting flows of returns: at a far level, from each queue taken alone; and a second start."""
 
 import numpy as np
 
 from ..._core.elimination import invert_many
 from ..._core.jit import kernel
 from ..._core.typing import Floats
+from ..._qbd.stationary import scattered_start
 from .ordered_chain import OrderedChain
-from .plan import Plan
+from .plan import WavefrontPlan
+
+_SPREAD = 0.01  # of a second start's flow, over all entries, so that a part which the first never came to is seen
+FEW_DIGITS = 1e-5
+"""Two starts that come so near agree: it is a hundredth of the slow modes' share, even on a million entries."""
 
 
-def _product(plan: Plan, members: Floats, laws: dict[int, Floats]) -> Floats:
+def _product(plan: WavefrontPlan, members: Floats, laws: dict[int, Floats]) -> Floats:
     """The flow in which the queues are independent, given the member. `laws` are as [length, member]."""
     guess = members[None]
     for axis in range(1, len(plan.order.ways)):
         guess = (guess[:, None] * laws.get(axis, np.ones((plan.shape[axis], 1)))).reshape(-1, plan.width)
     flow = guess.ravel()[plan.entry_phases] + 1e-200
     return flow / flow.sum()  # type: ignore[no-any-return]
+
+
+def far_off(flow: Floats, record: Floats) -> Floats:
+    """A second start: the flow, unevenly scaled, with a little of this record in every entry."""
+    tilt = scattered_start(len(flow) // len(record))[:, None]
+    return (flow.reshape(len(tilt), -1) * (0.1 + tilt / tilt.max()) + _SPREAD * tilt[::-1] * record).ravel()
 
 
 def by_mean_rates(chain: OrderedChain) -> Floats:

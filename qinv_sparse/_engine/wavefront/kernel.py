@@ -16,6 +16,8 @@ from ..._core.lanes import (
     imaginary_parts,
     lane_sum,
     load,
+    on_the_stack,
+    pointer,
     read,
     real_parts,
     release,
@@ -27,13 +29,14 @@ from ..._core.lanes import (
     zeros,
 )
 from ..._core.typing import LANES, Floats, Integers
-from .plan import Links
-from .returns import Entries, Returns
+from .plan import CellLinks
+from .returns import FlowEntries, Returns
 
 _CHUNKS = 3  # vectors of nodes that are worked on at once: most chains need just so many, and they fit the registers
 TILE = _CHUNKS * LANES
 COUNTER_SPACING = 16  # one thread's counter per pair of cache lines
 _MAX_SPINS = 50_000  # some tens of microseconds: a thread that waits longer has lost its partner to the scheduler
+_LINK = 3  # numbers of a link in a `CellLinks.program`
 FALL, RISE, OVERFLOW, FIRST_POWER = 0, 3, 6, 7
 """The rows of `Levels.table`. A shift by one level has three: with r the record and s = r·row[0], it is r's heads slid
 along and its nodes times row[1], plus s·row[2]."""
@@ -62,8 +65,8 @@ class Share(NamedTuple):
     bounds: Integers
     return_bounds: Integers
     """For each bundle, the first of its moves from each piece."""
-    scratch: int
-    """Where in the buffer the thread has room for a cell's inflow and two more records."""
+    scratch: Floats
+    """Room for two cells and three records. The first record stays 0."""
     partial: Floats
     by_row: Floats
     """The sum of each row's records, and after each the size of their overflows."""
@@ -75,12 +78,15 @@ class Share(NamedTuple):
 
 @kernel_family
 def sweep_kernel(known_width: int) -> Any:
-    """The kernel for cells of this width and records of one tile; or for a width of 0, the kernel for any."""
+    """The kernel for any cells, if the width is 0. Otherwise for *plain* cells of that width, which it keeps in
+    registers: they have one vector of heads, and their own moves raise the level by one and never lower it.
+    """
+    stack_size = max(known_width, 1) * (LANES + TILE)
 
     def advance(
-        links: Links,
+        links: CellLinks,
         returns: Returns,
-        entries: Entries,
+        entries: FlowEntries,
         levels: Levels,
         share: Share,
         counters: Integers,
@@ -95,212 +101,245 @@ def sweep_kernel(known_width: int) -> Any:
         Adds the returns' flow to `image`, unless that is empty. Returns the step reached, which is earlier if a
         neighbouring thread lags for long.
         """
-        _, slice_kinds, cell_kinds, starts, offsets, codes, shifts = links
+        _, slice_kinds, cell_kinds, starts, program, shifts = links
         rates, factors, inverses, table, heads, head_size, tiles, powers, falls = levels
-        places, has_nodes = entries.places, tiles > 0
-        width = known_width if known_width else links.width
-        head_size, tiles = (LANES, 1) if known_width else (head_size, tiles)
-        record = head_size + tiles * TILE
-        slice_size = cell_kinds.size * width
-        ones = shifts.size * head_size
-        inflow = share.scratch
-        spare = inflow + width * record
-        vector = zeros(1, LANES)
-        tile = zeros(_CHUNKS, LANES)
+        width = links.width
+        if known_width:
+            width, head_size, powers, falls = known_width, LANES, 1, 0
+        has_nodes, record, slice_size = tiles > 0, head_size + tiles * TILE, cell_kinds.size * width
+        ones = pointer(rates, shifts.size * head_size)
+        nothing, spare, given = (
+            pointer(share.scratch, 0),
+            pointer(share.scratch, record),
+            pointer(share.scratch, 3 * record),
+        )
+        near = on_the_stack(stack_size) if known_width else pointer(given, width * record)
+        far = pointer(near, width * head_size)
+        vector, tile = zeros(1, LANES), zeros(_CHUNKS, LANES)
 
-        def times(nodes: Any, array: Floats, at: int) -> Any:
-            return add_each(
-                times_i(add_each(tile, nodes, imaginary_parts(tile, array, at))), nodes, real_parts(tile, array, at)
-            )
-
-        def weighed(at: int, row: int) -> float:
+        def weighed(own: Any, row: int) -> float:
             """The nodes of a record, summed with the weights in a row of the table."""
-            total = tile
-            for part in range(head_size, record, TILE):
-                total = add_each(total, load(tile, p, at + part), load(tile, table, row * record + part))
-            return lane_sum(total)  # type: ignore[no-any-return]
+            total, part = tile, head_size
+            while True:  # a loop that is so written is not unrolled, which would cost more than its few rounds
+                total = add_each(total, load(tile, own, part), load(tile, table, row * record + part))
+                part += TILE
+                if part >= record:
+                    return lane_sum(total)  # type: ignore[no-any-return]
 
-        def clear(at: int) -> None:
-            for part in range(0, record, LANES):
-                store(vector, p, at + part)
-
-        def add_step(at: int, rate: int, is_rise: bool, to: int) -> None:
-            """Add the flow out of a record at these rates, shifted by one level."""
-            far = read(rates, rate + heads - 1)
-            crossing = far * (read(p, at + heads - 1) if is_rise else weighed(at, FALL))
-            row = (RISE if is_rise else FALL) * record
-            before, here = vector, add_scaled(vector, load(vector, p, at), load(vector, rates, rate))
+        def add_step(base: Any, own: Any, rate: Any, is_rise: bool, result: Any) -> None:
+            """result = base + the flow out of a record at these rates, shifted by one level."""
+            far_rate = read(rate, heads - 1)
+            crossing = far_rate * (read(own, heads - 1) if is_rise else weighed(own, FALL))
+            turn = pointer(table, ((RISE if is_rise else FALL) + 1) * record)
+            before, here = vector, add_scaled(vector, load(vector, own, 0), load(vector, rate, 0))
             for part in range(0, head_size, LANES):
                 after = vector
                 if part + LANES < head_size:
-                    after = add_scaled(
-                        vector, load(vector, p, at + part + LANES), load(vector, rates, rate + part + LANES)
-                    )
-                slid = slid_up(before, here) if is_rise else slid_down(here, after)
-                slid = add_scaled(slid, load(vector, table, row + 2 * record + part), crossing)
-                store(add(load(vector, p, to + part), slid), p, to + part)
+                    after = add_scaled(vector, load(vector, own, part + LANES), load(vector, rate, part + LANES))
+                slid = add(load(vector, base, part), slid_up(before, here) if is_rise else slid_down(here, after))
+                store(add_scaled(slid, load(vector, turn, record + part), crossing), result, part)
                 before, here = here, after
-            for part in range(head_size, record, TILE):
+            part = head_size
+            while part < record:
+                nodes = load(tile, own, part)
+                moved = times_i(add_each(tile, nodes, imaginary_parts(tile, turn, part)))
                 moved = add_scaled(
-                    load(tile, p, to + part), times(load(tile, p, at + part), table, row + record + part), far
+                    load(tile, base, part), add_each(moved, nodes, real_parts(tile, turn, part)), far_rate
                 )
-                store(add_scaled(moved, load(tile, table, row + 2 * record + part), crossing), p, to + part)
+                store(add_scaled(moved, load(tile, turn, record + part), crossing), result, part)
+                part += TILE
 
-        def add_shifted(at: int, code: int, to: int) -> None:
-            shift, rate = read(shifts, code), code * head_size
-            for left in range(abs(shift) - 1, -1, -1):
-                following = spare + (left & 1) * record if left else to
-                if left:
-                    clear(following)
-                add_step(at, rate, shift > 0, following)
-                at, rate = following, ones
+        def add_shifted(base: Any, own: Any, rate: Any, shift: int, result: Any) -> None:
+            left = abs(shift) - 1
+            while left:
+                following = pointer(spare, (left & 1) * record)
+                add_step(nothing, own, rate, shift > 0, following)
+                own, rate, left = following, ones, left - 1
+            add_step(base, own, rate, shift > 0, result)
 
-        def gather(row: int, at: int, slot: int, entry: int, to: int) -> None:
-            first, middle, last = read(starts, 2 * row), read(starts, 2 * row + 1), read(starts, 2 * row + 2)
-            for part in range(max(tiles, head_size // LANES)):  # the shorter of the two repeats its last part
-                head, node = min(part * LANES, head_size - LANES), head_size + min(part, tiles - 1) * TILE
-                near, far = vector, tile
-                if entry >= 0:
-                    near, far = load(vector, source, entry * record + head), load(tile, source, entry * record + node)
-                link = first
-                while link < middle:
-                    origin, rate = at + read(offsets, slot + link) * record, read(codes, link) * head_size
-                    near = add_scaled(near, load(vector, p, origin + head), load(vector, rates, rate + head))
-                    far = add_scaled(far, load(tile, p, origin + node), read(rates, rate + heads - 1))
-                    link += 1
-                store(near, p, to + head)
-                store(far, p, to + node)
-            for link in range(middle, last):
-                add_shifted(at + read(offsets, slot + link) * record, read(codes, link), to)
+        def entry_of(number: int, phase: int) -> int:
+            own = read(entries.sets, number)
+            place = read(entries.places, own * slice_size + phase) if own >= 0 else -1
+            return read(entries.bases, number) + place if place >= 0 else -1  # type: ignore[no-any-return]
 
-        def solve_nodes(kind: int, at: int) -> None:
-            inverse = kind * width * width * tiles * TILE
+        def take_shifted(link: int, at: int, entry: int, result: Any) -> int:
+            """Sum a phase's source and its links that change the level. Returns the next phase's first such link."""
+            base = pointer(source, entry * record) if entry >= 0 else nothing
+            if not read(program, link + 2):
+                for part in range(0, record, LANES):
+                    store(load(vector, base, part), result, part)
+            while read(program, link + 2):
+                own, rate = pointer(p, at + read(program, link)), pointer(rates, read(program, link + 1))
+                add_shifted(base, own, rate, read(program, link + 2), result)
+                base, link = result, link + _LINK
+            return link + _LINK
+
+        def gather(link: int, at: int, head: int, part: int) -> None:
+            """Sum the inflow of a cell's members, in one vector of their heads and one tile of their nodes."""
             for member in range(width):
-                for part in range(head_size, record, TILE):
-                    real = imaginary = tile
-                    for other in range(width):
-                        flow = load(tile, p, inflow + other * record + part)
-                        real = add_each(real, flow, real_parts(tile, inverses, inverse))
-                        imaginary = add_each(imaginary, flow, imaginary_parts(tile, inverses, inverse))
-                        inverse += TILE
-                    store(add(real, times_i(imaginary)), p, at + member * record + part)
+                to_heads, to_nodes = (
+                    load(vector, given, member * record + head),
+                    load(tile, given, member * record + part),
+                )
+                while read(program, link + 1) >= 0:
+                    own, rate = pointer(p, at + read(program, link)), pointer(rates, read(program, link + 1))
+                    to_heads = add_scaled(to_heads, load(vector, own, head), load(vector, rate, head))
+                    to_nodes = add_scaled(to_nodes, load(tile, own, part), read(rate, heads - 1))
+                    link += _LINK
+                link += _LINK
+                if part == head_size:
+                    store(to_heads, near, member * head_size + head)
+                store(to_nodes, far, member * TILE)
 
-        def solve_cell(kind: int, at: int) -> None:
-            """The heads come first, and with them what the cell's own moves carry between them and the nodes."""
-            if falls:  # the heads then depend on U's first terms, so on what the nodes would be without them
-                solve_nodes(kind, at)
-                for member in range(width):
-                    for term in range(falls):
-                        first = weighed(at + member * record, FIRST_POWER + powers + term)
-                        write(p, inflow + member * record + heads + term, first)
-            factor = kind * width * width * (heads + falls) * head_size
+        def solved_nodes(kind: int, member: int, part: int) -> Any:
+            inverse = pointer(inverses, ((kind * width + member) * tiles * TILE + part - head_size) * width)
+            real = imaginary = tile
+            for other in range(width):
+                flow = load(tile, far, other * TILE)
+                real = add_each(real, flow, real_parts(tile, inverse, other * TILE))
+                imaginary = add_each(imaginary, flow, imaginary_parts(tile, inverse, other * TILE))
+            return add(real, times_i(imaginary))
+
+        def solve_heads(kind: int, cell: Any) -> None:
+            """With the heads come the c_j, which the cell's own moves carry between them and the nodes."""
+            factor, count = kind * width * width * (heads + falls) * head_size, heads + falls
             for member in range(width):
                 for part in range(0, head_size, LANES):
                     total = vector
                     for other in range(width):
-                        given = inflow + other * record
-                        end = given + heads + falls
-                        while given < end:
-                            total = add_scaled(total, load(vector, factors, factor), read(p, given))
-                            given, factor = given + 1, factor + LANES
-                    store(total, p, at + member * record + part)
-                for power in range(powers):
-                    crossing = read(p, at + member * record + heads + power)
-                    for part in range(head_size, record, TILE):
-                        to, row = inflow + member * record + part, (FIRST_POWER + power) * record + part
-                        store(add_scaled(load(tile, p, to), load(tile, table, row), crossing), p, to)
-            solve_nodes(kind, at)
+                        for head in range(LANES - 1 if known_width else count):
+                            if head == count:
+                                break
+                            total = add_scaled(
+                                total, load(vector, factors, factor), read(near, other * head_size + head)
+                            )
+                            factor += LANES
+                    store(total, cell, member * record + part)
 
-        def entry_of(number: int, phase: int) -> int:
-            own = read(entries.sets, number)
-            place = read(places, own * slice_size + phase) if own >= 0 else -1
-            return read(entries.bases, number) + place if place >= 0 else -1  # type: ignore[no-any-return]
+        def add_first_terms(kind: int, link: int, at: int) -> None:
+            """Where a cell's own moves lower the level, its heads depend on what its nodes would be without them."""
+            for member in range(width):
+                for term in range(falls):
+                    write(given, member * record + heads + term, 0.0)
+            for part in range(head_size, record, TILE):
+                gather(link, at, 0, part)
+                for member in range(width):
+                    nodes = solved_nodes(kind, member, part)
+                    for term in range(falls):
+                        weights = load(tile, table, (FIRST_POWER + powers + term) * record + part)
+                        to = member * record + heads + term  # beside the heads, which take it from there
+                        write(given, to, read(given, to) + lane_sum(add_each(tile, nodes, weights)))
 
         def substitute(number: int, slot: int, first: int, last: int) -> None:
-            first_kind, row_of_offsets = read(slice_kinds, number), slot * codes.size
-            is_entered = read(entries.sets, number) >= 0
+            first_kind, is_entered = read(slice_kinds, number), read(entries.sets, number) >= 0
             for cell in range(first, last):
                 kind, at = first_kind + read(cell_kinds, cell), (slot * slice_size + cell * width) * record
+                link, own = slot * program.shape[1] + read(starts, kind), pointer(p, at)
                 for member in range(width):
                     entry = entry_of(number, cell * width + member) if is_entered else -1
-                    gather(kind * width + member, at + member * record, row_of_offsets, entry, inflow + member * record)
-                solve_cell(kind, at)
+                    link = take_shifted(link, at, entry, pointer(given, member * record))
+                if not known_width and falls:
+                    add_first_terms(kind, link, at)
+                for head in range(LANES, head_size, LANES):
+                    gather(link, at, head, head_size)
+                part = head_size
+                while part < record:
+                    gather(link, at, 0, part)
+                    if part == head_size:
+                        solve_heads(kind, own)
+                    for member in range(width):
+                        for power in range(powers):
+                            weights = load(tile, table, (FIRST_POWER + power) * record + part)
+                            crossing = read(own, member * record + heads + power)
+                            store(add_scaled(load(tile, far, member * TILE), weights, crossing), far, member * TILE)
+                    for member in range(width):
+                        store(solved_nodes(kind, member, part), own, member * record + part)
+                    part += TILE
 
         def substitute_one_level(number: int, slot: int, first: int, last: int) -> None:
-            first_kind, row_of_offsets = read(slice_kinds, number), slot * codes.size
-            is_entered = read(entries.sets, number) >= 0
+            first_kind, is_entered = read(slice_kinds, number), read(entries.sets, number) >= 0
             for cell in range(first, last):
-                row, at = (first_kind + read(cell_kinds, cell)) * width, slot * slice_size + cell * width
+                kind, own = first_kind + read(cell_kinds, cell), pointer(p, slot * slice_size + cell * width)
+                link = slot * program.shape[1] + read(starts, kind)
                 for member in range(width):
                     entry = entry_of(number, cell * width + member) if is_entered else -1
-                    flow = read(source, entry) if entry >= 0 else 0.0
-                    link, end = read(starts, 2 * (row + member)), read(starts, 2 * (row + member) + 2)
-                    while link < end:
-                        flow += read(rates, read(codes, link)) * read(
-                            p, at + member + read(offsets, row_of_offsets + link)
-                        )
-                        link += 1
-                    write(p, inflow + member, flow)
+                    write(near, member, read(source, entry) if entry >= 0 else 0.0)
+                for _ in range(2):  # the links that change the level, and the others
+                    for member in range(width):
+                        flow = read(near, member)
+                        while read(program, link + 1) >= 0:
+                            flow += read(rates, read(program, link + 1)) * read(own, read(program, link))
+                            link += _LINK
+                        link += _LINK
+                        write(near, member, flow)
                 for member in range(width):
                     mass = 0.0
                     for other in range(width):
-                        mass += read(p, inflow + other) * read(factors, (row + other) * width + member)
-                    write(p, at + member, mass)
+                        mass += read(near, other) * read(factors, (kind * width + other) * width + member)
+                    write(own, member, mass)
 
         def give_back(number: int, slot: int, piece: int) -> None:
-            for own in range(read(returns.starts, number), read(returns.starts, number + 1)):
-                bundle, landing = read(returns.bundles, own), read(returns.landings, own)
+            for pair in range(read(returns.starts, number), read(returns.starts, number + 1)):
+                bundle, landing = read(returns.bundles, pair), read(returns.landings, pair)
                 for move in range(share.return_bounds[bundle, piece], share.return_bounds[bundle, piece + 1]):
                     at, code = slot * slice_size + read(returns.sources, move), read(returns.codes, move)
                     to = entry_of(landing, read(returns.targets, move))
                     if not has_nodes:
                         write(image, to, read(image, to) + read(rates, code) * read(p, at))
                         continue
-                    at, to, rate = at * record, to * record, code * head_size
+                    own, total, rate = (
+                        pointer(p, at * record),
+                        pointer(image, to * record),
+                        pointer(rates, code * head_size),
+                    )
                     if read(shifts, code):
-                        clear(inflow)
-                        add_shifted(at, code, inflow)
-                        at, rate = inflow, ones
+                        add_shifted(total, own, rate, read(shifts, code), total)
+                        continue
                     for part in range(0, head_size, LANES):
-                        flow = add_scaled(
-                            load(vector, image, to + part), load(vector, p, at + part), load(vector, rates, rate + part)
+                        store(
+                            add_scaled(load(vector, total, part), load(vector, own, part), load(vector, rate, part)),
+                            total,
+                            part,
                         )
-                        store(flow, image, to + part)
                     for part in range(head_size, record, TILE):
-                        nodes = add_scaled(
-                            load(tile, image, to + part), load(tile, p, at + part), read(rates, rate + heads - 1)
+                        store(
+                            add_scaled(load(tile, total, part), load(tile, own, part), read(rate, heads - 1)),
+                            total,
+                            part,
                         )
-                        store(nodes, image, to + part)
 
         def tally(number: int, slot: int, first: int, last: int) -> None:
             """Sums are taken by step first, so that rounding does not pile up."""
-            partial, by_group, kept = share.partial, share.by_group, share.by_group.shape[2]
-            size, spacing = (record, record + LANES) if has_nodes else (1, 1)
-            group = read(share.groups, number) * slice_size
+            partial, kept, spacing = share.partial, share.by_group.shape[2], record + LANES
+            group = pointer(share.by_group, read(share.groups, number) * slice_size * kept)
+            if not has_nodes:
+                for phase in range(first * width, last * width):
+                    write(group, phase, read(group, phase) + read(p, slot * slice_size + phase))
+                return
             for cell in range(first, last):
                 for member in range(width):
-                    phase = cell * width + member
-                    at, to = (slot * slice_size + phase) * size, (read(cell_kinds, cell) * width + member) * spacing
-                    if has_nodes:
-                        for part in range(0, record, LANES):
-                            store(add(load(vector, partial, to + part), load(vector, p, at + part)), partial, to + part)
-                        write(partial, to + record, read(partial, to + record) + abs(weighed(at, OVERFLOW)))
-                    else:
-                        write(partial, to, read(partial, to) + read(p, at))
-                    to = (group + phase) * kept
-                    end = to + min(kept, heads)
-                    if kept > heads:
-                        write(by_group, end, read(by_group, end) + weighed(at, FALL))
-                    while to < end:
-                        write(by_group, to, read(by_group, to) + read(p, at))
-                        to, at = to + 1, at + 1
+                    own, sums = (
+                        pointer(p, (slot * slice_size + cell * width + member) * record),
+                        pointer(group, (cell * width + member) * kept),
+                    )
+                    total = pointer(partial, (read(cell_kinds, cell) * width + member) * spacing)
+                    for part in range(0, head_size, LANES):
+                        store(add(load(vector, total, part), load(vector, own, part)), total, part)
+                    for part in range(head_size, record, TILE):
+                        store(add(load(tile, total, part), load(tile, own, part)), total, part)
+                    write(total, record, read(total, record) + abs(weighed(own, OVERFLOW)))
+                    for head in range(kept):
+                        if head == heads:
+                            write(sums, head, read(sums, head) + weighed(own, FALL))
+                            break
+                        write(sums, head, read(sums, head) + read(own, head))
             for row in range(0, partial.size, spacing):
                 for head in range(heads):
                     share.by_slice[number, head] += read(partial, row + head)
-            to = read(slice_kinds, number) * width * spacing
-            for at in range(partial.size):
-                write(share.by_row, to + at, read(share.by_row, to + at) + read(partial, at))
-                write(partial, at, 0.0)
+            total = pointer(share.by_row, read(slice_kinds, number) * width * spacing)
+            for part in range(0, partial.size, LANES):
+                store(add(load(vector, total, part), load(vector, partial, part)), total, part)
+                store(vector, partial, part)
 
         pieces = share.bounds.size - 1
         mine = (share.number + 1) * COUNTER_SPACING
@@ -315,7 +354,7 @@ def sweep_kernel(known_width: int) -> Any:
                 if spins > _MAX_SPINS:
                     return step
             number, piece = step >> pieces - 1, step & pieces - 1
-            slot = number % len(offsets) if len(offsets) > 1 else 0
+            slot = number % len(program) if len(program) > 1 else 0
             first, last = read(share.bounds, piece), read(share.bounds, piece + 1)
             if has_nodes:
                 substitute(number, slot, first, last)

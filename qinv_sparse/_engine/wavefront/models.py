@@ -10,7 +10,7 @@ import numpy as np
 from ..._chain.events import value_of
 from ..._chain.functions import State
 from ..._chain.grid import Grid, Marginals, to_level_last
-from ..._chain.tables import own_moves
+from ..._chain.tables import own_moves, require_states
 from ..._core.cached import cached_property
 from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
@@ -21,12 +21,14 @@ from ..._model.reported import Total
 from ..._model.rules import Rules
 from .moves import classes_of, digest, moves_of_tables
 from .order import find_order
-from .ordered_chain import OrderedChain
-from .plan import Plan
-from .solution import SweptLevels, SweptTotals
+from .plan import WavefrontPlan
+from .solution import SweptChain, SweptLevels, SweptTotals
+
+_BYTES_PER_ENTRY = 400  # of a table by the stock and a queue, while its moves are listed and classed
+_BYTES_PER_PHASE = 100  # at one stock level: its kind, its returns and its entry
 
 
-class _Weight(NamedTuple):
+class _TotalWeight(NamedTuple):
     """What each state adds to a total: a factor times the model's rate at some place, where place 0 stands for 1."""
 
     total: Total
@@ -40,9 +42,9 @@ class ModelWeights:
     Stock levels are of one group if they differ in no weight that reads another variable too.
     """
 
-    def __init__(self, plan: Plan, grid: Grid, heads: int, weights: list[_Weight]) -> None:
+    def __init__(self, plan: WavefrontPlan, grid: Grid, heads: int, weights: list[_TotalWeight]) -> None:
         self._plan, self._names = plan, [grid.axes[1 + axis] for axis in plan.axes]
-        self._totals = list(dict.fromkeys(own.total for own in weights))
+        self._names_of_totals = list(dict.fromkeys(own.total for own in weights))
         tables = [
             [plan.in_own_order(to_level_last(own)) for own in np.broadcast_arrays(grid.over(1.0 * factors), places)]
             for _, factors, places in weights
@@ -65,7 +67,7 @@ class ModelWeights:
                 start = self._shapes.setdefault(factors.shape, end)
                 end = max(end, start + factors.size)
             used = factors.ravel().nonzero()[0]
-            total = np.full(len(used), self._totals.index(weight.total))
+            total = np.full(len(used), self._names_of_totals.index(weight.total))
             parts.append((total, start + used, factors.ravel()[used], places.ravel()[used]))
         self._entries = [np.concatenate(part) for part in zip(*parts, strict=True)]
 
@@ -77,26 +79,33 @@ class ModelWeights:
         plan, (totals, states, factors, places) = self._plan, self._entries
         marginals = Marginals(by_group.reshape(len(by_group), *plan.shape[1:], -1))
         masses = np.concatenate([by_stock, *map(marginals.onto, self._shapes)], axis=None)
-        sums = np.bincount(totals, masses[states] * factors * np.append(1.0, rates[1:])[places], len(self._totals))
+        sums = np.bincount(
+            totals, masses[states] * factors * np.append(1.0, rates[1:])[places], len(self._names_of_totals)
+        )
         laws = [by_stock.sum(axis=1), *map(marginals.of, range(1, len(plan.shape)))]
         pmfs = {self._names[own]: laws[own][:: plan.signs[own]] for own in np.argsort(plan.axes)}
-        return Tallies(dict(zip(self._totals, sums.tolist(), strict=True)), pmfs)
+        return Tallies(dict(zip(self._names_of_totals, sums.tolist(), strict=True)), pmfs)
 
 
 class _ModelPlan(NamedTuple):
-    plan: Plan
+    plan: WavefrontPlan
     factors: Floats
     """Each code's rates are these times the model's rate at its place."""
     places: Integers
     weights: ModelWeights
 
 
-def _planned(model: Model, rates: Floats) -> _ModelPlan | None:
+def _planned(model: Model, rates: Floats, budget: int) -> _ModelPlan | None:
     """The rules are evaluated with every rate set to 1, and to its place in the vector, which shows whose it is."""
     rules, numbered = (
         Rules(with_rates(model, (rates > 0) * own), far_out=True) for own in (1.0, np.arange(len(rates), dtype=float))
     )
     grid, heads = Grid(rules.variables), (rules.repeats_from or 1) + 1
+    sizes = dict(zip(grid.axes[1:], grid.shape, strict=True))
+    queues = [sizes[queue.variable] for queue in rules.queues[1:]]
+    backorders = math.prod(size for size, queue in zip(queues, rules.queues[1:], strict=True) if queue.is_instant)
+    entries = sizes["stock"] * (sum(queues) + backorders * (heads + sizes["phase"]))
+    require_states(grid.phases, _BYTES_PER_ENTRY * entries / grid.phases + _BYTES_PER_PHASE / sizes["stock"], budget)
     x = State(grid.along_axes(np.arange(heads)))
     tables = [own_moves(grid, event, x) for event in rules.events]
     tables = [table._replace(rates=grid.over(table.rates)) for table in tables]
@@ -108,14 +117,16 @@ def _planned(model: Model, rates: Floats) -> _ModelPlan | None:
     order = find_order(moves, (grid.axes.index("stock") - 1, -1))
     if order is None:
         return None
-    plan = Plan(moves, order)
-    weights = [_Weight(total, function(x), 0) for total, function in rules.averages().items()]
+    plan = WavefrontPlan(moves, order)
+    weights = [_TotalWeight(total, function(x), 0) for total, function in rules.averages().items()]
     for rule, table, place in zip(rules.rules, tables, places, strict=True):
-        weights += [_Weight(total, table.rates * value_of(amount, x), place) for total, amount in rule.counts.items()]
+        weights += [
+            _TotalWeight(total, table.rates * value_of(amount, x), place) for total, amount in rule.counts.items()
+        ]
     return _ModelPlan(plan, factors, place_of_code, ModelWeights(plan, grid, heads, weights))
 
 
-class OrderedModel(OrderedChain):
+class OrderedModel(SweptChain):
     def __init__(self, planned: _ModelPlan, rates: Floats) -> None:
         super().__init__(planned.plan, planned.factors * rates[planned.places, None])
         self.weights, self.model_rates = planned.weights, rates
@@ -128,10 +139,10 @@ class OrderedModel(OrderedChain):
         return CycleDistribution(self, totals, levels)
 
 
-def ordered_model(model: Model) -> OrderedModel | None:
+def ordered_model(model: Model, budget: int) -> OrderedModel | None:
     """For a model whose rules are the same at all levels but the first few. None if its cells would be too wide."""
     rates = rate_vector(model)
-    planned = PLANS.plan((shape_key(model, rates), "wavefront"), lambda: _planned(model, rates))
+    planned = PLANS.plan((shape_key(model, rates), "wavefront"), lambda: _planned(model, rates, budget))
     return planned and OrderedModel(planned, rates)
 
 

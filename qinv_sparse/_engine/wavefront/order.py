@@ -20,7 +20,7 @@ Way = tuple[int, int]
 """A variable's position, and 1 if the sweep goes up through its values or −1 if down."""
 
 
-class Order(NamedTuple):
+class WavefrontOrder(NamedTuple):
     ways: tuple[Way, ...]
     """Outermost first. The states at one value of the first are a *slice*."""
     in_cell: tuple[int, ...]
@@ -41,7 +41,7 @@ def _cycles(steps: Integers, axes: list[int]) -> list[Way]:
     return sorted((way for way, jump in jumps.items() if jump > _LONG_JUMP), key=lambda way: -jumps[way])
 
 
-def _order_from(first: Way, shape: tuple[int, ...], steps: Integers) -> Order:
+def _order_from(first: Way, shape: tuple[int, ...], steps: Integers) -> WavefrontOrder:
     ways, one_way = [first], [0]
     # The longest goes outermost, where threads can share it.
     rest = sorted(set(range(len(shape))) - {first[0]}, key=lambda axis: -shape[axis])
@@ -55,16 +55,16 @@ def _order_from(first: Way, shape: tuple[int, ...], steps: Integers) -> Order:
             break
         ways.append(free[0])
         rest.remove(free[0][0])
-    return Order(tuple(ways), tuple(sorted(rest)), tuple(one_way))
+    return WavefrontOrder(tuple(ways), tuple(sorted(rest)), tuple(one_way))
 
 
-def find_order(moves: BoxMoves, first: Way | None = None) -> Order | None:
+def find_order(moves: BoxMoves, first: Way | None = None) -> WavefrontOrder | None:
     """The order with the narrowest cells, or the one that begins with `first`. None if they are all too wide."""
     shape = moves.shape
     steps = moves.steps[:, np.unique(digest(moves.steps), return_index=True)[1]]
     orders = [_order_from(way, shape, steps) for way in ([first] if first else _cycles(steps, [*range(len(shape))]))]
 
-    def width(order: Order) -> int:
+    def width(order: WavefrontOrder) -> int:
         return math.prod(shape[axis] for axis in order.in_cell)
 
     fitting = [order for order in orders if width(order) <= WIDEST_CELL]

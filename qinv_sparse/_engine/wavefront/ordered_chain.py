@@ -1,18 +1,14 @@
 """A chain as the wavefront takes it: a plan, and the rates of its codes."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from ..._core.cached import cached_property
 from ..._core.typing import Floats, Integers
-from ..._qbd.distribution import Distribution
-from .plan import Plan
+from .plan import WavefrontPlan
 from .time_scales import TimeScales
-
-if TYPE_CHECKING:
-    from .solution import SweptLevels, SweptTotals
 
 
 class OrderedChain(ABC):
@@ -26,7 +22,7 @@ class OrderedChain(ABC):
     live_entries: Any = None
     """The same for the heads of each record of a flow vector."""
 
-    def __init__(self, plan: Plan, rates: Floats) -> None:
+    def __init__(self, plan: WavefrontPlan, rates: Floats) -> None:
         self.plan, self.rates = plan, rates
         self.heads = rates.shape[1]
 
@@ -84,7 +80,4 @@ class OrderedChain(ABC):
     @property
     @abstractmethod
     def kept(self) -> tuple[Integers, int]:
-        """What `distribution` needs of a sweep: each slice's group, and how much of a record to sum by group."""
-
-    @abstractmethod
-    def distribution(self, totals: "SweptTotals", levels: "SweptLevels") -> Distribution: ...
+        """What its distribution needs of a sweep: each slice's group, and how much of a record to sum by group."""

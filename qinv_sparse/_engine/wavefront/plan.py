@@ -14,13 +14,13 @@ import scipy.sparse as sp
 
 from ..._core.typing import Floats, Integers, Sparse
 from .moves import ANY, BoxMoves, classes_of, digest, repeated_along, summed_digests
-from .order import Order
+from .order import WavefrontOrder
 from .returns import set_aside
 
 _DEEPEST = 8  # slices: a longer move onward is set aside too, as all the slices that it spans would have to be kept
 
 
-class Links(NamedTuple):
+class CellLinks(NamedTuple):
     """The moves into each row from earlier cells, as the kernel takes them."""
 
     width: int
@@ -28,11 +28,26 @@ class Links(NamedTuple):
     """A cell's kind is its slice's entry here plus its own in `cell_kinds`."""
     cell_kinds: Any
     starts: Integers
-    """Two for each row: its links that keep the level, and those that change it."""
-    offsets: Integers
-    """From the phase to the link's source, as [slot, link]. Slices take the slots of a buffer in turn."""
-    codes: Integers
+    """Where each kind's links begin in the program."""
+    program: Integers
+    """A row for each *slot* of a buffer, which the slices take in turn. A link is its source's offset from the cell,
+    its code and its shift, and a code of −1 ends a list. A kind has one list for each member of the links that change
+    the level, and then one for each of the others."""
     shifts: Integers
+    """For each code."""
+
+    def scaled(self, record: int, rate_size: int) -> "CellLinks":
+        """With offsets and codes that count doubles."""
+        program = self.program.reshape(len(self.program), -1, 3) * [record, rate_size, 1]
+        return self._replace(program=program.reshape(self.program.shape))
+
+
+class Arrivals(NamedTuple):
+    """The same links by row, with offsets from the row's phase in an array that holds every slice."""
+
+    starts: Integers
+    offsets: Integers
+    codes: Integers
 
 
 class Departures(NamedTuple):
@@ -77,8 +92,8 @@ def _summing(rows: Any, codes: Integers, shape: tuple[int, int], amounts: Any = 
     return sp.csr_array((np.broadcast_to(1.0 * amounts, len(codes)), (rows, codes)), shape)
 
 
-class Plan:
-    def __init__(self, moves: BoxMoves, order: Order) -> None:
+class WavefrontPlan:
+    def __init__(self, moves: BoxMoves, order: WavefrontOrder) -> None:
         self.order = order
         self.axes = [axis for axis, _ in order.ways] + list(order.in_cell)
         self.signs = [sign for _, sign in order.ways] + [1] * len(order.in_cell)
@@ -132,30 +147,41 @@ class Plan:
         ]
         """The variables whose values a cycle may carry over to the next."""
 
-    def _links(self, classes: Any, rows: Integers, steps: Integers, codes: Integers, shifts: Integers) -> Links:
+    def _links(self, classes: Any, rows: Integers, steps: Integers, codes: Integers, shifts: Integers) -> CellLinks:
         swept = len(self.order.ways)
         depths, offsets = steps[0], -(_strides(self.shape)[1:] @ steps[1:])
         cells_back = _strides(self.shape[1:swept]) @ steps[1:swept]
         # A slice may overwrite the oldest that it reads, unless it reads a cell of that one which comes earlier.
-        slots = max(1, int((depths + (cells_back > 0)).max(initial=1)))
+        self.slots = slots = max(1, int((depths + (cells_back > 0)).max(initial=1)))
         self.reach = int(np.abs(cells_back).max(initial=0))
         """How many cells apart in their slices the ends of a link may be."""
         # The link from the cell that was solved last comes last, so that the others need not wait for that.
-        lists = 2 * rows + (shifts[codes] != 0)
+        kinds, members = np.divmod(rows, self.width)
+        lists = (2 * kinds + (shifts[codes] == 0)) * self.width + members
         order = np.lexsort((-cells_back, -depths, lists))
-        depths, offsets, slot = depths[order], offsets[order], np.arange(slots)[:, None]
-        self.whole_offsets = offsets - depths * self.slice_size
-        """The links' offsets where every slice is held."""
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order)) + lists[order]
+        slot = np.arange(slots)[:, None]
+        program = np.zeros((slots, len(order) + 2 * self.kinds * self.width, 3), np.int64)
+        program[:, :, 1] = -1
+        program[:, places, 0] = members + offsets + ((slot - depths) % slots - slot) * self.slice_size
+        program[:, places, 1:] = np.column_stack([codes, shifts[codes]])
+        first_lists = 2 * self.width * np.arange(self.kinds)
+        by_row = rows.argsort(kind="stable")
+        self.arrivals = Arrivals(
+            np.searchsorted(rows[by_row], np.arange(self.kinds * self.width + 1)),
+            (offsets - depths * self.slice_size)[by_row],
+            codes[by_row],
+        )
         cell_kinds = np.zeros(1, np.int32)
         for firsts, labels in classes[1:swept]:
             cell_kinds = np.add.outer(cell_kinds * len(firsts), labels.astype(np.int32)).ravel()
-        return Links(
+        return CellLinks(
             self.width,
             self.slice_classes * (self.kinds // len(classes[0][0])),
             cell_kinds,
-            np.searchsorted(lists[order], np.arange(2 * self.kinds * self.width + 1)),
-            offsets + ((slot - depths) % slots - slot) * self.slice_size,
-            codes[order],
+            3 * (np.searchsorted(lists[order], first_lists) + first_lists),
+            program.reshape(slots, -1),
             shifts,
         )
 

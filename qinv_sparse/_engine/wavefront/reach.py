@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.jit import kernel
 from ..._core.typing import Floats, Integers
-from .plan import Links, Plan
+from .plan import Arrivals, CellLinks, WavefrontPlan
 from .returns import Returns
 
 _LEVELS = 62
@@ -29,7 +29,13 @@ class _Inner(NamedTuple):
 
 @kernel
 def spread(
-    links: Links, offsets: Integers, inner: _Inner, returns: Returns, allowed: Integers, marks: Integers, back: bool
+    links: CellLinks,
+    arrivals: Arrivals,
+    inner: _Inner,
+    returns: Returns,
+    allowed: Integers,
+    marks: Integers,
+    back: bool,
 ) -> bool:
     """One sweep, with the moves or `back` against them. `allowed` has each code's levels. Says if it added a mark."""
     width, cells, count = links.width, len(links.cell_kinds), len(links.slice_kinds)
@@ -48,8 +54,8 @@ def spread(
     def along_links(row: int, at: int) -> int:
         new = 0
         for member in range(width):
-            for link in range(links.starts[2 * (row + member)], links.starts[2 * (row + member) + 2]):
-                new |= join(at + member + offsets[link], at + member, links.codes[link])
+            for link in range(arrivals.starts[row + member], arrivals.starts[row + member + 1]):
+                new |= join(at + member + arrivals.offsets[link], at + member, arrivals.codes[link])
         return new
 
     added = 0
@@ -83,14 +89,14 @@ class Reached(NamedTuple):
     rows: Any
 
 
-def reached(plan: Plan, rates: Floats, level: int, phase: int) -> Reached | None:
+def reached(plan: WavefrontPlan, rates: Floats, level: int, phase: int) -> Reached | None:
     """What a state leads to. None unless it leads to one closed class, whose far levels are alike and irreducible."""
     far, happens = rates.shape[1] - 1, rates > 0
     bits = 1 << np.arange(_LEVELS + 1)
     allowed = happens[:, np.minimum(np.arange(_LEVELS + 1), far)] @ bits
     rows, codes, members, _, is_inner, _ = plan.departures
     starts = np.searchsorted(rows[is_inner], np.arange(plan.kinds * plan.width + 1))
-    given = (plan.links, plan.whole_offsets, _Inner(starts, members[is_inner], codes[is_inner]), plan.returns, allowed)
+    given = (plan.links, plan.arrivals, _Inner(starts, members[is_inner], codes[is_inner]), plan.returns, allowed)
 
     def from_marks(at: int, mark: int, back: bool, marks: Any = None) -> Any:
         marks = np.zeros(math.prod(plan.shape), np.int64) if marks is None else marks

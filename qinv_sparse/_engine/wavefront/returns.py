@@ -9,7 +9,7 @@ from ..._core.typing import Integers
 from .moves import classes_of, digest, repeated_along, summed_digests
 
 
-class Entries(NamedTuple):
+class FlowEntries(NamedTuple):
     """Where in a flow vector each phase of a slice has its record."""
 
     sets: Integers
@@ -58,7 +58,7 @@ def _listed(shape: tuple[int, ...], sources: Integers, steps: Integers, codes: I
     return first[order], last[order], listed_codes[order]
 
 
-def _entries(count: int, size: int, landings: Integers, bundles: Integers, targets: list[Any]) -> Entries:
+def _entries(count: int, size: int, landings: Integers, bundles: Integers, targets: list[Any]) -> FlowEntries:
     pairs = np.unique(landings * len(targets) + bundles)
     landings, bundles = np.divmod(pairs, len(targets))
     entered = np.unique(landings)
@@ -70,10 +70,14 @@ def _entries(count: int, size: int, landings: Integers, bundles: Integers, targe
     sets = np.full(count, -1)
     sets[entered] = labels
     counts = np.append(marks.sum(axis=1), 0)[sets]
-    return Entries(sets, np.append(0, counts.cumsum()), np.where(marks, marks.cumsum(axis=1) - 1, -1).astype(np.int32))
+    return FlowEntries(
+        sets, np.append(0, counts.cumsum()), np.where(marks, marks.cumsum(axis=1) - 1, -1).astype(np.int32)
+    )
 
 
-def set_aside(shape: tuple[int, ...], sources: Integers, steps: Integers, codes: Integers) -> tuple[Returns, Entries]:
+def set_aside(
+    shape: tuple[int, ...], sources: Integers, steps: Integers, codes: Integers
+) -> tuple[Returns, FlowEntries]:
     """These moves as bundles. The variables are in the sweep's order."""
     count = shape[0]
     sources, origins = repeated_along(sources, 0, np.arange(count))

@@ -1,11 +1,13 @@
 """What a tallying sweep shows of the steady state, and how far the nodes and rounding may have put that off."""
 
 import math
+from abc import abstractmethod
 
 import numpy as np
 
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
+from ..._qbd.distribution import Distribution
 from .cells import whole_queue
 from .law import NodeLaw
 from .ordered_chain import OrderedChain
@@ -94,3 +96,10 @@ class SweptLevels:
     def level(self, number: int) -> Floats:
         weights = self.records.survival_weights(number) - self.records.survival_weights(number + 1)
         return self.masses(weights[:, None])[0]  # type: ignore[no-any-return]
+
+
+class SweptChain(OrderedChain):
+    """An ordered chain that makes a distribution of what a sweep has tallied."""
+
+    @abstractmethod
+    def distribution(self, totals: SweptTotals, levels: SweptLevels) -> Distribution: ...

@@ -11,20 +11,18 @@ from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
 from ..._qbd.nodes import Nodes
-from ..._qbd.stationary import scattered_start
 from ..analysis import Analysis
 from ..iteration import Stage, iterate
 from .correction import QueueCorrection
 from .cost import basis_steps, cycle_bytes, first_lanes, step_seconds
 from .far_level import WavefrontDrift
+from .first_guess import FEW_DIGITS, far_off
 from .queue_sweep import QueueSweep
 from .records import Records
-from .solution import SweptLevels, SweptTotals, tail_rounding
+from .solution import SweptChain, SweptLevels, SweptTotals, tail_rounding
 
 _COVERED = 30  # of a measure's growth under the slower tail, which the margins cover: the level's square has 4
-_SPREAD = 0.01  # of a second start's flow, over all entries, so that a part which the first never came to is seen
 _SECOND_GOALS = (1e-7, 1e-9, 1e-11, 1e-13)  # its residuals in turn, until it agrees with the first
-_FEW_DIGITS = 1e-5  # of agreement: a hundredth of the slow modes' share in a random start, even on a million entries
 _NOISE = 1e-13  # the relative residual that a sweep's own rounding leaves
 _SLOWEST_PLAIN_STEP = 0.25  # any slower, and the coarse correction pays for its making
 
@@ -78,7 +76,7 @@ class NodeStage(Stage):
             self.sweeps = earlier.sweeps
             corrected = bool(earlier._corrector)
             self._last_overflow = earlier._overflow
-            del earlier._solver, earlier._queue, earlier._totals
+            del earlier._solver, earlier._queue, earlier._swept_totals
             self.flow = earlier._records.converted(earlier.flow, records)
         self._solver = FixedPoint(Krylov(self.flow.size, steps), records.size, records.heads)
         self._corrector: QueueCorrection | None = None
@@ -149,14 +147,15 @@ class NodeStage(Stage):
         chain, records = self._drift.chain, self._records
         self.flow /= total_mass(self.flow, records.size, records.heads)
         self._update_residual(tallying=True)
-        self._totals = SweptTotals(chain, records, self._queue.wavefront)
+        self._swept_totals = SweptTotals(chain, records, self._queue.wavefront)
         # A model's trial solutions are never swept again, so they may share a flow that goes on changing.
         flow = self.flow if self._analysis.model else self.flow.copy()
-        levels = SweptLevels(chain, records, flow, self._totals.mass, self._analysis.request.memory_limit)
-        solution = chain.distribution(self._totals, levels)
+        levels = SweptLevels(chain, records, flow, self._swept_totals.mass, self._analysis.request.memory_limit)
+        assert isinstance(chain, SweptChain)
+        solution = chain.distribution(self._swept_totals, levels)
         # Over a floor for the chain's total flow: the level's rises, and the steps that a return undoes.
         imbalance = self._queue.without_emphasis(*self._solver.krylov.basis[:2]).reshape(-1, records.size)
-        events = self._totals.rises / max(chain.plan.shifts[-1], 1) + chain.plan.jump
+        events = self._swept_totals.rises / max(chain.plan.shifts[-1], 1) + chain.plan.jump
         solution.known_residual = float(np.abs(imbalance[:, : records.heads]).sum() / events)
         return solution
 
@@ -164,7 +163,7 @@ class NodeStage(Stage):
         if not self._has_improved:
             return None
         nodes, wanted = self._records.nodes, self._wanted
-        self._overflow = overflow = self._totals.overflow_error()
+        self._overflow = overflow = self._swept_totals.overflow_error()
         self.allowed = max(wanted / 2, min(wanted, 2 * wanted - overflow))
         at_rounding = self._last_overflow / 2 < overflow < 1e-6
         if not overflow > max(1.5 * wanted, 4 * self._rounding) or at_rounding:
@@ -189,7 +188,7 @@ class NodeStage(Stage):
         if declared is None:
             return 0.0
         growth = declared.growth(solution, Beyond(heads, decay), Beyond(heads, math.sqrt(decay)))
-        return self._totals.value_error() * growth if growth > _COVERED else 0.0
+        return self._swept_totals.value_error() * growth if growth > _COVERED else 0.0
 
     def _by_a_second_start(self) -> float:
         """The error that a start far off shows. Parts that seldom meet keep whatever shares they start with."""
@@ -201,9 +200,7 @@ class NodeStage(Stage):
             return [own / own.sum() for own in masses]
 
         first = shares()
-        tilt = scattered_start(len(self._drift.flow))[:, None]
-        spread = _SPREAD * tilt[::-1] * records.geometric(self._drift.load)
-        self.flow = (self.flow.reshape(spread.shape) * (0.1 + tilt / tilt.max()) + spread).ravel()
+        self.flow = far_off(self.flow, records.geometric(self._drift.load))
         chain.drop_dead(self.flow, records.size)
         self._update_residual()
         for goal in _SECOND_GOALS:
@@ -211,14 +208,20 @@ class NodeStage(Stage):
             self._update_residual(tallying=True)
             difference = max(float(np.abs(one - other).sum()) for one, other in zip(first, shares(), strict=True))
             error = max(error, difference * min(1.0, residual / (self._latest or residual or 1.0)))
-            if difference < _FEW_DIGITS:
+            if difference < FEW_DIGITS:
                 return error
         return max(error, difference)
 
     def finished(self, solution: Distribution, error: float) -> float:
         if not self._analysis.has_one_mode:
             error = max(error, self._by_a_second_start(), self._at_far_levels(solution))
-        return error + self._overflow + self._rounding + self._totals.moment_rounding() + self.residual * self._hidden
+        return (
+            error
+            + self._overflow
+            + self._rounding
+            + self._swept_totals.moment_rounding()
+            + self.residual * self._hidden
+        )
 
 
 def solve_on_nodes(analysis: Analysis, drift: WavefrontDrift, threads: int) -> tuple[Distribution, float, int]:

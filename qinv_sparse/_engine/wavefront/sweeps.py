@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.jit import aligned_zeros
+from ..._core.jit import aligned_zeros, kernel
 from ..._core.typing import LANES, Floats, Integers
+from .choice import kernel_for
 from .kernel import COUNTER_SPACING, TILE, Levels, Share, sweep_kernel
-from .plan import Links, Plan
-from .returns import Entries, Returns
+from .plan import CellLinks, WavefrontPlan
+from .returns import FlowEntries, Returns
 
 NOTHING = np.empty(0)
 _STATES_PER_CALL = 1 << 26  # keeps Ctrl-C responsive
@@ -22,22 +23,36 @@ _FINISHED = 2**62  # a count beyond any step, for a neighbour that never needs w
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # on Linux, even a sleep of 0 takes 50 µs
 
 
-def _kernel_for(width: int, levels: Levels) -> Any:
-    is_usual = levels.head_size <= LANES and levels.tiles <= 1
-    return sweep_kernel(width if is_usual and width <= int(os.environ.get("KW", 0)) else 0)
+def _scratch(width: int, record: int) -> Floats:
+    return aligned_zeros(
+        (2 * width + 3) * record + width * LANES + 2 * LANES
+    )  # a margin parts two threads' cache lines
+
+
+@kernel
+def _sum_by_row(cell_kinds: Any, by_class: Floats, by_row: Floats) -> None:
+    width = by_row.shape[2]
+    for number in range(len(by_class)):
+        for cell in range(len(cell_kinds)):
+            for member in range(width):
+                by_row[number, np.uint32(cell_kinds[cell]), member] += by_class[
+                    number, np.uint64(cell * width + member)
+                ]
 
 
 def _record_size(levels: Levels) -> int:
     return levels.head_size + levels.tiles * TILE or 1
 
 
-def _piece_bounds(plan: Plan, record: int, threads: int) -> Integers:
+def _piece_bounds(plan: WavefrontPlan, record: int, threads: int) -> Integers:
     """The first cell of each piece of a slice. Threads take two pieces each, and run half a slice apart."""
     cells, returns = plan.slice_size // plan.width, plan.returns
     affordable = plan.slice_size * max(record, _LINK_STATES) // 2 // _MIN_STATES_PER_THREAD
-    parts = min(threads, affordable, cells // 2 // max(plan.reach, 1))  # a link may reach only into the next piece
+    # A piece holds whole values of the outermost variable, and a link may reach only into the next piece.
+    values = plan.shape[1] if len(plan.order.ways) > 1 else 1
+    parts = min(threads, affordable, values // 2 // max(-(-plan.reach * values // cells), 1))
     if parts > 1:
-        bounds = np.arange(2 * parts + 1) * cells // (2 * parts)
+        bounds = np.arange(2 * parts + 1) * values // (2 * parts) * (cells // values)
         ends = (np.searchsorted(bounds[::2] * plan.width, own, "right") for own in (returns.sources, returns.targets))
         if np.array_equal(*ends):  # or two threads would add to one record
             return bounds
@@ -51,21 +66,27 @@ class Wavefront:
     """
 
     def __init__(
-        self, plan: Plan, levels: Levels, groups: Integers, kept: int, *, threads: int = 1, count: int | None = None
+        self,
+        plan: WavefrontPlan,
+        levels: Levels,
+        groups: Integers,
+        kept: int,
+        *,
+        threads: int = 1,
+        count: int | None = None,
     ) -> None:
         self.plan, self.levels = plan, levels
         self.record = record = _record_size(levels)
-        self._advance = _kernel_for(plan.width, levels)
+        self._advance = kernel_for(plan, levels)
+        self._links = plan.links.scaled(record, levels.head_size or 1)
         bounds = _piece_bounds(plan, record, threads)
         parts, pieces = (len(bounds) // 2, 2) if len(bounds) > 2 else (1, 1)
-        held = len(plan.links.offsets) * plan.slice_size * record
-        scratch = (plan.width + 2) * record + 4 * LANES  # threads' shares lie on separate cache lines
-        self.p = aligned_zeros(held + parts * scratch)
-        """The slices that were swept last, and the threads' scratch space."""
-        spacing = record + LANES if levels.tiles else 1
+        self.p = aligned_zeros(plan.slots * plan.slice_size * record)
+        """The slices that were swept last."""
+        spacing = record + LANES if levels.tiles else 0
         self.by_group = np.zeros((int(groups.max()) + 1, plan.slice_size, kept))
         self._by_row = np.zeros((parts, plan.kinds, plan.width, spacing))
-        self._by_slice = np.zeros((parts, plan.shape[0], levels.heads))
+        self._by_slice = np.zeros((parts, plan.shape[0], levels.heads * bool(levels.tiles)))
         starts, sources = plan.returns.bundle_starts, plan.returns.sources
         cuts = np.array([starts[:-1], starts[1:]]).T.copy()
         if parts > 1:
@@ -76,7 +97,7 @@ class Wavefront:
                 part,
                 bounds[part * pieces :][: pieces + 1],
                 np.ascontiguousarray(cuts[:, part * pieces :][:, : pieces + 1]),
-                held + part * scratch,
+                _scratch(plan.width, record),
                 aligned_zeros(rows * spacing),
                 self._by_row[part].ravel(),
                 self._by_slice[part],
@@ -100,6 +121,12 @@ class Wavefront:
         """By kind and member: the sum of the records, and after it the size of their overflows."""
         return self._by_row[0] if len(self._by_row) == 1 else self._by_row.sum(axis=0)  # type: ignore[no-any-return]
 
+    def masses_by_row(self) -> Floats:
+        """By kind and member, for a sweep of one level whose groups are the classes of slices."""
+        by_row = np.zeros((len(self.by_group), self.plan.kinds // len(self.by_group), self.plan.width))
+        _sum_by_row(self.plan.links.cell_kinds, self.by_group.reshape(len(by_row), -1), by_row)
+        return by_row.reshape(-1, self.plan.width)
+
     def _clear_tallies(self) -> None:
         for tally in (self.by_group, self._by_slice, self._by_row):
             tally.fill(0)
@@ -108,7 +135,7 @@ class Wavefront:
         plan, step = self.plan, 0
         while step < self._step_count and not stop:
             last = min(self._step_count, step + self._steps_per_call)
-            step = self._advance(plan.links, plan.returns, plan.entries, self.levels, share, counters, last, *task)
+            step = self._advance(self._links, plan.returns, plan.entries, self.levels, share, counters, last, *task)
             if step < last:
                 _give_way()  # the neighbour may be waiting for this core
 
@@ -148,15 +175,25 @@ class Wavefront:
         A source that `is_in_step` is the `p` of another such sweep, and enters every phase of every slice.
         """
         plan, entries = self.plan, self.plan.entries
-        slots = np.arange(plan.shape[0] + 1) % len(plan.links.offsets) * plan.slice_size
+        slots = np.arange(plan.shape[0] + 1) % plan.slots * plan.slice_size
         if is_in_step:
-            entries = Entries(0 * entries.sets, slots, np.arange(plan.slice_size, dtype=np.int32)[None])
+            entries = FlowEntries(0 * entries.sets, slots, np.arange(plan.slice_size, dtype=np.int32)[None])
         self._clear_tallies()
         counters = self._start.copy()
         (share,) = self._shares
         for step in range(self._step_count):
             self._advance(
-                plan.links, plan.returns, entries, self.levels, share, counters, step + 1, source, self.p, NOTHING, True
+                self._links,
+                plan.returns,
+                entries,
+                self.levels,
+                share,
+                counters,
+                step + 1,
+                source,
+                self.p,
+                NOTHING,
+                True,
             )
             yield self.p[slots[step] * self.record :][: plan.slice_size * self.record].reshape(-1, self.record)
 
@@ -167,15 +204,15 @@ class LoneCell:
     def __init__(self, width: int, levels: Levels) -> None:
         none, few = np.zeros(2, np.int64), np.zeros(1, np.int32)
         record = _record_size(levels)
-        links = Links(width, none, few, np.zeros(2 * width + 1, np.int64), none[None], none, none)
-        entries = Entries(none, none, np.arange(width, dtype=np.int32)[None])
+        links = CellLinks(width, none, few, none, np.tile([0, -1, 0], (1, 2 * width)), none[:0])
+        entries = FlowEntries(none, none, np.arange(width, dtype=np.int32)[None])
         unused = (NOTHING, NOTHING, NOTHING[None], none, NOTHING[None, None])
-        share = Share(0, np.arange(2), none[None], width * record, *unused)
-        self._given = (links, Returns(none, none, none, none, few, few, few), entries, levels, share)
-        self._p = aligned_zeros(2 * width * record)
+        share = Share(0, np.arange(2), none[None], _scratch(width, record), *unused)
+        self._arguments = (links, Returns(none, none, none, none, few, few, few), entries, levels, share)
+        self._p = aligned_zeros(width * record)
         self._counters = np.full(3 * COUNTER_SPACING, _FINISHED)
 
     def __call__(self, inflow: Floats) -> Floats:
         self._counters[COUNTER_SPACING] = 0
-        sweep_kernel(0)(*self._given, self._counters, 1, inflow.ravel(), self._p, NOTHING, False)
-        return self._p[: inflow.size].reshape(inflow.shape)
+        sweep_kernel(0)(*self._arguments, self._counters, 1, inflow.ravel(), self._p, NOTHING, False)
+        return self._p.reshape(inflow.shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._core.elimination import gth_stationary
 from ..._core.typing import Floats
-from .plan import Plan
+from .plan import WavefrontPlan
 
 _FEW_CYCLES = 3  # plain GMRES removes what is forgotten so soon in a handful of steps
 
@@ -28,7 +28,7 @@ class TimeScales:
     A variable's *nominal* speed is its greatest in any cell: a queue's rate of arrival while it has room, say.
     """
 
-    def __init__(self, plan: Plan, between_members: Floats, pulls: Floats, travel: Floats) -> None:
+    def __init__(self, plan: WavefrontPlan, between_members: Floats, pulls: Floats, travel: Floats) -> None:
         moves = between_members.sum(axis=2).max(axis=0)
         np.fill_diagonal(moves, 0)
         self.member_moves = moves
