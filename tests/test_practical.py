@@ -81,7 +81,7 @@ def test_too_few_nodes_are_noticed(monkeypatch):
 
 
 def test_a_model_that_forgets_quickly_builds_no_coarse_chain(monkeypatch):
-    monkeypatch.setattr("qinv_sparse._engine.wavefront.far_level.coarse_chain", lambda *_: pytest.fail("it was built"))
+    monkeypatch.setattr("qinv_sparse._engine.wavefront.far_level.Averaging", lambda *_: pytest.fail("it was built"))
     assert qs.solve(example("paper-100")).report.iterations <= 11
 
 

@@ -177,4 +177,7 @@ def one_level(chain: OrderedChain, decay: float) -> Levels | None:
     if not invert_many(tilted, chain.exits[..., -1] - moves.sum(axis=3) @ gains, inverses):
         return None
     rates = chain.rates[:, -1] * decay ** -plan.links.shifts.astype(np.float64)
-    return Levels(rates, inverses.ravel(), _NOTHING, _NOTHING, 1, 0, 0, 0, 0)
+    padded = aligned_zeros(plan.kinds, plan.width, -(-plan.width // LANES) * LANES)
+    link_rates = aligned_empty(plan.link_sums.shape[0])
+    padded[..., : plan.width], link_rates[:] = inverses, plan.link_sums @ rates
+    return Levels(rates, padded.ravel(), _NOTHING, link_rates, 1, 0, 0, 0, 0)

@@ -20,7 +20,7 @@ from ..ordering import Ordering
 from .moves import ANY, BoxMoves, coded, moves_of_tables
 from .order import WIDEST_CELL, WavefrontOrder, find_order
 from .plan import WavefrontPlan
-from .reach import MOST_HEADS, reached
+from .reach import MOST_HEADS, fits_the_marks, reached
 from .solution import SweptChain, SweptLevels, SweptTotals
 
 _MOST_PADDING = 3  # times the phases, where listed cells differ in width: beyond it the levels are the cheaper way
@@ -61,6 +61,7 @@ class OrderedPhases(SweptChain):
         if not found.states.all():
             self.live, self.live_share = found.rows, float(found.states[:, -1].mean())
             self.live_entries = found.states[plan.entry_slices.astype(np.int64) * plan.slice_size + plan.entry_phases]
+            self.plan = plan.only(found.rows.any(axis=(1, 2)))
             for name in ("inner", "exits", "between_members", "far_shifts", "pulls", "travel", "scales"):
                 vars(self).pop(name, None)
         return True
@@ -74,7 +75,7 @@ class OrderedPhases(SweptChain):
 
 
 def _has_few_heads(space: LevelSpace, shifts: Integers) -> bool:
-    return max(space.boundary + 2, space.start[0]) + int(np.ptp(np.append(shifts, 0))) <= MOST_HEADS
+    return fits_the_marks(max(space.boundary + 2, space.start[0]), shifts)
 
 
 def ordered_box(space: LevelSpace) -> OrderedPhases | None:

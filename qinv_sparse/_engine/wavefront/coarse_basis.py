@@ -166,30 +166,41 @@ def floored(masses: Floats, width: int) -> Floats:
     return (by_cell + (_FLOOR / len(by_cell) * by_cell.sum(axis=0) + 1e-200 * by_cell.max())).reshape(masses.shape)
 
 
-def coarse_chain(chain: OrderedChain, basis: CoarseBasis, by_class: Floats, flow: Floats) -> CoarseGenerator:
-    """The averaged chain, from a one-level sweep of `flow` and the masses that it tallied by class of slices."""
-    plan, width, size = chain.plan, basis.width, basis.total * basis.width
-    rows, codes, members, steps = plan.departures[:4]
-    sizes = chain.rates.max(axis=1)
-    profiles, shifts = chain.rates / sizes[:, None], plan.links.shifts
-    firsts, shapes = coded(shifts, profiles.T.round(12))
-    about = np.array([basis.strides @ steps, rows % width, members, shapes[codes]])
-    counts = (about[0] != 0) | (about[1] != about[2]) | (shifts[codes] != 0)
-    is_live = np.ones(width, bool) if chain.live is None else chain.live.any(axis=(0, 2))
-    counts &= is_live[about[1]] & is_live[about[2]]
-    examples, types = classes_of(digest(about[:, counts]))
-    starts = np.searchsorted(rows[counts], np.arange(plan.kinds * width + 1))
-    moves = _MoveTypes(starts, types, sizes[codes[counts]], np.ascontiguousarray(about[:, counts][:, examples].T))
-    overlaps = np.zeros((len(firsts), 2, size, size))
-    _weigh_moves(basis, plan.links.cell_kinds, moves, floored(by_class, width), overlaps)
-    # A move adds its flow after it at its own shift, and takes that before it from the level that it leaves.
-    at_shift = np.stack([shifts[firsts, None] == plan.shifts, np.tile(-1.0 * (plan.shifts == 0), (len(firsts), 1))], 1)
-    blocks = np.tensordot(overlaps, at_shift[..., None] * profiles[firsts, None, None], ((0, 1), (0, 1)))
-    blocks[np.arange(size), np.arange(size), np.searchsorted(plan.shifts, 0)] = 0
+class Averaging:
+    """Makes the averaged chain on one basis, for any weights."""
 
-    returning = floored(np.bincount(plan.entry_phases, flow, plan.slice_size), width)[None]
-    members = np.arange(width)
-    staying = _MoveTypes(np.arange(width + 1), members, np.ones(width), np.outer(members, [0, 1, 1, 0]))
-    returns = np.zeros((1, 2, size, size))
-    _weigh_moves(basis, 0 * plan.links.cell_kinds, staying, returning, returns)
-    return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0], np.tile(1.0 - is_live, basis.total))
+    def __init__(self, chain: OrderedChain, basis: CoarseBasis) -> None:
+        self._plan, self.basis, plan = chain.plan, basis, chain.plan
+        rows, codes, members, steps = plan.departures[:4]
+        sizes = chain.rates.max(axis=1)
+        profiles, shifts = chain.rates / sizes[:, None], plan.links.shifts
+        firsts, shapes = coded(shifts, profiles.T.round(12))
+        about = np.array([basis.strides @ steps, rows % plan.width, members, shapes[codes]])
+        is_live = np.ones(plan.width, bool) if chain.live is None else chain.live.any(axis=(0, 2))
+        counts = (
+            ((about[0] != 0) | (about[1] != about[2]) | (shifts[codes] != 0)) & is_live[about[1]] & is_live[about[2]]
+        )
+        examples, types = classes_of(digest(about[:, counts]))
+        starts = np.searchsorted(rows[counts], np.arange(plan.kinds * plan.width + 1))
+        self._moves = _MoveTypes(starts, types, sizes[codes[counts]], about[:, counts][:, examples].T.copy())
+        # A move adds its flow after it at its own shift, and takes that before it from the level that it leaves.
+        at_shift = np.zeros((len(firsts), 2, len(plan.shifts), 1))
+        at_shift[:, 0, :, 0], at_shift[:, 1, plan.shifts == 0] = shifts[firsts, None] == plan.shifts, -1
+        self._into_blocks = (at_shift * profiles[firsts, None, None]).reshape(2 * len(firsts), -1)
+        self._exits = np.tile(1.0 - is_live, basis.total)
+        members = np.arange(plan.width)
+        self._staying = _MoveTypes(
+            np.arange(plan.width + 1), members, np.ones(plan.width), np.outer(members, [0, 1, 1, 0])
+        )
+
+    def __call__(self, by_class: Floats, flow: Floats) -> CoarseGenerator:
+        """From a one-level sweep of `flow`, and the masses that it tallied by class of slices."""
+        plan, basis, size = self._plan, self.basis, len(self._exits)
+        overlaps = np.zeros((len(self._into_blocks) // 2, 2, size, size))
+        _weigh_moves(basis, plan.links.cell_kinds, self._moves, floored(by_class, plan.width), overlaps)
+        blocks = (overlaps.reshape(-1, size * size).T @ self._into_blocks).reshape(size, size, len(plan.shifts), -1)
+        blocks.reshape(size * size, *blocks.shape[2:])[:: size + 1, plan.shifts == 0] = 0
+        returning = floored(np.bincount(plan.entry_phases, flow, plan.slice_size), plan.width)[None]
+        returns = np.zeros((1, 2, size, size))
+        _weigh_moves(basis, 0 * plan.links.cell_kinds, self._staying, returning, returns)
+        return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0], self._exits)

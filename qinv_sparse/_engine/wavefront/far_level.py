@@ -18,7 +18,7 @@ from ..._core.krylov import FixedPoint, Krylov
 from ..._core.typing import EPSILON, Floats
 from . import first_guess
 from .cells import one_level
-from .coarse_basis import CoarseBasis, coarse_chain, floored, place_basis
+from .coarse_basis import Averaging, floored, place_basis
 from .correction import CoarseSpace, LevelCorrection, affordable_size
 from .cost import drift_steps
 from .decay_guess import decay_by_member, least_decay
@@ -60,7 +60,7 @@ class WavefrontDrift:
         self._wavefront = Wavefront(plan, levels, plan.slice_classes, 1, threads=threads)
         self._newton: FixedPoint | None = None
         """The solver of Newton's steps, made once plain repetition of the sweep proves slow."""
-        self._basis: CoarseBasis | None = None
+        self._averaging: Averaging | None = None
         self.unresolved_slowness = 0.0
         """What the coarse space leaves, once there is one."""
         self._correction: tuple[float, LevelCorrection] | None = None
@@ -110,11 +110,12 @@ class WavefrontDrift:
 
     def _space(self, by_class: Floats, flow: Floats) -> CoarseSpace:
         plan = self.chain.plan
-        if self._basis is None:
+        if self._averaging is None:
             most = affordable_size(math.prod(plan.shape), plan.width, self.chain.heads)
             slowness = self._queue_slowness(by_class)
-            self._basis, self.unresolved_slowness = place_basis(plan, by_class.sum(axis=0), slowness, most)
-        return CoarseSpace(self._basis, coarse_chain(self.chain, self._basis, by_class, flow), plan.shifts, flow)
+            basis, self.unresolved_slowness = place_basis(plan, by_class.sum(axis=0), slowness, most)
+            self._averaging = Averaging(self.chain, basis)
+        return CoarseSpace(self._averaging.basis, self._averaging(by_class, flow), plan.shifts, flow)
 
     def _queue_speeds(self, by_class: Floats) -> Floats:
         """Each queue's speeds while it can move, with the other variables averaged out: [queue, way, member]."""

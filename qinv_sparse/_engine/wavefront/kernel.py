@@ -29,7 +29,7 @@ from ..._core.lanes import (
     zeros,
 )
 from ..._core.typing import LANES, Floats, Integers
-from .plan import CellLinks
+from .plan import END, CellLinks
 from .returns import FlowEntries, Returns
 
 _CHUNKS = 3  # vectors of nodes that are worked on at once: most chains need just so many, and they fit the registers
@@ -50,7 +50,8 @@ class Levels(NamedTuple):
     head_factors: Floats
     node_inverses: Floats
     table: Floats
-    """Records: see FALL. After them come the `powers` of z, and the weights that give U's first `falls` terms."""
+    """Records: see FALL. After them come the `powers` of z, and the weights that give U's first `falls` terms.
+    Without nodes: the rates of each link into the members."""
     heads: int
     head_size: int
     tiles: int
@@ -235,6 +236,10 @@ def sweep_kernel(known_width: int) -> Any:
             for cell in range(first, last):
                 kind, at = first_kind + read(cell_kinds, cell), (slot * slice_size + cell * width) * record
                 link, own = slot * program.shape[1] + read(starts, kind), pointer(p, at)
+                if read(starts, kind) < 0:
+                    for part in range(0, width * record, LANES):
+                        store(vector, own, part)
+                    continue
                 for member in range(width):
                     entry = entry_of(number, cell * width + member) if is_entered else -1
                     link = take_shifted(link, at, entry, pointer(given, member * record))
@@ -257,26 +262,33 @@ def sweep_kernel(known_width: int) -> Any:
                     part += TILE
 
         def substitute_one_level(number: int, slot: int, first: int, last: int) -> None:
+            """Here the lanes of a vector are a cell's members."""
             first_kind, is_entered = read(slice_kinds, number), read(entries.sets, number) >= 0
+            padded, offsets = -(-width // LANES) * LANES, slot * program.shape[1]
             for cell in range(first, last):
                 kind, own = first_kind + read(cell_kinds, cell), pointer(p, slot * slice_size + cell * width)
-                link = slot * program.shape[1] + read(starts, kind)
-                for member in range(width):
-                    entry = entry_of(number, cell * width + member) if is_entered else -1
-                    write(near, member, read(source, entry) if entry >= 0 else 0.0)
-                for _ in range(2):  # the links that change the level, and the others
+                if read(starts, kind) < 0:
                     for member in range(width):
-                        flow = read(near, member)
-                        while read(program, link + 1) >= 0:
-                            flow += read(rates, read(program, link + 1)) * read(own, read(program, link))
-                            link += _LINK
-                        link += _LINK
-                        write(near, member, flow)
+                        write(own, member, 0.0)
+                    continue
+                for part in range(0, padded, LANES):
+                    flow, link = vector, read(starts, kind)
+                    while read(program, offsets + link) != END:
+                        mass = read(own, read(program, offsets + link))
+                        flow = add_scaled(flow, load(vector, table, link * padded + part), mass)
+                        link += 1
+                    store(flow, near, part)
+                for part in range(0, padded, LANES):
+                    masses = vector
+                    for member in range(width):
+                        entry = entry_of(number, cell * width + member) if is_entered else -1
+                        inflow = read(near, member) + read(source, entry) if entry >= 0 else read(near, member)
+                        masses = add_scaled(
+                            masses, load(vector, factors, (kind * width + member) * padded + part), inflow
+                        )
+                    store(masses, near, padded + part)
                 for member in range(width):
-                    mass = 0.0
-                    for other in range(width):
-                        mass += read(near, other) * read(factors, (kind * width + other) * width + member)
-                    write(own, member, mass)
+                    write(own, member, read(near, padded + member))
 
         def give_back(number: int, slot: int, piece: int) -> None:
             for pair in range(read(returns.starts, number), read(returns.starts, number + 1)):

@@ -22,9 +22,11 @@ from ..._model.rules import Rules
 from .moves import classes_of, digest, moves_of_tables
 from .order import find_order
 from .plan import WavefrontPlan
+from .reach import fits_the_marks, reached
 from .solution import SweptChain, SweptLevels, SweptTotals
 
 _BYTES_PER_ENTRY = 400  # of a table by the stock and a queue, while its moves are listed and classed
+_BYTES_PER_MARK = 100  # for each phase: its words of marks take 40, and must leave room for the solve
 _BYTES_PER_PHASE = 100  # at one stock level: its kind, its returns and its entry
 
 
@@ -93,6 +95,7 @@ class _ModelPlan(NamedTuple):
     """Each code's rates are these times the model's rate at its place."""
     places: Integers
     weights: ModelWeights
+    start: int
 
 
 def _planned(model: Model, rates: Floats, budget: int) -> _ModelPlan | None:
@@ -123,13 +126,34 @@ def _planned(model: Model, rates: Floats, budget: int) -> _ModelPlan | None:
         weights += [
             _TotalWeight(total, table.rates * value_of(amount, x), place) for total, amount in rule.counts.items()
         ]
-    return _ModelPlan(plan, factors, place_of_code, ModelWeights(plan, grid, heads, weights))
+    return _ModelPlan(
+        plan,
+        factors,
+        place_of_code,
+        ModelWeights(plan, grid, heads, weights),
+        plan.place_of(grid.place(rules.start)[1]),
+    )
 
 
 class OrderedModel(SweptChain):
-    def __init__(self, planned: _ModelPlan, rates: Floats) -> None:
+    def __init__(self, key: Any, planned: _ModelPlan, rates: Floats, budget: int) -> None:
         super().__init__(planned.plan, planned.factors * rates[planned.places, None])
         self.weights, self.model_rates = planned.weights, rates
+        self._key, self._start, self._budget = key, planned.start, budget
+
+    @cached_property
+    def is_regular(self) -> bool:  # type: ignore[override]
+        """A model's rules see to that. Where deliveries leave some phases unentered, those may never be reached."""
+        plan = self.plan
+        has_unentered = (plan.entries.places < 0).any() and fits_the_marks(self.heads, plan.shifts)
+        if has_unentered and _BYTES_PER_MARK * math.prod(plan.shape) < self._budget:
+
+            def live_kinds() -> Any:
+                found = reached(plan, self.rates, 0, self._start)
+                return found is None or found.rows.any(axis=(1, 2))
+
+            self.plan = plan.only(PLANS.plan((self._key, "live kinds"), live_kinds))
+        return True
 
     @property
     def kept(self) -> tuple[Integers, int]:
@@ -142,8 +166,9 @@ class OrderedModel(SweptChain):
 def ordered_model(model: Model, budget: int) -> OrderedModel | None:
     """For a model whose rules are the same at all levels but the first few. None if its cells would be too wide."""
     rates = rate_vector(model)
-    planned = PLANS.plan((shape_key(model, rates), "wavefront"), lambda: _planned(model, rates, budget))
-    return planned and OrderedModel(planned, rates)
+    key = shape_key(model, rates)
+    planned = PLANS.plan((key, "wavefront"), lambda: _planned(model, rates, budget))
+    return planned and OrderedModel(key, planned, rates, budget)
 
 
 class CycleDistribution(Tallied):

@@ -5,6 +5,7 @@ lengths of a queue are. A cell's *kind* is the classes of its variables' values,
 the chain, and only one cell of each is ever listed. A *row* is a kind and a place in the cell, its *member*.
 """
 
+import copy
 import functools
 import math
 from typing import Any, NamedTuple
@@ -12,12 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..._core.typing import Floats, Integers, Sparse
+from ..._core.typing import LANES, Floats, Integers, Sparse
 from .moves import ANY, BoxMoves, classes_of, digest, repeated_along, summed_digests
 from .order import WavefrontOrder
 from .returns import set_aside
 
 _DEEPEST = 8  # slices: a longer move onward is set aside too, as all the slices that it spans would have to be kept
+END = 2**62
+"""In place of an offset: a list of links ends."""
 
 
 class CellLinks(NamedTuple):
@@ -28,7 +31,7 @@ class CellLinks(NamedTuple):
     """A cell's kind is its slice's entry here plus its own in `cell_kinds`."""
     cell_kinds: Any
     starts: Integers
-    """Where each kind's links begin in the program."""
+    """Where each kind's links begin in the program; −1 for a kind that is never reached."""
     program: Integers
     """A row for each *slot* of a buffer, which the slices take in turn. A link is its source's offset from the cell,
     its code and its shift, and a code of −1 ends a list. A kind has one list for each member of the links that change
@@ -133,7 +136,7 @@ class WavefrontPlan:
         self.kinds = len(self.cell_counts)
 
         rows, entering = _rows_of(targets, classes)
-        self.links = self._links(classes, rows, steps[:, onward[entering]], moves.codes[onward[entering]], moves.shifts)
+        self._link(classes, rows, steps[:, onward[entering]], moves.codes[onward[entering]], moves.shifts)
         rows, leaving = _rows_of(sources, classes)
         leaving, rows = leaving[rows.argsort(kind="stable")], np.sort(rows)
         members = rows % self.width + _strides(shape)[swept:] @ steps[swept:, leaving]
@@ -147,7 +150,7 @@ class WavefrontPlan:
         ]
         """The variables whose values a cycle may carry over to the next."""
 
-    def _links(self, classes: Any, rows: Integers, steps: Integers, codes: Integers, shifts: Integers) -> CellLinks:
+    def _link(self, classes: Any, rows: Integers, steps: Integers, codes: Integers, shifts: Integers) -> None:
         swept = len(self.order.ways)
         depths, offsets = steps[0], -(_strides(self.shape)[1:] @ steps[1:])
         cells_back = _strides(self.shape[1:swept]) @ steps[1:swept]
@@ -176,13 +179,29 @@ class WavefrontPlan:
         cell_kinds = np.zeros(1, np.int32)
         for firsts, labels in classes[1:swept]:
             cell_kinds = np.add.outer(cell_kinds * len(firsts), labels.astype(np.int32)).ravel()
-        return CellLinks(
+        self.links = CellLinks(
             self.width,
             self.slice_classes * (self.kinds // len(classes[0][0])),
             cell_kinds,
             3 * (np.searchsorted(lists[order], first_lists) + first_lists),
             program.reshape(slots, -1),
             shifts,
+        )
+        whole = members + offsets - depths * self.slice_size
+        self._link_one_level(kinds, members, codes, program[:, places, 0], whole - whole.min(initial=0))
+
+    def _link_one_level(
+        self, kinds: Integers, members: Integers, codes: Integers, offsets: Integers, order: Integers
+    ) -> None:
+        """For one level, a *link* is all the moves from one phase into a cell. `order` has each move's place in it."""
+        _, firsts, links = np.unique(kinds * (order.max(initial=0) + 1) + order, return_index=True, return_inverse=True)
+        program = np.full((len(offsets), len(firsts) + self.kinds), END)
+        program[:, np.arange(len(firsts)) + kinds[firsts]] = offsets[:, firsts]
+        starts = np.searchsorted(kinds[firsts], np.arange(self.kinds)) + np.arange(self.kinds)
+        self.level_links = self.links._replace(starts=starts, program=program)
+        padded = -(-self.width // LANES) * LANES
+        self.link_sums = _summing(
+            (links + kinds) * padded + members, codes, (program.shape[1] * padded, len(self.links.shifts))
         )
 
     def _sum_departures(self) -> None:
@@ -206,6 +225,14 @@ class WavefrontPlan:
         falling = np.append(rows[shifts < 0], 0)
         self.move_count = float(self.cell_counts[rows // width].sum())
         self.falling_phases = float(self.cell_counts[np.unique(falling) // width].sum())
+
+    def only(self, is_live: Any) -> "WavefrontPlan":
+        """The plan that passes over the cells of all but these kinds."""
+        plan = copy.copy(self)
+        plan.links, plan.level_links = (
+            own._replace(starts=np.where(is_live, own.starts, -1)) for own in (self.links, self.level_links)
+        )
+        return plan
 
     def digits(self, axis: int, phases: Any) -> Any:
         """The positions along one of the sweep's variables of some phases of a slice."""

@@ -89,6 +89,10 @@ class Reached(NamedTuple):
     rows: Any
 
 
+def fits_the_marks(heads: int, shifts: Integers) -> bool:
+    return heads + int(np.ptp(np.append(shifts, 0))) <= MOST_HEADS
+
+
 def reached(plan: WavefrontPlan, rates: Floats, level: int, phase: int) -> Reached | None:
     """What a state leads to. None unless it leads to one closed class, whose far levels are alike and irreducible."""
     far, happens = rates.shape[1] - 1, rates > 0

@@ -18,15 +18,13 @@ from .returns import FlowEntries, Returns
 NOTHING = np.empty(0)
 _STATES_PER_CALL = 1 << 26  # keeps Ctrl-C responsive
 _MIN_STATES_PER_THREAD = 16_384  # per step; below it, waiting for each other costs more than is shared
-_LINK_STATES = 6  # following a phase's links takes as long as working on so many of its numbers
+_LINK_STATES = 8  # following a phase's links takes as long as working on so many of its numbers
 _FINISHED = 2**62  # a count beyond any step, for a neighbour that never needs waiting for
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # on Linux, even a sleep of 0 takes 50 µs
 
 
 def _scratch(width: int, record: int) -> Floats:
-    return aligned_zeros(
-        (2 * width + 3) * record + width * LANES + 2 * LANES
-    )  # a margin parts two threads' cache lines
+    return aligned_zeros((2 * width + 3) * record + 4 * LANES)  # a margin parts two threads' cache lines
 
 
 @kernel
@@ -78,7 +76,7 @@ class Wavefront:
         self.plan, self.levels = plan, levels
         self.record = record = _record_size(levels)
         self._advance = kernel_for(plan, levels)
-        self._links = plan.links.scaled(record, levels.head_size or 1)
+        self._links = plan.links.scaled(record, levels.head_size) if levels.tiles else plan.level_links
         bounds = _piece_bounds(plan, record, threads)
         parts, pieces = (len(bounds) // 2, 2) if len(bounds) > 2 else (1, 1)
         self.p = aligned_zeros(plan.slots * plan.slice_size * record)
