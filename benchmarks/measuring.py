@@ -30,7 +30,8 @@ def check(solution, name=None):
         assert published_error(solution, name) <= 1e-8
     if isinstance(solution, qs.ModelSolution):
         delivered = solution.inventory.replenishment_rate * solution.inventory.mean_order_size
-        assert sum(found.throughput for found in solution.classes) == pytest.approx(delivered, rel=1e-9)
+        used = sum(found.throughput for found in solution.classes) + solution.inventory.waste_rate
+        assert used == pytest.approx(delivered, rel=1e-9)
 
 
 def digits(found, exact):

@@ -82,6 +82,19 @@ def _features(results: Results) -> str:
     return table("rule | time | Storm's time over ours", rows)
 
 
+def _rules(results: Results) -> str:
+    def small(rule: str, shape: str) -> str:
+        name = f"small_rule[{rule}-{shape}]"
+        return duration(results[name].seconds) if name in results else ""
+
+    rows = []
+    for found in results.of("large_rule"):
+        name, rule = found.case["name"], found.case["rule"]
+        others = (size(found.memory), small(rule, "seen"), small(rule, "new")) if name == "four-classes" else [""] * 3
+        rows.append((name, rule, f"{found.phases:,}", duration(found.seconds), *others))
+    return table("example | rule | phases | time | memory allocated | paper-100 with it | if its shape is new", rows)
+
+
 def _against_peers(results: Results) -> str:
     labels = {f"finite_storm[{name}]": f"{name} | Storm" for name in ("kanban-4", "fms-5", "polling-15", "cluster-128")}
     labels |= {
@@ -153,6 +166,7 @@ SECTIONS = (
     _practical_peers,
     _peers,
     _features,
+    _rules,
     _against_peers,
     _questions,
     _simulation,

@@ -2,6 +2,7 @@
 
 import statistics
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from qinv_sparse._model.shape import open_queues
@@ -109,6 +110,12 @@ def _passes(what: str, bound: float, name: str) -> Target:
     return Target(what, "≤", bound, " passes", lambda r: passes(r[name]))
 
 
+def _worst_rule(kind: str, key: str, value: str, r: Results) -> float:
+    if not (runs := [found for found in r.of(kind) if found.case[key] == value]):
+        raise KeyError(kind)
+    return max(map(passes, runs))
+
+
 def _chain_growth(r: Results) -> list:
     return [r[f"chain_growth[{factor}]"] for factor in (10, 100)]
 
@@ -135,6 +142,15 @@ WIDER = [
         12,
         "×",
         lambda r: max(s.memory / s.baseline_memory for s in _chain_growth(r)),
+    ),
+    *(
+        Target(what, "≤", bound, " passes", partial(_worst_rule, kind, key, value))
+        for what, bound, kind, key, value in (
+            ("four-classes with one more rule, at worst", 2.5, "large_rule", "name", "four-classes"),
+            ("five-classes likewise", 2.5, "large_rule", "name", "five-classes"),
+            ("paper-100 likewise, in a shape that was seen", 3, "small_rule", "shape", "seen"),
+            ("the same in a new shape", 8, "small_rule", "shape", "new"),
+        )
     ),
     _passes("one-for-one ordering at a lead time rate of 0.15", 300, "slow_one_for_one"),
     Target("a later point of a sweep, over the first", "≤", 0.33, "×", lambda r: (r["sweep_point"].ratio - 1) / 20),

@@ -5,10 +5,10 @@ import pytest
 
 import qinv_sparse as qs
 from qinv_sparse._core.jit import aligned_zeros
+from qinv_sparse._engine.wavefront.cells import whole_queue
+from qinv_sparse._engine.wavefront.models import ordered_model
 from qinv_sparse._engine.wavefront.records import Records
-from qinv_sparse._engine.wavefront.tables import Tables
-from qinv_sparse._engine.wavefront.threads import Wavefront, whole_queue
-from qinv_sparse._model.model import layout_of
+from qinv_sparse._engine.wavefront.sweeps import Wavefront
 from qinv_sparse._qbd.nodes import Nodes
 from tests.cases import allocated
 
@@ -49,17 +49,15 @@ def test_growth(timed, facts, part, factor):
 
 
 def one_sweep(model, threads):
-    tables = Tables(layout_of(model))
-    records = Records(tables.width, Nodes(0.7, 0.7, NODES))
-    sweeper = Wavefront(tables, whole_queue(tables, records.nodes), threads=threads)
-    source, delivered = (
-        records.geometric(np.full(layout_of(model).slab, 1 / layout_of(model).slab), 0.7),
-        aligned_zeros(sweeper.size),
-    )
+    chain = ordered_model(model, 2**34)
+    records, count = Records(chain.heads, chain.plan.inner_shifts, Nodes(0.7, 0.7, NODES)), len(chain.plan.entry_phases)
+    sweeper = Wavefront(chain.plan, whole_queue(chain, records), *chain.kept, threads=threads)
+    source, delivered = aligned_zeros(2, count * records.size)
+    source.reshape(count, -1)[:] = records.geometric(0.7) / count
 
     def sweep():
         sweeper.run(source, delivered)
-        return delivered.reshape(-1, records.size)[:, : 2 * tables.width]
+        return delivered.reshape(-1, records.size)[:, : records.heads]
 
     sweep()
     return sweep

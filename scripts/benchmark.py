@@ -11,7 +11,7 @@ from environment import ROOT, prepare
 PARTS = {
     "paper": "cycle peers backends tools start",
     "practical": "practical",
-    "wider": "wider laws fit",
+    "wider": "wider rules laws fit",
     "answers": "values planning",
     "small": "small",
     "sparse": "sparse",

@@ -14,6 +14,7 @@ from qinv_sparse._model.measures import distance
 from qinv_sparse._qbd.distribution import distribution_of
 
 from .cases import example
+from .one_more_rule import VALUES, with_rule
 
 RULES = {
     "lost sales": {"class1.stockout_join_probability": 0, "class2.stockout_join_probability": 0},
@@ -190,3 +191,12 @@ def test_a_shape_is_planned_once(monkeypatch):
         {"class2.service_rate": 11, "inventory.lead_time_rate": 3, "arrivals.D1.1.2": 1.5}
     )
     assert qs.solve(other, "cycle").measures == pytest.approx(qs.solve(other, "newton").measures, rel=1e-8, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "rule"),
+    [pytest.param(*case, marks=[pytest.mark.slow] * (case != ("four-classes", "servers"))) for case in VALUES],
+)
+def test_large_models_meet_the_stored_values(name, rule):
+    solution = qs.solve(with_rule(name, rule), memory_limit="2G")
+    assert (solution.mean_level, solution.inventory.mean_level) == pytest.approx(VALUES[name, rule], rel=1e-9)

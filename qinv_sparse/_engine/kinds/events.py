@@ -106,7 +106,7 @@ class EventsOnLevels(EventAnalysis):
             return None
         _, matrix, alive = space.latest or space.reach(self.first_count)
         ordering = block_ordering(space.grid, matrix, alive, self.warm_start.orderings)
-        return ordering and ordered_list(space, self.structure.sample, ordering)
+        return None if ordering is None else ordered_list(space, self.structure.sample, ordering)
 
     @cached_property
     def ordered(self) -> "OrderedChain | None":

@@ -100,7 +100,7 @@ def ordered_box(space: LevelSpace) -> OrderedPhases | None:
     key = moves.key()
     plan = PLANS.plan(key, planned)
     checks = require_sound_at if any(table.faults for table in tables) else None
-    return plan and OrderedPhases(key, plan, rates, space.start, None, checks)
+    return None if plan is None else OrderedPhases(key, plan, rates, space.start, None, checks)
 
 
 def ordered_list(space: LevelSpace, link_table: LinkTable, ordering: Ordering) -> OrderedPhases | None:

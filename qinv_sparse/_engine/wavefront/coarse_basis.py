@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._chain.grid import Marginals
+from ..._chain.grid import Marginals, summed
 from ..._core.jit import kernel, summing_kernel
 from ..._core.typing import Floats, Integers
 from .moves import classes_of, coded, digest
@@ -200,7 +200,7 @@ class Averaging:
         _weigh_moves(basis, plan.links.cell_kinds, self._moves, floored(by_class, plan.width), overlaps)
         blocks = (overlaps.reshape(-1, size * size).T @ self._into_blocks).reshape(size, size, len(plan.shifts), -1)
         blocks.reshape(size * size, *blocks.shape[2:])[:: size + 1, plan.shifts == 0] = 0
-        returning = floored(np.bincount(plan.entry_phases, flow, plan.slice_size), plan.width)[None]
+        returning = floored(summed(plan.entry_phases, flow, plan.slice_size), plan.width)[None]
         returns = np.zeros((1, 2, size, size))
         _weigh_moves(basis, 0 * plan.links.cell_kinds, self._staying, returning, returns)
         return CoarseGenerator(blocks.transpose(0, 2, 1, 3), returns[0, 0], self._exits)

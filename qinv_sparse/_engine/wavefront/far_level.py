@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._chain.grid import Marginals
+from ..._chain.grid import Marginals, summed
 from ..._core.decay import Decay, find_decay
 from ..._core.errors import ConvergenceError
 from ..._core.krylov import FixedPoint, Krylov
@@ -243,7 +243,7 @@ class WavefrontDrift:
 
     def _member_sums(self, flow: Floats) -> Floats:
         plan = self.chain.plan
-        return np.bincount(plan.entry_phases % plan.width, flow, plan.width)  # type: ignore[return-value]
+        return summed(plan.entry_phases % plan.width, flow, plan.width)
 
     def _guess_by_member(self, swept: _SweptLevel) -> Floats:
         mass = self._masses.sum(axis=0)

@@ -1,5 +1,7 @@
 """Starting flows of returns: at a far level, from each queue taken alone; and a second start."""
 
+from typing import Any
+
 import numpy as np
 
 from ..._core.elimination import invert_many
@@ -31,7 +33,7 @@ def far_off(flow: Floats, record: Floats) -> Floats:
 
 def by_mean_rates(chain: OrderedChain) -> Floats:
     """Each queue as an M/M/1 queue with a finite room."""
-    plan, scales, laws = chain.plan, chain.scales, {}
+    plan, scales, laws = chain.plan, chain.scales, dict[int, Any]()
     for axis, (up, down) in zip(plan.queues, (scales.queue_speeds @ scales.members).tolist(), strict=True):
         lengths = np.arange(plan.shape[axis])[:, None]
         laws[axis] = (up / down) ** lengths if up < down else (down / up if up else 1.0) ** lengths[::-1]

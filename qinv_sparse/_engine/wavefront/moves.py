@@ -86,7 +86,7 @@ def moves_of_tables(
     """
     found = [_happenings(shape, *own, levels) for own in zip(tables, labels or [0] * len(tables), strict=True)]
     left = [np.concatenate(part, axis=-1) for part in zip(*found, strict=True)]
-    parts = []
+    parts: list[list[Any]] = []
     while left[0].size or not parts:  # an event may lead elsewhere at the first levels, and is then several moves
         *places, rates, offsets, shifts = left
         top = levels - 1 - (rates[::-1] > 0).argmax(axis=0), np.arange(rates.shape[1])

@@ -41,7 +41,7 @@ class CellLinks(NamedTuple):
 
     def scaled(self, record: int, rate_size: int) -> "CellLinks":
         """With offsets and codes that count doubles."""
-        program = self.program.reshape(len(self.program), -1, 3) * [record, rate_size, 1]
+        program: Any = self.program.reshape(len(self.program), -1, 3) * [record, rate_size, 1]
         return self._replace(program=program.reshape(self.program.shape))
 
 
