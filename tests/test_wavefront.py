@@ -8,8 +8,8 @@ import pytest
 import qinv_sparse as qs
 from qinv_sparse._core.plan_cache import PLANS
 from qinv_sparse._engine.wavefront import models, order, sweeps
-from qinv_sparse._engine.wavefront.chains import SweptTail
 from qinv_sparse._engine.wavefront.kernel import sweep_kernel
+from qinv_sparse._engine.wavefront.swept_tail import SweptTail
 from qinv_sparse._model.measures import distance
 from qinv_sparse._qbd.distribution import distribution_of
 
@@ -200,3 +200,28 @@ def test_a_shape_is_planned_once(monkeypatch):
 def test_large_models_meet_the_stored_values(name, rule):
     solution = qs.solve(with_rule(name, rule), memory_limit="2G")
     assert (solution.mean_level, solution.inventory.mean_level) == pytest.approx(VALUES[name, rule], rel=1e-9)
+
+
+def test_a_mean_that_hinges_on_far_levels_is_right_if_declared_and_else_warns():
+    def dear(x):
+        return 1e15 * (x.n >= 60)
+
+    exact = qs.solve(shop(), "logarithmic-reduction").mean(dear)
+    assert qs.solve(shop().replace(measures={"dear": dear}), "cycle").measures["dear"] == pytest.approx(exact, rel=1e-9)
+    with pytest.warns(qs.AccuracyWarning, match="Declare it"):
+        qs.solve(shop(), "cycle").mean(dear)
+
+
+def test_a_models_long_tail_is_summed_in_little_memory():
+    model = with_rules("lost sales").replace({"class1.service_rate": 4.87})
+    solution = qs.solve(model, "cycle", memory_limit="30M")
+    assert (solution.mean(lambda x: x.n1**2), solution.load > 0.999) == (
+        pytest.approx(solution.level_moment(2), rel=1e-9),
+        True,
+    )
+
+
+def test_many_servers_are_solved_on_levels():
+    solution = qs.solve(with_rules().replace({"class1.servers": 300}), "cycle")
+    assert not is_on_nodes(solution)
+    assert solution.measures == pytest.approx(qs.solve(solution.model, "newton").measures, rel=1e-8, nan_ok=True)

@@ -13,9 +13,9 @@ from .._core.errors import ConvergenceError, too_rare
 from .._core.fields import show
 from .._core.typing import Floats, Integers
 from .._qbd.cuts import CutDistribution
-from .._qbd.distribution import Distribution, Stake, WithTail
+from .._qbd.distribution import Distribution, NodeError, Stake, WithTail
 from .events import Event
-from .far_weights import STEEPEST, Beyond, Tabulate, weight_of
+from .far_weights import Beyond, Tabulate, error_by_nodes, weight_of
 from .functions import Trusted
 from .grid import ENDLESS, Grid, Marginals
 from .rewards import Measure, Ratio, Term, all_terms, term_scales, terms_of
@@ -159,6 +159,11 @@ class Expectations:
         """The phases that have any mass, marked over the grid."""
         return self.whole.masses().reshape(1, *self._grid.shape) > 0
 
+    def off_by_nodes(self, tabulate: Tabulate, size: float) -> float:
+        """About the error that holding the far levels at nodes makes in a mean of this size."""
+        noise = self._found.node_error
+        return 0.0 if noise is None else size * error_by_nodes(tabulate, noise, size)
+
     def beyond_a_cut(self, tabulate: Tabulate) -> float:
         """About what the levels beyond those that are held would add to a mean."""
         if isinstance(self._found, WithTail) or not self._is_endless or len(tabulate(np.arange(2)).rates) == 1:
@@ -225,14 +230,11 @@ class Terms:
                 beyond = max(beyond, weight.beyond / scale if scale else math.inf)
         return Stake(beyond, is_hidden=beyond > _HIDDEN * within)
 
-    def growth(
-        self, measures: Mapping[str, Measure], totals: Mapping[Term, float], tail: Beyond, slower: Beyond
-    ) -> float:
-        """The most that any measure would grow, on the tolerance's scale, if the tail were `slower`."""
-        most = 0.0
-        for term, scale in term_scales(measures, totals).items():
-            tabulate = functools.partial(self.table, term)
-            if straight_from(term, self._events, self.grid) is None and len(tabulate(np.arange(2)).rates) > 1:
-                now = weight_of(tabulate, tail).beyond if tail.ratio >= STEEPEST else 0.0
-                most = max(most, weight_of(tabulate, slower).beyond / max(now, scale, 1e-300))
-        return most
+    def off_by_nodes(self, measures: Mapping[str, Measure], totals: Mapping[Term, float], noise: NodeError) -> float:
+        """The error, on the tolerance's scale, of the measure that hinges most on levels which the nodes hold badly."""
+        errors = (
+            error_by_nodes(functools.partial(self.table, term), noise, scale)
+            for term, scale in term_scales(measures, totals).items()
+            if straight_from(term, self._events, self.grid) is None
+        )
+        return max(errors, default=0.0)

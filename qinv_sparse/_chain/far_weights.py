@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.typing import Floats, Integers
+from .._qbd.distribution import NodeError
 from .tables import Table
 
-STEEPEST = 1e-3  # a tail that falls faster is taken to fall so, to be safe
+_COVERED = 30  # of a mean's growth under a slower tail, which the margins cover: the level's square has 4
+_STEEPEST = 1e-3  # a tail that falls faster is taken to fall so, to be safe
 _FARTHEST = 2**20  # eight times the deepest truncation
 _LOG_OF_NOTHING = math.log(1e-300)
 _RUN_ENTRIES = 2**14  # of the consecutive levels that are tabulated, beyond which only some are: 0.1 ms
@@ -52,7 +54,7 @@ def weight_of(
     One that is a straight line from the level `straight_from` on is not looked at further out.
     """
     glimpse = tabulate(np.arange(min(2, tail.end or 2))).rates
-    ratio = min(max(tail.ratio, STEEPEST), 1 - 1 / _FARTHEST)
+    ratio = min(max(tail.ratio, _STEEPEST), 1 - 1 / _FARTHEST)
     if straight_from is not None and straight_from < tail.top and tail.end is None and phases is None:
         rates = tabulate(np.arange(straight_from + 2)).rates
         slope = float(np.abs(rates[-1] - rates[-2]).max()) if len(rates) > 1 else 0.0
@@ -78,3 +80,12 @@ def weight_of(
     shares = np.minimum((1 - ratio) * (levels[at_top:] + 1 - lowest), 1.0) * np.exp(np.minimum(logs, 0.0))
     # Where the mass underflows, a weight is still told from none.
     return Weight(float(largest[at_top]), max(float(shares @ largest[at_top:]), 1e-300))
+
+
+def error_by_nodes(tabulate: Tabulate, noise: NodeError, scale: float) -> float:
+    """A mean's error over its `scale`, if it weighs far levels far more than the level's second moment does."""
+    if len(tabulate(np.arange(2)).rates) == 1:
+        return 0.0
+    now = weight_of(tabulate, Beyond(noise.first, noise.decay)).beyond if noise.decay >= _STEEPEST else 0.0
+    growth = weight_of(tabulate, Beyond(noise.first, math.sqrt(noise.decay))).beyond / max(now, scale, 1e-300)
+    return noise.share * growth if growth > _COVERED else 0.0

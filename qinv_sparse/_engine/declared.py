@@ -9,7 +9,7 @@ from .._chain.far_weights import Beyond
 from .._chain.grid import Grid
 from .._chain.rewards import Measure, Term, evaluated
 from .._core.typing import Floats
-from .._qbd.distribution import Distribution, Stake
+from .._qbd.distribution import Distribution, NodeError, Stake
 
 
 class DeclaredMeasures:
@@ -45,7 +45,7 @@ class DeclaredMeasures:
         terms, under = self._summing(distribution)
         return terms.stake(self._measures, self._totals(distribution), under, tail)
 
-    def growth(self, distribution: Distribution, tail: Beyond, slower: Beyond) -> float:
+    def off_by_nodes(self, distribution: Distribution, noise: NodeError) -> float:
         if not self._measures:
             return 0.0
-        return self._summing(distribution)[0].growth(self._measures, self._totals(distribution), tail, slower)
+        return self._summing(distribution)[0].off_by_nodes(self._measures, self._totals(distribution), noise)

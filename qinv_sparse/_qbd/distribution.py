@@ -34,6 +34,14 @@ class Stake(NamedTuple):
     """Whether that comes from levels beyond the truncation, so that a somewhat deeper one may show no change."""
 
 
+class NodeError(NamedTuple):
+    """Nodes hold the levels from `first` on, with an error that starts as this `share` and falls only by √η a level."""
+
+    first: int
+    decay: float
+    share: float
+
+
 class LevelLaw(ABC):
     """The law of the level alone."""
 
@@ -156,10 +164,15 @@ class Distribution(ABC):
     """
     known_residual: float | None = None
     """The residual, from a backend that never forms the generator."""
+    node_error: NodeError | None = None
     is_grouped = False
     """Whether, for a chain whose level jumps, each of its levels holds as many of the chain's as a jump spans."""
     clipped = 0.0
     """The negative probability that was set to 0 before anyone could see it."""
+
+    def for_sums(self, budget: int) -> "Distribution":
+        """The same distribution, in the form in which a function of the state is best summed within so many bytes."""
+        return self
 
     def folded(self, count: int) -> Floats:
         """The first levels as [level, phase], for levels of one size. The last row holds every higher level too."""

@@ -44,8 +44,9 @@ class OverStates:
         self._under = Expectations(grid, distribution, jump, request.memory_limit)
 
     def _warned(self, mean: Mean, tabulate: Tabulate, what: str) -> float:
-        off = mean.doubt + self._under.beyond_a_cut(tabulate)
-        if off > self._tol * max(abs(mean.value), 1e-3):
+        size = max(abs(mean.value), 1e-3)
+        off = mean.doubt + self._under.beyond_a_cut(tabulate) + self._under.off_by_nodes(tabulate, size)
+        if off > self._tol * size:
             message = (
                 f"{what} hinges on the last levels that were solved, so may be off by {off:.1e}. Declare it among "
                 "a chain's measures, which the tolerance covers."

@@ -241,6 +241,7 @@ class ModelSolution(EventSolution):
         grid = Grid(rules.variables)
         found = distribution_of(self)
         events = equivalent_events(trusted_events(rules), rules.clocks, grid, found)
+        found = found.for_sums(self._request.memory_limit)
         return OverStates(grid, events, found, found, 1, self._request)
 
     def queue_length(self, customers: int | str = 0) -> Marginal:

@@ -1,7 +1,7 @@
 """A user's chain, or a QBD, for the wavefront. Its steady state holds the first levels of every phase."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,15 +13,13 @@ from ..._chain.tables import require_sound
 from ..._core.cached import cached_property
 from ..._core.plan_cache import PLANS
 from ..._core.typing import Floats, Integers
-from ..._qbd.distribution import Run, WithTail
-from ..._qbd.node_tail import node_runs
-from ..._qbd.nodes import packed, unpacked
 from ..ordering import Ordering
 from .moves import ANY, BoxMoves, coded, moves_of_tables
 from .order import WIDEST_CELL, WavefrontOrder, find_order
 from .plan import WavefrontPlan
 from .reach import MOST_HEADS, fits_the_marks, reached
 from .solution import SweptChain, SweptLevels, SweptTotals
+from .swept_tail import SweptTail
 
 _MOST_PADDING = 3  # times the phases, where listed cells differ in width: beyond it the levels are the cheaper way
 
@@ -58,6 +56,7 @@ class OrderedPhases(SweptChain):
             return False
         if self._require_sound:
             self._require_sound(self.in_given_order(found.states))
+            self._require_sound = None  # a solution keeps this, and has no use for the tables
         if not found.states.all():
             self.live, self.live_share = found.rows, float(found.states[:, -1].mean())
             self.live_entries = found.states[plan.entry_slices.astype(np.int64) * plan.slice_size + plan.entry_phases]
@@ -70,8 +69,11 @@ class OrderedPhases(SweptChain):
     def kept(self) -> tuple[Integers, int]:
         return np.arange(self.plan.shape[0]), self.heads + 1
 
-    def distribution(self, totals: SweptTotals, levels: SweptLevels) -> "SweptTail":
-        return SweptTail(totals, levels)
+    def distribution(self, totals: SweptTotals, levels: SweptLevels) -> SweptTail:
+        tallied = self.in_given_order(totals.wavefront.by_group.reshape(-1, self.heads + 1))
+        signed = np.divide(tallied.T, totals.mass, order="C")
+        signed[-2] -= signed[-1]
+        return SweptTail(levels, totals.law, signed)
 
 
 def _has_few_heads(space: LevelSpace, shifts: Integers) -> bool:
@@ -133,43 +135,3 @@ def ordered_list(space: LevelSpace, link_table: LinkTable, ordering: Ordering) -
     key = moves.key()
     plan = PLANS.plan(key, lambda: WavefrontPlan(moves, WavefrontOrder(((0, 1), (1, 1)), (2,), (0, 1))))
     return OrderedPhases(key, plan, rates[used[firsts]], space.start, places)
-
-
-class SweptTail(WithTail):
-    """The levels up to the far one, as they were tallied. Any other vector takes one more sweep."""
-
-    is_grouped = False
-
-    def __init__(self, totals: SweptTotals, levels: SweptLevels) -> None:
-        self._swept, self.law, self._records, self._nodes = levels, totals.law, levels.records, levels.records.nodes
-        tallied = levels.chain.in_given_order(totals.wavefront.by_group.reshape(-1, self._records.heads + 1))
-        signed = np.divide(tallied.T, totals.mass, order="C")
-        signed[-2] -= signed[-1]
-        self.clipped = -float(signed[signed < 0].sum())
-        *self.levels, self._beyond = np.maximum(signed, 0, out=signed)
-
-    def level(self, number: int) -> Floats:
-        return self.levels[number].copy() if number < len(self.levels) else self._swept.level(number)
-
-    def from_level(self, number: int) -> Floats:
-        if number <= len(self.levels):
-            return self._beyond + self.levels[-1] * (number < len(self.levels))
-        return self._swept.masses(self._records.survival_weights(number)[:, None])[0]  # type: ignore[no-any-return]
-
-    def binomial_vectors(self, order: int) -> list[Floats]:
-        """Summed by parts: Σ C(j, r + 1)·q(j) is Σ C(n, r)·u(n), where u is the sequence that the nodes hold."""
-        weights = np.zeros((self._records.size, order))
-        sums = self._nodes.binomial_sums(unpacked(np.eye(self._nodes.lanes)), order)
-        weights[self._records.head_size :] = np.reshape(sums, (order, self._nodes.lanes)).T
-        return [self.from_level(len(self.levels) - 1), *(self._swept.summed(weights) if order else ())]
-
-    @cached_property
-    def _tail_rows(self) -> Floats:
-        """The values of the masses after the tail's first, as [lane, phase]: each is a difference of the u(n)."""
-        nodes, values = self._nodes, self._records.values(np.eye(self._records.size))
-        masses = (values * nodes.rise + np.outer(values.real @ nodes.first, nodes.scale)) / nodes.z
-        return np.ascontiguousarray(self._swept.summed(packed(masses)))
-
-    def runs(self, width: int | None = None) -> Iterator[Run]:
-        yield Run(self.levels[-1][None], None, float(self._beyond.sum()))
-        yield from node_runs(self._nodes, self._tail_rows, width)

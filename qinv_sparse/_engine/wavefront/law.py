@@ -3,10 +3,11 @@
 import numpy as np
 
 from ..._core.typing import Complexes, Floats
-from ..._qbd.distribution import LevelLaw, polynomial_sum
+from ..._qbd.distribution import LevelLaw, NodeError, polynomial_sum
 from ..._qbd.nodes import Nodes, packed, unpacked
 
 _WALKED_LEVELS = 2000  # beyond it, powers of a matrix cost less than a step for each level
+_VALUE_MARGIN = 10  # over the overflow and the rounding, for what the iteration leaves in the values
 _UNSEEN = 100  # the iteration leaves errors too, which were up to this much larger on varied models
 
 
@@ -21,6 +22,8 @@ class NodeLaw(LevelLaw):
         self._first = len(heads)
         """The level of the first term that the nodes hold."""
         self._survival: list[float] = heads[::-1].cumsum()[::-1].tolist()
+        tail = float(values.real @ nodes.first)
+        self.node_error = NodeError(self._first, nodes.decay, _VALUE_MARGIN * (overflow / max(tail, 1e-300) + rounding))
         self.held = nodes.lanes + self._first
         self._sums = nodes.binomial_sums(values, 2)
 

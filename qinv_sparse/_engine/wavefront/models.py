@@ -19,12 +19,17 @@ from ..._model.model import Model
 from ..._model.rate_vector import rate_vector, shape_key, with_rates
 from ..._model.reported import Total
 from ..._model.rules import Rules
+from ..._qbd.distribution import Distribution
+from .law import NodeLaw
 from .moves import classes_of, digest, moves_of_tables
 from .order import find_order
 from .plan import WavefrontPlan
 from .reach import fits_the_marks, reached
 from .solution import SweptChain, SweptLevels, SweptTotals
+from .swept_tail import SweptTail
 
+_MOST_LEVELS = 40  # that differ, or that a batch spans: with more, explicit levels cost no more than a record does
+_MOST_IN_A_CELL = 256  # such levels times arrival phases: each kind of cell takes the cube of that to factor
 _BYTES_PER_ENTRY = 400  # of a table by the stock and a queue, while its moves are listed and classed
 _BYTES_PER_MARK = 100  # for each phase: its words of marks take 40, and must leave room for the solve
 _BYTES_PER_PHASE = 100  # at one stock level: its kind, its returns and its entry
@@ -164,7 +169,11 @@ class OrderedModel(SweptChain):
 
 
 def ordered_model(model: Model, budget: int) -> OrderedModel | None:
-    """For a model whose rules are the same at all levels but the first few. None if its cells would be too wide."""
+    """For a model whose rules are the same at all levels but the first few. None if its cells would be too large."""
+    first = model.classes[0]
+    levels = first.servers + len(first.batch_sizes)
+    if levels > _MOST_LEVELS or levels * model.arrivals.matrices.shape[1] > _MOST_IN_A_CELL:
+        return None
     rates = rate_vector(model)
     key = shape_key(model, rates)
     planned = PLANS.plan((key, "wavefront"), lambda: _planned(model, rates, budget))
@@ -172,14 +181,23 @@ def ordered_model(model: Model, budget: int) -> OrderedModel | None:
 
 
 class CycleDistribution(Tallied):
+    law: NodeLaw
+
     def __init__(self, chain: OrderedModel, totals: SweptTotals, levels: SweptLevels) -> None:
         self.swept, self.law, mass = levels, totals.law, totals.mass
+        self.node_error = totals.law.node_error
         signed = totals.wavefront.by_slice, totals.wavefront.by_group
         self.clipped = -sum(float(own[own < 0].sum()) for own in signed) / mass
         by_stock, by_group = (np.maximum(own, 0) for own in signed)
         by_group /= mass
         tallies = chain.weights.tallies(chain.model_rates, by_stock / mass, by_group)
         self.tallies = tallies.with_queue_beyond(self.law, chain.heads - 1)
+
+    def for_sums(self, budget: int) -> Distribution:
+        swept = self.swept
+        if 32.0 * swept.records.size * math.prod(swept.chain.plan.shape) > budget:
+            return self
+        return SweptTail(swept, self.law, swept.summed(swept.records.mass_weights(swept.records.heads + 1)).copy())
 
     def folded(self, count: int) -> Floats:
         return self.swept.masses(self.swept.records.mass_weights(count))

@@ -62,10 +62,6 @@ class SweptTotals:
         in_measures = _OVERFLOW_EFFECT * max(0.0, self._overflow - noise) / least_mass
         return max(in_measures, max(0.0, self._net_overflow - noise) / 1e-3)
 
-    def value_error(self) -> float:
-        """About the relative error of the values at the nodes."""
-        return 10 * (self._overflow / (self.law.at_least(self.records.heads) + 1e-300) + EPSILON * self._piled_steps)
-
     def moment_rounding(self) -> float:
         """The second moment is a derivative at z = 1. That shows where the tail is long, but all but never reached."""
         noise = 2 * EPSILON * self.law.at_least(self.records.heads) * self._piled_steps

@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from ..._chain.far_weights import Beyond
 from ..._core.jit import aligned_empty, summing_kernel
 from ..._core.krylov import FixedPoint, Krylov, total_mass
 from ..._core.machine import require_memory
@@ -21,7 +20,6 @@ from .queue_sweep import QueueSweep
 from .records import Records
 from .solution import SweptChain, SweptLevels, SweptTotals, tail_rounding
 
-_COVERED = 30  # of a measure's growth under the slower tail, which the margins cover: the level's square has 4
 _SECOND_GOALS = (1e-7, 1e-9, 1e-11, 1e-13)  # its residuals in turn, until it agrees with the first
 _NOISE = 1e-13  # the relative residual that a sweep's own rounding leaves
 _SLOWEST_PLAIN_STEP = 0.25  # any slower, and the coarse correction pays for its making
@@ -180,15 +178,8 @@ class NodeStage(Stage):
         return error if self.residual < _NOISE else None
 
     def _at_far_levels(self, solution: Distribution) -> float:
-        """The error of a declared measure that weighs far levels far more than the second moment does.
-
-        The nodes hold level n only to about √ηⁿ times their error, so relatively ever worse.
-        """
-        declared, heads, decay = self._analysis.declared, self._records.heads, self._records.nodes.decay
-        if declared is None:
-            return 0.0
-        growth = declared.growth(solution, Beyond(heads, decay), Beyond(heads, math.sqrt(decay)))
-        return self._swept_totals.value_error() * growth if growth > _COVERED else 0.0
+        declared, noise = self._analysis.declared, solution.node_error
+        return 0.0 if declared is None or noise is None else declared.off_by_nodes(solution, noise)
 
     def _by_a_second_start(self) -> float:
         """The error that a start far off shows. Parts that seldom meet keep whatever shares they start with."""
