@@ -128,13 +128,13 @@ def test_a_qbd_is_swept_in_the_order_that_its_blocks_show(name):
     assert distance(*figures) <= found.report.error_estimate
 
 
-def shop(*more, start=0, **variables):
+def shop(*more, start=0, demand=1):
     events = [
-        qs.Event("arrival", 1, change={"n": 1}),
+        qs.Event("arrival", demand, change={"n": 1}),
         qs.Event("sale", 2, when=lambda x: (x.n > 0) & (x.a > 0) & (x.w != 2), change={"n": -1, "a": -1}),
         qs.Event("delivery", 2, when=lambda x: x.a < 3, to={"a": 12}),
     ]
-    variables = {"n": None, "a": range(13), "w": range(3), **variables}
+    variables = {"n": None, "a": range(13), "w": range(3)}
     return qs.Chain(variables=variables, start={"n": 0, "a": 12, "w": start}, events=[*events, *more], repeats_from=1)
 
 
@@ -164,6 +164,19 @@ def test_a_vacation_has_a_slower_tail_than_the_far_levels_show():
 def test_parts_that_seldom_meet_are_weighed(rate):
     switching = qs.Event("switch", lambda x: rate * (1 + 2 * x.w), when=lambda x: x.w < 2, to={"w": lambda x: 1 - x.w})
     assert qs.solve(shop(switching), "cycle").mean("w") == pytest.approx(0.25, rel=1e-9)
+
+
+def test_parts_that_mix_only_at_levels_which_are_seldom_reached():
+    """Far levels would have it on side 1 a quarter of the time, and level 0 three quarters."""
+
+    def switching(x):
+        return (x.n >= 6) * (1 + 2 * x.w) + (x.n == 0) * 1e-17 * (3 - 2 * x.w)
+
+    switch = qs.Event(
+        "switch", switching, when=lambda x: (x.w < 2) & (x.a > 0), change={"a": -1}, to={"w": lambda x: 1 - x.w}
+    )
+    chain = shop(switch, demand=2e-4).replace(repeats_from=6)
+    assert qs.solve(chain, "cycle").mean("w") == pytest.approx(qs.solve(chain, "elimination").mean("w"), rel=1e-9)
 
 
 @pytest.mark.parametrize("name", ["lost sales", "service stages"])
@@ -202,12 +215,14 @@ def test_large_models_meet_the_stored_values(name, rule):
     assert (solution.mean_level, solution.inventory.mean_level) == pytest.approx(VALUES[name, rule], rel=1e-9)
 
 
-def test_a_mean_that_hinges_on_far_levels_is_right_if_declared_and_else_warns():
+@pytest.mark.parametrize("level", [40, 60, 90])
+def test_a_mean_that_hinges_on_far_levels_is_right_if_declared_and_else_warns(level):
     def dear(x):
-        return 1e15 * (x.n >= 60)
+        return 2.0**level * (x.n >= level)
 
     exact = qs.solve(shop(), "logarithmic-reduction").mean(dear)
-    assert qs.solve(shop().replace(measures={"dear": dear}), "cycle").measures["dear"] == pytest.approx(exact, rel=1e-9)
+    declared = qs.solve(shop().replace(measures={"dear": dear}), "cycle")
+    assert (declared.measures["dear"], is_on_nodes(declared)) == (pytest.approx(exact, rel=1e-9), False)
     with pytest.warns(qs.AccuracyWarning, match="Declare it"):
         qs.solve(shop(), "cycle").mean(dear)
 
