@@ -121,6 +121,15 @@ class GeometricLaw(LevelLaw):
             known = self._binomial_masses = self.tail.binomial_masses(self.beyond, max(order, 2))
         return total + polynomial_sum(powers, known[: order + 1])
 
+    def moment_doubt(self, order: int) -> float:
+        """A truncation's tail falls by η from its top. That part of a moment is in doubt if the levels below do not."""
+        if order < 3 or not isinstance(self.tail, ScalarTail) or len(self.head) < 3 or not self.head[-2] > 0:
+            return 0.0
+        decay = float(self.tail.masses(np.ones(1), 2)[1])
+        misfit = abs(self.head[-1] / self.head[-2] - decay) / (1 - decay)
+        beyond = self.moment(order) - self.head @ np.arange(len(self.head), dtype=float) ** order
+        return float(min(misfit, 1.0) * beyond)
+
 
 class FiniteLaw(LevelLaw):
     """A law with these `masses`, and nothing beyond them."""

@@ -73,8 +73,11 @@ def invert_by_node(moves: Floats, exits: Floats, powers: Floats, inverses: Float
 def _node_inverses(records: Records, moves: Floats, shifts: Integers, exits: Floats) -> Floats:
     """As the kernel reads them: [kind, column, tile, row, lane]."""
     kinds, width = exits.shape
-    logs = np.outer(shifts, np.log1p(records.nodes.rise))
-    powers = packed(np.stack([np.exp(logs), -np.expm1(logs)], axis=1)).reshape(2 * len(shifts), -1, LANES)
+    # zᵏ − 1 = (z − 1)·(1 + z + ... + zᵏ⁻¹) keeps its digits near z = 1, which NumPy's complex log1p would not.
+    z = records.nodes.z ** np.arange(np.abs(shifts).max() + 1)[:, None]
+    gains = records.nodes.rise * np.concatenate([0 * z[:1], z[:-1].cumsum(axis=0)])
+    pairs = [(z[k], -gains[k]) if k >= 0 else (1 / z[-k], gains[-k] / z[-k]) for k in shifts.tolist()]
+    powers = packed(np.array(pairs)).reshape(2 * len(shifts), -1, LANES)
     found = aligned_empty(kinds, powers.shape[1], width, width, LANES)
     invert_by_node(moves.copy(), exits.copy(), np.ascontiguousarray(powers.transpose(1, 0, 2)), found)
     inverses = aligned_empty(kinds, width, records.nodes.lanes // TILE, width, TILE // LANES, LANES)

@@ -13,9 +13,11 @@ from ..._core.jit import aligned_zeros
 from ..._core.typing import Floats, Integers
 from .cells import factored
 from .coarse_basis import CoarseBasis, CoarseGenerator, prolong, restrict
+from .kernel import FALL
 from .records import Records
 from .sweeps import LoneCell
 
+_NEAR_ONE = 1 - 1e-4  # η beyond which a node is so near z = 1 that its rounding takes a second solve to remove
 _MOST_STATES = 256  # the coarse chain is inverted densely, once for each node
 
 
@@ -73,13 +75,23 @@ class QueueCorrection:
         exits = np.outer(space.chain.exits, np.ones(records.heads))[None]
         levels = factored(self._own, moves, space.shifts, exits, lambda own: _regular_inverse(own, space.chain, shares))
         self._solve = LoneCell(size, levels)
+        self._is_refined = records.nodes.decay > _NEAR_ONE and levels.falls == 1
+        self._fall = levels.table.reshape(-1, self._own.size)[FALL : FALL + 3]
         self._coarse, self._inflow = aligned_zeros(size, records.size), aligned_zeros(size, self._own.size)
+
+    def _missing_falls(self, solved: Floats) -> Floats:
+        """The flow by which the falls out of U's first term differ from those that the heads were solved with."""
+        assumed = -solved[:, self._own.heads + int(self._space.shifts[-1])]
+        return np.outer(solved @ self._fall[0] @ self._space.chain.moves[:, 0, :, -1] - assumed, self._fall[2])
 
     def __call__(self, residual: Floats, result: Floats) -> None:
         coarse, inflow, heads, lanes = self._coarse, self._inflow, self._records.heads, self._records.nodes.lanes
         restrict(self._space.basis, residual, coarse)
         inflow[:, :heads], inflow[:, -lanes:] = coarse[:, :heads], coarse[:, -lanes:]
         solved = self._solve(inflow)
+        if self._is_refined:
+            solved = solved.copy()
+            solved += self._solve(self._missing_falls(solved))
         coarse[:, :heads], coarse[:, -lanes:] = solved[:, :heads], solved[:, -lanes:]
         result[:] = residual
         prolong(self._space.basis, coarse, self._space.flow, result)

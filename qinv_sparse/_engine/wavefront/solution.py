@@ -5,6 +5,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from ..._core.errors import ConvergenceError
 from ..._core.machine import require_memory
 from ..._core.typing import EPSILON, Floats
 from ..._qbd.distribution import Distribution
@@ -38,7 +39,9 @@ class SweptTotals:
         heads = np.maximum(by_member[:, : records.heads].sum(axis=0), 0)
         self.mass = float(heads.sum())
         """The mean length of a cycle, as the flow sums to 1."""
-        self.rises = float(by_row[..., : records.heads].sum(axis=2).ravel() @ chain.pulls[..., 0].ravel())
+        if not 0 < self.mass < math.inf:
+            raise ConvergenceError("The iteration lost its way: its probabilities have no positive sum.")
+        self.rises = float(np.abs(by_row[..., : records.heads].sum(axis=2)).ravel() @ chain.pulls[..., 0].ravel())
         self._overflow = misplaced_flow(chain, records, wavefront) / self.mass
         values = records.values(by_member) / self.mass
         self._net_overflow = float(np.abs((values @ nodes.overflow).real).sum())
