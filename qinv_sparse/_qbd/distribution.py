@@ -125,7 +125,7 @@ class GeometricLaw(LevelLaw):
         """A truncation's tail falls by η from its top. That part of a moment is in doubt if the levels below do not."""
         if order < 3 or not isinstance(self.tail, ScalarTail) or len(self.head) < 3 or not self.head[-2] > 0:
             return 0.0
-        decay = float(self.tail.masses(np.ones(1), 2)[1])
+        decay = self.tail.rate
         misfit = abs(self.head[-1] / self.head[-2] - decay) / (1 - decay)
         beyond = self.moment(order) - self.head @ np.arange(len(self.head), dtype=float) ** order
         return float(min(misfit, 1.0) * beyond)
