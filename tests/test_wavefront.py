@@ -102,7 +102,9 @@ def assert_within_the_estimate(chain, tol=1e-9):
     found, dense = qs.solve(chain, "cycle", tol), qs.solve(chain, "logarithmic-reduction")
 
     def figures(own):
-        moments = [own.mean_level, own.level_moment(2), own.load, own.decay_rate, own.mean(lambda x: x.n * x.a)]
+        moments = [own.mean_level, own.level_moment(2), own.load, own.decay_rate]
+        if dense.decay_rate < 0.9999:  # a longer tail cannot be summed level by level
+            moments.append(own.mean(lambda x: x.n * x.a))
         return np.concatenate([moments, own.level_pmf(60), own.phase_marginal, *map(own.level, (0, 1, 6))])
 
     assert distance(figures(found), figures(dense)) <= found.report.error_estimate + dense.report.error_estimate

@@ -121,7 +121,9 @@ class CaseFamily(Family):
                 continue
             if not path.endswith(".batch_sizes"):
                 where = f"on line {row.line}" if isinstance(row, SheetRow) else f"in case {int(case)}"
-                case.gap = case.gap or f"{show(heading)} is empty {where}; give it a value, or leave the row out."
+                case.gap = (
+                    case.gap or f"The cell under {show(heading)} is empty {where}; fill it, or leave the row out."
+                )
             elif isinstance(self.sample, Model) and any(len(c.batch_sizes) > 1 for c in self.sample.classes):
                 case.changes[path] = 1
 

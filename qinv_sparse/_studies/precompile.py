@@ -31,6 +31,7 @@ from .._model.parts import CustomerClass, Inventory
 from .._qbd.blocks import off_diagonal
 from .._qbd.exact_band import BandedGTH, exact_stationary
 from .._qbd.sparse_lu import counted_factors
+from .._qbd.stationary import net_inflow
 from .._simulator.simulation import simulate
 from .._solver.solve import solve
 from .._times.arrivals import MMAP, balanced
@@ -72,6 +73,7 @@ def _rare_ways(model: Model) -> None:
     band = BandedGTH(moves, np.ones(moves.shape[0]))
     band.solve(np.ones(moves.shape[0]), right=True)
     exact_stationary(moves)
+    net_inflow(moves, np.ones(moves.shape[0]))
     counted_factors(moves, 2**30)
 
 
