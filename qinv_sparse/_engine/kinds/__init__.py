@@ -50,7 +50,7 @@ def _of_a_model(model: Model, request: Request, warm_start: WarmStart) -> Analys
 def _of_its_kind(subject: object, request: Request, warm_start: WarmStart) -> Analysis:
     if isinstance(subject, Model):
         return _of_a_model(subject, request, warm_start)
-    # The other kinds load SciPy, which takes longer than a whole solve of the paper's model.
+    # The other kinds load SciPy, which takes longer than a whole solve of a small model.
     from ..._chain.chain import Chain, chain_of_all_states
     from ..._qbd.matrix import bytes_to_read
     from ..._qbd.process import QBD

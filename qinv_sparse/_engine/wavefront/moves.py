@@ -30,6 +30,10 @@ class BoxMoves(NamedTuple):
         return self.shape, *(np.ascontiguousarray(array).tobytes() for array in self[1:])
 
 
+def strides_of(shape: tuple[int, ...]) -> Integers:
+    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
+
+
 def digest(rows: Any) -> Any:
     """A 64-bit hash of each column."""
     return functools.reduce(mixed.function, rows, np.zeros(np.shape(rows[0]), np.int64))

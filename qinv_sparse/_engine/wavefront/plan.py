@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._core.typing import LANES, Floats, Integers, Sparse
-from .moves import ANY, BoxMoves, classes_of, digest, repeated_along, summed_digests
+from .moves import ANY, BoxMoves, classes_of, digest, repeated_along, strides_of, summed_digests
 from .order import WavefrontOrder
 from .returns import set_aside
 
@@ -66,10 +66,6 @@ class Departures(NamedTuple):
     is_set_aside: Any
 
 
-def _strides(shape: tuple[int, ...]) -> Integers:
-    return np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
-
-
 def _signatures(size: int, axis: int, places: Integers, digests: Integers) -> Integers:
     """For each value of a variable, a hash of the moves that are made there."""
     read = (places[axis] != ANY).nonzero()[0]
@@ -87,7 +83,7 @@ def _rows_of(places: Integers, classes: list[tuple[Integers, Integers]]) -> tupl
     for axis, (firsts, _) in enumerate(classes):
         digits, origins = repeated_along(digits, axis, np.arange(len(firsts)))
         moves = moves[origins]
-    return _strides(tuple(len(firsts) for firsts, _ in classes)) @ digits, moves
+    return strides_of(tuple(len(firsts) for firsts, _ in classes)) @ digits, moves
 
 
 def _summing(rows: Any, codes: Integers, shape: tuple[int, int], amounts: Any = 1.0) -> Sparse:
@@ -139,7 +135,7 @@ class WavefrontPlan:
         self._link(classes, rows, steps[:, onward[entering]], moves.codes[onward[entering]], moves.shifts)
         rows, leaving = _rows_of(sources, classes)
         leaving, rows = leaving[rows.argsort(kind="stable")], np.sort(rows)
-        members = rows % self.width + _strides(shape)[swept:] @ steps[swept:, leaving]
+        members = rows % self.width + strides_of(shape)[swept:] @ steps[swept:, leaving]
         self.departures = Departures(
             rows, moves.codes[leaving], members, steps[:swept, leaving], leading[leaving] == 0, is_set_aside[leaving]
         )
@@ -152,8 +148,8 @@ class WavefrontPlan:
 
     def _link(self, classes: Any, rows: Integers, steps: Integers, codes: Integers, shifts: Integers) -> None:
         swept = len(self.order.ways)
-        depths, offsets = steps[0], -(_strides(self.shape)[1:] @ steps[1:])
-        cells_back = _strides(self.shape[1:swept]) @ steps[1:swept]
+        depths, offsets = steps[0], -(strides_of(self.shape)[1:] @ steps[1:])
+        cells_back = strides_of(self.shape[1:swept]) @ steps[1:swept]
         # A slice may overwrite the oldest that it reads, unless it reads a cell of that one which comes earlier.
         self.slots = slots = max(1, int((depths + (cells_back > 0)).max(initial=1)))
         self.reach = int(np.abs(cells_back).max(initial=0))
@@ -241,7 +237,9 @@ class WavefrontPlan:
     def place_of(self, phase: int) -> int:
         """Where one of the chain's phases comes in the sweep."""
         digits = np.array(np.unravel_index(phase, np.array(self.shape)[np.argsort(self.axes)]))[self.axes]
-        return int(np.where(np.array(self.signs) > 0, digits, np.array(self.shape) - 1 - digits) @ _strides(self.shape))
+        return int(
+            np.where(np.array(self.signs) > 0, digits, np.array(self.shape) - 1 - digits) @ strides_of(self.shape)
+        )
 
     def _flipped(self, array: Any) -> Any:
         return array[tuple(slice(None, None, sign) for sign in self.signs)]

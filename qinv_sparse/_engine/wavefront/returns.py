@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.typing import Integers
-from .moves import classes_of, digest, repeated_along, summed_digests
+from .moves import classes_of, digest, repeated_along, strides_of, summed_digests
 
 
 class FlowEntries(NamedTuple):
@@ -42,7 +42,7 @@ class Returns(NamedTuple):
 
 def _listed(shape: tuple[int, ...], sources: Integers, steps: Integers, codes: Integers) -> tuple[Any, Any, Any]:
     """One bundle's moves, from those that stand for several."""
-    strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))], np.int64)
+    strides = strides_of(shape)
     parts = []
     _, groups = classes_of(digest([codes * 0, *(sources < 0)]))
     for group in range(groups.max() + 1):
